@@ -1,0 +1,1 @@
+"""Ranking, confidence, metrics, prediction, experiment choice and recovery theory."""

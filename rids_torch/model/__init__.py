@@ -1,0 +1,1 @@
+"""Response functions, the network module, the loss, the dynamics and the simulator."""

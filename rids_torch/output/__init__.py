@@ -1,0 +1,1 @@
+"""Run folders, TensorBoard, the report and exports."""

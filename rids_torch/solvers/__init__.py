@@ -1,0 +1,1 @@
+"""One algorithm a file, on one problem type and one result type."""
