@@ -1,0 +1,45 @@
+"""Per-gene b without a genes × samples × regulators tensor.
+
+h(x; b) is smooth in log b, so each gene's curve is a weighted sum of the curves at a few Chebyshev nodes that span
+the genes' b. Interpolating in b rather than in x is exact at knockouts and over any range of expression.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+MOST_CURVES = 64
+_MARGIN = 0.05  # keeps the nodes apart while all genes still hold the same b
+
+
+def reference_curves(log_b: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    """The nodes' b [curves, shape] and each gene's weights on them [genes, curves], with ``order`` nodes an axis."""
+    low, high = log_b.detach().amin(0) - _MARGIN, log_b.detach().amax(0) + _MARGIN
+    centre, radius = (high + low) / 2, (high - low) / 2
+    unit = torch.cos((torch.arange(order, dtype=log_b.dtype, device=log_b.device) + 0.5) * (math.pi / order))
+    own = torch.eye(order, dtype=torch.bool, device=log_b.device)
+    position = ((log_b - centre) / radius)[..., None, None]
+    ratios = torch.where(own, 1.0, (position - unit) / torch.where(own, 1.0, unit[:, None] - unit))
+    lagrange = math.prod(ratios.unbind(-1), start=torch.ones_like(unit))  # [genes, shape, order]
+    weights = lagrange[:, 0]
+    for axis in range(1, log_b.shape[1]):
+        weights = (weights[:, :, None] * lagrange[:, axis, None, :]).flatten(1)
+    grid = torch.stack(torch.meshgrid([unit] * log_b.shape[1], indexing="ij"), -1).flatten(0, -2)
+    return (centre + radius * grid).exp(), weights
+
+
+@torch.no_grad()
+def lowest_order(response: nn.Module, log_b: Tensor, levels: Tensor, tolerance: float) -> int | None:
+    """The lowest order whose error at ``levels`` is within ``tolerance`` of each curve's range; None if none pays."""
+    exact = response(levels, log_b.exp()[:, None])
+    allowed = tolerance * (exact.amax(1) - exact.amin(1))[:, None]
+    order = 2
+    while order ** log_b.shape[1] <= min(MOST_CURVES, len(log_b)):
+        nodes, weights = reference_curves(log_b, order)
+        if ((weights @ response(levels, nodes[:, None]) - exact).abs() <= allowed).all():
+            return order
+        order += 1
+    return None

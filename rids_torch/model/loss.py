@@ -1,0 +1,76 @@
+"""The robust loss."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from rids_torch.errors import InputError
+
+
+class LossTerms(NamedTuple):
+    """The three terms of the loss, each [targets]."""
+
+    residual: Tensor
+    l1: Tensor
+    l2: Tensor
+
+    @property
+    def total(self) -> Tensor:
+        return self.residual + self.l1 + self.l2
+
+
+class RobustLoss(nn.Module):
+    """J_i = ‖y_i − ŷ_i‖₂ + ρ‖a_i‖₁ + γ‖a_i‖₂ for each target i; the norms are not squared.
+
+    With ``ProximalAdam``, back-propagate the residual term alone: the optimiser applies the two penalties exactly.
+
+    Args:
+        rho: a number, or a tensor that broadcasts against A.
+        gamma: a number, or one per target as [targets, 1].
+        centre: subtract each target's mean residual, which is the same as giving it its best basal rate.
+    """
+
+    rho: Tensor
+    gamma: Tensor
+
+    def __init__(self, rho: float | Tensor = 0.0, gamma: float | Tensor = 0.0, *, centre: bool = False) -> None:
+        super().__init__()
+        self.register_buffer("rho", torch.as_tensor(rho))
+        self.register_buffer("gamma", torch.as_tensor(gamma))
+        self.centre = centre
+
+    def forward(
+        self, predicted: Tensor, observed: Tensor, weight: Tensor, perturbed: Tensor | None = None
+    ) -> LossTerms:
+        """``predicted``, ``observed`` and ``perturbed`` are [samples, targets]; ``weight`` is A.
+
+        Entries that are perturbed, or NaN in ``observed``, are left out.
+        """
+        shapes = {tuple(t.shape) for t in (predicted, observed, perturbed) if t is not None}
+        if len(shapes) > 1 or predicted.shape[1:] != weight.shape[:1]:
+            raise InputError(f"got shapes {sorted(shapes)}; each must be (samples, {len(weight)} targets)")
+        keep = ~observed.isnan() if perturbed is None else ~(observed.isnan() | perturbed)
+        residual = torch.where(keep, observed - predicted, 0.0).T
+        residual = weighted(residual, keep.T.to(residual.dtype), centre=self.centre)
+        return loss_terms(residual, weight, self.rho.to(weight), self.gamma.to(weight))
+
+
+def weighted(values: Tensor, weights: Tensor, *, centre: bool) -> Tensor:
+    """Multiply by ``weights``; with ``centre``, also take out the best constant along the last axis (the samples)."""
+    return (values - weighted_mean(values, weights) if centre else values) * weights
+
+
+def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
+    """The constant c, along the last axis, that minimises ‖weights · (values − c)‖₂."""
+    precision = weights.square()
+    return (values * precision).sum(-1, keepdim=True) / precision.sum(-1, keepdim=True).clamp(min=1e-30)
+
+
+def loss_terms(residual: Tensor, weight: Tensor, rho: float | Tensor, gamma: float | Tensor) -> LossTerms:
+    """The terms from a residual [targets, samples] that is already weighted."""
+    return LossTerms(
+        residual.norm(dim=1), (rho * weight.abs()).sum(1), (gamma * weight.norm(dim=1, keepdim=True))[:, 0]
+    )

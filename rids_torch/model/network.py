@@ -1,0 +1,146 @@
+"""The regulatory network as a module."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from rids_torch.errors import InputError
+from rids_torch.model.interpolation import lowest_order, reference_curves
+
+_BLOCK = 2**22  # entries of h held at once on the direct path
+
+
+class Network(nn.Module):
+    """dx_i/dt = −x_i + c_i + Σ_j A_ij · g_j · h(x_j; b_i). Calling it gives the production, all but the −x_i.
+
+    Args:
+        n_genes: the length of a state x.
+        response: h; see ``rids_torch.model.response`` for what it must offer.
+        regulators: positions of the genes that may regulate. A has a column for these alone. Default: all.
+        targets: positions of the genes that A has a row for. Default: all.
+        mask: [targets, regulators], false where an edge is forbidden. No gene regulates itself.
+        b: one per target ``"gene"``, one ``"shared"`` by all, or ``"fixed"`` at its starting value.
+        initial_b: where b starts. Default: the response's ``initial_b``.
+        basal_rate: whether c is a parameter, or zero.
+        nonnegative: whether to forbid repression.
+
+    Attributes:
+        A: [targets, regulators], starting at zero.
+        gain: g, [regulators], a constant that starts at one. It evens out how strongly regulators are penalised.
+    """
+
+    regulators: Tensor
+    targets: Tensor
+    mask: Tensor
+    gain: Tensor
+
+    def __init__(
+        self,
+        n_genes: int,
+        response: nn.Module,
+        *,
+        regulators: Sequence[int] | Tensor | None = None,
+        targets: Sequence[int] | Tensor | None = None,
+        mask: Tensor | None = None,
+        b: Literal["gene", "shared", "fixed"] = "gene",
+        initial_b: Sequence[float] | None = None,
+        basal_rate: bool = True,
+        nonnegative: bool = False,
+    ) -> None:
+        super().__init__()
+        if b not in ("gene", "shared", "fixed"):
+            raise InputError(f"b must be 'gene', 'shared' or 'fixed', not {b!r}")
+        self.n_genes, self.response, self.nonnegative = n_genes, response, nonnegative
+        self.order: int | None = None
+        self.register_buffer("regulators", _positions(regulators, n_genes, "regulators"))
+        self.register_buffer("targets", _positions(targets, n_genes, "targets"))
+        allowed = self.targets[:, None] != self.regulators
+        if mask is not None and mask.shape != allowed.shape:
+            raise InputError(f"mask has shape {tuple(mask.shape)}, not {tuple(allowed.shape)} (targets, regulators)")
+        self.register_buffer("mask", allowed if mask is None else allowed & mask.to(allowed))
+        self.register_buffer("gain", torch.ones(len(self.regulators)))
+        self.A = nn.Parameter(torch.zeros(allowed.shape))
+        log_b = _starting_b(response, initial_b).log().repeat(len(self.targets) if b == "gene" else 1, 1)
+        self.log_b = nn.Parameter(log_b, requires_grad=b != "fixed" and log_b.numel() > 0)
+        self.basal_rate = nn.Parameter(torch.zeros(len(self.targets)), requires_grad=basal_rate)
+
+    @property
+    def b(self) -> Tensor:
+        """[targets, shape parameters], positive."""
+        return self.log_b.exp().expand(len(self.targets), -1)
+
+    @property
+    def weight(self) -> Tensor:
+        """A as it acts: masked entries are zero and get no gradient, whatever the optimiser."""
+        return (self.A.clamp(min=0) if self.nonnegative else self.A) * self.mask
+
+    @property
+    def shares_curve(self) -> bool:
+        """Whether one curve h serves every target."""
+        return len(self.log_b) == 1 or self.log_b.shape[1] == 0
+
+    def forward(self, x: Tensor) -> Tensor:
+        """[..., genes] → [..., targets]."""
+        if x.shape[-1] != self.n_genes:
+            raise InputError(f"x has shape {tuple(x.shape)}, but its last axis must list the {self.n_genes} genes")
+        inputs = x[..., self.regulators].reshape(-1, len(self.regulators))
+        return (self.regulation(inputs, self.weight).T + self.basal_rate).reshape(*x.shape[:-1], -1)
+
+    def features(self, inputs: Tensor, b: Tensor) -> Tensor:
+        """g · h: inputs [samples, regulators] and b [curves, shape parameters] → [curves, samples, regulators]."""
+        return (self.response(inputs[None], b[:, None, None]) * self.gain).expand(len(b), -1, -1)
+
+    def regulation(self, inputs: Tensor, weight: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+        """Σ_j weight_ij · g_j · h(x_j; b_i) as [rows, samples], where ``weight`` holds the given rows of A."""
+        if self.shares_curve:
+            return weight @ self.features(inputs, self.log_b[:1].exp())[0].T
+        if self.order is not None:
+            nodes, mixture = reference_curves(self.log_b, self.order)
+            sums = weight @ self.features(inputs, nodes).flatten(0, 1).T
+            return (mixture[rows, None, :] @ sums.view(len(weight), len(nodes), -1))[:, 0]
+
+        def direct(a: Tensor, b: Tensor) -> Tensor:
+            return (self.features(inputs, b) @ a[:, :, None])[:, :, 0]
+
+        size = max(1, _BLOCK // inputs.numel())
+        if len(weight) <= size:
+            return direct(weight, self.b[rows])
+        blocks = zip(weight.split(size), self.b[rows].split(size), strict=True)
+        return torch.cat([checkpoint(direct, a, b, use_reentrant=False) for a, b in blocks])
+
+    def interpolate(self, x: Tensor, tolerance: float = 1e-4) -> None:
+        """Speed up per-gene b by interpolating h between a few values of b, for levels in the range of ``x``.
+
+        The error is checked now, so call this again as b spreads. Where ``tolerance`` (a share of the curve's range)
+        cannot be met, and until the first call, h is evaluated directly.
+        """
+        if not self.shares_curve:
+            levels = x.amin() + (x.amax() - x.amin()) * torch.linspace(0, 1, 33, dtype=x.dtype, device=x.device) ** 2
+            self.order = lowest_order(self.response, self.log_b, levels, tolerance)
+
+    def parameter_groups(self, rho: float | Tensor, gamma: float | Tensor) -> list[dict[str, Any]]:
+        """Groups for ``ProximalAdam``: A with its penalties and constraint, then everything else that trains."""
+        others = [p for p in self.parameters() if p.requires_grad and p is not self.A]
+        sparse = {"params": [self.A], "rho": rho, "gamma": gamma, "nonnegative": self.nonnegative, "rowwise": True}
+        return [sparse, {"params": others}] if others else [sparse]
+
+
+def _positions(given: Sequence[int] | Tensor | None, n_genes: int, name: str) -> Tensor:
+    positions = torch.arange(n_genes) if given is None else torch.as_tensor(given, device="cpu").clone()
+    valid = positions.ndim == 1 and len(positions) > 0 and positions.dtype in (torch.int32, torch.int64)
+    if not valid or positions.min() < 0 or positions.max() >= n_genes or len(positions.unique()) < len(positions):
+        raise InputError(f"{name} must list one or more distinct gene positions from 0 to {n_genes - 1}")
+    return positions.long()
+
+
+def _starting_b(response: nn.Module, given: Sequence[float] | None) -> Tensor:
+    own = tuple(getattr(response, "initial_b", ()))
+    values = own if given is None else tuple(given)
+    if len(values) != len(own) or not all(value > 0 for value in values):
+        raise InputError(f"{type(response).__name__} takes {len(own)} positive value(s) of b, not {values}")
+    return torch.tensor(values, dtype=torch.get_default_dtype())
