@@ -1,0 +1,112 @@
+"""Scoring a ranked edge list by the rules of the DREAM5 challenge."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.errors import InputError
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """A ranking against a gold standard.
+
+    Attributes:
+        hits: [pairs], the true edges found up to each rank. Past the end of the list, the remaining true edges are
+            spread evenly over the remaining ranks.
+        listed: how many of the pairs the list held.
+    """
+
+    hits: np.ndarray
+    listed: int
+
+    @property
+    def positives(self) -> int:
+        return round(self.hits[-1])
+
+    @property
+    def recall(self) -> np.ndarray:
+        return self.hits / self.positives
+
+    @property
+    def precision(self) -> np.ndarray:
+        return self.hits / np.arange(1, len(self.hits) + 1)
+
+    @property
+    def false_positive_rate(self) -> np.ndarray:
+        return (np.arange(1, len(self.hits) + 1) - self.hits) / (len(self.hits) - self.positives)
+
+    @property
+    def auroc(self) -> float:
+        return float(np.trapezoid(self.recall, self.false_positive_rate))
+
+    @property
+    def aupr(self) -> float:
+        """The curve starts at rank 1, so its area is divided by the most that it can be."""
+        if self.positives == 1:  # the rule gives 0/0; take the precision where the one edge is found
+            return float(np.diff(self.recall, prepend=0) @ self.precision)
+        return float(np.trapezoid(self.precision, self.recall)) / (1 - 1 / self.positives)
+
+    def summary(self) -> dict[str, float]:
+        return {
+            "auroc": self.auroc,
+            "aupr": self.aupr,
+            "positives": self.positives,
+            "pairs": len(self.hits),
+            "listed": self.listed,
+        }
+
+    def curves(self, points: int = 500) -> pd.DataFrame:
+        """Recall, precision and false-positive rate at up to ``points`` ranks, densest at the top of the list."""
+        last, half = len(self.hits), points // 2
+        ranks = np.unique(np.r_[np.geomspace(1, last, half), np.linspace(1, last, half)].round().astype(int)) - 1
+        names = ("recall", "precision", "false_positive_rate")
+        return pd.DataFrame({name: getattr(self, name)[ranks] for name in names})
+
+
+def accuracy(edges: pd.DataFrame, gold: pd.DataFrame, top: int | None = None) -> Accuracy:
+    """Score the first ``top`` rows of ``edges`` (source, target), in their order, on ``gold`` (source, target, edge).
+
+    Only the pairs that ``gold`` lists are scored. If it lists true edges alone, every other pair from one of its
+    sources to one of its genes counts as false. A pair that ``edges`` repeats counts at its first rank.
+    """
+    if top is not None and top < 1:
+        raise InputError(f"--top must be 1 or more, not {top}")
+    if not gold["edge"].any():
+        raise InputError("the gold standard holds no true edge")
+    sources = pd.Index(gold["source"].unique(), dtype=object)
+    genes = sources.append(pd.Index(gold["target"].unique(), dtype=object)).unique()
+
+    def positions(table: pd.DataFrame) -> np.ndarray:
+        source, target = sources.get_indexer(table["source"]), genes.get_indexer(table["target"])
+        return np.where((source >= 0) & (target >= 0), source * len(genes) + target, -1)
+
+    truth = np.full(len(sources) * len(genes), -1, dtype=np.int8)  # −1: not scored
+    if gold["edge"].all():
+        truth[:] = 0
+        truth[np.arange(len(sources)) * (len(genes) + 1)] = -1
+    truth[positions(gold)] = gold["edge"]
+    if not (truth == 0).any():
+        raise InputError("the gold standard holds no false pair, so nothing can be ranked below the true ones")
+    ranked = pd.unique(positions(edges.iloc[:top]))
+    found = truth[ranked[ranked >= 0]]
+    found = found[found >= 0]
+    if len(edges) and not len(found):
+        ours, theirs = (" → ".join(map(str, table[["source", "target"]].iloc[0])) for table in (edges, gold))
+        raise InputError(f"no edge (such as {ours}) is a pair of the gold standard (such as {theirs}); check the names")
+    left = int((truth >= 0).sum()) - len(found)
+    missed = int((truth == 1).sum()) - int(found.sum())
+    return Accuracy(np.r_[found, np.full(left, missed / max(left, 1))].cumsum(), len(found))
+
+
+def p_value(area: float, grid: np.ndarray, density: np.ndarray) -> float:
+    """The upper tail of a null density that is given on an even grid. It can underflow to 0."""
+    return float(density[grid >= area].sum() * (grid[1] - grid[0]))
+
+
+def challenge_score(p_values: list[float]) -> float:
+    """The mean of −log₁₀ p, with a p that underflowed counted as 1e-300."""
+    return float(-np.log10(np.maximum(p_values, 1e-300)).mean())

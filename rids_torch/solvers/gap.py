@@ -1,0 +1,58 @@
+"""The duality gap, which certifies the answer of any solver at its b.
+
+The dual of a row is: maximise yᵀu subject to ‖u‖₂ ≤ 1 and ‖soft(Hᵀu, ρ)‖₂ ≤ γ. Any direction u, shortened until it
+obeys both, bounds the optimum from below.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from rids_torch.model.loss import loss_terms
+from rids_torch.solvers.problem import Problem
+
+
+@torch.no_grad()
+def relative_gap(problem: Problem, direction: Tensor | None = None) -> Tensor:
+    """[targets]: how far the network's objective can lie above the optimum, as a share of that objective.
+
+    ``direction`` is a guess at the dual point, [targets, samples]. The default, the residual, is the right one at the
+    optimum unless the residual vanishes there.
+    """
+    residual = problem.residual()
+    objective = loss_terms(residual, problem.network.weight, problem.rho, problem.gamma).total
+    return share(objective, lower_bound(problem, residual if direction is None else direction))
+
+
+def share(objective: Tensor, bound: Tensor) -> Tensor:
+    """The gap as a share of the objective; zero where the objective is."""
+    return ((objective - bound) / objective.clamp(min=torch.finfo(objective.dtype).tiny)).clamp(min=0)
+
+
+@torch.no_grad()
+def lower_bound(problem: Problem, direction: Tensor) -> Tensor:
+    """[targets]: the best dual value along ``direction``."""
+    network = problem.network
+    tiny = torch.finfo(direction.dtype).tiny
+    unit = direction / direction.norm(dim=1, keepdim=True).clamp(min=tiny)
+    with torch.enable_grad():
+        weight = torch.zeros_like(network.A).requires_grad_()
+        (pull,) = torch.autograd.grad(problem.weigh(network.regulation(problem.inputs, weight)), weight, unit)
+    pull = (pull.clamp(min=0) if network.nonnegative else pull.abs()) * network.mask
+    length = _longest(pull, problem.rho, problem.gamma)
+    return (length[:, 0] * (problem.weigh(problem.observed) * unit).sum(1)).clamp(min=0)
+
+
+def _longest(pull: Tensor, rho: float | Tensor, gamma: float | Tensor) -> Tensor:
+    """[targets, 1]: the largest t ≤ 1 with f(t) = ‖(t · pull − ρ)₊‖₂ ≤ γ."""
+    tiny = torch.finfo(pull.dtype).tiny
+    length = torch.ones_like(pull[:, :1])
+    for _ in range(4):  # f is convex, so Newton's steps fall toward the root without passing it
+        excess = (length * pull - rho).clamp_(min=0)
+        size = excess.norm(dim=1, keepdim=True)
+        length = length - (size - gamma).clamp(min=0) * size / (excess * pull).sum(1, keepdim=True).clamp(min=tiny)
+    size = (length * pull - rho).clamp_(min=0).norm(dim=1, keepdim=True)
+    by_convexity = length * torch.where(size > gamma, gamma / size.clamp(min=tiny), 1.0)
+    no_excess = torch.where(pull > 0, rho / pull.clamp(min=tiny), 1.0).amin(1, keepdim=True).clamp(max=1)
+    return torch.maximum(by_convexity, no_excess)
