@@ -1,0 +1,79 @@
+"""The public benchmark data, read from the folder that RIDS_DATA names."""
+
+from __future__ import annotations
+
+import os
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.data.dataset import Dataset
+from rids_torch.data.lists import read_gold, read_regulators
+from rids_torch.data.read import read
+from rids_torch.simulation import Simulation
+
+DREAM3 = ("Ecoli1", "Ecoli2", "Yeast1", "Yeast2", "Yeast3")
+
+
+@dataclass(frozen=True)
+class Study:
+    """What every method is given, and the gold standard that scores its first ``top`` edges."""
+
+    data: Dataset
+    gold: pd.DataFrame
+    regulators: tuple[str, ...] | None = None
+    top: int | None = None
+
+    def with_knockouts(self, genes: list[str]) -> Study:
+        """The controls and the knockouts of ``genes`` alone."""
+        keep = [all(p.mode == "knockout" and p.gene in genes for p in c) for c in self.data.conditions]
+        return replace(self, data=self.data.select(np.array(keep)))
+
+    def with_random_knockouts(self, count: int, seed: int) -> Study:
+        return self.with_knockouts(list(np.random.default_rng(seed).permutation(self.data.genes)[:count]))
+
+
+def folder(name: str) -> Path:
+    if not os.environ.get("RIDS_DATA"):
+        sys.exit("set RIDS_DATA to the folder of public benchmark data; docs/data.md says how to fill it")
+    return Path(os.environ["RIDS_DATA"]) / name
+
+
+def dream4_table(network: int, part: str, header: int | None = 0) -> pd.DataFrame:
+    return pd.read_csv(folder("dream4") / f"insilico_size100_{network}_{part}.tsv", sep="\t", header=header)
+
+
+def dream4(network: int) -> Study:
+    """Wild type, knockouts and knockdowns."""
+    parts = [dream4_table(network, "wildtype").assign(perturbation="control", mode="")]
+    for mode in ("knockout", "knockdown"):
+        table = dream4_table(network, f"{mode}s")
+        parts.append(table.assign(perturbation=table.columns, mode=mode))
+    gold = read_gold(folder("dream4") / f"DREAM4_GoldStandard_InSilico_Size100_{network}.tsv")
+    return Study(read(pd.concat(parts, ignore_index=True)), gold)
+
+
+def dream3(name: str) -> Study:
+    files = [folder("dream3") / f"InSilicoSize50-{name}-{part}.tsv" for part in ("null-mutants", "heterozygous")]
+    return Study(read(files), read_gold(folder("dream3") / f"DREAM3GoldStandard_InSilicoSize50_{name}.txt"))
+
+
+def dream5(network: int) -> Study:
+    """The steady-state chips."""
+    stem = f"{folder('dream5')}/net{network}"
+    data = read(f"{stem}_expression_data.tsv.gz", design=f"{stem}_chip_features.tsv")
+    regulators, _ = read_regulators(f"{stem}_transcription_factors.tsv", data)
+    return Study(data, read_gold(f"{stem}_gold_standard.tsv.gz"), regulators, 100_000)
+
+
+def yeast_deletions() -> Study:
+    gold = read_gold(folder("yeast") / "dream5_net4_gold_restricted.tsv")
+    return Study(read(folder("yeast") / "kemmeren_ko_log2fc.tsv"), gold)
+
+
+def simulated(simulation: Simulation) -> Study:
+    every = len(simulation.regulators) == len(simulation.genes)
+    return Study(read(simulation.expression), simulation.gold, None if every else simulation.regulators)
