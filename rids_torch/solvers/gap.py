@@ -40,11 +40,11 @@ def lower_bound(problem: Problem, direction: Tensor) -> Tensor:
         weight = torch.zeros_like(network.A).requires_grad_()
         (pull,) = torch.autograd.grad(problem.weigh(network.regulation(problem.inputs, weight)), weight, unit)
     pull = (pull.clamp(min=0) if network.nonnegative else pull.abs()) * network.mask
-    length = _longest(pull, problem.rho, problem.gamma)
+    length = longest_step(pull, problem.rho, problem.gamma)
     return (length[:, 0] * (problem.weigh(problem.observed) * unit).sum(1)).clamp(min=0)
 
 
-def _longest(pull: Tensor, rho: float | Tensor, gamma: float | Tensor) -> Tensor:
+def longest_step(pull: Tensor, rho: float | Tensor, gamma: float | Tensor) -> Tensor:
     """[targets, 1]: the largest t ≤ 1 with f(t) = ‖(t · pull − ρ)₊‖₂ ≤ γ."""
     tiny = torch.finfo(pull.dtype).tiny
     length = torch.ones_like(pull[:, :1])
