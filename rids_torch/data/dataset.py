@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
+import pandas as pd
+
+from rids_torch.data.wording import count, examples
+from rids_torch.errors import InputError
 
 Mode = Literal["knockout", "knockdown", "overexpression"]
 Scale = Literal["counts", "linear", "log", "logfc"]
@@ -73,6 +78,39 @@ class Dataset:
             variance=None if self.variance is None else self.variance[rows],
         )
 
+    @staticmethod
+    def concatenate(parts: Sequence[Dataset]) -> Dataset:
+        """The samples of all parts. A gene that a part lacks is missing there."""
+        if len(scales := {part.scale for part in parts}) > 1:
+            raise InputError(f"the parts are on different scales ({', '.join(sorted(scales))}); give one --scale")
+        genes = tuple(dict.fromkeys(gene for part in parts for gene in part.genes))
+
+        def stack(arrays: list[np.ndarray | None]) -> np.ndarray:
+            frames = [pd.DataFrame(array, columns=part.genes) for array, part in zip(arrays, parts, strict=True)]
+            return np.concatenate([frame.reindex(columns=genes).to_numpy() for frame in frames])
+
+        return Dataset(
+            genes,
+            stack([part.values for part in parts]),
+            tuple(condition for part in parts for condition in part.conditions),
+            tuple(batch for part in parts for batch in part.batches),
+            parts[0].scale,
+            stack([part.variance for part in parts]) if all(part.variance is not None for part in parts) else None,
+            tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        )
+
     def summary(self) -> str:
         """What was understood, as a few lines of text."""
-        return "\n".join([f"{len(self.genes)} genes, {len(self.conditions)} samples, scale {self.scale}", *self.notes])
+        distinct = {condition for condition in self.conditions if condition}
+        kinds = Counter(condition[0].mode if len(condition) == 1 else "combination" for condition in distinct)
+        by_kind = ", ".join(count(kinds[kind], kind) for kind in (*get_args(Mode), "combination") if kinds[kind])
+        lines = [
+            f"{count(len(self.genes), 'gene')}, {count(len(self.conditions), 'sample')}, "
+            f"{count(int(self.controls.sum()), 'control')}, {count(len(set(self.batches)), 'batch')}",
+            f"{count(len(distinct), 'perturbation')} of {count(len(self.perturbed), 'gene')}"
+            + (f": {by_kind}" if distinct else ""),
+        ]
+        if unmeasured := self.unmeasured:
+            lines.append(f"{count(len(unmeasured), 'perturbed gene')} not measured: {examples(unmeasured)}")
+        lines.append(f"scale: {self.scale}" + (", normalised for depth" if self.scale == "counts" else ""))
+        return "\n".join([*lines, *(f"- {note}" for note in self.notes)])

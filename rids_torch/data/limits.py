@@ -1,0 +1,22 @@
+"""The size limits of the input. Each is checked before the work that it bounds."""
+
+from __future__ import annotations
+
+from rids_torch.errors import InputError
+
+LIMITS = {
+    "bytes of text": 2**30,
+    "bytes in one line": 2**26,
+    "rows": 50_000_000,
+    "columns": 1_000_000,
+    "genes": 200_000,
+    "cells": 20_000_000,
+    "values": 250_000_000,
+    "workbook cells": 20_000_000,
+}
+
+
+def check_size(name: str, count: int, unit: str, remedy: str) -> None:
+    """Refuse ``name`` if it holds more of ``unit`` than the limit."""
+    if count > LIMITS[unit]:
+        raise InputError(f"{name} is over the limit of {LIMITS[unit]:,} {unit}; {remedy}")

@@ -1,0 +1,83 @@
+"""Gene names as text: safe from spreadsheets on the way out, and mended on the way in."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a")) | {0xA0: " "}
+_MONTHS = {"mar": 3, "mrz": 3, "mär": 3, "apr": 4, "sep": 9, "sept": 9, "oct": 10, "okt": 10, "dec": 12, "dez": 12}
+_DATES = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"(?P<day>\d\d?)(?:-|\. ?)(?P<month>{'|'.join(_MONTHS)})(?:-\d\d|-\d{{4}})?",
+        rf"(?P<month>{'|'.join(_MONTHS)})-(?P<day>\d\d)",
+        r"\d{4}-(?P<month>\d\d)-(?P<day>\d\d)(?:[ T]00:00:00)?",
+        r"\d\d?[/.]\d\d?[/.]\d{4}",
+    )
+]
+# 1-Mar and 2-Mar are absent: each stands for two genes, MARC and MARCH.
+_WAS = {
+    **{(9, day): f"SEPT{day}" for day in range(1, 15)},
+    **{(3, day): f"MARCH{day}" for day in range(3, 12)},
+    **{(10, day): f"OCT{day}" for day in range(1, 12)},
+    (9, 15): "SEP15",
+    (12, 1): "DEC1",
+    (12, 2): "DEC2",
+}
+
+
+def escape_name(name: str) -> str:
+    """Put an apostrophe before a name that a spreadsheet would take for a formula."""
+    return "'" + name if _FORMULA.match(name) else name
+
+
+def unescape_name(name: str) -> str:
+    """Undo ``escape_name``."""
+    return name[1:] if name.startswith("'") and _FORMULA.match(name) else name
+
+
+def tidy(cell: object) -> str:
+    """A cell as text, without stray spaces or invisible characters. Missing cells are empty."""
+    if not isinstance(cell, str):
+        if isinstance(cell, bytes):
+            return tidy(cell.decode(errors="replace"))
+        if isinstance(cell, float):
+            return "" if cell != cell else str(int(cell)) if cell.is_integer() else str(cell)
+        return "" if cell is None else str(cell)
+    if not (cell.isascii() and cell.isprintable()):
+        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
+    cell = cell.strip()
+    if cell.endswith('"') and (quoted := re.fullmatch(r'=?"([^"]*)"', cell)):
+        return quoted[1].strip()
+    return cell
+
+
+def is_date(name: str) -> bool:
+    """Whether a name looks like what a spreadsheet makes of SEPT2 or MARCH1."""
+    return any(pattern.fullmatch(name) for pattern in _DATES)
+
+
+def gene_name(text: str) -> str:
+    """The name behind a tidy cell: unescaped, and no longer a date where only one gene gives that date."""
+    if "-" in text or "." in text:
+        for pattern in _DATES[:-1]:
+            if date := pattern.fullmatch(text):
+                month = date["month"].lower()
+                return _WAS.get((_MONTHS.get(month) or int(month), int(date["day"])), text)
+    return unescape_name(text)
+
+
+class NameIndex:
+    """Finds a name as it is written, or else in another letter case if that fits only one."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.names = set(names)
+        self._folded: dict[str, str | None] = {}
+        for name in self.names:
+            self._folded[name.casefold()] = None if name.casefold() in self._folded else name
+
+    def find(self, name: str) -> str | None:
+        return name if name in self.names else self._folded.get(name.casefold())

@@ -1,0 +1,43 @@
+"""The options of reading. Each settles one thing that the input can leave open."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, get_args, get_type_hints
+
+
+def _option(text: str) -> Any:
+    return field(default=None, metadata={"help": text})
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read expression data. None leaves the matter to the reader, which says what it chose."""
+
+    design: str | None = _option("A table of what was perturbed in each sample, or a DREAM5 chip-features file.")
+    column: str | None = _option("The column that holds the perturbation labels.")
+    control: str | None = _option("The label of the controls; separate several with commas.")
+    batch: str | None = _option("The column that holds the batches; 'file' for a batch a file, 'none' for one batch.")
+    layer: str | None = _option("The AnnData layer to read in place of X; 'raw' for raw.X.")
+    scale: Literal["counts", "linear", "log", "logfc"] | None = _option("What the values are.")
+    mode: Literal["knockout", "knockdown", "overexpression"] | None = _option(
+        "What was done to the perturbed genes, where no mode column or label says."
+    )
+    genes_in: Literal["columns", "rows"] | None = _option("Whether the table has its genes in columns or in rows.")
+    assay: Literal["bulk", "single-cell"] | None = _option("Whether the samples are single cells, which are pooled.")
+    symbols: str | None = _option("The column of gene names to use in place of the gene ids; 'none' keeps the ids.")
+    sheet: str | None = _option("The sheet of a workbook that holds the expression values.")
+    encoding: str | None = _option("The encoding of text files, such as cp1250 or shift_jis.")
+    decimal: Literal["point", "comma"] | None = _option("The decimal mark, where a number like 1,234 leaves it open.")
+
+    def problems(self) -> list[str]:
+        """A sentence for each option whose value is not one that it takes."""
+        hints, found = get_type_hints(type(self)), []
+        for option in fields(self):
+            value, choices = getattr(self, option.name), get_args(get_args(hints[option.name])[0])
+            flag = "--" + option.name.replace("_", "-")
+            if value is not None and choices and value not in choices:
+                found.append(f"{flag} is one of {', '.join(choices)}, not {value!r}")
+            elif value is not None and not isinstance(value, str):
+                found.append(f"{flag} takes text, not {value!r}")
+        return found
