@@ -51,7 +51,7 @@ def _descend(problem: Problem, step: float, tolerance: float) -> None:
     with torch.no_grad():
         for parameter in network.response.parameters():
             if parameter.grad is not None:
-                parameter -= step * parameter.grad / len(misfit)
+                parameter.sub_(step * parameter.grad / len(misfit))
         if network.log_b.grad is not None:
             b = network.log_b.exp()
             gradient = network.log_b.grad / b * (len(b) / len(misfit))

@@ -9,11 +9,11 @@ from scipy.optimize import linprog
 from rids_torch.model.loss import loss_terms
 from rids_torch.solvers.exact import conclude
 from rids_torch.solvers.problem import Callback, Problem, Solution
-from rids_torch.solvers.rows import batches, in_float64
+from rids_torch.solvers.rows import ROUNDING, batches, in_float64
 
-_DOUBT = 10.0  # how much more an entry of the zero set costs
+_DOUBT = 100.0  # how much more an entry of the zero set costs
 _ROUNDS = 6
-_SOFTENING = 0.1
+_SOFTENING = 0.3  # added to each size before dividing by it, as a share of the largest
 _PRECISION = 1e-6  # data that is consistent to this share of its size counts as noiseless
 
 
@@ -36,7 +36,8 @@ def solve_basis_pursuit(problem: Problem, *, callback: Callback | None = None) -
         costs = torch.where(rows.rho.any(1, keepdim=True), rows.rho, 1.0)
         if wide.doubted is not None:
             costs = torch.where(wide.doubted[part], _DOUBT * costs, costs)
-        arrays = (values.cpu().numpy() for values in (matrices, rows.y, costs, rows.reach > 0))
+        sides = rows.y * (rows.y.norm(dim=1) > rows.rounding)[:, None]
+        arrays = (values.cpu().numpy() for values in (matrices, sides, costs, rows.reach > 0))
         for row, (H, y, cost, allowed) in enumerate(zip(*arrays, strict=True), part.start):
             rounds = 1 if wide.doubted is None else _ROUNDS
             answers[row, allowed], gaps[row], taken = _pursue(H[:, allowed], y, cost[allowed], rows.nonnegative, rounds)
@@ -57,14 +58,15 @@ def _pursue(
         return a, 0.0, 0
     # The rows of H are nearly equal. HiGHS is given an orthonormal basis of them, and a right side of length one.
     left, sizes, basis = np.linalg.svd(H, full_matrices=False)
-    rank = int((sizes > 1e-12 * sizes.max(initial=0)).sum())
+    rank = int((sizes > ROUNDING * sizes.max(initial=0)).sum())
     inside = y @ left[:, :rank]
     if np.linalg.norm(y - left[:, :rank] @ inside) > _PRECISION * np.linalg.norm(y):
         return a, gap, 0
     side = inside / sizes[:rank]
     scale, signs = np.linalg.norm(side), np.array([1.0] if nonnegative else [1.0, -1.0])
-    equations, price = np.kron(signs, basis[:rank]), cost
-    for taken in range(1, rounds + 1):
+    equations, price, taken = np.kron(signs, basis[:rank]), cost, 0
+    while taken < rounds:
+        taken += 1
         prices = np.tile(price / (price.mean() or 1), len(signs))
         result = linprog(prices, A_eq=equations, b_eq=side / scale, method="highs-ds", options={"presolve": False})
         if not result.success:

@@ -10,10 +10,9 @@ from rids_torch.solvers.gap import longest_step, share
 from rids_torch.solvers.interior import Interior
 from rids_torch.solvers.newton import Newton
 from rids_torch.solvers.problem import Callback, Problem, Solution
-from rids_torch.solvers.rows import Rows, batches, dot, in_float64, unit
+from rids_torch.solvers.rows import ROUNDING, Rows, batches, dot, in_float64, unit
 
 _NEWTON_STEPS = 12
-_ROUNDING = 1e-12  # float64 cannot tell a smaller share of y, or of a column of H, from zero
 
 
 @torch.no_grad()
@@ -62,13 +61,13 @@ class _Best:
     def __init__(self, rows: Rows, start: Tensor, tolerance: float) -> None:
         self.rows, self.tolerance = rows, tolerance
         self.a, self.objective = torch.zeros_like(start), rows.y.norm(dim=1)
-        self.bound, self.rounding = torch.zeros_like(self.objective), _ROUNDING * self.objective
+        self.bound = torch.zeros_like(self.objective)
         every = torch.arange(len(start), device=start.device)
         self.offer(every, rows, start, unit(rows.y))  # y certifies the rows whose answer is zero
 
     @property
     def gap(self) -> Tensor:
-        return share(self.objective, self.bound + self.rounding)
+        return share(self.objective, self.bound + self.rows.rounding)
 
     def offer(self, index: Tensor, rows: Rows, a: Tensor, u: Tensor) -> Tensor:
         """Keep what is better in the guesses for the rows at ``index``. Gives the rows whose guesses are finite."""
@@ -78,7 +77,7 @@ class _Best:
         self.a[index[better]], self.objective[index[better]] = a[better], objective[better]
         u = u / u.norm(dim=1, keepdim=True).clamp(min=1)
         pull = rows.pull(u)
-        pull = ((pull if rows.nonnegative else pull.abs()) - _ROUNDING * rows.reach).clamp_(min=0)
+        pull = ((pull if rows.nonnegative else pull.abs()) - ROUNDING * rows.reach).clamp_(min=0)
         bound = (longest_step(pull, rows.rho, rows.gamma) * dot(rows.y, u))[:, 0]
         self.bound[index] = self.bound[index].fmax(bound)
         return objective.isfinite()

@@ -14,6 +14,7 @@ from torch import Tensor
 from rids_torch.model.loss import LossTerms, loss_terms, weighted
 from rids_torch.solvers.problem import Problem
 
+ROUNDING = 1e-12  # a smaller share of y, or of a column of H, counts as zero
 _BATCH = 2**20  # entries in a batch's largest tensor; a few such tensors fit the processor's cache
 _TABLE = 2**24  # entries in the table of outer products
 
@@ -26,12 +27,14 @@ class Rows(ABC):
 
     Attributes:
         y: [rows, samples].
+        rounding: [rows], the length of residual that float64 cannot tell from zero.
         rho: [rows, regulators].
         gamma: [rows, 1].
         reach: [rows, regulators], the length of each column of H.
     """
 
     y: Tensor
+    rounding: Tensor
     rho: Tensor
     gamma: Tensor
     reach: Tensor
@@ -61,7 +64,7 @@ class Rows(ABC):
         for spike in spikes:
             matrix.addcmul_(spike[:, :, None], spike[:, None])
         matrix.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14).add_(ridge)
-        lower, failed = torch.linalg.cholesky_ex(matrix.mT)
+        lower, failed = torch.linalg.cholesky_ex(matrix)
         lower[:, 0, 0].masked_fill_(failed > 0, torch.nan)
         return lower
 
@@ -162,9 +165,10 @@ def batches(problem: Problem) -> Iterator[tuple[slice, Rows]]:
     for start in range(0, len(rho), size):
         part = slice(start, start + size)
         weights, mask = problem.weights[part], network.mask[part].double()
-        y, penalties = problem.weigh(problem.observed[part], part), (rho[part], gamma[part])
-        # What is left of a constant target after centring is rounding, and must not be fitted.
-        y = y * (y.norm(dim=1) > 1e-14 * (weights * problem.observed[part]).norm(dim=1))[:, None]
+        y = problem.weigh(problem.observed[part], part)
+        # Centring leaves an error in proportion to the level, which is all that remains of a constant target.
+        rounding = ROUNDING * y.norm(dim=1) + 4e-15 * (weights * problem.observed[part]).norm(dim=1)
+        given = rounding, rho[part], gamma[part]
         if curve:
             precision = weights.square()
             share = precision / precision.sum(1, keepdim=True).clamp(min=1e-300) if centre else None
@@ -172,11 +176,11 @@ def batches(problem: Problem) -> Iterator[tuple[slice, Rows]]:
             if share is not None:
                 squares -= (precision @ curve.features) * (share @ curve.features)
             reach = squares.clamp(min=0).sqrt() * mask
-            yield part, _SharedMatrix(y, *penalties, reach, network.nonnegative, curve, mask, weights, share)
+            yield part, _SharedMatrix(y, *given, reach, network.nonnegative, curve, mask, weights, share)
             continue
         values = features(network.b[part]) if common is None else common
         H = weighted(values.mT, weights[:, None], centre=centre).mT * mask[:, None]
         if samples > regulators + 1:  # a rotation keeps every norm and leaves one sample more than there are regulators
             rotated = torch.linalg.qr(torch.cat([H, y[:, :, None]], 2), mode="r").R
             H, y = rotated[:, :, :-1], rotated[:, :, -1]
-        yield part, _OwnMatrix(y, *penalties, H.square().sum(1).sqrt(), network.nonnegative, H.contiguous())
+        yield part, _OwnMatrix(y, *given, H.square().sum(1).sqrt(), network.nonnegative, H.contiguous())
