@@ -70,7 +70,7 @@ class _System:
         self.rows = rows
         residual, weight = Lorentz(point.residual, point.residual_slack), Lorentz(point.weight, point.weight_slack)
         parts = Orthant(point.parts, point.parts_slack)
-        self.cones: tuple[Lorentz, Lorentz, Orthant] = residual, weight, parts
+        self.cones: list[Lorentz | Orthant] = [residual, weight, parts]
         net, u, v = _net(rows, point.parts), -point.residual_slack[:, 1:], -point.weight_slack[:, 1:]
         self.unfitted, self.unmatched = rows.y - rows.predict(net) - point.residual[:, 1:], net - point.weight[:, 1:]
         self.gamma_error = rows.gamma - point.weight_slack[:, :1]

@@ -6,7 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -56,7 +56,8 @@ class Rows(ABC):
         return loss_terms(self.y - self.predict(a), a, self.rho, self.gamma)
 
     def take(self, rows: Tensor) -> Self:
-        return replace(self, **{name: value[rows] for name, value in vars(self).items() if torch.is_tensor(value)})
+        tensors: dict[str, Any] = {name: value[rows] for name, value in vars(self).items() if torch.is_tensor(value)}
+        return replace(self, **tensors)
 
     def factor(self, d: Tensor, ridge: Tensor, *spikes: Tensor) -> Tensor:
         """The Cholesky factor of H diag(d) Hᵀ + ridge · I + Σ spike · spikeᵀ; NaN for a row that has none."""
