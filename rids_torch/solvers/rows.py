@@ -15,7 +15,7 @@ from rids_torch.model.loss import LossTerms, loss_terms, weighted
 from rids_torch.solvers.problem import Problem
 
 ROUNDING = 1e-12  # a smaller share of y, or of a column of H, counts as zero
-_BATCH = 2**20  # entries in a batch's largest tensor; a few such tensors fit the processor's cache
+_BATCH = 2**19  # entries in a batch's largest tensor; a few such tensors fit the processor's cache
 _TABLE = 2**24  # entries in the table of outer products
 
 
