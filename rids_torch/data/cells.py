@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +12,11 @@ from rids_torch.data.dataset import Dataset, Scale
 from rids_torch.data.depth import size_factors
 from rids_torch.data.genes import gather
 from rids_torch.data.limits import check_size
-from rids_torch.data.matrix import Matrix
+from rids_torch.data.matrix import BLOCK_VALUES, Matrix
 from rids_torch.data.modes import infer_conditions, own_levels
 from rids_torch.data.options import ReadOptions
 from rids_torch.data.samples import Samples, batch_names
+from rids_torch.data.scale import detect_scale
 from rids_torch.data.wording import count, examples
 from rids_torch.errors import InputError
 
@@ -24,16 +24,17 @@ _LARGEST_LOG1P = 20  # log2 of a million
 
 
 def are_cells(matrices: list[Matrix], samples: Samples) -> bool:
-    """Cells come in dozens per perturbation, or else in an AnnData that is mostly zeros."""
-    if "timed" in samples.about:
-        return False
-    sizes = np.bincount(samples.codes[samples.codes >= 0])
-    if np.median(sizes) >= 20:
-        return True
-    if not matrices[0].annotated:
+    """Cells come in dozens per perturbation, mostly as counts or with many zeros. A sparse AnnData holds cells too."""
+    dozens = np.median(np.bincount(samples.codes[samples.codes >= 0])) >= 20
+    if "timed" in samples.about or not (dozens or matrices[0].annotated):
         return False
     block = next(matrices[0].blocks())[2]
-    return bool(np.count_nonzero(_stored(block)) < 0.3 * block.shape[0] * block.shape[1])
+    stored = _stored(block)
+    filled = np.count_nonzero(stored) / (block.shape[0] * block.shape[1])
+    if not dozens:
+        return bool(filled < 0.3)
+    whole = np.array_equal(stored, np.rint(stored), equal_nan=True)
+    return bool(matrices[0].annotated or whole or filled < 0.6 or len(samples.codes) > 5000)
 
 
 def pooled_dataset(
@@ -50,7 +51,7 @@ def pooled_dataset(
     pools, members = _pools(samples.codes, batches, files, used)
     check_size(
         f"the table of {len(members):,} pools and {len(genes):,} genes",
-        4 * len(members) * len(genes),
+        len(members) * len(genes),
         "values",
         "pool across batches with --batch none, or keep fewer genes",
     )
@@ -122,18 +123,10 @@ def _pools(
     return pools, np.flatnonzero(used)[np.unique(pools[used], return_index=True)[1]]
 
 
-@dataclass
-class _Survey:
+class _Survey(NamedTuple):
     depth: np.ndarray
-    low: float = 0.0
-    high: float = 0.0
-    whole: bool = True
-
-    @property
-    def scale(self) -> Scale:
-        if self.low < 0:
-            return "logfc" if abs(self.depth.mean()) < np.abs(self.depth).mean() / 2 else "log"
-        return "counts" if self.whole else "log" if self.high <= _LARGEST_LOG1P else "linear"
+    low: float
+    scale: Scale
 
 
 def _stored(block: Any) -> np.ndarray:
@@ -151,14 +144,24 @@ def _finite(block: Any) -> tuple[Any, Any]:
 
 
 def _survey(matrix: Matrix) -> _Survey:
-    survey = _Survey(np.zeros(len(matrix.samples)))
+    depth, low, high, whole, filled = np.zeros(len(matrix.samples)), 0.0, 0.0, True, 0
     for rows, _, block in matrix.blocks():
         block, _ = _finite(block)
         stored = _stored(block)
-        survey.depth[rows] += block.sum(axis=1)
-        survey.low, survey.high = stored.min(initial=survey.low), stored.max(initial=survey.high)
-        survey.whole = survey.whole and np.array_equal(stored, np.rint(stored))
-    return survey
+        depth[rows] += block.sum(axis=1)
+        low, high = stored.min(initial=low), stored.max(initial=high)
+        whole = whole and np.array_equal(stored, np.rint(stored))
+        filled += int(np.count_nonzero(stored))
+    if whole and low >= 0:
+        return _Survey(depth, low, "counts")
+    if low >= 0 and filled < 0.99 * len(depth) * len(matrix.genes):
+        return _Survey(depth, low, "log" if high <= _LARGEST_LOG1P else "linear")
+    # Without the zeros of dropout, cells look like bulk samples.
+    block, _ = _finite(next(matrix.blocks())[2])
+    sample = block[: BLOCK_VALUES // block.shape[1] + 1]
+    sample = sample.toarray() if sparse.issparse(sample) else sample
+    scale = detect_scale(sample, np.zeros(len(sample), dtype=bool), np.empty(0))
+    return _Survey(depth, low, "log" if low < 0 and scale != "logfc" else scale)
 
 
 def _scale(surveys: list[_Survey], matrices: list[Matrix], given: Scale | None) -> Scale:

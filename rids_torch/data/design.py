@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+import string
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -21,13 +23,18 @@ _CHIP_MODES = {"deletedgenes": "knockout", "overexpressedgenes": "overexpression
 
 
 def read_design(source: TableSource, options: ReadOptions) -> Table:
-    """A design table. One without a header starts with a row that holds no known heading."""
+    """A design table. It has no header if its first row holds no known heading and resembles the rest."""
 
     def has_header(rows: list[list[str]]) -> bool:
         named = [headings.key(name) for name in (options.column, options.batch) if name]
-        return bool(headings.find(rows[0], [*headings.KNOWN, *named])) or not any(map(is_control, rows[0]))
+        stems = [row[0].rstrip(string.digits) for row in rows]
+        like_data = any(map(is_control, rows[0])) or stems[0] in stems[1:]
+        return bool(headings.find(rows[0], [*headings.KNOWN, *named])) or not like_data
 
-    return read_table(source, replace(options, sheet=None, genes_in=None), what="design", has_header=has_header)
+    table = read_table(source, replace(options, sheet=None, genes_in=None), what="design", has_header=has_header)
+    if not (len(table) and table.header):
+        raise InputError(f"{table.name} describes no samples; give a row for each")
+    return table
 
 
 def is_chip_features(table: Table) -> bool:
@@ -65,7 +72,7 @@ def label_column(table: Table, options: ReadOptions) -> int | None:
     return next(iter(marked + known), None)
 
 
-def annotations(table: Table, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def read_annotations(table: Table, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """A row per row of the table, with those of label, mode, batch and replicate that it has, as text."""
     if is_chip_features(table):
         return _chip_features(table, options)
@@ -77,13 +84,21 @@ def annotations(table: Table, options: ReadOptions, notes: list[str]) -> pd.Data
     }
     if options.batch is not None:
         places["batch"], places["replicate"] = _batch_column(table, options.batch), None
-    if (label := places["label"]) is not None and options.column is None and table.header[label]:
-        if headings.key(table.header[label]) != "perturbation":
-            notes.append(f"Labels are from the column '{table.header[label]}'; --column names another.")
+    heading = "" if places["label"] is None else table.header[places["label"]]
+    if options.column is None and headings.key(heading) not in ("", "perturbation"):
+        notes.append(f"Labels are from the column '{heading}'; --column names another.")
+    note_unused(table, places.values(), notes)
     columns = {name: table.text(place) for name, place in places.items() if place is not None}
     if (replicate := places["replicate"]) is not None:
         columns["replicate_heading"] = np.full(len(table), table.header[replicate], dtype=object)
     return pd.DataFrame(columns, index=range(len(table)), dtype=object)
+
+
+def note_unused(table: Table, used: Iterable[int | None], notes: list[str]) -> None:
+    """Name the annotations that play no part, since a time or a cell type may matter to the user."""
+    taken = {*used, *headings.find(table.header, headings.SAMPLE)}
+    if spare := [heading for place, heading in enumerate(table.header) if heading and place not in taken]:
+        notes.append(f"Columns of {table.name} that are not used: {examples(spare)}.")
 
 
 def _batch_column(table: Table, batch: str) -> int | None:
@@ -148,7 +163,7 @@ def match_samples(design: Table, names: np.ndarray | list[str]) -> np.ndarray | 
 def join_design(design: Table, names: np.ndarray, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """The design's annotations in the order of the samples: by name, or in order where either side has no names."""
     notes.extend(design.notes)
-    frame = annotations(design, options, notes)
+    frame = read_annotations(design, options, notes)
     if "label" not in frame:
         raise InputError(
             f"{design.name} has no column 'perturbation'; name the column of labels with --column "

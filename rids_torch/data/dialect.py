@@ -7,6 +7,7 @@ import io
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 from rids_torch.data import headings
 from rids_torch.data.names import tidy
@@ -30,7 +31,7 @@ def sniff(data: bytes, name: str) -> Dialect:
     """Choose the delimiter that cuts most lines alike, and pass over titles and comments above the table."""
     lines, starts, offset, size = [], [], 0, 0
     for number, raw in enumerate(io.BytesIO(data), 1):
-        if raw.strip(b' \t\n,;"') and not re.match(rb'"?sep=.?"?\s*$|##|#[^\t,;]*$', raw):
+        if raw.strip(b' \t\n,;"') and not re.match(rb'"?sep=.?"?\s*$|```|##|#[^\t,;]*$', raw):
             lines.append(raw.decode().rstrip("\n"))
             starts.append((number, offset))
             size += len(raw)
@@ -75,7 +76,7 @@ def _first_row(rows: list[list[str]]) -> int:
     """The first row that spans the table. R's header is one cell short, and a title is narrower still."""
     widths = [filled_width(row) for row in rows]
     usual = sorted(widths)[len(widths) // 2]
-    for place, (row, below) in enumerate(zip(rows, rows[1:], strict=False)):
+    for place, (row, below) in enumerate(pairwise(rows)):
         known, known_below = (any(headings.key(cell) in headings.KNOWN for cell in r[:50]) for r in (row, below))
         filled = sum(map(bool, row))
         if row[0].startswith("#") and not known and (widths[place] != usual or known_below or row[0][1:2] == " "):

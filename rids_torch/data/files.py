@@ -7,6 +7,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -35,6 +36,9 @@ _FOREIGN = {
     b"PAR1": "a Parquet file; save it as CSV, or load it with pandas and pass the DataFrame",
     b"%PDF": "a PDF; give the table as CSV, TSV or .xlsx",
 }
+# Western text has lone accented letters. Runs of them mean another alphabet, and the last pattern is UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2-\xc5\xce\xcf][\x80-\xbf]")
+_RECODE = "save it as UTF-8, or give --encoding for an expression or design file"
 _BLOCK = 2**22
 
 
@@ -47,8 +51,6 @@ def load_text(path: Path, options: ReadOptions, notes: list[str]) -> bytes:
         if data.startswith(magic):
             raise InputError(f"{path} is {what}")
     data = _as_utf8(data, path.name, options.encoding, notes)
-    if b"\0" in data:
-        raise InputError(f"{path} is not a text table; give CSV, TSV, .xlsx or .h5ad, or name its --encoding")
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
@@ -81,12 +83,13 @@ def _unpacked(path: Path) -> bytes:
 
 def _bounded(stream: Any, name: str) -> bytes:
     """Read to the end, but stop as soon as the text or one line of it is over the limit."""
-    content, line = io.BytesIO(), 0
+    content, line, rows = io.BytesIO(), 0, 0
     while block := stream.read(_BLOCK):
         end = max(block.rfind(b"\n"), block.rfind(b"\r"))
         line = line + len(block) if end < 0 else len(block) - end
         check_size(name, line, "bytes in one line", "it cannot be a table")
         check_size(name, content.tell() + len(block), "bytes of text", _SMALLER)
+        check_size(name, rows := rows + max(block.count(b"\n"), block.count(b"\r")), "rows", _SMALLER)
         content.write(block)
     return content.getvalue()
 
@@ -97,6 +100,8 @@ def _as_utf8(data: bytes, name: str, encoding: str | None, notes: list[str]) -> 
     if not (marked or encoding) and start.count(0) > len(start) / 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     codec = marked or encoding
+    if codec is None and b"\0" in data:
+        raise InputError(f"{name} holds NUL bytes, so it is not a text table; give CSV, TSV, .xlsx or .h5ad")
     if codec is None and data.isascii():
         return data
     try:
@@ -105,12 +110,9 @@ def _as_utf8(data: bytes, name: str, encoding: str | None, notes: list[str]) -> 
         raise InputError(f"--encoding {encoding} is not known; try utf-8, cp1252, cp1250 or shift_jis") from None
     except UnicodeError as error:
         if codec:
-            raise InputError(
-                f"{name} is not valid {codec} ({error}); save it as UTF-8 or name its --encoding"
-            ) from None
-    try:
-        text = data.decode("cp1252")
-    except UnicodeError:
-        raise InputError(f"{name} is neither UTF-8 nor Windows-1252; save it as UTF-8 or name its --encoding") from None
-    notes.append(f"{name} is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding.")
-    return text.encode()
+            raise InputError(f"{name} is not valid {codec} ({error}); {_RECODE}") from None
+    if foreign := _NOT_WESTERN.search(data):
+        line = data.count(b"\n", 0, foreign.start()) + 1
+        raise InputError(f"{name}, line {line}: the encoding is neither UTF-8 nor Windows-1252 throughout; {_RECODE}")
+    notes.append(f"{name} is not UTF-8 and was read as Windows-1252; if names look wrong, {_RECODE}.")
+    return data.decode("cp1252").encode()

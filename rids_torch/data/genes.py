@@ -18,6 +18,10 @@ from rids_torch.data.options import ReadOptions
 from rids_torch.data.wording import count, examples
 from rids_torch.errors import InputError
 
+_TALLIES = (
+    *("__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"),  # HTSeq
+    *("N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"),  # STAR
+)
 _ENSEMBL = re.compile(r"ENS[A-Z]*G\d+|FBgn\d+|WBGene\d+")
 
 
@@ -41,9 +45,11 @@ def gene_names(matrix: Matrix, labels: Sequence[str], options: ReadOptions, note
         notes.append(
             f"Averaged the copies of {count(len(repeated), 'gene')} named more than once: {examples(repeated)}."
         )
+    if tallies := [name for name in names if name in _TALLIES]:
+        notes.append(f"Left out the read counter's tallies, which are not genes: {examples(tallies)}.")
     if "" in names:
         notes.append(f"Left out {count(names.count(''), 'gene')} without a name.")
-    return names
+    return ["" if name in _TALLIES else name for name in names]
 
 
 def _symbols(matrix: Matrix, labels: Sequence[str], options: ReadOptions, notes: list[str]) -> list[str] | None:

@@ -132,7 +132,7 @@ def _blocks(name: str, values: Any) -> Iterator[Block]:
         if sparse.issparse(values):
             values = values if values.format in ("csr", "csc") else values.tocsr()
             yield from _sparse_blocks(values.data, values.indices, values.indptr, values.shape, values.format == "csr")
-        elif isinstance(values, Mapping):
+        elif not hasattr(values, "shape"):  # a sparse matrix on disk is a group of three arrays
             by_row = str(values.attrs.get("encoding-type", values.attrs.get("h5sparse_format"))).startswith("csr")
             yield from _sparse_blocks(values["data"], values["indices"], values["indptr"][:], _shape(values), by_row)
         else:

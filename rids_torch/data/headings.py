@@ -30,8 +30,8 @@ ABOUT_SAMPLES = _words(
 SYMBOL = _words("symbol symbols genesymbol genesymbols genename genenames featurename hgncsymbol externalgenename name")
 GENE = (*_words("gene genes geneid geneids feature featureid ensembl ensemblid probe probeid orf locustag"), *SYMBOL)
 ABOUT_GENES = _words("chr chromosome start end strand length genelength entrez entrezid gc gweight description")
-SOURCE = _words("source regulator regulators tf tfs transcriptionfactor transcriptionfactors from gene1 sourcegene")
-TARGET = _words("target targets targetgene to gene2 tg gene")
+SOURCE = _words("source regulator regulators tf tfs transcriptionfactor transcriptionfactors from sourcegene")
+TARGET = _words("target targets targetgene to tg gene")
 KNOWN = frozenset(LABEL + LOOSE_LABEL + MODE + BATCH + SAMPLE + GENE + SOURCE + TARGET)
 
 _PUNCTUATION = re.compile(r"[\W_]+")

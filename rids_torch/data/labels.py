@@ -21,11 +21,11 @@ _MODE_WORDS: dict[Mode, str] = {
 }
 MODES = {word: mode for mode, words in _MODE_WORDS.items() for word in words.split()}
 _UNASSIGNED = {"unassigned", "unknown", "undetermined", "ambiguous", "multiplet", "doublet", "noguide", "negative", ""}
-# WT1 and NT5 are genes, so the short words take a number only after a separator.
+# WT1 and NTG1 are genes, so the short words take a number only after a separator.
 _CONTROL = re.compile(
     r"(?:sg|sh|si)?(?:(?:(?:neg(?:ative)?|non?[\W_]?target(?:ing)?)[\W_]?)?(?:controls?|ctrls?)|wild[\W_]?type"
     r"|non?[\W_]?target(?:ing)?(?:[\W_]?guide)?|ntc|scrambled?|safe[\W_]?(?:targeting|harbou?r)|unperturbed"
-    r"|untreated|mock|(?:wt|nt)(?!\d))(?:[\W_]?(?:rep|sg|g|r)?\d+)*",
+    r"|untreated|mock|(?:wt|nt)(?!\d|(?-i:[GR])))(?:[-_.: ]?(?:rep|sg|g|r)?\d++)*\.?",
     re.IGNORECASE,
 )
 _JOINERS = re.compile(r"(\s*[+,;|&/]\s*)")
@@ -74,6 +74,10 @@ class LabelParser:
         if is_date(label):
             return ((label, None),)
         parts = [self._part(part) for part in self._cut(label, _JOINERS) if part]
+        if len(parts) > 1:  # ctrl pads A+ctrl even where the controls go by another name
+            parts = [
+                part for part in parts if not (part and is_control(part[0][0]) and part[0][0] not in self._genes.names)
+            ] or parts
         if not parts or None in parts:
             return None
         return tuple(dict(target for part in parts for target in part or ()).items())
@@ -108,8 +112,12 @@ class LabelParser:
             mode = MODES.get(key(words.pop()), mode)
         if self._is_control("_".join(words)):
             return []
-        unknown = [not (self._known.find(word) or is_control(word)) for word in words]
-        if len(words) > 1 and ((all(unknown) and (self._compound or " " in text)) or words[-1].isdigit()):
+        for place in range(len(words) - 1, 0, -1):
+            if words[place].isdigit() and words[place - 1] + "_" in self._families:
+                words[place - 1 : place + 1] = [f"{words[place - 1]}_{words[place]}"]
+        unknown = [not self._known.find(word) for word in words]
+        one_name = all(unknown) and (self._compound or "_" not in text) and not all(map(is_control, words))
+        if len(words) > 1 and (one_name or words[-1].isdigit()):
             return [(text[text.index(words[0]) : text.rindex(words[-1]) + len(words[-1])], mode)]
         targets: list[Target] = []
         for word in words:

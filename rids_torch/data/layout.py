@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -32,7 +33,7 @@ def table_matrix(table: Table, design: Table | None, options: ReadOptions, notes
     text = table.text_columns()
     if (options.genes_in or _genes_in(table, text, design, options)) == "rows":
         return _from_rows(table, design, options, notes)
-    return _from_columns(table, text, design, options, notes)
+    return _from_columns(table, text, design, options)
 
 
 def _roles(options: ReadOptions) -> list[str]:
@@ -47,7 +48,9 @@ def _genes_in(table: Table, text: list[int], design: Table | None, options: Read
     across = [heading for place, heading in enumerate(table.header) if place and place not in text]
     if any(is_text(map(tidy, table.body.iloc[row, 1:])) for row in _annotation_rows(first, _roles(options))):
         return "rows"
-    labelled = headings.find(table.header, _roles(options))
+    labelled = [
+        c for c in headings.find(table.header, _roles(options)) if not _is_gene(table.header[c], table.text(c), options)
+    ]
     if any(labelled):  # beyond the corner, which a transposed table keeps
         return "columns"
     if design is not None:
@@ -61,22 +64,17 @@ def _genes_in(table: Table, text: list[int], design: Table | None, options: Read
     in_header, in_column = holds_control(across, options), any(holds_control(table.text(c), options) for c in text)
     if in_header != in_column:
         return "rows" if in_header else "columns"
-    if in_header:  # a gene is called CTRL or WT
-        header_alone = holds_control([heading for heading in across if heading not in set(first)], options)
-        usual = [
-            sum(name.casefold() != "ctrl" and holds_control([name], options) for name in axis)
-            for axis in (across, first)
-        ]
-        if header_alone and usual[0] and not usual[1]:
+    if in_header:  # on both axes: one of the two is a gene, and CTRL is the likeliest
+        in_header, in_column = (
+            holds_control([name for name in axis if name != "CTRL"], options) for axis in (across, first)
+        )
+        if in_header != in_column or labelled:
+            return "rows" if in_header and not in_column else "columns"
+    elif _all_labels(across, first):
+        if corner in headings.GENE:
             return "rows"
-        if labelled or (usual[1] and not usual[0]):
-            return "columns"
-    elif labelled and not _all_labels(across, first):
+    elif labelled or (corner not in headings.GENE and (not text or _all_labels(list(set(first)), np.array(across)))):
         return "columns"
-    elif not text and corner not in headings.GENE:
-        return "columns"
-    elif _all_labels(across, first) and corner in headings.GENE:
-        return "rows"
     raise InputError(
         f"{table.name}: cannot tell whether the genes are {examples(across, 3)} or {examples(first, 3)}; "
         "give --genes-in columns or --genes-in rows, and --control or --design if no label marks a control"
@@ -91,24 +89,30 @@ def _all_labels(names: list[str], genes: np.ndarray) -> bool:
     return all(gene in known for name in names for gene, _ in parser.parse(name) or ())
 
 
+def _is_gene(heading: str, cells: Iterable[str], options: ReadOptions) -> bool:
+    """modE and rep are genes of E. coli, and run is one of the fly. Their levels tell them from annotations."""
+    if (word := headings.key(heading)) not in ("mode", "rep", "run") or heading == options.batch:
+        return False
+    cells = list(cells)
+    numbers = list(filter(is_number, cells))
+    return bool(numbers) and (word == "mode" or not all(n.isdecimal() and int(n) <= len(cells) for n in numbers))
+
+
 def _annotation_rows(first: np.ndarray, words: list[str]) -> list[int]:
     return sorted(headings.find(list(first), words))
 
 
-def _from_columns(
-    table: Table, text: list[int], design: Table | None, options: ReadOptions, notes: list[str]
-) -> Matrix:
+def _from_columns(table: Table, text: list[int], design: Table | None, options: ReadOptions) -> Matrix:
     header = table.header
+    known = headings.find(header, [*_roles(options), *headings.ABOUT_SAMPLES])
+    known = [place for place in known if not _is_gene(header[place], table.text(place), options)]
     used = headings.find(header, _roles(options))
     ids = headings.find(header, headings.SAMPLE) or [0] * (header[0] == "" or (0 in text and 0 not in used))
-    about = sorted({*text, *used, *ids, *headings.find(header, headings.ABOUT_SAMPLES)})
+    about = sorted({*text, *known, *ids})
     genes = sorted(set(range(len(header))) - set(about))
     if not genes:
         raise InputError(f"{table.name} has no column of numbers; its columns are {examples(header)}")
     values = _values(table, genes)
-    spare = [header[place] or f"number {place + 1}" for place in about if place not in used + ids[:1]]
-    if spare and (used or design is not None or len(about) > 1):
-        notes.append(f"Not read as genes: the {'column' if len(spare) == 1 else 'columns'} {examples(spare)}.")
     names = table.text(ids[0]) if ids else np.full(len(table), "", dtype=object)
     if design is not None and ids and header[ids[0]] == "" and list(names) in _row_numbers(len(table)):
         names = np.full(len(table), "", dtype=object)
@@ -126,6 +130,7 @@ def _from_rows(table: Table, design: Table | None, options: ReadOptions, notes: 
         table = replace(table, header=table.header[1:], body=table.body.iloc[:, 1:], lengths=None)
     header, first = table.header, table.text(0)
     marked = _annotation_rows(first, [*_roles(options), *headings.SAMPLE, *headings.ABOUT_SAMPLES])
+    marked = [row for row in marked if not _is_gene(first[row], map(tidy, table.body.iloc[row, 1:]), options)]
     is_gene = ~np.isin(np.arange(len(table)), marked)
     genes = table.rows(is_gene)
     named = headings.named(header, options.symbols) if options.symbols else []
@@ -140,7 +145,8 @@ def _from_rows(table: Table, design: Table | None, options: ReadOptions, notes: 
     rows = [names, *table.body.iloc[marked, samples].to_numpy(dtype=object)]
     titles = [header[0], *first[marked]]
     if headings.key(header[0]) not in _roles(options):
-        titles[0] = "sample" if headings.find(titles[1:], _roles(options)[:-5]) or design else "perturbation"
+        labelled = headings.find(titles[1:], [*headings.LABEL, headings.key(options.column or "label")])
+        titles[0] = "sample" if labelled or design is not None else "perturbation"
     annotations = Table(table.name, titles, pd.DataFrame(dict(enumerate(rows))))
     blocks = partial(dense_blocks, _values(genes, samples).T)
     return Matrix(

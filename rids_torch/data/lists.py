@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from rids_torch.data import headings
 from rids_torch.data.dataset import Dataset
 from rids_torch.data.names import NameIndex, gene_name, tidy
-from rids_torch.data.numbers import is_missing, is_number, is_text
+from rids_torch.data.numbers import is_missing, is_number
 from rids_torch.data.table import Table, TableSource, read_table
 from rids_torch.data.wording import count, examples
 from rids_torch.errors import InputError
@@ -21,7 +22,8 @@ _SCORE = ("score", "importance", "confidence", "probability", "weight", "value",
 _TRUTH = ("edge", "gold", "truth", "true", "label", "interaction", "isedge", "present")
 _SIGN = ("sign", "effect", "regulation", "mor", "type", "direction", "mode")
 _NAME = (*headings.SOURCE, *headings.GENE, "id")
-_HEADINGS = frozenset((*_NAME, *headings.TARGET, *_WEIGHT, *_TRUTH, *_SIGN))
+_HEADINGS = frozenset((*_NAME, *headings.TARGET, *_WEIGHT, *_TRUTH, *_SIGN, "gene1", "gene2", "node1", "node2"))
+_VALUE = re.compile(r"[-+]?(?:[01]|\d*\.\d+)?")  # not any whole number, which may be an Entrez id
 # What the third column of a gold standard may say: whether there is an edge, and its sign.
 _VERDICTS = {
     word: verdict
@@ -81,7 +83,7 @@ def _listed(table: Table, index: NameIndex) -> list[str]:
 
 def _case_note(matches: dict[str, str | None], name: str) -> list[str]:
     changed = [f"{item} → {match}" for item, match in matches.items() if match not in (None, item)]
-    return [f"Matched in another letter case in {name}: {examples(changed)}."] if changed else []
+    return [f"Matched despite their spelling in {name}: {examples(changed)}."] if changed else []
 
 
 def read_prior(source: TableSource, dataset: Dataset) -> tuple[pd.DataFrame, tuple[str, ...]]:
@@ -160,7 +162,12 @@ def read_edges(source: TableSource) -> pd.DataFrame:
 
 def _has_header(rows: list[list[str]]) -> bool:
     """Known headings, or a word on top of a column of numbers or signs."""
-    if sum(headings.key(cell) in _HEADINGS - {"gene1", "gene2", "tg", "tf", "to"} for cell in rows[0]) > 1:
+    if (
+        sum(
+            headings.key(cell) in _HEADINGS - {"gene1", "gene2", "node1", "node2", "tg", "tf", "to"} for cell in rows[0]
+        )
+        > 1
+    ):
         return True
     first, below = rows[0], rows[1:]
     if len(first) > 2 and first[2] and below and len(below[-1]) > 2 and _is_value(below[-1][2]):
@@ -186,12 +193,15 @@ def _pairs(source: TableSource, what: str, *, may_be_empty: bool = False) -> tup
     targets = headings.find(header, headings.TARGET)[:1]
     free = [place for place in places if place not in sources + targets]
     first, second = (sources or [free.pop(0)])[0], (targets or [free.pop(0)])[0]
-    if (
-        is_text(table.text(first)[:100])
-        and len(table) > 1
-        and set(table.text(second)[:100]) <= {"0", "1", "0.0", "1.0"}
+    top = table.rows(np.arange(len(table)) < 100)
+    valued = [place for place in (first, second) if all(map(_VALUE.fullmatch, top.text(place)))]
+    if (len(valued) == 1 and len(table) > 1) or (
+        any(header) and set(top.text(0)) == set(header[1:101]) and len(table) > 2
     ):
-        raise InputError(f"{table.name} looks like a matrix; give a line per edge: regulator, target, value")
+        raise InputError(
+            f"{table.name} has values where gene names should be ({examples(top.text((valued or [second])[0]), 3)}); "
+            "give a line per edge, in the order regulator, target, value, and not a matrix"
+        )
     names = {"source": table.text(first, gene_name), "target": table.text(second, gene_name)}
     if (blank := (names["source"] == "") | (names["target"] == "")).any():
         row = int(blank.argmax())

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from rids_torch.data.labels import Target
 
 # Levels are relative to the gene's usual level. A band runs up to the next one's start.
 _GONE, _LOWERED, _UNCHANGED, _RAISED = range(4)
+_ZERO = 0.02
 _BANDS = [0.15, 0.8, 1.4]
 _MODES: list[Mode] = ["knockout", "knockdown", "knockout", "overexpression"]
 
@@ -25,6 +26,11 @@ class OwnLevel:
     samples: np.ndarray
     ratios: np.ndarray
     noise: float
+    log: bool
+
+    def noise_at(self, ratio: np.ndarray) -> np.ndarray:
+        """On a log scale the noise shrinks with the level."""
+        return self.noise * (ratio if self.log else np.ones_like(ratio))
 
 
 def own_levels(
@@ -53,7 +59,7 @@ def own_levels(
             usual[batches[samples] == batch] = np.median(level[next(m for m, least in choices if m.sum() >= least)])
         middle, upper = np.quantile(level[others], [0.5, 0.84])
         usual = np.maximum(usual, max(upper - middle, 1e-9 * np.nanmax(np.abs(level)), 1e-300) / 10)
-        found.append(OwnLevel(gene, samples, level[samples] / usual, float((upper - middle) / usual.mean())))
+        found.append(OwnLevel(gene, samples, level[samples] / usual, float((upper - middle) / usual.mean()), log))
     return found
 
 
@@ -68,13 +74,16 @@ def infer_conditions(
     levels = [left for level in levels if len((left := _still_open(level, targets)).samples)]
     exact = not one_mode and _knockouts_are_exact(levels)
     groups = [(level, rows) for level in levels for rows in _replicates(level, exact, one_mode)]
-    groups = [(level, rows) for level, rows in groups if not exact or level.ratios[rows].any()]
-    votes = Counter(_band(level.ratios[rows].mean()) for level, rows in groups)
-    commonest = min(votes, key=lambda band: (-votes[band], band), default=_GONE)
+    groups = [(level, rows) for level, rows in groups if not exact or level.ratios[rows].max() > _ZERO]
+    votes = np.zeros(len(_MODES))
+    for level, rows in groups:
+        votes[_band(level.ratios[rows].mean())] += 1 / (0.1 + level.noise) ** 2
+    commonest = int(votes.argmax())
     gone = {level.gene for level in levels if _band(level.ratios.min()) == _GONE}
     modes: dict[tuple[int, str], Mode] = {}
     for level, rows in groups:
-        ratio, doubt = level.ratios[rows].mean(), 3 * level.noise / np.sqrt(len(rows))
+        ratio = level.ratios[rows].mean()
+        doubt = 3 * level.noise_at(ratio) / np.sqrt(len(rows))
         band = _band(ratio)
         if _band(ratio - doubt) <= commonest <= _band(ratio + doubt):
             band = commonest
@@ -96,14 +105,14 @@ def _band(ratio: float) -> int:
 
 def _still_open(level: OwnLevel, targets: Sequence[tuple[Target, ...]]) -> OwnLevel:
     rows = np.array([(level.gene, None) in targets[sample] for sample in level.samples])
-    return OwnLevel(level.gene, level.samples[rows], level.ratios[rows], level.noise)
+    return replace(level, samples=level.samples[rows], ratios=level.ratios[rows])
 
 
 def _knockouts_are_exact(levels: list[OwnLevel]) -> bool:
-    """Whether a knockout reads exactly 0 in this study, so that any other level, however low, is something else."""
+    """Whether a knockout reads all but exactly 0 in this study, so that any other level is something else."""
     ratios = np.array([ratio for level in levels for ratio in level.ratios])
-    clear = [ratio > 2 * level.noise for level in levels for ratio in level.ratios if ratio > 0]
-    zeros = int((ratios == 0).sum())
+    clear = [ratio > 2 * level.noise for level in levels for ratio in level.ratios if ratio > _ZERO]
+    zeros = int((ratios <= _ZERO).sum())
     return zeros >= 5 and zeros >= 0.8 * (ratios <= _BANDS[0]).sum() and 2 * sum(clear) > len(clear)
 
 
@@ -111,5 +120,5 @@ def _replicates(level: OwnLevel, exact: bool, one_mode: bool) -> list[np.ndarray
     order = np.argsort(level.ratios, kind="stable")
     lower, upper = level.ratios[order][:-1], level.ratios[order][1:]
     apart = (np.searchsorted(_BANDS, lower) != np.searchsorted(_BANDS, upper)) & (not one_mode)
-    apart &= upper - lower > np.maximum(np.maximum(0.2, 3.5 * level.noise), 0.8 * lower)
-    return np.split(order, 1 + np.flatnonzero(apart | (exact & (lower == 0) & (upper > 0))))
+    apart &= upper - lower > np.maximum(np.maximum(0.2, 3.5 * level.noise_at(upper)), 0.8 * lower)
+    return np.split(order, 1 + np.flatnonzero(apart | (exact & (lower <= _ZERO) & (upper > _ZERO))))

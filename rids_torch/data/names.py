@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+import string
 import unicodedata
 from collections.abc import Iterable
 
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a")) | {0xA0: " "}
+_FULL_WIDTH = {ord(letter) + 0xFEE0: letter for letter in string.ascii_letters + string.digits + "."}
 _MONTHS = {"mar": 3, "mrz": 3, "mär": 3, "apr": 4, "sep": 9, "sept": 9, "oct": 10, "okt": 10, "dec": 12, "dez": 12}
 _DATES = [
     re.compile(pattern, re.IGNORECASE)
@@ -48,7 +50,7 @@ def tidy(cell: object) -> str:
             return "" if cell != cell else str(int(cell)) if cell.is_integer() else str(cell)
         return "" if cell is None else str(cell)
     if not (cell.isascii() and cell.isprintable()):
-        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
+        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).translate(_FULL_WIDTH))
     cell = cell.strip()
     if cell.endswith('"') and (quoted := re.fullmatch(r'=?"([^"]*)"', cell)):
         return quoted[1].strip()
@@ -71,7 +73,7 @@ def gene_name(text: str) -> str:
 
 
 class NameIndex:
-    """Finds a name as it is written, or else in another letter case if that fits only one."""
+    """Finds a name as it is written, or else in another letter case or as R respells it, if that fits only one."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self.names = set(names)
@@ -80,4 +82,7 @@ class NameIndex:
             self._folded[name.casefold()] = None if name.casefold() in self._folded else name
 
     def find(self, name: str) -> str | None:
-        return name if name in self.names else self._folded.get(name.casefold())
+        if name in self.names:
+            return name
+        folded = name.casefold()
+        return self._folded.get(folded) or self._folded.get("x" * folded[:1].isdigit() + folded.replace("-", "."))

@@ -12,8 +12,7 @@ from rids_torch.data.names import tidy
 from rids_torch.errors import InputError
 
 MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "null", "none", "nd", "n.d.", "missing", "-", "--", "–", "—", "."]
-    + ["?", "\\n", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!"]
+    r"|na|n/a|n.a.|nan|-nan|<na>|null|none|nd|n.d.|missing|-|--|–|—|.|?|\n|#n/a|#nv|#div/0!|#value!|#num!".split("|")  # noqa: SIM905
 )
 _SPACING = "[ '’\u202f\u2009]"
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from rids_torch.data import headings
 from rids_torch.data.dataset import Mode
-from rids_torch.data.design import annotations, holds_control, join_design
+from rids_torch.data.design import holds_control, join_design, note_unused, read_annotations
 from rids_torch.data.labels import MODES, LabelParser, Target, is_control
 from rids_torch.data.matrix import Matrix
 from rids_torch.data.numbers import is_missing
@@ -45,7 +45,7 @@ def describe_samples(
     for number, matrix in enumerate(matrices):
         table = matrix.about_samples
         if design is None:
-            frame = annotations(table, options, notes)
+            frame = read_annotations(table, options, notes)
             if "label" not in frame and options.genes_in and all(matrix.samples):
                 frame["label"] = matrix.samples
             if "label" not in frame:
@@ -57,9 +57,10 @@ def describe_samples(
         else:
             own = [*headings.MODE, *headings.BATCH, *headings.CELL_BATCH, headings.key(options.batch or "batch")]
             places = headings.find(table.header, own)
+            note_unused(table, places, notes)
             table = replace(table, header=[table.header[place] for place in places], body=table.body.iloc[:, places])
             batch = options.batch if options.batch and headings.named(table.header, options.batch) else "none"
-            frame = annotations(table, ReadOptions(batch=options.batch and batch), [])
+            frame = read_annotations(table, ReadOptions(batch=options.batch and batch), [])
         frames.append(frame.assign(file=number, name=matrix.samples))
     about = pd.concat(frames, ignore_index=True)
     if design is not None:
@@ -127,8 +128,8 @@ def _with_modes(parsed: tuple[Target, ...], label: str, cell: str, default: Mode
             f"the mode of {examples([label])} is '{examples([cell])}'; write knockout, knockdown or overexpression, "
             "once or once for each gene, or rename the column if it means something else"
         )
-    modes = [MODES[word] for word in words] * (len(parsed) if len(words) == 1 else 1) or [m for _, m in parsed]
-    both: list[Target] = [(gene, mode or default) for (gene, _), mode in zip(parsed, modes, strict=True)]
+    words = words if len(words) > 1 else (words or [""]) * len(parsed)
+    both = [(gene, MODES.get(word, mode or default)) for (gene, mode), word in zip(parsed, words, strict=True)]
     return tuple(sorted(both, key=lambda target: target[0]))
 
 

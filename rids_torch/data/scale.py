@@ -48,7 +48,9 @@ def detect_scale(values: np.ndarray, controls: np.ndarray, own_ratios: np.ndarra
         return "log"
     # Log intensities keep well clear of zero and move by a small part of their value, even when knocked out.
     narrow = low > 0.15 * typical and tail < 2.2 * typical and np.median(spread / centre) < 0.15
-    own_moves = len(own_ratios) > 0 and np.median(np.abs(own_ratios - 1)) > 0.4
+    # On a whole array a deleted gene does fall to the background, near a third of its log value.
+    reach = 0.75 if values.shape[1] >= 200 else 0.4
+    own_moves = len(own_ratios) > 0 and np.median(np.abs(own_ratios - 1)) > reach
     return "log" if narrow and not own_moves else "linear"
 
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import io
 import os
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,8 +24,10 @@ from rids_torch.data.options import ReadOptions
 from rids_torch.data.wording import count, examples
 from rids_torch.errors import InputError
 
-TableSource = str | os.PathLike[str] | pd.DataFrame
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 HeaderTest = Callable[[list[list[str]]], bool]
+_BLANKS = ["", "NA", "NaN", "nan"]
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -60,10 +64,10 @@ class Table:
 
     def text_columns(self) -> list[int]:
         """The columns that hold more words than numbers."""
-        unparsed = np.flatnonzero(~self._numeric())
+        unparsed: list[int] = np.flatnonzero(~self._numeric()).tolist()
         sample = self.body.iloc[:: max(1, len(self) // 12), unparsed].to_numpy(dtype=object, na_value="")
         likely = [c for c, cells in zip(unparsed, sample.T, strict=True) if sum(is_number(tidy(x)) for x in cells) < 8]
-        return [int(column) for column in likely if is_text(self.text(column)[:: max(1, len(self) // 2000)])]
+        return [column for column in likely if is_text(self.text(column)[:: max(1, len(self) // 2000)])]
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """[rows, columns] as floats, NaN where missing. Any other cell is an error."""
@@ -99,11 +103,11 @@ def read_table(
         raise InputError(f"the {what} must be a path or a DataFrame, not {type(source).__name__}")
     path, notes = Path(os.path.expanduser(source)), list[str]()
     data = load_text(path, options, notes)
-    check_size(path.name, data.count(b"\n"), "rows", "keep only the rows that matter")
     dialect = sniff(data, path.name)
     if dialect.titles:
         notes.append(f"Skipped {count(len(dialect.titles), 'line')} above the table in {path.name}.")
-    return _parse(data, dialect, has_header is None or has_header(dialect.rows), path.name, options.decimal, notes)
+    headed = has_header is None or has_header(dialect.rows)
+    return _parse(data, dialect, headed, 1 if has_header is None else 2, path.name, options.decimal, notes)
 
 
 def frame_table(frame: pd.DataFrame, name: str, decimal: str | None = None, *, keep_index: bool = False) -> Table:
@@ -114,12 +118,17 @@ def frame_table(frame: pd.DataFrame, name: str, decimal: str | None = None, *, k
     numbered = frame.index.dtype.kind in "iu" and frame.index.name is None
     if not numbered or (keep_index and all(dtype.kind in "iuf" for dtype in frame.dtypes)):
         header = [*map(tidy, frame.index.names), *header]
-        body = pd.concat([frame.index.to_frame(index=False, allow_duplicates=True), body], axis=1)
+        body = pd.concat(
+            [*(pd.Series(frame.index.get_level_values(n)) for n in range(frame.index.nlevels)), body], axis=1
+        )
     body.columns, body.index = pd.RangeIndex(len(header)), pd.RangeIndex(1, len(body) + 1)
     return Table(name, header, body, decimal or "point")
 
 
-def _parse(data: bytes, dialect: Dialect, headed: bool, name: str, decimal: str | None, notes: list[str]) -> Table:
+def _parse(
+    data: bytes, dialect: Dialect, headed: bool, names: int, name: str, decimal: str | None, notes: list[str]
+) -> Table:
+    """``names`` is the number of leading columns that hold names, whatever they look like."""
     delimiter, rows = dialect.delimiter, dialect.rows[headed:]
     header = dialect.rows[0][: filled_width(dialect.rows[0])] if headed else []
     line, offset = dialect.starts[headed]
@@ -137,35 +146,37 @@ def _parse(data: bytes, dialect: Dialect, headed: bool, name: str, decimal: str 
     # Names stay text even where they look like numbers or like 'NA'.
     words = {place for row in rows[:1] + rows[-2:] for place, cell in enumerate(row) if is_text([cell])}
     text = {place for place in words if place < width and is_text(row[place] for row in rows if place < len(row))}
-    text |= {0, *headings.find(header, headings.KNOWN)} if headed else {0, min(1, width - 1)}
-    decimal = decimal or decimal_mark(
-        cell for row in rows for place, cell in enumerate(row) if place not in text or len(row) == 1
-    )
+    text |= {*range(min(names + (header[:1] == [""] and names > 1), width)), *headings.find(header, headings.KNOWN)}
+    values = [cell for row in rows for place, cell in enumerate(row) if place not in text]
+    decimal = decimal or decimal_mark(values)
+    if decimal is None and delimiter != ";" and any("." in cell and is_number(cell) for cell in values):
+        decimal = "point"  # 1.234 is over a thousand only where semicolons stand in for commas
+    # The quick parser rounds correctly up to 15 digits; the other takes three times as long.
+    short = not any(len(cell) > 15 and is_number(cell) for cell in values)
     stream = io.BytesIO(data)
     stream.seek(offset)
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            warnings.simplefilter("error", pd.errors.ParserWarning)  # cells would be lost
             body = pd.read_csv(
                 stream,
                 sep=r"\s+" if delimiter == " " else delimiter,
                 names=range(width),
                 index_col=False,
-                dtype=dict.fromkeys(text, object),
+                converters=dict.fromkeys(text, sys.intern),
                 keep_default_na=False,
-                na_values={place: [""] if place in text else ["", "NA"] for place in range(width)},
+                na_values=_BLANKS,
                 decimal="," if decimal == "comma" or (decimal is None and delimiter == ";") else ".",
-                float_precision="round_trip",
+                float_precision="high" if short else "round_trip",
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 low_memory=width < 100 or len(data) > 2**28,
             )
-    except ValueError as error:
+    except (ValueError, pd.errors.ParserWarning) as error:
         raise InputError(
             f"{name} cannot be read as a table ({str(error).strip()}); look for an unclosed quote"
         ) from None
     body.index = pd.RangeIndex(line, line + len(body))
-    if decimal is None and delimiter == ",":
-        decimal = "point"
     return _trimmed(Table(name, header + [""] * (width - len(header)), body, decimal, notes, lengths), len(header))
 
 
@@ -173,19 +184,30 @@ def _lacks_corner(header: list[str], rows: list[list[str]]) -> bool:
     """R writes no heading above the row names, so its rows are one cell longer than its header."""
     longer = sum(filled_width(row) == filled_width(header) + 1 for row in rows)
     aligned = len(header) > filled_width(header) and sum(len(row) == len(header) for row in rows) > len(rows) / 2
-    return longer > len(rows) / 2 and not aligned and bool(header[0])
+    # With a delimiter after its last heading, the header may as well lack that of a last column.
+    named_first = headings.key(header[0]) in headings.KNOWN and is_text(row[0] for row in rows)
+    unnamed_last = aligned and (named_first or is_text(row[-1] for row in rows))
+    return longer > len(rows) / 2 and bool(header[0]) and not unnamed_last
 
 
 def _trimmed(table: Table, headed_width: int) -> Table:
-    """Without comments, repeats of the header, and rows or unnamed columns that are empty."""
+    """Without comments, repeats of the header, a row of totals, and rows or unnamed columns that are empty."""
     first = table.text(0)
     drop = np.zeros(len(table), dtype=bool)
-    marks = {cell for cell in set(first) if cell in ("", table.header[0]) or cell.startswith("#")}
+    marks = {cell for cell in set(first) if cell in ("", table.header[0]) or cell.startswith(("#", "```"))}
     suspects = np.flatnonzero(pd.Series(first).isin(marks))
     for row, cells in zip(suspects, table.body.iloc[suspects].to_numpy(dtype=object), strict=True):
-        comment = first[row][:2] in ("#", "# ", "##") or (first[row][:1] == "#" and not any(map(tidy, cells[1:])))
-        repeat = all(tidy(cell) == heading for cell, heading in zip(cells, table.header, strict=True))
+        comment = first[row][:2] in ("#", "# ", "##") or (
+            first[row][:1] in ("#", "`") and not any(map(tidy, cells[1:]))
+        )
+        repeat = all(
+            tidy(cell) == heading or (heading in _BLANKS and not tidy(cell))
+            for cell, heading in zip(cells, table.header, strict=True)
+        )
         drop[row] = comment or repeat or not any(map(tidy, cells))
+    if len(kept := np.flatnonzero(~drop)) > 1 and first[kept[-1]].casefold() in _TOTALS:
+        drop[kept[-1]] = True
+        table.notes.append(f"Left out the last row of {table.name}, '{first[kept[-1]]}'.")
     table = table.rows(~drop)
     keep = [place for place, heading in enumerate(table.header) if heading or (table.text(place) != "").any()]
     if headed_width and keep[-1] >= headed_width:
