@@ -16,6 +16,8 @@ from rids_torch.data.scale import LARGEST_LOG, detect_scale
 from rids_torch.data.wording import count, examples
 from rids_torch.errors import InputError
 
+_LARGEST = 1e100
+
 
 def bulk_dataset(
     matrices: list[Matrix],
@@ -32,6 +34,8 @@ def bulk_dataset(
     values = np.concatenate([gather(part, place, len(genes)) for part, place in zip(parts, places, strict=True)])
     rows = _usable_rows(values, samples, notes)
     values, about = values[rows], samples.about.iloc[rows]
+    if (largest := max(np.nanmax(values), -np.nanmin(values))) > _LARGEST:
+        raise InputError(f"a value of size {largest:.3g} cannot be an expression level; write NA if it marks a gap")
     present = ~np.isnan(values).all(axis=0)
     if not present.all():
         empty = np.array(genes, dtype=object)[~present]

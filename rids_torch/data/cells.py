@@ -133,20 +133,18 @@ def _stored(block: Any) -> np.ndarray:
     return block.data if sparse.issparse(block) else block
 
 
-def _finite(block: Any) -> tuple[Any, Any]:
-    """The block with zeros for what is not finite, and a block of ones in those places, or None if there are none."""
-    if (finite := np.isfinite(_stored(block))).all():
-        return block, None
-    block, missing = block.copy(), block.copy()
-    _stored(block)[~finite] = 0
-    _stored(missing)[:] = ~finite
-    return block, missing
+def _finite(block: Any) -> Any:
+    """The block with zeros for what is not finite."""
+    if not (finite := np.isfinite(_stored(block))).all():
+        block = block.copy()
+        _stored(block)[~finite] = 0
+    return block
 
 
 def _survey(matrix: Matrix) -> _Survey:
     depth, low, high, whole, filled = np.zeros(len(matrix.samples)), 0.0, 0.0, True, 0
     for rows, _, block in matrix.blocks():
-        block, _ = _finite(block)
+        block = _finite(block)
         stored = _stored(block)
         depth[rows] += block.sum(axis=1)
         low, high = stored.min(initial=low), stored.max(initial=high)
@@ -157,7 +155,7 @@ def _survey(matrix: Matrix) -> _Survey:
     if low >= 0 and filled < 0.99 * len(depth) * len(matrix.genes):
         return _Survey(depth, low, "log" if high <= _LARGEST_LOG1P else "linear")
     # Without the zeros of dropout, cells look like bulk samples.
-    block, _ = _finite(next(matrix.blocks())[2])
+    block = _finite(next(matrix.blocks())[2])
     sample = block[: BLOCK_VALUES // block.shape[1] + 1]
     sample = sample.toarray() if sparse.issparse(sample) else sample
     scale = detect_scale(sample, np.zeros(len(sample), dtype=bool), np.empty(0))
@@ -175,27 +173,23 @@ def _scale(surveys: list[_Survey], matrices: list[Matrix], given: Scale | None) 
 
 def _moments(matrix: Matrix, pools: np.ndarray, depth: np.ndarray, *, counts: bool) -> tuple[np.ndarray, np.ndarray]:
     """[pools, genes] m = Σx / Σd over the cells of each pool, and its variance Σ(x − m d)² / (Σd)² · n / (n − 1)."""
-    cells = np.flatnonzero(pools >= 0)
-    n_pools = pools.max() + 1
-    by_power = [
-        sparse.csc_array((depth[cells] ** power, (pools[cells], cells)), shape=(n_pools, len(pools)))
-        for power in range(3)
-    ]
-    shape = n_pools, len(matrix.genes)
+    shape, used = (pools.max() + 1, len(matrix.genes)), pools >= 0
     sum_x, sum_xx, sum_xd = np.zeros(shape), np.zeros(shape), np.zeros(shape)
     # n, Σd and Σd² are alike for all genes, until a value is missing.
-    totals = [weights.sum(axis=1)[:, None] for weights in by_power]
+    totals = [np.bincount(pools[used], depth[used] ** power)[:, None] for power in range(3)]
     for rows, columns, block in matrix.blocks():
-        block, missing = _finite(block)
-        weights = [part[:, rows].tocsr() for part in by_power]
-        block = block.tocsr() if sparse.issparse(block) else block
-        _add(sum_x[:, columns], weights[0] @ block)
-        _add(sum_xd[:, columns], weights[1] @ block)
-        _add(sum_xx[:, columns], weights[0] @ block**2)
-        if missing is not None:
+        entries = sparse.coo_array(block)
+        cell, gene, x = entries.row + (rows.start or 0), entries.col + (columns.start or 0), entries.data
+        if not (keep := used[cell]).all():
+            cell, gene, x = cell[keep], gene[keep], x[keep]
+        place, d = pools[cell] * shape[1] + gene, depth[cell]
+        if (missing := ~np.isfinite(x)).any():
+            x = np.where(missing, 0, x)
             totals = [total if total.shape == shape else np.broadcast_to(total, shape).copy() for total in totals]
-            for total, part in zip(totals, weights, strict=True):
-                _add(total[:, columns], -(part @ missing))
+            for power, total in enumerate(totals):
+                np.subtract.at(total.reshape(-1), place[missing], d[missing] ** power)
+        for total, term in ((sum_x, x), (sum_xx, x * x), (sum_xd, x * d)):
+            np.add.at(total.reshape(-1), place, term)
     n, sum_d, sum_dd = totals
     sum_d = np.where(n > 0, sum_d, np.nan)
     mean = np.divide(sum_x, sum_d, out=sum_x)
@@ -210,11 +204,3 @@ def _moments(matrix: Matrix, pools: np.ndarray, depth: np.ndarray, *, counts: bo
     if counts:  # never below counting noise, with at least one count: a pool of zeros is not known exactly
         np.maximum(squares, np.maximum(np.multiply(mean, sum_d, out=sum_xd), 1, out=sum_xd), out=squares)
     return mean, np.divide(squares, sum_d**2, out=squares)
-
-
-def _add(total: np.ndarray, part: Any) -> None:
-    if sparse.issparse(part):
-        part = part.tocoo()
-        total[part.row, part.col] += part.data
-    else:
-        total += part

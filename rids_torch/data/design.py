@@ -142,7 +142,14 @@ def match_samples(design: Table, names: np.ndarray | list[str]) -> np.ndarray | 
     if len(set(names)) < len(names) or is_chip_features(design):
         return None
     best, most = None, 0
-    for column in {0, *design.text_columns(), *headings.find(design.header, headings.SAMPLE)}:
+    named = headings.find(design.header, headings.SAMPLE)
+    labelled = headings.find(design.header, headings.LABEL + headings.LOOSE_LABEL)
+    for column in sorted({0, *design.text_columns(), *named}):
+        # Labels share names with the genes, so they stand for sample names only if they match one for one.
+        cells = set(design.text(column))
+        names_first = column in named or (column == 0 and len(design.header) > 1)
+        if (column in labelled or (not names_first and any(map(is_control, cells)))) and cells != set(names):
+            continue
         for mend in (str, _sample_key):
             ids, wanted = pd.Index(design.text(column, mend)), list(map(mend, names))
             first = np.flatnonzero(~ids.duplicated())

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from rids_torch.data import headings
+from rids_torch.data.labels import is_control
 from rids_torch.data.names import tidy
 from rids_torch.data.numbers import is_number
 from rids_torch.errors import InputError
@@ -43,7 +44,9 @@ def sniff(data: bytes, name: str) -> Dialect:
     content = [line for line in lines if not line.startswith("#")] or lines
     agreement = {delimiter: _agreement(content, delimiter) for delimiter in "\t;,|"}
     delimiter = max(agreement, key=agreement.__getitem__)
-    if not agreement[delimiter]:
+    if tidy(content[0]).casefold() in headings.LABEL and not any(re.search(r"[\t;,] *-?\d", x) for x in content):
+        delimiter = "\t"  # one column, of labels such as A,B
+    elif not agreement[delimiter]:
         delimiter = " " if _agreement(content, " ") else max("\t;,", key=lambda d: sum(x.endswith(d) for x in content))
     rows = [[tidy(cell) for cell in _cells(line, delimiter)] for line in lines]
     first = _first_row(rows)
@@ -76,6 +79,12 @@ def _first_row(rows: list[list[str]]) -> int:
     """The first row that spans the table. R's header is one cell short, and a title is narrower still."""
     widths = [filled_width(row) for row in rows]
     usual = sorted(widths)[len(widths) // 2]
+    for place, row in enumerate(rows):  # a heading of labels, with a control under it, settles the matter
+        heads = headings.key(row[0]) in headings.LABEL and widths[place] >= usual > 1
+        if heads and any(is_control(later[0]) for later in rows[place + 1 :]) and not any(map(is_control, row)):
+            return place
+        if heads or sum(map(is_number, row[:50])) >= min(usual, 50) / 2:
+            break
     for place, (row, below) in enumerate(pairwise(rows)):
         known, known_below = (any(headings.key(cell) in headings.KNOWN for cell in r[:50]) for r in (row, below))
         filled = sum(map(bool, row))

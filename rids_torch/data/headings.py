@@ -25,7 +25,7 @@ CELL_BATCH = _words("replicate rep gemgroup lane")
 SAMPLE = _words("sample samples sampleid samplename id name cell cellid barcode cellbarcode index unnamed0 rownames")
 ABOUT_SAMPLES = _words(
     "replicate replicates rep repeat time timepoint day dose plate well lane run experiment date donor passage "
-    "gemgroup ncounts ngenes ncells totalcounts librarysize notes note comment comments"
+    "gemgroup ncounts ngenes ncells totalcounts librarysize notes note comment comments control iscontrol"
 )
 SYMBOL = _words("symbol symbols genesymbol genesymbols genename genenames featurename hgncsymbol externalgenename name")
 GENE = (*_words("gene genes geneid geneids feature featureid ensembl ensemblid probe probeid orf locustag"), *SYMBOL)

@@ -54,9 +54,16 @@ def _genes_in(table: Table, text: list[int], design: Table | None, options: Read
     if any(labelled):  # beyond the corner, which a transposed table keeps
         return "columns"
     if design is not None:
-        if match_samples(design, across) is not None:
-            return "rows"
-        if not text or match_samples(design, first) is not None:
+        if any(is_number(cell) and not cell.isdigit() for cell in first[:100]):
+            return "columns"
+        down, along = (match_samples(design, names) for names in (first, across))
+        if down is not None or along is not None:
+            return (
+                "rows"
+                if down is None or (along is not None and (along >= 0).mean() > (down >= 0).mean())
+                else "columns"
+            )
+        if not text:
             return "rows" if corner in headings.GENE and len(across) == len(design) != len(table) else "columns"
         if (len(across) == len(design)) != (len(table) == len(design)):
             return "rows" if len(across) == len(design) else "columns"
@@ -82,11 +89,12 @@ def _genes_in(table: Table, text: list[int], design: Table | None, options: Read
 
 
 def _all_labels(names: list[str], genes: np.ndarray) -> bool:
-    """Whether ``names`` read as perturbations of some of ``genes``, and these as a list of genes."""
+    """Whether ``genes`` read as a list of genes, and ``names``, but for a control of any name, as labels of some."""
     known, parser = set(genes), LabelParser(genes)
-    if len(known) < len(genes) or not names or len(names) >= len(genes):
+    if len(known) < len(genes) or not 0 < len(names) < len(genes) or any("+" in gene for gene in known):
         return False
-    return all(gene in known for name in names for gene, _ in parser.parse(name) or ())
+    foreign = sum(not all(gene in known for gene, _ in parser.parse(name) or ()) for name in names)
+    return foreign <= (len(names) > 2)
 
 
 def _is_gene(heading: str, cells: Iterable[str], options: ReadOptions) -> bool:
@@ -107,7 +115,10 @@ def _from_columns(table: Table, text: list[int], design: Table | None, options: 
     known = headings.find(header, [*_roles(options), *headings.ABOUT_SAMPLES])
     known = [place for place in known if not _is_gene(header[place], table.text(place), options)]
     used = headings.find(header, _roles(options))
-    ids = headings.find(header, headings.SAMPLE) or [0] * (header[0] == "" or (0 in text and 0 not in used))
+    in_design = design is not None and headings.key(header[0]) == headings.key(design.header[0])
+    ids = headings.find(header, headings.SAMPLE) or [0] * (
+        header[0] == "" or ((in_design or 0 in text) and 0 not in used)
+    )
     about = sorted({*text, *known, *ids})
     genes = sorted(set(range(len(header))) - set(about))
     if not genes:
@@ -115,7 +126,9 @@ def _from_columns(table: Table, text: list[int], design: Table | None, options: 
     values = _values(table, genes)
     names = table.text(ids[0]) if ids else np.full(len(table), "", dtype=object)
     if design is not None and ids and header[ids[0]] == "" and list(names) in _row_numbers(len(table)):
-        names = np.full(len(table), "", dtype=object)
+        rows = match_samples(design, names)
+        if rows is None or (rows < 0).any():  # the numbers were never meant as names
+            names = np.full(len(table), "", dtype=object)
     annotations = replace(table, header=[header[place] for place in about], body=table.body.iloc[:, about])
     return Matrix(table.name, [header[place] for place in genes], names, annotations, partial(dense_blocks, values))
 

@@ -173,7 +173,11 @@ def _has_header(rows: list[list[str]]) -> bool:
     if len(first) > 2 and first[2] and below and len(below[-1]) > 2 and _is_value(below[-1][2]):
         return not (_is_value(first[2]) or is_missing(first[2]))
     elsewhere = {cell for row in below for cell in row}
-    return all(headings.key(cell) in _HEADINGS and cell not in elsewhere for cell in first[:2])
+    words = [
+        {headings.key(cell), *([] if re.search(r"\d", cell) else re.split("[ _]", cell.casefold()))}
+        for cell in first[:2]
+    ]
+    return all(word & _HEADINGS for word in words) and not elsewhere.intersection(first[:2])
 
 
 def _is_value(cell: str) -> bool:
@@ -195,9 +199,8 @@ def _pairs(source: TableSource, what: str, *, may_be_empty: bool = False) -> tup
     first, second = (sources or [free.pop(0)])[0], (targets or [free.pop(0)])[0]
     top = table.rows(np.arange(len(table)) < 100)
     valued = [place for place in (first, second) if all(map(_VALUE.fullmatch, top.text(place)))]
-    if (len(valued) == 1 and len(table) > 1) or (
-        any(header) and set(top.text(0)) == set(header[1:101]) and len(table) > 2
-    ):
+    square = len(table) > 2 and set(top.text(0)) == set(header[1:101])
+    if square or (len(valued) == 1 and len(table) > 1):
         raise InputError(
             f"{table.name} has values where gene names should be ({examples(top.text((valued or [second])[0]), 3)}); "
             "give a line per edge, in the order regulator, target, value, and not a matrix"

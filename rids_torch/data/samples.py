@@ -46,7 +46,7 @@ def describe_samples(
         table = matrix.about_samples
         if design is None:
             frame = read_annotations(table, options, notes)
-            if "label" not in frame and options.genes_in and all(matrix.samples):
+            if "label" not in frame and _named_by_labels(matrix, options):
                 frame["label"] = matrix.samples
             if "label" not in frame:
                 there = f"its annotations are {examples(table.header, 12)}" if any(table.header) else "it has none"
@@ -74,6 +74,13 @@ def describe_samples(
     for name in ("mode", "batch", "replicate"):
         about[name] = about[name].where(about[name].notna(), "") if name in about else ""
     return about
+
+
+def _named_by_labels(matrix: Matrix, options: ReadOptions) -> bool:
+    """Whether the names of the samples say what was perturbed: one is a control, or some name a measured gene."""
+    parser, genes = LabelParser(matrix.genes), set(matrix.genes)
+    some = {gene for name in matrix.samples[:1000] if not name.isdigit() for gene, _ in parser.parse(name) or ()}
+    return holds_control(matrix.samples, options) or bool(some & genes)
 
 
 def interpret_samples(about: pd.DataFrame, genes: list[str], options: ReadOptions, notes: list[str]) -> Samples:

@@ -62,6 +62,11 @@ class Table:
         codes, distinct = pd.factorize(self.body.iloc[:, column])
         return np.array([*(mend(tidy(cell)) for cell in distinct.tolist()), ""], dtype=object)[codes]
 
+    def filled(self, column: int) -> np.ndarray:
+        """[rows] true where a column holds something."""
+        cells = self.body.iloc[:, column]
+        return cells.notna().to_numpy() if cells.dtype.kind in "iuf" else self.text(column) != ""
+
     def text_columns(self) -> list[int]:
         """The columns that hold more words than numbers."""
         unparsed: list[int] = np.flatnonzero(~self._numeric()).tolist()
@@ -97,6 +102,8 @@ def read_table(
 ) -> Table:
     """Parse a file or adopt a DataFrame. ``has_header`` judges the first rows of a file that may have no header."""
     options = options or ReadOptions()
+    if isinstance(source, pd.Series):
+        source = source.to_frame(source.name or "")
     if isinstance(source, pd.DataFrame):
         return frame_table(source, f"the {what} DataFrame", options.decimal, keep_index=options.genes_in == "rows")
     if not isinstance(source, str | os.PathLike):
@@ -134,9 +141,7 @@ def _parse(
     line, offset = dialect.starts[headed]
     if not rows:
         return Table(name, header, pd.DataFrame(columns=range(len(header))), decimal, notes)
-    mark = delimiter.encode()
-    cells = (len(raw.split()) if mark == b" " else raw.count(mark) + 1 for raw in io.BytesIO(data))
-    lengths = np.concatenate([[0], np.fromiter(cells, dtype=np.int32)])
+    lengths = _line_lengths(data, delimiter)
     width = max(int(lengths[line:].max()), len(header))
     check_size(name, width, "columns", "save single cells as .h5ad")
     check_size(name, width * (len(lengths) - line), "values", "keep fewer genes, or save single cells as .h5ad")
@@ -180,6 +185,15 @@ def _parse(
     return _trimmed(Table(name, header + [""] * (width - len(header)), body, decimal, notes, lengths), len(header))
 
 
+def _line_lengths(data: bytes, delimiter: str) -> np.ndarray:
+    """The number of cells on each line, by line number. A quoted delimiter makes it too high, never too low."""
+    if delimiter == " ":
+        return np.array([0, *(len(raw.split()) for raw in io.BytesIO(data))])
+    others = bytes(set(range(256)) - {ord(delimiter), ord("\n")})
+    marks = data.translate(None, others) + b"\n" * (not data.endswith(b"\n"))
+    return np.diff(np.flatnonzero(np.frombuffer(marks, dtype=np.uint8) == ord("\n")), prepend=[-1, -1])
+
+
 def _lacks_corner(header: list[str], rows: list[list[str]]) -> bool:
     """R writes no heading above the row names, so its rows are one cell longer than its header."""
     longer = sum(filled_width(row) == filled_width(header) + 1 for row in rows)
@@ -205,13 +219,18 @@ def _trimmed(table: Table, headed_width: int) -> Table:
             for cell, heading in zip(cells, table.header, strict=True)
         )
         drop[row] = comment or repeat or not any(map(tidy, cells))
-    if len(kept := np.flatnonzero(~drop)) > 1 and first[kept[-1]].casefold() in _TOTALS:
+    kept = np.flatnonzero(~drop)
+    if (
+        len(kept) > 1
+        and first[kept[-1]].casefold() in _TOTALS
+        and not is_text(map(tidy, table.body.iloc[kept[-1], 1:2]))
+    ):
         drop[kept[-1]] = True
         table.notes.append(f"Left out the last row of {table.name}, '{first[kept[-1]]}'.")
     table = table.rows(~drop)
-    keep = [place for place, heading in enumerate(table.header) if heading or (table.text(place) != "").any()]
+    keep = [place for place, heading in enumerate(table.header) if heading or table.filled(place).any()]
     if headed_width and keep[-1] >= headed_width:
-        filled = table.text(keep[-1]) != ""
+        filled = table.filled(keep[-1])
         if filled.mean() <= 0.5:
             raise InputError(
                 f"{table.where(int(filled.argmax()))} has more cells than the header's {headed_width}; "

@@ -47,6 +47,7 @@ FORMS = {
     "thousands": lambda t: text(t, float_format="{:,.4f}".format),
     "all quoted": lambda t: text(t, quoting=csv.QUOTE_ALL),
     "title": lambda t: "Knockouts, May\n\n" + text(t),
+    "title as wide as the table": lambda t: "Knockouts, of, yeast, in, May, 2024\n" + text(t),
     "padded title": lambda t: "Knockouts,,,,,\nBy,me,,,,\n,,,,,\n" + text(t),
     "comments": lambda t: "# made by a, b, c, d, e, f\n" + text(t) + "# end\n",
     "sep line": lambda t: "sep=;\n" + text(t, sep=";"),

@@ -49,6 +49,7 @@ def test_regulators_that_match_partly_or_not_at_all(plain):
         ("source,target,edge,sign\nA,NA,1,-1\nNA,007,0,0\n", 0, (-1, 0)),
         ("A,NA,activation\nNA,007,+\nNA,007,-\n", 1, (1, 0)),
         ("A\tNA\nNA\t007\nA\tNA\n", 1, (0, 0)),
+        ("Regulator gene,Regulated gene\nA,NA\nNA,007\n", 1, (0, 0)),
         ("Gene1,Gene2\nA,NA\nNA,007\n", 1, (0, 0)),
     ],
 )

@@ -81,7 +81,7 @@ def test_no_control_and_one_perturbation_are_allowed(plain):
 
 
 def test_an_open_orientation_is_asked_for(plain):
-    table = plain[3:].set_index("perturbation").rename_axis(None)
+    table = plain.iloc[1:, 1:].set_axis(plain.columns[1:])
     with pytest.raises(InputError, match="--genes-in"):
         read(table)
     assert read(table, genes_in="columns").genes == read(table.T, genes_in="rows").genes == tuple(table.columns)
@@ -185,3 +185,16 @@ def test_files_that_do_not_belong_together(plain):
         read([table, table.add_prefix("x")])
     with pytest.raises(InputError, match="share a scale"):
         read([table, np.log2(table + 1)])
+
+
+def test_labels_in_a_design_are_not_taken_for_sample_names(write):
+    data = read(write("A,B,C\n15,20,30\n0,10,30\n10,0,30\n"), design=pd.Series(["control", "A", "B"]))
+    assert read(write("A,B\n1.5,2\n0,0\n0,0\n"), design=write("perturbation\nWT\nA,B\nA,B\n", "d")).controls.sum() == 1
+    assert (data.genes, data.perturbed) == (("A", "B", "C"), ("A", "B"))
+
+
+@pytest.mark.parametrize("corner", ["", "sample", "chip"])
+def test_samples_named_by_numbers(write, corner):
+    design = write(f"{corner or 'id'},perturbation\n3,B\n1,WT\n2,A\n", "design.csv")
+    data = read(write(f"{corner},A,B\n1,1.5,1\n2,0,1\n3,1,0\n"), design=design)
+    assert (data.genes, data.conditions) == (("A", "B"), ((), (("A", "knockout"),), (("B", "knockout"),)))
