@@ -26,6 +26,7 @@ from rids_torch.errors import InputError
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 HeaderTest = Callable[[list[list[str]]], bool]
+_OLD_PARSER = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _BLANKS = ["", "NA", "NaN", "nan"]
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
@@ -156,8 +157,8 @@ def _parse(
     decimal = decimal or decimal_mark(values)
     if decimal is None and delimiter != ";" and any("." in cell and is_number(cell) for cell in values):
         decimal = "point"  # 1.234 is over a thousand only where semicolons stand in for commas
-    # The quick parser rounds correctly up to 15 digits; the other takes three times as long.
-    short = not any(len(cell) > 15 and is_number(cell) for cell in values)
+    # Before pandas 3.1 the quick parser rounds correctly only up to 15 digits; the other takes three times as long.
+    long = _OLD_PARSER and any(len(cell) > 15 and is_number(cell) for cell in values)
     stream = io.BytesIO(data)
     stream.seek(offset)
     try:
@@ -170,12 +171,12 @@ def _parse(
                 index_col=False,
                 converters=dict.fromkeys(text, sys.intern),
                 keep_default_na=False,
-                na_values=_BLANKS,
+                na_values={place: [] if place in text else _BLANKS for place in range(width)},
                 decimal="," if decimal == "comma" or (decimal is None and delimiter == ";") else ".",
-                float_precision="high" if short else "round_trip",
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 low_memory=width < 100 or len(data) > 2**28,
+                **({"float_precision": "round_trip"} if long else {}),
             )
     except (ValueError, pd.errors.ParserWarning) as error:
         raise InputError(
