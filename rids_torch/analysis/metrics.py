@@ -67,11 +67,12 @@ class Accuracy:
         return pd.DataFrame({name: getattr(self, name)[ranks] for name in names})
 
 
-def accuracy(edges: pd.DataFrame, gold: pd.DataFrame, top: int | None = None) -> Accuracy:
+def accuracy(edges: pd.DataFrame, gold: pd.DataFrame, top: int | None = None, *, strict: bool = True) -> Accuracy:
     """Score the first ``top`` rows of ``edges`` (source, target), in their order, on ``gold`` (source, target, edge).
 
     Only the pairs that ``gold`` lists are scored. If it lists true edges alone, every other pair from one of its
-    sources to one of its genes counts as false. A pair that ``edges`` repeats counts at its first rank.
+    sources to one of its genes counts as false. A pair that ``edges`` repeats counts at its first rank. With
+    ``strict``, a list that holds no scored pair is taken for a mix-up of names and refused.
     """
     if top is not None and top < 1:
         raise InputError(f"--top must be 1 or more, not {top}")
@@ -94,7 +95,7 @@ def accuracy(edges: pd.DataFrame, gold: pd.DataFrame, top: int | None = None) ->
     ranked = pd.unique(positions(edges.iloc[:top]))
     found = truth[ranked[ranked >= 0]]
     found = found[found >= 0]
-    if len(edges) and not len(found):
+    if strict and len(edges) and not len(found):
         ours, theirs = (" → ".join(map(str, table[["source", "target"]].iloc[0])) for table in (edges, gold))
         raise InputError(f"no edge (such as {ours}) is a pair of the gold standard (such as {theirs}); check the names")
     left = int((truth >= 0).sum()) - len(found)

@@ -15,9 +15,13 @@ MOST_CURVES = 64
 _MARGIN = 0.05  # keeps the nodes apart while all genes still hold the same b
 
 
-def reference_curves(log_b: Tensor, order: int) -> tuple[Tensor, Tensor]:
-    """The nodes' b [curves, shape] and each gene's weights on them [genes, curves], with ``order`` nodes an axis."""
-    low, high = log_b.detach().amin(0) - _MARGIN, log_b.detach().amax(0) + _MARGIN
+def reference_curves(log_b: Tensor, order: int, span: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The nodes' b [curves, shape] and each gene's weights on them [genes, curves], with ``order`` nodes an axis.
+
+    The nodes cover the range of ``span``, which is ``log_b`` unless it is given.
+    """
+    span = log_b.detach() if span is None else span
+    low, high = span.amin(0) - _MARGIN, span.amax(0) + _MARGIN
     centre, radius = (high + low) / 2, (high - low) / 2
     unit = torch.cos((torch.arange(order, dtype=log_b.dtype, device=log_b.device) + 0.5) * (math.pi / order))
     own = torch.eye(order, dtype=torch.bool, device=log_b.device)

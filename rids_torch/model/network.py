@@ -65,7 +65,8 @@ class Network(nn.Module):
         self.register_buffer("mask", allowed if mask is None else allowed & mask.to(allowed))
         self.register_buffer("gain", torch.ones(len(self.regulators)))
         self.A = nn.Parameter(torch.zeros(allowed.shape))
-        log_b = _starting_b(response, initial_b).log().repeat(len(self.targets) if b == "gene" else 1, 1)
+        start = torch.tensor(starting_b(response, initial_b), dtype=torch.get_default_dtype())
+        log_b = start.log().repeat(len(self.targets) if b == "gene" else 1, 1)
         self.log_b = nn.Parameter(log_b, requires_grad=b != "fixed" and log_b.numel() > 0)
         self.basal_rate = nn.Parameter(torch.zeros(len(self.targets)), requires_grad=basal_rate)
 
@@ -138,9 +139,10 @@ def _positions(given: Sequence[int] | Tensor | None, n_genes: int, name: str) ->
     return positions.long()
 
 
-def _starting_b(response: nn.Module, given: Sequence[float] | None) -> Tensor:
+def starting_b(response: nn.Module, given: Sequence[float] | None) -> tuple[float, ...]:
+    """``given``, once checked against the response, or else the response's own."""
     own = tuple(getattr(response, "initial_b", ()))
     values = own if given is None else tuple(given)
     if len(values) != len(own) or not all(value > 0 for value in values):
         raise InputError(f"{type(response).__name__} takes {len(own)} positive value(s) of b, not {values}")
-    return torch.tensor(values, dtype=torch.get_default_dtype())
+    return values

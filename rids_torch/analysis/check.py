@@ -1,0 +1,38 @@
+"""Does the learned system come to rest where the experiments did?"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+
+from rids_torch.analysis.fitted import Fitted
+from rids_torch.data.dataset import Condition
+from rids_torch.data.frame import Frame
+from rids_torch.model.dynamics import steady_state
+
+
+def describe(condition: Condition) -> str:
+    return "+".join(gene if mode == "knockout" else f"{gene} ({mode})" for gene, mode in condition) or "control"
+
+
+@torch.no_grad()
+def check_steady_states(model: Fitted, frame: Frame) -> pd.DataFrame:
+    """Integrate from each condition's observed mean, with its perturbed genes clamped; a row per condition.
+
+    ``residual`` is the largest |dx/dt| at the end. ``distance`` is the norm of the way travelled, as a share of the
+    norm of the observed state; it is NaN where the system diverged.
+    """
+    numbers = {condition: number for number, condition in enumerate(dict.fromkeys(frame.conditions))}
+    groups = np.array([numbers[condition] for condition in frame.conditions])
+    observed = model.tensor(np.array([frame.levels[groups == number].mean(0) for number in numbers.values()]))
+    held = model.tensor(frame.perturbed[np.unique(groups, return_index=True)[1]]).bool()
+    rest = steady_state(model.network, observed, torch.where(held, observed, torch.nan), tolerance=1e-3, max_time=50)
+    distance = (rest.x - observed).norm(dim=1) / observed.norm(dim=1).clamp(min=1e-12)
+    columns = {
+        "residual": rest.residual,
+        "distance": torch.where(rest.diverged, torch.nan, distance),
+        "settled": rest.settled,
+        "diverged": rest.diverged,
+    }
+    return pd.DataFrame({"condition": map(describe, numbers)} | {k: v.cpu().numpy() for k, v in columns.items()})

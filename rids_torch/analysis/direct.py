@@ -1,0 +1,74 @@
+"""What the perturbation of a regulator says about its targets: the soft form of the paper's zero set."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from rids_torch.data.frame import Frame
+from rids_torch.data.noise import quantile
+
+_DOSE = {"knockout": -1.0, "knockdown": -0.35, "overexpression": 0.6}  # the expected effect, beside a knockout's
+_TAILS = 4  # degrees of freedom of the Student law that a z-score follows
+
+
+@dataclass(frozen=True, eq=False)
+class DirectResponse:
+    """Attributes:
+    columns: the positions, among the regulators, of those that were perturbed.
+    z: [genes, columns], how each gene follows each of them, in standard errors; positive for activation.
+    width: how many times wider the z of a responding gene is spread than that of the others.
+    """
+
+    columns: np.ndarray
+    z: np.ndarray
+    width: float
+
+    def z_scores(self, rows: slice, regulators: int) -> np.ndarray:
+        """[rows, regulators], zero where the regulator was never perturbed."""
+        return self._spread(self.z[rows], regulators)
+
+    def evidence(self, rows: slice, regulators: int) -> np.ndarray:
+        """[rows, regulators]: the log Bayes factor that the gene responds; zero where nothing is known."""
+        z = self.z[rows]
+        return self._spread(np.where(z == 0, 0, _log_bayes_factor(z, self.width)), regulators)
+
+    def _spread(self, values: np.ndarray, regulators: int) -> np.ndarray:
+        spread = np.zeros((len(values), regulators), values.dtype)
+        spread[:, self.columns] = values
+        return spread
+
+
+def direct_response(frame: Frame, regulators: np.ndarray) -> DirectResponse:
+    """Pool, for each regulator, every comparison that perturbs it, weighted by its dose and its precision."""
+    compared, column = frame.contrasts, {frame.genes[gene]: place for place, gene in enumerate(regulators)}
+    z = compared.change / compared.error[:, None] / compared.noise
+    # A sample can be noisier or cleaner than the rest. Its quietest genes tell which, even where a hub was perturbed.
+    quiet = np.nan_to_num(quantile(np.abs(np.where(z == 0, np.nan, z)).T, 0.25) / 0.3186, nan=1.0)
+    z /= quiet.clip(0.5, None)[:, None] ** (frame.measured / (frame.measured + 20))
+    doses = sparse.lil_array((len(regulators), len(z)))
+    for row, condition in enumerate(compared.conditions):
+        for gene, mode in condition:
+            if gene in column:
+                doses[column[gene], row] = _DOSE[mode] / compared.error[row] / len(condition)
+    columns = np.unique(doses.nonzero()[0])
+    doses = doses.tocsr()[columns]
+    pooled = (doses @ np.nan_to_num(z) / np.sqrt(doses.power(2) @ (1.0 - np.isnan(z))).clip(min=1e-12)).T
+    return DirectResponse(columns, pooled, _width(pooled[pooled != 0]))
+
+
+def _log_bayes_factor(z: np.ndarray, width: np.ndarray | float) -> np.ndarray:
+    return (_TAILS + 1) / 2 * (np.log1p(z**2 / _TAILS) - np.log1p((z / width) ** 2 / _TAILS)) - np.log(width)
+
+
+def _width(z: np.ndarray) -> float:
+    """The most likely width in a mixture of responding and unmoved genes."""
+    widths, shares = np.geomspace(3, 200, 40), np.geomspace(0.005, 0.16, 11)
+    if not len(z):
+        return float(widths[0])
+    sample = np.quantile(np.abs(z), (np.arange(2000) + 0.5) / 2000)
+    ratios = np.exp(_log_bayes_factor(sample, widths[:, None]))
+    likelihood = np.log1p(shares[:, None, None] * (ratios - 1)).sum(2).max(0)
+    return float(widths[likelihood.argmax()])

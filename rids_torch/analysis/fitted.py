@@ -1,0 +1,68 @@
+"""A fitted network, with what it takes to predict and plan in the input's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rids_torch.data.frame import Frame
+from rids_torch.data.noise import mean
+from rids_torch.data.units import Units
+from rids_torch.model.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Levels are on the network's scale, and every array's last axis lists ``genes``.
+
+    Attributes:
+        genes: the measured genes, then the perturbed ones that were not measured.
+        control: the unperturbed levels.
+        noise: the standard deviation of one sample.
+        perturbed: true for the genes that some sample perturbs.
+        single_genes: [singles], the gene of each perturbation that was observed alone.
+        single_changes: [singles, genes], the change that it brought, its own gene's included.
+        single_errors: [singles], the standard error of those changes, in units of ``noise``.
+    """
+
+    network: Network
+    genes: tuple[str, ...]
+    measured: int
+    units: Units
+    control: np.ndarray
+    noise: np.ndarray
+    perturbed: np.ndarray
+    single_genes: np.ndarray
+    single_changes: np.ndarray
+    single_errors: np.ndarray
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values).to(self.network.A)
+
+
+def fitted(network: Network, frame: Frame) -> Fitted:
+    compared, index = frame.contrasts, frame.index
+    singles = sorted({condition for condition in compared.conditions if len(condition) == 1})
+    genes = np.array([index[condition[0].gene] for condition in singles], dtype=np.int64)
+    changes, errors = np.zeros((len(singles), len(frame.genes)), np.float32), np.zeros(len(singles))
+    for row, (condition, gene) in enumerate(zip(singles, genes, strict=True)):
+        rows = [place for place, other in enumerate(compared.conditions) if other == condition]
+        samples = [place for place, other in enumerate(frame.conditions) if other == condition]
+        precision = compared.error[rows] ** -2
+        changes[row], errors[row] = np.nan_to_num(mean(compared.change[rows], precision)), precision.sum() ** -0.5
+        changes[row, gene] = frame.levels[samples, gene].mean() - compared.control[gene]
+    return Fitted(
+        network=network,
+        genes=frame.genes,
+        measured=frame.measured,
+        units=frame.units,
+        control=compared.control,
+        noise=compared.noise,
+        perturbed=frame.perturbed.any(0),
+        single_genes=genes,
+        single_changes=changes,
+        single_errors=errors,
+    )

@@ -1,0 +1,97 @@
+"""Steady states under perturbations that were not tried."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+
+from rids_torch.analysis.fitted import Fitted
+from rids_torch.data.frame import ASSUMED
+from rids_torch.data.labels import parse_label
+from rids_torch.errors import InputError
+from rids_torch.model.dynamics import SteadyState, steady_state
+
+_AMOUNT = re.compile(r"\s*=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([xX×]?)\s*(?:[+,]|$)")
+_NOTICEABLE = 2.5  # standard errors
+
+
+def predict(model: Fitted, labels: Sequence[str]) -> pd.DataFrame:
+    """A row per label and a column per measured gene, in the input's units.
+
+    ``attrs["settled"]`` says for each row whether the system came to rest. One that diverged is NaN.
+    """
+    rest = settle(model, np.array([clamp_for(model, label) for label in labels]))
+    values = model.units.to_value(rest.x.cpu().double().numpy())[:, : model.measured]
+    values[rest.diverged.cpu().numpy()] = np.nan
+    table = pd.DataFrame(values, pd.Index(labels, name="perturbation"), list(model.genes[: model.measured]))
+    table.attrs["settled"] = rest.settled.tolist()
+    return table
+
+
+def clamp_for(model: Fitted, label: str) -> np.ndarray:
+    """[genes], NaN where free. A bare name is a knockout, ``=0.2x`` a share of the control, ``=3.5`` a value."""
+    if not isinstance(label, str) or not label.strip():
+        raise InputError(f"a perturbation is a label such as 'G1+G7' or 'G1=0.2x', not {label!r}")
+    index, clamp = {gene: i for i, gene in enumerate(model.genes)}, np.full(len(model.genes), np.nan)
+    pieces = [label] if label in index else _AMOUNT.split(label)
+    for names, number, times in zip(pieces[::3], [*pieces[1::3], ""], [*pieces[2::3], ""], strict=True):
+        targets = parse_label(names, model.genes) if names.strip() else ()
+        if number and not targets:
+            raise InputError(f"{label!r} gives an amount but no gene; write it as G1=0.2x")
+        for place, (gene, mode) in enumerate(targets, 1):
+            if gene not in index:
+                remedy = "write an amount as =0.2x or =3.5" if "=" in gene else f"they are named like {model.genes[0]}"
+                raise InputError(f"{gene!r} in {label!r} is none of the run's {len(index):,} genes; {remedy}")
+            if not np.isnan(clamp[index[gene]]):
+                raise InputError(f"{label!r} names {gene} twice")
+            amount = (float(number), bool(times)) if number and place == len(targets) else None
+            clamp[index[gene]] = _level(model, index[gene], *(amount or (ASSUMED[mode or "knockout"], True)))
+    return clamp
+
+
+def _level(model: Fitted, gene: int, amount: float, relative: bool) -> float:
+    if not np.isfinite(amount) or (amount < 0 and (relative or not model.units.logarithmic)):
+        raise InputError(f"{model.genes[gene]} cannot be held at {amount:g}{'x' * relative}; give zero or more")
+    if relative:
+        return float(amount if gene >= model.measured else model.units.multiply(model.control, amount)[gene])
+    if gene >= model.measured:
+        raise InputError(f"{model.genes[gene]} was not measured, so it has no unit; give a share, such as =0.5x")
+    return max(0.0, float(model.units.to_level(np.full(len(model.genes), amount))[gene]))
+
+
+@torch.no_grad()
+def settle(model: Fitted, clamp: np.ndarray) -> SteadyState:
+    """Integrate from the control under ``clamp`` [batch, genes], anchored to what was observed.
+
+    Offsets on the basal rates make the control an exact steady state. Where a clamped gene was also perturbed alone,
+    what the network failed to explain of that response is added as well, in proportion to the dose.
+    """
+    network, control = model.network, model.tensor(model.control)
+    base = control - network(control)
+    used = np.flatnonzero(~np.isnan(clamp[:, model.single_genes]).all(0))
+    offset = base.expand(len(clamp), -1)
+    if len(used):
+        genes, changes = model.single_genes[used], model.single_changes[used]
+        own = (np.arange(len(used)), genes)
+        size = (changes / (_NOTICEABLE * model.single_errors[used, None] * model.noise)) ** 4
+        states = model.control + changes * size / (1 + size)
+        states[own] = model.control[genes] + changes[own]
+        unexplained = model.tensor(states) - network(model.tensor(states)) - base
+        unexplained[own] = 0
+        offset = offset + model.tensor(_doses(model, clamp, genes, states[own])) @ unexplained
+    return steady_state(network, control, model.tensor(clamp), offset=offset)
+
+
+def _doses(model: Fitted, clamp: np.ndarray, genes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """[batch, singles]: interpolates between each gene's observed levels and its control, and is flat beyond them."""
+    doses = np.zeros((len(clamp), len(genes)))
+    for single, gene in enumerate(genes):
+        peers = np.flatnonzero(genes == gene)
+        knots, heights = np.append(levels[peers], model.control[gene]), np.append(peers == single, 0)
+        order = np.argsort(knots)
+        doses[:, single] = np.nan_to_num(np.interp(clamp[:, gene], knots[order], heights[order]))
+    return doses

@@ -1,0 +1,41 @@
+"""Between the input's units and the scale on which the network is fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """level = (value^power − low) / span, gene by gene along the last axis.
+
+    Attributes:
+        logarithmic: whether the values are logarithms, taken to be of base 2. The power is then 1.
+    """
+
+    power: float
+    low: np.ndarray
+    span: np.ndarray
+    logarithmic: bool
+
+    def to_level(self, values: np.ndarray) -> np.ndarray:
+        return (values**self.power - self.low) / self.span
+
+    def to_value(self, levels: np.ndarray) -> np.ndarray:
+        stabilised = self.low + self.span * levels
+        return stabilised if self.logarithmic else stabilised.clip(min=0) ** (1 / self.power)
+
+    def slope(self, levels: np.ndarray) -> np.ndarray:
+        """d value / d level. It is taken at a tenth of the range or above, since it vanishes at a level of zero."""
+        if self.power == 1:
+            return self.span
+        return self.span / self.power * (self.low + self.span * levels.clip(min=0.1)) ** (1 / self.power - 1)
+
+    def multiply(self, levels: np.ndarray, factor: float) -> np.ndarray:
+        """The levels at ``factor`` times the abundance. None falls below zero, the level of a knockout."""
+        if factor == 0:
+            return np.zeros_like(levels)
+        values = self.to_value(levels)
+        return self.to_level(values + np.log2(factor) if self.logarithmic else values * factor).clip(min=0)

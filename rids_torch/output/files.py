@@ -1,0 +1,60 @@
+"""Writing so that a file is either whole or absent."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pandas as pd
+
+from rids_torch.data.names import escape_name
+from rids_torch.errors import InputError
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure of the disk into a message."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}: {error.strerror or error}. Free some space or choose another place"
+        ) from error
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Gives a path to write to, which takes the place of ``path`` once it is on the disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with writing(path):
+            yield partial
+            with partial.open("rb+") as file:
+                os.fsync(file.fileno())
+            partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def as_tsv(table: pd.DataFrame, *, header: bool = True) -> str:
+    """No text in it, the header's included, is one that a spreadsheet would run as a formula."""
+    table = table.copy(deep=False)
+    for place in (place for place, dtype in enumerate(table.dtypes) if not pd.api.types.is_numeric_dtype(dtype)):
+        codes, texts = pd.factorize(table.iloc[:, place])
+        table.isetitem(place, pd.Index([escape_name(text) for text in texts], dtype=object)[codes])
+    names = [escape_name(name) for name in table.columns] if header else False
+    return table.to_csv(sep="\t", index=False, header=names, float_format="%.7g", na_rep="nan", lineterminator="\n")
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as partial:
+        partial.write_bytes(text.encode())

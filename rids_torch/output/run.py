@@ -1,0 +1,157 @@
+"""A finished run, and its format on disk: ``run.json``, ``model.safetensors`` and ``edges.tsv``. docs/runs.md has it."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor, nn
+
+from rids_torch.analysis.fitted import Fitted
+from rids_torch.data.units import Units
+from rids_torch.errors import InputError
+from rids_torch.model.custom import Custom, Tabulated, checked, tabulate
+from rids_torch.model.network import Network
+from rids_torch.model.response import RESPONSES, Normalised
+from rids_torch.output.files import as_tsv, atomic, digest, write_text
+
+FORMAT = 1
+RECORD, MODEL, EDGES = "run.json", "model.safetensors", "edges.tsv"
+_ARRAYS = [field.name for field in fields(Fitted) if field.type == "np.ndarray"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """Attributes:
+    edges: source, target, weight, score, qvalue; best first.
+    info: the contents of ``run.json``.
+    tables: ``genes``, ``history`` and ``steady_states``; ``accuracy`` and ``holdout`` where they were asked for.
+    """
+
+    model: Fitted
+    edges: pd.DataFrame
+    info: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+
+
+def write_run(run: Run, folder: Path) -> None:
+    """``run.json`` comes last and holds the digests of the others, so a folder that has it is complete."""
+    model, network = run.model, run.model.network
+    inner = network.response.response if isinstance(network.response, Normalised) else network.response
+    tensors = {f"network.{key}": value for key, value in network.state_dict().items()}
+    if isinstance(inner, Custom):
+        tensors |= {f"stand_in.{key}": value for key, value in tabulate(inner, network.log_b).state_dict().items()}
+    arrays = {name: getattr(model, name) for name in _ARRAYS} | {"low": model.units.low, "span": model.units.span}
+    tables: dict[str, dict[str, list[str] | None]] = {}
+    names = pd.Index(model.genes, dtype=object)
+    edges = run.edges.assign(**{end: names.get_indexer(run.edges[end]) for end in ("source", "target")})
+    for name, table in (run.tables | {"edges": edges}).items():
+        tables[name] = {c: None if pd.api.types.is_numeric_dtype(table[c]) else list(table[c]) for c in table}
+        arrays |= {f"{name}.{c}": table[c].to_numpy() for c, text in tables[name].items() if text is None}
+    tensors |= {name: torch.tensor(np.ascontiguousarray(array)) for name, array in arrays.items()}
+    about = {
+        "genes": model.genes,
+        "measured": model.measured,
+        "power": model.units.power,
+        "logarithmic": model.units.logarithmic,
+        "order": network.order,
+        "normalised": inner is not network.response,
+        "basal_rate": network.basal_rate.requires_grad,
+        "tables": tables,
+    }
+    with atomic(folder / MODEL) as partial:
+        partial.write_bytes(save({k: v.cpu().contiguous() for k, v in tensors.items()}, {"about": json.dumps(about)}))
+    write_text(folder / EDGES, as_tsv(run.edges))
+    files = {name: digest(folder / name) for name in (MODEL, EDGES)}
+    write_text(folder / RECORD, json.dumps(run.info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    if not (folder / RECORD).is_file():
+        unfinished = (folder / "checkpoints").is_dir()
+        remedy = "finish it with rids fit --resume" if unfinished else "give the folder that rids fit --out wrote"
+        raise InputError(f"{folder} holds no finished run ({RECORD} is missing); {remedy}")
+    try:
+        info = json.loads((folder / RECORD).read_bytes())
+        newer = info["format"] > FORMAT
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder / RECORD} is damaged or unreadable ({error}); restore it or fit again") from error
+    if newer:
+        raise InputError(
+            f"{folder} has run format {info['format']}, and this version reads up to {FORMAT}; upgrade rids-torch"
+        )
+    return info
+
+
+def read_run(folder: Path, response: nn.Module | None = None) -> Run:
+    """Executes nothing from the folder. A custom response is read as a table, unless ``response`` takes its state."""
+    info = read_record(folder)
+    try:
+        files = info.pop("files")
+        for name in (MODEL, EDGES):
+            if not (folder / name).is_file() or digest(folder / name) != files[name]:
+                raise InputError(f"{folder / name} is missing, damaged or edited; restore it or fit again")
+        with safe_open(folder / MODEL, "pt") as file:
+            about, tensors = json.loads(file.metadata()["about"]), {k: file.get_tensor(k).clone() for k in file.keys()}  # noqa: SIM118
+        network = _network(tensors, about, info["settings"], response)
+        units = Units(about["power"], tensors["low"].numpy(), tensors["span"].numpy(), about["logarithmic"])
+        arrays = {name: tensors[name].numpy() for name in _ARRAYS}
+        model = Fitted(network, tuple(about["genes"]), about["measured"], units, **arrays)
+        tables = {
+            name: pd.DataFrame({c: tensors[f"{name}.{c}"].numpy() if t is None else t for c, t in columns.items()})
+            for name, columns in about["tables"].items()
+        }
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RuntimeError, SafetensorError) as error:
+        raise InputError(f"the run in {folder} is damaged ({error!r}); restore it or fit again") from error
+    return Run(model, named(tables.pop("edges"), model.genes), info, tables)
+
+
+def named(edges: pd.DataFrame, genes: tuple[str, ...]) -> pd.DataFrame:
+    """With names in place of the positions of source and target."""
+    names = np.array(genes, dtype=object)
+    return edges.assign(source=names[edges["source"]], target=names[edges["target"]])
+
+
+def _network(tensors: dict[str, Tensor], about: dict, settings: dict, response: nn.Module | None) -> Network:
+    state = {key.removeprefix("network."): value for key, value in tensors.items() if key.startswith("network.")}
+    prefix = "response.response." if about["normalised"] else "response."
+    inner: nn.Module
+    if response is not None:
+        if "stand_in.table" not in tensors:
+            raise InputError(
+                f"this run holds no module's state (its response is {settings['response']}); leave response out"
+            )
+        inner = checked(response)
+    elif settings["response"] in RESPONSES:
+        inner = RESPONSES[settings["response"]]()
+    else:
+        source = "stand_in." if "stand_in.table" in tensors else f"network.{prefix}"
+        inner = Tabulated(tensors[f"{source}table"], tensors[f"{source}span"])
+        state = {k: v for k, v in state.items() if not k.startswith(prefix)} | inner.state_dict(prefix=prefix)
+    network = Network(
+        len(about["genes"]),
+        Normalised(inner) if about["normalised"] else inner,
+        regulators=state["regulators"],
+        b=settings["b"],
+        basal_rate=about["basal_rate"],
+        nonnegative=settings["nonnegative"],
+    ).to(state["A"].dtype)
+    try:
+        network.load_state_dict(state)
+    except RuntimeError as error:
+        if response is None:
+            raise
+        raise InputError(
+            f"this run was fitted with {settings['response']}, and its state does not fit: {error}"
+        ) from error
+    network.order = about["order"]
+    return network

@@ -1,0 +1,92 @@
+"""What a fit gives."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from contextlib import closing
+from copy import deepcopy
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from torch import nn
+
+from rids_torch.analysis.prediction import predict
+from rids_torch.analysis.suggestion import suggest
+from rids_torch.errors import InputError
+from rids_torch.model.network import Network
+from rids_torch.output.folder import RunFolder
+from rids_torch.output.run import Run, read_run
+
+
+class Result:
+    """A fitted network, from ``fit`` or ``load``."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def __repr__(self) -> str:
+        return f"<Result: {len(self.genes):,} genes, {len(self.edges):,} ranked edges>"
+
+    @property
+    def edges(self) -> pd.DataFrame:
+        """Best first: ``source`` regulates ``target``, with a signed ``weight``, a ``score`` and a ``qvalue``."""
+        return self._run.edges
+
+    @property
+    def genes(self) -> tuple[str, ...]:
+        """The network's genes: the measured ones, then those that were perturbed but not measured."""
+        return self._run.model.genes
+
+    @property
+    def network(self) -> Network:
+        """The trained module. It works on scaled levels, not in the input's units."""
+        return self._run.model.network
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """The contents of ``run.json``: settings, convergence, checks and warnings."""
+        return self._run.info
+
+    @property
+    def steady_states(self) -> pd.DataFrame:
+        """How the learned system fares under each training condition: residual, distance, settled, diverged."""
+        return self._run.tables["steady_states"]
+
+    def predict(self, perturbations: str | Iterable[str]) -> pd.DataFrame:
+        """The steady state under each label, such as ``G1+G7`` or ``G1=0.2x``, in the input's units.
+
+        ``attrs["settled"]`` flags each row. One that did not settle raises a warning, and is NaN if it diverged.
+        """
+        labels = [perturbations] if isinstance(perturbations, str) else list(perturbations)
+        if not labels:
+            raise InputError("name one or more perturbations, such as 'G1+G7'")
+        table = predict(self._run.model, labels)
+        if restless := [label for label, settled in zip(labels, table.attrs["settled"], strict=True) if not settled]:
+            warnings.warn(
+                f"the system did not settle under {', '.join(restless)}; do not trust those rows", stacklevel=2
+            )
+        return table
+
+    def suggest(self, n: int = 10) -> pd.DataFrame:
+        """A batch of up to ``n`` untried regulators to knock out next, best first: gene, score, reason."""
+        if n < 1:
+            raise InputError(f"ask for 1 or more genes, not {n}")
+        return suggest(self._run.model, self.edges, n)
+
+    def save(self, path: str | PathLike[str], *, force: bool = False) -> None:
+        """Write a run folder. A run that is already there is replaced only with ``force``."""
+        needed = 6 * self.network.A.numel() + 100 * len(self.edges)
+        with closing(RunFolder(Path(path), {"input": {"digest": None}}, needed, force=force)) as folder:
+            folder.publish(self._run)
+
+
+def load(path: str | PathLike[str], *, response: nn.Module | None = None) -> Result:
+    """Open a run folder, executing nothing from it.
+
+    A response of your own comes back as a table of its curve. To have the module itself, pass a new instance as
+    ``response``; a copy of it takes the trained state.
+    """
+    return Result(read_run(Path(path), deepcopy(response)))

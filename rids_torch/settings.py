@@ -1,0 +1,102 @@
+"""Every setting of a fit, defined once for the library, the command line and ``run.json``."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, fields, replace
+from numbers import Integral, Real
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+from rids_torch.errors import InputError
+
+
+def _setting(default: Any, text: str, least: float | None = None) -> Any:
+    return field(default=default, metadata={"help": text, "least": least})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None leaves a setting to the preset."""
+
+    preset: Literal["default", "paper", "paper-ecoli", "paper-yeast"] = _setting(
+        "default", "The default estimator, or the paper's method with the constants of one of its studies."
+    )
+    solver: Literal["adam", "exact", "alternating", "basis-pursuit"] = _setting("adam", "How A is trained.")
+    response: Literal["power", "hill", "saturating", "linear", "spline"] | None = _setting(
+        None, "The response function h; 'spline' is learned."
+    )
+    b: Literal["gene", "shared", "fixed"] | None = _setting(
+        None, "Learn b for each gene, learn one for all, or fix it."
+    )
+    initial_b: tuple[float, ...] | None = _setting(None, "Where b starts; separate several values with commas.")
+    nonnegative: bool = _setting(False, "Forbid repression.")
+    rho: float | None = _setting(None, "The strength of the ℓ1 penalty.", 0)
+    gamma: float | None = _setting(None, "The strength of the ℓ2 penalty.", 0)
+    delta: float | None = _setting(None, "The threshold of the zero set, under the paper presets.", 0)
+    hard_mask: bool = _setting(False, "Make basis pursuit obey the zero set, even where the data then cannot be met.")
+    steps: int = _setting(2000, "The most steps that Adam takes.", 1)
+    top: int = _setting(500_000, "List at most this many edges.", 1)
+    fdr: float | None = _setting(None, "List only the edges whose q-value is at most this.", 0)
+    holdout: bool = _setting(False, "Also fit without a fifth of the perturbations, and report how they are predicted.")
+    device: str = _setting("auto", "auto, cpu, cuda, cuda:N or mps.")
+    dtype: Literal["float32", "float64"] | None = _setting(None, "The precision of training.")
+    chunk: int | None = _setting(None, "How many target genes are trained, and checkpointed, at a time.", 1)
+    seed: int = _setting(0, "Fixes the held-out perturbations, and any randomness in a response of your own.", 0)
+
+
+_SATURATING = {"response": "saturating", "b": "gene", "delta": 0.005, "dtype": "float64"}
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {"response": "power", "b": "gene", "rho": 0.01, "gamma": 0.2, "dtype": "float32"},
+    "paper": {"response": "hill", "b": "fixed", "rho": 1e-5, "gamma": 0.5, "delta": 0.02, "dtype": "float64"},
+    "paper-ecoli": _SATURATING | {"rho": 3.0, "gamma": 5.0},
+    "paper-yeast": _SATURATING | {"rho": 0.3, "gamma": 0.5},
+}
+_MEDIAN_B = {"paper-ecoli": (0.047, 0.5893), "paper-yeast": (0.5571, 0.3749)}  # as the paper learned them
+
+
+def resolve(options: dict[str, Any]) -> Settings:
+    """Check ``options`` and fill in the preset. An option that is None counts as not given."""
+    hints, limits = get_type_hints(Settings), {setting.name: setting.metadata["least"] for setting in fields(Settings)}
+    if unknown := sorted(set(options) - set(hints)):
+        raise InputError(f"unknown setting {unknown[0]!r}; the settings are {', '.join(hints)}")
+    given = {key: _checked(key, value, hints[key], limits[key]) for key, value in options.items() if value is not None}
+    settings = Settings(**PRESETS[given.get("preset", "default")] | given)
+    paper = settings.preset != "default"
+    if settings.fdr is not None and (paper or settings.fdr > 1):
+        raise InputError("--fdr takes a share from 0 to 1, and needs the default preset, which alone gives q-values")
+    if not paper and (settings.delta is not None or settings.hard_mask):
+        raise InputError("--delta and --hard-mask set the paper's zero set; add --preset paper, or leave them out")
+    if settings.solver == "alternating" and settings.b == "shared":
+        raise InputError("--solver alternating learns b gene by gene; use --b gene, or --solver adam")
+    if paper and settings.solver in ("exact", "basis-pursuit"):
+        if given.get("b", "fixed") != "fixed":
+            raise InputError(f"--solver {settings.solver} cannot learn b; use --b fixed, or --solver adam")
+        median = _MEDIAN_B.get(settings.preset) if settings.response == "saturating" else None
+        settings = replace(settings, b="fixed", initial_b=settings.initial_b or median)
+    return settings
+
+
+def plain_type(hint: Any) -> Any:
+    """The hint without its ``| None``."""
+    return get_args(hint)[0] if type(None) in get_args(hint) else hint
+
+
+def _checked(name: str, value: Any, hint: Any, least: float | None) -> Any:
+    flag, kind = "--" + name.replace("_", "-"), plain_type(hint)
+    if get_origin(kind) is Literal:
+        if value not in get_args(kind):
+            raise InputError(f"{flag} is one of {', '.join(get_args(kind))}, not {value!r}")
+        return value
+    if get_origin(kind) is tuple:
+        try:
+            parts = value.split(",") if isinstance(value, str) else [value] if isinstance(value, Real) else value
+            return tuple(_checked(name, float(part), float, 0) for part in parts)
+        except (TypeError, ValueError):
+            raise InputError(f"{flag} takes positive numbers, such as 0.5,0.5; not {value!r}") from None
+    if kind is bool and not isinstance(value, bool):
+        raise InputError(f"{flag} is true or false, not {value!r}")
+    if least is not None:
+        numeric = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
+        if not numeric or not least <= value < math.inf:
+            raise InputError(f"{flag} takes a {'whole ' * (kind is int)}number of {least} or more, not {value!r}")
+    return kind(value)
