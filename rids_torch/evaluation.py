@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import re
+import warnings
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from scipy.io import loadmat
@@ -11,6 +14,10 @@ from scipy.io.matlab import MatReadError
 from rids_torch.analysis.metrics import accuracy, challenge_score, p_value
 from rids_torch.data.lists import read_edges, read_gold
 from rids_torch.errors import InputError
+
+_CHALLENGE_TOP = 100_000
+_DREAM5_GOLD = re.compile(r"(?:net|DREAM5_NetworkInference_GoldStandard_Network)(\d)(?:_gold_standard)?\.")
+_DENSITY_FOLDERS = (".", "null_densities", "probability_densities")
 
 
 def evaluate(
@@ -23,10 +30,11 @@ def evaluate(
         gold: a file or DataFrame of source, target and 0 or 1.
         top: score only the first so many edges; the challenge took 100,000.
         null: the stem of the organisers' null densities, such as ``null_densities/Network3``. It adds ``p_auroc``,
-            ``p_aupr`` and their ``score``.
+            ``p_aupr`` and their ``score``. Default: those that lie beside a DREAM5 gold standard.
     """
-    scores = accuracy(read_edges(edges), read_gold(gold), top).summary()
-    if null is not None:
+    ranked = read_edges(edges)
+    scores = accuracy(ranked, read_gold(gold), top).summary()
+    if null := null or _null_beside(gold):
         for name in ("auroc", "aupr"):
             path = f"{null}_{name.upper()}.mat"
             try:
@@ -35,4 +43,16 @@ def evaluate(
             except (OSError, ValueError, KeyError, MatReadError) as error:
                 raise InputError(f"cannot read a null density (X, Y) from {path}: {error}") from error
         scores["score"] = challenge_score([scores["p_auroc"], scores["p_aupr"]])
+        if len(ranked.iloc[:top]) > _CHALLENGE_TOP:
+            warnings.warn(
+                f"DREAM5's p-values are for lists of up to {_CHALLENGE_TOP:,} edges; add --top {_CHALLENGE_TOP}",
+                stacklevel=2,
+            )
     return scores
+
+
+def _null_beside(gold: Any) -> Path | None:
+    if not isinstance(gold, str | PathLike) or not (match := _DREAM5_GOLD.match(Path(gold).name)):
+        return None
+    stems = (Path(gold).parent / folder / f"Network{match[1]}" for folder in _DENSITY_FOLDERS)
+    return next((stem for stem in stems if Path(f"{stem}_AUPR.mat").is_file()), None)

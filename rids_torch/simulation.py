@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.model.simulate import System, random_system
+from rids_torch.output.files import as_tsv, refuse_existing, write_text
 
 _MOST_PAIRS = 2_000_000
 
@@ -36,6 +39,24 @@ class Simulation:
         truth, names = self.system.A[:, : len(self.regulators)].toarray().T != 0, np.array(self.genes)
         source, target = np.nonzero(~np.eye(*truth.shape, dtype=bool))
         return pd.DataFrame({"source": names[source], "target": names[target], "edge": truth[source, target] * 1})
+
+    def save(self, path: str | PathLike[str], *, force: bool = False) -> list[Path]:
+        """Write the study to a folder, and list the files. ``regulators.tsv`` is there if not every gene regulates."""
+        folder = Path(path)
+        listing = folder / "regulators.tsv"
+        texts = {
+            folder / "expression.tsv": as_tsv(self.expression, exact=True),
+            folder / "gold.tsv": as_tsv(self.gold, header=False),
+            folder / "weights.tsv": as_tsv(self.edges, exact=True),
+        }
+        refuse_existing([*texts, listing], force)
+        if len(self.regulators) < len(self.genes):
+            texts[listing] = "".join(f"{name}\n" for name in self.regulators)
+        for file, text in texts.items():
+            write_text(file, text)
+        if listing not in texts:
+            listing.unlink(missing_ok=True)  # that of the study which this one replaces
+        return list(texts)
 
 
 def simulate(

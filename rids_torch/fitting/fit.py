@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import json
 import sys
-import tomllib
 import warnings
 from contextlib import ExitStack, closing
 from copy import deepcopy
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -22,11 +21,10 @@ from rids_torch.analysis.holdout import choose_held_out, held_out_errors
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.analysis.ranking import Recipe
 from rids_torch.data.dataset import Dataset
-from rids_torch.data.options import ReadOptions
 from rids_torch.errors import InputError
 from rids_torch.fitting.default import DefaultEstimator
 from rids_torch.fitting.estimator import Estimator
-from rids_torch.fitting.inputs import Inputs, read_inputs
+from rids_torch.fitting.inputs import Inputs, read_inputs, sort_options
 from rids_torch.fitting.paper import PaperEstimator
 from rids_torch.fitting.progress import Progress
 from rids_torch.fitting.record import findings, versions
@@ -39,10 +37,8 @@ from rids_torch.output.board import LiveBoard
 from rids_torch.output.folder import RunFolder
 from rids_torch.output.run import FORMAT, Run, named, read_run
 from rids_torch.result import Result
-from rids_torch.settings import Settings, resolve
+from rids_torch.settings import Settings
 from rids_torch.version import __version__
-
-_READ_OPTIONS = {option.name for option in fields(ReadOptions)}
 
 
 def fit(
@@ -75,17 +71,15 @@ def fit(
         options: the other flags of ``rids fit``, such as ``preset``, ``fdr`` and ``device``, and those of ``read``.
     """
     custom = None if response is None or isinstance(response, str) else response
-    given = options | {"response": None if custom is not None else response}
-    options = _read_config(config) | {name: value for name, value in given.items() if value is not None}
-    reading = {name: options.pop(name) for name in _READ_OPTIONS & set(options)}
-    settings = resolve(options)
+    lists = {"regulators": regulators, "prior": prior, "gold": gold}
+    reading, settings = sort_options(config, options | lists | {"response": response if custom is None else None})
     if resume and out is None:
         raise InputError("resume needs the folder of the run, as out")
     with assemble(settings.device) as team, ExitStack() as stack:
         stack.enter_context(torch.random.fork_rng(devices=[team.device] if team.device.type == "cuda" else []))
         torch.manual_seed(settings.seed)
         module = RESPONSES[str(settings.response)]() if custom is None else checked(deepcopy(custom))
-        inputs = read_inputs(data, regulators, prior, gold, **reading)
+        inputs = read_inputs(data, **reading)
         progress = Progress(show=verbose and team.rank == 0)
         if progress.show:
             print(inputs.summary, file=sys.stderr)
@@ -142,14 +136,3 @@ def build(
     if inputs.prior is not None:
         raise InputError("--prior needs the default preset; the paper's method has no place for it")
     return PaperEstimator(data, inputs.regulators, deepcopy(response), settings, team)
-
-
-def _read_config(path: str | PathLike[str] | None) -> dict[str, Any]:
-    if path is None:
-        return {}
-    try:
-        text = Path(path).read_text(encoding="utf-8-sig")
-        options = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read the config {path} as TOML or JSON: {error}") from error
-    return {name.replace("-", "_"): value for name, value in options.get("settings", options).items()}

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import dataclass
+import tomllib
+from dataclasses import dataclass, fields
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,8 +16,12 @@ import pandas as pd
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.data.dataset import Dataset
 from rids_torch.data.lists import read_gold, read_prior, read_regulators
+from rids_torch.data.options import ReadOptions
 from rids_torch.data.read import read
 from rids_torch.errors import InputError
+from rids_torch.settings import Settings, resolve
+
+_READING = {"regulators", "prior", "gold", *(option.name for option in fields(ReadOptions))}
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,26 @@ class Inputs:
         if self.prior is not None:
             digest.update(self.prior.to_csv(index=False).encode())
         return digest.hexdigest()
+
+
+def sort_options(config: str | PathLike[str] | None, given: dict[str, Any]) -> tuple[dict[str, Any], Settings]:
+    """The keywords of ``read_inputs``, and the settings. What is ``given``, and not None, wins over ``config``."""
+    options = _read_config(Path(config)) if config is not None else {}
+    options |= {name: value for name, value in given.items() if value is not None}
+    reading = {name: options.pop(name) for name in _READING & set(options)}
+    return reading, resolve(options)
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    """The files that it names are found from its own folder."""
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+        content = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
+        options = {name.replace("-", "_"): value for name, value in content.get("settings", content).items()}
+    except (OSError, ValueError, AttributeError) as error:
+        raise InputError(f"cannot read the config {path} as TOML or JSON: {error}") from error
+    files = [name for name in ("design", "regulators", "prior", "gold") if isinstance(options.get(name), str)]
+    return options | {name: path.parent / options[name] for name in files}
 
 
 def read_inputs(source: Any, regulators: Any = None, prior: Any = None, gold: Any = None, **options: Any) -> Inputs:

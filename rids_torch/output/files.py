@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -28,6 +28,10 @@ def writing(path: Path) -> Iterator[None]:
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Gives a path to write to, which takes the place of ``path`` once it is on the disk."""
+    with writing(path):
+        if path.exists() and not path.is_file():
+            raise InputError(f"cannot write {path}: it is a folder or a device. Name a file")
+        path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     try:
         with writing(path):
@@ -40,19 +44,25 @@ def atomic(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
+def refuse_existing(paths: Iterable[Path], force: bool) -> None:
+    if not force and (taken := next(filter(os.path.lexists, paths), None)):
+        raise InputError(f"{taken} already exists; choose another place, or replace it with --force")
+
+
 def digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def as_tsv(table: pd.DataFrame, *, header: bool = True) -> str:
-    """No text in it, the header's included, is one that a spreadsheet would run as a formula."""
+def as_tsv(table: pd.DataFrame, *, header: bool = True, exact: bool = False) -> str:
+    """With no text that a spreadsheet would run as a formula. Numbers have seven digits unless they are ``exact``."""
     table = table.copy(deep=False)
     for place in (place for place, dtype in enumerate(table.dtypes) if not pd.api.types.is_numeric_dtype(dtype)):
         codes, texts = pd.factorize(table.iloc[:, place])
         table.isetitem(place, pd.Index([escape_name(text) for text in texts], dtype=object)[codes])
     names = [escape_name(name) for name in table.columns] if header else False
-    return table.to_csv(sep="\t", index=False, header=names, float_format="%.7g", na_rep="nan", lineterminator="\n")
+    digits = None if exact else "%.7g"
+    return table.to_csv(sep="\t", index=False, header=names, float_format=digits, na_rep="nan", lineterminator="\n")
 
 
 def write_text(path: Path, text: str) -> None:

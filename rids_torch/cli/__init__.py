@@ -1,0 +1,52 @@
+"""The ``rids`` command. Each command imports what it needs when it runs, so that ``--help`` waits for nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from rids_torch.cli.console import plainly
+from rids_torch.cli.fitting import check, demo, fit
+from rids_torch.cli.runs import export, predict, report, suggest
+from rids_torch.cli.truth import evaluate, simulate
+from rids_torch.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _panel, _commands in {
+    "Infer a network": (demo, check, fit),
+    "Use it": (report, predict, suggest, export),
+    "Test against a known network": (simulate, evaluate),
+}.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_panel)(plainly(_command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"rids-torch {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _rids(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Infer a signed, directed gene regulatory network from steady-state perturbation experiments.
+
+    Start with `rids demo`, or with `rids fit expression.tsv --out runs/first`.
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Always ends in ``SystemExit``."""
+    app(arguments, prog_name="rids")

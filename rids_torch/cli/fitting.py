@@ -1,0 +1,90 @@
+"""The commands that go from expression data to a run: check, fit and demo."""
+
+from __future__ import annotations
+
+from itertools import count
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import rids_torch as rt
+from rids_torch.cli.console import interruptible, rank, say
+from rids_torch.cli.flags import RUN, STUDY, Force, option, switch, with_flags
+from rids_torch.cli.outcome import outcome, pointers
+from rids_torch.data.options import ReadOptions
+from rids_torch.settings import Settings
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(metavar="EXPRESSION", help="A table (TSV, CSV, gzip, xlsx) or .h5ad; or several of one study."),
+]
+Regulators = Annotated[Path | None, option("The genes that may regulate. Default: all.", "FILE", panel=STUDY)]
+Prior = Annotated[Path | None, option("Edges believed beforehand: regulator, target, weight.", "FILE", panel=STUDY)]
+Gold = Annotated[Path | None, option("Known edges, used only to score the result.", "FILE", panel=STUDY)]
+Config = Annotated[
+    Path | None,
+    option("Flags as a TOML or JSON file, or an earlier run.json. Flags given here win.", "FILE", panel=RUN),
+]
+_DEMO: dict[str, Any] = {"genes": 50, "perturbations": 40, "degree": 2, "noise": 0.02, "signed": True}
+
+
+@with_flags(ReadOptions)
+def check(
+    files: Files,
+    regulators: Regulators = None,
+    prior: Prior = None,
+    gold: Gold = None,
+    config: Config = None,
+    **options: Any,
+) -> None:
+    """Say what is understood of your files, without fitting."""
+    from rids_torch.fitting.inputs import read_inputs, sort_options
+
+    reading, _ = sort_options(config, options | {"regulators": regulators, "prior": prior, "gold": gold})
+    print(read_inputs(files, **reading).summary)
+
+
+@with_flags(ReadOptions, Settings)
+def fit(
+    files: Files,
+    out: Annotated[Path, option("The folder to write the run to.", "DIR", panel=STUDY)],
+    regulators: Regulators = None,
+    prior: Prior = None,
+    gold: Gold = None,
+    resume: Annotated[bool, switch("--resume", "Finish a run that was interrupted.", RUN)] = False,
+    force: Annotated[bool, switch("--force", "Replace a run that is already in the folder.", RUN)] = False,
+    config: Config = None,
+    **options: Any,
+) -> None:
+    """Infer a network, and write its edges, model and report to a folder.
+
+    The plain input has a row per sample, a column per gene, and a column `perturbation` that holds `control`, `G5` or
+    `G5+G7`. Most studies need no flag but `--out`.
+    """
+    lists = {"regulators": regulators, "prior": prior, "gold": gold}
+    with interruptible(f"what was finished is kept in {out}. To go on, run the same command with --resume"):
+        _fit(files, out, config=config, force=force, resume=resume, **lists, **options)
+
+
+def demo(
+    out: Annotated[Path | None, option("The run's folder. Default: runs/demo, then runs/demo-2, …", "DIR")] = None,
+    force: Force = False,
+) -> None:
+    """Simulate a small knockout study, fit it, and score the result."""
+    with interruptible("run the demo again to start afresh"):
+        names = (Path("runs", "demo" if number == 1 else f"demo-{number}") for number in count(1))
+        out = out or next(name for name in names if force or not name.exists())
+        data = out / "data"
+        rt.simulate(**_DEMO).save(data, force=force)
+        say(f"Simulated a knockout study of a known network in {data}")
+        _fit([data / "expression.tsv"], out, gold=data / "gold.tsv", holdout=True, force=force)
+
+
+def _fit(files: list[Path], out: Path, **options: Any) -> None:
+    from rids_torch.output.folder import REPORT
+
+    result = rt.fit(files, out=out, verbose=True, **options)
+    if not rank():
+        result.report(out / REPORT)
+        print(outcome(result.info, result.edges), pointers(out), sep="\n\n")

@@ -1,0 +1,78 @@
+"""The commands that use a finished run: report, predict, suggest and export."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import rids_torch as rt
+from rids_torch.cli.flags import Force, RunPath, option
+from rids_torch.errors import InputError
+
+
+def report(run: RunPath) -> None:
+    """Write RUN/report.html, one page that opens offline."""
+    from rids_torch.output.folder import REPORT
+
+    rt.load(run).report(run / REPORT)
+    print(run / REPORT)
+
+
+def predict(
+    run: RunPath,
+    perturb: Annotated[
+        list[str],
+        option("`G1` knocks out, `G1+G7` both; `G1=0.2x` is a share of the control, `G1=3.5` a level.", "LABEL"),
+    ],
+) -> None:
+    """Predict every gene's level under new perturbations.
+
+    Prints a TSV in the input's units, with a row for each `--perturb`.
+    """
+    from rids_torch.output.files import as_tsv
+
+    print(as_tsv(rt.load(run).predict(perturb).reset_index(allow_duplicates=True)), end="")
+
+
+def suggest(run: RunPath, n: Annotated[int, option("How many genes.", "N", "-n")] = 10) -> None:
+    """Rank the genes to perturb next, with a reason for each."""
+    from rids_torch.output.files import as_tsv
+
+    print(as_tsv(rt.load(run).suggest(n)), end="")
+
+
+def export(
+    run: RunPath,
+    out: Annotated[Path, option("The file to write: NAME.graphml or NAME.h5ad.", "FILE")],
+    adata: Annotated[Path | None, option("An .h5ad to add the network to; `--out` gets the copy.", "FILE")] = None,
+    force: Force = False,
+) -> None:
+    """Write the network as GraphML for Cytoscape, or into an .h5ad."""
+    from rids_torch.output.files import refuse_existing
+
+    kind = out.suffix.lower()
+    if kind != ".h5ad" and (kind != ".graphml" or adata):
+        raise InputError(f"--out must end in {'.h5ad, with --adata' if adata else '.graphml or .h5ad'}; got {out}")
+    refuse_existing([out], force)
+    if kind == ".graphml":
+        rt.load(run).to_graphml(out)
+    else:
+        _export_h5ad(run, out, adata)
+    print(out)
+
+
+def _export_h5ad(run: Path, out: Path, source: Path | None) -> None:
+    from rids_torch.output.files import atomic
+
+    result = rt.load(run)
+    try:
+        import anndata
+    except ImportError:
+        raise InputError("writing .h5ad needs the anndata package; pip install anndata") from None
+    try:
+        given = None if source is None else anndata.read_h5ad(source)
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"cannot read {source} as .h5ad: {error}") from error
+    annotated = result.to_anndata(given)
+    with atomic(out) as partial:
+        annotated.write_h5ad(partial)

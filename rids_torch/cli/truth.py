@@ -1,0 +1,52 @@
+"""The commands that work with a known network: simulate and evaluate."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import rids_torch as rt
+from rids_torch.cli.flags import Force, option, switch
+
+
+def simulate(
+    genes: Annotated[int, option("How many genes.", "N")],
+    perturbations: Annotated[int, option("How many single knockouts, beside one control.", "K")],
+    out: Annotated[Path, option("The folder to write to.", "DIR")],
+    graph: Annotated[str, option("One of: er (Erdős–Rényi), regular, scale-free.", "TEXT")] = "er",
+    degree: Annotated[
+        float | None, option("Regulators per gene, on average. Default: a tenth of them, from 1 to 10.", "D")
+    ] = None,
+    noise: Annotated[float, option("The standard deviation of the measurement noise.", "SD")] = 0.0,
+    signed: Annotated[bool, switch("--signed", "Make half of the edges repress.")] = False,
+    regulators: Annotated[int | None, option("How many of the genes may regulate. Default: all.", "N")] = None,
+    seed: Annotated[int, option("Fixes the network, the knockouts and the noise.", "S")] = 0,
+    force: Force = False,
+) -> None:
+    """Simulate a knockout study of a random network.
+
+    Writes expression.tsv, gold.tsv, the true weights.tsv and, with `--regulators`, regulators.tsv.
+    """
+    study = rt.simulate(
+        genes, perturbations, graph=graph, degree=degree, noise=noise, signed=signed, regulators=regulators, seed=seed
+    )
+    print(*study.save(out, force=force), sep="\n")
+
+
+def evaluate(
+    edges: Annotated[Path, typer.Argument(metavar="EDGES", help="An edge list, best first, or a run's folder.")],
+    gold: Annotated[Path, option("Regulator, target and 0 or 1; or the true pairs alone.", "FILE")],
+    top: Annotated[int | None, option("Score only the first N edges; DREAM5 took 100000.", "N")] = None,
+    null: Annotated[
+        Path | None,
+        option("For p-values: STEM_AUROC.mat and STEM_AUPR.mat. Default: DREAM5's, if beside the gold file.", "STEM"),
+    ] = None,
+    as_json: Annotated[bool, switch("--json", "Print JSON.")] = False,
+) -> None:
+    """Score an edge list on a gold standard, by the rules of DREAM5."""
+    scores = rt.evaluate(edges / "edges.tsv" if edges.is_dir() else edges, gold, top=top, null=null)
+    lines = (f"{name}\t{value if isinstance(value, int) else format(value, '.6g')}" for name, value in scores.items())
+    print(json.dumps(scores) if as_json else "\n".join(lines))
