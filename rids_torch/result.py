@@ -8,7 +8,7 @@ from contextlib import closing
 from copy import deepcopy
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from torch import nn
@@ -17,8 +17,12 @@ from rids_torch.analysis.prediction import predict
 from rids_torch.analysis.suggestion import suggest
 from rids_torch.errors import InputError
 from rids_torch.model.network import Network
+from rids_torch.output import export
 from rids_torch.output.folder import RunFolder
 from rids_torch.output.run import Run, read_run
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 class Result:
@@ -81,6 +85,31 @@ class Result:
         needed = 6 * self.network.A.numel() + 100 * len(self.edges)
         with closing(RunFolder(Path(path), {"input": {"digest": None}}, needed, force=force)) as folder:
             folder.publish(self._run)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one HTML file, which works offline: the checks, the network, its edges and what to try next."""
+        from rids_torch.output.report.page import write_report  # its libraries take a while to import
+
+        write_report(self._run, self.suggest().to_dict("records"), Path(path))
+
+    def to_networkx(self, top: int | None = None) -> nx.DiGraph:
+        """Every gene, and the ``top`` edges with their ``sign``, ``weight``, ``score``, ``qvalue`` and ``rank``.
+
+        By default, the edges with a q-value of at most 0.1 (or the fit's ``fdr``), but no fewer than there are genes.
+        """
+        return export.to_networkx(self._run, top)
+
+    def to_graphml(self, path: str | PathLike[str], top: int | None = None) -> None:
+        """Write the edges of ``to_networkx``, and the genes that they join, for Cytoscape."""
+        export.write_graphml(self._run, Path(path), top)
+
+    def to_anndata(self, adata: Any = None, top: int | None = None) -> Any:
+        """Put the edges of ``to_networkx`` into ``adata`` itself, or into a new AnnData, and return it.
+
+        ``varp["rids_weight"]`` and ``varp["rids_score"]`` are [source, target], and ``var`` gets ``rids_`` columns.
+        ``uns["rids"]["edges"]`` also holds the edges of genes that ``adata`` lacks, such as unmeasured regulators.
+        """
+        return export.to_anndata(self._run, adata, top)
 
 
 def load(path: str | PathLike[str], *, response: nn.Module | None = None) -> Result:

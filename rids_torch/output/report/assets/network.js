@@ -1,0 +1,144 @@
+// The picture of the network: its top edges, or one gene between its regulators and its targets.
+
+const NEIGHBOURS = 20;
+const narrow = byId("network-plot").clientWidth < 600;
+
+const describe = ({ source, effect, target, rank, weight, qvalue }) =>
+  `<b>${fullName(source)}</b> ${effect} <b>${fullName(target)}</b><br>rank ${thousands(rank)}, weight ${rounded(weight)}` +
+  (qvalue === null ? "" : `, q-value ${rounded(qvalue)}`);
+
+const doubtful = (edge) => edge.qvalue > data.fdr;
+
+/** Each link is drawn as start, middle, end and a gap: the middle takes the hover, and the end the head. */
+function linkTrace(links, effect, faint) {
+  const each = (values) => links.flatMap(values);
+  const along = (key) => each(({ from, to, bend }) => [from[key], (from[key] + to[key]) / 2 + bend(key), to[key], null]);
+  const gaps = each(({ to }) => [0, 0, to.size / 2 + 3, 0]);
+  const activates = effect === "activates";
+  return {
+    name: effect,
+    mode: "lines+markers",
+    x: along("x"),
+    y: along("y"),
+    opacity: faint ? 0.45 : 0.9,
+    line: { color: colour(effect), width: 1.4, dash: faint ? "4px,3px" : "solid" },
+    marker: {
+      symbol: activates ? "arrow" : "line-ew",
+      angleref: "previous",
+      standoff: gaps,
+      size: each(() => [0, 0, activates ? 10 : 8, 0]),
+      color: colour(effect),
+      opacity: 1,
+      line: { color: colour(effect), width: activates ? 0 : 2.5 },
+    },
+    hoverinfo: each(() => ["skip", "text", "skip", "skip"]),
+    hovertext: each(({ edge }) => ["", describe(edge), "", ""]),
+  };
+}
+
+function nodeTrace(nodes) {
+  const each = (value) => nodes.map(value);
+  const state = (gene) => (data.perturbed[gene] ? "perturbed" : "not perturbed") + (gene < data.measured ? "" : ", not measured");
+  return {
+    name: "genes",
+    mode: "markers+text",
+    x: each((node) => node.x),
+    y: each((node) => node.y),
+    customdata: each((node) => node.gene),
+    text: each((node) => (node.size > 15 ? `<b>${shortName(node.gene)}</b>` : shortName(node.gene))),
+    textposition: each((node) => node.label),
+    textfont: { size: narrow ? 9 : 11.5, shadow: "0 0 2px white, 0 0 2px white, 0 0 3px white" },
+    cliponaxis: false,
+    hoverinfo: "text",
+    hovertext: each((node) => `<b>${fullName(node.gene)}</b><br>${state(node.gene)}`),
+    marker: {
+      size: each((node) => node.size),
+      symbol: each((node) => (node.gene < data.measured ? "circle" : "diamond")),
+      color: each((node) => (data.perturbed[node.gene] ? colour("node") : "white")),
+      opacity: 1,
+      line: { color: colour("node"), width: 1.5 },
+    },
+  };
+}
+
+function drawNetwork(nodes, links, padding) {
+  // Two genes that regulate each other get an edge on either side of the straight line.
+  const mutual = (link) => links.some((other) => other.from === link.to && other.to === link.from);
+  for (const link of links) {
+    const [dx, dy] = [link.to.x - link.from.x, link.to.y - link.from.y];
+    const aside = mutual(link) ? 0.012 / Math.hypot(dx, dy) : 0;
+    link.bend = (key) => aside * (key === "x" ? dy : -dx);
+  }
+  const traces = [true, false].flatMap((faint) =>
+    EFFECTS.map((effect) =>
+      linkTrace(links.filter(({ edge }) => edge.effect === effect && doubtful(edge) === faint), effect, faint),
+    ),
+  );
+  return plot("network-plot", [...traces, nodeTrace(nodes)], {
+    xaxis: { visible: false, range: [-padding, 1 + padding] },
+    yaxis: { visible: false, range: [-0.05, 1.06] },
+    margin: { l: 0, r: 0, t: 8, b: 0 },
+  });
+}
+
+function caption(title, hint, focused) {
+  byId("network-title").textContent = title;
+  byId("network-hint").textContent = hint;
+  byId("size").hidden = focused;
+  byId("overview").hidden = !focused;
+}
+
+function showTop() {
+  const layout = data.layouts[byId("size").value];
+  const shown = edges.slice(0, layout.edges);
+  const [x, y] = narrow ? [layout.y, layout.x] : [layout.x, layout.y];
+  const nodes = new Map(
+    layout.genes.map((gene, place) => {
+      const size = Math.min(30, 9 + 3.2 * Math.sqrt(shown.filter((edge) => edge.source === gene).length));
+      return [gene, { gene, size, x: x[place], y: y[place], label: "top center" }];
+    }),
+  );
+  caption("The top of the network", "Click a gene for its neighbours. Drag to zoom.", false);
+  byId("focus").value = "";
+  const links = shown.map((edge) => ({ edge, from: nodes.get(edge.source), to: nodes.get(edge.target) }));
+  return drawNetwork([...nodes.values()], links, narrow ? 0.1 : 0.04);
+}
+
+function showGene(gene) {
+  const centre = { gene, size: 30, x: 0.5, y: 0.5, label: "top center" };
+  const side = (own, other, x, label) => {
+    const best = edges.filter((edge) => edge[own] === gene);
+    // All the confident edges that fit, and a few leads where those are scarce.
+    const shown = best.filter((edge, place) => place < (doubtful(edge) ? 5 : NEIGHBOURS));
+    const y = (place) => 0.5 + ((shown.length - 1) / 2 - place) / Math.max(shown.length - 1, 10);
+    return shown.map((edge, place) => ({ edge, node: { gene: edge[other], size: 11, x, y: y(place), label } }));
+  };
+  const [inward, outward] = [side("target", "source", 0, "middle left"), side("source", "target", 1, "middle right")];
+  caption(`Around ${data.genes[gene]}`, "Its best regulators are on the left, its best targets on the right.", true);
+  byId("focus").value = data.genes[gene];
+  byId("network").scrollIntoView({ block: "nearest" });
+  const links = [
+    ...inward.map(({ edge, node }) => ({ edge, from: node, to: centre })),
+    ...outward.map(({ edge, node }) => ({ edge, from: centre, to: node })),
+  ];
+  return drawNetwork([centre, ...[...inward, ...outward].map(({ node }) => node)], links, 0.4);
+}
+
+/** Clicking a point of this plot that stands for a gene goes to that gene. */
+function linkToGenes(element) {
+  element.on("plotly_click", ({ points: [{ customdata }] }) => customdata === undefined || showGene(customdata));
+}
+
+data.layouts.forEach((layout, place) => byId("size").add(new Option(`Top ${layout.edges} edges`, place)));
+byId("size").value = Math.min(narrow ? 0 : 2, data.layouts.length - 1);
+byId("size").onchange = byId("overview").onclick = showTop;
+byId("focus").addEventListener("focus", () => data.genes.forEach((name) => byId("gene-names").append(new Option("", name))), { once: true });
+byId("focus").onchange = ({ target }) => {
+  const typed = target.value.trim();
+  const exact = data.genes.indexOf(typed);
+  const gene = exact >= 0 ? exact : data.genes.findIndex((name) => name.toLowerCase() === typed.toLowerCase());
+  if (gene >= 0) showGene(gene);
+  else if (typed) byId("network-hint").textContent = `No gene is called ${typed}.`;
+  else showTop();
+};
+showTop().then(linkToGenes);

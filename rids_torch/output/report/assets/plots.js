@@ -1,0 +1,87 @@
+// The plots other than the network.
+
+const line = (x, y, options = {}) => ({ mode: "lines", x, y, line: { color: colour("activates"), width: 2.5 }, ...options });
+const guide = (x, y) => line(x, y, { line: { color: colour("muted"), width: 1, dash: "dash" }, hoverinfo: "skip" });
+const heading = (text) => ({ text, font: { size: 14 } });
+const UNIT = { range: [-0.01, 1.02] };
+
+function plotRegulators(regulators) {
+  const places = [...regulators.keys()];
+  const bars = EFFECTS.map((effect) => ({
+    type: "bar",
+    orientation: "h",
+    name: effect,
+    x: regulators.map((row) => row[effect]),
+    y: places,
+    customdata: regulators.map((row) => row.gene),
+    marker: { color: colour(effect) },
+    hoverinfo: "text",
+    hovertext: regulators.map((row) => `<b>${fullName(row.gene)}</b> ${effect} ${thousands(row[effect])}`),
+  }));
+  return plot("regulator-plot", bars, {
+    barmode: "stack",
+    showlegend: true,
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
+    xaxis: axis("Targets"),
+    yaxis: axis("", { tickvals: places, ticktext: regulators.map((row) => `${shortName(row.gene)} `), autorange: "reversed", showgrid: false }),
+  });
+}
+
+function plotResponse({ levels, curves }) {
+  const shades = { 5: "#a6cfe8", 25: "#5aa5d1", 50: colour("ink"), 75: "#e69a63", 95: "#f2c9a8" };
+  const traces = curves.map(({ percentile, b, h }) =>
+    line(levels, h, {
+      name: `${percentile === 50 ? "median" : `${percentile}th percentile`}: b = ${b.map(rounded).join(", ")}`,
+      line: { color: shades[percentile], width: percentile === 50 ? 3 : 2 },
+      zorder: percentile === 50 ? 1 : 0,
+      hoverinfo: "x+y",
+    }),
+  );
+  return plot("response-plot", traces, {
+    showlegend: curves[0].b.length > 0,
+    legend: { x: 1, y: 0.02, xanchor: "right", bgcolor: "rgba(255,255,255,0.8)" },
+    xaxis: axis("Regulator's scaled level"),
+    yaxis: axis("Response h"),
+  });
+}
+
+function plotAccuracy({ recall, precision, false_positive_rate }, { aupr, auroc, positives, pairs }) {
+  const chance = positives / pairs;
+  plot("pr-plot", [guide([0, 1], [chance, chance]), line(recall, precision, { hoverinfo: "x+y" })], {
+    title: heading(`Precision–recall: area ${aupr.toFixed(3)}`),
+    xaxis: axis("Share of true edges found", UNIT),
+    yaxis: axis("Share of listed edges that are true", UNIT),
+  });
+  plot("roc-plot", [guide([0, 1], [0, 1]), line([0, ...false_positive_rate], [0, ...recall], { hoverinfo: "x+y" })], {
+    title: heading(`ROC: area ${auroc.toFixed(3)}`),
+    xaxis: axis("False positive rate", UNIT),
+    yaxis: axis("Share of true edges found", UNIT),
+  });
+}
+
+function plotHistory({ step, residual, l1, l2 }) {
+  const loss = step.map((_, row) => residual[row] + l1[row] + l2[row]);
+  plot("history-plot", [line(step, loss, { mode: "lines+markers", hoverinfo: "x+y" })], {
+    title: heading("Training: the loss should level off"),
+    xaxis: axis("Step"),
+    yaxis: axis("Loss"),
+  });
+}
+
+function plotHoldout({ condition, error, no_change }) {
+  const ends = [Math.min, Math.max].map((pick) => pick(...[...error, ...no_change].filter((value) => value > 0)));
+  const points = { mode: "markers", x: no_change, y: error, hovertext: condition.map(literal), hoverinfo: "text" };
+  plot("holdout-plot", [guide(ends, ends), { ...points, marker: { color: colour("activates"), size: 8 } }], {
+    title: heading("Held out: below the line beats “no change”"),
+    xaxis: axis("Squared error of “no change”", { type: "log", dtick: 1, exponentformat: "power" }),
+    yaxis: axis("Squared error of the model", { type: "log", dtick: 1, exponentformat: "power" }),
+  });
+}
+
+if (edges.length) plotRegulators(data.regulators).then(linkToGenes);
+plotResponse(data.response);
+if (data.accuracy) plotAccuracy(data.tables.accuracy, data.accuracy);
+byId("diagnostics").ontoggle = () => {
+  plotHistory(data.tables.history);
+  if (data.tables.holdout) plotHoldout(data.tables.holdout);
+};

@@ -1,0 +1,79 @@
+"""Whether to trust a fit, in plain words."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+from rids_torch.data.wording import count
+from rids_torch.output.export import FDR
+from rids_torch.output.run import Run
+
+_FAR = 0.2  # a steady state this far from the observed one, as a share of its size, is another state
+_CLEARLY = 0.9  # a held-out error above this share of no change's is no real gain
+
+
+class Check(NamedTuple):
+    state: Literal["good", "caution", "untested"]
+    title: str
+    text: str
+
+
+def checks(run: Run) -> list[Check]:
+    info = run.info
+    return [
+        _convergence(info["convergence"]),
+        _steady_state(info["steady_state"]),
+        _held_out(info["holdout"]),
+        _confidence(run),
+    ]
+
+
+def _convergence(found: dict) -> Check:
+    steps = count(found["steps"], "step")
+    if found["converged"]:
+        return Check("good", "Training converged", f"Every gene reached its best fit within {steps}.")
+    short = f"{found['genes'] - found['genes_converged']:,} of {count(found['genes'], 'gene')}"
+    return Check("caution", "Training did not converge", f"{short} fell short after {steps}; their edges may shift.")
+
+
+def _steady_state(found: dict) -> Check:
+    conditions, distance = count(found["conditions"], "training condition"), found["distance"]
+    if restless := found["conditions"] - found["settled"]:
+        text = f"Run forward in time, it fails to come to rest in {restless:,} of {conditions}"
+        return Check("caution", "The model does not always settle", f"{text}. Rely on its edges, not its predictions.")
+    text = (
+        f"Run forward in time, it comes to rest in all {conditions}, typically {distance:.1%} from what was measured."
+    )
+    if distance > _FAR:
+        return Check("caution", "The model settles far from the data", text)
+    return Check("good", "The model settles near the data", text)
+
+
+def _held_out(found: dict | None) -> Check:
+    if not found or not found["no_change"] or found["error"] is None:
+        text = "Fit with --holdout to see how well it predicts perturbations that it has not seen."
+        return Check("untested", "Predictions are untested", text)
+    ratio = found["error"] / found["no_change"]
+    text = (
+        f"On {count(found['conditions'], 'perturbation')} left out of a second fit, the squared error is "
+        f"{ratio:.0%} of that of guessing “no change” ({found['error']:.3g} against {found['no_change']:.3g})."
+    )
+    if ratio > _CLEARLY:
+        return Check("caution", "It does not predict unseen perturbations", text)
+    return Check("good", "It predicts unseen perturbations", text)
+
+
+def _confidence(run: Run) -> Check:
+    qvalues = run.edges["qvalue"]
+    if qvalues.empty:
+        return Check("caution", "No edge is listed", "None passed --fdr, or no gene varies.")
+    if qvalues.isna().all():
+        text = "The paper's method ranks edges by the size of their weight, and does not say how many are real."
+        return Check("untested", "Edges have no q-values", text)
+    if confident := int((qvalues <= FDR).sum()):
+        text = (
+            f"They have a q-value of at most {FDR:g}: by the model's own estimate, up to {FDR:.0%} of them are false."
+        )
+        return Check("good", count(confident, "confident edge"), text)
+    text = f"The best q-value is {qvalues.min():.2g}. Treat the ranking as a list of leads."
+    return Check("caution", "No confident edge", text)
