@@ -28,7 +28,7 @@ def option(text: str, metavar: str | None = None, *names: str, panel: str | None
 
 def switch(name: str, text: str, panel: str | None = None) -> Any:
     """A flag with no ``--no-`` twin."""
-    return option(text, None, name, panel=panel)
+    return option(text, "", name, panel=panel)
 
 
 RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="A folder that `rids fit` wrote.")]
@@ -59,7 +59,7 @@ def _flag(field: Field, kind: Any, panel: str) -> Parameter:
         text += f" One of: {', '.join(get_args(kind))}."
     if default is not None and kind is not bool:
         text += f" Default: {default}{', or as the preset says' * (field.default is None)}."
-    metavar = "FILE" if field.name == "design" else {int: "N", float: "X", bool: None}.get(kind, "TEXT")
+    metavar = "FILE" if field.name == "design" else {int: "N", float: "X", bool: ""}.get(kind, "TEXT")
     info = option(text, metavar, "--" + field.name.replace("_", "-"), panel=_MOVED.get(field.name, panel))
     parsed: Any = kind if kind in (int, float, bool) else str
     return Parameter(field.name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[parsed | None, info])

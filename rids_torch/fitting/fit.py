@@ -5,14 +5,15 @@ from __future__ import annotations
 import json
 import sys
 import warnings
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from copy import deepcopy
-from dataclasses import asdict, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import nn
 
@@ -27,18 +28,16 @@ from rids_torch.fitting.estimator import Estimator
 from rids_torch.fitting.inputs import Inputs, read_inputs, sort_options
 from rids_torch.fitting.paper import PaperEstimator
 from rids_torch.fitting.progress import Progress
-from rids_torch.fitting.record import findings, versions
+from rids_torch.fitting.record import findings, plan, provenance
 from rids_torch.fitting.resources import disk_needed, require_memory
 from rids_torch.fitting.team import Team, assemble
-from rids_torch.fitting.training import train
+from rids_torch.fitting.training import Trained, train
 from rids_torch.model.custom import checked
 from rids_torch.model.response import RESPONSES
-from rids_torch.output.board import LiveBoard
-from rids_torch.output.folder import RunFolder
-from rids_torch.output.run import FORMAT, Run, named, read_run
+from rids_torch.output.folder import RunFolder, refuse_taken
+from rids_torch.output.run import Run, named, read_run
 from rids_torch.result import Result
 from rids_torch.settings import Settings
-from rids_torch.version import __version__
 
 
 def fit(
@@ -76,6 +75,8 @@ def fit(
     if resume and out is None:
         raise InputError("resume needs the folder of the run, as out")
     with assemble(settings.device) as team, ExitStack() as stack:
+        if out is not None and not (force or resume):
+            team.lead(lambda: refuse_taken(Path(out)))  # before a large file is read
         stack.enter_context(torch.random.fork_rng(devices=[team.device] if team.device.type == "cuda" else []))
         torch.manual_seed(settings.seed)
         module = RESPONSES[str(settings.response)]() if custom is None else checked(deepcopy(custom))
@@ -84,26 +85,20 @@ def fit(
         if progress.show:
             print(inputs.summary, file=sys.stderr)
         require_memory(inputs.shape, settings, team)
-        recorded = asdict(settings) | ({} if custom is None else {"response": f"custom:{type(custom).__name__}"})
         held_out = choose_held_out(inputs.data, settings.seed) if settings.holdout else []
-        estimator = build(inputs, inputs.data, module, settings, team)
-        info = {"format": FORMAT, "versions": versions(), "settings": recorded}
-        info["input"] = {"digest": inputs.digest(), "summary": inputs.summary}
-
+        estimator, info = build(inputs, inputs.data, module, settings, team), provenance(inputs, settings, module)
+        if len(set(team.gather(json.dumps([inputs.shape, plan(info)["settings"]])))) > 1:
+            raise InputError("the ranks were given different data or settings; give each the same files and flags")
         folder: RunFolder | None = None
 
-        def claim() -> Run | None:
+        def claim(path: Path) -> Run | None:
             nonlocal folder
-            same = {name: value for name, value in recorded.items() if name != "device"}
-            plan = {"settings": same, "input": {"digest": inputs.digest()}, "versions": {"rids-torch": __version__}}
-            needed = disk_needed(inputs.shape, settings)
-            folder = stack.enter_context(closing(RunFolder(Path(out or ""), plan, needed, force=force, resume=resume)))
-            if folder.finished:
-                return read_run(folder.path, deepcopy(custom))
-            progress.log = stack.enter_context(closing(LiveBoard(folder.checkpoints / "live"))).log
-            return None
+            folder = RunFolder(path, plan(info), disk_needed(inputs.shape, settings), force=force, resume=resume)
+            stack.callback(folder.close)
+            progress.log = folder.log
+            return read_run(path, deepcopy(custom)) if folder.finished else None
 
-        run = team.lead(claim) if out is not None else None
+        run = None if out is None else team.lead(lambda: claim(Path(out)))
         if run is None:
             trained = train(estimator, progress, folder)
             tables = {"genes": trained.genes, "history": trained.history}
@@ -112,17 +107,23 @@ def fit(
                 rest = inputs.data.select(np.array([condition not in held_out for condition in inputs.data.conditions]))
                 second = train(build(inputs, rest, module, replace(settings, top=1), team), progress, folder, "holdout")
                 tables["holdout"] = held_out_errors(second.model, inputs.data, held_out)
-            edges, scored = named(trained.edges, trained.model.genes), None
-            if inputs.gold is not None:
-                scored = accuracy(edges, inputs.gold, strict=False)
-                tables["accuracy"] = scored.curves()
-            info |= {"accuracy": scored and scored.summary()} | findings(trained, tables)
-            run = Run(trained.model, edges, json.loads(json.dumps(info)), tables)
+            run = _conclude(trained, tables, info, inputs.gold)
             if folder:
                 folder.publish(run)
+        elif progress.show:
+            print(f"{out} was already finished.", file=sys.stderr)
     for warning in run.info["warnings"] if team.rank == 0 else ():
         warnings.warn(warning, stacklevel=2)
     return Result(run)
+
+
+def _conclude(trained: Trained, tables: dict[str, pd.DataFrame], info: dict, gold: pd.DataFrame | None) -> Run:
+    edges, scores = named(trained.edges, trained.model.genes), None
+    if gold is not None:
+        scored = accuracy(edges, gold, strict=False)
+        scores, tables = scored.summary(), tables | {"accuracy": scored.curves()}
+    info = json.loads(json.dumps(info | {"accuracy": scores} | findings(trained, tables)))  # as it will be read back
+    return Run(trained.model, edges, info, tables)
 
 
 def build(

@@ -51,6 +51,11 @@ class Inputs:
             digest.update(self.prior.to_csv(index=False).encode())
         return digest.hexdigest()
 
+    def gold_digest(self) -> str | None:
+        if self.gold is None:
+            return None
+        return hashlib.sha256(self.gold[["source", "target", "edge"]].to_csv(index=False).encode()).hexdigest()
+
 
 def sort_options(config: str | PathLike[str] | None, given: dict[str, Any]) -> tuple[dict[str, Any], Settings]:
     """The keywords of ``read_inputs``, and the settings. What is ``given``, and not None, wins over ``config``."""

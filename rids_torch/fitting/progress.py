@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 
 from tqdm import tqdm
@@ -9,7 +10,7 @@ from tqdm import tqdm
 
 class Progress:
     """Args:
-    show: whether to draw bars. They appear once a stage has taken two seconds.
+    show: whether to draw bars. They appear once a stage has taken two seconds, or a minute outside a terminal.
     log: told a running step and each value's mean over the genes in training.
     """
 
@@ -19,7 +20,8 @@ class Progress:
         self.steps, self.last = 0, 0
 
     def stage(self, name: str, total: int, unit: str = "rounds") -> tqdm:
-        options = {"delay": 2, "mininterval": 1, "miniters": 0, "leave": False}
+        pause = 1 if sys.stderr.isatty() else 30  # a log file keeps every redrawing
+        options = {"delay": 2 * pause, "mininterval": pause, "miniters": 0, "leave": False}
         self.bar = tqdm(desc=name, total=total, unit=f" {unit}", disable=not self.show, **options)
         return self.bar
 
@@ -31,4 +33,4 @@ class Progress:
             self.bar.update(0)
         if self.log:
             loss = sums["residual"] + sums["l1"] + sums["l2"]
-            self.log(self.steps, {"loss": loss / genes, "gap": sums["gap"] / genes})
+            self.log(self.steps, {name: total / genes for name, total in (sums | {"loss": loss}).items()})

@@ -1,21 +1,60 @@
-"""The findings of a fit, as they stand in ``run.json``."""
+"""What a fit was given and what it found, as they stand in ``run.json``."""
 
 from __future__ import annotations
 
+import hashlib
 import math
 import platform
+from copy import deepcopy
+from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any
 
 import pandas as pd
+import torch
+from torch import nn
 
+from rids_torch.fitting.inputs import Inputs
 from rids_torch.fitting.training import Trained
+from rids_torch.model.custom import Custom
+from rids_torch.model.network import starting_b
+from rids_torch.output.run import FORMAT
+from rids_torch.settings import Settings
 from rids_torch.version import __version__
 
 
-def versions() -> dict[str, str]:
+def provenance(inputs: Inputs, settings: Settings, response: nn.Module) -> dict[str, Any]:
     libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "pandas", "torchdiffeq")}
-    return {"rids-torch": __version__, "python": platform.python_version()} | libraries
+    recorded, module = asdict(settings), None
+    if isinstance(response, Custom):
+        recorded["response"] = f"custom:{type(response.module).__name__}"
+        module = _fingerprint(response, settings)
+    return {
+        "format": FORMAT,
+        "versions": {"rids-torch": __version__, "python": platform.python_version()} | libraries,
+        "settings": recorded,
+        "input": {"digest": inputs.digest(), "gold": inputs.gold_digest(), "module": module, "summary": inputs.summary},
+    }
+
+
+def plan(info: dict[str, Any]) -> dict[str, Any]:
+    """The part of the provenance that must be the same for a run to resume. The device and the gold may be left out."""
+    return {
+        "versions": {"rids-torch": info["versions"]["rids-torch"]},
+        "settings": {name: value for name, value in info["settings"].items() if name != "device"},
+        "input": {name: value for name, value in info["input"].items() if name != "summary" and value is not None},
+    }
+
+
+@torch.no_grad()
+def _fingerprint(response: Custom, settings: Settings) -> str:
+    """Of a module's state, of what in it trains, and of the curves it gives, which stand for its code."""
+    x = torch.linspace(0, 2, 17, dtype=getattr(torch, str(settings.dtype)))
+    module = deepcopy(response).to(x)
+    curves = module(x, x.new_tensor(starting_b(module, None)) * x.new_tensor([0.7, 1, 1.3])[:, None, None])
+    state = [tensor.tolist() for tensor in (*module.parameters(), *module.buffers())]
+    trains = [parameter.requires_grad for parameter in module.parameters()]
+    return hashlib.sha256(repr([state, trains, [f"{h:.4g}" for h in curves.flatten().tolist()]]).encode()).hexdigest()
 
 
 def findings(trained: Trained, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from contextlib import suppress
 from pathlib import Path
 
@@ -34,7 +35,8 @@ def require_memory(shape: tuple[int, int, int], settings: Settings, team: Team) 
     """``shape`` is samples, genes, regulators. The factors count the arrays that are alive at the peak."""
     samples, genes, regulators = shape
     matrix = (8 if settings.dtype == "float64" else 4) * genes * regulators
-    needs = {"memory": (12 * matrix + 100 * samples * genes + 40 * samples**2, free_memory())}
+    processes = int(os.environ.get("LOCAL_WORLD_SIZE", 1))  # on this machine; each ends with the whole result
+    needs = {"memory": (processes * (12 * matrix + 100 * samples * genes + 40 * samples**2), free_memory())}
     if team.device.type == "cuda":
         needs["GPU memory"] = (4 * matrix + 7 * matrix // team.size, torch.cuda.mem_get_info(team.device)[0])
     for name, (needed, free) in needs.items():

@@ -60,6 +60,9 @@ def train(estimator: Estimator, progress: Progress, store: Store | None = None, 
                 if store and part:
                     store.save(f"{name}-{chunk}", part)
                 parts[chunk] = part or kept[chunk] or {}
+                if chunk == own and not part:  # so that the live curves are those of an unbroken run
+                    for step, *sums in parts[chunk]["history"].tolist():
+                        progress.look(int(step), dict(zip(_SUMS, sums, strict=True)), len(parts[chunk]["gap"]))
                 bar.update(chunks[chunk].stop - chunks[chunk].start)
     return _join(estimator, list(parts.values()))
 

@@ -1,7 +1,8 @@
-"""A finished run, and its format on disk: ``run.json``, ``model.safetensors`` and ``edges.tsv``. docs/runs.md has it."""
+"""A finished run, and its format on disk: ``run.json``, ``model.safetensors`` and ``edges.tsv`` (docs/runs.md)."""
 
 from __future__ import annotations
 
+import hashlib
 import json
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -24,6 +25,7 @@ from rids_torch.output.files import as_tsv, atomic, digest, write_text
 
 FORMAT = 1
 RECORD, MODEL, EDGES = "run.json", "model.safetensors", "edges.tsv"
+CHECKPOINTS = "rids-checkpoints"
 _ARRAYS = [field.name for field in fields(Fitted) if field.type == "np.ndarray"]
 
 
@@ -65,6 +67,7 @@ def write_run(run: Run, folder: Path) -> None:
         "normalised": inner is not network.response,
         "basal_rate": network.basal_rate.requires_grad,
         "tables": tables,
+        "record": _seal(run.info),
     }
     with atomic(folder / MODEL) as partial:
         partial.write_bytes(save({k: v.cpu().contiguous() for k, v in tensors.items()}, {"about": json.dumps(about)}))
@@ -73,15 +76,20 @@ def write_run(run: Run, folder: Path) -> None:
     write_text(folder / RECORD, json.dumps(run.info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
 
 
+def _seal(info: dict[str, Any]) -> str:
+    """The model holds this digest of ``run.json``, which its layout does not change."""
+    return hashlib.sha256(json.dumps(info, sort_keys=True).encode()).hexdigest()
+
+
 def read_record(folder: Path) -> dict[str, Any]:
     if not (folder / RECORD).is_file():
-        unfinished = (folder / "checkpoints").is_dir()
+        unfinished = (folder / CHECKPOINTS).is_dir()
         remedy = "finish it with rids fit --resume" if unfinished else "give the folder that rids fit --out wrote"
         raise InputError(f"{folder} holds no finished run ({RECORD} is missing); {remedy}")
     try:
         info = json.loads((folder / RECORD).read_bytes())
         newer = info["format"] > FORMAT
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{folder / RECORD} is damaged or unreadable ({error}); restore it or fit again") from error
     if newer:
         raise InputError(
@@ -92,14 +100,18 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 def read_run(folder: Path, response: nn.Module | None = None) -> Run:
     """Executes nothing from the folder. A custom response is read as a table, unless ``response`` takes its state."""
-    info = read_record(folder)
+    info, edited = read_record(folder), InputError(f"{folder / RECORD} is damaged or edited; restore it or fit again")
     try:
-        files = info.pop("files")
+        files = info.pop("files", {})
+        if not {MODEL, EDGES} <= set(files):
+            raise edited
         for name in (MODEL, EDGES):
             if not (folder / name).is_file() or digest(folder / name) != files[name]:
                 raise InputError(f"{folder / name} is missing, damaged or edited; restore it or fit again")
         with safe_open(folder / MODEL, "pt") as file:
             about, tensors = json.loads(file.metadata()["about"]), {k: file.get_tensor(k).clone() for k in file.keys()}  # noqa: SIM118
+        if about["record"] != _seal(info):
+            raise edited
         network = _network(tensors, about, info["settings"], response)
         units = Units(about["power"], tensors["low"].numpy(), tensors["span"].numpy(), about["logarithmic"])
         arrays = {name: tensors[name].numpy() for name in _ARRAYS}
@@ -110,7 +122,7 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
         }
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, RuntimeError, SafetensorError) as error:
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, SafetensorError) as error:
         raise InputError(f"the run in {folder} is damaged ({error!r}); restore it or fit again") from error
     return Run(model, named(tables.pop("edges"), model.genes), info, tables)
 
