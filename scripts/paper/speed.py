@@ -1,0 +1,70 @@
+"""The exact solver against cvxpy with Clarabel, on the E. coli problem at the paper's median b."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import torch
+from common.datasets import dream5
+from joblib import Parallel, cpu_count, delayed
+
+from paper.tables import show
+from rids_torch.fitting.paper import PaperEstimator
+from rids_torch.fitting.team import Team
+from rids_torch.model.response import Saturating
+from rids_torch.settings import resolve
+from rids_torch.solvers.exact import solve_exact
+
+TOLERANCE = 1e-6
+
+
+def _solve_with_cvxpy(rows: list[tuple[np.ndarray, np.ndarray]], rho: float, gamma: float) -> np.ndarray:
+    """[rows, 2]: the objective of cvxpy's answer, and the seconds spent inside Clarabel."""
+    results = []
+    for H, y in rows:
+        a = cp.Variable(H.shape[1])
+        program = cp.Problem(cp.Minimize(cp.norm(y - H @ a) + rho * cp.norm1(a) + gamma * cp.norm(a)))
+        program.solve(cp.CLARABEL, tol_gap_rel=TOLERANCE, tol_gap_abs=TOLERANCE, tol_feas=TOLERANCE, max_threads=1)
+        results.append((program.objective.value, program.solver_stats.solve_time))
+    return np.array(results)
+
+
+def run(out: Path, sample: int) -> None:
+    """Ours solves every gene from zero. cvxpy solves a sample, in a warmed-up process a core, and is scaled to all."""
+    study, settings = dream5(3), resolve({"preset": "paper-ecoli", "solver": "exact"})
+    estimator = PaperEstimator(study.data, study.regulators, Saturating(), settings, Team(torch.device("cpu")))
+    problem = estimator.problem(slice(None), "fixed")
+    network, genes, cores = problem.network, len(problem.observed), cpu_count()
+
+    start = time.perf_counter()
+    solution = solve_exact(problem, tolerance=TOLERANCE)
+    ours = time.perf_counter() - start
+
+    H, observed = network.features(problem.inputs, network.b[:1])[0].detach().numpy(), problem.observed.numpy()
+    kept, mask = problem.weights.numpy() > 0, network.mask.numpy()
+    shares = np.array_split(np.random.default_rng(0).permutation(genes)[:sample], cores)
+    work = [[(H[np.ix_(kept[gene], mask[gene])], observed[gene, kept[gene]]) for gene in share] for share in shares]
+    with Parallel(cores, batch_size=1) as workers:
+        workers(delayed(_solve_with_cvxpy)(rows[:10], problem.rho, problem.gamma) for rows in work)
+        start = time.perf_counter()
+        results = np.concatenate(workers(delayed(_solve_with_cvxpy)(rows, problem.rho, problem.gamma) for rows in work))
+        theirs = (time.perf_counter() - start) * genes / len(results)
+    inside = results[:, 1].mean() * genes / cores
+    excess = solution.objective.numpy()[np.concatenate(shares)] / results[:, 0] - 1
+    figures = {
+        "threads of the exact solver": torch.get_num_threads(),
+        "processes of cvxpy": cores,
+        f"exact solver, all {genes} genes (s)": ours,
+        "most steps for a gene": solution.steps,
+        "largest duality gap": float(solution.gap.max()),
+        f"cvxpy with Clarabel, scaled from {len(results)} genes (s)": theirs,
+        "of which inside Clarabel (s)": inside,
+        "times faster than cvxpy": theirs / ours,
+        "times faster than Clarabel alone": inside / ours,
+        "most that our objective is above cvxpy's, as a share": excess.max(),
+    }
+    show(pd.DataFrame(figures.items(), columns=["measure", "value"]), out / "speed.md")

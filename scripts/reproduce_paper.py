@@ -1,0 +1,60 @@
+"""Regenerate the paper's tables and figures. docs/paper.md discusses the results.
+
+The parts `dream5` and `speed` read the DREAM5 files from the folder that RIDS_DATA names.
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from common.datasets import folder
+from paper import dream5, peers, speed, synthetic
+
+
+class Effort(NamedTuple):
+    """The numbers of knockouts, the networks for each, the peers' targets in a network, and the seeds of `recovery`."""
+
+    counts: tuple[int, ...]
+    trials: int
+    peer_targets: int
+    seeds: int
+
+
+QUICK = Effort((8, 14, 20, 32), 5, 2, 20)
+FULL = Effort((8, 11, 14, 17, 20, 26, 32, 40), 100, 10, 100)
+
+
+def main() -> None:
+    parts: dict[str, Callable[[], None]] = {
+        "peers": lambda: peers.run(options.out, effort.counts, effort.trials, effort.peer_targets),
+        "synthetic": lambda: synthetic.accuracy(options.out, effort.counts, effort.trials),
+        "recovery": lambda: synthetic.recovery(options.out, effort.seeds),
+        "dream5": lambda: dream5.run(options.out, adam=options.full),
+        "speed": lambda: speed.run(options.out, sample=300),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; default: all")
+    parser.add_argument("--full", action="store_true", help="the paper's 100 trials, which takes a day or more")
+    parser.add_argument("--trials", type=int, help="the number of networks for each point, and the seeds of recovery")
+    parser.add_argument("--out", type=Path, default=Path("runs/paper"), help="default: runs/paper")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"unknown part {min(unknown)!r}; choose from {', '.join(parts)}")
+    if options.trials is not None and options.trials < 1:
+        parser.error("--trials must be 1 or more")
+    effort: Effort = FULL if options.full else QUICK
+    if options.trials:
+        effort = effort._replace(trials=options.trials, seeds=options.trials)
+    chosen = [name for name in parts if name in options.parts or not options.parts]
+    if {"dream5", "speed"} & set(chosen):
+        folder("dream5")  # stops now, and not after the synthetic study, if the data is missing
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in chosen:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
