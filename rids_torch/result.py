@@ -95,7 +95,8 @@ class Result:
     def to_networkx(self, top: int | None = None) -> nx.DiGraph:
         """Every gene, and the ``top`` edges with their ``sign``, ``weight``, ``score``, ``qvalue`` and ``rank``.
 
-        By default, the edges with a q-value of at most 0.1 (or the fit's ``fdr``), but no fewer than there are genes.
+        By default, the edges with a q-value of at most 0.1 (or the fit's ``fdr``), but no fewer than 100, or than
+        there are genes if that is less. Without q-values, as many as there are genes.
         """
         return export.to_networkx(self._run, top)
 

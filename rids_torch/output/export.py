@@ -20,18 +20,25 @@ from rids_torch.output.run import Run
 if TYPE_CHECKING:
     import networkx as nx
 
-FDR = 0.1
+_FDR = 0.1
+_FEWEST = 100
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
-def best_edges(run: Run, top: int | None = None) -> pd.DataFrame:
-    """The first ``top`` edges, with their ``sign`` and ``rank``.
+def confidence(run: Run) -> tuple[float, int | None]:
+    """The false discovery rate, which is the fit's own if it had one, and how many edges are within it.
 
-    By default, those within the fit's own false discovery rate or else ``FDR``, but no fewer than there are genes.
+    The count is None where there are no q-values.
     """
+    fdr, qvalues = run.info["settings"]["fdr"] or _FDR, run.edges["qvalue"]
+    return fdr, None if qvalues.isna().all() else int((qvalues <= fdr).sum())
+
+
+def best_edges(run: Run, top: int | None = None) -> pd.DataFrame:
+    """The first ``top`` edges, with their ``sign`` and ``rank``. ``Result.to_networkx`` states the default."""
     if top is None:
-        confident = run.edges["qvalue"] <= (run.info["settings"]["fdr"] or FDR)
-        top = max(int(confident.sum()), len(run.model.genes))
+        confident, genes = confidence(run)[1], len(run.model.genes)
+        top = genes if confident is None else max(confident, min(genes, _FEWEST))
     elif not isinstance(top, int | np.integer) or top < 1:
         raise InputError(f"top must be a whole number of 1 or more, not {top!r}")
     edges = run.edges.iloc[:top].reset_index(drop=True)

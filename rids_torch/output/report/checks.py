@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Literal, NamedTuple
 
 from rids_torch.data.wording import count
-from rids_torch.output.export import FDR
+from rids_torch.output.export import confidence
 from rids_torch.output.run import Run
 
 _FAR = 0.2  # a steady state this far from the observed one, as a share of its size, is another state
@@ -64,16 +64,16 @@ def _held_out(found: dict | None) -> Check:
 
 
 def _confidence(run: Run) -> Check:
-    qvalues = run.edges["qvalue"]
-    if qvalues.empty:
+    fdr, confident = confidence(run)
+    if run.edges.empty:
         return Check("caution", "No edge is listed", "None passed --fdr, or no gene varies.")
-    if qvalues.isna().all():
+    if confident is None:
         text = "The paper's method ranks edges by the size of their weight, and does not say how many are real."
         return Check("untested", "Edges have no q-values", text)
-    if confident := int((qvalues <= FDR).sum()):
+    if confident:
         text = (
-            f"They have a q-value of at most {FDR:g}: by the model's own estimate, up to {FDR:.0%} of them are false."
+            f"They have a q-value of at most {fdr:g}: by the model's own estimate, up to {fdr:.0%} of them are false."
         )
         return Check("good", count(confident, "confident edge"), text)
-    text = f"The best q-value is {qvalues.min():.2g}. Treat the ranking as a list of leads."
+    text = f"The best q-value is {run.edges['qvalue'].min():.2g}. Treat the ranking as a list of leads."
     return Check("caution", "No confident edge", text)

@@ -18,15 +18,15 @@ _REGULATORS = 15
 _PERCENTILES = (5, 25, 50, 75, 95)
 
 
-def columns(table: pd.DataFrame) -> dict[str, list]:
+def columns(table: pd.DataFrame, digits: int = 4) -> dict[str, list]:
     return {
-        name: _rounded(column) if pd.api.types.is_float_dtype(column) else column.tolist()
+        name: _rounded(column, digits) if pd.api.types.is_float_dtype(column) else column.tolist()
         for name, column in table.items()
     }
 
 
-def _rounded(values: Any) -> list[float | None]:
-    return [float(f"{value:.4g}") if math.isfinite(value) else None for value in values.tolist()]
+def _rounded(values: Any, digits: int = 4) -> list[float | None]:
+    return [float(f"{value:.{digits}g}") if math.isfinite(value) else None for value in values.tolist()]
 
 
 def listed_edges(run: Run) -> dict[str, list]:
@@ -37,7 +37,7 @@ def listed_edges(run: Run) -> dict[str, list]:
     keep = edges["rank"] <= _LISTED
     for end, most in _PER_GENE.items():
         keep |= edges.groupby(end).cumcount() < most
-    return columns(edges[keep])
+    return columns(edges[keep], digits=3)
 
 
 def top_regulators(run: Run, best: pd.DataFrame) -> list[dict[str, int]]:

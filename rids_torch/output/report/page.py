@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rids_torch.output.export import FDR, best_edges
+from rids_torch.output.export import best_edges, confidence
 from rids_torch.output.files import write_text
 from rids_torch.output.report import figures
 from rids_torch.output.report.checks import checks
@@ -22,11 +22,12 @@ def write_report(run: Run, suggestions: list[dict], path: Path) -> None:
     environment.filters["thousands"] = "{:,}".format
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     best, summary = best_edges(run), run.info["input"]["summary"].splitlines()
+    fdr, confident = confidence(run)
     data = {
         "genes": run.model.genes,
         "measured": run.model.measured,
         "perturbed": run.model.perturbed.astype(int).tolist(),
-        "fdr": FDR,
+        "confident": confident,
         "edges": figures.listed_edges(run),
         "layouts": layouts(run),
         "regulators": figures.top_regulators(run, best),
@@ -40,6 +41,7 @@ def write_report(run: Run, suggestions: list[dict], path: Path) -> None:
         notes=[line.removeprefix("- ") for line in summary if line.startswith("- ")],
         checks=checks(run),
         ranked=len(run.edges),
+        fdr=fdr,
         best=len(best),
         suggestions=suggestions,
         data=data,

@@ -4,12 +4,13 @@ const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const style = getComputedStyle(document.body);
 const colour = (name) => style.getPropertyValue(`--${name}`).trim();
+const narrow = innerWidth <= 600;
 const EFFECTS = ["activates", "represses"];
 
-const edges = data.edges.rank.map((rank, row) => {
-  const { source, target, weight, score, qvalue } = data.edges;
-  const effect = weight[row] < 0 ? "represses" : "activates";
-  return { rank, effect, source: source[row], target: target[row], weight: weight[row], score: score[row], qvalue: qvalue[row] };
+const edges = data.edges.rank.map((_, row) => {
+  const edge = { effect: data.edges.weight[row] < 0 ? "represses" : "activates" };
+  for (const key in data.edges) edge[key] = data.edges[key][row];
+  return edge;
 });
 
 /** Plotly reads tags and entities in its labels. */
@@ -17,7 +18,7 @@ const literal = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").
 const fullName = (gene) => literal(data.genes[gene]);
 const shortName = (gene) => literal(data.genes[gene].replace(/^(.{19}).{2,}$/su, "$1…"));
 const thousands = (number) => number.toLocaleString("en");
-const rounded = (number) => (number && Math.abs(number) < 1e-3 ? number.toExponential(1) : number.toPrecision(number >= 1e3 || number <= -1e3 ? 4 : 3));
+const rounded = (number) => (number && Math.abs(number) < 1e-3 ? number.toExponential(2) : number.toPrecision(3));
 
 function axis(text, options = {}) {
   return { title: { text, standoff: 8 }, gridcolor: colour("line"), zeroline: false, automargin: true, ...options };
@@ -29,6 +30,7 @@ function plot(id, traces, layout) {
     margin: { l: 10, r: 10, t: 34, b: 10 },
     hovermode: "closest",
     showlegend: false,
+    dragmode: narrow ? false : "zoom", // on a phone, a swipe over a plot must scroll the page
   };
   const config = {
     responsive: true,

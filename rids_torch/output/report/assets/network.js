@@ -1,13 +1,13 @@
 // The picture of the network: its top edges, or one gene between its regulators and its targets.
 
 const NEIGHBOURS = 20;
-const narrow = byId("network-plot").clientWidth < 600;
+const SIDES = { "top center": [0, 1], "bottom center": [0, -1], "middle right": [1, 0], "middle left": [-1, 0] };
 
 const describe = ({ source, effect, target, rank, weight, qvalue }) =>
   `<b>${fullName(source)}</b> ${effect} <b>${fullName(target)}</b><br>rank ${thousands(rank)}, weight ${rounded(weight)}` +
   (qvalue === null ? "" : `, q-value ${rounded(qvalue)}`);
 
-const doubtful = (edge) => edge.qvalue > data.fdr;
+const doubtful = (edge) => edge.rank > (data.confident ?? Infinity);
 
 /** Each link is drawn as start, middle, end and a gap: the middle takes the hover, and the end the head. */
 function linkTrace(links, effect, faint) {
@@ -61,12 +61,27 @@ function nodeTrace(nodes) {
   };
 }
 
+/** The side of a gene with the fewest edges and other genes in the way, so that its label hides no arrowhead. */
+function freeSide(node, nodes, links) {
+  const { clientWidth: width, clientHeight: height } = byId("network-plot");
+  const towards = (other) => [(other.x - node.x) * width, (other.y - node.y) * height];
+  const joined = links.flatMap(({ from, to }) => (from === node ? [to] : to === node ? [from] : []));
+  const near = nodes.filter((other) => other !== node && Math.hypot(...towards(other)) < 70);
+  const crowding = ([x, y]) =>
+    [...joined, ...near].map(towards).reduce(
+      (sum, [dx, dy]) => sum + Math.max(0, (x * dx + y * dy) / Math.hypot(dx, dy)) ** 2,
+      x ? 0.3 + (Math.abs(node.x + 0.12 * x - 0.5) > 0.5 ? 9 : 0) : 0, // sideways needs room, most at the frame
+    );
+  return Object.keys(SIDES).reduce((best, side) => (crowding(SIDES[side]) < crowding(SIDES[best]) ? side : best));
+}
+
 function drawNetwork(nodes, links, padding) {
+  for (const node of nodes) node.label ??= freeSide(node, nodes, links);
   // Two genes that regulate each other get an edge on either side of the straight line.
   const mutual = (link) => links.some((other) => other.from === link.to && other.to === link.from);
   for (const link of links) {
     const [dx, dy] = [link.to.x - link.from.x, link.to.y - link.from.y];
-    const aside = mutual(link) ? 0.012 / Math.hypot(dx, dy) : 0;
+    const aside = mutual(link) ? 0.006 / Math.hypot(dx, dy) : 0;
     link.bend = (key) => aside * (key === "x" ? dy : -dx);
   }
   const traces = [true, false].flatMap((faint) =>
@@ -76,8 +91,8 @@ function drawNetwork(nodes, links, padding) {
   );
   return plot("network-plot", [...traces, nodeTrace(nodes)], {
     xaxis: { visible: false, range: [-padding, 1 + padding] },
-    yaxis: { visible: false, range: [-0.05, 1.06] },
-    margin: { l: 0, r: 0, t: 8, b: 0 },
+    yaxis: { visible: false, range: [-0.06, 1.06] },
+    margin: { l: 0, r: 0, t: 16, b: 0 },
   });
 }
 
@@ -95,10 +110,10 @@ function showTop() {
   const nodes = new Map(
     layout.genes.map((gene, place) => {
       const size = Math.min(30, 9 + 3.2 * Math.sqrt(shown.filter((edge) => edge.source === gene).length));
-      return [gene, { gene, size, x: x[place], y: y[place], label: "top center" }];
+      return [gene, { gene, size, x: x[place], y: y[place] }];
     }),
   );
-  caption("The top of the network", "Click a gene for its neighbours. Drag to zoom.", false);
+  caption("The top of the network", "Click a gene for its neighbours.", false);
   byId("focus").value = "";
   const links = shown.map((edge) => ({ edge, from: nodes.get(edge.source), to: nodes.get(edge.target) }));
   return drawNetwork([...nodes.values()], links, narrow ? 0.1 : 0.04);
@@ -114,7 +129,7 @@ function showGene(gene) {
     return shown.map((edge, place) => ({ edge, node: { gene: edge[other], size: 11, x, y: y(place), label } }));
   };
   const [inward, outward] = [side("target", "source", 0, "middle left"), side("source", "target", 1, "middle right")];
-  caption(`Around ${data.genes[gene]}`, "Its best regulators are on the left, its best targets on the right.", true);
+  caption(`Around ${data.genes[gene]}`, `Up to ${NEIGHBOURS} regulators on the left, and targets on the right.`, true);
   byId("focus").value = data.genes[gene];
   byId("network").scrollIntoView({ block: "nearest" });
   const links = [
@@ -132,7 +147,9 @@ function linkToGenes(element) {
 data.layouts.forEach((layout, place) => byId("size").add(new Option(`Top ${layout.edges} edges`, place)));
 byId("size").value = Math.min(narrow ? 0 : 2, data.layouts.length - 1);
 byId("size").onchange = byId("overview").onclick = showTop;
-byId("focus").addEventListener("focus", () => data.genes.forEach((name) => byId("gene-names").append(new Option("", name))), { once: true });
+byId("focus").onfocus = () => {
+  if (!byId("gene-names").children.length) data.genes.forEach((name) => byId("gene-names").append(new Option("", name)));
+};
 byId("focus").onchange = ({ target }) => {
   const typed = target.value.trim();
   const exact = data.genes.indexOf(typed);

@@ -28,18 +28,17 @@ function plotRegulators(regulators) {
 }
 
 function plotResponse({ levels, curves }) {
-  const shades = { 5: "#a6cfe8", 25: "#5aa5d1", 50: colour("ink"), 75: "#e69a63", 95: "#f2c9a8" };
+  const shades = { 5: "#c9bfdc", 25: "#927cba", 50: "#3f2a6b", 75: "#927cba", 95: "#c9bfdc" };
   const traces = curves.map(({ percentile, b, h }) =>
     line(levels, h, {
-      name: `${percentile === 50 ? "median" : `${percentile}th percentile`}: b = ${b.map(rounded).join(", ")}`,
+      name: `b = ${b.map(rounded).join(", ")}${percentile === 50 && curves.length > 1 ? " (median)" : ""}`,
       line: { color: shades[percentile], width: percentile === 50 ? 3 : 2 },
-      zorder: percentile === 50 ? 1 : 0,
       hoverinfo: "x+y",
     }),
   );
   return plot("response-plot", traces, {
     showlegend: curves[0].b.length > 0,
-    legend: { x: 1, y: 0.02, xanchor: "right", bgcolor: "rgba(255,255,255,0.8)" },
+    legend: { orientation: "h", x: 0, y: -0.2, itemwidth: 30, font: { size: 11 } },
     xaxis: axis("Regulator's scaled level"),
     yaxis: axis("Response h"),
   });
