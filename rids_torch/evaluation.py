@@ -16,7 +16,7 @@ from rids_torch.data.lists import read_edges, read_gold
 from rids_torch.errors import InputError
 
 _CHALLENGE_TOP = 100_000
-_DREAM5_GOLD = re.compile(r"(?:net|DREAM5_NetworkInference_GoldStandard_Network)(\d)(?:_gold_standard)?\.")
+_DREAM5_GOLD = re.compile(r"(?:net(?=\d_gold_standard\.)|DREAM5_NetworkInference_GoldStandard_Network(?=\d\.))(\d)")
 _DENSITY_FOLDERS = (".", "null_densities", "probability_densities")
 
 

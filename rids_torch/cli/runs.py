@@ -45,6 +45,9 @@ def export(
     run: RunPath,
     out: Annotated[Path, option("The file to write: NAME.graphml or NAME.h5ad.", "FILE")],
     adata: Annotated[Path | None, option("An .h5ad to add the network to; `--out` gets the copy.", "FILE")] = None,
+    top: Annotated[
+        int | None, option("How many edges. Default: those with a q-value of at most 0.1, or the best few.", "N")
+    ] = None,
     force: Force = False,
 ) -> None:
     """Write the network as GraphML for Cytoscape, or into an .h5ad."""
@@ -55,13 +58,13 @@ def export(
         raise InputError(f"--out must end in {'.h5ad, with --adata' if adata else '.graphml or .h5ad'}; got {out}")
     refuse_existing([out], force)
     if kind == ".graphml":
-        rt.load(run).to_graphml(out)
+        rt.load(run).to_graphml(out, top)
     else:
-        _export_h5ad(run, out, adata)
+        _export_h5ad(run, out, adata, top)
     print(out)
 
 
-def _export_h5ad(run: Path, out: Path, source: Path | None) -> None:
+def _export_h5ad(run: Path, out: Path, source: Path | None, top: int | None) -> None:
     from rids_torch.output.files import atomic
 
     result = rt.load(run)
@@ -73,6 +76,6 @@ def _export_h5ad(run: Path, out: Path, source: Path | None) -> None:
         given = None if source is None else anndata.read_h5ad(source)
     except (OSError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"cannot read {source} as .h5ad: {error}") from error
-    annotated = result.to_anndata(given)
+    annotated = result.to_anndata(given, top)
     with atomic(out) as partial:
         annotated.write_h5ad(partial)

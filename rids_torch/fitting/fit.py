@@ -30,7 +30,7 @@ from rids_torch.fitting.paper import PaperEstimator
 from rids_torch.fitting.progress import Progress
 from rids_torch.fitting.record import findings, plan, provenance
 from rids_torch.fitting.resources import disk_needed, require_memory
-from rids_torch.fitting.team import Team, assemble
+from rids_torch.fitting.team import Team, assemble, suit
 from rids_torch.fitting.training import Trained, train
 from rids_torch.model.custom import checked
 from rids_torch.model.response import RESPONSES
@@ -75,6 +75,7 @@ def fit(
     if resume and out is None:
         raise InputError("resume needs the folder of the run, as out")
     with assemble(settings.device) as team, ExitStack() as stack:
+        settings = suit(settings, team.device)
         if out is not None and not (force or resume):
             team.lead(lambda: refuse_taken(Path(out)))  # before a large file is read
         stack.enter_context(torch.random.fork_rng(devices=[team.device] if team.device.type == "cuda" else []))

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -13,6 +15,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from rids_torch.errors import InputError, RankError
+from rids_torch.settings import Settings
 
 T = TypeVar("T")
 _PATIENCE = timedelta(minutes=30)  # for a rank whose machine went silent; one that dies is noticed at once
@@ -29,6 +32,14 @@ def choose_device(name: str) -> torch.device:
     if name not in present:
         raise InputError(f"there is no device {name!r}; PyTorch finds {', '.join(present)}. Use --device auto")
     return torch.device(name)
+
+
+def suit(settings: Settings, device: torch.device) -> Settings:
+    """The settings as ``device`` can meet them, so that the run records what was done."""
+    if device.type != "mps" or settings.dtype != "float64":
+        return settings
+    warnings.warn("MPS has no float64, so training is in float32; --device cpu keeps float64", stacklevel=3)
+    return replace(settings, dtype="float32")
 
 
 class Team:
