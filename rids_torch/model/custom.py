@@ -29,6 +29,8 @@ class Custom(nn.Module):
         return self.module(x, b.expand(*shape, b.shape[-1])) if self.takes_b else self.module(x)
 
 
+@torch.inference_mode(False)
+@torch.enable_grad()
 def checked(module: object) -> Custom:
     """Try the module out, so that a fault is named now and does not surface as NaN in the middle of training."""
     if not isinstance(module, nn.Module):
@@ -48,8 +50,13 @@ def checked(module: object) -> Custom:
     if not isinstance(h, Tensor) or h.shape != x.shape:
         got = f"shape {tuple(h.shape)}" if isinstance(h, Tensor) else type(h).__name__
         raise InputError(f"{name} gave {got} for x of shape {tuple(x.shape)}; it must give a tensor of the same shape")
+    if h.dtype != x.dtype:
+        raise InputError(f"{name} gave {h.dtype} for x of {x.dtype}; it must keep the precision of x")
     inputs = [b, *(p for p in module.parameters() if p.requires_grad)]
-    gradients = torch.autograd.grad(h.sum(), inputs, allow_unused=True) if h.requires_grad else ()
+    try:
+        gradients = torch.autograd.grad(h.sum(), inputs, allow_unused=True) if h.requires_grad else ()
+    except RuntimeError as error:
+        raise InputError(f"{name} cannot be differentiated: {error}") from error
     if not all(t is None or t.isfinite().all() for t in (h, *gradients)):
         raise InputError(f"{name} or its gradient is not finite for some x from 0 to 1; a knockout gives x = 0")
     if not torch.allclose(alone, h[1, 1, 1:2], rtol=1e-3, atol=1e-5):

@@ -104,11 +104,12 @@ def steady_state(
     n_genes, regulators = network.n_genes, network.regulators
     if not torch.equal(network.targets, torch.arange(n_genes, device=regulators.device)):
         raise InputError("steady states need a network with a row for every gene, in order")
-    given = [start, torch.full_like(start, torch.nan) if clamp is None else clamp]
-    given.append(torch.zeros_like(start) if offset is None else offset)
-    if any(t.ndim > 2 or t.shape[-1] != n_genes for t in given):
+    zero = network.A.new_zeros(n_genes)
+    given = [start, zero + torch.nan if clamp is None else clamp, zero if offset is None else offset]
+    given = [torch.atleast_2d(t).to(zero) for t in given]
+    if any(t.shape[1:] != (n_genes,) for t in given) or len({len(t) for t in given} - {1}) > 1:
         raise InputError(f"got shapes {[tuple(t.shape) for t in given]}; each must be (batch, {n_genes} genes)")
-    start, clamp, offset = torch.broadcast_tensors(*torch.atleast_2d(given))
+    start, clamp, offset = torch.broadcast_tensors(*given)
     held, level = ~clamp.isnan(), clamp.nan_to_num()
     limits = {"tolerance": tolerance or (1e-9 if start.dtype == torch.float64 else 1e-4), "max_time": max_time}
 
@@ -121,12 +122,20 @@ def steady_state(
         produced = network.regulation(inputs, core_weight, regulators).T + core_basal[rows]
         return torch.where(core_held[rows], core_level[rows], produced)
 
-    rest = relax(core, torch.where(held, level, start)[:, regulators], **limits)
-    inputs = rest.x
-    if torch.is_grad_enabled():
-        inputs = _FixedPoint.apply(core(rest.x, slice(None)), rest, core, limits)
-    x = torch.where(held, level, network.regulation(inputs, weight).T + basal)
-    return rest._replace(x=x.index_copy(1, regulators, inputs))
+    def whole(inputs: Tensor) -> Tensor:
+        x = torch.where(held, level, network.regulation(inputs, weight).T + basal)
+        return x.index_copy(1, regulators, inputs)
+
+    first = torch.where(held, level, start)[:, regulators].detach()
+    rest = relax(core, first, **limits)
+    if not torch.is_grad_enabled():
+        return rest._replace(x=whole(rest.x))
+    # h may overflow in a row that diverged, and 0 · ∞ would then spoil the gradients from all the others.
+    finite = rest._replace(x=torch.where(rest.diverged[:, None], first, rest.x))
+    x = whole(_FixedPoint.apply(core(finite.x, slice(None)), finite, core, limits))
+    if rest.diverged.any():
+        x = torch.where(rest.diverged[:, None], whole(rest.x).detach(), x)
+    return rest._replace(x=x)
 
 
 class _FixedPoint(torch.autograd.Function):
@@ -143,11 +152,17 @@ class _FixedPoint(torch.autograd.Function):
         with torch.enable_grad():
             x = ctx.rest.x.detach().requires_grad_()
             produced = ctx.core(x, slice(None))
+
+        def tamed(gradient: Tensor) -> Tensor:
+            """An infinite slope at a knockout, as √x has, counts as zero, as it does in the built-in responses."""
+            return torch.where((x == 0) & ~gradient.isfinite(), 0.0, gradient)
+
+        gradient = tamed(gradient)
         size = gradient.abs().amax(1, keepdim=True).clamp(min=torch.finfo(gradient.dtype).tiny)
         unit = gradient / size * ctx.rest.settled[:, None]
 
         def adjoint(v: Tensor, rows: Tensor) -> Tensor:
             (pulled,) = torch.autograd.grad(produced, x, torch.zeros_like(x).index_copy(0, rows, v), retain_graph=True)
-            return (unit + pulled)[rows]
+            return (unit + tamed(pulled))[rows]
 
         return relax(adjoint, unit, **ctx.limits).x * size, None, None, None

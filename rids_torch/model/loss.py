@@ -33,13 +33,11 @@ class RobustLoss(nn.Module):
         centre: subtract each target's mean residual, which is the same as giving it its best basal rate.
     """
 
-    rho: Tensor
-    gamma: Tensor
-
     def __init__(self, rho: float | Tensor = 0.0, gamma: float | Tensor = 0.0, *, centre: bool = False) -> None:
         super().__init__()
-        self.register_buffer("rho", torch.as_tensor(rho))
-        self.register_buffer("gamma", torch.as_tensor(gamma))
+        check_penalties(rho, gamma)
+        # A number stays one: as a buffer it would be rounded to float32.
+        self.rho, self.gamma = (nn.Buffer(p) if isinstance(p, Tensor) else p for p in (rho, gamma))
         self.centre = centre
 
     def forward(
@@ -55,7 +53,17 @@ class RobustLoss(nn.Module):
         keep = ~observed.isnan() if perturbed is None else ~(observed.isnan() | perturbed)
         residual = torch.where(keep, observed - predicted, 0.0).T
         residual = weighted(residual, keep.T.to(residual.dtype), centre=self.centre)
-        return loss_terms(residual, weight, self.rho.to(weight), self.gamma.to(weight))
+        rho, gamma = (p.to(weight) if isinstance(p, Tensor) else p for p in (self.rho, self.gamma))
+        return loss_terms(residual, weight, rho, gamma)
+
+
+def check_penalties(rho: float | Tensor, gamma: float | Tensor) -> None:
+    """Looks at no tensor's value, which would stall a GPU."""
+    for name, penalty in (("rho", rho), ("gamma", gamma)):
+        if not isinstance(penalty, Tensor) and not penalty >= 0:
+            raise InputError(f"{name} must be zero or more, not {penalty}")
+    if isinstance(gamma, Tensor) and gamma.shape[-1:] not in ((), (1,)):
+        raise InputError(f"gamma has shape {tuple(gamma.shape)}; give one for each row of A as [rows, 1]")
 
 
 def weighted(values: Tensor, weights: Tensor, *, centre: bool) -> Tensor:

@@ -55,6 +55,8 @@ class Network(nn.Module):
         super().__init__()
         if b not in ("gene", "shared", "fixed"):
             raise InputError(f"b must be 'gene', 'shared' or 'fixed', not {b!r}")
+        if not isinstance(response, nn.Module):
+            raise InputError(f"response must be an instance of torch.nn.Module, such as Hill(), not {response!r}")
         self.n_genes, self.response, self.nonnegative = n_genes, response, nonnegative
         self.order: int | None = None
         self.register_buffer("regulators", _positions(regulators, n_genes, "regulators"))
@@ -78,7 +80,7 @@ class Network(nn.Module):
     @property
     def weight(self) -> Tensor:
         """A as it acts: masked entries are zero and get no gradient, whatever the optimiser."""
-        return (self.A.clamp(min=0) if self.nonnegative else self.A) * self.mask
+        return (self.A.masked_fill(self.A < 0, 0) if self.nonnegative else self.A) * self.mask
 
     @property
     def shares_curve(self) -> bool:
@@ -90,7 +92,7 @@ class Network(nn.Module):
         if x.shape[-1] != self.n_genes:
             raise InputError(f"x has shape {tuple(x.shape)}, but its last axis must list the {self.n_genes} genes")
         inputs = x[..., self.regulators].reshape(-1, len(self.regulators))
-        return (self.regulation(inputs, self.weight).T + self.basal_rate).reshape(*x.shape[:-1], -1)
+        return (self.regulation(inputs, self.weight).T + self.basal_rate).reshape(*x.shape[:-1], len(self.A))
 
     def features(self, inputs: Tensor, b: Tensor) -> Tensor:
         """g · h: inputs [samples, regulators] and b [curves, shape parameters] → [curves, samples, regulators]."""
@@ -108,7 +110,7 @@ class Network(nn.Module):
         def direct(a: Tensor, b: Tensor) -> Tensor:
             return (self.features(inputs, b) @ a[:, :, None])[:, :, 0]
 
-        size = max(1, _BLOCK // inputs.numel())
+        size = max(1, _BLOCK // max(1, inputs.numel()))
         if len(weight) <= size:
             return direct(weight, self.b[rows])
         blocks = zip(weight.split(size), self.b[rows].split(size), strict=True)
@@ -132,7 +134,10 @@ class Network(nn.Module):
 
 
 def _positions(given: Sequence[int] | Tensor | None, n_genes: int, name: str) -> Tensor:
-    positions = torch.arange(n_genes) if given is None else torch.as_tensor(given, device="cpu").clone()
+    try:
+        positions = torch.arange(n_genes) if given is None else torch.as_tensor(given, device="cpu").clone()
+    except (TypeError, ValueError):  # such as names
+        positions = torch.empty(0)
     valid = positions.ndim == 1 and len(positions) > 0 and positions.dtype in (torch.int32, torch.int64)
     if not valid or positions.min() < 0 or positions.max() >= n_genes or len(positions.unique()) < len(positions):
         raise InputError(f"{name} must list one or more distinct gene positions from 0 to {n_genes - 1}")

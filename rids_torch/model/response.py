@@ -10,6 +10,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from rids_torch.errors import InputError
+
 
 def power(x: Tensor, exponent: Tensor) -> Tensor:
     """x^exponent for x > 0, else 0, with zero gradients where the true ones are infinite or 0·log 0."""
@@ -62,6 +64,8 @@ class MonotoneSpline(nn.Module):
 
     def __init__(self, pieces: int = 10, conditioned: bool = True) -> None:
         super().__init__()
+        if pieces < 1:
+            raise InputError(f"a spline needs 1 or more pieces, not {pieces}")
         self.initial_b = (1.0,) if conditioned else ()
         self.log_slopes = nn.Parameter(torch.zeros(pieces + 1))  # at the knots; the slope is linear between them
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from rids_torch.errors import InputError
+from rids_torch.model.loss import check_penalties
 
 
 class ProximalAdam(torch.optim.Optimizer):
@@ -48,9 +49,9 @@ class ProximalAdam(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         options = self.defaults | param_group
-        for name in ("lr", "rho", "gamma"):
-            if not isinstance(options[name], Tensor) and not options[name] >= 0:
-                raise InputError(f"{name} must be zero or more, not {options[name]}")
+        check_penalties(options["rho"], options["gamma"])
+        if not isinstance(options["lr"], Tensor) and not options["lr"] >= 0:
+            raise InputError(f"lr must be zero or more, not {options['lr']}")
         if not all(0 <= beta < 1 for beta in options["betas"]):
             raise InputError(f"betas must be at least 0 and below 1, not {options['betas']}")
         if _acts(options["gamma"]) and not options["rowwise"]:
