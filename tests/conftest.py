@@ -1,7 +1,11 @@
 import os
+import shutil
+import warnings
 from pathlib import Path
 
 import pytest
+
+import rids_torch as rt
 
 
 @pytest.fixture(scope="session")
@@ -10,3 +14,44 @@ def real_data():
     if not os.environ.get("RIDS_DATA"):
         pytest.skip("RIDS_DATA is unset: point it at the public benchmark data (docs/data.md)")
     return Path(os.environ["RIDS_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def small_study(tmp_path_factory):
+    """A folder with expression.tsv and gold.tsv for 12 genes, 9 of them knocked out."""
+    folder = tmp_path_factory.mktemp("study")
+    rt.simulate(12, 9, degree=2, noise=0.02, signed=True).save(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def fit_small(small_study):
+    """A short fit of that study in three chunks. It need not converge, so its warnings are dropped."""
+
+    def fit(data=small_study / "expression.tsv", **options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            return rt.fit(data, **{"steps": 20, "chunk": 4, "device": "cpu"} | options)
+
+    return fit
+
+
+@pytest.fixture(scope="session")
+def unbroken_run(fit_small, small_study, tmp_path_factory):
+    """The folder of that fit, scored on its gold standard. It is shared: change only ``run_copy``."""
+    folder = tmp_path_factory.mktemp("unbroken")
+    fit_small(out=folder, gold=small_study / "gold.tsv")
+    return folder
+
+
+@pytest.fixture
+def run_copy(unbroken_run, tmp_path):
+    return shutil.copytree(unbroken_run, tmp_path / "run")
+
+
+@pytest.fixture(scope="session")
+def run_files():
+    """The bytes of the files that make up a run."""
+    return lambda folder: {
+        name: (folder / name).read_bytes() for name in ("run.json", "model.safetensors", "edges.tsv")
+    }

@@ -1,0 +1,112 @@
+"""What holds for every command: help, errors, and what is imported."""
+
+import os
+import re
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+import typer
+
+import rids_torch as rt
+from rids_torch.cli import app
+from rids_torch.data.options import ReadOptions
+from rids_torch.settings import Settings
+
+COMMANDS = typer.main.get_command(app).commands
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def flags(command):
+    return [name for flag in COMMANDS[command].params for name in flag.opts if name.startswith("-")]
+
+
+def test_version(rids):
+    assert rids("--version") == (0, f"rids-torch {rt.__version__}\n", "")
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_and_the_docs_name_every_flag(rids, command):
+    page = "".join((DOCS / name).read_text(encoding="utf-8") for name in ("cli.md", "input.md"))
+    ended = rids(command, "--help")
+    shown = re.sub(r"\x1b\[[\d;]*m", "", ended.out)
+    assert ended.status == 0
+    assert f"rids {command}" in page
+    assert [flag for flag in flags(command) if flag not in shown or not re.search(rf"{flag}\b", page)] == []
+
+
+def test_every_setting_is_a_flag_and_the_few_that_matter_come_first():
+    reading, settings = ({"--" + f.name.replace("_", "-") for f in fields(kind)} for kind in (ReadOptions, Settings))
+    assert reading | settings <= set(flags("fit"))
+    assert reading <= set(flags("check"))
+    assert set(flags("fit")[:5]) == {"--out", "--regulators", "--design", "--prior", "--gold"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "unwanted"),
+    [
+        (["--help"], {"torch", "pandas", "numpy"}),
+        (["check", "expression.tsv", "--gold", "gold.tsv"], {"torch"}),
+        (["evaluate", "weights.tsv", "--gold", "gold.tsv"], {"torch"}),
+    ],
+)
+def test_light_commands_import_no_heavy_library(arguments, unwanted, small_study):
+    command = [sys.executable, "-X", "importtime", "-m", "rids_torch", *arguments]
+    done = subprocess.run(command, cwd=small_study, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & unwanted
+
+
+def test_a_closed_pipe_is_quiet(small_study):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "rids_torch", "check", small_study / "expression.tsv"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("fit absent.tsv --out new", "absent.tsv"),
+        ("fit DATA --out RUN", "--force"),
+        ("fit DATA --out DATA", "is a file"),
+        ("fit DATA --out new --preset best", "--preset is one of"),
+        ("fit DATA --out new --steps 0", "--steps"),
+        ("fit DATA --out new --device cuda:99", "no device 'cuda:99'"),
+        ("fit DATA --out new --config absent.toml", "absent.toml"),
+        ("check DATA --scale huge", "--scale is one of"),
+        ("predict absent --perturb G1", "no finished run"),
+        ("predict RUN --perturb G99", "G99"),
+        ("suggest RUN -n 0", "1 or more"),
+        ("report DATA", "no finished run"),
+        ("export RUN --out network.png", ".graphml or .h5ad"),
+        ("export RUN --out new.h5ad --adata DATA", "as .h5ad"),
+        ("evaluate RUN --gold absent.tsv", "absent.tsv"),
+        ("simulate --genes 5 --perturbations 9 --out new", "--perturbations"),
+        ("simulate --genes 5 --perturbations 2 --graph ring --out new", "scale-free"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(rids, line, cause, small_study, unbroken_run, tmp_path):
+    places = {"DATA": small_study / "expression.tsv", "RUN": unbroken_run}
+    status, out, err = rids(*(places.get(word, word) for word in line.split()))
+    assert (status, out) == (2, "")
+    assert err.count("error: ") == 1
+    assert cause in err.splitlines()[-1]
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_unknown_flag_is_status_2(rids):
+    status, out, err = rids("fit", "data.tsv", "--out", "run", "--regulator", "tfs.txt")
+    assert (status, out) == (2, "")
+    assert "No such option" in err
+
+
+def test_a_rank_names_itself_in_an_error(rids, monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setenv("RANK", "1")
+    assert rids("fit", "data.tsv", "--out", "run", "--device", "cuda:99").err.startswith("rank 1: error: there is no")

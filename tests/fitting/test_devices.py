@@ -1,0 +1,137 @@
+"""A meta tensor has no values, so any attempt to read one on the host fails."""
+
+import io
+import pickle
+
+import pandas as pd
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import rids_torch as rt
+from rids_torch.fitting.team import choose_device, suit
+from rids_torch.settings import resolve
+from rids_torch.solvers.adam import Trainer
+from rids_torch.solvers.posterior import ROUNDS, Block
+
+PRESENT = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+GPUS = [pytest.param(name, marks=pytest.mark.skipif(not here, reason=f"no {name}")) for name, here in PRESENT.items()]
+
+
+class OnDevice(TorchDispatchMode):
+    """Fails on a tensor that is not on the meta device, or is float64, which MPS lacks."""
+
+    operations = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        for tensor in tree_leaves((args, kwargs, result)):
+            if isinstance(tensor, torch.Tensor) and not operation.name().startswith("profiler"):
+                assert tensor.is_meta and tensor.dtype != torch.float64, f"{operation}: {tensor.device}, {tensor.dtype}"
+        self.operations += 1
+        return result
+
+
+def on_meta(value):
+    """A deep copy whose tensors are on the meta device."""
+    tensors = {}
+
+    class Packer(pickle.Pickler):
+        def persistent_id(self, item):
+            if not isinstance(item, torch.Tensor):
+                return None
+            tensors.setdefault(id(item), item.detach().to("meta").requires_grad_(item.requires_grad))
+            return id(item)
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, key):
+            return tensors[key]
+
+    Packer(packed := io.BytesIO()).dump(value)
+    return Unpacker(io.BytesIO(packed.getvalue())).load()
+
+
+@pytest.fixture
+def calls_of(fit_small, monkeypatch):
+    """The arguments that a method gets in a real fit, copied to the meta device."""
+
+    def record(owner, name, wanted, **options):
+        method, calls = getattr(owner, name), []
+
+        def recorded(*arguments):
+            if wanted(*arguments):
+                calls.append(on_meta(arguments))
+            return method(*arguments)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, recorded)
+            fit_small(**{"chunk": 12} | options)
+        assert calls
+        return calls
+
+    return record
+
+
+def test_the_watch_catches_a_round_trip_and_a_stray_tensor():
+    x = torch.ones(3, device="meta")
+    for slip in (lambda: x.sum().item(), x.cpu, lambda: x[x > 0], lambda: torch.ones(3), x.double):
+        with pytest.raises((AssertionError, RuntimeError)), OnDevice():
+            slip()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"response": "spline"}, {"response": "saturating", "nonnegative": True}, {"response": "hill", "b": "shared"}],
+)
+def test_a_training_step_stays_on_the_device(calls_of, options):
+    def wanted(trainer):
+        return trainer.steps in (0, trainer.curve_steps)
+
+    for (trainer,) in calls_of(Trainer, "step", wanted, steps=80, **options):
+        with OnDevice() as watch:
+            trainer.step()
+        assert watch.operations > 20
+
+
+def test_a_round_of_the_posterior_stays_on_the_device(calls_of):
+    def wanted(block, design, prior, number):
+        return number in (0, ROUNDS // 2, ROUNDS - 1)
+
+    hints = pd.DataFrame({"source": ["G1"], "target": ["G2"]})
+    for block, design, prior, number in calls_of(Block, "update", wanted, prior=hints):
+        if design.rotated.requires_grad:  # copying cut it off from b
+            design = design._replace(rotated=design.rotated * prior.log_b.sum())
+        with torch.no_grad(), OnDevice():
+            assert block.update(design, prior, number).is_meta
+
+
+@pytest.mark.parametrize("name", ["tpu", "cuda:99", *(name for name, here in PRESENT.items() if not here)])
+def test_an_absent_device_is_refused(name):
+    with pytest.raises(rt.InputError, match=r"there is no device.*finds cpu.*--device auto"):
+        choose_device(name)
+
+
+def test_each_rank_takes_the_gpu_of_its_local_rank(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    assert choose_device("auto") == choose_device("cuda") == torch.device("cuda:1")
+
+
+def test_mps_trains_in_float32_and_says_so():
+    settings = resolve({"dtype": "float64"})
+    with pytest.warns(UserWarning, match="MPS has no float64"):
+        assert suit(settings, torch.device("mps")).dtype == "float32"
+    assert suit(settings, torch.device("cuda")) == settings
+
+
+@pytest.mark.parametrize("device", GPUS)
+@pytest.mark.parametrize("options", [{}, {"solver": "exact"}, {"preset": "paper"}])
+def test_a_gpu_gives_the_result_of_the_cpu(fit_small, tmp_path, device, options):
+    options = options | {"steps": 200, "holdout": True}
+    expected, result = fit_small(**options), fit_small(device=device, out=tmp_path, **options)
+    assert result.network.A.device.type == device
+    assert result.info["convergence"]["objective"] == pytest.approx(expected.info["convergence"]["objective"], rel=0.02)
+    for each in (result, rt.load(tmp_path)):
+        pd.testing.assert_frame_equal(each.predict("G1+G2"), expected.predict("G1+G2"), atol=0.05)
