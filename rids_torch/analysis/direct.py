@@ -6,38 +6,44 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit
 
 from rids_torch.data.frame import Frame
 from rids_torch.data.noise import quantile
 
 _DOSE = {"knockout": -1.0, "knockdown": -0.35, "overexpression": 0.6}  # the expected effect, beside a knockout's
+_EVEN = 10  # responding genes of both signs that a regulator's lean starts from
 _TAILS = 4  # degrees of freedom of the Student law that a z-score follows
 
 
 @dataclass(frozen=True, eq=False)
 class DirectResponse:
-    """Attributes:
-    columns: the positions, among the regulators, of those that were perturbed.
-    z: [genes, columns], how each gene follows each of them, in standard errors; positive for activation.
-    width: how many times wider the z of a responding gene is spread than that of the others.
+    """How each gene followed each regulator that was perturbed.
+
+    Attributes:
+        columns: the positions of those regulators among all.
+        z: [genes, columns], in standard errors; positive for activation, NaN where nothing was seen.
+        width: how many times wider the z of a responding gene is spread than that of the others.
+        lean: [columns], from −1 for a regulator that only represses to 1 for one that only activates.
     """
 
     columns: np.ndarray
     z: np.ndarray
     width: float
+    lean: np.ndarray
 
     def z_scores(self, rows: slice, regulators: int) -> np.ndarray:
-        """[rows, regulators], zero where the regulator was never perturbed."""
+        """[rows, regulators], zero where nothing is known."""
         return self._spread(self.z[rows], regulators)
 
     def evidence(self, rows: slice, regulators: int) -> np.ndarray:
         """[rows, regulators]: the log Bayes factor that the gene responds; zero where nothing is known."""
         z = self.z[rows]
-        return self._spread(np.where(z == 0, 0, _log_bayes_factor(z, self.width)), regulators)
+        return self._spread(_log_bayes_factor(z, self.width) + np.log1p(self.lean * np.tanh(z)), regulators)
 
     def _spread(self, values: np.ndarray, regulators: int) -> np.ndarray:
         spread = np.zeros((len(values), regulators), values.dtype)
-        spread[:, self.columns] = values
+        spread[:, self.columns] = np.nan_to_num(values)
         return spread
 
 
@@ -47,7 +53,7 @@ def direct_response(frame: Frame, regulators: np.ndarray) -> DirectResponse:
     z = compared.change / compared.error[:, None] / compared.noise
     # A sample can be noisier or cleaner than the rest. Its quietest genes tell which, even where a hub was perturbed.
     quiet = np.nan_to_num(quantile(np.abs(np.where(z == 0, np.nan, z)).T, 0.25) / 0.3186, nan=1.0)
-    z /= quiet.clip(0.5, None)[:, None] ** (frame.measured / (frame.measured + 20))
+    z /= quiet.clip(min=0.5)[:, None] ** (frame.measured / (frame.measured + 20))
     doses = sparse.lil_array((len(regulators), len(z)))
     for row, condition in enumerate(compared.conditions):
         for gene, mode in condition:
@@ -55,8 +61,11 @@ def direct_response(frame: Frame, regulators: np.ndarray) -> DirectResponse:
                 doses[column[gene], row] = _DOSE[mode] / compared.error[row] / len(condition)
     columns = np.unique(doses.nonzero()[0])
     doses = doses.tocsr()[columns]
-    pooled = (doses @ np.nan_to_num(z) / np.sqrt(doses.power(2) @ (1.0 - np.isnan(z))).clip(min=1e-12)).T
-    return DirectResponse(columns, pooled, _width(pooled[pooled != 0]))
+    information = doses.power(2) @ (1.0 - np.isnan(z))
+    pooled = (doses @ np.nan_to_num(z) / np.sqrt(np.where(information > 0, information, np.nan))).T
+    width = _width(pooled[~np.isnan(pooled)])
+    responding = np.nan_to_num(np.sign(pooled) * expit(_log_bayes_factor(pooled, width) - 3))
+    return DirectResponse(columns, pooled, width, responding.sum(0) / (np.abs(responding).sum(0) + _EVEN))
 
 
 def _log_bayes_factor(z: np.ndarray, width: np.ndarray | float) -> np.ndarray:

@@ -24,7 +24,8 @@ from rids_torch.settings import Settings
 from rids_torch.solvers.posterior import Block, Design, infer, rotate
 from rids_torch.solvers.problem import Problem
 
-_DEAREST = 12.0  # the most that an edge's penalty can be, in units of ρ
+_STILL = 1e-4  # a range below this share of a gene's level is lost in float32
+_COSTS = (0.1, 12.0)  # the range of an edge's penalty, in units of ρ
 
 
 class DefaultEstimator(Estimator):
@@ -46,6 +47,7 @@ class DefaultEstimator(Estimator):
         self.hints = None if prior is None else self._hints(prior)
         self.sample_weights = torch.tensor(np.sqrt(self.frame.precision))
         self.blocks: dict[int, Block] = {}
+        self.moving = np.ptp(self.frame.levels[:, self.regulators], axis=0) > _STILL
         self.gain = self._gain()
 
     def _hints(self, prior: pd.DataFrame) -> sparse.csr_array:
@@ -76,6 +78,17 @@ class DefaultEstimator(Estimator):
 
     def _direct(self, chunk: int) -> Tensor:
         return self.tensor(self.direct.evidence(self.chunks[chunk], len(self.regulators)))
+
+    def allowed(self, rows: slice | np.ndarray) -> np.ndarray:
+        """A gene that never moves neither regulates nor is regulated."""
+        levels = np.where(self.frame.known[:, rows], self.frame.levels[:, rows], np.nan)
+        moves = np.fmax.reduce(levels) - np.fmin.reduce(levels) > _STILL
+        return super().allowed(rows) & moves[:, None] & self.moving
+
+    def problem(self, rows: slice | np.ndarray, b: Any) -> Problem:
+        """ρ is in units of the correlation that noise alone shows with a regulator, 1 / √samples."""
+        problem = super().problem(rows, b)
+        return replace(problem, rho=problem.rho / len(self.inputs) ** 0.5)
 
     def pilot(self, rows: np.ndarray, b: Any) -> Problem:
         """Before the posterior no edge is likelier than another, so each costs what a typical one will."""
@@ -127,10 +140,15 @@ class DefaultEstimator(Estimator):
         }
 
     def pose(self, chunk: int) -> Problem:
-        """An edge costs −log of its probability before the regression: a soft zero set."""
-        problem = self.problem(self.chunks[chunk], self.chunk_b)
-        log_odds = self.prior.log_odds(self.blocks[chunk].hint) + self._direct(chunk) * self.recipe.direct
-        return replace(problem, rho=problem.rho * nn.functional.softplus(-log_odds).clamp(0.1, _DEAREST))
+        """An edge costs the more, the less likely the evidence makes it: a soft zero set. A starts at the posterior."""
+        problem, block = self.problem(self.chunks[chunk], self.chunk_b), self.blocks[chunk]
+        network = problem.network
+        network.A.data.copy_(self._effect(block) / network.gain)
+        log_odds = self.prior.log_odds(block.hint) + self._direct(chunk) * self.recipe.direct + block.evidence / 2
+        return replace(problem, rho=problem.rho * nn.functional.softplus(-log_odds).clamp(*_COSTS))
+
+    def _effect(self, block: Block) -> Tensor:
+        return self.spread * (block.effect.clamp(min=0) if self.settings.nonnegative else block.effect)
 
     def rank(self, chunk: int, problem: Problem) -> tuple[Tensor, Tensor]:
         """Where the proximal step left a zero, the posterior mean still gives the edge a sign and a small weight."""
@@ -146,10 +164,8 @@ class DefaultEstimator(Estimator):
             A=network.weight / size.clamp(min=1e-12),
             agreement=block.effect.sign() * (z / 2).tanh(),
         )
-        effect = block.effect.clamp(min=0) if self.settings.nonnegative else block.effect
-        weight = torch.where(network.weight != 0, network.weight * network.gain, effect * self.spread)
-        varies = (size > 1e-5) & (self.inputs.amax(0) > self.inputs.amin(0))
-        return weight * (network.mask & varies), scores
+        weight = torch.where(network.weight != 0, network.weight * network.gain, self._effect(block))
+        return weight * network.mask, scores
 
     def q_values(self, scores: np.ndarray) -> np.ndarray:
         return q_values(scores)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import torch
@@ -100,21 +100,29 @@ class Network(nn.Module):
 
     def regulation(self, inputs: Tensor, weight: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """Σ_j weight_ij · g_j · h(x_j; b_i) as [rows, samples], where ``weight`` holds the given rows of A."""
+        return self.regulation_of(inputs, rows)(weight)
+
+    def regulation_of(self, inputs: Tensor, rows: Tensor | slice = slice(None)) -> Callable[[Tensor], Tensor]:
+        """``regulation`` as a function of the weight alone, for many calls at one b."""
         if self.shares_curve:
-            return weight @ self.features(inputs, self.log_b[:1].exp())[0].T
+            features = self.features(inputs, self.log_b[:1].exp())[0].T
+            return lambda weight: weight @ features
         if self.order is not None:
             nodes, mixture = reference_curves(self.log_b, self.order)
-            sums = weight @ self.features(inputs, nodes).flatten(0, 1).T
-            return (mixture[rows, None, :] @ sums.view(len(weight), len(nodes), -1))[:, 0]
+            features, mixture = self.features(inputs, nodes).flatten(0, 1).T, mixture[rows, :, None]
+            return lambda weight: (mixture * (weight @ features).view(len(weight), len(nodes), -1)).sum(1)
 
         def direct(a: Tensor, b: Tensor) -> Tensor:
             return (self.features(inputs, b) @ a[:, :, None])[:, :, 0]
 
-        size = max(1, _BLOCK // max(1, inputs.numel()))
-        if len(weight) <= size:
-            return direct(weight, self.b[rows])
-        blocks = zip(weight.split(size), self.b[rows].split(size), strict=True)
-        return torch.cat([checkpoint(direct, a, b, use_reentrant=False) for a, b in blocks])
+        def in_blocks(weight: Tensor) -> Tensor:
+            if len(weight) <= size:
+                return direct(weight, b)
+            blocks = zip(weight.split(size), b.split(size), strict=True)
+            return torch.cat([checkpoint(direct, *block, use_reentrant=False) for block in blocks])
+
+        size, b = max(1, _BLOCK // max(1, inputs.numel())), self.b[rows]
+        return in_blocks
 
     def interpolate(self, x: Tensor, tolerance: float = 1e-4) -> None:
         """Speed up per-gene b by interpolating h between a few values of b, for levels in the range of ``x``.

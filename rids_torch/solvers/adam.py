@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
+from torch import Tensor
 
 from rids_torch.model.loss import loss_terms
 from rids_torch.solvers.gap import lower_bound, share
 from rids_torch.solvers.optimizer import ProximalAdam
 from rids_torch.solvers.problem import Callback, Problem, Solution
 
-_LOOK_EVERY = 20
-_STEP, _CURVE_STEP = 0.1, 0.05
-_SLOWER, _FASTER = 0.8, 1.03
 INTERPOLATION_ERROR = 1e-3
+_TOLERANCE = 1e-4
+_ROUND = 20  # steps between looks at the gap, and between moves of the anchor
+_STEP, _CURVE_STEP = 0.3, 0.05
+_SLOWER, _FASTER = 0.8, 1.04
 
 
 class Trainer:
     """The state of a training. ``step`` stays on the device: it never reads a tensor's value.
+
+    The norm of a residual r has a kink at zero, which is where the optimum lies when experiments are few. So its
+    gradient r/‖r‖ is replaced by the projection of anchor + r/softness on the unit ball, and the anchor moves to that
+    direction after each round. This is the method of multipliers: the optimum stays the same, and the anchor
+    converges to the dual point that certifies it.
 
     Each row of A has a step length of its own, which falls when the row's objective rises and creeps up otherwise.
     The step of b and of the response's parameters decays to zero over ``curve_steps``; what is left is convex.
@@ -30,77 +39,118 @@ class Trainer:
     def __init__(self, problem: Problem, curve_steps: int, shrinkage: float) -> None:
         network = problem.network
         self.problem, self.shrinkage, self.steps = problem, shrinkage, 0
-        self.curves = [p for p in (network.log_b, *network.response.parameters()) if p.requires_grad]
-        self.curve_steps = curve_steps if self.curves else 0
+        curves = [p for p in (network.log_b, *network.response.parameters()) if p.requires_grad]
+        self.curves, self.curve_steps = curves, curve_steps if curves else 0
+        self.frozen: Callable[[Tensor], Tensor] | None = None
+        self.rows: Tensor | slice = slice(None)  # those still in training; the tensors below hold these alone
         with torch.no_grad():
-            self.start, self.size = network.log_b.clone(), problem.weigh(problem.observed).norm(dim=1, keepdim=True)
+            self.A, self.mask = network.A.copy_(network.weight), network.mask.to(network.A)
+            self.start, self.target = network.log_b.clone(), problem.weigh(problem.observed)
+            self.size = self.target.norm(dim=1, keepdim=True)
             features = network.features(problem.inputs, network.b[:1])[0]
             if network.basal_rate.requires_grad:
                 features = features - features.mean(0)
             column = (problem.weights.square() @ features.square().mean(1, keepdim=True)).sqrt()
+        self.rounding = torch.finfo(self.A.dtype).eps * (problem.observed * problem.weights).norm(dim=1, keepdim=True)
         self.longest = self.size / column.clamp(min=1e-12)
-        self.scale = self.longest.clone()
         self.objective = torch.full_like(self.size, torch.inf)
-        self.direction = torch.zeros_like(problem.observed)
-        sparse = network.parameter_groups(problem.rho, problem.gamma)[0] | {"scale": self.scale}
-        self.optimizer = ProximalAdam([sparse, {"params": self.curves}], lr=_STEP)
+        self.anchor, self.softness = torch.zeros_like(self.target), 0.1 * self.size + 1e-20
+        sparse = network.parameter_groups(problem.rho, problem.gamma)[0] | {"scale": self.longest.clone()}
+        self.optimizer = ProximalAdam([sparse, {"params": curves}], lr=_STEP)
 
     def step(self) -> None:
-        problem, network = self.problem, self.problem.network
+        problem, network, (sparse, curves) = self.problem, self.problem.network, self.optimizer.param_groups
         learning = self.steps < self.curve_steps
-        self.optimizer.param_groups[1]["lr"] = _CURVE_STEP * min(1, 2 - 2 * self.steps / max(self.curve_steps, 1))
+        if learning:
+            curves["lr"] = _CURVE_STEP * min(1, 2 - 2 * self.steps / self.curve_steps)
+        elif self.frozen is None:
+            with torch.no_grad():
+                self.frozen = network.regulation_of(problem.inputs, self.rows)
         self.optimizer.zero_grad()
-        residual = problem.residual()
-        norm = residual.norm(dim=1, keepdim=True)
-        loss = norm
-        if learning and network.log_b.requires_grad:
-            loss = norm + self.shrinkage * self.size * (network.log_b - self.start).square().sum(1, keepdim=True)
-        loss.sum().backward(inputs=[network.A, *self.curves] if learning else [network.A])
+        regulation = (self.frozen or network.regulation_of(problem.inputs))(self.A)
         with torch.no_grad():
-            objective = loss_terms(residual, network.A, problem.rho, problem.gamma).total[:, None] + (loss - norm)
-            rose = objective > self.objective * (1 + 10 * torch.finfo(objective.dtype).eps)
-            self.scale.mul_(torch.where(rose, _SLOWER, _FASTER)).clamp_(max=self.longest)
-            self.objective = objective
-            # Where the residual vanishes at the optimum, its direction jumps about and their mean is the dual point.
-            self.direction.lerp_(residual / norm.clamp(min=1e-30), 0.05)
+            residual = self.target - problem.weigh(regulation, self.rows)
+            direction = torch.addcdiv(self.anchor, residual, self.softness)
+            direction /= direction.norm(dim=1, keepdim=True).clamp(min=1)
+            moved = loss_terms(direction - self.anchor, self.A, sparse["rho"], sparse["gamma"])
+            objective = (direction * residual).sum(1) + moved.l1 + moved.l2
+            objective = objective[:, None] - self.softness / 2 * moved.residual[:, None].square()
+        # The direction is a sum of centred residuals, so centring it again would change nothing.
+        regulation.backward(-direction * problem.weights[self.rows], inputs=[self.A, *self.curves * learning])
+        if learning and network.log_b.requires_grad:
+            pull = self.shrinkage * self.size * (network.log_b - self.start).square().sum(1, keepdim=True)
+            pull.sum().backward()
+            objective += pull.detach()
+        if self.A.grad is not None:
+            self.A.grad *= self.mask
+        rose = objective > self.objective + self.rounding
+        sparse["scale"].mul_(torch.where(rose, _SLOWER, _FASTER)).clamp_(max=self.longest)
         self.optimizer.step()
-        self.steps += 1
+        self.objective, self.steps = objective, self.steps + 1
+        if self.steps % _ROUND == 0:
+            softness = residual.norm(dim=1, keepdim=True).clamp(0.7 * self.softness, 2 * self.softness)
+            self.softness = softness.clamp(min=0.005 * self.size + 1e-20)
+            self.anchor, self.objective = direction, objective + torch.inf
+
+    @torch.no_grad()
+    def publish(self) -> Tensor:
+        """Bring the network's A up to date. Gives the anchors of all rows, zero for those that are finished."""
+        self.problem.network.A[self.rows] = self.A.clone()
+        anchors = torch.zeros_like(self.problem.observed)
+        anchors[self.rows] = self.anchor
+        return anchors
+
+    def retire(self, finished: Tensor) -> None:
+        """Go on without the rows that are ``finished`` [targets]."""
+        keep, sparse = ~finished[self.rows], self.optimizer.param_groups[0]
+        if keep.all():
+            return
+
+        def kept(value: object) -> object:
+            by_row = isinstance(value, Tensor) and value.ndim == 2 and len(value) == len(keep)
+            return value.detach()[keep] if by_row else value  # type: ignore[attr-defined]
+
+        moments = self.optimizer.state.pop(self.A)
+        for name in ("A", "mask", "target", "size", "rounding", "longest", "objective", "anchor", "softness"):
+            setattr(self, name, kept(getattr(self, name)))
+        sparse.update({name: kept(value) for name, value in sparse.items()}, params=[self.A.requires_grad_()])
+        self.optimizer.state[self.A] = {name: kept(value) for name, value in moments.items()}
+        self.rows, self.frozen = torch.nonzero(~finished)[:, 0], None
 
 
 def solve_adam(
     problem: Problem,
     *,
-    tolerance: float = 1e-3,
     max_steps: int = 2000,
-    curve_steps: int = 60,
+    curve_steps: int = 40,
     shrinkage: float = 0.0,
     callback: Callback | None = None,
 ) -> Solution:
-    """Stop each row once its duality gap, as a share of its objective, is within ``tolerance``.
+    """Stop each row once its duality gap is within 1e-4 of its objective.
 
-    The gap is a cautious measure: the objective is then far closer to the optimum than ``tolerance``.
+    Where each gene has its own b the bar is 1e-3, which is how closely the interpolation follows h.
     """
     network, trainer = problem.network, Trainer(problem, curve_steps, shrinkage)
-    bound = torch.zeros_like(trainer.size[:, 0])
+    tolerance = _TOLERANCE if network.shares_curve else INTERPOLATION_ERROR
+    bound, converged = torch.zeros_like(trainer.size[:, 0]), torch.zeros_like(trainer.size[:, 0]).bool()
+    rounding = trainer.rounding[:, 0]
     while True:
-        if trainer.steps <= trainer.curve_steps:
+        if trainer.frozen is None and not converged.any():
             network.interpolate(problem.inputs, INTERPOLATION_ERROR)
         with torch.enable_grad():
-            for _ in range(min(_LOOK_EVERY, max_steps - trainer.steps)):
+            for _ in range(min(_ROUND, max_steps - trainer.steps)):
                 trainer.step()
-        convex, last = trainer.steps > trainer.curve_steps, trainer.steps >= max_steps
+        convex = trainer.steps > trainer.curve_steps
         with torch.no_grad():
-            residual = problem.residual()
-            terms = loss_terms(residual, network.weight, problem.rho, problem.gamma)
-            bound = torch.maximum(bound * convex, lower_bound(problem, residual))
-            if convex and (terms.residual < 0.05 * terms.total).any():
-                bound = torch.maximum(bound, lower_bound(problem, trainer.direction))
-            gap = share(terms.total, bound)
-            converged = (gap <= tolerance) & convex
-            trainer.scale[converged] = 0
+            latest = lower_bound(problem, trainer.publish())
+            terms = problem.terms()
+            gap = share(terms.total, torch.maximum(bound, latest) + rounding)
+        if convex:
+            bound, converged = torch.maximum(bound, latest), converged | (gap <= tolerance)
         if callback:
             sums = {name: float(term.sum()) for name, term in terms._asdict().items()}
             callback(trainer.steps, sums | {"edges": float(network.weight.count_nonzero()), "gap": float(gap.sum())})
-        if last or converged.all():
+        if trainer.steps >= max_steps or converged.all():
             problem.set_basal_rate()
             return Solution(terms.total, gap, converged, trainer.steps)
+        trainer.retire(converged)

@@ -12,13 +12,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from rids_torch.model.loss import weighted
+from rids_torch.solvers.optimizer import ProximalAdam
+from rids_torch.solvers.propagation import DIRECTIONS, Leading, propagate
+from rids_torch.solvers.slab import Prior, chance_of
 
 ROUNDS = 30
 _KEPT = 0.4  # the share of the last round's message that a round keeps
@@ -26,33 +28,11 @@ _WIDEST_SLAB = 0.1  # as a share of the typical target's variance
 _LEAST_NOISE = 1e-4  # likewise: the model is never exact
 _FIRST_DEGREE, _HIGHEST_DEGREE = 3, 12  # regulators a gene, under the prior
 _FIRST_TRUST, _TRUST_RANGE = 2.0, (0.5, 5.0)
-_B_STEP, _B_PULL = 0.15, 2.0  # the common log b's step, and the pull toward where it started
-
-
-@dataclass
-class Prior:
-    """What all targets share.
-
-    Attributes:
-        rate: [regulators], the share of genes that each regulates.
-        slab: the variance of a weight that is not zero.
-        activating: the share of such weights that are positive.
-        log_b: [1, shape parameters].
-        trust: the log odds that a hint of 1 adds.
-    """
-
-    rate: Tensor
-    slab: float
-    activating: float
-    log_b: Tensor
-    trust: float = _FIRST_TRUST
-
-    def log_odds(self, hint: Tensor | None) -> Tensor:
-        return self.rate.logit() if hint is None else self.rate.logit() + self.trust * hint
+_B_STEP, _B_PULL = 0.15, 1.0  # the common log b's step, and the pull toward where it started
 
 
 class Design(NamedTuple):
-    """H as [samples, regulators], an eigenbasis U of HHᵀ, UᵀH (differentiable in b), and what H was divided by."""
+    """H as [samples, regulators], the eigenbasis U of HHᵀ (leading last), UᵀH with its gradient, and H's divisor."""
 
     features: Tensor
     basis: Tensor
@@ -71,7 +51,7 @@ class Block:
         hint: [targets, regulators], from 0 to 1: what the user knew beforehand.
 
     Attributes:
-        evidence: [targets, regulators], the log Bayes factor of each edge, given all the others.
+        evidence: [targets, regulators], the log Bayes factor of each edge given all the others, once finished.
         effect: [targets, regulators], the posterior mean of each weight on the unscaled h.
         degree: [targets, 1], the expected number of regulators.
     """
@@ -82,7 +62,7 @@ class Block:
         self.energy = weighted(observed, weights, centre=True).square().sum(1, keepdim=True)
         self.noise = (self.energy / 2 + _LEAST_NOISE) / self.count
         self.mean, self.centre, self.variance = (torch.zeros_like(tilt) for _ in range(3))
-        self.evidence, self.effect = torch.zeros_like(tilt), torch.zeros_like(tilt)
+        self.effect = torch.zeros_like(tilt)
         self.degree, self.pull = torch.zeros_like(self.noise), torch.zeros_like(observed)
 
     def update(self, design: Design, prior: Prior, number: int) -> Tensor:
@@ -91,7 +71,7 @@ class Block:
         if number == 0:
             self.variance = log_odds.sigmoid() * self.mask * (prior.slab * self.energy.clamp(max=1))
         squares, fresh = rotated.square(), 1 - _KEPT if number else 1.0
-        residual = weighted(self.observed - self.mean @ design.features.T, self.weights, centre=True) @ design.basis
+        residual = self._residual(design) @ design.basis
         doubt, last = self.variance @ squares.T, self.pull @ design.basis
         precision = (doubt + self.noise).reciprocal()
         newest = (residual + doubt * last) * precision
@@ -106,38 +86,38 @@ class Block:
             gradient = pull.T @ self.mean - (precision.T @ self.variance) * rotated
             (slope,) = torch.autograd.grad(design.rotated, prior.log_b, gradient, retain_graph=True)
 
-        evidence, first, second, positive = _slab(sureness, push, prior)
-        chance = log_odds.add_(evidence).clamp_(min=-30).sigmoid_().mul_(self.mask)
+        evidence, first, second, positive = prior.weigh(sureness, push)
+        chance = chance_of(log_odds, evidence, self.mask)
         mean, square = first.mul_(chance), second.mul_(chance)
         self.mean.lerp_(mean, 1 - _KEPT)
         self.variance.lerp_(torch.addcmul(square, mean, mean, value=-1).clamp_(min=0), 1 - _KEPT)
         self.noise *= (newest.square().sum(1, keepdim=True) / precision.sum(1, keepdim=True)).sqrt()
         self.noise.clamp_(_LEAST_NOISE / self.count, (self.energy + _LEAST_NOISE) / self.count)
         if (averaged := number - ROUNDS // 2 + 1) > 0:  # messages can circle the answer; their mean does not
-            self.evidence.lerp_(evidence, 1 / averaged)
             self.effect.lerp_(self.mean / design.scale, 1 / averaged)
             self.degree.lerp_(chance.sum(1, keepdim=True), 1 / averaged)
-        if number == ROUNDS - 1:
-            del self.mean, self.centre, self.variance, self.tilt, self.pull
         found = expected = chance.new_zeros(())
         if self.hint is not None:
             found, expected = ((self.hint * p).sum() for p in (chance, prior.log_odds(self.hint).sigmoid()))
         sums = torch.stack([positive.mul_(chance).sum(), square.sum(), found, expected])
         return torch.cat([chance.sum(0), sums, slope[0]])
 
+    def finish(self, design: Design, prior: Prior) -> None:
+        """Set ``evidence``, and let the messages go."""
+        top, rest = design.rotated[-DIRECTIONS:], design.rotated[:-DIRECTIONS]
+        basis = design.basis[:, -DIRECTIONS:]
+        sureness = (self.variance @ rest.square().T + self.noise).reciprocal() @ rest.square()
+        push = torch.addmm(self.centre * sureness, self.pull @ design.basis[:, :-DIRECTIONS], rest)
+        # A sample that is left out stands in as its prediction, with much more than that prediction's variance.
+        unknown = (self.weights == 0) * (self.variance @ design.features.square().T + self.noise) * 10
+        noise = ((unknown + self.noise) @ (basis[:, :, None] * basis[:, None]).flatten(1)).view(-1, len(top), len(top))
+        observed = self._residual(design) @ basis + self.mean @ top.T
+        leading = Leading(top, observed, noise, 0.3 * self.energy / self.count, sureness, push)
+        self.evidence = propagate(leading, prior, prior.log_odds(self.hint) + self.tilt, self.mask)
+        del self.mean, self.centre, self.variance, self.tilt, self.pull, self.observed, self.weights
 
-def _slab(sureness: Tensor, push: Tensor, prior: Prior) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Under a slab of two half-normals: the log Bayes factor, the mean, the mean square, the chance of a plus sign."""
-    lean = 2 * prior.activating - 1
-    narrowing = sureness.mul_(prior.slab).add_(1)
-    deviation = (prior.slab / narrowing).sqrt_()
-    z = push.mul_(deviation)
-    half_square, side = z.square().div_(2), torch.erf(z / math.sqrt(2))
-    mass = (side * lean).add_(1)
-    shifted = half_square.clamp(max=30).neg_().exp_().mul_(lean * math.sqrt(2 / math.pi)).div_(mass).add_(z)
-    evidence = (mass * narrowing.rsqrt_()).log_().add_(half_square)
-    second = z.mul_(shifted).add_(1).mul_(deviation).mul_(deviation)
-    return evidence, shifted.mul_(deviation), second, side.add_(1).mul_(prior.activating).div_(mass)
+    def _residual(self, design: Design) -> Tensor:
+        return weighted(torch.addmm(self.observed, self.mean, design.features.T, alpha=-1), self.weights, centre=True)
 
 
 def infer(
@@ -166,8 +146,9 @@ def infer(
     """
     regulators, start = len(hubs), log_b.detach().clone()
     density = min(_FIRST_DEGREE / regulators, 0.2)
-    prior = Prior(start.new_full((regulators,), density), _WIDEST_SLAB, 0.999 if nonnegative else 0.5, start.clone())
-    optimizer = torch.optim.Adam([prior.log_b], betas=(0.5, 0.9), eps=1e-3)
+    rate = start.new_full((regulators,), density)
+    prior = Prior(rate, _WIDEST_SLAB, 0.999 if nonnegative else 0.5, start.clone(), _FIRST_TRUST)
+    optimizer = ProximalAdam([prior.log_b], betas=(0.5, 0.9), eps=1e-3)
     for number in range(ROUNDS):
         prior.log_b.requires_grad_(log_b.requires_grad and 3 <= number < 2 * ROUNDS // 3)
         with torch.enable_grad():
@@ -189,6 +170,9 @@ def infer(
                 optimizer.step()
                 prior.log_b.clamp_(start - 1.5, start + 0.5)
         tick()
+    with torch.no_grad():
+        for block in blocks:
+            block.finish(current, prior)
     return prior
 
 
@@ -197,7 +181,8 @@ def _rates(counts: Tensor, hubs: Tensor, targets: int, density: float) -> Tensor
     if not hubs.any():
         return torch.full_like(counts, density)
     own = counts[hubs]
-    strength = (own.mean().square() + 9) / ((own.var(correction=0) - own.mean()).clamp(min=0) + 9)
+    excess = (own.var(correction=0) - own.mean()).clamp(min=0) / own.mean().square().clamp(min=1e-6)
+    strength = (len(own) + 1) / (len(own) * excess + 1)  # as if one more hub had been seen, a mean away from the mean
     return torch.where(hubs, (counts + strength) / (targets + strength / density), density).clamp(1e-6, 0.9)
 
 
