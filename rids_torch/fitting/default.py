@@ -30,7 +30,7 @@ _COSTS = (0.1, 12.0)  # the range of an edge's penalty, in units of ρ
 
 class DefaultEstimator(Estimator):
     basal_rate = True
-    shrinkage = 0.1
+    shrinkage = 0.3
 
     def __init__(
         self,
@@ -122,7 +122,7 @@ class DefaultEstimator(Estimator):
         self.prior = infer(
             list(self.blocks.values()),
             design,
-            self.log_b.clone().requires_grad_(self.settings.b == "gene" and self.log_b.numel() > 0),
+            self.log_b.clone().requires_grad_(self.settings.b != "fixed" and self.log_b.numel() > 0),
             hubs=self.tensor(perturbed.any(0) & self.recipe.hubs).bool(),
             targets=targets,
             nonnegative=self.settings.nonnegative,
@@ -153,7 +153,7 @@ class DefaultEstimator(Estimator):
     def rank(self, chunk: int, problem: Problem) -> tuple[Tensor, Tensor]:
         """Where the proximal step left a zero, the posterior mean still gives the edge a sign and a small weight."""
         block, network = self.blocks.pop(chunk), problem.network
-        size = problem.weigh(problem.observed).norm(dim=1, keepdim=True)
+        size = problem.target().norm(dim=1, keepdim=True)
         z = self.tensor(self.direct.z_scores(self.chunks[chunk], len(self.regulators)))
         scores = score(
             self.recipe,

@@ -102,18 +102,28 @@ class Network(nn.Module):
         """Σ_j weight_ij · g_j · h(x_j; b_i) as [rows, samples], where ``weight`` holds the given rows of A."""
         return self.regulation_of(inputs, rows)(weight)
 
-    def regulation_of(self, inputs: Tensor, rows: Tensor | slice = slice(None)) -> Callable[[Tensor], Tensor]:
-        """``regulation`` as a function of the weight alone, for many calls at one b."""
+    def regulation_of(
+        self, inputs: Tensor, rows: Tensor | slice = slice(None), *, centre: bool = False
+    ) -> Callable[[Tensor], Tensor]:
+        """``regulation`` as a function of the weight alone, for many calls at one b.
+
+        ``centre`` takes out the mean over the samples before the sum, where it would drown small changes in rounding.
+        """
+
+        def curves(b: Tensor) -> Tensor:
+            features = self.features(inputs, b)
+            return features - features.detach().mean(1, keepdim=True) if centre else features
+
         if self.shares_curve:
-            features = self.features(inputs, self.log_b[:1].exp())[0].T
+            features = curves(self.log_b[:1].exp())[0].T
             return lambda weight: weight @ features
         if self.order is not None:
             nodes, mixture = reference_curves(self.log_b, self.order)
-            features, mixture = self.features(inputs, nodes).flatten(0, 1).T, mixture[rows, :, None]
+            features, mixture = curves(nodes).flatten(0, 1).T, mixture[rows, :, None]
             return lambda weight: (mixture * (weight @ features).view(len(weight), len(nodes), -1)).sum(1)
 
         def direct(a: Tensor, b: Tensor) -> Tensor:
-            return (self.features(inputs, b) @ a[:, :, None])[:, :, 0]
+            return (curves(b) @ a[:, :, None])[:, :, 0]
 
         def in_blocks(weight: Tensor) -> Tensor:
             if len(weight) <= size:

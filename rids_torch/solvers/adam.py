@@ -17,6 +17,7 @@ _TOLERANCE = 1e-4
 _ROUND = 20  # steps between looks at the gap, and between moves of the anchor
 _STEP, _CURVE_STEP = 0.3, 0.05
 _SLOWER, _FASTER = 0.8, 1.04
+_HARDEST = 0.01  # the least softness, as a share of the norm of the target
 
 
 class Trainer:
@@ -45,13 +46,13 @@ class Trainer:
         self.rows: Tensor | slice = slice(None)  # those still in training; the tensors below hold these alone
         with torch.no_grad():
             self.A, self.mask = network.A.copy_(network.weight), network.mask.to(network.A)
-            self.start, self.target = network.log_b.clone(), problem.weigh(problem.observed)
+            self.start, self.target = network.log_b.clone(), problem.target()
             self.size = self.target.norm(dim=1, keepdim=True)
             features = network.features(problem.inputs, network.b[:1])[0]
             if network.basal_rate.requires_grad:
                 features = features - features.mean(0)
             column = (problem.weights.square() @ features.square().mean(1, keepdim=True)).sqrt()
-        self.rounding = torch.finfo(self.A.dtype).eps * (problem.observed * problem.weights).norm(dim=1, keepdim=True)
+        self.rounding = 4 * torch.finfo(self.A.dtype).eps * self.size
         self.longest = self.size / column.clamp(min=1e-12)
         self.objective = torch.full_like(self.size, torch.inf)
         self.anchor, self.softness = torch.zeros_like(self.target), 0.1 * self.size + 1e-20
@@ -65,9 +66,9 @@ class Trainer:
             curves["lr"] = _CURVE_STEP * min(1, 2 - 2 * self.steps / self.curve_steps)
         elif self.frozen is None:
             with torch.no_grad():
-                self.frozen = network.regulation_of(problem.inputs, self.rows)
+                self.frozen = problem.regulation(self.rows)
         self.optimizer.zero_grad()
-        regulation = (self.frozen or network.regulation_of(problem.inputs))(self.A)
+        regulation = (self.frozen or problem.regulation())(self.A)
         with torch.no_grad():
             residual = self.target - problem.weigh(regulation, self.rows)
             direction = torch.addcdiv(self.anchor, residual, self.softness)
@@ -89,7 +90,7 @@ class Trainer:
         self.objective, self.steps = objective, self.steps + 1
         if self.steps % _ROUND == 0:
             softness = residual.norm(dim=1, keepdim=True).clamp(0.7 * self.softness, 2 * self.softness)
-            self.softness = softness.clamp(min=0.005 * self.size + 1e-20)
+            self.softness = softness.clamp(min=_HARDEST * self.size + 1e-20)
             self.anchor, self.objective = direction, objective + torch.inf
 
     @torch.no_grad()

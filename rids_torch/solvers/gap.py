@@ -38,10 +38,10 @@ def lower_bound(problem: Problem, direction: Tensor) -> Tensor:
     unit = direction / direction.norm(dim=1, keepdim=True).clamp(min=tiny)
     with torch.enable_grad():
         weight = torch.zeros_like(network.A).requires_grad_()
-        (pull,) = torch.autograd.grad(problem.weigh(network.regulation(problem.inputs, weight)), weight, unit)
+        (pull,) = torch.autograd.grad(problem.weigh(problem.regulation()(weight)), weight, unit)
     pull = (pull.clamp(min=0) if network.nonnegative else pull.abs()) * network.mask
     length = longest_step(pull, problem.rho, problem.gamma)
-    return (length[:, 0] * (problem.weigh(problem.observed) * unit).sum(1)).clamp(min=0)
+    return (length[:, 0] * (problem.target() * unit).sum(1)).clamp(min=0)
 
 
 def longest_step(pull: Tensor, rho: float | Tensor, gamma: float | Tensor) -> Tensor:

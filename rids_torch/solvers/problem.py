@@ -41,9 +41,18 @@ class Problem:
         """Weight [rows, samples] and, where there is a basal rate, take out the best one."""
         return weighted(values, self.weights[rows], centre=self.network.basal_rate.requires_grad)
 
+    def target(self) -> Tensor:
+        """[targets, samples]: y, weighed. It is shifted first, so that its mean leaves no rounding behind."""
+        shift = weighted_mean(self.observed, self.weights) if self.network.basal_rate.requires_grad else 0
+        return self.weigh(self.observed - shift)
+
+    def regulation(self, rows: Tensor | slice = slice(None)) -> Callable[[Tensor], Tensor]:
+        """From those rows of A to H(b) a, up to a constant where there is a basal rate."""
+        return self.network.regulation_of(self.inputs, rows, centre=self.network.basal_rate.requires_grad)
+
     def residual(self) -> Tensor:
         """[targets, samples], weighted, at the best basal rate."""
-        return self.weigh(self.observed - self.network.regulation(self.inputs, self.network.weight))
+        return self.target() - self.weigh(self.regulation()(self.network.weight))
 
     def terms(self) -> LossTerms:
         return loss_terms(self.residual(), self.network.weight, self.rho, self.gamma)
