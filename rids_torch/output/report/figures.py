@@ -18,7 +18,7 @@ _REGULATORS = 15
 _PERCENTILES = (5, 25, 50, 75, 95)
 
 
-def columns(table: pd.DataFrame, digits: int = 4) -> dict[str, list]:
+def columns(table: pd.DataFrame, digits: int = 6) -> dict[str, list]:
     return {
         name: _rounded(column, digits) if pd.api.types.is_float_dtype(column) else column.tolist()
         for name, column in table.items()

@@ -9,10 +9,10 @@ const describe = ({ source, effect, target, rank, weight, qvalue }) =>
 
 const doubtful = (edge) => edge.rank > (data.confident ?? Infinity);
 
-/** Each link is drawn as start, middle, end and a gap: the middle takes the hover, and the end the head. */
+/** Each link is drawn as start, middle, end and a gap; the end takes the head. */
 function linkTrace(links, effect, faint) {
   const each = (values) => links.flatMap(values);
-  const along = (key) => each(({ from, to, bend }) => [from[key], (from[key] + to[key]) / 2 + bend(key), to[key], null]);
+  const along = (key) => each(({ from, middle, to }) => [from[key], middle[key], to[key], null]);
   const gaps = each(({ to }) => [0, 0, to.size / 2 + 3, 0]);
   const activates = effect === "activates";
   return {
@@ -31,8 +31,19 @@ function linkTrace(links, effect, faint) {
       opacity: 1,
       line: { color: colour(effect), width: activates ? 0 : 2.5 },
     },
-    hoverinfo: each(() => ["skip", "text", "skip", "skip"]),
-    hovertext: each(({ edge }) => ["", describe(edge), "", ""]),
+    hoverinfo: "skip",
+  };
+}
+
+/** Unseen points that take the links' hover. The links cannot: their ends would take the clicks meant for genes. */
+function middleTrace(links) {
+  return {
+    mode: "markers",
+    x: links.map(({ middle }) => middle.x),
+    y: links.map(({ middle }) => middle.y),
+    marker: { size: 1, opacity: 0, color: links.map(({ edge }) => colour(edge.effect)) },
+    hoverinfo: "text",
+    hovertext: links.map(({ edge }) => describe(edge)),
   };
 }
 
@@ -82,14 +93,14 @@ function drawNetwork(nodes, links, padding) {
   for (const link of links) {
     const [dx, dy] = [link.to.x - link.from.x, link.to.y - link.from.y];
     const aside = mutual(link) ? 0.006 / Math.hypot(dx, dy) : 0;
-    link.bend = (key) => aside * (key === "x" ? dy : -dx);
+    link.middle = { x: link.from.x + dx / 2 + aside * dy, y: link.from.y + dy / 2 - aside * dx };
   }
   const traces = [true, false].flatMap((faint) =>
     EFFECTS.map((effect) =>
       linkTrace(links.filter(({ edge }) => edge.effect === effect && doubtful(edge) === faint), effect, faint),
     ),
   );
-  return plot("network-plot", [...traces, nodeTrace(nodes)], {
+  return plot("network-plot", [...traces, middleTrace(links), nodeTrace(nodes)], {
     xaxis: { visible: false, range: [-padding, 1 + padding] },
     yaxis: { visible: false, range: [-0.06, 1.06] },
     margin: { l: 0, r: 0, t: 16, b: 0 },

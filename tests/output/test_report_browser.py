@@ -1,0 +1,191 @@
+"""The report in headless Chromium."""
+
+import json
+import os
+import shutil
+
+import pytest
+from selenium import webdriver
+from selenium.webdriver.support.select import Select
+from selenium.webdriver.support.wait import WebDriverWait
+
+import rids_torch as rt
+
+HOSTILE = ["</script><b>", "<b>x</b>", "a&amp;b", "it's\"q", "=1+1", "<!--<script>", "<img src=x>", "%{x}{{y}}"]
+FLAGS = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+
+
+class Page:
+    def __init__(self, driver, result, path):
+        self.driver, self.result, self.address = driver, result, path.as_uri()
+        result.report(path)
+        driver.get("about:blank")
+        driver.get_log("performance")
+        driver.get(self.address)
+
+    def find(self, selector):
+        return self.driver.find_element("css selector", selector)
+
+    def texts(self, selector):
+        return self.driver.execute_script(
+            "return [...document.querySelectorAll(arguments[0])].map(found => found.textContent)", selector
+        )
+
+    def column(self, number):
+        return self.texts(f"#edge-table td:nth-child({number})")
+
+    def pairs(self):
+        return list(zip(self.column(2), self.column(4), strict=True))
+
+    def type(self, selector, text):
+        self.find(selector).clear()
+        self.find(selector).send_keys(text)
+
+    def wait_for(self, condition):
+        return WebDriverWait(self.driver, 30, 0.05).until(lambda _: condition())
+
+    def plots(self):
+        """Those that have something drawn in them."""
+        return self.driver.execute_script(
+            "return [...document.querySelectorAll('.js-plotly-plot:has(.trace path)')].map(plot => plot.id)"
+        )
+
+    def complaints(self):
+        """Console messages, and requests for anything but the page."""
+        events = [json.loads(entry["message"])["message"] for entry in self.driver.get_log("performance")]
+        sent = [event["params"] for event in events if event["method"] == "Network.requestWillBeSent"]
+        asked = [params["request"]["url"] for params in sent]
+        return self.driver.get_log("browser") + [url for url in asked if not url.startswith((self.address, "data:"))]
+
+
+@pytest.fixture(scope="module")
+def driver():
+    chromium, chromedriver = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
+    if not (chromium and chromedriver):
+        pytest.skip("chromium and chromedriver are not both on PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    root = hasattr(os, "geteuid") and os.geteuid() == 0
+    for flag in [*FLAGS.split(), "disable-sync", "window-size=1280,1000", *["no-sandbox"] * root]:
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(chromedriver)) as driver:
+        yield driver
+
+
+@pytest.fixture(scope="class")
+def show(driver, tmp_path_factory):
+    return lambda result: Page(driver, result, tmp_path_factory.mktemp("report") / "report.html")
+
+
+def pairs(edges):
+    return list(zip(edges["source"], edges["target"], strict=True))[:15]
+
+
+class TestAFullReport:
+    """One page for all of these, since the browser takes seconds to compile plotly."""
+
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def opened(show, fit_small, small_study):
+        return show(fit_small(gold=small_study / "gold.tsv", holdout=True))
+
+    @pytest.fixture
+    def page(self, opened):
+        yield opened
+        assert opened.complaints() == []
+        opened.driver.execute_script(
+            "byId('search').value = ''; byId('role').selectedIndex = 0;"
+            "Object.assign(view, {key: 'rank', direction: 1}); refresh(); showTop()"
+        )
+
+    def test_every_part_is_there(self, page):
+        page.find("#diagnostics summary").click()
+        page.wait_for(lambda: "holdout-plot" in page.plots())
+        names = ("history", "holdout", "network", "regulator", "response", "pr", "roc")
+        assert page.plots() == [f"{name}-plot" for name in names]
+        assert page.texts("#suggestions td:first-child") == page.result.suggest()["gene"].tolist()
+        assert page.texts("#input li")[0] == page.result.info["input"]["summary"].splitlines()[0]
+        assert page.texts(".warning") == [f"Warning: {warning}." for warning in page.result.info["warnings"]]
+
+    def test_the_table_pages_through_the_ranking(self, page):
+        assert page.pairs() == pairs(page.result.edges)
+        page.find("#next").click()
+        assert page.pairs() == pairs(page.result.edges.iloc[15:])
+
+    def test_search_finds_whole_names_first(self, page):
+        page.type("#search", "g1")
+        assert page.pairs() == pairs(page.result.edges.query("source == 'G1' or target == 'G1'"))
+        Select(page.find("#role")).select_by_visible_text("as target")
+        page.type("#search", "G2, 10")
+        assert page.pairs() == pairs(page.result.edges.query("target in ('G2', 'G10')"))
+        page.type("#search", "TP53")
+        assert (page.pairs(), page.texts("#shown")) == ([], ["No edge matches."])
+
+    def test_columns_sort_both_ways(self, page):
+        weights = sorted(page.result.edges["weight"])
+        for expected in (weights[::-1], weights):
+            page.find("th[data-key=weight]").click()
+            assert list(map(float, page.column(5))) == pytest.approx(expected[:15], rel=5e-3)
+        page.find("th[data-key=target]").click()
+        assert page.column(4) == sorted(page.result.edges["target"], key=lambda name: int(name[1:]))[:15]
+
+    def test_each_arrow_runs_from_regulator_to_target_with_the_head_of_its_sign(self, page):
+        Select(page.find("#size")).select_by_visible_text("Top 25 edges")
+        *links, _, nodes = page.driver.execute_script("return byId('network-plot').data")
+        at = dict(zip(zip(nodes["x"], nodes["y"], strict=True), nodes["text"], strict=True))
+        drawn = set()
+        for trace in links:
+            names = [at.get(point, "").strip("</b>") for point in zip(trace["x"], trace["y"], strict=True)]
+            drawn |= {(*pair, trace["marker"]["symbol"]) for pair in zip(names[::4], names[2::4], strict=True)}
+        top = page.result.edges.head(25)[["source", "target", "weight"]].to_numpy()
+        assert drawn == {(source, target, "arrow" if weight > 0 else "line-ew") for source, target, weight in top}
+
+    def test_a_gene_opens_from_the_table_the_box_and_the_picture(self, page):
+        source, target = pairs(page.result.edges)[0]
+        page.find("#edge-table td button").click()
+        assert page.texts("#network-title") == [f"Around {source}"]
+        assert target in page.texts("#network-plot .textpoint")
+        page.type("#focus", "g7\n")
+        assert page.texts("#network-title") == ["Around G7"]
+        page.find("#overview").click()
+        node = page.find("#network-plot .trace:last-child .point")
+        webdriver.ActionChains(page.driver).move_to_element(node).pause(0.2).click().perform()
+        assert page.wait_for(lambda: page.texts("#network-title") == [f"Around {source}"])
+
+
+def test_hostile_names_stay_text(show, fit_small):
+    names = {f"G{number + 1}": name for number, name in enumerate(HOSTILE)}
+    table = rt.simulate(8, 6, degree=3, noise=0.01, signed=True).expression.rename(columns=names)
+    page = show(fit_small(table.assign(perturbation=table["perturbation"].replace(names))))
+    assert page.result.genes == tuple(HOSTILE)
+    assert page.pairs() == pairs(page.result.edges)
+    assert set(page.texts("#network-plot .textpoint")) == set(HOSTILE)
+    assert set() < {label.strip() for label in page.texts("#regulator-plot .ytick")} <= set(HOSTILE)
+    assert set() < set(page.texts("#suggestions td:first-child")) <= set(HOSTILE)
+    page.type("#search", "<img src=x>")
+    assert page.pairs() and all("<img src=x>" in pair for pair in page.pairs())
+    page.type("#focus", "<b>x</b>\n")
+    assert page.texts("#network-title") == ["Around <b>x</b>"]
+    assert page.texts("img, #edge-table b, h2 b") == page.complaints() == []
+
+
+def test_a_paper_fit_without_suggestions_fits_a_phone(driver, show, fit_small):
+    phone = {"width": 380, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    try:
+        page = show(fit_small(rt.simulate(8, 8, degree=3).expression, preset="paper"))
+        assert driver.execute_script("return document.documentElement.scrollWidth") <= 380
+    finally:
+        driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    assert page.plots() == ["network-plot", "regulator-plot", "response-plot"]
+    assert page.pairs() == pairs(page.result.edges) and "q-value" not in page.texts("th")
+    assert "Nothing to suggest" in page.find("#suggestions").text
+    assert page.complaints() == []
+
+
+def test_a_fit_without_edges_or_b_still_gets_a_page(show, fit_small):
+    page = show(fit_small(fdr=0, response="linear"))
+    assert "No edge is listed" in page.texts(".check h3")
+    assert page.plots() == ["response-plot"]
+    assert page.complaints() == []
