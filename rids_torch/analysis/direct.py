@@ -13,6 +13,7 @@ from rids_torch.data.noise import quantile
 
 _DOSE = {"knockout": -1.0, "knockdown": -0.35, "overexpression": 0.6}  # the expected effect, beside a knockout's
 _EVEN = 10  # responding genes of both signs that a regulator's lean starts from
+_SHARPEST = 12  # the most that the 99th percentile of the z-scores may be
 _TAILS = 4  # degrees of freedom of the Student law that a z-score follows
 
 
@@ -63,7 +64,10 @@ def direct_response(frame: Frame, regulators: np.ndarray) -> DirectResponse:
     doses = doses.tocsr()[columns]
     information = doses.power(2) @ (1.0 - np.isnan(z))
     pooled = (doses @ np.nan_to_num(z) / np.sqrt(np.where(information > 0, information, np.nan))).T
-    width = _width(pooled[~np.isnan(pooled)])
+    # Where measurements are very clean, it is indirect effects and not noise that a direct one must stand out from.
+    seen = ~np.isnan(pooled)
+    pooled /= max(1, np.quantile(np.abs(pooled[seen]), 0.99) / _SHARPEST) if seen.any() else 1
+    width = _width(pooled[seen])
     responding = np.nan_to_num(np.sign(pooled) * expit(_log_bayes_factor(pooled, width) - 3))
     return DirectResponse(columns, pooled, width, responding.sum(0) / (np.abs(responding).sum(0) + _EVEN))
 

@@ -58,5 +58,9 @@ def q_values(scores: np.ndarray) -> np.ndarray:
 
 
 def calibrated(scores: np.ndarray) -> np.ndarray:
-    """The log odds that an edge is real. The lines of evidence overlap, so their sum overstates it."""
-    return np.minimum(0.4 * scores - 2.2, scores)
+    """The log odds that an edge is real.
+
+    The lines of evidence overlap, so their sum overstates it, the more the larger it is. The curve is one for all
+    data; docs/accuracy.md shows how it fares.
+    """
+    return 2.6 * np.arcsinh(scores / 3) - 3.5

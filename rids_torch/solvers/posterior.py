@@ -28,7 +28,7 @@ _WIDEST_SLAB = 0.1  # as a share of the typical target's variance
 _LEAST_NOISE = 1e-4  # likewise: the model is never exact
 _FIRST_DEGREE, _HIGHEST_DEGREE = 3, 12  # regulators a gene, under the prior
 _FIRST_TRUST, _TRUST_RANGE = 2.0, (0.5, 5.0)
-_B_STEP, _B_PULL = 0.15, 1.0  # the common log b's step, and the pull toward where it started
+_B_STEP, _B_PULL = 0.15, 0.4  # the common log b's step, and the pull toward where it started
 
 
 class Design(NamedTuple):
