@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from itertools import permutations
 
 import pytest
 from selenium import webdriver
@@ -140,6 +141,15 @@ class TestAFullReport:
             drawn |= {(*pair, trace["marker"]["symbol"]) for pair in zip(names[::4], names[2::4], strict=True)}
         top = page.result.edges.head(25)[["source", "target", "weight"]].to_numpy()
         assert drawn == {(source, target, "arrow" if weight > 0 else "line-ew") for source, target, weight in top}
+
+    def test_the_labels_of_close_genes_do_not_collide(self, page):
+        boxes = page.driver.execute_script(
+            "await drawNetwork([9, 10, 11].map((gene) => ({gene, size: 9, x: gene / 55, y: 0.5})), [], 0.04);"
+            "return [...byId('network-plot').querySelectorAll('.textpoint')].map((t) => t.getBoundingClientRect())"
+        )
+        assert len(boxes) == 3
+        for a, b in permutations(boxes, 2):
+            assert not (a["left"] <= b["left"] < a["right"] and abs(a["top"] - b["top"]) < a["height"])
 
     def test_a_gene_opens_from_the_table_the_box_and_the_picture(self, page):
         source, target = pairs(page.result.edges)[0]

@@ -40,7 +40,8 @@ def _steady_state(found: dict) -> Check:
     conditions, distance = count(found["conditions"], "training condition"), found["distance"]
     if restless := found["conditions"] - found["settled"]:
         text = f"Run forward in time, it fails to come to rest in {restless:,} of {conditions}"
-        return Check("caution", "The model does not always settle", f"{text}. Rely on its edges, not its predictions.")
+        title = "The model seldom settles" if restless > found["settled"] else "The model does not always settle"
+        return Check("caution", title, f"{text}. Rely on its edges, not its predictions.")
     text = (
         f"Run forward in time, it comes to rest in all {conditions}, typically {distance:.1%} from what was measured."
     )

@@ -1,6 +1,9 @@
 // The picture of the network: its top edges, or one gene between its regulators and its targets.
 
 const NEIGHBOURS = 20;
+const LABEL_SIZE = narrow ? 9 : 11.5;
+const LEGIBLE = { genes: narrow ? 30 : 80, edges: narrow ? 25 : 100 }; // the most that the first view draws
+const Y_PADDING = 0.06;
 const SIDES = { "top center": [0, 1], "bottom center": [0, -1], "middle right": [1, 0], "middle left": [-1, 0] };
 
 const describe = ({ source, effect, target, rank, weight, qvalue }) =>
@@ -58,7 +61,7 @@ function nodeTrace(nodes) {
     customdata: each((node) => node.gene),
     text: each((node) => (node.size > 15 ? `<b>${shortName(node.gene)}</b>` : shortName(node.gene))),
     textposition: each((node) => node.label),
-    textfont: { size: narrow ? 9 : 11.5, shadow: "0 0 2px white, 0 0 2px white, 0 0 3px white" },
+    textfont: { size: LABEL_SIZE, shadow: "0 0 2px white, 0 0 2px white, 0 0 3px white" },
     cliponaxis: false,
     hoverinfo: "text",
     hovertext: each((node) => `<b>${fullName(node.gene)}</b><br>${state(node.gene)}`),
@@ -72,22 +75,41 @@ function nodeTrace(nodes) {
   };
 }
 
-/** The side of a gene with the fewest edges and other genes in the way, so that its label hides no arrowhead. */
-function freeSide(node, nodes, links) {
-  const { clientWidth: width, clientHeight: height } = byId("network-plot");
-  const towards = (other) => [(other.x - node.x) * width, (other.y - node.y) * height];
-  const joined = links.flatMap(({ from, to }) => (from === node ? [to] : to === node ? [from] : []));
-  const near = nodes.filter((other) => other !== node && Math.hypot(...towards(other)) < 70);
-  const crowding = ([x, y]) =>
-    [...joined, ...near].map(towards).reduce(
-      (sum, [dx, dy]) => sum + Math.max(0, (x * dx + y * dy) / Math.hypot(dx, dy)) ** 2,
-      x ? 0.3 + (Math.abs(node.x + 0.12 * x - 0.5) > 0.5 ? 9 : 0) : 0, // sideways needs room, most at the frame
-    );
-  return Object.keys(SIDES).reduce((best, side) => (crowding(SIDES[side]) < crowding(SIDES[best]) ? side : best));
+/** Give each gene's label the side where it covers the fewest other labels, genes and edges, inside the frame. */
+function placeLabels(nodes, links, padding) {
+  const { clientWidth, clientHeight } = byId("network-plot");
+  const [width, height] = [clientWidth / (1 + 2 * padding), clientHeight / (1 + 2 * Y_PADDING)];
+  // A box is its centre and half its extent, in pixels.
+  const dot = ({ x, y, size }) => ({ x: x * width, y: y * height, w: size / 2, h: size / 2 });
+  const box = (node, side) => {
+    const [{ x, y, w: radius }, [across, up]] = [dot(node), SIDES[side]];
+    const [w, h] = [0.33 * LABEL_SIZE * Math.min(data.genes[node.gene].length, 20) + 2, 0.6 * LABEL_SIZE];
+    return { x: x + across * (radius + w), y: y + up * (radius + h + 2), w, h };
+  };
+  const overlap = (a, b) => Math.abs(a.x - b.x) < a.w + b.w && Math.abs(a.y - b.y) < a.h + b.h;
+  const cost = (node, side) => {
+    const [own, [across, up]] = [box(node, side), SIDES[side]];
+    let sum = (across ? 0.3 : 0) + (Math.abs(own.x - width / 2) + own.w > clientWidth / 2 ? 20 : 0);
+    for (const other of nodes.filter((other) => other !== node)) {
+      sum += 5 * overlap(own, dot(other)) + (other.label ? 10 * overlap(own, box(other, other.label)) : 0);
+    }
+    for (const { from, to } of links.filter(({ from, to }) => from === node || to === node)) {
+      const other = from === node ? to : from;
+      const [dx, dy] = [(other.x - node.x) * width, (other.y - node.y) * height];
+      sum += Math.max(0, (across * dx + up * dy) / Math.hypot(dx, dy)) ** 2;
+    }
+    return sum;
+  };
+  const free = nodes.filter((node) => !node.label);
+  // Twice, so that the first labels can make way for the last.
+  for (const node of [...free, ...free]) {
+    const costs = Object.keys(SIDES).map((side) => cost(node, side));
+    node.label = Object.keys(SIDES)[costs.indexOf(Math.min(...costs))];
+  }
 }
 
 function drawNetwork(nodes, links, padding) {
-  for (const node of nodes) node.label ??= freeSide(node, nodes, links);
+  placeLabels(nodes, links, padding);
   // Two genes that regulate each other get an edge on either side of the straight line.
   const mutual = (link) => links.some((other) => other.from === link.to && other.to === link.from);
   for (const link of links) {
@@ -102,7 +124,7 @@ function drawNetwork(nodes, links, padding) {
   );
   return plot("network-plot", [...traces, middleTrace(links), nodeTrace(nodes)], {
     xaxis: { visible: false, range: [-padding, 1 + padding] },
-    yaxis: { visible: false, range: [-0.06, 1.06] },
+    yaxis: { visible: false, range: [-Y_PADDING, 1 + Y_PADDING] },
     margin: { l: 0, r: 0, t: 16, b: 0 },
   });
 }
@@ -156,7 +178,8 @@ function linkToGenes(element) {
 }
 
 data.layouts.forEach((layout, place) => byId("size").add(new Option(`Top ${layout.edges} edges`, place)));
-byId("size").value = Math.min(narrow ? 0 : 2, data.layouts.length - 1);
+const legible = ({ genes, edges }) => genes.length <= LEGIBLE.genes && edges <= LEGIBLE.edges;
+byId("size").value = Math.max(0, data.layouts.findLastIndex(legible));
 byId("size").onchange = byId("overview").onclick = showTop;
 byId("focus").onfocus = () => {
   if (!byId("gene-names").children.length) data.genes.forEach((name) => byId("gene-names").append(new Option("", name)));
