@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ import pytest
 
 import rids_torch as rt
 from rids_torch.settings import resolve
+
+SCRIPTS = Path(__file__).parents[1] / "scripts"
 
 pytestmark = pytest.mark.filterwarnings("ignore:the learned system did not settle")
 
@@ -75,7 +78,19 @@ def test_the_published_e_coli_figures(real_data):
 
 
 def test_the_reproduction_command_writes_its_table(tmp_path):
-    script = Path(__file__).parents[1] / "scripts" / "reproduce_paper.py"
+    script = SCRIPTS / "reproduce_paper.py"
     subprocess.run([sys.executable, script, "recovery", "--trials", "1", "--out", tmp_path], check=True)
     table = pd.read_csv(tmp_path / "recovery.md", sep="|", skiprows=[1]).rename(columns=str.strip)
     assert len(table) == 8 and table["rows exact (%)"].iloc[-1] >= 99
+
+
+def test_each_cell_of_the_synthetic_table_holds_its_own_trials(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+    from paper.synthetic import summary
+
+    groups = [("ℓ1", "robust"), ("GENIE3", "TIGRESS")]  # each comes from a sweep of its own
+    cells = [cell for methods in groups for cell in product(("er", "regular"), (0.0, 0.1), (8, 14, 32), methods)]
+    trials = pd.DataFrame(cells, columns=["graph", "noise", "K", "method"]).assign(AUROC=np.arange(len(cells)) / 100)
+    table = summary(trials).set_index(["graph", "noise", "method"])
+    for graph, noise, count, method, auroc in trials.itertuples(index=False):
+        assert table.loc[(graph, noise, method), f"K = {count}"] == f"{auroc:.2f}"

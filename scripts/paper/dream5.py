@@ -12,6 +12,7 @@ import pandas as pd
 from common.datasets import Study, dream5, folder
 from common.peers import positions, ranked
 from scipy.io import loadmat
+from scipy.stats import spearmanr
 
 import rids_torch as rt
 from paper import figures
@@ -24,13 +25,23 @@ from rids_torch.settings import resolve
 
 ORGANISMS = {"E. coli": (3, "paper-ecoli"), "yeast": (4, "paper-yeast")}
 SOLVERS = {"learned b": "alternating", "median b": "exact", "no regulator list": "exact", "b learned by Adam": "adam"}
-PUBLISHED = {  # AUROC, AUPR and score, for each row of our table
-    ("learned b", 100_000): {"E. coli": "0.6808 / 0.0504 / 32.4", "yeast": "0.525 / 0.022 / 4.7"},
-    ("median b", 100_000): {"E. coli": "0.6823 / 0.0508 / 33.3", "yeast": "0.525 / 0.021 / 4.2"},
-    ("no regulator list", 100_000): {"E. coli": "0.6745 / 0.0540 / 29.1", "yeast": "0.524 / 0.0221 / 4.3"},
-    ("learned b", 500_000): {"E. coli": "0.7573 / 0.0574 / 93.3", "yeast": "0.5734 / 0.0252 / 62.6"},
-    ("median b", 500_000): {},
-    ("b learned by Adam", 100_000): {},
+ROWS = (
+    ("learned b", 100_000),
+    ("median b", 100_000),
+    ("no regulator list", 100_000),
+    ("learned b", 500_000),
+    ("median b", 500_000),
+    ("b learned by Adam", 100_000),
+)
+PUBLISHED = {  # AUROC, AUPR and score, then the two p-values
+    ("E. coli", "learned b", 100_000): ("0.6808 / 0.0504 / 32.4", "2e-64 / 0.1"),
+    ("E. coli", "median b", 100_000): ("0.6823 / 0.0508 / 33.3", "3e-66 / 0.09"),
+    ("E. coli", "no regulator list", 100_000): ("0.6745 / 0.0540 / 29.1", "3e-57 / 0.02"),
+    ("E. coli", "learned b", 500_000): ("0.7573 / 0.0574 / 93.3", "1e-184 / 0.003"),
+    ("yeast", "learned b", 100_000): ("0.525 / 0.022 / 4.7", "4e-08 / 0.02"),
+    ("yeast", "median b", 100_000): ("0.525 / 0.021 / 4.2", "6e-08 / 0.03"),
+    ("yeast", "no regulator list", 100_000): ("0.524 / 0.0221 / 4.3", "4e-07 / 0.05"),
+    ("yeast", "learned b", 500_000): ("0.5734 / 0.0252 / 62.6", "2e-119 / 2e-07"),
 }
 
 
@@ -66,6 +77,7 @@ def _fit(findings: Findings, organism: str, study: Study, run: str, source: str)
     A, b = network.weight.detach().cpu().numpy(), network.b.detach().cpu().numpy()
     regulating, regulated = strengths(A)
     direction = A.sum(0) / np.linalg.norm(A.sum(0))
+    levels = data.values[data.controls].mean(0)[positions(data, regulators)]
     findings.fits.append(
         {
             "organism": organism,
@@ -76,6 +88,7 @@ def _fit(findings: Findings, organism: str, study: Study, run: str, source: str)
             "non-zero (%)": round(100 * (A != 0).mean()),
             "in one direction (%)": round(100 * np.square(A @ direction).sum() / np.square(A).sum(), 1),
             "top tenth: regulating / regulated (%)": f"{_top_tenth(regulating)} / {_top_tenth(regulated)}",
+            "regulating against control level (Spearman)": round(spearmanr(regulating, levels).statistic, 2),
         }
     )
     if run == "learned b" and source == "real":
@@ -96,19 +109,18 @@ def _study(findings: Findings, organism: str, runs: list[str]) -> None:
     study = dream5(number)
     sources = {"real": study, "null": replace(study, data=without_responses(study.data))}
     edges = {(run, name): _fit(findings, organism, given, run, name) for run in runs for name, given in sources.items()}
-    for (run, top), published in PUBLISHED.items():
+    for run, top in ROWS:
         if run not in runs:
             continue
-        row = {"organism": organism, "run": run, "top": f"{top // 1000}k", "paper": published.get(organism)}
-        for source in sources:
+        row = {"organism": organism, "run": run, "top": f"{top // 1000}k"}
+        row["paper"], row["paper: p"] = PUBLISHED.get((organism, run, top), ("", ""))
+        for source, column in (("real", "ours"), ("null", "null")):
             scored = accuracy(edges[run, source], study.gold, top)
             p = _p_values(number, scored)
-            summary = f"{scored.auroc:.4f} / {scored.aupr:.4f} / {challenge_score(p):.1f}"
-            row |= {"ours": summary, "our p": f"{p[0]:.0e} / {p[1]:.0e}"} if source == "real" else {"null": summary}
+            row[column] = f"{scored.auroc:.4f} / {scored.aupr:.4f} / {challenge_score(p):.1f}"
+            row[f"{column}: p"] = f"{p[0]:.1g} / {p[1]:.1g}"
             if run == "learned b":
-                findings.curves.append(
-                    scored.curves().assign(organism=organism, run=f"top {row['top']}, {source} data")
-                )
+                findings.curves.append(scored.curves().assign(organism=organism, top=row["top"], data=source))
         findings.table.append(row)
 
 

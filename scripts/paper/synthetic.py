@@ -42,6 +42,7 @@ def _score(study: Simulation, noise: float, _: int) -> Iterator[dict[str, object
         A = _fit(study, **options)
         error = np.square(A - study.system.A.toarray()).mean()
         yield {"method": method, "AUROC": auroc(A, study, np.arange(GENES)), "MSE": error}
+    yield {"method": figures.BASELINE, "MSE": np.square(study.system.A.toarray()).mean()}
 
 
 def accuracy(out: Path, counts: tuple[int, ...], trials: int) -> None:
@@ -52,10 +53,15 @@ def accuracy(out: Path, counts: tuple[int, ...], trials: int) -> None:
     if (out / "peers.tsv").exists():
         table = pd.concat([table, pd.read_csv(out / "peers.tsv", sep="\t")], ignore_index=True)
     figures.synthetic(table, "AUROC", out / "paper-auroc.png")
-    cells = table.groupby(["graph", "noise", "method", "K"], sort=False)["AUROC"]
-    text = cells.mean().map("{:.2f}".format) + " ± " + cells.sem().map("{:.2f}".format)
-    wide = text.unstack("K", sort=False).add_prefix("K = ").reset_index()
-    show(wide.sort_values(["graph", "noise"], kind="stable"), out / "synthetic.md")
+    show(summary(table), out / "synthetic.md")
+
+
+def summary(trials: pd.DataFrame) -> pd.DataFrame:
+    """The mean AUROC and its standard error: a row per graph, noise level and method, a column per K."""
+    cells = trials.dropna(subset="AUROC").groupby(["graph", "noise", "method", "K"])["AUROC"]
+    text = cells.mean().map("{:.2f}".format) + cells.sem().map(lambda sem: "" if np.isnan(sem) else f" ± {sem:.2f}")
+    # pandas 2's unstack(sort=False) can put values under the wrong labels.
+    return text.unstack("K").add_prefix("K = ").reset_index()
 
 
 def recovery(out: Path, seeds: int, count: int = 32) -> None:
