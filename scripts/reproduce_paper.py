@@ -37,7 +37,9 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; default: all")
-    parser.add_argument("--full", action="store_true", help="100 trials as in the paper (about a day), and Adam on DREAM5")
+    parser.add_argument(
+        "--full", action="store_true", help="100 trials as in the paper (about a day), and Adam on DREAM5"
+    )
     parser.add_argument("--trials", type=int, help="the number of networks for each point, and the seeds of recovery")
     parser.add_argument("--out", type=Path, default=Path("runs/paper"), help="default: runs/paper")
     options = parser.parse_args()
