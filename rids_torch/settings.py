@@ -46,7 +46,7 @@ class Settings:
 
 _SATURATING = {"response": "saturating", "b": "gene", "delta": 0.005, "dtype": "float64"}
 PRESETS: dict[str, dict[str, Any]] = {
-    "default": {"response": "power", "b": "gene", "rho": 0.3, "gamma": 0.15, "dtype": "float32"},
+    "default": {"response": "power", "b": "gene", "rho": 0.3, "gamma": 0.2, "dtype": "float32"},
     "paper": {"response": "hill", "b": "fixed", "rho": 1e-5, "gamma": 0.5, "delta": 0.02, "dtype": "float64"},
     "paper-ecoli": _SATURATING | {"rho": 3.0, "gamma": 5.0},
     "paper-yeast": _SATURATING | {"rho": 0.3, "gamma": 0.5},

@@ -25,6 +25,7 @@ from rids_torch.solvers.posterior import Block, Design, infer, rotate
 from rids_torch.solvers.problem import Problem
 
 _STILL = 1e-4  # a range below this share of a gene's level is lost in float32
+_FEW = 50  # the number of samples at which ρ is doubled
 _COSTS = (0.1, 12.0)  # the range of an edge's penalty, in units of ρ
 
 
@@ -86,9 +87,12 @@ class DefaultEstimator(Estimator):
         return super().allowed(rows) & moves[:, None] & self.moving
 
     def problem(self, rows: slice | np.ndarray, b: Any) -> Problem:
-        """ρ is in units of the correlation that noise alone shows with a regulator, 1 / √samples."""
-        problem = super().problem(rows, b)
-        return replace(problem, rho=problem.rho / len(self.inputs) ** 0.5)
+        """ρ is in units of the correlation that noise alone shows with a regulator, 1 / √samples.
+
+        It rises further where samples are so few that the weights could fit their noise, and the system be unstable.
+        """
+        problem, samples = super().problem(rows, b), len(self.inputs)
+        return replace(problem, rho=problem.rho * (1 + _FEW / samples) / samples**0.5)
 
     def pilot(self, rows: np.ndarray, b: Any) -> Problem:
         """Before the posterior no edge is likelier than another, so each costs what a typical one will."""

@@ -13,7 +13,7 @@ from rids_torch.errors import InputError
 from rids_torch.model.network import Network
 
 _LEG = 10.0  # time between looks at the residual, in units of the decay time
-_BLOW_UP = 1e6  # times the starting size
+_BLOW_UP = 1e4  # times the starting size
 
 
 class SteadyState(NamedTuple):
@@ -52,15 +52,20 @@ def relax(
     diverged = torch.zeros_like(size, dtype=torch.bool)
     rows = torch.arange(len(x), device=x.device)
 
-    def velocity(_: Tensor | None, state: Tensor) -> Tensor:
-        # Bounding the production keeps one exploding row from stalling the step size of the others.
-        bound = 2 * _BLOW_UP * size[rows, None]
+    def velocity(state: Tensor) -> Tensor:
+        bound = _BLOW_UP**2 * size[rows, None]
         return production(state, rows).nan_to_num(torch.inf).clamp(-bound, bound) - state
+
+    def paced(_: Tensor, state: Tensor) -> Tensor:
+        """Slow the clock of a row that explodes. Its path is the same, and it no longer stalls the others' steps."""
+        speed = velocity(state)
+        haste = speed.norm(dim=1, keepdim=True) / (state.norm(dim=1, keepdim=True) + size[rows, None])
+        return speed / (1 + haste.square()).sqrt()
 
     options = {"step_size": step} if step else {"max_num_steps": 1000, "dtype": x.dtype, "norm": _largest}
     elapsed = 0.0
     while True:
-        residual[rows] = velocity(None, x[rows]).abs().amax(1)
+        residual[rows] = velocity(x[rows]).abs().amax(1)
         diverged[rows] = x[rows].abs().amax(1) > _BLOW_UP * size[rows]
         rows = rows[(residual[rows] > tolerance * size[rows]) & ~diverged[rows]]
         if len(rows) == 0 or elapsed >= max_time:
@@ -69,7 +74,7 @@ def relax(
         accuracy = max(tolerance / 30, 1e-3 * min(1.0, float((residual[rows] / size[rows]).amin())))
         times, method = x.new_tensor([0.0, _LEG]), "rk4" if step else "dopri5"
         try:
-            x[rows] = odeint(velocity, x[rows], times, rtol=accuracy, atol=accuracy, method=method, options=options)[1]
+            x[rows] = odeint(paced, x[rows], times, rtol=accuracy, atol=accuracy, method=method, options=options)[1]
         except AssertionError:  # how torchdiffeq says that it cannot follow the system: the rows left are unsettled
             elapsed = max_time
         elapsed += _LEG

@@ -114,6 +114,10 @@ class Block:
         observed = self._residual(design) @ basis + self.mean @ top.T
         leading = Leading(top, observed, noise, 0.3 * self.energy / self.count, sureness, push)
         self.evidence = propagate(leading, prior, prior.log_odds(self.hint) + self.tilt, self.mask)
+        # In the odd row the messages overshoot. Its weights are then cut back to the length that fits best.
+        fit = weighted(self.effect * design.scale @ design.features.T, self.weights, centre=True)
+        along = (fit * self.observed * self.weights).sum(1) / fit.square().sum(1).clamp(min=1e-30)
+        self.effect *= along.clamp(1e-3, 1)[:, None]
         del self.mean, self.centre, self.variance, self.tilt, self.pull, self.observed, self.weights
 
     def _residual(self, design: Design) -> Tensor:
