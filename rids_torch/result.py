@@ -78,7 +78,7 @@ class Result:
         """A batch of up to ``n`` untried regulators to knock out next, best first: gene, score, reason."""
         if n < 1:
             raise InputError(f"ask for 1 or more genes, not {n}")
-        return suggest(self._run.model, self.edges, n)
+        return suggest(self._run.model, n)
 
     def save(self, path: str | PathLike[str], *, force: bool = False) -> None:
         """Write a run folder. A run that is already there is replaced only with ``force``."""

@@ -37,7 +37,7 @@ class Simulation:
         if len(self.genes) * len(self.regulators) > _MOST_PAIRS:
             return self.edges[["source", "target"]].assign(edge=1)
         truth, names = self.system.A[:, : len(self.regulators)].toarray().T != 0, np.array(self.genes)
-        source, target = np.nonzero(~np.eye(*truth.shape, dtype=bool))
+        source, target = np.nonzero(np.eye(len(truth), len(names)) == 0)
         return pd.DataFrame({"source": names[source], "target": names[target], "edge": truth[source, target] * 1})
 
     def save(self, path: str | PathLike[str], *, force: bool = False) -> list[Path]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from rids_torch.data.frame import Frame
 from rids_torch.data.noise import mean
 from rids_torch.data.units import Units
 from rids_torch.model.network import Network
+
+NOTICEABLE = 2.5  # standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,14 @@ class Fitted:
     single_changes: np.ndarray
     single_errors: np.ndarray
 
+    @cached_property
+    def clean_changes(self) -> np.ndarray:
+        """``single_changes``, with those that noise could explain shrunk away; the perturbed gene keeps its own."""
+        size = (self.single_changes / (NOTICEABLE * self.single_errors[:, None] * self.noise)) ** 4
+        kept = size / (1 + size)
+        kept[np.arange(len(kept)), self.single_genes] = 1
+        return self.single_changes * kept
+
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values).to(self.network.A)
 
@@ -61,7 +72,7 @@ def fitted(network: Network, frame: Frame) -> Fitted:
         units=frame.units,
         control=compared.control,
         noise=compared.noise,
-        perturbed=frame.perturbed.any(0),
+        perturbed=frame.perturbed.sum(0) > 0,
         single_genes=genes,
         single_changes=changes,
         single_errors=errors,

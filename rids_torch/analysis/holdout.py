@@ -15,7 +15,7 @@ from rids_torch.errors import InputError
 
 
 def choose_held_out(data: Dataset, seed: int) -> list[Condition]:
-    """A fifth of the conditions. Those that alone tell of an unmeasured gene stay, for nothing else could predict it."""
+    """A fifth of the conditions. Those that alone tell of an unmeasured gene stay, for nothing else predicts it."""
     conditions = sorted({condition for condition in data.conditions if condition})
     measured, alone = set(data.genes), {condition[0].gene for condition in conditions if len(condition) == 1}
     free = [c for c in conditions if all(p.gene in measured or (len(c) > 1 and p.gene in alone) for p in c)]

@@ -16,7 +16,6 @@ from rids_torch.errors import InputError
 from rids_torch.model.dynamics import SteadyState, steady_state
 
 _AMOUNT = re.compile(r"\s*=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([xX×]?)\s*(?:[+,]|$)")
-_NOTICEABLE = 2.5  # standard errors
 
 
 def predict(model: Fitted, labels: Sequence[str]) -> pd.DataFrame:
@@ -75,11 +74,8 @@ def settle(model: Fitted, clamp: np.ndarray) -> SteadyState:
     used = np.flatnonzero(~np.isnan(clamp[:, model.single_genes]).all(0))
     offset = base.expand(len(clamp), -1)
     if len(used):
-        genes, changes = model.single_genes[used], model.single_changes[used]
+        genes, states = model.single_genes[used], model.control + model.clean_changes[used]
         own = (np.arange(len(used)), genes)
-        size = (changes / (_NOTICEABLE * model.single_errors[used, None] * model.noise)) ** 4
-        states = model.control + changes * size / (1 + size)
-        states[own] = model.control[genes] + changes[own]
         unexplained = model.tensor(states) - network(model.tensor(states)) - base
         unexplained[own] = 0
         offset = offset + model.tensor(_doses(model, clamp, genes, states[own])) @ unexplained

@@ -127,7 +127,7 @@ class DefaultEstimator(Estimator):
             list(self.blocks.values()),
             design,
             self.log_b.clone().requires_grad_(self.settings.b != "fixed" and self.log_b.numel() > 0),
-            hubs=self.tensor(perturbed.any(0) & self.recipe.hubs).bool(),
+            hubs=self.tensor(perturbed.sum(0) * self.recipe.hubs).bool(),
             targets=targets,
             nonnegative=self.settings.nonnegative,
             total=lambda parts, length: self.team.total(parts, len(self.chunks), length),

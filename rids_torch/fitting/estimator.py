@@ -64,7 +64,7 @@ class Estimator(ABC):
     def allowed(self, rows: slice | np.ndarray) -> np.ndarray:
         """[targets, regulators]: a gene with nothing to explain has no regulators, and none regulates itself."""
         targets = np.arange(len(self.frame.genes))[rows]
-        return self.frame.known[:, rows].any(0)[:, None] & (targets[:, None] != self.regulators)
+        return (self.frame.known[:, rows].sum(0) > 0)[:, None] & (targets[:, None] != self.regulators)
 
     def network(self, rows: slice | np.ndarray, b: Any) -> Network:
         network = Network(
