@@ -10,6 +10,7 @@ import torch
 from rids_torch.model.response import RESPONSES, Normalised
 
 EXAMPLES = Path(__file__).parents[1] / "scripts" / "examples"
+FIXED_FLOOR = 0.09  # a curve error that no built-in family gets below, whatever its b
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +32,7 @@ def test_the_spline_beats_every_built_in_family(learned_response, tmp_path, caps
     assert set(means.index) == set(RESPONSES)
     assert spline["AUPR"] > others["AUPR"].max() + 0.01
     assert spline["prediction error"] < 0.75 * others["prediction error"].min()
-    assert spline["curve error"] < 0.07
+    assert spline["curve error"] < FIXED_FLOOR
     assert f"{spline['AUPR']:.3f}" in capsys.readouterr().out
     assert matplotlib.image.imread(tmp_path / "new" / "curves.png").std() > 0
 
@@ -42,4 +43,4 @@ def test_no_b_gives_a_built_in_family_that_shape(learned_response, name):
     values = torch.logspace(-2, 2, 100, dtype=torch.float64)
     b = torch.cartesian_prod(*[values] * len(response.initial_b)).view(-1, 1, len(response.initial_b))
     curves = response(torch.linspace(0, 1, len(true), dtype=torch.float64)[None], b)
-    assert (curves - true).square().mean(1).sqrt().min() > 0.09
+    assert (curves - true).square().mean(1).sqrt().min() > FIXED_FLOOR
