@@ -63,11 +63,12 @@ def _level(model: Fitted, gene: int, amount: float, relative: bool) -> float:
 
 
 @torch.no_grad()
-def settle(model: Fitted, clamp: np.ndarray) -> SteadyState:
+def settle(model: Fitted, clamp: np.ndarray, **limits: float) -> SteadyState:
     """Integrate from the control under ``clamp`` [batch, genes], anchored to what was observed.
 
     Offsets on the basal rates make the control an exact steady state. Where a clamped gene was also perturbed alone,
-    what the network failed to explain of that response is added as well, in proportion to the dose.
+    what the network failed to explain of that response is added as well, in proportion to the dose. ``limits`` go to
+    ``steady_state``.
     """
     network, control = model.network, model.tensor(model.control)
     base = control - network(control)
@@ -79,7 +80,7 @@ def settle(model: Fitted, clamp: np.ndarray) -> SteadyState:
         unexplained = model.tensor(states) - network(model.tensor(states)) - base
         unexplained[own] = 0
         offset = offset + model.tensor(_doses(model, clamp, genes, states[own])) @ unexplained
-    return steady_state(network, control, model.tensor(clamp), offset=offset)
+    return steady_state(network, control, model.tensor(clamp), offset=offset, **limits)
 
 
 def _doses(model: Fitted, clamp: np.ndarray, genes: np.ndarray, levels: np.ndarray) -> np.ndarray:

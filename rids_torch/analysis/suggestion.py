@@ -12,7 +12,7 @@ import pandas as pd
 from rids_torch.analysis.fitted import NOTICEABLE, Fitted
 from rids_torch.analysis.prediction import settle
 
-_SHORTLIST = 100  # candidates that are simulated, beyond those asked for
+_SHORTLIST = 50  # candidates that are simulated, beyond those asked for
 
 
 def suggest(model: Fitted, count: int) -> pd.DataFrame:
@@ -56,7 +56,7 @@ def _knockout_changes(model: Fitted, genes: np.ndarray) -> np.ndarray:
     """[knockouts, genes]. Where the system does not settle, nothing is claimed beyond the gene's own loss."""
     clamp = np.full((len(genes), len(model.genes)), np.nan)
     clamp[np.arange(len(genes)), genes] = 0
-    rest = settle(model, clamp)
+    rest = settle(model, clamp, tolerance=1e-3, max_time=30)
     levels = np.where(rest.settled.cpu().numpy()[:, None], rest.x.cpu().numpy(), model.control)
     return np.where(np.isnan(clamp), levels, 0) - model.control
 

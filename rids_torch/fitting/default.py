@@ -14,11 +14,13 @@ from torch import Tensor, nn
 
 from rids_torch.analysis.direct import direct_response
 from rids_torch.analysis.ranking import Recipe, q_values, score
+from rids_torch.analysis.stability import HIGHEST_LOOP_GAIN, damp, loop_gain
 from rids_torch.data.dataset import Dataset
 from rids_torch.data.frame import standard_frame
 from rids_torch.fitting.estimator import Estimator
 from rids_torch.fitting.team import Team
 from rids_torch.model.loss import weighted
+from rids_torch.model.network import Network
 from rids_torch.model.response import Normalised
 from rids_torch.settings import Settings
 from rids_torch.solvers.posterior import Block, Design, infer, rotate
@@ -170,6 +172,14 @@ class DefaultEstimator(Estimator):
         )
         weight = torch.where(network.weight != 0, network.weight * network.gain, self._effect(block))
         return weight * network.mask, scores
+
+    def stabilise(self, network: Network) -> float:
+        control = self.tensor(self.frame.contrasts.control)
+        gain = loop_gain(network, control)
+        factor = HIGHEST_LOOP_GAIN / max(gain, HIGHEST_LOOP_GAIN)
+        damp(network, control, factor)
+        self.estimates |= {"loop_gain": gain, "damping": factor}
+        return factor
 
     def q_values(self, scores: np.ndarray) -> np.ndarray:
         return q_values(scores)

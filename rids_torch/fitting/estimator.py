@@ -112,6 +112,10 @@ class Estimator(ABC):
         }
         return solvers[self.settings.solver](problem, callback=callback)
 
+    def stabilise(self, network: Network) -> float:
+        """Make the whole trained network fit to integrate. Gives the factor by which its weights were multiplied."""
+        return 1.0
+
     @abstractmethod
     def pose(self, chunk: int) -> Problem:
         """The problem of one of this process's chunks."""

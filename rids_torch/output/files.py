@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import csv
 import hashlib
+import io
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -56,13 +58,20 @@ def digest(path: Path) -> str:
 
 def as_tsv(table: pd.DataFrame, *, header: bool = True, exact: bool = False) -> str:
     """With no text that a spreadsheet would run as a formula. Numbers have seven digits unless they are ``exact``."""
-    table = table.copy(deep=False)
-    for place in (place for place, dtype in enumerate(table.dtypes) if not pd.api.types.is_numeric_dtype(dtype)):
-        codes, texts = pd.factorize(table.iloc[:, place])
-        table.isetitem(place, pd.Index([escape_name(text) for text in texts], dtype=object)[codes])
-    names = [escape_name(name) for name in table.columns] if header else False
-    digits = None if exact else "%.7g"
-    return table.to_csv(sep="\t", index=False, header=names, float_format=digits, na_rep="nan", lineterminator="\n")
+
+    def cells(column: pd.Series) -> list[str]:
+        if pd.api.types.is_float_dtype(column):
+            return list(map(repr if exact else "%.7g".__mod__, column.tolist()))
+        codes, values = pd.factorize(column)
+        plain = pd.api.types.is_numeric_dtype(column)
+        return pd.Index([str(v) if plain else escape_name(v) for v in values], dtype=object)[codes].tolist()
+
+    text = io.StringIO()  # several times faster than ``to_csv``
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    if header:
+        writer.writerow(map(escape_name, table.columns))
+    writer.writerows(zip(*(cells(column) for _, column in table.items()), strict=True))
+    return text.getvalue()
 
 
 def write_text(path: Path, text: str) -> None:
