@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from common.datasets import Study, dream5, folder
 from common.peers import positions, ranked
+from common.tables import save, show
 from scipy.io import loadmat
 from scipy.stats import spearmanr
 
 import rids_torch as rt
 from paper import figures
-from paper.tables import save, show
 from rids_torch.analysis.metrics import Accuracy, accuracy, challenge_score, p_value
 from rids_torch.analysis.theory import strengths
 from rids_torch.data.dataset import Dataset

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import sklearn
 from common.peers import genie3
+from common.tables import save
 
-from paper.tables import save
 from paper.tigress import tigress
 from paper.trials import GENES, auroc, sweep
 from rids_torch.data.read import read

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import torch
 from common.datasets import dream5
+from common.tables import show
 from joblib import Parallel, cpu_count, delayed
 
-from paper.tables import show
 from rids_torch.fitting.paper import PaperEstimator
 from rids_torch.fitting.team import Team
 from rids_torch.model.response import Saturating

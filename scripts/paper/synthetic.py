@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from common.tables import save, show
 
 import rids_torch as rt
 from paper import figures
-from paper.tables import save, show
 from paper.trials import DEGREE, GAMMA, GENES, auroc, sweep
 from rids_torch.analysis import theory
 from rids_torch.data.paper import zero_set

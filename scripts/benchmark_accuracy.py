@@ -1,0 +1,16 @@
+"""Measure the default fit beside its peers, for docs/accuracy.md. It needs RIDS_DATA and the extra `benchmark`."""
+
+from benchmarks import confidence, ranking
+from common.command import run_parts
+
+if __name__ == "__main__":
+    parts = {
+        "peers": ranking.compare,
+        "ablation": ranking.ablate,
+        "experiments": ranking.curve,
+        "calibration": confidence.calibration,
+        "signs": confidence.signs,
+        "prior": confidence.priors,
+        "stability": confidence.stability,
+    }
+    run_parts(__doc__, parts, "runs/accuracy")

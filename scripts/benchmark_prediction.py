@@ -1,0 +1,8 @@
+"""Measure predictions and suggestions, for docs/prediction.md. It needs RIDS_DATA and the extra `benchmark`."""
+
+from benchmarks import prediction, replay
+from common.command import run_parts
+
+if __name__ == "__main__":
+    parts = {"doubles": prediction.doubles, "unseen": prediction.unseen, "suggest": replay.run}
+    run_parts(__doc__, parts, "runs/prediction")

@@ -1,0 +1,119 @@
+"""What else a user relies on: q-values, signs, priors, and a ranking that does not depend on accidents."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common.command import each
+from common.datasets import Study, dream4_table, simulated
+from common.ours import areas, fit
+from common.tables import show
+
+from benchmarks.studies import dream4_networks, sparse_networks, suite
+from rids_torch.data.read import read
+from rids_torch.simulation import simulate
+
+LEVELS = (0.05, 0.1, 0.2, 0.3, 0.5)
+PAIR = ["source", "target"]
+
+
+def _calls(study: Study) -> np.ndarray:
+    """[levels, 3]: the scored edges that are called, the true ones among them, and all true ones."""
+    edges = fit(study).edges.merge(study.gold[[*PAIR, "edge"]])
+    called = [edges["edge"][edges["qvalue"] <= level] for level in LEVELS]
+    return np.array([[len(edge), edge.sum(), study.gold["edge"].sum()] for edge in called])
+
+
+def pure_noise(knockouts: int, seed: int, *, outliers: bool = False) -> Study:
+    """100 genes that ignore each other, with 10 % noise: log-normal, or from Student's law with 4 degrees of freedom."""
+    rng, genes = np.random.default_rng(seed), [f"G{number}" for number in range(100)]
+    noise = rng.standard_t(4, (knockouts + 1, 100)) if outliers else rng.standard_normal((knockouts + 1, 100))
+    values = rng.uniform(0.5, 3, 100) * np.exp(0.1 * noise) * (1 - np.eye(knockouts + 1, 100, -1))
+    table = pd.DataFrame(values, columns=genes).assign(perturbation=["control", *genes[:knockouts]])
+    return Study(read(table), pd.MultiIndex.from_product([genes, genes], names=PAIR).to_frame(False).assign(edge=0))
+
+
+def calibration(out: Path) -> None:
+    """Each cell: the share of false edges among those called, and how many are called in a study."""
+    studies = {
+        f"simulated, noise {noise}": [
+            study
+            for count in (20, 50, 100)
+            for study in sparse_networks("er", noise, count)
+            + sparse_networks("scale-free", noise, count)
+            + [simulated(simulate(100, count, noise=noise, seed=seed)) for seed in range(2)]
+        ]
+        for noise in (0, 0.01, 0.05, 0.1)
+    }
+    studies |= {name: group[:10] for name, group in suite().items() if not name.startswith("regular")}
+    for name, outliers in (("pure noise", False), ("pure noise with outliers", True)):
+        studies[name] = [pure_noise(count, seed, outliers=outliers) for count in (20, 50, 100) for seed in range(3)]
+    counts, rows = iter(each(_calls, [(study,) for group in studies.values() for study in group])), []
+    for name, group in studies.items():
+        totals = np.sum([next(counts) for _ in group], axis=0)
+        cells = [f"{1 - true / n:.2f} of {n / len(group):,.3g}" if n else "none" for n, true, _ in totals]
+        _, true, every = totals[LEVELS.index(0.1)]
+        rows.append([name, *cells, f"{true / every:.2f}" if every else ""])
+    columns = ["data", *(f"q ≤ {level}" for level in LEVELS), "recall at 0.1"]
+    show(pd.DataFrame(rows, columns=columns), out / "calibration.md")
+
+
+def _signs(network: int, study: Study) -> np.ndarray:
+    truth = dream4_table(network, "signed_DERIVED", header=None).set_axis([*PAIR, "sign"], axis=1)
+    top = fit(study).edges.head(200).merge(truth[truth["sign"].isin(["+", "-"])])
+    return ((top["weight"] > 0) == (top["sign"] == "+")).to_numpy()
+
+
+def signs(out: Path) -> None:
+    right = np.concatenate(each(_signs, enumerate(dream4_networks(), 1)))
+    show(pd.DataFrame({"true edges in DREAM4's top 200": [len(right)], "right sign": right.mean()}), out / "signs.md")
+
+
+def _with_prior(study: Study, right: float | None) -> dict[str, float]:
+    """The prior lists as many edges as the network has, and the share ``right`` of them is true."""
+    prior = None
+    if right is not None:
+        true, size = study.gold["edge"] == 1, int(study.gold["edge"].sum())
+        drawn = [study.gold[true].sample(round(right * size), random_state=0)]
+        drawn.append(study.gold[~true if right else slice(None)].sample(size - len(drawn[0]), random_state=0))
+        prior = pd.concat(drawn)[PAIR].assign(weight=1.0)
+    trained = fit(study, prior=prior)
+    return areas(trained.edges, study) | {"learned trust": trained.estimates["prior_trust"] or np.nan}
+
+
+def priors(out: Path) -> None:
+    """Here alone the gold standard shapes an input, to stand in for outside knowledge."""
+    rows = [
+        {"data": data, "prior": name, **pd.DataFrame(each(_with_prior, [(s, right) for s in suite()[data][:5]])).mean()}
+        for data in ("DREAM4", "DREAM4, 20 knockouts")
+        for name, right in (("none", None), ("half right", 0.5), ("random", 0.0))
+    ]
+    show(pd.DataFrame(rows).round(3), out / "prior.md")
+
+
+def _overlaps(study: Study) -> dict[str, float]:
+    data, rng = study.data, np.random.default_rng(0)
+    genes, samples = rng.permutation(len(data.genes)), rng.permutation(len(data.values))
+    replicates = [row for row in samples if data.conditions.count(data.conditions[row]) > 1]
+    variants = {
+        "genes reordered": replace(data, genes=tuple(data.genes[g] for g in genes), values=data.values[:, genes]),
+        "samples reordered": data.select(samples),
+        "unit × 1000": replace(data, values=data.values * 1000),
+        "one replicate dropped": data.select(np.delete(np.arange(len(samples)), replicates[0])) if replicates else None,
+    }
+
+    def top(study: Study) -> set[tuple[str, str]]:
+        return set(fit(study).edges.head(200)[PAIR].itertuples(index=False, name=None))
+
+    first = top(study)
+    return {name: len(first & top(replace(study, data=v))) / len(first) for name, v in variants.items() if v}
+
+
+def stability(out: Path) -> None:
+    """The share of the top 200 edges that stays there."""
+    names = ("DREAM4", "DREAM4, 20 knockouts", "DREAM5 network 1")
+    rows = [{"data": n, **pd.DataFrame(each(_overlaps, [(s,) for s in suite()[n][:5]])).mean()} for n in names]
+    show(pd.DataFrame(rows), out / "stability.md")

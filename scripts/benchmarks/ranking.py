@@ -1,0 +1,121 @@
+"""How well edges are ranked: beside the peers, with each part switched off, and against the number of experiments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import peers
+from common.command import each
+from common.datasets import Study
+from common.ours import areas, fit
+from common.tables import save, show
+from joblib import Memory
+from matplotlib.figure import Figure
+
+from benchmarks.studies import dream4_networks, sparse_networks, subsets, suite, with_shuffled_labels
+from rids_torch.analysis.ranking import Recipe
+
+Method = Callable[[Study], pd.DataFrame]
+
+
+def ours(study: Study, **options: Any) -> pd.DataFrame:
+    return fit(study, **options).edges
+
+
+def shuffled(study: Study) -> pd.DataFrame:
+    return ours(with_shuffled_labels(study))
+
+
+def peer(score: Callable[..., np.ndarray], study: Study) -> pd.DataFrame:
+    return peers.ranked(score(study.data, study.regulators), study.data, study.regulators)
+
+
+def fold_change(study: Study) -> pd.DataFrame:
+    """The size of each log fold change under a single deletion; it needs no measurement of the deleted gene."""
+    singles = {c[0].gene: row for c, row in zip(study.data.conditions, study.data.values, strict=True) if len(c) == 1}
+    sizes = pd.DataFrame(singles, study.data.genes).abs().unstack().rename_axis(["source", "target"])
+    return sizes.sort_values(ascending=False).reset_index().query("source != target")
+
+
+METHODS: dict[str, Method] = {
+    "rids-torch": ours,
+    "PORTIA": partial(peer, peers.portia),
+    "z-score": partial(peer, peers.z_score),
+    "correlation": partial(peer, peers.correlation),
+}
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "nothing": {},
+    "the direct response": {"recipe": Recipe(direct=0)},
+    "agreement of signs": {"recipe": Recipe(agreement=0)},
+    "the posterior's evidence": {"recipe": Recipe(posterior=0)},
+    "the trained weight": {"recipe": Recipe(trained=0)},
+    "a rate for each hub": {"recipe": Recipe(hubs=False)},
+    "denoised regulators": {"recipe": Recipe(denoise=0)},
+    "the steadying power": {"recipe": Recipe(power=1.0)},
+    "a b for each gene (shared b)": {"b": "shared"},
+    "learning b (fixed b)": {"b": "fixed"},
+}
+
+
+def _score(label: dict[str, Any], method: Method, study: Study) -> dict[str, Any]:
+    return label | areas(method(study), study)
+
+
+def _tasks(methods: dict[str, Method], studies: dict[str, list[Study]]) -> list[tuple]:
+    return [
+        ({"data": data, "method": name}, method, study)
+        for data, group in studies.items()
+        for name, method in methods.items()
+        for study in group
+    ]
+
+
+def _table(scores: pd.DataFrame, rows: str, columns: str) -> pd.DataFrame:
+    means = scores.groupby([rows, columns])[["AUPR", "AUROC"]].mean()
+    cells = means.apply(lambda mean: f"{mean['AUPR']:.3f} / {mean['AUROC']:.3f}", axis=1).unstack()
+    return cells.loc[scores[rows].unique(), scores[columns].unique()].reset_index()
+
+
+def compare(out: Path) -> None:
+    """GENIE3 is slow: it runs on the first five studies of the small sets, and its results are kept in ``out``."""
+    forests = partial(peer, partial(Memory(out / "cache", verbose=0).cache(peers.genie3), jobs=1))
+    small = {name: group[:5] for name, group in suite().items() if len(group[0].data.genes) <= 100}
+    tasks = _tasks(METHODS, suite()) + _tasks({"GENIE3": forests}, small)
+    tasks += _tasks({"rids-torch, labels shuffled": shuffled}, suite())
+    tasks += _tasks({"size of log fold change": fold_change}, {"yeast deletions": suite()["yeast deletions"]})
+    scores = pd.DataFrame(each(_score, tasks))
+    save(scores, out / "peers.tsv")
+    show(_table(scores, "data", "method"), out / "peers.md")
+
+
+def ablate(out: Path) -> None:
+    methods: dict[str, Method] = {name: partial(ours, **options) for name, options in ABLATIONS.items()}
+    scores = pd.DataFrame(each(_score, _tasks(methods, {name: group[:10] for name, group in suite().items()})))
+    save(scores, out / "ablation.tsv")
+    means = scores.pivot_table("AUPR", "method", "data").loc[list(ABLATIONS), list(suite())]
+    show(means.map("{:.3f}".format).rename_axis("AUPR without").reset_index(), out / "ablation.md")
+
+
+def curve(out: Path) -> None:
+    families = {"DREAM4": dream4_networks(), "simulated, scale-free, noise 0.05": sparse_networks("scale-free", 0.05)}
+    tasks = [
+        (label | {"knockouts": count}, *rest)
+        for count in (10, 20, 35, 50, 75, 100)
+        for label, *rest in _tasks(METHODS, {name: subsets(group, count, 2) for name, group in families.items()})
+    ]
+    scores = pd.DataFrame(each(_score, tasks))
+    save(scores, out / "experiments.tsv")
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    for axis, (data, rows) in zip(figure.subplots(1, 2), scores.groupby("data", sort=False), strict=True):
+        for method, own in rows.groupby("method", sort=False):
+            by_count = own.groupby("knockouts")["AUPR"]
+            axis.errorbar(by_count.mean().index, by_count.mean(), by_count.sem(), marker="o", capsize=2, label=method)
+        axis.set(title=data, xlabel="knockouts, of 100 genes", ylabel="AUPR", ylim=(0, None))
+        axis.spines[["top", "right"]].set_visible(False)
+    figure.axes[0].legend(frameon=False)
+    figure.savefig(out / "experiments.png", dpi=100)
