@@ -32,7 +32,7 @@ def test_the_spline_beats_every_built_in_family(learned_response, tmp_path, caps
     assert set(means.index) == set(RESPONSES)
     assert spline["AUPR"] > others["AUPR"].max() + 0.01
     assert spline["prediction error"] < 0.75 * others["prediction error"].min()
-    assert spline["curve error"] < FIXED_FLOOR
+    assert spline["curve error"] < FIXED_FLOOR / 2
     assert f"{spline['AUPR']:.3f}" in capsys.readouterr().out
     assert matplotlib.image.imread(tmp_path / "new" / "curves.png").std() > 0
 

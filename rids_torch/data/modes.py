@@ -28,6 +28,11 @@ class OwnLevel:
     noise: float
     log: bool
 
+    @property
+    def graded(self) -> bool:
+        """Whether the levels spread too far to be replicates, as a series of doses does."""
+        return len(self.ratios) >= 4 and bool(np.ptp(self.ratios) > max(0.8, 6 * self.noise))
+
     def noise_at(self, ratio: np.ndarray) -> np.ndarray:
         """On a log scale the noise shrinks with the level."""
         return self.noise * (ratio if self.log else np.ones_like(ratio))
@@ -68,8 +73,8 @@ def infer_conditions(
 ) -> tuple[Condition, ...]:
     """Fill in the modes that the labels leave open. A gene that is not measured counts as knocked out.
 
-    Samples of one gene are replicates and share a mode, unless a wide gap parts their levels (never, with
-    ``one_mode``). Where noise leaves the band of a level in doubt, it goes to the commonest band of the study.
+    Samples of one gene are replicates and share a mode, unless a wide gap parts their levels or they are graded
+    (never, with ``one_mode``). Where noise leaves the band of a level in doubt, it goes to the study's commonest.
     """
     levels = [left for level in levels if len((left := _still_open(level, targets)).samples)]
     exact = not one_mode and _knockouts_are_exact(levels)
@@ -79,7 +84,7 @@ def infer_conditions(
     for level, rows in groups:
         votes[_band(level.ratios[rows].mean())] += 1 / (0.1 + level.noise) ** 2
     commonest = int(votes.argmax())
-    gone = {level.gene for level in levels if _band(level.ratios.min()) == _GONE}
+    gone = {level.gene for level in levels if _band(level.ratios.min()) == _GONE or (level.graded and not one_mode)}
     modes: dict[tuple[int, str], Mode] = {}
     for level, rows in groups:
         ratio = level.ratios[rows].mean()
@@ -120,5 +125,6 @@ def _replicates(level: OwnLevel, exact: bool, one_mode: bool) -> list[np.ndarray
     order = np.argsort(level.ratios, kind="stable")
     lower, upper = level.ratios[order][:-1], level.ratios[order][1:]
     apart = (np.searchsorted(_BANDS, lower) != np.searchsorted(_BANDS, upper)) & (not one_mode)
-    apart &= upper - lower > np.maximum(np.maximum(0.2, 3.5 * level.noise_at(upper)), 0.8 * lower)
+    if not level.graded:
+        apart &= upper - lower > np.maximum(np.maximum(0.2, 3.5 * level.noise_at(upper)), 0.8 * lower)
     return np.split(order, 1 + np.flatnonzero(apart | (exact & (lower <= _ZERO) & (upper > _ZERO))))

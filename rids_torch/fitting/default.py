@@ -97,9 +97,10 @@ class DefaultEstimator(Estimator):
         return replace(problem, rho=problem.rho * (1 + _FEW / samples) / samples**0.5)
 
     def pilot(self, rows: np.ndarray, b: Any) -> Problem:
-        """Before the posterior no edge is likelier than another, so each costs what a typical one will."""
-        problem = self.problem(rows, b)
-        return replace(problem, rho=3 * problem.rho)
+        """A penalty bends the curve, since a steeper one needs smaller weights. So it is light where samples abound."""
+        problem = super().problem(rows, b)
+        share = min(3.0, 2 * len(self.regulators) / len(self.inputs))
+        return replace(problem, rho=share * problem.rho / len(self.inputs) ** 0.5, gamma=share / 4 * problem.gamma)
 
     def prepare(self, tick: Callable[[], object]) -> None:
         super().prepare(tick)

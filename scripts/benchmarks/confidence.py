@@ -28,7 +28,7 @@ def _calls(study: Study) -> np.ndarray:
 
 
 def pure_noise(knockouts: int, seed: int, *, outliers: bool = False) -> Study:
-    """100 genes that ignore each other, with 10 % noise: log-normal, or from Student's law with 4 degrees of freedom."""
+    """100 genes that ignore each other, with 10 % noise: log-normal, or Student's with 4 degrees of freedom."""
     rng, genes = np.random.default_rng(seed), [f"G{number}" for number in range(100)]
     noise = rng.standard_t(4, (knockouts + 1, 100)) if outliers else rng.standard_normal((knockouts + 1, 100))
     values = rng.uniform(0.5, 3, 100) * np.exp(0.1 * noise) * (1 - np.eye(knockouts + 1, 100, -1))

@@ -90,3 +90,11 @@ def test_a_mode_column_comes_before_the_option(plain):
     assert data.conditions[4][1] == ("modE", "overexpression")
     with pytest.raises(InputError, match="mode of STAT1 is 'gone'"):
         read(plain.assign(mode="gone"))
+
+
+def test_a_series_of_doses_is_not_taken_for_knockouts():
+    rng, doses = np.random.default_rng(0), np.linspace(0.25, 2, 15)
+    table = pd.DataFrame(1 + 0.02 * rng.standard_normal((20, 6)), columns=list("ABCDEF"))
+    table.loc[5:, "A"] = doses
+    modes = [c[0].mode for c in read(table.assign(perturbation=["control"] * 5 + ["A"] * 15)).conditions[5:]]
+    assert modes == ["knockdown"] * 10 + ["overexpression"] * 5
