@@ -1,0 +1,62 @@
+"""Floors under the figures in docs/accuracy.md and docs/prediction.md, through the public functions."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rids_torch as rt
+
+
+def test_dream4(real_data):
+    scores, called, errors = [], [], []
+    for network in range(1, 6):
+        stem = real_data / "dream4" / f"insilico_size100_{network}"
+        wild, out, down, pairs = (
+            pd.read_csv(f"{stem}_{part}.tsv", sep="\t")
+            for part in ("wildtype", "knockouts", "knockdowns", "dualknockouts_indexes")
+        )
+        result = rt.fit(pd.concat([wild, out, down]).assign(perturbation=["control", *out, *down]), device="cpu")
+        file = real_data / "dream4" / f"DREAM4_GoldStandard_InSilico_Size100_{network}.tsv"
+        scores.append(rt.evaluate(result.edges, file))
+        called.append(result.edges.merge(pd.read_csv(file, sep="\t", names=["source", "target", "edge"])))
+        predicted = result.predict(f"G{i}+G{j}" for i, j in pairs.to_numpy()).to_numpy()
+        free = (pairs.to_numpy()[:, :, None] != np.arange(1, 101)).all(1)
+        errors.append(((predicted - np.loadtxt(f"{stem}_nonoise_dualknockouts.tsv"))[free] ** 2).mean())
+    means, edges = pd.DataFrame(scores).mean(), pd.concat(called)
+    assert means["aupr"] >= 0.53 and means["auroc"] >= 0.91
+    sure = edges["edge"][edges["qvalue"] <= 0.1]
+    assert sure.mean() >= 0.7 and sure.sum() >= edges["edge"].sum() / 5
+    assert np.mean(errors) <= 0.0065
+
+
+def test_dream3(real_data):
+    scores = []
+    for name in ("Ecoli1", "Ecoli2", "Yeast1", "Yeast2", "Yeast3"):
+        files = [
+            real_data / "dream3" / f"InSilicoSize50-{name}-{part}.tsv" for part in ("null-mutants", "heterozygous")
+        ]
+        gold = real_data / "dream3" / f"DREAM3GoldStandard_InSilicoSize50_{name}.txt"
+        scores.append(rt.fit(files, gold=gold, device="cpu").info["accuracy"])
+    means = pd.DataFrame(scores).mean()
+    assert means["aupr"] >= 0.65 and means["auroc"] >= 0.9
+
+
+@pytest.mark.parametrize(("network", "floor"), [(1, 0.31), (3, 0.11)])
+def test_dream5(real_data, network, floor):
+    stem = real_data / "dream5" / f"net{network}"
+    files = {"design": f"{stem}_chip_features.tsv", "regulators": f"{stem}_transcription_factors.tsv"}
+    result = rt.fit(f"{stem}_expression_data.tsv.gz", device="cpu", **files)
+    assert result.info["convergence"]["converged"] and result.steady_states["settled"].all()
+    assert result.network.b.std() > 0
+    assert rt.evaluate(result.edges, f"{stem}_gold_standard.tsv.gz", top=100_000)["aupr"] >= floor
+
+
+def test_yeast_deletions_beat_the_fold_change(real_data):
+    folder = real_data / "yeast"
+    result = rt.fit(folder / "kemmeren_ko_log2fc.tsv", gold=folder / "dream5_net4_gold_restricted.tsv", device="cpu")
+    assert result.info["accuracy"]["aupr"] > 0.077 and result.info["accuracy"]["auroc"] > 0.674
+
+
+def test_papalexi_shows_the_interferon_pathway(real_data):
+    sources = rt.fit(real_data / "perturbseq" / "papalexi.h5ad", device="cpu").edges["source"]
+    assert sources[:200].isin(["IFNGR1", "IFNGR2", "JAK2", "STAT1"]).mean() >= 0.6
