@@ -58,5 +58,7 @@ def test_yeast_deletions_beat_the_fold_change(real_data):
 
 
 def test_papalexi_shows_the_interferon_pathway(real_data):
-    sources = rt.fit(real_data / "perturbseq" / "papalexi.h5ad", device="cpu").edges["source"]
-    assert sources[:200].isin(["IFNGR1", "IFNGR2", "JAK2", "STAT1"]).mean() >= 0.6
+    result = rt.fit(real_data / "perturbseq" / "papalexi.h5ad", device="cpu")
+    assert not result.info["warnings"]
+    assert set(result.edges["source"][:200].value_counts().index[:2]) == {"JAK2", "STAT1"}
+    assert result.edges.query("source == 'IFNGR2'")["target"].iloc[0] == "JAK2"

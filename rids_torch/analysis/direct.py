@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from rids_torch.data.frame import Frame
-from rids_torch.data.noise import quantile
+from rids_torch.data.noise import Contrasts, quantile
 
 _DOSE = {"knockout": -1.0, "knockdown": -0.35, "overexpression": 0.6}  # the expected effect, beside a knockout's
 _EVEN = 10  # responding genes of both signs that a regulator's lean starts from
@@ -52,9 +53,7 @@ def direct_response(frame: Frame, regulators: np.ndarray) -> DirectResponse:
     """Pool, for each regulator, every comparison that perturbs it, weighted by its dose and its precision."""
     compared, column = frame.contrasts, {frame.genes[gene]: place for place, gene in enumerate(regulators)}
     z = compared.change / compared.error[:, None] / compared.noise
-    # A sample can be noisier or cleaner than the rest. Its quietest genes tell which, even where a hub was perturbed.
-    quiet = np.nan_to_num(quantile(np.abs(np.where(z == 0, np.nan, z)).T, 0.25) / 0.3186, nan=1.0)
-    z /= quiet.clip(min=0.5)[:, None] ** (frame.measured / (frame.measured + 20))
+    z /= _roughness(z, compared).clip(min=0.5)[:, None] ** (frame.measured / (frame.measured + 20))
     doses = sparse.lil_array((len(regulators), len(z)))
     for row, condition in enumerate(compared.conditions):
         for gene, mode in condition:
@@ -70,6 +69,26 @@ def direct_response(frame: Frame, regulators: np.ndarray) -> DirectResponse:
     width = _width(pooled[seen])
     responding = np.nan_to_num(np.sign(pooled) * expit(_log_bayes_factor(pooled, width) - 3))
     return DirectResponse(columns, pooled, width, responding.sum(0) / (np.abs(responding).sum(0) + _EVEN))
+
+
+def _roughness(z: np.ndarray, compared: Contrasts) -> np.ndarray:
+    """[contrasts]: how much noisier each is than the noise model says.
+
+    Its quietest genes tell. A hub can move even those, so what other batches confirm of a change is not held against it.
+    """
+
+    def quiet(values: np.ndarray) -> np.ndarray:
+        return quantile(np.abs(np.where(values == 0, np.nan, values)).T, 0.25) / 0.3186
+
+    roughness, groups = quiet(z), defaultdict(list)
+    for row, condition in enumerate(compared.conditions):
+        groups[condition].append(row)
+    for rows in (rows for rows in groups.values() if len(rows) > 1):
+        error = compared.error[rows, None]
+        share = error**-2 / (error**-2).sum()
+        unconfirmed = (z[rows] - (share * z[rows] * error).sum(0) / error) / np.sqrt(1 - share)
+        roughness[rows] = np.fmin(roughness[rows], quiet(unconfirmed))
+    return np.nan_to_num(roughness, nan=1.0)
 
 
 def _log_bayes_factor(z: np.ndarray, width: np.ndarray | float) -> np.ndarray:

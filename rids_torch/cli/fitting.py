@@ -26,7 +26,7 @@ Config = Annotated[
     Path | None,
     option("Flags as a TOML or JSON file, or an earlier run.json. Flags given here win.", "FILE", panel=RUN),
 ]
-_DEMO: dict[str, Any] = {"genes": 50, "perturbations": 40, "degree": 2, "noise": 0.02, "signed": True}
+_DEMO: dict[str, Any] = {"genes": 50, "perturbations": 40, "degree": 3, "noise": 0.005, "signed": True}
 
 
 @with_flags(ReadOptions)

@@ -59,8 +59,12 @@ def standard_frame(data: Dataset, power: float | None = None) -> Frame:
     return frame(data, Units(power, low, np.where(span > 0, span, 1.0), logarithmic))
 
 
-def frame(data: Dataset, units: Units, *, silence: bool = True) -> Frame:
-    """Put ``data`` on the scale of ``units``. Without ``silence`` a knocked-out gene keeps its measured level."""
+def frame(data: Dataset, units: Units, *, correct: bool = True) -> Frame:
+    """Put ``data`` on the scale of ``units``.
+
+    ``correct`` sets a knocked-out gene to zero, and takes out the drift between the batches of a screen, which would
+    make every gene seem to follow every other.
+    """
     genes, extra = data.genes + data.unmeasured, len(data.unmeasured)
 
     def widen(values: np.ndarray, fill: float) -> np.ndarray:
@@ -69,11 +73,15 @@ def frame(data: Dataset, units: Units, *, silence: bool = True) -> Frame:
     compared = _contrasts(data, units.power)
     control = widen((compared.control - units.low) / units.span, 1)
     change, noise = widen(compared.change / units.span, np.nan), widen(compared.noise / units.span, 1)
-    values = widen(units.to_level(data.values), np.nan)
+    values = units.to_level(data.values)
+    for batch, drift in compared.drift.items() if correct else ():
+        rows = np.array(data.batches) == batch
+        values[rows] = (values[rows] - drift / units.span).clip(min=0)
+    values = widen(values, np.nan)
     levels, index = np.where(np.isnan(values), control, values), {gene: i for i, gene in enumerate(genes)}
     for sample, condition in enumerate(data.conditions):
         for gene, mode in condition:
-            if np.isnan(values[sample, index[gene]]) or (silence and mode == "knockout"):
+            if np.isnan(values[sample, index[gene]]) or (correct and mode == "knockout"):
                 levels[sample, index[gene]] = ASSUMED[mode] * control[index[gene]]
     perturbed = _perturbed(data, genes)
     return Frame(

@@ -10,6 +10,7 @@ import numpy as np
 from rids_torch.data.dataset import Condition
 
 _POOLED = 10  # how many comparisons the trend across genes counts for in a gene's noise
+_SCREEN = 4  # perturbations in a batch, from which it is taken for a plate and not for a growth condition
 _UNMATCHED = 0.1  # how many controls the study's median counts for, in a batch that has none
 
 
@@ -23,6 +24,7 @@ class Contrasts:
         error: [contrasts], the standard error of a change, in units of ``noise``.
         noise: [genes], the standard deviation of one sample.
         control: [genes], the unperturbed level over the whole study.
+        drift: for each batch that screens several perturbations, how far its unperturbed level lies from that.
     """
 
     conditions: tuple[Condition, ...]
@@ -30,6 +32,7 @@ class Contrasts:
     error: np.ndarray
     noise: np.ndarray
     control: np.ndarray
+    drift: dict[str, np.ndarray]
 
 
 def quantile(values: np.ndarray, share: float = 0.5) -> np.ndarray:
@@ -69,11 +72,14 @@ def contrasts(
     typical = np.nan_to_num(quantile(values))
     control = _reference(means, counts, is_control, typical)[0]
     change, error, matched = np.empty_like(means), np.empty(len(means)), ~is_control
+    drift = {}
     for name in set(batch):
         rows = batch == name
         reference, count = _reference(means[rows], counts[rows], is_control[rows], control)
         change[rows], error[rows] = means[rows] - reference, np.sqrt(1 / counts[rows] + 1 / (count or _UNMATCHED))
         matched[rows] &= count > 0
+        if count and (rows & ~is_control).sum() >= _SCREEN:
+            drift[str(name)] = reference - control
 
     usable = matched if matched.any() else ~is_control
     sizes = np.abs(change[usable] / error[usable, None])
@@ -90,7 +96,7 @@ def contrasts(
     level = control if logarithmic else np.log(control + spread)
     noise = np.exp((evidence * own + _POOLED * trend(level, own)[0]) / (evidence + _POOLED))
     perturbed = tuple(key[1] for key in groups if key[1])
-    return Contrasts(perturbed, change[~is_control], error[~is_control], np.fmax(noise, floor), control)
+    return Contrasts(perturbed, change[~is_control], error[~is_control], np.fmax(noise, floor), control, drift)
 
 
 def trend(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:

@@ -147,12 +147,17 @@ class DefaultEstimator(Estimator):
         }
 
     def pose(self, chunk: int) -> Problem:
-        """An edge costs the more, the less likely the evidence makes it: a soft zero set. A starts at the posterior."""
+        """An edge costs the more, the less likely the evidence makes it: a soft zero set.
+
+        A row of A starts at its posterior mean, unless zero is better.
+        """
         problem, block = self.problem(self.chunks[chunk], self.chunk_b), self.blocks[chunk]
-        network = problem.network
-        network.A.data.copy_(self._effect(block) / network.gain)
         log_odds = self.prior.log_odds(block.hint) + self._direct(chunk) * self.recipe.direct + block.evidence / 2
-        return replace(problem, rho=problem.rho * nn.functional.softplus(-log_odds).clamp(*_COSTS))
+        problem = replace(problem, rho=problem.rho * nn.functional.softplus(-log_odds).clamp(*_COSTS))
+        with torch.no_grad():
+            A = problem.network.A.copy_(self._effect(block) / self.gain)
+            A *= (problem.terms().total < problem.target().norm(dim=1))[:, None]
+        return problem
 
     def _effect(self, block: Block) -> Tensor:
         return self.spread * (block.effect.clamp(min=0) if self.settings.nonnegative else block.effect)

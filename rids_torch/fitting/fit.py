@@ -87,7 +87,7 @@ def fit(
             print(inputs.summary, file=sys.stderr)
         require_memory(inputs.shape, settings, team)
         held_out = choose_held_out(inputs.data, settings.seed) if settings.holdout else []
-        estimator, info = build(inputs, inputs.data, module, settings, team), provenance(inputs, settings, module)
+        estimator, info = _build(inputs, inputs.data, module, settings, team), provenance(inputs, settings, module)
         if len(set(team.gather(json.dumps([inputs.shape, plan(info)["settings"]])))) > 1:
             raise InputError("the ranks were given different data or settings; give each the same files and flags")
         folder: RunFolder | None = None
@@ -106,7 +106,9 @@ def fit(
             tables["steady_states"] = check_steady_states(trained.model, estimator.frame)
             if held_out:
                 rest = inputs.data.select(np.array([condition not in held_out for condition in inputs.data.conditions]))
-                second = train(build(inputs, rest, module, replace(settings, top=1), team), progress, folder, "holdout")
+                second = train(
+                    _build(inputs, rest, module, replace(settings, top=1), team), progress, folder, "holdout"
+                )
                 tables["holdout"] = held_out_errors(second.model, inputs.data, held_out)
             run = _conclude(trained, tables, info, inputs.gold)
             if folder:
@@ -127,14 +129,10 @@ def _conclude(trained: Trained, tables: dict[str, pd.DataFrame], info: dict, gol
     return Run(trained.model, edges, info, tables)
 
 
-def build(
-    inputs: Inputs, data: Dataset, response: nn.Module, settings: Settings, team: Team, recipe: Recipe | None = None
-) -> Estimator:
+def _build(inputs: Inputs, data: Dataset, response: nn.Module, settings: Settings, team: Team) -> Estimator:
     """The preset's estimator, on ``data`` and a copy of ``response``."""
     if settings.preset == "default":
-        return DefaultEstimator(
-            data, inputs.regulators, deepcopy(response), settings, team, inputs.prior, recipe or Recipe()
-        )
+        return DefaultEstimator(data, inputs.regulators, deepcopy(response), settings, team, inputs.prior, Recipe())
     if inputs.prior is not None:
         raise InputError("--prior needs the default preset; the paper's method has no place for it")
     return PaperEstimator(data, inputs.regulators, deepcopy(response), settings, team)

@@ -34,7 +34,7 @@ class PaperEstimator(Estimator):
         data, low, span = (pool(data), 0.0, 1.0) if settings.preset == "paper" else preprocess(data)
         if np.nanmin(data.values) < 0:
             raise InputError("--preset paper takes levels of zero or more as they are; use the default preset")
-        unscaled = frame(replace(data, scale="log"), Units(1.0, np.zeros(genes), np.ones(genes), True), silence=False)
+        unscaled = frame(replace(data, scale="log"), Units(1.0, np.zeros(genes), np.ones(genes), True), correct=False)
         units = Units(1.0, unscaled.units.low + low, unscaled.units.span * span, logarithmic)
         super().__init__(replace(unscaled, units=units), regulators, response, settings, team)
         measured = self.regulators < genes

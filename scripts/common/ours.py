@@ -20,12 +20,18 @@ from rids_torch.output.run import named
 from rids_torch.settings import resolve
 
 
-def fit(study: Study, recipe: Recipe | None = None, prior: pd.DataFrame | None = None, **options: Any) -> Trained:
-    """What ``rids fit`` trains, without the steady-state check. The gold standard is not passed on."""
+def estimator_for(
+    study: Study, recipe: Recipe | None = None, prior: pd.DataFrame | None = None, **options: Any
+) -> DefaultEstimator:
+    """The gold standard is not passed on."""
     settings, team = resolve(options), Team(torch.device("cpu"))
     response = RESPONSES[str(settings.response)]()
-    estimator = DefaultEstimator(study.data, study.regulators, response, settings, team, prior, recipe or Recipe())
-    trained = train(estimator, Progress())
+    return DefaultEstimator(study.data, study.regulators, response, settings, team, prior, recipe or Recipe())
+
+
+def fit(study: Study, **options: Any) -> Trained:
+    """What ``rids fit`` trains, without the steady-state check."""
+    trained = train(estimator_for(study, **options), Progress())
     return replace(trained, edges=named(trained.edges, trained.model.genes))
 
 

@@ -92,3 +92,11 @@ def test_thin_studies_and_a_constant_gene(study, rows):
 def test_the_papers_regular_graphs_from_14_knockouts():
     studies = [rt.simulate(100, 14, graph="regular", degree=10, seed=seed) for seed in range(3)]
     assert np.mean([rt.evaluate(fit(study.expression), study.gold)["auroc"] for study in studies]) >= 0.85
+
+
+def test_a_drift_between_plates_costs_little(study, edges):
+    table = study.expression.iloc[[0, 0, *range(36)]].set_index("perturbation")
+    plates = np.arange(len(table)) % 3
+    drifted = table * np.exp(0.3 * np.random.default_rng(0).standard_normal((3, 50)))[plates]
+    found = rt.evaluate(fit(drifted.assign(batch=plates).reset_index()), study.gold)
+    assert found["aupr"] > rt.evaluate(edges, study.gold)["aupr"] - 0.05

@@ -1,0 +1,16 @@
+"""Measure time and memory beside the peers, for docs/speed.md. It needs RIDS_DATA, the extra `benchmark` and an idle
+Unix machine."""
+
+from benchmarks import costs, speed
+from common.command import run_parts
+
+if __name__ == "__main__":
+    parts = {
+        "ecoli": speed.ecoli,
+        "small": speed.small,
+        "unlisted": speed.unlisted,
+        "scale": speed.scale,
+        "profile": costs.profile,
+        "step": costs.step,
+    }
+    run_parts(__doc__, parts, "runs/speed")
