@@ -74,7 +74,7 @@ def direct_response(frame: Frame, regulators: np.ndarray) -> DirectResponse:
 def _roughness(z: np.ndarray, compared: Contrasts) -> np.ndarray:
     """[contrasts]: how much noisier each is than the noise model says.
 
-    Its quietest genes tell. A hub can move even those, so what other batches confirm of a change is not held against it.
+    Its quietest genes tell. A hub can move even those, so what other batches confirm of a change does not count.
     """
 
     def quiet(values: np.ndarray) -> np.ndarray:

@@ -33,5 +33,5 @@ def loop_gain(network: Network, state: Tensor) -> float:
 @torch.no_grad()
 def damp(network: Network, state: Tensor, factor: float) -> None:
     """Weaken every edge by ``factor``, and keep the production at ``state`` as it was."""
-    network.basal_rate += (1 - factor) * (network(state) - network.basal_rate)
+    network.basal_rate.lerp_(network(state), 1 - factor)
     network.gain *= factor

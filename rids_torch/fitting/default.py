@@ -23,6 +23,7 @@ from rids_torch.model.loss import weighted
 from rids_torch.model.network import Network
 from rids_torch.model.response import Normalised
 from rids_torch.settings import Settings
+from rids_torch.solvers.adam import INTERPOLATION_ERROR
 from rids_torch.solvers.posterior import Block, Design, infer, rotate
 from rids_torch.solvers.problem import Problem
 
@@ -154,6 +155,7 @@ class DefaultEstimator(Estimator):
         problem, block = self.problem(self.chunks[chunk], self.chunk_b), self.blocks[chunk]
         log_odds = self.prior.log_odds(block.hint) + self._direct(chunk) * self.recipe.direct + block.evidence / 2
         problem = replace(problem, rho=problem.rho * nn.functional.softplus(-log_odds).clamp(*_COSTS))
+        problem.network.interpolate(self.inputs, INTERPOLATION_ERROR)
         with torch.no_grad():
             A = problem.network.A.copy_(self._effect(block) / self.gain)
             A *= (problem.terms().total < problem.target().norm(dim=1))[:, None]

@@ -67,7 +67,8 @@ class Trainer:
         elif self.frozen is None:
             with torch.no_grad():
                 self.frozen = problem.regulation(self.rows)
-        self.optimizer.zero_grad()
+        for parameter in (self.A, *self.curves):
+            parameter.grad = None
         regulation = (self.frozen or problem.regulation())(self.A)
         with torch.no_grad():
             residual = self.target - problem.weigh(regulation, self.rows)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from inspect import unwrap
 from typing import Any
 
 import torch
@@ -56,7 +57,7 @@ class ProximalAdam(torch.optim.Optimizer):
             raise InputError(f"betas must be at least 0 and below 1, not {options['betas']}")
         if _acts(options["gamma"]) and not options["rowwise"]:
             raise InputError("gamma needs rowwise=True: a row's norm has no exact proximal map under per-entry steps")
-        super().add_param_group(param_group)
+        unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)  # the wrapper is slow: it imports the compiler
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

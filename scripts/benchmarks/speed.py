@@ -1,4 +1,4 @@
-"""The ``rids`` command from start to exit. No thread setting is touched, for it or for the peers."""
+"""The ``rids`` command from start to exit."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ import pandas as pd
 from common import peers
 from common.datasets import dream5, folder
 from common.tables import show
+from threadpoolctl import threadpool_limits
 
 import rids_torch as rt
 
@@ -66,18 +67,19 @@ def _report(figures: dict[str, float], path: Path) -> None:
 def ecoli(out: Path) -> None:
     """Ours includes imports, reading, checks, files and the report; the peers are timed on their inference alone."""
     study, ours, portia = dream5(3), [], []
-    for _ in range(_REPEATS):
+    for threads in (None, 1, None):  # PORTIA gets the BLAS setting that suits it
         ours.append(rids(*ecoli_arguments(out / "ecoli")))
-        portia.append(seconds(lambda: peers.portia(study.data, study.regulators)))
+        with threadpool_limits(threads):
+            portia.append(seconds(lambda: peers.portia(study.data, study.regulators)))
     genes = np.random.default_rng(0).permutation(len(study.data.genes))
     forests = seconds(lambda: peers.genie3(study.data, study.regulators, targets=list(genes[:_SAMPLE])))
     forests, (taken, peak) = forests * len(genes) / _SAMPLE, np.median(ours, axis=0)
     figures = {
-        f"rids fit, median of {_REPEATS} (s)": taken,
+        "rids fit, median of 3 (s)": taken,
         "its peak memory (GB)": peak,
-        f"PORTIA, median of {_REPEATS} (s)": median(portia),
+        "PORTIA, best of 3 (s)": min(portia),
         f"GENIE3, scaled from {_SAMPLE} genes (s)": forests,
-        "times faster than PORTIA": median(portia) / taken,
+        "times faster than PORTIA": min(portia) / taken,
         "times faster than GENIE3": forests / taken,
     }
     _report(figures, out / "ecoli.md")
