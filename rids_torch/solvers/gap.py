@@ -9,20 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from rids_torch.model.loss import loss_terms
 from rids_torch.solvers.problem import Problem
-
-
-@torch.no_grad()
-def relative_gap(problem: Problem, direction: Tensor | None = None) -> Tensor:
-    """[targets]: how far the network's objective can lie above the optimum, as a share of that objective.
-
-    ``direction`` is a guess at the dual point, [targets, samples]. The default, the residual, is the right one at the
-    optimum unless the residual vanishes there.
-    """
-    residual = problem.residual()
-    objective = loss_terms(residual, problem.network.weight, problem.rho, problem.gamma).total
-    return share(objective, lower_bound(problem, residual if direction is None else direction))
 
 
 def share(objective: Tensor, bound: Tensor) -> Tensor:

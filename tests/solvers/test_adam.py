@@ -11,7 +11,6 @@ from rids_torch.fitting.default import DefaultEstimator
 from rids_torch.fitting.team import Team
 from rids_torch.settings import resolve
 from rids_torch.solvers.adam import solve_adam
-from rids_torch.solvers.gap import relative_gap
 
 
 def reached_and_optimum(problem, written_out, row):
@@ -69,7 +68,7 @@ def test_the_gap_bounds_the_distance_to_the_optimum(random_problem, written_out,
     assert solution.steps == steps and not solution.converged.all()
     for row in range(3):
         reached, optimum = reached_and_optimum(problem, written_out, row)
-        assert 1 - optimum / reached <= min(solution.gap[row], relative_gap(problem)[row]) + 1e-7
+        assert 1 - optimum / reached <= solution.gap[row] + 1e-7
 
 
 def test_b_trains_with_a_and_lowers_the_objective(random_problem):

@@ -9,7 +9,7 @@ from rids_torch.model.network import Network
 from rids_torch.model.response import Linear
 from rids_torch.solvers import rows
 from rids_torch.solvers.exact import solve_exact
-from rids_torch.solvers.gap import relative_gap
+from rids_torch.solvers.gap import lower_bound
 from rids_torch.solvers.problem import Problem
 
 CASES = {
@@ -85,7 +85,7 @@ def test_the_gap_bounds_the_error_of_an_unfinished_solve(random_problem):
 def test_the_general_certificate_accepts_the_answer(random_problem):
     problem = random_problem(samples=30, gamma=0.4, b="gene", basal_rate=True)
     solve_exact(problem, tolerance=1e-11)
-    assert relative_gap(problem).max() < 1e-4
+    assert torch.allclose(lower_bound(problem, problem.residual()), problem.terms().total, rtol=1e-4)
 
 
 @pytest.mark.parametrize("b", ["fixed", "gene"])
