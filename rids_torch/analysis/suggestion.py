@@ -40,12 +40,18 @@ def suggest(model: Fitted, count: int) -> pd.DataFrame:
         best = int(np.where(free, covariance.diagonal(), -np.inf).argmax())
         left, gene, free[best] = max(covariance[best, best], 0), genes[best], False
         reason = (
-            f"expressed above {(depth[regulators] < depth[gene]).mean():.0%} of the regulators; "
-            f"{_reach(int(moved[best].sum()))}; {left / max(fresh[best], 1e-300):.0%} of what it would show is new"
+            f"{_standing(depth[gene], depth[regulators])}{_reach(int(moved[best].sum()))}; "
+            f"{left / max(fresh[best], 1e-300):.0%} of what it would show is new"
         )
         rows.append((model.genes[gene], np.log2(1 + left / noise) / 2, reason))
         covariance -= np.outer(covariance[best], covariance[best]) / (left + noise)
     return pd.DataFrame(rows, columns=["gene", "score", "reason"])
+
+
+def _standing(own: float, depths: np.ndarray) -> str:
+    """Says nothing where regulators hardly differ, as in fold changes, which do not tell how high a gene is."""
+    low, high = np.quantile(depths, [0.4, 0.6])
+    return f"expressed above {int(100 * (depths < own).mean())}% of the regulators; " if high > 1.01 * low else ""
 
 
 def _reach(moved: int) -> str:
