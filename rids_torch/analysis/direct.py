@@ -34,19 +34,12 @@ class DirectResponse:
     width: float
     lean: np.ndarray
 
-    def z_scores(self, rows: slice, regulators: int) -> np.ndarray:
-        """[rows, regulators], zero where nothing is known."""
-        return self._spread(self.z[rows], regulators)
-
     def evidence(self, rows: slice, regulators: int) -> np.ndarray:
         """[rows, regulators]: the log Bayes factor that the gene responds; zero where nothing is known."""
         z = self.z[rows]
-        return self._spread(_log_bayes_factor(z, self.width) + np.log1p(self.lean * np.tanh(z)), regulators)
-
-    def _spread(self, values: np.ndarray, regulators: int) -> np.ndarray:
-        spread = np.zeros((len(values), regulators), values.dtype)
-        spread[:, self.columns] = np.nan_to_num(values)
-        return spread
+        evidence = np.zeros((len(z), regulators))
+        evidence[:, self.columns] = np.nan_to_num(_log_bayes_factor(z, self.width) + np.log1p(self.lean * np.tanh(z)))
+        return evidence
 
 
 def direct_response(frame: Frame, regulators: np.ndarray) -> DirectResponse:

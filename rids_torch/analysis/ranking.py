@@ -18,7 +18,6 @@ class Recipe:
         trained: the trained weight, as a share of its row.
         posterior: the regression's Bayes factor.
         direct: the Bayes factor of the direct response.
-        agreement: whether that response has the sign that the regression gives.
         hubs: whether a perturbed regulator gets its own share of targets.
         denoise: changes of a regulator within this many deviations of noise are left out of the regression.
         power: the power that steadies the noise; None reads it from the data.
@@ -27,15 +26,12 @@ class Recipe:
     trained: float = 1.5
     posterior: float = 1.5
     direct: float = 1.0
-    agreement: float = 0.5
     hubs: bool = True
     denoise: float = 1.5
     power: float | None = None
 
 
-def score(
-    recipe: Recipe, *, prior: Tensor, direct: Tensor, evidence: Tensor, degree: Tensor, A: Tensor, agreement: Tensor
-) -> Tensor:
+def score(recipe: Recipe, *, prior: Tensor, direct: Tensor, evidence: Tensor, degree: Tensor, A: Tensor) -> Tensor:
     """[targets, regulators]: a sum of log odds. ``A`` is in units of each target's norm.
 
     The model is never exact, so the regression's evidence is compressed. It also counts for less in a gene that it
@@ -46,7 +42,7 @@ def score(
     trained = (A.abs() / (A.norm(dim=1, keepdim=True) + 0.02) * 10).log1p()
     return (
         prior
-        + recipe.direct * (torch.maximum(direct, direct / 2) + recipe.agreement * agreement)
+        + recipe.direct * torch.maximum(direct, direct / 2)
         + recipe.posterior * regression
         + recipe.trained * trained
     )

@@ -168,7 +168,6 @@ class DefaultEstimator(Estimator):
         """Where the proximal step left a zero, the posterior mean still gives the edge a sign and a small weight."""
         block, network = self.blocks.pop(chunk), problem.network
         size = problem.target().norm(dim=1, keepdim=True)
-        z = self.tensor(self.direct.z_scores(self.chunks[chunk], len(self.regulators)))
         scores = score(
             self.recipe,
             prior=self.prior.log_odds(block.hint),
@@ -176,7 +175,6 @@ class DefaultEstimator(Estimator):
             evidence=block.evidence,
             degree=block.degree,
             A=network.weight / size.clamp(min=1e-12),
-            agreement=block.effect.sign() * (z / 2).tanh(),
         )
         weight = torch.where(network.weight != 0, network.weight * network.gain, self._effect(block))
         return weight * network.mask, scores

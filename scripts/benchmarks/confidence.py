@@ -54,7 +54,10 @@ def calibration(out: Path) -> None:
     counts, rows = iter(each(_calls, [(study,) for group in studies.values() for study in group])), []
     for name, group in studies.items():
         totals = np.sum([next(counts) for _ in group], axis=0)
-        cells = [f"{1 - true / n:.2f} of {n / len(group):,.{int(n < 10 * len(group))}f}" if n else "none" for n, true, _ in totals]
+        cells = [
+            f"{1 - true / n:.2f} of {n / len(group):,.{int(n < 10 * len(group))}f}" if n else "none"
+            for n, true, _ in totals
+        ]
         _, true, every = totals[LEVELS.index(0.1)]
         rows.append([name, *cells, f"{true / every:.2f}" if every else ""])
     columns = ["data", *(f"q ≤ {level}" for level in LEVELS), "recall at 0.1"]

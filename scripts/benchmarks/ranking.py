@@ -51,7 +51,6 @@ METHODS: dict[str, Method] = {
 ABLATIONS: dict[str, dict[str, Any]] = {
     "nothing": {},
     "the direct response": {"recipe": Recipe(direct=0)},
-    "agreement of signs": {"recipe": Recipe(agreement=0)},
     "the posterior's evidence": {"recipe": Recipe(posterior=0)},
     "the trained weight": {"recipe": Recipe(trained=0)},
     "a rate for each hub": {"recipe": Recipe(hubs=False)},
