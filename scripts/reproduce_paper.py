@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
+from common.command import parse_parts
 from common.datasets import folder
 from paper import dream5, peers, speed, synthetic
 
@@ -36,21 +36,17 @@ def main() -> None:
         "speed": lambda: speed.run(options.out, sample=300),
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument(
         "--full", action="store_true", help="100 trials as in the paper (about a day), and Adam on DREAM5"
     )
     parser.add_argument("--trials", type=int, help="the number of networks for each point, and the seeds of recovery")
-    parser.add_argument("--out", type=Path, default=Path("runs/paper"), help="default: runs/paper")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"unknown part {min(unknown)!r}; choose from {', '.join(parts)}")
+    options = parse_parts(parser, parts, "runs/paper")
     if options.trials is not None and options.trials < 1:
         parser.error("--trials must be 1 or more")
     effort: Effort = FULL if options.full else QUICK
     if options.trials:
         effort = effort._replace(trials=options.trials, seeds=options.trials)
-    chosen = [name for name in parts if name in options.parts or not options.parts]
+    chosen = [name for name in parts if name in options.parts]
     if {"dream5", "speed"} & set(chosen):
         folder("dream5")  # stops now, and not after the synthetic study, if the data is missing
     options.out.mkdir(parents=True, exist_ok=True)

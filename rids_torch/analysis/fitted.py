@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rids_torch.data.frame import Frame
-from rids_torch.data.noise import mean
+from rids_torch.data.noise import mean, signal_share
 from rids_torch.data.units import Units
 from rids_torch.model.network import Network
 
@@ -45,8 +45,7 @@ class Fitted:
     @cached_property
     def clean_changes(self) -> np.ndarray:
         """``single_changes``, with those that noise could explain shrunk away; the perturbed gene keeps its own."""
-        size = (self.single_changes / (NOTICEABLE * self.single_errors[:, None] * self.noise)) ** 4
-        kept = size / (1 + size)
+        kept = signal_share(self.single_changes / (self.single_errors[:, None] * self.noise), NOTICEABLE)
         kept[np.arange(len(kept)), self.single_genes] = 1
         return self.single_changes * kept
 

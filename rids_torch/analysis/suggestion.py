@@ -11,6 +11,7 @@ import pandas as pd
 
 from rids_torch.analysis.fitted import NOTICEABLE, Fitted
 from rids_torch.analysis.prediction import settle
+from rids_torch.data import wording
 
 _SHORTLIST = 50  # candidates that are simulated, beyond those asked for
 
@@ -55,7 +56,7 @@ def _standing(own: float, depths: np.ndarray) -> str:
 
 
 def _reach(moved: int) -> str:
-    return f"predicted to move {moved:,} gene{'s' * (moved > 1)}" if moved else "no target known yet"
+    return f"predicted to move {wording.count(moved, 'gene')}" if moved else "no target known yet"
 
 
 def _knockout_changes(model: Fitted, genes: np.ndarray) -> np.ndarray:

@@ -99,6 +99,12 @@ def contrasts(
     return Contrasts(perturbed, change[~is_control], error[~is_control], np.fmax(noise, floor), control, drift)
 
 
+def signal_share(z: np.ndarray, threshold: float) -> np.ndarray:
+    """How much to keep of a change of ``z`` standard errors: half at the threshold, and soon all or nothing."""
+    size = z**4
+    return size / (size + threshold**4 + 1e-30)
+
+
 def trend(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
     """A line that outliers do not move, through the medians of the outer thirds: its values at ``x``, and its slope."""
     low, high = x <= np.quantile(x, 1 / 3), x >= np.quantile(x, 2 / 3)

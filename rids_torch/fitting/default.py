@@ -17,6 +17,7 @@ from rids_torch.analysis.ranking import Recipe, q_values, score
 from rids_torch.analysis.stability import HIGHEST_LOOP_GAIN, damp, loop_gain
 from rids_torch.data.dataset import Dataset
 from rids_torch.data.frame import standard_frame
+from rids_torch.data.noise import signal_share
 from rids_torch.fitting.estimator import Estimator
 from rids_torch.fitting.team import Team
 from rids_torch.model.loss import weighted
@@ -76,8 +77,8 @@ class DefaultEstimator(Estimator):
         """A regulator's measurement noise does not reach its targets, so small changes are shrunk away."""
         levels = self.frame.levels[:, self.regulators]
         centre, noise = np.median(levels, axis=0), self.frame.contrasts.noise[self.regulators]
-        size = ((levels - centre) / noise) ** 4 * self.frame.precision[:, None] ** 2
-        shrunk = centre + (levels - centre) * size / (size + self.recipe.denoise**4 + 1e-30)
+        z = (levels - centre) / noise * np.sqrt(self.frame.precision)[:, None]
+        shrunk = centre + (levels - centre) * signal_share(z, self.recipe.denoise)
         return self.tensor(np.where(self.frame.known[:, self.regulators], shrunk, levels))
 
     def _direct(self, chunk: int) -> Tensor:
@@ -89,17 +90,9 @@ class DefaultEstimator(Estimator):
         moves = np.fmax.reduce(levels) - np.fmin.reduce(levels) > _STILL
         return super().allowed(rows) & moves[:, None] & self.moving
 
-    def problem(self, rows: slice | np.ndarray, b: Any) -> Problem:
-        """ρ is in units of the correlation that noise alone shows with a regulator, 1 / √samples.
-
-        It rises further where samples are so few that the weights could fit their noise, and the system be unstable.
-        """
-        problem, samples = super().problem(rows, b), len(self.inputs)
-        return replace(problem, rho=problem.rho * (1 + _FEW / samples) / samples**0.5)
-
     def pilot(self, rows: np.ndarray, b: Any) -> Problem:
         """A penalty bends the curve, since a steeper one needs smaller weights. So it is light where samples abound."""
-        problem = super().problem(rows, b)
+        problem = self.problem(rows, b)
         share = min(3.0, 2 * len(self.regulators) / len(self.inputs))
         return replace(problem, rho=share * problem.rho / len(self.inputs) ** 0.5, gamma=share / 4 * problem.gamma)
 
@@ -150,11 +143,16 @@ class DefaultEstimator(Estimator):
     def pose(self, chunk: int) -> Problem:
         """An edge costs the more, the less likely the evidence makes it: a soft zero set.
 
+        ρ is in units of the correlation that noise alone shows with a regulator, 1 / √samples. It rises further where
+        samples are so few that the weights could fit their noise, and the system be unstable.
+
         A row of A starts at its posterior mean, unless zero is better.
         """
         problem, block = self.problem(self.chunks[chunk], self.chunk_b), self.blocks[chunk]
         log_odds = self.prior.log_odds(block.hint) + self._direct(chunk) * self.recipe.direct + block.evidence / 2
-        problem = replace(problem, rho=problem.rho * nn.functional.softplus(-log_odds).clamp(*_COSTS))
+        samples = len(self.inputs)
+        rho = problem.rho * (1 + _FEW / samples) / samples**0.5
+        problem = replace(problem, rho=rho * nn.functional.softplus(-log_odds).clamp(*_COSTS))
         problem.network.interpolate(self.inputs, INTERPOLATION_ERROR)
         with torch.no_grad():
             A = problem.network.A.copy_(self._effect(block) / self.gain)

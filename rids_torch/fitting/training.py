@@ -111,7 +111,8 @@ def _join(estimator: Estimator, parts: list[Part]) -> Trained:
     steps = sorted({step for table in tables for step in table.index})
     history = pd.concat([table.reindex(steps).ffill().bfill() for table in tables]).groupby("step").sum().reset_index()
     history["gap"] /= len(genes)
-    edges = _edges(estimator, joined("weight").mul_(estimator.stabilise(network)), joined("score"))
+    damping = estimator.stabilise(network)
+    edges = _edges(estimator, joined("weight").mul_(damping), joined("score"))
     return Trained(fitted(network, frame), edges, genes, history, estimator.estimates)
 
 

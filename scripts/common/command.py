@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,21 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 
-def run_parts(description: str | None, parts: dict[str, Callable[[Path], None]], default_out: str) -> None:
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; default: all")
+def parse_parts(parser: argparse.ArgumentParser, names: Collection[str], default_out: str) -> argparse.Namespace:
+    """Add ``parts`` and ``--out`` to the parser's own flags, and read them. No part named means all."""
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(names)}; default: all")
     parser.add_argument("--out", type=Path, default=Path(default_out), help=f"default: {default_out}")
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"unknown part {min(unknown)!r}; choose from {', '.join(parts)}")
+    if unknown := set(options.parts) - set(names):
+        parser.error(f"unknown part {min(unknown)!r}; choose from {', '.join(names)}")
+    options.parts = options.parts or list(names)
+    return options
+
+
+def run_parts(description: str | None, parts: dict[str, Callable[[Path], None]], default_out: str) -> None:
+    options = parse_parts(argparse.ArgumentParser(description=description), parts, default_out)
     options.out.mkdir(parents=True, exist_ok=True)
-    for name in options.parts or parts:
+    for name in options.parts:
         parts[name](options.out)
 
 
