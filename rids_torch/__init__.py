@@ -10,12 +10,12 @@ from typing import Any
 from rids_torch.version import __version__ as __version__
 
 _HOMES = {
-    "read": "data.read",
+    "read": "study.read",
     "fit": "fitting.fit",
     "load": "result",
     "Result": "result",
     "evaluate": "evaluation",
-    "simulate": "simulation",
+    "simulate": "simulation.knockouts",
     "InputError": "errors",
     "Network": "model.network",
     "RobustLoss": "model.loss",
@@ -26,7 +26,7 @@ _HOMES = {
     "Saturating": "model.response",
     "Linear": "model.response",
     "MonotoneSpline": "model.response",
-    "theory": "analysis.theory",
+    "theory": "theory",
 }
 __all__ = list(_HOMES)
 

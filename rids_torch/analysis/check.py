@@ -7,9 +7,9 @@ import pandas as pd
 import torch
 
 from rids_torch.analysis.fitted import Fitted
-from rids_torch.data.dataset import Condition
-from rids_torch.data.frame import Frame
+from rids_torch.evidence.frame import Frame
 from rids_torch.model.dynamics import steady_state
+from rids_torch.study.dataset import Condition
 
 
 def describe(condition: Condition) -> str:

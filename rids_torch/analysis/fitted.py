@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rids_torch.data.frame import Frame
-from rids_torch.data.noise import mean, signal_share
-from rids_torch.data.units import Units
+from rids_torch.evidence.frame import Frame
+from rids_torch.evidence.noise import mean, signal_share
 from rids_torch.model.network import Network
+from rids_torch.study.units import Units
 
 NOTICEABLE = 2.5  # standard errors
 

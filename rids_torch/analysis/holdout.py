@@ -8,10 +8,10 @@ import pandas as pd
 from rids_torch.analysis.check import describe
 from rids_torch.analysis.fitted import Fitted
 from rids_torch.analysis.prediction import settle
-from rids_torch.data.dataset import Condition, Dataset
-from rids_torch.data.frame import ASSUMED
-from rids_torch.data.noise import mean
 from rids_torch.errors import InputError
+from rids_torch.evidence.frame import ASSUMED
+from rids_torch.evidence.noise import mean
+from rids_torch.study.dataset import Condition, Dataset
 
 
 def choose_held_out(data: Dataset, seed: int) -> list[Condition]:

@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 
 from rids_torch.analysis.fitted import Fitted
-from rids_torch.data.frame import ASSUMED
-from rids_torch.data.labels import parse_label
 from rids_torch.errors import InputError
+from rids_torch.evidence.frame import ASSUMED
 from rids_torch.model.dynamics import SteadyState, steady_state
+from rids_torch.study.labels import parse_label
 
 _AMOUNT = re.compile(r"\s*=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([xX×]?)\s*(?:[+,]|$)")
 

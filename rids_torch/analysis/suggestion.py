@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from rids_torch import wording
 from rids_torch.analysis.fitted import NOTICEABLE, Fitted
 from rids_torch.analysis.prediction import settle
-from rids_torch.data import wording
 
 _SHORTLIST = 50  # candidates that are simulated, beyond those asked for
 

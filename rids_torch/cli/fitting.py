@@ -12,7 +12,7 @@ import rids_torch as rt
 from rids_torch.cli.console import interruptible, rank, say
 from rids_torch.cli.flags import RUN, STUDY, Force, option, switch, with_flags
 from rids_torch.cli.outcome import outcome, pointers
-from rids_torch.data.options import ReadOptions
+from rids_torch.formats.options import ReadOptions
 from rids_torch.settings import Settings
 
 Files = Annotated[

@@ -29,14 +29,14 @@ def predict(
 
     Prints a TSV in the input's units, with a row for each `--perturb`.
     """
-    from rids_torch.output.files import as_tsv
+    from rids_torch.formats.writing import as_tsv
 
     print(as_tsv(rt.load(run).predict(perturb).reset_index(allow_duplicates=True)), end="")
 
 
 def suggest(run: RunPath, n: Annotated[int, option("How many genes.", "N", "-n")] = 10) -> None:
     """Rank the genes to perturb next, with a reason for each."""
-    from rids_torch.output.files import as_tsv
+    from rids_torch.formats.writing import as_tsv
 
     print(as_tsv(rt.load(run).suggest(n)), end="")
 
@@ -51,7 +51,7 @@ def export(
     force: Force = False,
 ) -> None:
     """Write the network as GraphML for Cytoscape, or into an .h5ad."""
-    from rids_torch.output.files import refuse_existing
+    from rids_torch.formats.writing import refuse_existing
 
     kind = out.suffix.lower()
     if kind != ".h5ad" and (kind != ".graphml" or adata):
@@ -65,7 +65,7 @@ def export(
 
 
 def _export_h5ad(run: Path, out: Path, source: Path | None, top: int | None) -> None:
-    from rids_torch.output.files import atomic
+    from rids_torch.formats.writing import atomic
 
     result = rt.load(run)
     try:

@@ -12,21 +12,21 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from rids_torch.analysis.direct import direct_response
-from rids_torch.analysis.ranking import Recipe, q_values, score
 from rids_torch.analysis.stability import HIGHEST_LOOP_GAIN, damp, loop_gain
-from rids_torch.data.dataset import Dataset
-from rids_torch.data.frame import standard_frame
-from rids_torch.data.noise import signal_share
+from rids_torch.evidence.direct import direct_response
+from rids_torch.evidence.frame import standard_frame
+from rids_torch.evidence.noise import signal_share
+from rids_torch.evidence.posterior import Block, Design, infer, rotate
 from rids_torch.fitting.estimator import Estimator
 from rids_torch.fitting.team import Team
+from rids_torch.judge.score import Recipe, q_values, score
 from rids_torch.model.loss import weighted
 from rids_torch.model.network import Network
 from rids_torch.model.response import Normalised
 from rids_torch.settings import Settings
 from rids_torch.solvers.adam import INTERPOLATION_ERROR
-from rids_torch.solvers.posterior import Block, Design, infer, rotate
 from rids_torch.solvers.problem import Problem
+from rids_torch.study.dataset import Dataset
 
 _STILL = 1e-4  # a range below this share of a gene's level is lost in float32
 _FEW = 50  # the number of samples at which ρ is doubled

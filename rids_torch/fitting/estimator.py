@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rids_torch.data.frame import Frame
+from rids_torch.evidence.frame import Frame
 from rids_torch.fitting.team import Team
 from rids_torch.model.network import Network, starting_b
 from rids_torch.settings import Settings

@@ -20,8 +20,6 @@ from torch import nn
 from rids_torch.analysis.check import check_steady_states
 from rids_torch.analysis.holdout import choose_held_out, held_out_errors
 from rids_torch.analysis.metrics import accuracy
-from rids_torch.analysis.ranking import Recipe
-from rids_torch.data.dataset import Dataset
 from rids_torch.errors import InputError
 from rids_torch.fitting.default import DefaultEstimator
 from rids_torch.fitting.estimator import Estimator
@@ -32,12 +30,14 @@ from rids_torch.fitting.record import findings, plan, provenance
 from rids_torch.fitting.resources import disk_needed, require_memory
 from rids_torch.fitting.team import Team, assemble, suit
 from rids_torch.fitting.training import Trained, train
+from rids_torch.judge.score import Recipe
 from rids_torch.model.custom import checked
 from rids_torch.model.response import RESPONSES
 from rids_torch.output.folder import RunFolder, refuse_taken
 from rids_torch.output.run import Run, named, read_run
 from rids_torch.result import Result
 from rids_torch.settings import Settings
+from rids_torch.study.dataset import Dataset
 
 
 def fit(

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.analysis.metrics import accuracy
-from rids_torch.data.dataset import Dataset
-from rids_torch.data.lists import read_gold, read_prior, read_regulators
-from rids_torch.data.options import ReadOptions
-from rids_torch.data.read import read
 from rids_torch.errors import InputError
+from rids_torch.formats.options import ReadOptions
 from rids_torch.settings import Settings, resolve
+from rids_torch.study.dataset import Dataset
+from rids_torch.study.lists import read_gold, read_prior, read_regulators
+from rids_torch.study.read import read
 
 _READING = {"regulators", "prior", "gold", *(option.name for option in fields(ReadOptions))}
 

@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rids_torch.data.dataset import Dataset
-from rids_torch.data.frame import frame
-from rids_torch.data.paper import pool, preprocess, zero_set
-from rids_torch.data.units import Units
 from rids_torch.errors import InputError
+from rids_torch.evidence.frame import frame
+from rids_torch.evidence.paper import pool, preprocess, zero_set
 from rids_torch.fitting.estimator import Estimator
 from rids_torch.fitting.team import Team
 from rids_torch.settings import Settings
 from rids_torch.solvers.adam import solve_adam
 from rids_torch.solvers.exact import solve_exact
 from rids_torch.solvers.problem import Callback, Problem, Solution
+from rids_torch.study.dataset import Dataset
+from rids_torch.study.units import Units
 
 _ADAM_STEPS = 100
 

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from rids_torch.analysis.fitted import Fitted, fitted
 from rids_torch.errors import InputError
+from rids_torch.evidence.posterior import ROUNDS
 from rids_torch.fitting.estimator import Estimator
 from rids_torch.fitting.progress import Progress
 from rids_torch.solvers.adam import INTERPOLATION_ERROR
-from rids_torch.solvers.posterior import ROUNDS
 
 Part = dict[str, Tensor]
 _SUMS = ["residual", "l1", "l2", "edges", "gap"]

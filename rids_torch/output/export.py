@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rids_torch.data.h5ad import is_anndata
-from rids_torch.data.names import gene_name, tidy
-from rids_torch.data.wording import examples
 from rids_torch.errors import InputError
-from rids_torch.output.files import atomic
+from rids_torch.formats.h5ad import is_anndata
+from rids_torch.formats.names import gene_name, tidy
+from rids_torch.formats.writing import atomic
 from rids_torch.output.run import Run
+from rids_torch.wording import examples
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -16,12 +16,12 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from rids_torch.analysis.fitted import Fitted
-from rids_torch.data.units import Units
 from rids_torch.errors import InputError
+from rids_torch.formats.writing import as_tsv, atomic, digest, write_text
 from rids_torch.model.custom import Custom, Tabulated, checked, tabulate
 from rids_torch.model.network import Network
 from rids_torch.model.response import RESPONSES, Normalised
-from rids_torch.output.files import as_tsv, atomic, digest, write_text
+from rids_torch.study.units import Units
 
 FORMAT = 1
 RECORD, MODEL, EDGES = "run.json", "model.safetensors", "edges.tsv"

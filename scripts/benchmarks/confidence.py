@@ -13,8 +13,8 @@ from common.ours import areas, fit
 from common.tables import show
 
 from benchmarks.studies import dream4_networks, sparse_networks, suite
-from rids_torch.data.read import read
-from rids_torch.simulation import simulate
+from rids_torch.simulation.knockouts import simulate
+from rids_torch.study.read import read
 
 LEVELS = (0.05, 0.1, 0.2, 0.3, 0.5)
 PAIR = ["source", "target"]

@@ -18,7 +18,7 @@ from joblib import Memory
 from matplotlib.figure import Figure
 
 from benchmarks.studies import dream4_networks, sparse_networks, subsets, suite, with_shuffled_labels
-from rids_torch.analysis.ranking import Recipe
+from rids_torch.judge.score import Recipe
 
 Method = Callable[[Study], pd.DataFrame]
 

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from common.datasets import DREAM3, Study, dream3, dream4, dream5, simulated, yeast_deletions
 
-from rids_torch.simulation import simulate
+from rids_torch.simulation.knockouts import simulate
 
 DRAWS = 5
 

@@ -10,11 +10,11 @@ import torch
 
 from common.datasets import Study
 from rids_torch.analysis.metrics import accuracy
-from rids_torch.analysis.ranking import Recipe
 from rids_torch.fitting.default import DefaultEstimator
 from rids_torch.fitting.progress import Progress
 from rids_torch.fitting.team import Team
 from rids_torch.fitting.training import Trained, train
+from rids_torch.judge.score import Recipe
 from rids_torch.model.response import RESPONSES
 from rids_torch.output.run import named
 from rids_torch.settings import resolve

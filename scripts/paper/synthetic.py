@@ -14,11 +14,11 @@ from common.tables import save, show
 import rids_torch as rt
 from paper import figures
 from paper.trials import DEGREE, GAMMA, GENES, auroc, sweep
-from rids_torch.analysis import theory
-from rids_torch.data.paper import zero_set
-from rids_torch.data.read import read
+from rids_torch import theory
+from rids_torch.evidence.paper import zero_set
 from rids_torch.settings import PRESETS
-from rids_torch.simulation import Simulation, simulate
+from rids_torch.simulation.knockouts import Simulation, simulate
+from rids_torch.study.read import read
 
 PROGRAMS: dict[str, dict[str, Any]] = {
     "ℓ1, hard S (as printed)": {"hard_mask": True},

@@ -6,7 +6,7 @@ import pytest
 import rids_torch as rt
 from rids_torch.analysis.fitted import Fitted
 from rids_torch.analysis.suggestion import suggest
-from rids_torch.data.units import Units
+from rids_torch.study.units import Units
 
 
 def model(control, edges=()):

@@ -10,10 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import rids_torch as rt
+from rids_torch.evidence.posterior import ROUNDS, Block
 from rids_torch.fitting.team import choose_device, suit
 from rids_torch.settings import resolve
 from rids_torch.solvers.adam import Trainer
-from rids_torch.solvers.posterior import ROUNDS, Block
 
 PRESENT = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
 GPUS = [pytest.param(name, marks=pytest.mark.skipif(not here, reason=f"no {name}")) for name, here in PRESENT.items()]

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import rids_torch as rt
-from rids_torch.analysis.ranking import Recipe
 from rids_torch.fitting.default import DefaultEstimator
 from rids_torch.fitting.team import Team
+from rids_torch.judge.score import Recipe
 from rids_torch.settings import resolve
 from rids_torch.solvers.adam import solve_adam
 

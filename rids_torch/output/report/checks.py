@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple
 
-from rids_torch.data.wording import count
 from rids_torch.output.export import confidence
 from rids_torch.output.run import Run
+from rids_torch.wording import count
 
 _FAR = 0.2  # a steady state this far from the observed one, as a share of its size, is another state
 _CLEARLY = 0.9  # a held-out error above this share of no change's is no real gain

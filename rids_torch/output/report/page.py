@@ -7,8 +7,8 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from rids_torch.formats.writing import write_text
 from rids_torch.output.export import best_edges, confidence
-from rids_torch.output.files import write_text
 from rids_torch.output.report import figures
 from rids_torch.output.report.checks import checks
 from rids_torch.output.report.layout import layouts

@@ -1,1 +1,0 @@
-"""Files and frames into one validated container, and preprocessing."""

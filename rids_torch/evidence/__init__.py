@@ -1,0 +1,1 @@
+"""What speaks for an edge: noise, responses to perturbations, and regression."""

@@ -1,0 +1,1 @@
+"""Bytes into labelled tables and matrices, and text back into files."""

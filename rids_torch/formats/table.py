@@ -1,0 +1,245 @@
+"""Any file or DataFrame as a header and a body. Every reader gets its cells from here."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.errors import InputError
+from rids_torch.formats import headings
+from rids_torch.formats.dialect import Dialect, filled_width, sniff
+from rids_torch.formats.files import load_text
+from rids_torch.formats.limits import check_size
+from rids_torch.formats.names import tidy
+from rids_torch.formats.numbers import decimal_mark, is_number, is_text, parse_numbers
+from rids_torch.formats.options import ReadOptions
+from rids_torch.wording import count, examples
+
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+HeaderTest = Callable[[list[list[str]]], bool]
+_OLD_PARSER = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_BLANKS = ["", "NA", "NaN", "nan"]
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns are addressed by position, since headings may repeat or be empty.
+
+    Attributes:
+        body: indexed by line number. A column holds numbers, or cells that are yet to be interpreted.
+        lengths: how many cells each line of a text file has, by line number.
+    """
+
+    name: str
+    header: list[str]
+    body: pd.DataFrame
+    decimal: str | None = None
+    notes: list[str] = field(default_factory=list)
+    lengths: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.body)
+
+    def where(self, row: int) -> str:
+        """A row's place, for a message."""
+        return f"{self.name}, {'row' if self.lengths is None else 'line'} {self.body.index[row]}"
+
+    def rows(self, keep: np.ndarray) -> Table:
+        """The rows under a mask."""
+        return self if keep.all() else replace(self, body=self.body[keep])
+
+    def text(self, column: int, mend: Callable[[str], str] = str) -> np.ndarray:
+        """A column as tidy strings, empty where missing. ``mend`` is applied once to each distinct string."""
+        codes, distinct = pd.factorize(self.body.iloc[:, column])
+        return np.array([*(mend(tidy(cell)) for cell in distinct.tolist()), ""], dtype=object)[codes]
+
+    def filled(self, column: int) -> np.ndarray:
+        """[rows] true where a column holds something."""
+        cells = self.body.iloc[:, column]
+        return cells.notna().to_numpy() if cells.dtype.kind in "iuf" else self.text(column) != ""
+
+    def text_columns(self) -> list[int]:
+        """The columns that hold more words than numbers."""
+        unparsed: list[int] = np.flatnonzero(~self._numeric()).tolist()
+        sample = self.body.iloc[:: max(1, len(self) // 12), unparsed].to_numpy(dtype=object, na_value="")
+        likely = [c for c, cells in zip(unparsed, sample.T, strict=True) if sum(is_number(tidy(x)) for x in cells) < 8]
+        return [column for column in likely if is_text(self.text(column)[:: max(1, len(self) // 2000)])]
+
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """[rows, columns] as floats, NaN where missing. Any other cell is an error."""
+        places = np.asarray(columns, dtype=int)
+        ready = self._numeric()[places]
+        values = np.empty((len(self), len(places)))
+        values[:, ready] = self.body.iloc[:, places[ready]].to_numpy(dtype=float, na_value=np.nan)
+        if not ready.all():
+            cells = self.body.iloc[:, places[~ready]].to_numpy(dtype=object)
+            values[:, ~ready], bad = parse_numbers(cells, self.decimal, self.name)
+            if bad.any():
+                row, column = np.argwhere(bad)[0]
+                place, cell = places[~ready][column], tidy(cells[row, column])
+                remedy = "use one decimal mark and name it with --decimal" if is_number(cell) else "correct or empty it"
+                raise InputError(
+                    f"{self.where(row)}, column {examples([self.header[place] or place + 1])}: "
+                    f"'{examples([cell])}' is not a number ({count(int(bad.sum()), 'such cell')} in all); {remedy}"
+                )
+        return values
+
+    def _numeric(self) -> np.ndarray:
+        return np.array([dtype.kind in "iuf" for dtype in self.body.dtypes], dtype=bool)
+
+
+def read_table(
+    source: TableSource, options: ReadOptions | None = None, *, what: str, has_header: HeaderTest | None = None
+) -> Table:
+    """Parse a file or adopt a DataFrame. ``has_header`` judges the first rows of a file that may have no header."""
+    options = options or ReadOptions()
+    if isinstance(source, pd.Series):
+        source = source.to_frame(source.name or "")
+    if isinstance(source, pd.DataFrame):
+        return frame_table(source, f"the {what} DataFrame", options.decimal, keep_index=options.genes_in == "rows")
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"the {what} must be a path or a DataFrame, not {type(source).__name__}")
+    path, notes = Path(os.path.expanduser(source)), list[str]()
+    data = load_text(path, options, notes)
+    dialect = sniff(data, path.name)
+    if dialect.titles:
+        notes.append(f"Skipped {count(len(dialect.titles), 'line')} above the table in {path.name}.")
+    headed = has_header is None or has_header(dialect.rows)
+    return _parse(data, dialect, headed, 1 if has_header is None else 2, path.name, options.decimal, notes)
+
+
+def frame_table(frame: pd.DataFrame, name: str, decimal: str | None = None, *, keep_index: bool = False) -> Table:
+    """The index becomes the first columns, unless it only numbers the rows."""
+    if frame.columns.nlevels > 1:
+        raise InputError(f"{name} has several levels of column names; keep one, as with droplevel(axis=1)")
+    header, body = [tidy(heading) for heading in frame.columns], frame.reset_index(drop=True)
+    numbered = frame.index.dtype.kind in "iu" and frame.index.name is None
+    if not numbered or (keep_index and all(dtype.kind in "iuf" for dtype in frame.dtypes)):
+        header = [*map(tidy, frame.index.names), *header]
+        body = pd.concat(
+            [*(pd.Series(frame.index.get_level_values(n)) for n in range(frame.index.nlevels)), body], axis=1
+        )
+    body.columns, body.index = pd.RangeIndex(len(header)), pd.RangeIndex(1, len(body) + 1)
+    return Table(name, header, body, decimal or "point")
+
+
+def _parse(
+    data: bytes, dialect: Dialect, headed: bool, names: int, name: str, decimal: str | None, notes: list[str]
+) -> Table:
+    """``names`` is the number of leading columns that hold names, whatever they look like."""
+    delimiter, rows = dialect.delimiter, dialect.rows[headed:]
+    header = dialect.rows[0][: filled_width(dialect.rows[0])] if headed else []
+    line, offset = dialect.starts[headed]
+    if not rows:
+        return Table(name, header, pd.DataFrame(columns=range(len(header))), decimal, notes)
+    lengths = _line_lengths(data, delimiter)
+    width = max(int(lengths[line:].max()), len(header))
+    check_size(name, width, "columns", "save single cells as .h5ad")
+    check_size(name, width * (len(lengths) - line), "values", "keep fewer genes, or save single cells as .h5ad")
+    if headed and _lacks_corner(dialect.rows[0], rows):
+        header = ["", *header]
+
+    # Names stay text even where they look like numbers or like 'NA'.
+    words = {place for row in rows[:1] + rows[-2:] for place, cell in enumerate(row) if is_text([cell])}
+    text = {place for place in words if place < width and is_text(row[place] for row in rows if place < len(row))}
+    text |= {*range(min(names + (header[:1] == [""] and names > 1), width)), *headings.find(header, headings.KNOWN)}
+    values = [cell for row in rows for place, cell in enumerate(row) if place not in text]
+    decimal = decimal or decimal_mark(values)
+    if decimal is None and delimiter != ";" and any("." in cell and is_number(cell) for cell in values):
+        decimal = "point"  # 1.234 is over a thousand only where semicolons stand in for commas
+    # Before pandas 3.1 the quick parser rounds correctly only up to 15 digits; the other takes three times as long.
+    long = _OLD_PARSER and any(len(cell) > 15 and is_number(cell) for cell in values)
+    stream = io.BytesIO(data)
+    stream.seek(offset)
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            warnings.simplefilter("error", pd.errors.ParserWarning)  # cells would be lost
+            body = pd.read_csv(
+                stream,
+                sep=r"\s+" if delimiter == " " else delimiter,
+                names=range(width),
+                index_col=False,
+                converters=dict.fromkeys(text, sys.intern),
+                keep_default_na=False,
+                na_values={place: [] if place in text else _BLANKS for place in range(width)},
+                decimal="," if decimal == "comma" or (decimal is None and delimiter == ";") else ".",
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                low_memory=width < 100 or len(data) > 2**28,
+                **({"float_precision": "round_trip"} if long else {}),
+            )
+    except (ValueError, pd.errors.ParserWarning) as error:
+        raise InputError(
+            f"{name} cannot be read as a table ({str(error).strip()}); look for an unclosed quote"
+        ) from None
+    body.index = pd.RangeIndex(line, line + len(body))
+    return _trimmed(Table(name, header + [""] * (width - len(header)), body, decimal, notes, lengths), len(header))
+
+
+def _line_lengths(data: bytes, delimiter: str) -> np.ndarray:
+    """The number of cells on each line, by line number. A quoted delimiter makes it too high, never too low."""
+    if delimiter == " ":
+        return np.array([0, *(len(raw.split()) for raw in io.BytesIO(data))])
+    others = bytes(set(range(256)) - {ord(delimiter), ord("\n")})
+    marks = data.translate(None, others) + b"\n" * (not data.endswith(b"\n"))
+    return np.diff(np.flatnonzero(np.frombuffer(marks, dtype=np.uint8) == ord("\n")), prepend=[-1, -1])
+
+
+def _lacks_corner(header: list[str], rows: list[list[str]]) -> bool:
+    """R writes no heading above the row names, so its rows are one cell longer than its header."""
+    longer = sum(filled_width(row) == filled_width(header) + 1 for row in rows)
+    aligned = len(header) > filled_width(header) and sum(len(row) == len(header) for row in rows) > len(rows) / 2
+    # With a delimiter after its last heading, the header may as well lack that of a last column.
+    named_first = headings.key(header[0]) in headings.KNOWN and is_text(row[0] for row in rows)
+    unnamed_last = aligned and (named_first or is_text(row[-1] for row in rows))
+    return longer > len(rows) / 2 and bool(header[0]) and not unnamed_last
+
+
+def _trimmed(table: Table, headed_width: int) -> Table:
+    """Without comments, repeats of the header, a row of totals, and rows or unnamed columns that are empty."""
+    first = table.text(0)
+    drop = np.zeros(len(table), dtype=bool)
+    marks = {cell for cell in set(first) if cell in ("", table.header[0]) or cell.startswith(("#", "```"))}
+    suspects = np.flatnonzero(pd.Series(first).isin(marks))
+    for row, cells in zip(suspects, table.body.iloc[suspects].to_numpy(dtype=object), strict=True):
+        comment = first[row][:2] in ("#", "# ", "##") or (
+            first[row][:1] in ("#", "`") and not any(map(tidy, cells[1:]))
+        )
+        repeat = all(
+            tidy(cell) == heading or (heading in _BLANKS and not tidy(cell))
+            for cell, heading in zip(cells, table.header, strict=True)
+        )
+        drop[row] = comment or repeat or not any(map(tidy, cells))
+    kept = np.flatnonzero(~drop)
+    if (
+        len(kept) > 1
+        and first[kept[-1]].casefold() in _TOTALS
+        and not is_text(map(tidy, table.body.iloc[kept[-1], 1:2]))
+    ):
+        drop[kept[-1]] = True
+        table.notes.append(f"Left out the last row of {table.name}, '{first[kept[-1]]}'.")
+    table = table.rows(~drop)
+    keep = [place for place, heading in enumerate(table.header) if heading or table.filled(place).any()]
+    if headed_width and keep[-1] >= headed_width:
+        filled = table.filled(keep[-1])
+        if filled.mean() <= 0.5:
+            raise InputError(
+                f"{table.where(int(filled.argmax()))} has more cells than the header's {headed_width}; "
+                "put quotes around a cell that holds the delimiter, or give the extra column a heading"
+            )
+    if len(keep) == len(table.header):
+        return table
+    lengths = None if table.lengths is None or not keep else table.lengths - keep[0]
+    return replace(
+        table, header=[table.header[place] for place in keep], body=table.body.iloc[:, keep], lengths=lengths
+    )

@@ -1,0 +1,65 @@
+"""A sheet of an Excel workbook as tab-separated text, so that one parser serves both."""
+
+from __future__ import annotations
+
+import csv
+import io
+import warnings
+from itertools import islice
+from typing import Any
+
+from rids_torch.errors import InputError
+from rids_torch.formats.limits import check_size
+from rids_torch.formats.names import tidy
+from rids_torch.wording import examples
+
+
+def sheet_as_text(data: bytes, name: str, sheet: str | None, notes: list[str]) -> bytes:
+    """The named sheet, or the only one that holds a table."""
+    import openpyxl
+
+    text, cells = io.StringIO(), 0
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            page, width = _choose(book.worksheets, name, sheet, notes), 0
+            for row in page.iter_rows(values_only=True):
+                width = max(width, len(row))
+                cells += width or 1
+                check_size(name, cells, "workbook cells", "save the sheet as CSV")
+                writer.writerow([*map(tidy, row), *[""] * (width - len(row))] if row else [])
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
+        raise InputError(f"{name} is not a readable .xlsx workbook ({error}); unpack it, or save it as CSV") from None
+    return text.getvalue().encode()
+
+
+def _choose(pages: list[Any], name: str, sheet: str | None, notes: list[str]) -> Any:
+    for page in pages:
+        page.reset_dimensions()  # some programs record a wrong size, which would cut the table short
+    if sheet is not None:
+        for page in pages:
+            if page.title.strip().casefold() == sheet.strip().casefold():
+                return page
+        raise InputError(f"--sheet {sheet}: {name} has the sheets {examples((page.title for page in pages), 12)}")
+    visible = [page for page in pages if page.sheet_state == "visible"] or pages
+    ranks = [_likeness(page) for page in visible]
+    best = [page for page, rank in zip(visible, ranks, strict=True) if rank == max(ranks)]
+    if len(best) > 1 and max(ranks) > 0:
+        raise InputError(
+            f"{name} has several sheets with a table ({examples((page.title for page in best), 12)}); "
+            "name the expression sheet with --sheet, and save any other table as a file of its own"
+        )
+    if len(pages) > 1:
+        notes.append(f"Read the sheet '{best[0].title}' of {name}.")
+    return best[0]
+
+
+def _likeness(page: Any) -> int:
+    """3 for a table, 2 for a list of names, 1 for a cover note, 0 for an empty sheet."""
+    rows = [[tidy(cell) for cell in row if tidy(cell)] for row in islice(page.iter_rows(values_only=True), 50)]
+    if sum(len(row) > 1 for row in rows) > 1:
+        return 3
+    return 2 if sum(len(row) == 1 and " " not in row[0] for row in rows) > 1 else int(any(rows))

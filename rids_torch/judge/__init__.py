@@ -1,0 +1,1 @@
+"""From the evidence, how likely each edge is."""

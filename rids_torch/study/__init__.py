@@ -1,0 +1,1 @@
+"""Tables into one checked ``Dataset``, with a note for every decision."""

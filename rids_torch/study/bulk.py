@@ -1,0 +1,114 @@
+"""Bulk samples: every row stays a sample of its own."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rids_torch.errors import InputError
+from rids_torch.formats.limits import check_size
+from rids_torch.formats.matrix import Matrix
+from rids_torch.formats.options import ReadOptions
+from rids_torch.study.dataset import Dataset, Scale
+from rids_torch.study.depth import size_factors
+from rids_torch.study.genes import gather
+from rids_torch.study.modes import infer_conditions, own_levels
+from rids_torch.study.samples import Samples, batch_names
+from rids_torch.study.scale import LARGEST_LOG, detect_scale
+from rids_torch.wording import count, examples
+
+_LARGEST = 1e100
+
+
+def bulk_dataset(
+    matrices: list[Matrix],
+    genes: list[str],
+    places: list[np.ndarray],
+    samples: Samples,
+    options: ReadOptions,
+    notes: list[str],
+) -> Dataset:
+    """Stack the files, settle the scale, and infer the modes."""
+    check_size("the study", len(samples.codes) * len(genes), "values", "if these are cells, give --assay single-cell")
+    parts = [matrix.dense() for matrix in matrices]
+    whole = all(np.array_equal(part, np.rint(part), equal_nan=True) for part in parts)
+    values = np.concatenate([gather(part, place, len(genes)) for part, place in zip(parts, places, strict=True)])
+    rows = _usable_rows(values, samples, notes)
+    values, about = values[rows], samples.about.iloc[rows]
+    if (largest := max(np.nanmax(values), -np.nanmin(values))) > _LARGEST:
+        raise InputError(f"a value of size {largest:.3g} cannot be an expression level; write NA if it marks a gap")
+    present = ~np.isnan(values).all(axis=0)
+    if not present.all():
+        empty = np.array(genes, dtype=object)[~present]
+        notes.append(f"Left out {count(len(empty), 'gene')} without any value: {examples(empty)}.")
+        values, genes = values[:, present], list(np.array(genes, dtype=object)[present])
+    targets = [samples.targets[code] for code in samples.codes[rows]]
+    batches, controls = batch_names(about["batch"], notes), np.array([not target for target in targets])
+
+    scale = options.scale
+    if scale is None:
+        own = [ratio for level in own_levels(values, genes, targets, batches, log=False) for ratio in level.ratios]
+        # The mean of a gene's copies need not be whole, though the counts were.
+        scale = detect_scale(np.rint(values) if whole else values, controls, np.array(own))
+        _check_alike(values, about["file"].to_numpy(), matrices, scale)
+    values = _on_scale(values, scale, controls, notes)
+    levels = own_levels(values, genes, targets, batches, log=scale in ("log", "logfc"))
+    return Dataset(tuple(genes), values, infer_conditions(targets, levels, one_mode=False), tuple(batches), scale)
+
+
+def _usable_rows(values: np.ndarray, samples: Samples, notes: list[str]) -> np.ndarray:
+    about, keep = samples.about, samples.codes >= 0
+    if (empty := keep & np.isnan(values).all(axis=1)).any():
+        notes.append(
+            f"Left out {count(int(empty.sum()), 'sample')} without any value: {examples(about['label'][empty])}."
+        )
+    keep &= ~empty
+    if not keep.any():
+        raise InputError("no labelled sample has any value; check the file, and --genes-in")
+    if about["file"].nunique() > 1:
+        first_file: dict[tuple[int, str, int], int] = {}
+        files, batches, repeats = about["file"].to_numpy(), about["batch"].to_numpy(), []
+        for row in np.flatnonzero(keep):
+            sample = samples.codes[row], batches[row], hash(values[row].tobytes())
+            if first_file.setdefault(sample, files[row]) != files[row]:
+                repeats.append(row)
+        if repeats:
+            keep[repeats] = False
+            labels = examples(about["label"].iloc[repeats])
+            notes.append(f"Counted once: {count(len(repeats), 'sample')} repeated in another file ({labels}).")
+    return np.flatnonzero(keep)
+
+
+def _check_alike(values: np.ndarray, files: np.ndarray, matrices: list[Matrix], scale: Scale) -> None:
+    """Refuse files whose values differ too much in size to be on one scale."""
+    if len(set(files)) == 1 or scale in ("counts", "logfc"):
+        return
+    sizes = {file: float(np.nanquantile(np.abs(values[files == file]), 0.9)) for file in np.unique(files)}
+    if max(sizes.values()) > 5 * min(sizes.values()):
+        seen = ", ".join(f"{size:.3g} in {matrices[file].name}" for file, size in sizes.items())
+        raise InputError(
+            f"the files do not seem to share a scale (high values are about {seen}); "
+            "convert them to one, or give --scale if they do"
+        )
+
+
+def _on_scale(values: np.ndarray, scale: Scale, controls: np.ndarray, notes: list[str]) -> np.ndarray:
+    if scale in ("log", "logfc"):
+        if (largest := np.nanmax(np.abs(values))) > 10 * LARGEST_LOG:
+            raise InputError(
+                f"a value of size {largest:.4g} cannot be a logarithm; give log2 values, or --scale linear"
+            )
+        return values
+    if negative := int((values < 0).sum()):
+        if scale == "counts" or negative > 0.3 * values.size:
+            raise InputError(f"--scale {scale} does not fit {count(negative, 'negative value')}; try log or logfc")
+        notes.append(f"Raised {count(negative, 'negative value')} to zero, down from {np.nanmin(values):.3g}.")
+        values = values.clip(min=0)
+    if scale == "counts" and (counted := np.nansum(values, axis=1) > 0).any():
+        factors = size_factors(values[counted], controls[counted])
+        values[counted] /= (factors / np.exp(np.log(factors).mean()))[:, None]
+        if not counted.all():
+            notes.append(
+                f"No counts at all in {count(int((~counted).sum()), 'sample')}, whose values count as missing."
+            )
+            values[~counted] = np.nan
+    return values

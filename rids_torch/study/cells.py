@@ -1,0 +1,206 @@
+"""Single cells, streamed and pooled into one sample per perturbation and batch."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from rids_torch.errors import InputError
+from rids_torch.formats.limits import check_size
+from rids_torch.formats.matrix import BLOCK_VALUES, Matrix
+from rids_torch.formats.options import ReadOptions
+from rids_torch.study.dataset import Dataset, Scale
+from rids_torch.study.depth import size_factors
+from rids_torch.study.genes import gather
+from rids_torch.study.modes import infer_conditions, own_levels
+from rids_torch.study.samples import Samples, batch_names
+from rids_torch.study.scale import detect_scale
+from rids_torch.wording import count, examples
+
+_LARGEST_LOG1P = 20  # log2 of a million
+
+
+def are_cells(matrices: list[Matrix], samples: Samples) -> bool:
+    """Cells come in dozens per perturbation, mostly as counts or with many zeros. A sparse AnnData holds cells too."""
+    dozens = np.median(np.bincount(samples.codes[samples.codes >= 0])) >= 20
+    if "timed" in samples.about or not (dozens or matrices[0].annotated):
+        return False
+    block = next(matrices[0].blocks())[2]
+    stored = _stored(block)
+    filled = np.count_nonzero(stored) / (block.shape[0] * block.shape[1])
+    if not dozens:
+        return bool(filled < 0.3)
+    whole = np.array_equal(stored, np.rint(stored), equal_nan=True)
+    return bool(matrices[0].annotated or whole or filled < 0.6 or len(samples.codes) > 5000)
+
+
+def pooled_dataset(
+    matrices: list[Matrix],
+    genes: list[str],
+    places: list[np.ndarray],
+    samples: Samples,
+    options: ReadOptions,
+    notes: list[str],
+) -> Dataset:
+    """Two passes over the values: one for the scale and each cell's depth, one for the sums of each pool."""
+    files, used = samples.about["file"].to_numpy(), samples.codes >= 0
+    batches = _batches(samples, options, notes)
+    pools, members = _pools(samples.codes, batches, files, used)
+    check_size(
+        f"the table of {len(members):,} pools and {len(genes):,} genes",
+        len(members) * len(genes),
+        "values",
+        "pool across batches with --batch none, or keep fewer genes",
+    )
+    surveys = [_survey(matrix) for matrix in matrices]
+    scale = _scale(surveys, matrices, options.scale)
+    depth = np.concatenate([survey.depth for survey in surveys]) if scale == "counts" else np.ones(len(used))
+    if (empty := used & (depth == 0)).any():
+        if not (used := used & ~empty).any():
+            raise InputError("no labelled cell has any counts; check --layer")
+        notes.append(f"Left out {count(int(empty.sum()), 'cell')} without any counts.")
+        pools, members = _pools(samples.codes, batches, files, used)
+    if scale == "counts":
+        depth /= depth[used].mean()
+    targets = [samples.targets[code] for code in samples.codes[members]]
+
+    means, variances = [], []
+    for number, (matrix, place) in enumerate(zip(matrices, places, strict=True)):
+        own = files == number
+        if (own & used).any():
+            first = pools[own & used].min()
+            mean, variance = _moments(matrix, pools[own] - first, depth[own], counts=scale == "counts")
+            means.append(gather(mean, place, len(genes)))
+            variances.append(gather(variance, place, len(genes), variances=True))
+    values, variance = (parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in (means, variances))
+    if scale == "counts":
+        # A cell's total stands in for its depth. What responding genes add to it is taken out pool by pool.
+        exposure = np.bincount(pools[used], depth[used])
+        factors = size_factors(values * exposure[:, None], np.array([not target for target in targets])) / exposure
+        factors /= np.median(factors)
+        values /= factors[:, None]
+        variance /= factors[:, None] ** 2
+    if not (present := ~np.isnan(values).all(axis=0)).all():
+        if not present.any():
+            raise InputError("no labelled cell has any value; check --layer")
+        notes.append(f"Left out genes without any value: {examples(np.array(genes)[~present])}.")
+        values, variance, genes = values[:, present], variance[:, present], np.array(genes)[present].tolist()
+
+    sizes = np.bincount(pools[used])
+    notes.append(
+        f"Pooled {count(int(used.sum()), 'cell')} by perturbation and batch, {sizes.min():,} to {sizes.max():,} in a "
+        f"pool (median {np.median(sizes):,.0f}); --assay bulk keeps every row a sample."
+    )
+    log1p = scale == "log" and np.nanmin(values) >= 0 and np.nanmax(values) <= _LARGEST_LOG1P
+    log = scale in ("log", "logfc") and not log1p
+    levels = own_levels(np.expm1(values) if log1p else values, genes, targets, batches[members], log)
+    conditions = infer_conditions(targets, levels, one_mode=True)
+    return Dataset(tuple(genes), values, conditions, tuple(batches[members]), scale, variance)
+
+
+def _batches(samples: Samples, options: ReadOptions, notes: list[str]) -> np.ndarray:
+    """Failing a batch column, a replicate column will do if each replicate has its own controls."""
+    about = samples.about
+    if options.batch is None and not about["batch"].any() and about["replicate"].nunique() > 1:
+        control = np.array([not target for target in samples.targets] + [False])[samples.codes]
+        if set(about["replicate"][control]) == set(about["replicate"][samples.codes >= 0]):
+            heading = next(filter(None, about["replicate_heading"].dropna()))
+            notes.append(f"Batches are from the column '{heading}'; --batch names another, or none.")
+            return batch_names(about["replicate"], notes)
+    return batch_names(about["batch"], notes)
+
+
+def _pools(
+    codes: np.ndarray, batches: np.ndarray, files: np.ndarray, used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's pool, negative if it has none, and one cell of each pool. Pools are numbered file by file."""
+    keys = pd.DataFrame({"file": files, "batch": batches, "code": codes})[used]
+    pools = np.full(len(codes), -1)
+    pools[used] = keys.groupby(list(keys), sort=False).ngroup()
+    return pools, np.flatnonzero(used)[np.unique(pools[used], return_index=True)[1]]
+
+
+class _Survey(NamedTuple):
+    depth: np.ndarray
+    low: float
+    scale: Scale
+
+
+def _stored(block: Any) -> np.ndarray:
+    return block.data if sparse.issparse(block) else block
+
+
+def _finite(block: Any) -> Any:
+    """The block with zeros for what is not finite."""
+    if not (finite := np.isfinite(_stored(block))).all():
+        block = block.copy()
+        _stored(block)[~finite] = 0
+    return block
+
+
+def _survey(matrix: Matrix) -> _Survey:
+    depth, low, high, whole, filled = np.zeros(len(matrix.samples)), 0.0, 0.0, True, 0
+    for rows, _, block in matrix.blocks():
+        block = _finite(block)
+        stored = _stored(block)
+        depth[rows] += block.sum(axis=1)
+        low, high = stored.min(initial=low), stored.max(initial=high)
+        whole = whole and np.array_equal(stored, np.rint(stored))
+        filled += int(np.count_nonzero(stored))
+    if whole and low >= 0:
+        return _Survey(depth, low, "counts")
+    if low >= 0 and filled < 0.99 * len(depth) * len(matrix.genes):
+        return _Survey(depth, low, "log" if high <= _LARGEST_LOG1P else "linear")
+    # Without the zeros of dropout, cells look like bulk samples.
+    block = _finite(next(matrix.blocks())[2])
+    sample = block[: BLOCK_VALUES // block.shape[1] + 1]
+    sample = sample.toarray() if sparse.issparse(sample) else sample
+    scale = detect_scale(sample, np.zeros(len(sample), dtype=bool), np.empty(0))
+    return _Survey(depth, low, "log" if low < 0 and scale != "logfc" else scale)
+
+
+def _scale(surveys: list[_Survey], matrices: list[Matrix], given: Scale | None) -> Scale:
+    if given in ("counts", "linear") and (low := min(survey.low for survey in surveys)) < 0:
+        raise InputError(f"--scale {given} does not fit values down to {low:.3g}; try log, or another --layer")
+    if given is None and len({survey.scale for survey in surveys}) > 1:
+        seen = ", ".join(f"{survey.scale} in {matrix.name}" for survey, matrix in zip(surveys, matrices, strict=True))
+        raise InputError(f"the files do not seem to share a scale ({seen}); convert them, or give --scale if they do")
+    return given or surveys[0].scale
+
+
+def _moments(matrix: Matrix, pools: np.ndarray, depth: np.ndarray, *, counts: bool) -> tuple[np.ndarray, np.ndarray]:
+    """[pools, genes] m = Σx / Σd over the cells of each pool, and its variance Σ(x − m d)² / (Σd)² · n / (n − 1)."""
+    shape, used = (pools.max() + 1, len(matrix.genes)), pools >= 0
+    sum_x, sum_xx, sum_xd = np.zeros(shape), np.zeros(shape), np.zeros(shape)
+    # n, Σd and Σd² are alike for all genes, until a value is missing.
+    totals = [np.bincount(pools[used], depth[used] ** power)[:, None] for power in range(3)]
+    for rows, columns, block in matrix.blocks():
+        entries = sparse.coo_array(block)
+        cell, gene, x = entries.row + (rows.start or 0), entries.col + (columns.start or 0), entries.data
+        if not (keep := used[cell]).all():
+            cell, gene, x = cell[keep], gene[keep], x[keep]
+        place, d = pools[cell] * shape[1] + gene, depth[cell]
+        if (missing := ~np.isfinite(x)).any():
+            x = np.where(missing, 0, x)
+            totals = [total if total.shape == shape else np.broadcast_to(total, shape).copy() for total in totals]
+            for power, total in enumerate(totals):
+                np.subtract.at(total.reshape(-1), place[missing], d[missing] ** power)
+        for total, term in ((sum_x, x), (sum_xx, x * x), (sum_xd, x * d)):
+            np.add.at(total.reshape(-1), place, term)
+    n, sum_d, sum_dd = totals
+    sum_d = np.where(n > 0, sum_d, np.nan)
+    mean = np.divide(sum_x, sum_d, out=sum_x)
+    sum_xd *= -2
+    sum_xd += mean * sum_dd
+    sum_xd *= mean
+    squares = np.maximum(np.add(sum_xx, sum_xd, out=sum_xx), 0, out=sum_xx)
+    # One cell has no spread of its own, so it takes that of the gene in all pools.
+    spread = np.nansum(squares, axis=0) / np.maximum(np.maximum(n - 1, 0).sum(axis=0), 1)
+    squares *= n / np.maximum(n - 1, 1)
+    np.copyto(squares, spread, where=n == 1)
+    if counts:  # never below counting noise, with at least one count: a pool of zeros is not known exactly
+        np.maximum(squares, np.maximum(np.multiply(mean, sum_d, out=sum_xd), 1, out=sum_xd), out=squares)
+    return mean, np.divide(squares, sum_d**2, out=squares)

@@ -1,0 +1,116 @@
+"""The container that every reader fills and every fit starts from."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.errors import InputError
+from rids_torch.wording import count, examples
+
+Mode = Literal["knockout", "knockdown", "overexpression"]
+Scale = Literal["counts", "linear", "log", "logfc"]
+
+
+class Perturbation(NamedTuple):
+    """One clamped gene. It need not be among the measured genes."""
+
+    gene: str
+    mode: Mode
+
+
+Condition = tuple[Perturbation, ...]
+"""What was done to one sample, sorted by gene. Empty for a control."""
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Steady-state expression, a row per sample, with what was perturbed in each.
+
+    Attributes:
+        genes: the measured genes, unique.
+        values: [samples, genes] in the input's units, NaN where missing. Counts are normalised for depth, and
+            single cells are pooled into one sample per condition and batch.
+        conditions: what was perturbed in each sample.
+        batches: a name per sample; a sample is compared with the controls of its batch.
+        scale: what the values are. ``counts`` and ``linear`` are never negative.
+        variance: [samples, genes] sampling variance of each value, where it is known from the spread of cells.
+        notes: what the reader guessed, changed or left out, a sentence each.
+    """
+
+    genes: tuple[str, ...]
+    values: np.ndarray
+    conditions: tuple[Condition, ...]
+    batches: tuple[str, ...]
+    scale: Scale
+    variance: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def controls(self) -> np.ndarray:
+        """[samples] true where no gene was perturbed."""
+        return np.array([not condition for condition in self.conditions])
+
+    @property
+    def perturbed(self) -> tuple[str, ...]:
+        """Every gene perturbed in some sample, sorted."""
+        return tuple(sorted({p.gene for condition in self.conditions for p in condition}))
+
+    @property
+    def unmeasured(self) -> tuple[str, ...]:
+        """The perturbed genes that have no column."""
+        measured = set(self.genes)
+        return tuple(gene for gene in self.perturbed if gene not in measured)
+
+    def select(self, samples: Sequence[int] | np.ndarray) -> Dataset:
+        """The samples at the given positions, or under a boolean mask."""
+        rows = np.arange(len(self.conditions))[np.asarray(samples)]
+        return replace(
+            self,
+            values=self.values[rows],
+            conditions=tuple(self.conditions[row] for row in rows),
+            batches=tuple(self.batches[row] for row in rows),
+            variance=None if self.variance is None else self.variance[rows],
+        )
+
+    @staticmethod
+    def concatenate(parts: Sequence[Dataset]) -> Dataset:
+        """The samples of all parts. A gene that a part lacks is missing there."""
+        if len(scales := {part.scale for part in parts}) > 1:
+            raise InputError(f"the parts are on different scales ({', '.join(sorted(scales))}); give one --scale")
+        genes = tuple(dict.fromkeys(gene for part in parts for gene in part.genes))
+
+        def stack(arrays: list[np.ndarray | None]) -> np.ndarray:
+            frames = [pd.DataFrame(array, columns=part.genes) for array, part in zip(arrays, parts, strict=True)]
+            return np.concatenate([frame.reindex(columns=genes).to_numpy() for frame in frames])
+
+        return Dataset(
+            genes,
+            stack([part.values for part in parts]),
+            tuple(condition for part in parts for condition in part.conditions),
+            tuple(batch for part in parts for batch in part.batches),
+            parts[0].scale,
+            stack([part.variance for part in parts]) if all(part.variance is not None for part in parts) else None,
+            tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        )
+
+    def summary(self) -> str:
+        """What was understood, as a few lines of text."""
+        distinct = {condition for condition in self.conditions if condition}
+        kinds = Counter(condition[0].mode if len(condition) == 1 else "combination" for condition in distinct)
+        by_kind = ", ".join(count(kinds[kind], kind) for kind in (*get_args(Mode), "combination") if kinds[kind])
+        lines = [
+            f"{count(len(self.genes), 'gene')}, {count(len(self.conditions), 'sample')}, "
+            f"{count(int(self.controls.sum()), 'control')}, {count(len(set(self.batches)), 'batch')}",
+            f"{count(len(distinct), 'perturbation')} of {count(len(self.perturbed), 'gene')}"
+            + (f": {by_kind}" if distinct else ""),
+        ]
+        if unmeasured := self.unmeasured:
+            lines.append(f"{count(len(unmeasured), 'perturbed gene')} not measured: {examples(unmeasured)}")
+        lines.append(f"scale: {self.scale}" + (", normalised for depth" if self.scale == "counts" else ""))
+        return "\n".join([*lines, *(f"- {note}" for note in self.notes)])

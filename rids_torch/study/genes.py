@@ -1,0 +1,109 @@
+"""The genes of a study: which names they go by, and one column for each."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from rids_torch.errors import InputError
+from rids_torch.formats import headings
+from rids_torch.formats.limits import check_size
+from rids_torch.formats.matrix import Matrix
+from rids_torch.formats.names import gene_name, is_date
+from rids_torch.formats.numbers import is_missing
+from rids_torch.formats.options import ReadOptions
+from rids_torch.study.labels import LabelParser
+from rids_torch.wording import count, examples
+
+_TALLIES = (
+    *("__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"),  # HTSeq
+    *("N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"),  # STAR
+)
+_ENSEMBL = re.compile(r"ENS[A-Z]*G\d+|FBgn\d+|WBGene\d+")
+
+
+def gene_names(matrix: Matrix, labels: Sequence[str], options: ReadOptions, notes: list[str]) -> list[str]:
+    """A name per column, of the kind that the labels use. Empty where a column has none."""
+    check_size(matrix.name, len(matrix.genes), "genes", "keep the expressed genes, or check --genes-in")
+    written = _symbols(matrix, labels, options, notes) or matrix.genes
+    names = [gene_name(name) for name in written]
+    if restored := [f"{old} → {new}" for old, new in zip(written, names, strict=True) if old != new and is_date(old)]:
+        notes.append(f"Restored gene names that a spreadsheet had turned into dates: {examples(restored)}.")
+    if dates := [place for place, name in enumerate(names) if is_date(name)]:
+        notes.append(
+            f"Gene names that a spreadsheet turned into dates are kept as they are, since each may stand for "
+            f"several genes: {examples(names[place] for place in dates)}. Correct them in the file."
+        )
+        seen: Counter[str] = Counter()
+        for place in dates:
+            seen[names[place]] += 1
+            names[place] += f" ({seen[names[place]]})" if seen[names[place]] > 1 else ""
+    if repeated := [name for name, times in Counter(names).items() if name and times > 1]:
+        notes.append(
+            f"Averaged the copies of {count(len(repeated), 'gene')} named more than once: {examples(repeated)}."
+        )
+    if tallies := [name for name in names if name in _TALLIES]:
+        notes.append(f"Left out the read counter's tallies, which are not genes: {examples(tallies)}.")
+    if "" in names:
+        notes.append(f"Left out {count(names.count(''), 'gene')} without a name.")
+    return ["" if name in _TALLIES else name for name in names]
+
+
+def _symbols(matrix: Matrix, labels: Sequence[str], options: ReadOptions, notes: list[str]) -> list[str] | None:
+    titles = list(matrix.about_genes)
+    if options.symbols is not None:
+        if options.symbols.casefold() == "none":
+            return None
+        title = titles[headings.require(titles, options.symbols, "--symbols", f"the gene table of {matrix.name}")]
+    else:
+        candidates = [titles[place] for place in headings.find(titles, headings.SYMBOL + headings.GENE)]
+        if not candidates:
+            return None
+        title = max(candidates, key=lambda title: _matches(matrix.about_genes[title], labels))
+        gain = _matches(matrix.about_genes[title], labels) - _matches(matrix.genes, labels)
+        ids = _ENSEMBL.match(matrix.genes[0]) and not any(map(_ENSEMBL.search, labels))
+        if gain < 0 or (gain == 0 and not ids) or list(matrix.about_genes[title]) == matrix.genes:
+            return None
+        notes.append(f"Genes go by their '{title}', as the labels do; --symbols none keeps the ids.")
+    # Genes that share a symbol are still different genes: the first takes it, and the others keep their ids.
+    names: dict[str, str] = {}
+    symbols = zip(matrix.genes, matrix.about_genes[title], strict=True)
+    return [s if not is_missing(s) and names.setdefault(s, gene) == gene else gene for gene, s in symbols]
+
+
+def _matches(genes: Sequence[str] | np.ndarray, labels: Sequence[str]) -> int:
+    parser = LabelParser(genes)
+    return len({gene for label in labels for gene, _ in parser.parse(label) or ()} & set(genes))
+
+
+def align_genes(names: list[list[str]], files: list[str], notes: list[str]) -> tuple[list[str], list[np.ndarray]]:
+    """The genes of all files, and for each file the place of each column among them, −1 for one without a name."""
+    genes = list(dict.fromkeys(name for some in names for name in some if name))
+    if not genes:
+        raise InputError(f"{files[0]} names no genes; add a header, or check --genes-in")
+    shared = set(genes).intersection(*names)
+    if not shared:
+        starts = "; ".join(f"{file} has {examples(some, 3)}" for file, some in zip(files, names, strict=True))
+        raise InputError(f"the files share no gene ({starts}); name the genes alike in all of them")
+    if partial := [gene for gene in genes if gene not in shared]:
+        notes.append(
+            f"Not in every file, and missing in the others: {count(len(partial), 'gene')} ({examples(partial)})."
+        )
+    places = {gene: place for place, gene in enumerate(genes)}
+    return genes, [np.array([places.get(name, -1) for name in some]) for some in names]
+
+
+def gather(values: np.ndarray, places: np.ndarray, n_genes: int, *, variances: bool = False) -> np.ndarray:
+    """[samples, n_genes] from one file's columns: the mean of a gene's copies, or the variance of that mean."""
+    if np.array_equal(places, np.arange(n_genes)):
+        return values
+    gathered = np.full((len(values), n_genes), np.nan)
+    gathered[:, places[places >= 0]] = values[:, places >= 0]
+    for gene in np.flatnonzero(np.bincount(places[places >= 0]) > 1):
+        copies = values[:, places == gene]
+        present = (~np.isnan(copies)).sum(axis=1)
+        gathered[:, gene] = np.nansum(copies, axis=1) / np.where(present, present, np.nan) ** (1 + variances)
+    return gathered

@@ -1,0 +1,182 @@
+"""An expression table taken apart: which way round it is, which cells are values and which annotate them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.errors import InputError
+from rids_torch.formats import headings
+from rids_torch.formats.matrix import Matrix, dense_blocks
+from rids_torch.formats.names import tidy
+from rids_torch.formats.numbers import is_number, is_text
+from rids_torch.formats.options import ReadOptions
+from rids_torch.formats.table import Table
+from rids_torch.study.design import holds_control, match_samples
+from rids_torch.study.labels import LabelParser
+from rids_torch.wording import count, examples
+
+
+def table_matrix(table: Table, design: Table | None, options: ReadOptions, notes: list[str]) -> Matrix:
+    """Split a table into values and annotations, whether its genes are in columns or in rows."""
+    notes.extend(table.notes)
+    if not len(table):
+        raise InputError(f"{table.name} has no rows of values under its header")
+    if len(table.header) < 2:
+        raise InputError(f"{table.name} has only one column; separate the columns with tabs, commas or semicolons")
+    if sum(is_number(cell) and not cell.isdigit() for cell in table.header) > len(table.header) / 3:
+        raise InputError(f"{table.name} starts with values ({examples(table.header, 3)}); add a header that names them")
+    text = table.text_columns()
+    if (options.genes_in or _genes_in(table, text, design, options)) == "rows":
+        return _from_rows(table, design, options, notes)
+    return _from_columns(table, text, design, options)
+
+
+def _roles(options: ReadOptions) -> list[str]:
+    """The headings of the annotations that are used."""
+    named = [headings.key(name) for name in (options.column, options.batch) if name]
+    return [*named, *headings.LABEL, *headings.MODE, *headings.BATCH]
+
+
+def _genes_in(table: Table, text: list[int], design: Table | None, options: ReadOptions) -> str:
+    """The samples lie along the axis that the design names, or else along the one that holds a control."""
+    first, corner = table.text(0), headings.key(table.header[0])
+    across = [heading for place, heading in enumerate(table.header) if place and place not in text]
+    if any(is_text(map(tidy, table.body.iloc[row, 1:])) for row in _annotation_rows(first, _roles(options))):
+        return "rows"
+    labelled = [
+        c for c in headings.find(table.header, _roles(options)) if not _is_gene(table.header[c], table.text(c), options)
+    ]
+    if any(labelled):  # beyond the corner, which a transposed table keeps
+        return "columns"
+    if design is not None:
+        if any(is_number(cell) and not cell.isdigit() for cell in first[:100]):
+            return "columns"
+        down, along = (match_samples(design, names) for names in (first, across))
+        if down is not None or along is not None:
+            return (
+                "rows"
+                if down is None or (along is not None and (along >= 0).mean() > (down >= 0).mean())
+                else "columns"
+            )
+        if not text:
+            return "rows" if corner in headings.GENE and len(across) == len(design) != len(table) else "columns"
+        if (len(across) == len(design)) != (len(table) == len(design)):
+            return "rows" if len(across) == len(design) else "columns"
+        return "rows" if corner in headings.GENE else "columns"
+    in_header, in_column = holds_control(across, options), any(holds_control(table.text(c), options) for c in text)
+    if in_header != in_column:
+        return "rows" if in_header else "columns"
+    if in_header:  # on both axes: one of the two is a gene, and CTRL is the likeliest
+        in_header, in_column = (
+            holds_control([name for name in axis if name != "CTRL"], options) for axis in (across, first)
+        )
+        if in_header != in_column or labelled:
+            return "rows" if in_header and not in_column else "columns"
+    elif _all_labels(across, first):
+        if corner in headings.GENE:
+            return "rows"
+    elif labelled or (corner not in headings.GENE and (not text or _all_labels(list(set(first)), np.array(across)))):
+        return "columns"
+    raise InputError(
+        f"{table.name}: cannot tell whether the genes are {examples(across, 3)} or {examples(first, 3)}; "
+        "give --genes-in columns or --genes-in rows, and --control or --design if no label marks a control"
+    )
+
+
+def _all_labels(names: list[str], genes: np.ndarray) -> bool:
+    """Whether ``genes`` read as a list of genes, and ``names``, but for a control of any name, as labels of some."""
+    known, parser = set(genes), LabelParser(genes)
+    if len(known) < len(genes) or not 0 < len(names) < len(genes) or any("+" in gene for gene in known):
+        return False
+    foreign = sum(not all(gene in known for gene, _ in parser.parse(name) or ()) for name in names)
+    return foreign <= (len(names) > 2)
+
+
+def _is_gene(heading: str, cells: Iterable[str], options: ReadOptions) -> bool:
+    """modE and rep are genes of E. coli, and run is one of the fly. Their levels tell them from annotations."""
+    if (word := headings.key(heading)) not in ("mode", "rep", "run") or heading == options.batch:
+        return False
+    cells = list(cells)
+    numbers = list(filter(is_number, cells))
+    return bool(numbers) and (word == "mode" or not all(n.isdecimal() and int(n) <= len(cells) for n in numbers))
+
+
+def _annotation_rows(first: np.ndarray, words: list[str]) -> list[int]:
+    return sorted(headings.find(list(first), words))
+
+
+def _from_columns(table: Table, text: list[int], design: Table | None, options: ReadOptions) -> Matrix:
+    header = table.header
+    known = headings.find(header, [*_roles(options), *headings.ABOUT_SAMPLES])
+    known = [place for place in known if not _is_gene(header[place], table.text(place), options)]
+    used = headings.find(header, _roles(options))
+    in_design = design is not None and headings.key(header[0]) == headings.key(design.header[0])
+    ids = headings.find(header, headings.SAMPLE) or [0] * (
+        header[0] == "" or ((in_design or 0 in text) and 0 not in used)
+    )
+    about = sorted({*text, *known, *ids})
+    genes = sorted(set(range(len(header))) - set(about))
+    if not genes:
+        raise InputError(f"{table.name} has no column of numbers; its columns are {examples(header)}")
+    values = _values(table, genes)
+    names = table.text(ids[0]) if ids else np.full(len(table), "", dtype=object)
+    if design is not None and ids and header[ids[0]] == "" and list(names) in _row_numbers(len(table)):
+        rows = match_samples(design, names)
+        if rows is None or (rows < 0).any():  # the numbers were never meant as names
+            names = np.full(len(table), "", dtype=object)
+    annotations = replace(table, header=[header[place] for place in about], body=table.body.iloc[:, about])
+    return Matrix(table.name, [header[place] for place in genes], names, annotations, partial(dense_blocks, values))
+
+
+def _row_numbers(rows: int) -> list[list[str]]:
+    """What pandas and R write for rows that have no names."""
+    return [[str(row + start) for row in range(rows)] for start in (0, 1)]
+
+
+def _from_rows(table: Table, design: Table | None, options: ReadOptions, notes: list[str]) -> Matrix:
+    if table.header[0] == "" and list(table.text(0)) in _row_numbers(len(table)) and 1 in table.text_columns():
+        table = replace(table, header=table.header[1:], body=table.body.iloc[:, 1:], lengths=None)
+    header, first = table.header, table.text(0)
+    marked = _annotation_rows(first, [*_roles(options), *headings.SAMPLE, *headings.ABOUT_SAMPLES])
+    marked = [row for row in marked if not _is_gene(first[row], map(tidy, table.body.iloc[row, 1:]), options)]
+    is_gene = ~np.isin(np.arange(len(table)), marked)
+    genes = table.rows(is_gene)
+    named = headings.named(header, options.symbols) if options.symbols else []
+    about = sorted({0, *genes.text_columns(), *named, *headings.find(header, headings.GENE + headings.ABOUT_GENES)})
+    samples = sorted(set(range(len(header))) - set(about))
+    if not samples or not len(genes):
+        raise InputError(f"{table.name} has no column of numbers; its columns are {examples(header)}")
+    notes.append(f"{table.name} has its genes in rows; --genes-in columns says otherwise.")
+    if len(about) > 1:
+        notes.append(f"Not read as samples: {examples(header[place] for place in about[1:])}.")
+    names = np.array([header[place] for place in samples], dtype=object)
+    rows = [names, *table.body.iloc[marked, samples].to_numpy(dtype=object)]
+    titles = [header[0], *first[marked]]
+    if headings.key(header[0]) not in _roles(options):
+        labelled = headings.find(titles[1:], [*headings.LABEL, headings.key(options.column or "label")])
+        titles[0] = "sample" if labelled or design is not None else "perturbation"
+    annotations = Table(table.name, titles, pd.DataFrame(dict(enumerate(rows))))
+    blocks = partial(dense_blocks, _values(genes, samples).T)
+    return Matrix(
+        table.name, list(first[is_gene]), names, annotations, blocks, {header[c]: genes.text(c) for c in about}
+    )
+
+
+def _values(table: Table, columns: list[int]) -> np.ndarray:
+    """The numbers, provided that no line stops short of them: there, a lost cell would shift all that follow."""
+    values = table.numbers(columns)
+    if table.lengths is not None:
+        lengths = table.lengths[table.body.index]
+        short = (lengths <= columns[-1]) & np.isnan(values[:, -1]) & ~np.isnan(values).all(axis=1)
+        if short.any():
+            row = int(short.argmax())
+            raise InputError(
+                f"{table.where(row)} has {count(int(lengths[row]), 'cell')} under a header of {len(table.header)}; "
+                "write NA for each missing value, or fetch the file again if it was cut short"
+            )
+    return values

@@ -1,0 +1,136 @@
+"""The front door of reading: any source of expression data into a Dataset."""
+
+from __future__ import annotations
+
+import os
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.errors import InputError
+from rids_torch.formats.h5ad import anndata_matrix, is_anndata, is_h5ad, open_h5ad
+from rids_torch.formats.matrix import Matrix
+from rids_torch.formats.options import ReadOptions
+from rids_torch.formats.table import Table, TableSource, read_table
+from rids_torch.study.bulk import bulk_dataset
+from rids_torch.study.cells import are_cells, pooled_dataset
+from rids_torch.study.dataset import Dataset, Mode, Scale
+from rids_torch.study.design import read_design
+from rids_torch.study.genes import align_genes, gene_names
+from rids_torch.study.layout import table_matrix
+from rids_torch.study.samples import describe_samples, interpret_samples
+from rids_torch.study.scale import DESCRIPTIONS
+from rids_torch.wording import count, examples
+
+
+def read(
+    source: Any,
+    *,
+    design: TableSource | None = None,
+    column: str | None = None,
+    control: str | None = None,
+    batch: str | None = None,
+    layer: str | None = None,
+    scale: Scale | None = None,
+    mode: Mode | None = None,
+    genes_in: Literal["columns", "rows"] | None = None,
+    assay: Literal["bulk", "single-cell"] | None = None,
+    symbols: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+) -> Dataset:
+    """Read a perturbation study. ``summary()`` of the result says what was understood and what was left out.
+
+    Args:
+        source: a path (CSV, TSV, gzip, xlsx, h5ad), a DataFrame or an AnnData, or a list of these for a study in
+            several parts. A Dataset is returned as it is.
+        design: a path or DataFrame that says what was perturbed in each sample.
+
+    The other options settle what the input leaves open; ``ReadOptions`` describes each.
+
+    Raises:
+        InputError: with the cause, and the option that settles it.
+    """
+    options = ReadOptions(
+        column=column,
+        control=control,
+        batch=batch,
+        layer=layer,
+        scale=scale,
+        mode=mode,
+        genes_in=genes_in,
+        assay=assay,
+        symbols=symbols,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+    )
+    if problems := options.problems():
+        raise InputError("; ".join(problems))
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    if not sources:
+        raise InputError("no expression data was given")
+    if all(isinstance(part, Dataset) for part in sources):
+        return sources[0] if len(sources) == 1 else Dataset.concatenate(sources)
+    if any(isinstance(part, Dataset) for part in sources):
+        return Dataset.concatenate(
+            [part if isinstance(part, Dataset) else _read([part], design, options) for part in sources]
+        )
+    return _read(sources, design, options)
+
+
+def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) -> Dataset:
+    notes: list[str] = []
+    table = None if design is None else read_design(design, options)
+    with ExitStack() as files:
+        matrices = [_matrix(source, table, options, notes, files) for source in sources]
+        if options.layer is not None and not any(matrix.annotated for matrix in matrices):
+            raise InputError(f"--layer is for AnnData, and {matrices[0].name} is a table; leave it out")
+        about = describe_samples(matrices, table, options, notes)
+        labels = list(about["label"].unique())
+        names = [gene_names(matrix, labels, options, notes) for matrix in matrices]
+        genes, places = align_genes(names, [matrix.name for matrix in matrices], notes)
+        samples = interpret_samples(about, genes, options, notes)
+        cells = options.assay == "single-cell" if options.assay else are_cells(matrices, samples)
+        dataset = (pooled_dataset if cells else bulk_dataset)(matrices, genes, places, samples, options, notes)
+    if options.scale is None:
+        notes.append(f"The values look like {DESCRIPTIONS[dataset.scale]}; --scale says otherwise.")
+    if any(mode is None for code in np.unique(samples.codes) if code >= 0 for _, mode in samples.targets[code]):
+        notes.append("Modes were told from each perturbed gene's own level; --mode or a mode column sets them.")
+    return replace(dataset, notes=tuple(dict.fromkeys([*notes, *_findings(dataset)])))
+
+
+def _matrix(source: Any, design: Table | None, options: ReadOptions, notes: list[str], files: ExitStack) -> Matrix:
+    if is_anndata(source):
+        return anndata_matrix(source, options, notes)
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        raise InputError(f"expression data is a path, a DataFrame or an AnnData, not {type(source).__name__}")
+    if not isinstance(source, pd.DataFrame) and is_h5ad(source):
+        return open_h5ad(source, options, notes, files)
+    return table_matrix(read_table(source, options, what="expression"), design, options, notes)
+
+
+def _findings(dataset: Dataset) -> list[str]:
+    """What is allowed, but worth knowing before a fit."""
+    values, controls, notes = dataset.values, dataset.controls, []
+    if missing := int(np.isnan(values).sum()):
+        notes.append(f"Missing or infinite: {count(missing, 'value')} of {values.size:,}.")
+    if len(values) > 1 and (constant := np.fmax.reduce(values) == np.fmin.reduce(values)).any():
+        names = np.array(dataset.genes)[constant]
+        notes.append(f"The same in every sample: {count(len(names), 'gene')} ({examples(names)}).")
+    if controls.all():
+        notes.append("No sample perturbs a gene; if some do, name the column of labels with --column.")
+    elif not controls.any():
+        notes.append("No sample is a control; if some are, name their label with --control.")
+    elif lacking := sorted(set(dataset.batches) - set(np.array(dataset.batches)[controls])):
+        notes.append(f"No control in {count(len(lacking), 'batch')}: {examples(lacking)}.")
+    if dataset.perturbed and dataset.unmeasured == dataset.perturbed:
+        notes.append(
+            f"No label names a measured gene (genes look like {examples(dataset.genes[:3])}); "
+            "if some should, check --column and --symbols."
+        )
+    return notes
