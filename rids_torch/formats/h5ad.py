@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 import warnings
@@ -46,7 +47,8 @@ def anndata_matrix(adata: Any, options: ReadOptions, notes: list[str]) -> Matrix
     name, layers = "the AnnData", {key: layer for key, layer in adata.layers.items() if key is not None}
     raw = None if adata.raw is None else (adata.raw.X, adata.raw.var)
     values, var = _layer(name, (adata.X, adata.var), layers, raw, options.layer, notes)
-    return _matrix(name, getattr(values, "group", values), adata.obs, var, options)
+    values = getattr(values, "group", values)  # a backed sparse matrix is read from its HDF5 group
+    return _matrix(name, values, adata.obs, var, _log1p_base(adata.uns), options)
 
 
 def open_h5ad(source: str | os.PathLike[str], options: ReadOptions, notes: list[str], files: ExitStack) -> Matrix:
@@ -56,7 +58,7 @@ def open_h5ad(source: str | os.PathLike[str], options: ReadOptions, notes: list[
         import h5py
         from anndata.io import read_elem
     except ImportError:
-        raise InputError(f"reading {path.name} needs anndata: pip install 'rids-torch[h5ad]'") from None
+        raise InputError(f"reading {path.name} needs anndata and h5py: pip install anndata h5py") from None
     with _blamed_on(path.name), warnings.catch_warnings(action="ignore"):  # about older layouts, which read well
         file = files.enter_context(h5py.File(path, "r"))
         if "obs" not in file or "var" not in file:
@@ -65,7 +67,22 @@ def open_h5ad(source: str | os.PathLike[str], options: ReadOptions, notes: list[
         main = file.get("X"), file["var"]
         values, var = _layer(path.name, main, file.get("layers", {}), raw, options.layer, notes)
         _check_shape(path.name, _shape(values))
-        return _matrix(path.name, values, pd.DataFrame(read_elem(file["obs"])), pd.DataFrame(read_elem(var)), options)
+        obs, var = pd.DataFrame(read_elem(file["obs"])), pd.DataFrame(read_elem(var))
+        return _matrix(path.name, values, obs, var, _log1p_base(file.get("uns")), options)
+
+
+def _log1p_base(uns: Any) -> float | None:
+    """The base that scanpy's log1p records in ``uns``, a dict or an HDF5 group. A record without a base means e."""
+    record = uns.get("log1p") if isinstance(uns, Mapping) else None
+    if not isinstance(record, Mapping):
+        return None
+    base = record.get("base")
+    if base is None or getattr(base, "shape", ()) is None:  # on disk, None is absent or an array without a shape
+        return math.e
+    base = np.asarray(base)
+    if base.size != 1 or base.dtype.kind not in "iuf":
+        return None
+    return float(base.item()) if 1 < base.item() < math.inf else None
 
 
 @contextmanager
@@ -109,7 +126,9 @@ def _check_shape(name: str, shape: tuple[int, ...]) -> None:
     check_size(name, shape[1], "genes", "keep the expressed genes")
 
 
-def _matrix(name: str, values: Any, obs: pd.DataFrame, var: pd.DataFrame, options: ReadOptions) -> Matrix:
+def _matrix(
+    name: str, values: Any, obs: pd.DataFrame, var: pd.DataFrame, log1p_base: float | None, options: ReadOptions
+) -> Matrix:
     if options.genes_in == "rows":
         raise InputError(f"--genes-in is for tables; {name} has its genes in var, so transpose it if they are not")
     _check_shape(name, _shape(values))
@@ -124,6 +143,7 @@ def _matrix(name: str, values: Any, obs: pd.DataFrame, var: pd.DataFrame, option
         partial(_blocks, name, values),
         {title: genes.text(place) for place, title in enumerate(genes.header)},
         annotated=True,
+        log1p_base=log1p_base,
     )
 
 

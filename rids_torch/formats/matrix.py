@@ -27,6 +27,7 @@ class Matrix:
         about_samples: the annotation columns, a row per sample.
         about_genes: other names of the genes, by heading.
         annotated: whether it comes from an AnnData, whose annotations cannot be mistaken for genes.
+        log1p_base: the base, where the source records that log(1 + x) was taken.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Matrix:
     blocks: Callable[[], Iterator[Block]]
     about_genes: dict[str, np.ndarray] = field(default_factory=dict)
     annotated: bool = False
+    log1p_base: float | None = None
 
     def dense(self) -> np.ndarray:
         """[samples, genes], with NaN for what is not finite."""

@@ -11,6 +11,7 @@ from rids_torch.formats.options import ReadOptions
 from rids_torch.study.dataset import Dataset, Scale
 from rids_torch.study.depth import size_factors
 from rids_torch.study.genes import gather
+from rids_torch.study.log1p import BULK_BASE, log1p_base
 from rids_torch.study.modes import infer_conditions, own_levels
 from rids_torch.study.samples import Samples, batch_names
 from rids_torch.study.scale import LARGEST_LOG, detect_scale
@@ -52,7 +53,15 @@ def bulk_dataset(
         _check_alike(values, about["file"].to_numpy(), matrices, scale)
     values = _on_scale(values, scale, controls, notes)
     levels = own_levels(values, genes, targets, batches, log=scale in ("log", "logfc"))
-    return Dataset(tuple(genes), values, infer_conditions(targets, levels, one_mode=False), tuple(batches), scale)
+    conditions = infer_conditions(targets, levels, one_mode=False)
+    base = _log1p_base(values, matrices) if scale == "log" else None
+    return Dataset(tuple(genes), values, conditions, tuple(batches), scale, log1p_base=base)
+
+
+def _log1p_base(values: np.ndarray, matrices: list[Matrix]) -> float | None:
+    zero_share = (values == 0).sum() / np.isfinite(values).sum()
+    stated = [matrix.log1p_base for matrix in matrices]
+    return log1p_base(stated, lowest=np.nanmin(values), zero_share=zero_share, usual=BULK_BASE)
 
 
 def _usable_rows(values: np.ndarray, samples: Samples, notes: list[str]) -> np.ndarray:

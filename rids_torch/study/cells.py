@@ -15,12 +15,14 @@ from rids_torch.formats.options import ReadOptions
 from rids_torch.study.dataset import Dataset, Scale
 from rids_torch.study.depth import size_factors
 from rids_torch.study.genes import gather
+from rids_torch.study.log1p import CELL_BASE, log1p_base
 from rids_torch.study.modes import infer_conditions, own_levels
 from rids_torch.study.samples import Samples, batch_names
 from rids_torch.study.scale import detect_scale
 from rids_torch.wording import count, examples
 
 _LARGEST_LOG1P = 20  # log2 of a million
+_FILLED_WITHOUT_DROPOUT = 0.99  # with fewer zeros than 1 in 100, the cells were imputed or corrected
 
 
 def are_cells(matrices: list[Matrix], samples: Samples) -> bool:
@@ -98,7 +100,15 @@ def pooled_dataset(
     log = scale in ("log", "logfc") and not log1p
     levels = own_levels(np.expm1(values) if log1p else values, genes, targets, batches[members], log)
     conditions = infer_conditions(targets, levels, one_mode=True)
-    return Dataset(tuple(genes), values, conditions, tuple(batches[members]), scale, variance)
+    base = _log1p_base(surveys, matrices) if scale == "log" else None
+    return Dataset(tuple(genes), values, conditions, tuple(batches[members]), scale, variance, log1p_base=base)
+
+
+def _log1p_base(surveys: list[_Survey], matrices: list[Matrix]) -> float | None:
+    """Judged on the cells, since pooling averages their zeros and their negative values away."""
+    zero_share = sum(survey.zeros for survey in surveys) / sum(survey.present for survey in surveys)
+    stated = [matrix.log1p_base for matrix in matrices]
+    return log1p_base(stated, lowest=min(survey.low for survey in surveys), zero_share=zero_share, usual=CELL_BASE)
 
 
 def _batches(samples: Samples, options: ReadOptions, notes: list[str]) -> np.ndarray:
@@ -124,9 +134,13 @@ def _pools(
 
 
 class _Survey(NamedTuple):
+    """One file's total for each cell, its lowest value or 0, its scale, and how many values are zero and present."""
+
     depth: np.ndarray
     low: float
     scale: Scale
+    zeros: int
+    present: int
 
 
 def _stored(block: Any) -> np.ndarray:
@@ -142,24 +156,35 @@ def _finite(block: Any) -> Any:
 
 
 def _survey(matrix: Matrix) -> _Survey:
-    depth, low, high, whole, filled = np.zeros(len(matrix.samples)), 0.0, 0.0, True, 0
+    depth = np.zeros(len(matrix.samples))
+    low, high, whole = 0.0, 0.0, True
+    filled = missing = 0
     for rows, _, block in matrix.blocks():
+        missing += int(np.count_nonzero(~np.isfinite(_stored(block))))
         block = _finite(block)
         stored = _stored(block)
         depth[rows] += block.sum(axis=1)
         low, high = stored.min(initial=low), stored.max(initial=high)
         whole = whole and np.array_equal(stored, np.rint(stored))
         filled += int(np.count_nonzero(stored))
+    size = len(depth) * len(matrix.genes)
+    scale: Scale
     if whole and low >= 0:
-        return _Survey(depth, low, "counts")
-    if low >= 0 and filled < 0.99 * len(depth) * len(matrix.genes):
-        return _Survey(depth, low, "log" if high <= _LARGEST_LOG1P else "linear")
-    # Without the zeros of dropout, cells look like bulk samples.
+        scale = "counts"
+    elif low >= 0 and filled < _FILLED_WITHOUT_DROPOUT * size:
+        scale = "log" if high <= _LARGEST_LOG1P else "linear"
+    else:
+        scale = _scale_as_bulk(matrix, low)
+    return _Survey(depth, low, scale, zeros=size - missing - filled, present=size - missing)
+
+
+def _scale_as_bulk(matrix: Matrix, low: float) -> Scale:
+    """Without the zeros of dropout, cells look like bulk samples. The first block stands for all."""
     block = _finite(next(matrix.blocks())[2])
     sample = block[: BLOCK_VALUES // block.shape[1] + 1]
     sample = sample.toarray() if sparse.issparse(sample) else sample
     scale = detect_scale(sample, np.zeros(len(sample), dtype=bool), np.empty(0))
-    return _Survey(depth, low, "log" if low < 0 and scale != "logfc" else scale)
+    return "log" if low < 0 and scale != "logfc" else scale
 
 
 def _scale(surveys: list[_Survey], matrices: list[Matrix], given: Scale | None) -> Scale:

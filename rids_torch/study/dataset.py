@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.errors import InputError
+from rids_torch.study.log1p import log1p_base
 from rids_torch.wording import count, examples
 
 Mode = Literal["knockout", "knockdown", "overexpression"]
@@ -41,6 +42,7 @@ class Dataset:
         scale: what the values are. ``counts`` and ``linear`` are never negative.
         variance: [samples, genes] sampling variance of each value, where it is known from the spread of cells.
         notes: what the reader guessed, changed or left out, a sentence each.
+        log1p_base: the base of the logarithm where the values are known to be log(1 + x), and otherwise None.
     """
 
     genes: tuple[str, ...]
@@ -50,6 +52,7 @@ class Dataset:
     scale: Scale
     variance: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    log1p_base: float | None = None
 
     @property
     def controls(self) -> np.ndarray:
@@ -89,14 +92,17 @@ class Dataset:
             frames = [pd.DataFrame(array, columns=part.genes) for array, part in zip(arrays, parts, strict=True)]
             return np.concatenate([frame.reindex(columns=genes).to_numpy() for frame in frames])
 
+        values = stack([part.values for part in parts])
+        all_have_variance = all(part.variance is not None for part in parts)
         return Dataset(
             genes,
-            stack([part.values for part in parts]),
+            values,
             tuple(condition for part in parts for condition in part.conditions),
             tuple(batch for part in parts for batch in part.batches),
             parts[0].scale,
-            stack([part.variance for part in parts]) if all(part.variance is not None for part in parts) else None,
+            stack([part.variance for part in parts]) if all_have_variance else None,
             tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+            log1p_base((part.log1p_base for part in parts), lowest=np.nanmin(values, initial=0)),
         )
 
     def summary(self) -> str:
