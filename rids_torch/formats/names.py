@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import re
 import string
 import unicodedata
-from collections.abc import Iterable
 
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a")) | {0xA0: " "}
@@ -47,7 +47,7 @@ def tidy(cell: object) -> str:
         if isinstance(cell, bytes):
             return tidy(cell.decode(errors="replace"))
         if isinstance(cell, float):
-            return "" if cell != cell else str(int(cell)) if cell.is_integer() else str(cell)
+            return _float_as_text(cell)
         return "" if cell is None else str(cell)
     if not (cell.isascii() and cell.isprintable()):
         cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).translate(_FULL_WIDTH))
@@ -55,6 +55,13 @@ def tidy(cell: object) -> str:
     if cell.endswith('"') and (quoted := re.fullmatch(r'=?"([^"]*)"', cell)):
         return quoted[1].strip()
     return cell
+
+
+def _float_as_text(number: float) -> str:
+    """A whole number loses its '.0', since pandas turns a column of ids into floats when one is missing."""
+    if math.isnan(number):
+        return ""
+    return str(int(number)) if number.is_integer() else str(number)
 
 
 def is_date(name: str) -> bool:
@@ -70,19 +77,3 @@ def gene_name(text: str) -> str:
                 month = date["month"].lower()
                 return _WAS.get((_MONTHS.get(month) or int(month), int(date["day"])), text)
     return unescape_name(text)
-
-
-class NameIndex:
-    """Finds a name as it is written, or else in another letter case or as R respells it, if that fits only one."""
-
-    def __init__(self, names: Iterable[str]) -> None:
-        self.names = set(names)
-        self._folded: dict[str, str | None] = {}
-        for name in self.names:
-            self._folded[name.casefold()] = None if name.casefold() in self._folded else name
-
-    def find(self, name: str) -> str | None:
-        if name in self.names:
-            return name
-        folded = name.casefold()
-        return self._folded.get(folded) or self._folded.get("x" * folded[:1].isdigit() + folded.replace("-", "."))

@@ -16,7 +16,7 @@ import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.formats import headings
-from rids_torch.formats.dialect import Dialect, filled_width, sniff
+from rids_torch.formats.dialect import CellTest, Dialect, filled_width, sniff
 from rids_torch.formats.files import load_text
 from rids_torch.formats.limits import check_size
 from rids_torch.formats.names import tidy
@@ -29,6 +29,14 @@ HeaderTest = Callable[[list[list[str]]], bool]
 _OLD_PARSER = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _BLANKS = ["", "NA", "NaN", "nan"]
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+# A column is screened on a few cells, and passes as numbers if two thirds are. The rest are judged on many cells.
+_SCREENED_CELLS = 12
+_SURELY_NUMBERS = 8
+_JUDGED_CELLS = 2000
+_EXACT_DIGITS = 15  # before pandas 3.1 the quick parser rounds correctly up to here; the other takes thrice as long
+# Parsing in chunks saves memory but is slow on wide tables, so those are parsed whole unless they are large.
+_WIDE = 100
+_LARGE = 2**28
 
 
 @dataclass(frozen=True)
@@ -71,9 +79,14 @@ class Table:
     def text_columns(self) -> list[int]:
         """The columns that hold more words than numbers."""
         unparsed: list[int] = np.flatnonzero(~self._numeric()).tolist()
-        sample = self.body.iloc[:: max(1, len(self) // 12), unparsed].to_numpy(dtype=object, na_value="")
-        likely = [c for c, cells in zip(unparsed, sample.T, strict=True) if sum(is_number(tidy(x)) for x in cells) < 8]
-        return [column for column in likely if is_text(self.text(column)[:: max(1, len(self) // 2000)])]
+        sample = self.body.iloc[self._spaced(_SCREENED_CELLS), unparsed].to_numpy(dtype=object, na_value="")
+        numbers = [sum(is_number(tidy(cell)) for cell in cells) for cells in sample.T]
+        likely = [column for column, found in zip(unparsed, numbers, strict=True) if found < _SURELY_NUMBERS]
+        return [column for column in likely if is_text(self.text(column)[self._spaced(_JUDGED_CELLS)])]
+
+    def _spaced(self, rows: int) -> slice:
+        """About so many rows, evenly spaced."""
+        return slice(None, None, max(1, len(self) // rows))
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """[rows, columns] as floats, NaN where missing. Any other cell is an error."""
@@ -99,9 +112,20 @@ class Table:
 
 
 def read_table(
-    source: TableSource, options: ReadOptions | None = None, *, what: str, has_header: HeaderTest | None = None
+    source: TableSource,
+    options: ReadOptions | None = None,
+    *,
+    what: str,
+    is_entry: CellTest,
+    has_header: HeaderTest | None = None,
 ) -> Table:
-    """Parse a file or adopt a DataFrame. ``has_header`` judges the first rows of a file that may have no header."""
+    """Parse a file or adopt a DataFrame.
+
+    Args:
+        what: the table's role, for messages.
+        is_entry: whether a cell surely belongs under a heading of labels. It helps to tell the header from a title.
+        has_header: judges the first rows of a file that may have no header.
+    """
     options = options or ReadOptions()
     if isinstance(source, pd.Series):
         source = source.to_frame(source.name or "")
@@ -111,11 +135,12 @@ def read_table(
         raise InputError(f"the {what} must be a path or a DataFrame, not {type(source).__name__}")
     path, notes = Path(os.path.expanduser(source)), list[str]()
     data = load_text(path, options, notes)
-    dialect = sniff(data, path.name)
+    dialect = sniff(data, path.name, is_entry)
     if dialect.titles:
         notes.append(f"Skipped {count(len(dialect.titles), 'line')} above the table in {path.name}.")
     headed = has_header is None or has_header(dialect.rows)
-    return _parse(data, dialect, headed, 1 if has_header is None else 2, path.name, options.decimal, notes)
+    names = 1 if has_header is None else 2  # lists and designs may start with two columns of names
+    return _parse(data, dialect, headed, names, path.name, options.decimal, notes)
 
 
 def frame_table(frame: pd.DataFrame, name: str, decimal: str | None = None, *, keep_index: bool = False) -> Table:
@@ -149,16 +174,11 @@ def _parse(
     if headed and _lacks_corner(dialect.rows[0], rows):
         header = ["", *header]
 
-    # Names stay text even where they look like numbers or like 'NA'.
-    words = {place for row in rows[:1] + rows[-2:] for place, cell in enumerate(row) if is_text([cell])}
-    text = {place for place in words if place < width and is_text(row[place] for row in rows if place < len(row))}
-    text |= {*range(min(names + (header[:1] == [""] and names > 1), width)), *headings.find(header, headings.KNOWN)}
+    text = _text_places(header, rows, names, width)
     values = [cell for row in rows for place, cell in enumerate(row) if place not in text]
-    decimal = decimal or decimal_mark(values)
-    if decimal is None and delimiter != ";" and any("." in cell and is_number(cell) for cell in values):
-        decimal = "point"  # 1.234 is over a thousand only where semicolons stand in for commas
-    # Before pandas 3.1 the quick parser rounds correctly only up to 15 digits; the other takes three times as long.
-    long = _OLD_PARSER and any(len(cell) > 15 and is_number(cell) for cell in values)
+    decimal = decimal or _decimal(values, delimiter)
+    decimal_comma = decimal == "comma" or (decimal is None and delimiter == ";")
+    long = _OLD_PARSER and any(len(cell) > _EXACT_DIGITS and is_number(cell) for cell in values)
     stream = io.BytesIO(data)
     stream.seek(offset)
     try:
@@ -172,10 +192,10 @@ def _parse(
                 converters=dict.fromkeys(text, sys.intern),
                 keep_default_na=False,
                 na_values={place: [] if place in text else _BLANKS for place in range(width)},
-                decimal="," if decimal == "comma" or (decimal is None and delimiter == ";") else ".",
+                decimal="," if decimal_comma else ".",
                 skipinitialspace=True,
                 skip_blank_lines=False,
-                low_memory=width < 100 or len(data) > 2**28,
+                low_memory=width < _WIDE or len(data) > _LARGE,
                 **({"float_precision": "round_trip"} if long else {}),
             )
     except (ValueError, pd.errors.ParserWarning) as error:
@@ -184,6 +204,24 @@ def _parse(
         ) from None
     body.index = pd.RangeIndex(line, line + len(body))
     return _trimmed(Table(name, header + [""] * (width - len(header)), body, decimal, notes, lengths), len(header))
+
+
+def _text_places(header: list[str], rows: list[list[str]], names: int, width: int) -> set[int]:
+    """The columns that the parser must leave as text. Names stay text even where they look like numbers or 'NA'."""
+    ends = rows[:1] + rows[-2:]
+    suspects = {place for row in ends for place, cell in enumerate(row[:width]) if is_text([cell])}
+    worded = {place for place in suspects if is_text(row[place] for row in rows if place < len(row))}
+    if names > 1 and header[:1] == [""]:
+        names += 1  # row numbers come before the names
+    return {*worded, *range(min(names, width)), *headings.find(header, headings.KNOWN)}
+
+
+def _decimal(cells: list[str], delimiter: str) -> str | None:
+    """The decimal mark, if the cells show it. 1.234 is over a thousand only where semicolons stand in for commas."""
+    if mark := decimal_mark(cells):
+        return mark
+    has_points = any("." in cell and is_number(cell) for cell in cells)
+    return "point" if has_points and delimiter != ";" else None
 
 
 def _line_lengths(data: bytes, delimiter: str) -> np.ndarray:
@@ -205,30 +243,44 @@ def _lacks_corner(header: list[str], rows: list[list[str]]) -> bool:
     return longer > len(rows) / 2 and bool(header[0]) and not unnamed_last
 
 
-def _trimmed(table: Table, headed_width: int) -> Table:
-    """Without comments, repeats of the header, a row of totals, and rows or unnamed columns that are empty."""
+def _filler_rows(table: Table) -> np.ndarray:
+    """[rows] true for comments, repeats of the header and empty rows."""
     first = table.text(0)
-    drop = np.zeros(len(table), dtype=bool)
     marks = {cell for cell in set(first) if cell in ("", table.header[0]) or cell.startswith(("#", "```"))}
     suspects = np.flatnonzero(pd.Series(first).isin(marks))
+    filler = np.zeros(len(table), dtype=bool)
     for row, cells in zip(suspects, table.body.iloc[suspects].to_numpy(dtype=object), strict=True):
-        comment = first[row][:2] in ("#", "# ", "##") or (
-            first[row][:1] in ("#", "`") and not any(map(tidy, cells[1:]))
-        )
-        repeat = all(
-            tidy(cell) == heading or (heading in _BLANKS and not tidy(cell))
-            for cell, heading in zip(cells, table.header, strict=True)
-        )
-        drop[row] = comment or repeat or not any(map(tidy, cells))
-    kept = np.flatnonzero(~drop)
-    if (
-        len(kept) > 1
-        and first[kept[-1]].casefold() in _TOTALS
-        and not is_text(map(tidy, table.body.iloc[kept[-1], 1:2]))
-    ):
-        drop[kept[-1]] = True
-        table.notes.append(f"Left out the last row of {table.name}, '{first[kept[-1]]}'.")
-    table = table.rows(~drop)
+        empty = not any(map(tidy, cells))
+        filler[row] = empty or _is_comment(first[row], cells[1:]) or _repeats(table.header, cells)
+    return filler
+
+
+def _is_comment(first: str, others: np.ndarray) -> bool:
+    """A name may start with #, so a cell like #12 opens a comment only if it stands alone."""
+    if first == "#" or first.startswith(("# ", "##")):
+        return True
+    return first.startswith(("#", "`")) and not any(map(tidy, others))
+
+
+def _repeats(header: list[str], cells: np.ndarray) -> bool:
+    """A heading such as NA was parsed as a missing value in the repeat."""
+    pairs = zip(map(tidy, cells), header, strict=True)
+    return all(cell == heading or (heading in _BLANKS and not cell) for cell, heading in pairs)
+
+
+def _without_totals(table: Table) -> Table:
+    if len(table) < 2:
+        return table
+    name = table.text(0)[-1]
+    if name.casefold() not in _TOTALS or is_text(map(tidy, table.body.iloc[-1, 1:2])):
+        return table
+    table.notes.append(f"Left out the last row of {table.name}, '{name}'.")
+    return replace(table, body=table.body.iloc[:-1])
+
+
+def _trimmed(table: Table, headed_width: int) -> Table:
+    """Without comments, repeats of the header, a row of totals, and rows or unnamed columns that are empty."""
+    table = _without_totals(table.rows(~_filler_rows(table)))
     keep = [place for place, heading in enumerate(table.header) if heading or table.filled(place).any()]
     if headed_width and keep[-1] >= headed_width:
         filled = table.filled(keep[-1])

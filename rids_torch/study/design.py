@@ -31,7 +31,8 @@ def read_design(source: TableSource, options: ReadOptions) -> Table:
         like_data = any(map(is_control, rows[0])) or stems[0] in stems[1:]
         return bool(headings.find(rows[0], [*headings.KNOWN, *named])) or not like_data
 
-    table = read_table(source, replace(options, sheet=None, genes_in=None), what="design", has_header=has_header)
+    own_options = replace(options, sheet=None, genes_in=None)  # these two describe the expression file
+    table = read_table(source, own_options, what="design", is_entry=is_control, has_header=has_header)
     if not (len(table) and table.header):
         raise InputError(f"{table.name} describes no samples; give a row for each")
     return table

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Sequence
 
 from rids_torch.errors import InputError
 from rids_torch.formats.headings import key
-from rids_torch.formats.names import NameIndex, gene_name, is_date, tidy
+from rids_torch.formats.names import gene_name, is_date, tidy
 from rids_torch.formats.numbers import is_missing
 from rids_torch.study.dataset import Mode
+from rids_torch.study.names import NameIndex
 
 Target = tuple[str, Mode | None]
 """A perturbed gene, with its mode where the label gives one."""

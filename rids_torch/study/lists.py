@@ -11,10 +11,12 @@ import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.formats import headings
-from rids_torch.formats.names import NameIndex, gene_name, tidy
+from rids_torch.formats.names import gene_name, tidy
 from rids_torch.formats.numbers import is_missing, is_number
 from rids_torch.formats.table import Table, TableSource, read_table
 from rids_torch.study.dataset import Dataset
+from rids_torch.study.labels import is_control
+from rids_torch.study.names import NameIndex
 from rids_torch.wording import count, examples
 
 _WEIGHT = ("weight", "prior", "confidence", "probability", "score", "importance", "value", "strength")
@@ -45,7 +47,7 @@ def read_regulators(source: TableSource | Iterable[str], dataset: Dataset) -> tu
         def has_header(rows: list[list[str]]) -> bool:
             return bool(headings.find(rows[0], _NAME)) and not any(map(index.find, rows[0]))
 
-        table = read_table(source, what="regulator", has_header=has_header)
+        table = read_table(source, what="regulator", is_entry=is_control, has_header=has_header)
         name, notes, listed = table.name, list(table.notes), _listed(table, index)
     elif isinstance(source, Iterable):
         given = sorted(source, key=str) if isinstance(source, set | frozenset) else source
@@ -186,7 +188,7 @@ def _is_value(cell: str) -> bool:
 
 def _pairs(source: TableSource, what: str, *, may_be_empty: bool = False) -> tuple[Table, pd.DataFrame, list[int]]:
     """The table, its two columns of names, and the positions of its other columns."""
-    table = read_table(source, what=what, has_header=_has_header)
+    table = read_table(source, what=what, is_entry=is_control, has_header=_has_header)
     header = table.header
     if len(header) < 2 or not (len(table) or may_be_empty):
         raise InputError(f"{table.name} lists no edges; give a regulator and a target on each line")

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import os
+import warnings
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
 from rids_torch.errors import InputError
-from rids_torch.formats.h5ad import anndata_matrix, is_anndata, is_h5ad, open_h5ad
 from rids_torch.formats.matrix import Matrix
 from rids_torch.formats.options import ReadOptions
-from rids_torch.formats.table import Table, TableSource, read_table
+from rids_torch.formats.sources import open_source
+from rids_torch.formats.table import Table, TableSource
 from rids_torch.study.bulk import bulk_dataset
 from rids_torch.study.cells import are_cells, pooled_dataset
 from rids_torch.study.dataset import Dataset, Mode, Scale
 from rids_torch.study.design import read_design
 from rids_torch.study.genes import align_genes, gene_names
+from rids_torch.study.labels import is_control
 from rids_torch.study.layout import table_matrix
 from rids_torch.study.samples import describe_samples, interpret_samples
 from rids_torch.study.scale import DESCRIPTIONS
@@ -47,7 +47,7 @@ def read(
 
     Args:
         source: a path (CSV, TSV, gzip, xlsx, h5ad), a DataFrame or an AnnData, or a list of these for a study in
-            several parts. A Dataset is returned as it is.
+            several parts. A Dataset is returned as it is, with a warning if options come with it.
         design: a path or DataFrame that says what was perturbed in each sample.
 
     The other options settle what the input leaves open; ``ReadOptions`` describes each.
@@ -74,13 +74,25 @@ def read(
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("no expression data was given")
-    if all(isinstance(part, Dataset) for part in sources):
-        return sources[0] if len(sources) == 1 else Dataset.concatenate(sources)
-    if any(isinstance(part, Dataset) for part in sources):
-        return Dataset.concatenate(
-            [part if isinstance(part, Dataset) else _read([part], design, options) for part in sources]
-        )
-    return _read(sources, design, options)
+    already_read = [isinstance(part, Dataset) for part in sources]
+    if not any(already_read):
+        return _read(sources, design, options)
+    _warn_of_idle_options(design, options, other_parts=not all(already_read))
+    parts = [part if isinstance(part, Dataset) else _read([part], design, options) for part in sources]
+    return parts[0] if len(parts) == 1 else Dataset.concatenate(parts)
+
+
+def _warn_of_idle_options(design: TableSource | None, options: ReadOptions, *, other_parts: bool) -> None:
+    """A Dataset is past reading, so no option of reading can change it."""
+    given = asdict(options) | {"design": design}
+    names = [f"{name}=" for name, value in given.items() if value is not None]
+    if not names:
+        return
+    fate = "Applied only to the other parts" if other_parts else "Ignored"
+    warnings.warn(
+        f"{fate}: {', '.join(names)}. A Dataset is already read; give reading options to the read() that makes it.",
+        stacklevel=3,
+    )
 
 
 def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) -> Dataset:
@@ -96,22 +108,19 @@ def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) 
         genes, places = align_genes(names, [matrix.name for matrix in matrices], notes)
         samples = interpret_samples(about, genes, options, notes)
         cells = options.assay == "single-cell" if options.assay else are_cells(matrices, samples)
-        dataset = (pooled_dataset if cells else bulk_dataset)(matrices, genes, places, samples, options, notes)
+        assemble = pooled_dataset if cells else bulk_dataset
+        dataset = assemble(matrices, genes, places, samples, options, notes)
     if options.scale is None:
         notes.append(f"The values look like {DESCRIPTIONS[dataset.scale]}; --scale says otherwise.")
-    if any(mode is None for code in np.unique(samples.codes) if code >= 0 for _, mode in samples.targets[code]):
+    used = np.unique(samples.codes[samples.codes >= 0])
+    if any(mode is None for code in used for _, mode in samples.targets[code]):
         notes.append("Modes were told from each perturbed gene's own level; --mode or a mode column sets them.")
     return replace(dataset, notes=tuple(dict.fromkeys([*notes, *_findings(dataset)])))
 
 
 def _matrix(source: Any, design: Table | None, options: ReadOptions, notes: list[str], files: ExitStack) -> Matrix:
-    if is_anndata(source):
-        return anndata_matrix(source, options, notes)
-    if not isinstance(source, str | os.PathLike | pd.DataFrame):
-        raise InputError(f"expression data is a path, a DataFrame or an AnnData, not {type(source).__name__}")
-    if not isinstance(source, pd.DataFrame) and is_h5ad(source):
-        return open_h5ad(source, options, notes, files)
-    return table_matrix(read_table(source, options, what="expression"), design, options, notes)
+    opened = open_source(source, options, notes, files, is_entry=is_control)
+    return opened if isinstance(opened, Matrix) else table_matrix(opened, design, options, notes)
 
 
 def _findings(dataset: Dataset) -> list[str]:

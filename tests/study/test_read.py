@@ -51,6 +51,27 @@ def test_frames_are_read_in_any_arrangement_and_left_alone(plain, assert_same):
     pd.testing.assert_frame_equal(plain, before)
 
 
+@pytest.mark.parametrize("name", [option.name for option in fields(ReadOptions)])
+def test_an_option_beside_a_dataset_is_named_in_a_warning(plain, name):
+    choices = {"scale": "log", "mode": "knockdown", "genes_in": "rows", "assay": "bulk", "decimal": "comma"}
+    value = (choices | {"design": plain[["perturbation"]]}).get(name, "other")
+    data = read(plain)
+    with pytest.warns(UserWarning, match=f"Ignored: {name}=\\.") as raised:
+        assert read(data, **{name: value}) is data
+    assert raised[0].filename == __file__
+
+
+def test_an_option_reaches_only_the_parts_that_are_yet_to_be_read(plain):
+    with pytest.warns(UserWarning, match="only to the other parts: mode="):
+        data = read([read(plain[:3]), plain[:3]], mode="knockdown")
+    assert [condition[0].mode for condition in data.conditions if condition] == ["knockout", "knockdown"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_dataset_alone_gives_no_warning(plain):
+    assert len(read([read(plain), read(plain)], scale=None).values) == 12
+
+
 def test_column_and_control_can_be_named(plain, assert_same):
     odd = plain.rename(columns={"perturbation": "what"}).assign(what=["DMSO", "PBS", *plain["perturbation"][2:]])
     assert_same(read(odd, column="What", control="dmso,PBS"), read(plain))
