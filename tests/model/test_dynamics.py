@@ -6,6 +6,8 @@ from torchdiffeq import odeint
 
 import rids_torch as rt
 
+pytestmark = pytest.mark.filterwarnings("error:the gradients of")
+
 CLAMP = [[nan] * 5, [0.0, nan, nan, nan, nan], [nan, 2.0, nan, nan, 0.3]]
 
 
@@ -110,6 +112,62 @@ def test_implicit_gradients_match_backpropagation_through_torchdiffeq(like, rand
     gradients = (torch.autograd.grad(x, [clamp, *network.parameters()], direction) for x in (implicit, unrolled))
     for found, expected in zip(*gradients, strict=True):
         assert_near(found, expected)
+
+
+@pytest.mark.parametrize("gain", [0.9, 0.99, 0.999, -0.999])
+def test_the_gradient_of_a_slow_loop_is_its_closed_form(like, gain):
+    network = wired(rt.Linear(), [[0, gain], [gain, 0]], [1 - gain] * 2).to(**like)
+    rest = rt.steady_state(network, torch.ones(2, **like), tolerance=1e-4)
+    assert rest.settled.all()
+    rest.x[0, 0].backward()
+    g = network.A[0, 1].item()
+    assert network.basal_rate.grad.tolist() == pytest.approx([1 / (1 - g * g), g / (1 - g * g)], rel=1e-3)
+
+
+def slow_wiring(kind, n=70):
+    ring = torch.eye(n).roll(1, 0)
+    dense = torch.rand(n, n).fill_diagonal_(0)
+    return {
+        "ring": 0.999 * ring,
+        "cascade": 1.05 * ring.tril(),
+        "dense": 0.999 * dense / dense.sum(1, keepdim=True),
+        "negative feedback": 3 * (dense.triu() - dense.triu().T),
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["ring", "cascade", "dense", "negative feedback"])
+def test_gradients_of_a_batch_match_a_dense_solve(like, kind):
+    A = slow_wiring(kind).to(**like)
+    network, ones = rt.Network(len(A), rt.Linear()).to(**like), torch.ones(len(A), **like)
+    network.A.data, network.basal_rate.data = A, 1 - A.sum(1)
+    clamp = torch.full((4, len(A)), nan, **like)
+    clamp[1, 5] = clamp[2, ::2] = 1
+    offset, direction = torch.zeros_like(clamp).requires_grad_(), torch.randn_like(clamp)
+    direction *= direction.new_tensor([[1.0], [1e-25], [1e25], [0.0]])
+    rest = rt.steady_state(network, ones, clamp, offset=offset)
+    assert rest.settled.all()
+    (found,) = torch.autograd.grad(rest.x, offset, direction)
+    free = clamp.isnan().cpu()
+    system = torch.eye(len(A)) - A.cpu().double() * free[:, :, None]
+    expected = torch.linalg.solve(system.mT, direction.cpu().double()) * free
+    error = (found.cpu() - expected).norm(dim=1)
+    assert (error <= (1e-8 if A.dtype == torch.float64 else 1e-3) * expected.norm(dim=1)).all()
+
+
+def test_a_state_without_a_gradient_warns_and_spares_the_other_rows(like):
+    network = wired(rt.Linear(), [[0, 1.0], [1.0, 0]], [0.0, 0.0]).to(**like)  # every x₁ = x₂ is at rest
+    offset = torch.zeros(2, 2, **like, requires_grad=True)
+    rest = rt.steady_state(network, torch.ones(2, **like), torch.tensor([[nan, nan], [1, nan]]), offset=offset)
+    with pytest.warns(UserWarning, match="1 of 2 steady states are not accurate"):
+        rest.x[:, 1].sum().backward()
+    assert offset.grad[1].tolist() == pytest.approx([0, 1])
+
+
+@pytest.mark.parametrize("overflow", [torch.inf, nan])
+def test_a_gradient_that_overflowed_is_not_hidden_from_a_loss_scaler(random_network, overflow):
+    network = random_network(3, rt.Hill())
+    (rt.steady_state(network, torch.ones(3)).x.sum() * overflow).backward()
+    assert not network.basal_rate.grad.isfinite().any()
 
 
 def test_an_infinite_slope_at_a_knockout_does_not_spoil_the_gradients(random_network):
