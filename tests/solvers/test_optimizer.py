@@ -1,4 +1,5 @@
 import io
+from copy import deepcopy
 
 import cvxpy as cp
 import numpy as np
@@ -48,7 +49,7 @@ def test_without_penalties_it_is_adam(device, dtype):
 def test_one_step_is_the_closed_form_prox(device, dtype):
     A = torch.tensor([[4.6, -4.2, 0.5], [1.0, 1.0, 1.2]], device=device, dtype=dtype, requires_grad=True)
     A.grad = A.new_tensor([[0.6, 0.8, 0.0], [0.0, 0.0, 1.0]])
-    rt.ProximalAdam([A], lr=1, rho=1, gamma=2.5, rowwise=True).step()
+    rt.ProximalAdam([A], lr=1, rho=1, gamma=2.5, rowwise=True, guarded=False).step()
     # Row 1 steps to (4, −5, 0.5), is thresholded to (3, −4, 0), and shrinks from a norm of 5 to 2.5.
     assert_close(A.detach(), A.new_tensor([[1.5, -2.0, 0.0], [0.0, 0.0, 0.0]]))
     assert A.count_nonzero() == 2
@@ -61,7 +62,8 @@ def test_any_step_meets_the_optimality_conditions_of_its_prox(seed, rho, gamma, 
     a, gamma = torch.tensor(start, requires_grad=True), gamma * rowwise
     a.grad = torch.tensor(gradient)
     rt.ProximalAdam([a], lr=0.7, rho=rho, gamma=gamma, rowwise=rowwise, nonnegative=nonnegative).step()
-    found, metric = a.detach().numpy(), (np.linalg.norm(gradient) if rowwise else abs(gradient)) / 0.7
+    size = max(np.linalg.norm(gradient), np.hypot(rho * 6**0.5, gamma)) if rowwise else np.maximum(abs(gradient), rho)
+    found, metric = a.detach().numpy(), size / 0.7
     pull, active = metric * (start - found) - gradient, found != 0
     excess = ((pull if nonnegative else abs(pull)) - rho).clip(min=0)
     subgradient = rho * np.sign(found[active]) + gamma * found[active] / np.linalg.norm(found)
@@ -116,6 +118,94 @@ def test_schedulers_drive_it_as_they_drive_adam(schedule):
         optimiser = kind([A], lr=0.05, betas=(0.8, 0.99), eps=1e-12)
         descend(A, optimiser, 10, schedule(optimiser))
     assert_close(ours, theirs)
+
+
+PENALTIES = [
+    {"rho": 0.8},
+    {"rho": 0.8, "nonnegative": True},
+    {"rho": 0.8, "rowwise": True},
+    {"gamma": 0.8, "rowwise": True},
+    {"rho": 0.8, "gamma": 0.8, "rowwise": True},
+]
+
+
+def step_on(rows, A, optimiser):
+    optimiser.zero_grad()
+    (A.new_tensor(Y) - A @ A.new_tensor(H).T)[rows].norm(dim=1).sum().backward()
+    optimiser.step()
+
+
+@pytest.mark.parametrize("options", PENALTIES, ids=str)
+def test_a_row_outside_the_batch_waits_and_then_goes_on_as_if_it_had_not(options):
+    batched, whole = (torch.ones(3, 10, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    optimiser = rt.ProximalAdam([batched], **options)
+    for step in range(200):
+        step_on([0, 1] if step % 40 == 39 else [0], batched, optimiser)
+    descend(whole, rt.ProximalAdam([whole], **options), 5)
+    assert_close(batched[1], whole[1])
+    assert (batched[1] != 1).all() and (batched[2] == 1).all()
+
+
+@in_each_precision
+@pytest.mark.parametrize("options", PENALTIES, ids=str)
+@pytest.mark.parametrize("size", [1e-30, 1e-10, 1e-3])
+def test_under_a_tiny_gradient_the_penalties_take_steps_of_about_lr(dtype, options, size):
+    A = torch.ones(2, 4, dtype=dtype, requires_grad=True)
+    A.grad = size * A.new_tensor([[1, 1, 1, 1], [1, 0, 0, 0]])
+    optimiser = rt.ProximalAdam([A], lr=0.01, **options)
+    optimiser.step()
+    assert (1 - A).min() > 0.004 and (1 - A).max() < 0.0102
+    for _ in range(250):
+        optimiser.step()
+    assert not A.any()
+
+
+@on_each_device
+@pytest.mark.parametrize("options", PENALTIES, ids=str)
+def test_mini_batches_over_genes_reach_the_optimum_of_the_full_batch(device, options):
+    A = zeros(device=device)
+    optimiser = rt.ProximalAdam([A], **options)
+    scheduler = lr_scheduler.CosineAnnealingLR(optimiser, 1200)
+    for row in np.random.default_rng(1).integers(3, size=1200).tolist():
+        step_on([row], A, optimiser)
+        scheduler.step()
+    best = cp.Variable((3, 10), nonneg=options.get("nonnegative", False))
+    penalties = options.get("rho", 0) * cp.norm(best, 1, axis=1) + options.get("gamma", 0) * cp.norm(best, axis=1)
+    objective = cp.norm(Y - best @ H.T, axis=1) + penalties
+    cp.Problem(cp.Minimize(cp.sum(objective))).solve(solver=cp.CLARABEL)
+    optimum, best.value = objective.value, A.detach().cpu().double().numpy()
+    assert objective.value == pytest.approx(optimum, rel=1e-4)
+
+
+def test_an_infinite_rho_forbids_its_entry_and_spares_the_rest():
+    A, rho = torch.ones(3, 10, requires_grad=True), torch.tensor([torch.inf] + [0.1] * 9)
+    step_on([0], A, rt.ProximalAdam([A], rho=rho, rowwise=True))
+    assert A[0, 0] == 0 and (A[0, 1:] - 1).abs().max() < 0.05 and (A[1:] == 1).all()
+
+
+def test_a_state_with_one_count_of_steps_and_no_guards_loads_and_gains_them():
+    A = zeros(dtype=torch.float64)
+    earlier = rt.ProximalAdam([A], rho=0.1, gamma=0.1, rowwise=True, guarded=False)
+    descend(A, earlier, 7)
+    saved = deepcopy(earlier.state_dict())
+    del saved["param_groups"][0]["guarded"]
+    assert saved["state"][0]["step"] == 7
+    copy, before = A.detach().clone().requires_grad_(), A.detach().clone()
+    resumed = rt.ProximalAdam([copy])
+    resumed.load_state_dict(saved)
+    step_on([0], A, earlier)
+    step_on([0], copy, resumed)
+    assert_close(copy[0], A[0])
+    assert torch.equal(copy[1:], before[1:])
+
+
+def test_a_schedule_may_take_the_penalties_to_zero():
+    A = zeros()
+    optimiser = rt.ProximalAdam([A], rho=0.1)
+    descend(A, optimiser, 2)
+    optimiser.param_groups[0]["rho"], before = 0.0, A.detach().clone()
+    descend(A, optimiser, 1)
+    assert 0 < (A - before).abs().max() < 0.1
 
 
 def test_a_row_scaled_to_zero_is_frozen():
