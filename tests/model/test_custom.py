@@ -1,3 +1,5 @@
+from copy import deepcopy
+
 import pytest
 import torch
 from torch import nn
@@ -75,6 +77,39 @@ def test_a_module_gets_a_b_of_matching_shape_and_trains(like, random_network):
 def test_a_module_may_take_x_alone_and_sees_no_negative_level():
     x = torch.tensor([-1.0, 0.0, 0.5])
     assert_close(checked(nn.Tanh())(x, torch.empty(0)), x.clamp(min=0).tanh())
+
+
+@pytest.mark.parametrize("kind", [nn.Tanh, nn.PReLU, Perceptron])
+def test_a_compiled_module_acts_and_saves_as_the_plain_one(kind):
+    module, x = kind(), torch.rand(3, 4)
+    compiled, plain = checked(torch.compile(module, backend="eager")), checked(module)
+    b = torch.tensor(plain.initial_b)
+    assert_close(compiled(x, b), plain(x, b))
+    assert list(compiled.state_dict()) == list(plain.state_dict())
+
+
+def test_a_copy_of_a_compiled_module_runs_compiled_on_its_own_weights():
+    runs = []
+
+    def backend(graph, _):
+        return lambda *inputs: runs.append(1) or graph(*inputs)
+
+    original, x, b = checked(torch.compile(Perceptron(), backend=backend)), torch.rand(5), torch.ones(1)
+    copy = deepcopy(original)
+    copy.module.layers[-1].bias.data += 1
+    expected = original(x, b) + 0.2
+    runs.clear()
+    assert_close(copy(x, b), expected)
+    assert runs
+
+
+@pytest.mark.parametrize("wrap", [lambda module: module, lambda module: torch.compile(module, backend="eager")])
+def test_train_mode_reaches_the_module_but_not_its_table(wrap):
+    response, x, b = checked(wrap(Perceptron())), torch.rand(50), torch.ones(1)
+    table = tabulate(response, b.log()[None]).table
+    response.train()
+    assert torch.equal(tabulate(response, b.log()[None]).table, table)
+    assert not torch.equal(response(x, b), response(x, b))  # dropout is at work
 
 
 @pytest.mark.parametrize("module", [nn.Tanh, Perceptron, rt.Hill, rt.Saturating])
