@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import timedelta
+from functools import cache
+from itertools import count
 from typing import Any, TypeVar
 
 import torch
@@ -19,6 +22,7 @@ from rids_torch.settings import Settings
 
 T = TypeVar("T")
 _PATIENCE = timedelta(minutes=30)  # for a rank whose machine went silent; one that dies is noticed at once
+_MEETINGS = count()  # numbers the process groups that this process starts
 
 
 def choose_device(name: str) -> torch.device:
@@ -28,7 +32,8 @@ def choose_device(name: str) -> torch.device:
     if name == "cuda":
         name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
     present = ["cpu", *(f"cuda:{number}" for number in range(torch.cuda.device_count()))]
-    present += ["mps"] if torch.backends.mps.is_available() else []
+    if torch.backends.mps.is_available():
+        present.append("mps")
     if name not in present:
         raise InputError(f"there is no device {name!r}; PyTorch finds {', '.join(present)}. Use --device auto")
     return torch.device(name)
@@ -47,7 +52,8 @@ class Team:
 
     def __init__(self, device: torch.device, *, distributed: bool = False) -> None:
         self.device = device
-        self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if distributed else (0, 1)
+        self.rank = dist.get_rank() if distributed else 0
+        self.size = dist.get_world_size() if distributed else 1
 
     def own(self, chunks: int) -> range:
         return range(self.rank, chunks, self.size)
@@ -69,14 +75,16 @@ class Team:
     def total(self, parts: list[Tensor], chunks: int, length: int) -> Tensor:
         """The sum of a vector from each chunk, in the chunks' order, so that the number of ranks cannot round it."""
         table = torch.zeros(chunks, length, dtype=torch.float64)
-        for rank, vectors in enumerate(self.gather([part.cpu() for part in parts])):
+        by_rank = self.gather([part.cpu() for part in parts])
+        for rank, vectors in enumerate(by_rank):
             for chunk, vector in zip(range(rank, chunks, self.size), vectors, strict=True):
                 table[chunk] = vector
         return table.sum(0)
 
     def share(self, tensors: list[Tensor]) -> None:
         """Give every rank the first one's values."""
-        for tensor, first in zip(tensors, self.gather([t.cpu() for t in tensors])[0], strict=True):
+        by_rank = self.gather([tensor.cpu() for tensor in tensors])
+        for tensor, first in zip(tensors, by_rank[0], strict=True):
             tensor.copy_(first)
 
     def lead(self, task: Callable[[], T]) -> T:
@@ -95,15 +103,42 @@ class Team:
 
 @contextmanager
 def assemble(device: str) -> Iterator[Team]:
-    """Join the process group that the caller or torchrun set up, if there is one: NCCL on GPUs, otherwise gloo."""
+    """Use the caller's process group if there is one. Under torchrun without one, start one for this fit alone."""
     chosen = choose_device(device)
-    start = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ and not dist.is_initialized()
-    if start:
-        if chosen.type == "cuda":
-            torch.cuda.set_device(chosen)
-        dist.init_process_group("nccl" if chosen.type == "cuda" else "gloo", timeout=_PATIENCE)
+    launched = "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
+    if dist.is_available() and dist.is_initialized():
+        yield Team(chosen, distributed=True)
+    elif launched:
+        with _process_group(chosen):
+            yield Team(chosen, distributed=True)
+    else:
+        yield Team(chosen)
+
+
+@contextmanager
+def _process_group(device: torch.device) -> Iterator[None]:
+    """NCCL on GPUs, otherwise gloo. It ends with the fit, so a rank that fails is missed at once by the others.
+
+    Ranks post their addresses in a store that outlives the group. Each group therefore gets keys of its own: under
+    shared keys, the first rank to reach a second fit would dial the closed sockets of the first.
+    """
+    store, rank, size = _rendezvous()
+    attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
+    own_keys = dist.PrefixStore(f"rids/{attempt}/{next(_MEETINGS)}", store)
+    backend = "gloo"
+    if device.type == "cuda":
+        backend = "nccl"
+        torch.cuda.set_device(device)
+    excepthook = sys.excepthook
+    dist.init_process_group(backend, store=own_keys, rank=rank, world_size=size, timeout=_PATIENCE)
     try:
-        yield Team(chosen, distributed=dist.is_available() and dist.is_initialized())
+        yield
     finally:
-        if start:
-            dist.destroy_process_group()
+        dist.destroy_process_group()
+        sys.excepthook = excepthook  # each group would add another "[rank0]:" to the lines of a later traceback
+
+
+@cache
+def _rendezvous() -> tuple[dist.Store, int, int]:
+    """The launcher's store, this rank and the number of ranks. Kept, as the first rank may be the store's host."""
+    return next(dist.rendezvous("env://", timeout=_PATIENCE))
