@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import csv
 import hashlib
-import io
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +13,8 @@ import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.formats.names import escape_name
+
+_NEEDS_QUOTES = re.compile('[\t\r\n"]')  # before Python 3.13, the csv module leaves a lone carriage return bare
 
 
 @contextmanager
@@ -47,8 +48,11 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def refuse_existing(paths: Iterable[Path], force: bool) -> None:
-    if not force and (taken := next(filter(os.path.lexists, paths), None)):
-        raise InputError(f"{taken} already exists; choose another place, or replace it with --force")
+    if force:
+        return
+    for path in paths:
+        if os.path.lexists(path):
+            raise InputError(f"{path} already exists; choose another place, or replace it with --force")
 
 
 def digest(path: Path) -> str:
@@ -58,20 +62,29 @@ def digest(path: Path) -> str:
 
 def as_tsv(table: pd.DataFrame, *, header: bool = True, exact: bool = False) -> str:
     """With no text that a spreadsheet would run as a formula. Numbers have seven digits unless they are ``exact``."""
-
-    def cells(column: pd.Series) -> list[str]:
-        if pd.api.types.is_float_dtype(column):
-            return list(map(repr if exact else "%.7g".__mod__, column.tolist()))
-        codes, values = pd.factorize(column)
-        plain = pd.api.types.is_numeric_dtype(column)
-        return pd.Index([str(v) if plain else escape_name(v) for v in values], dtype=object)[codes].tolist()
-
-    text = io.StringIO()  # several times faster than ``to_csv``
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    columns = [_cells(column, exact) for _, column in table.items()]
+    rows = zip(*columns, strict=True)
+    lines = list(map("\t".join, rows))  # several times faster than ``to_csv``
     if header:
-        writer.writerow(map(escape_name, table.columns))
-    writer.writerows(zip(*(cells(column) for _, column in table.items()), strict=True))
-    return text.getvalue()
+        lines.insert(0, "\t".join(map(_text_cell, table.columns)))
+    return "\n".join([*lines, ""])
+
+
+def _cells(column: pd.Series, exact: bool) -> list[str]:
+    if pd.api.types.is_float_dtype(column):
+        spell_number = repr if exact else "%.7g".__mod__
+        return list(map(spell_number, column.tolist()))
+    spell = str if pd.api.types.is_numeric_dtype(column) else _text_cell
+    codes, distinct = pd.factorize(column)
+    spelt = [*map(spell, distinct), ""]  # a missing value has the code −1
+    return pd.Index(spelt, dtype=object)[codes].tolist()
+
+
+def _text_cell(text: str) -> str:
+    cell = escape_name(text)
+    if cell and not _NEEDS_QUOTES.search(cell):
+        return cell
+    return '"' + cell.replace('"', '""') + '"'
 
 
 def write_text(path: Path, text: str) -> None:

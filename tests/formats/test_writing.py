@@ -1,4 +1,6 @@
+import csv
 import errno
+import io
 
 import pandas as pd
 import pytest
@@ -36,3 +38,13 @@ def test_names_are_escaped_and_numbers_are_not():
     assert as_tsv(table) == "gene\t'+x\n'=1+1\t-0.3333333\nNA\tnan\n"
     assert as_tsv(table[:1], header=False, exact=True) == f"'=1+1\t{-1 / 3}\n"
     assert table["gene"][0] == "=1+1"
+
+
+@pytest.mark.parametrize("name", ["a\rb", "a\nb", "a\r\nb", "a\tb", '"a" b', "a\r", ""])
+def test_no_name_splits_a_row_or_a_cell(name):
+    text = as_tsv(pd.DataFrame({name: [name, "plain"], "n": [1, 2]}))
+    assert list(csv.reader(io.StringIO(text, newline=""), delimiter="\t")) == [[name, "n"], [name, "1"], ["plain", "2"]]
+
+
+def test_a_missing_name_is_an_empty_cell():
+    assert as_tsv(pd.DataFrame({"gene": ["A", None, "B"], "n": [1, 2, 3]}), header=False) == "A\t1\n\t2\nB\t3\n"
