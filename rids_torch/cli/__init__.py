@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rids_torch.cli.console import plainly
+from rids_torch.cli.console import plainly, spare_stdout
 from rids_torch.cli.fitting import check, demo, fit
 from rids_torch.cli.runs import export, predict, report, suggest
 from rids_torch.cli.truth import evaluate, simulate
@@ -49,4 +49,5 @@ def _rids(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Always ends in ``SystemExit``."""
+    spare_stdout(exact=False)  # for the help, which is printed before any command runs
     app(arguments, prog_name="rids")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -73,12 +72,19 @@ def demo(
 ) -> None:
     """Simulate a small knockout study, fit it, and score the result."""
     with interruptible("run the demo again to start afresh"):
-        names = (Path("runs", "demo" if number == 1 else f"demo-{number}") for number in count(1))
-        out = out or next(name for name in names if force or not name.exists())
+        out = out or _demo_folder(force)
         data = out / "data"
         rt.simulate(**_DEMO).save(data, force=force)
         say(f"Simulated a knockout study of a known network in {data}")
         _fit([data / "expression.tsv"], out, gold=data / "gold.tsv", holdout=True, force=force)
+
+
+def _demo_folder(force: bool) -> Path:
+    folder, number = Path("runs", "demo"), 1
+    while folder.exists() and not force:
+        number += 1
+        folder = Path("runs", f"demo-{number}")
+    return folder
 
 
 def _fit(files: list[Path], out: Path, **options: Any) -> None:

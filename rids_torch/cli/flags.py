@@ -20,6 +20,7 @@ _ORDER = ["", STUDY, RUN, _READING, _METHOD, _MACHINE]
 _PANELS = {ReadOptions: _READING, Settings: _METHOD}
 _MOVED = {"design": STUDY} | dict.fromkeys(["fdr", "top", "holdout"], RUN)
 _MOVED |= dict.fromkeys(["device", "dtype", "chunk"], _MACHINE)
+_METAVARS = {int: "N", float: "X", bool: ""}
 
 
 def option(text: str, metavar: str | None = None, *names: str, panel: str | None = None) -> Any:
@@ -44,7 +45,7 @@ def with_flags(*sources: type) -> Callable[[Command], Command]:
         for source in sources:
             hints = get_type_hints(source)
             parameters += [_flag(field, plain_type(hints[field.name]), _PANELS[source]) for field in fields(source)]
-        parameters.sort(key=lambda p: _ORDER.index(get_args(p.annotation)[1].rich_help_panel or ""))
+        parameters.sort(key=_place_in_help)
         command.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {p.name: p.annotation for p in parameters}
         return command
@@ -52,14 +53,27 @@ def with_flags(*sources: type) -> Callable[[Command], Command]:
     return extend
 
 
+def _place_in_help(parameter: Parameter) -> int:
+    _, info = get_args(parameter.annotation)
+    return _ORDER.index(info.rich_help_panel or "")
+
+
 def _flag(field: Field, kind: Any, panel: str) -> Parameter:
     """The library checks the value, so that a flag, a config file and a keyword get the same message."""
-    text, default = field.metadata["help"], PRESETS["default"].get(field.name, field.default)
-    if get_origin(kind) is Literal:
-        text += f" One of: {', '.join(get_args(kind))}."
-    if default is not None and kind is not bool:
-        text += f" Default: {default}{', or as the preset says' * (field.default is None)}."
-    metavar = "FILE" if field.name == "design" else {int: "N", float: "X", bool: ""}.get(kind, "TEXT")
-    info = option(text, metavar, "--" + field.name.replace("_", "-"), panel=_MOVED.get(field.name, panel))
+    name = "--" + field.name.replace("_", "-")
+    metavar = "FILE" if field.name == "design" else _METAVARS.get(kind, "TEXT")
+    info = option(_help(field, kind), metavar, name, panel=_MOVED.get(field.name, panel))
     parsed: Any = kind if kind in (int, float, bool) else str
     return Parameter(field.name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[parsed | None, info])
+
+
+def _help(field: Field, kind: Any) -> str:
+    text = field.metadata["help"]
+    if get_origin(kind) is Literal:
+        text += f" One of: {', '.join(get_args(kind))}."
+    default = PRESETS["default"].get(field.name, field.default)
+    if default is None or kind is bool:
+        return text
+    if field.default is None:
+        return f"{text} Default: {default}, or as the preset says."
+    return f"{text} Default: {default}."

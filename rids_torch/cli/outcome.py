@@ -31,10 +31,11 @@ def outcome(info: dict[str, Any], edges: pd.DataFrame) -> str:
     if scores:
         chance = scores["positives"] / scores["pairs"]
         lines["Accuracy"] = f"AUROC {scores['auroc']:.3f}, AUPR {scores['aupr']:.3f} (by chance: 0.5, {chance:.3f})"
-    if len(edges):
-        table = edges.head(_SHOWN).dropna(axis=1, how="all").to_string(index=False, float_format="{:.3g}".format)
-        return f"{_aligned(lines)}\n\nThe top {min(_SHOWN, len(edges))} of {len(edges):,} ranked edges:\n{table}"
-    return _aligned(lines)
+    if not len(edges):
+        return _aligned(lines)
+    best = edges.head(_SHOWN).dropna(axis=1, how="all")
+    table = best.to_string(index=False, float_format="{:.3g}".format)
+    return f"{_aligned(lines)}\n\nThe top {len(best)} of {len(edges):,} ranked edges:\n{table}"
 
 
 def pointers(run: Path) -> str:
@@ -49,7 +50,9 @@ def pointers(run: Path) -> str:
 def _program(name: str) -> str:
     """How to start a program of this environment, which need not be on the PATH."""
     beside = shutil.which(name, path=sysconfig.get_path("scripts"))
-    return name if beside in (None, shutil.which(name)) else shlex.quote(str(beside))
+    if beside is None or beside == shutil.which(name):
+        return name
+    return shlex.quote(beside)
 
 
 def _figure(value: float | None, form: str) -> str:

@@ -31,7 +31,9 @@ def predict(
     """
     from rids_torch.formats.writing import as_tsv
 
-    print(as_tsv(rt.load(run).predict(perturb).reset_index(allow_duplicates=True)), end="")
+    levels = rt.load(run).predict(perturb)
+    table = levels.reset_index(allow_duplicates=True)  # a gene may be called "perturbation"
+    print(as_tsv(table), end="")
 
 
 def suggest(run: RunPath, n: Annotated[int, option("How many genes.", "N", "-n")] = 10) -> None:
@@ -52,30 +54,17 @@ def export(
 ) -> None:
     """Write the network as GraphML for Cytoscape, or into an .h5ad."""
     from rids_torch.formats.writing import refuse_existing
+    from rids_torch.output.export import write_h5ad
+    from rids_torch.output.run import read_run
 
     kind = out.suffix.lower()
-    if kind != ".h5ad" and (kind != ".graphml" or adata):
-        raise InputError(f"--out must end in {'.h5ad, with --adata' if adata else '.graphml or .h5ad'}; got {out}")
+    if adata and kind != ".h5ad":
+        raise InputError(f"--out must end in .h5ad, with --adata; got {out}")
+    if kind not in (".graphml", ".h5ad"):
+        raise InputError(f"--out must end in .graphml or .h5ad; got {out}")
     refuse_existing([out], force)
     if kind == ".graphml":
         rt.load(run).to_graphml(out, top)
     else:
-        _export_h5ad(run, out, adata, top)
+        write_h5ad(read_run(run), out, adata, top)
     print(out)
-
-
-def _export_h5ad(run: Path, out: Path, source: Path | None, top: int | None) -> None:
-    from rids_torch.formats.writing import atomic
-
-    result = rt.load(run)
-    try:
-        import anndata
-    except ImportError:
-        raise InputError("writing .h5ad needs the anndata package; pip install anndata") from None
-    try:
-        given = None if source is None else anndata.read_h5ad(source)
-    except (OSError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"cannot read {source} as .h5ad: {error}") from error
-    annotated = result.to_anndata(given, top)
-    with atomic(out) as partial:
-        annotated.write_h5ad(partial)

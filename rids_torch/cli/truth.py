@@ -47,6 +47,12 @@ def evaluate(
     as_json: Annotated[bool, switch("--json", "Print JSON.")] = False,
 ) -> None:
     """Score an edge list on a gold standard, by the rules of DREAM5."""
-    scores = rt.evaluate(edges / "edges.tsv" if edges.is_dir() else edges, gold, top=top, null=null)
-    lines = (f"{name}\t{value if isinstance(value, int) else format(value, '.6g')}" for name, value in scores.items())
-    print(json.dumps(scores) if as_json else "\n".join(lines))
+    if edges.is_dir():
+        edges = edges / "edges.tsv"
+    scores = rt.evaluate(edges, gold, top=top, null=null)
+    if as_json:
+        print(json.dumps(scores))
+        return
+    for name, value in scores.items():
+        shown = value if isinstance(value, int) else format(value, ".6g")
+        print(f"{name}\t{shown}")

@@ -30,15 +30,26 @@ def confidence(run: Run) -> tuple[float, int | None]:
 
     The count is None where there are no q-values.
     """
-    fdr, qvalues = run.info["settings"]["fdr"] or _FDR, run.edges["qvalue"]
-    return fdr, None if qvalues.isna().all() else int((qvalues <= fdr).sum())
+    fdr = run.info["settings"]["fdr"] or _FDR
+    qvalues = run.edges["qvalue"]
+    if qvalues.isna().all():
+        return fdr, None
+    return fdr, int((qvalues <= fdr).sum())
+
+
+def _default_top(run: Run) -> int:
+    _, confident = confidence(run)
+    genes = len(run.model.genes)
+    if confident is None:
+        return genes
+    fewest = min(genes, _FEWEST)
+    return max(confident, fewest)
 
 
 def best_edges(run: Run, top: int | None = None) -> pd.DataFrame:
     """The first ``top`` edges, with their ``sign`` and ``rank``. ``Result.to_networkx`` states the default."""
     if top is None:
-        confident, genes = confidence(run)[1], len(run.model.genes)
-        top = genes if confident is None else max(confident, min(genes, _FEWEST))
+        top = _default_top(run)
     elif not isinstance(top, int | np.integer) or top < 1:
         raise InputError(f"top must be a whole number of 1 or more, not {top!r}")
     edges = run.edges.iloc[:top].reset_index(drop=True)
@@ -49,10 +60,17 @@ def gene_table(run: Run, edges: pd.DataFrame) -> pd.DataFrame:
     """A row per gene: whether it was measured and perturbed, and how many targets and regulators ``edges`` give it."""
     model = run.model
     genes = pd.Index(model.genes, dtype=object)
-    ends = {"targets": "source", "regulators": "target"}
-    degrees = {name: np.bincount(genes.get_indexer(edges[end]), minlength=len(genes)) for name, end in ends.items()}
-    flags = {"measured": np.arange(len(genes)) < model.measured, "perturbed": model.perturbed}
-    return pd.DataFrame(flags | degrees, index=genes)
+
+    def degrees(end: str) -> np.ndarray:
+        return np.bincount(genes.get_indexer(edges[end]), minlength=len(genes))
+
+    columns = {
+        "measured": np.arange(len(genes)) < model.measured,
+        "perturbed": model.perturbed,
+        "targets": degrees("source"),
+        "regulators": degrees("target"),
+    }
+    return pd.DataFrame(columns, index=genes)
 
 
 def to_networkx(run: Run, top: int | None) -> nx.DiGraph:
@@ -71,7 +89,7 @@ def write_graphml(run: Run, path: Path, top: int | None) -> None:
 
     graph = to_networkx(run, top)
     graph.remove_nodes_from(list(nx.isolates(graph)))
-    graph = nx.relabel_nodes(graph, lambda gene: _NOT_XML.sub(lambda found: ascii(found[0])[1:-1], gene))
+    graph = nx.relabel_nodes(graph, _xml_name)
     nx.set_node_attributes(graph, {gene: gene for gene in graph}, "name")
     for *_, edge in graph.edges(data=True):
         edge["interaction"] = "activates" if edge["sign"] > 0 else "represses"
@@ -81,15 +99,22 @@ def write_graphml(run: Run, path: Path, top: int | None) -> None:
         nx.write_graphml(graph, partial, named_key_ids=True)
 
 
+def _xml_name(gene: str) -> str:
+    """With the characters that XML cannot hold written as Python escapes."""
+    return _NOT_XML.sub(lambda found: found[0].encode("unicode_escape").decode(), gene)
+
+
 def to_anndata(run: Run, adata: Any, top: int | None) -> Any:
+    """Text goes in as object arrays: before 0.13, anndata may refuse to write the strings that pandas 3 makes."""
     edges = best_edges(run, top)
     genes = gene_table(run, edges)
     if adata is None:
         try:
             from anndata import AnnData
         except ImportError:
-            raise InputError("to_anndata needs anndata: pip install 'rids-torch[h5ad]'") from None
-        adata = AnnData(var=genes[[]])
+            raise InputError("to_anndata needs anndata: pip install anndata") from None
+        no_cells = pd.DataFrame(index=pd.Index([], dtype=object))
+        adata = AnnData(obs=no_cells, var=genes[[]])
     elif not is_anndata(adata):
         raise InputError(f"to_anndata takes an AnnData, or nothing to make a new one; not {type(adata).__name__}")
     places = _places(genes.index, adata.var)
@@ -100,23 +125,47 @@ def to_anndata(run: Run, adata: Any, top: int | None) -> Any:
         adata.varp[f"rids_{name}"] = sparse.csr_matrix(entries, shape=(adata.n_vars, adata.n_vars))
     found = places.to_numpy() >= 0
     for name, column in genes[found].set_axis(places[found]).items():
-        adata.var[f"rids_{name}"] = column.reindex(range(adata.n_vars), fill_value=column.dtype.type(0)).to_numpy()
-    # An object array, which is how anndata stores text under every version of pandas.
-    named = edges.astype({"source": object, "target": object}) if len(edges) else edges.astype("category")
+        zero = column.dtype.type(0)  # for the genes of adata that the network lacks
+        adata.var[f"rids_{name}"] = column.reindex(range(adata.n_vars), fill_value=zero).to_numpy()
+    named = edges.astype({"source": object, "target": object})
+    if edges.empty:  # HDF5 finds no type in an empty column of objects
+        named = edges.astype("category")
     adata.uns["rids"] = {"edges": named, "absent": genes.index[~found].to_numpy()}
     return adata
+
+
+def write_h5ad(run: Run, path: Path, source: Path | None, top: int | None) -> None:
+    """The network alone, or in a copy of the file ``source``."""
+    try:
+        import anndata
+    except ImportError:
+        raise InputError("writing .h5ad needs the anndata package; pip install anndata") from None
+    text_as_objects = pd.option_context("future.infer_string", False)
+    nullable_text_kept = anndata.settings.override(allow_write_nullable_strings=True)  # where the source has some
+    with text_as_objects, nullable_text_kept:
+        try:
+            given = None if source is None else anndata.read_h5ad(source)
+        except (OSError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"cannot read {source} as .h5ad: {error}") from error
+        annotated = to_anndata(run, given, top)
+        with atomic(path) as partial:
+            annotated.write_h5ad(partial)
 
 
 def _places(genes: pd.Index, var: pd.DataFrame) -> pd.Series:
     """Each gene's row of ``var``, or −1: by the column that names the most genes, and failing that by the index."""
 
     def find(names: Any) -> np.ndarray:
-        rows = {gene_name(tidy(name)): row for row, name in reversed(list(enumerate(names)))}
+        rows: dict[str, int] = {}
+        for row, name in enumerate(names):
+            rows.setdefault(gene_name(tidy(name)), row)  # the first of a repeated name
         return np.array([rows.get(gene, -1) for gene in genes])
 
     by_index = find(var.index)
-    by_column = (find(column) for _, column in var.select_dtypes(exclude=["number", "bool"]).items())
-    options = [by_index, *(np.where(rows >= 0, rows, by_index) for rows in by_column)]
+    options = [by_index]
+    for _, column in var.select_dtypes(exclude=["number", "bool"]).items():
+        by_column = find(column)
+        options.append(np.where(by_column >= 0, by_column, by_index))
     places = max(options, key=lambda rows: (rows >= 0).sum())
     if (places < 0).all():
         raise InputError(

@@ -125,12 +125,19 @@ def test_export_to_graphml_replaces_only_with_force(rids, unbroken_run):
 
 def test_export_into_a_copy_of_an_h5ad(rids, unbroken_run):
     anndata = pytest.importorskip("anndata")
-    genes = pd.DataFrame(index=list(rt.load(unbroken_run).genes))
-    anndata.AnnData(np.ones((3, 12)), var=genes).write_h5ad("screen.h5ad")
+    names = list(rt.load(unbroken_run).genes)
+    with pd.option_context("future.infer_string", False), anndata.settings.override(allow_write_nullable_strings=True):
+        genes = pd.DataFrame({"alias": pd.array([None, *"abcdefghijk"], dtype="string")}, index=names)
+        cells = pd.DataFrame({"barcode": ["AAC", "AAG", "AAT"], "guide": ["x", "x", "y"]}, index=["1", "2", "3"])
+        anndata.AnnData(np.ones((3, 12)), cells, genes).write_h5ad("screen.h5ad")
     assert rids("export", unbroken_run, "--adata=screen.h5ad", "--out=copy.h5ad", "--top=5").status == 0
     assert not anndata.read_h5ad("screen.h5ad").varp
     copy = anndata.read_h5ad("copy.h5ad")
     assert (copy.shape, copy.varp["rids_weight"].nnz) == ((3, 12), 5)
+    assert list(copy.obs["barcode"]) == ["AAC", "AAG", "AAT"]
+    assert copy.var["alias"].isna().sum() == 1
+    assert rids("export", unbroken_run, "--out=alone.h5ad").status == 0
+    assert list(anndata.read_h5ad("alone.h5ad").var_names) == names
 
 
 def test_names_stay_text_and_are_never_formulas(rids, small_study, tmp_path):

@@ -1,5 +1,6 @@
 """What holds for every command: help, errors, and what is imported."""
 
+import io
 import os
 import re
 import subprocess
@@ -8,10 +9,11 @@ from dataclasses import fields
 from pathlib import Path
 
 import pytest
+import torch
 import typer
 
 import rids_torch as rt
-from rids_torch.cli import app
+from rids_torch.cli import app, main
 from rids_torch.formats.options import ReadOptions
 from rids_torch.settings import Settings
 
@@ -29,7 +31,7 @@ def test_version(rids):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_and_the_docs_name_every_flag(rids, command):
-    page = "".join((DOCS / name).read_text(encoding="utf-8") for name in ("cli.md", "input.md"))
+    page = "".join(file.read_text(encoding="utf-8") for file in DOCS.rglob("*.md"))
     ended = rids(command, "--help")
     shown = re.sub(r"\x1b\[[\d;]*m", "", ended.out)
     assert ended.status == 0
@@ -110,3 +112,67 @@ def test_a_rank_names_itself_in_an_error(rids, monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "2")
     monkeypatch.setenv("RANK", "1")
     assert rids("fit", "data.tsv", "--out", "run", "--device", "cuda:99").err.startswith("rank 1: error: there is no")
+
+
+def printed_in(encoding, monkeypatch, *arguments):
+    """The exit status, and what a console of that encoding shows."""
+    console = io.TextIOWrapper(io.BytesIO(), encoding=encoding)
+    with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:
+        patch.setattr(sys, "stdout", console)
+        main([str(argument) for argument in arguments])
+    console.flush()
+    return stop.value.code, console.buffer.getvalue().decode(encoding)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_help_is_readable_on_a_narrow_console(command, encoding, monkeypatch):
+    status, shown = printed_in(encoding, monkeypatch, *command.split(), "--help")
+    assert status == 0
+    assert "Usage" in shown
+    assert not re.search(r"\\u|\?", shown)
+
+
+def test_a_narrow_console_keeps_names_apart(fit_small, tmp_path, monkeypatch):
+    study = rt.simulate(6, 6, degree=2, noise=0.01).expression
+    fit_small(study.assign(IFNβ=study["G1"] + study["G2"], IFNbeta=study["G3"] + study["G4"]), out=tmp_path)
+    status, shown = printed_in("cp1252", monkeypatch, "predict", tmp_path, "--perturb", "G1")
+    assert status == 0
+    assert shown.splitlines()[0].split("\t")[-2:] == [r"IFN\u03b2", "IFNbeta"]
+
+
+def allocate_too_much():
+    torch.empty(2**60, dtype=torch.uint8)
+
+
+def fill_the_gpu():
+    raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
+
+
+def blame_a_file():
+    try:
+        allocate_too_much()
+    except RuntimeError as error:
+        raise rt.InputError("the run is damaged") from error
+
+
+@pytest.mark.parametrize(
+    ("failure", "message"),
+    [
+        (allocate_too_much, "out of memory"),
+        (lambda: bytearray(2**60), "out of memory"),
+        (blame_a_file, "out of memory"),
+        (fill_the_gpu, "out of GPU memory"),
+    ],
+)
+def test_running_out_of_memory_is_one_line_and_status_2(rids, failure, message, monkeypatch):
+    monkeypatch.setattr("rids_torch.result.load", lambda run: failure())
+    status, out, err = rids("suggest", "run")
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert err.startswith(f"error: {message};")
+
+
+def test_a_fault_of_the_program_keeps_its_traceback(rids, monkeypatch):
+    monkeypatch.setattr("rids_torch.result.load", lambda run: torch.ones(2) @ torch.ones(3))
+    with pytest.raises(RuntimeError, match="size"):
+        rids("suggest", "run")

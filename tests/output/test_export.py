@@ -135,9 +135,9 @@ def test_an_anndata_of_other_genes_is_refused_untouched(result):
         result.to_anndata(adata.to_df())
 
 
-def test_without_anndata_the_extra_is_named(result, monkeypatch):
+def test_without_anndata_the_package_is_named(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "anndata", None)
-    with pytest.raises(rt.InputError, match=r"\[h5ad\]"):
+    with pytest.raises(rt.InputError, match="pip install anndata"):
         result.to_anndata()
 
 
