@@ -11,15 +11,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from torch import nn
+from torch import Tensor, nn
 
 from rids_torch.analysis.prediction import predict
 from rids_torch.analysis.suggestion import suggest
+from rids_torch.analysis.tensors import StudyTensors, study_frame, study_tensors, to_table
 from rids_torch.errors import InputError
+from rids_torch.evidence.frame import Frame
 from rids_torch.model.network import Network
 from rids_torch.output import export
 from rids_torch.output.folder import RunFolder
+from rids_torch.output.revision import fingerprint, revised, unwrapped
 from rids_torch.output.run import Run, read_run
+from rids_torch.study.read import read
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -30,6 +34,7 @@ class Result:
 
     def __init__(self, run: Run) -> None:
         self._run = run
+        self._fingerprint = fingerprint(run.model.network)
 
     def __repr__(self) -> str:
         return f"<Result: {len(self.genes):,} genes, {len(self.edges):,} ranked edges>"
@@ -46,8 +51,13 @@ class Result:
 
     @property
     def network(self) -> Network:
-        """The trained module. It works on scaled levels, not in the input's units."""
+        """The trained module. It works on scaled levels, which ``tensors`` and ``to_table`` convert."""
         return self._run.model.network
+
+    @property
+    def response(self) -> nn.Module:
+        """The trained response function itself, without the wrappers that ``network`` calls it through."""
+        return unwrapped(self.network.response)
 
     @property
     def info(self) -> dict[str, Any]:
@@ -80,8 +90,34 @@ class Result:
             raise InputError(f"ask for 1 or more genes, not {n}")
         return suggest(self._run.model, n)
 
+    def tensors(self, data: Any) -> StudyTensors:
+        """A study as ``network`` trains on it: ``levels``, ``clamps`` and ``weights``, each [samples, genes].
+
+        ``data`` is what ``read`` gives or takes. It may be a new study, if it measures the network's genes.
+        """
+        return study_tensors(self._run.model, self._frame(data))
+
+    def to_table(self, levels: Tensor) -> pd.DataFrame:
+        """Levels of the network, [samples, genes], as a table of the measured genes in the input's units."""
+        return to_table(self._run.model, levels)
+
+    def with_network(self, network: Network, data: Any) -> Result:
+        """A new result for a copy of ``network``, which was trained further on ``data``.
+
+        Its edges are the weights that are not zero, ranked by size and without q-values, and its steady states are
+        checked against ``data``.
+        """
+        return Result(revised(self._run, network, self._frame(data)))
+
+    def _frame(self, data: Any) -> Frame:
+        return study_frame(self._run.model, read(data), correct=self.info["settings"]["preset"] == "default")
+
     def save(self, path: str | PathLike[str], *, force: bool = False) -> None:
         """Write a run folder. A run that is already there is replaced only with ``force``."""
+        if fingerprint(self.network) != self._fingerprint:
+            raise InputError(
+                "the network has changed since these edges were listed; save result.with_network(result.network, data)"
+            )
         needed = 6 * self.network.A.numel() + 100 * len(self.edges)
         with closing(RunFolder(Path(path), {"input": {"digest": None}}, needed, force=force)) as folder:
             folder.publish(self._run)

@@ -1,4 +1,4 @@
-"""Measure the default fit beside its peers, for docs/accuracy.md. It needs RIDS_DATA and the extra `benchmark`."""
+"""Measure accuracy beside the peers, for docs/reference/accuracy.md. It needs RIDS_DATA and the extra `benchmark`."""
 
 from benchmarks import confidence, ranking
 from common.command import run_parts

@@ -1,4 +1,4 @@
-"""Measure predictions and suggestions, for docs/prediction.md. It needs RIDS_DATA and the extra `benchmark`."""
+"""Measure predictions and suggestions, for docs/reference/accuracy.md. It needs RIDS_DATA and the extra `benchmark`."""
 
 from benchmarks import prediction, replay
 from common.command import run_parts

@@ -1,4 +1,4 @@
-"""Measure time and memory beside the peers, for docs/speed.md. It needs RIDS_DATA, the extra `benchmark` and an idle
+"""Measure time and memory, for docs/reference/speed.md. It needs RIDS_DATA, the extra `benchmark` and an idle
 Unix machine."""
 
 from benchmarks import costs, speed

@@ -1,4 +1,4 @@
-"""Regenerate the paper's tables and figures. docs/paper.md discusses the results.
+"""Regenerate the paper's tables and figures. docs/reference/paper.md discusses the results.
 
 The parts `dream5` and `speed` read the DREAM5 files from the folder that RIDS_DATA names.
 """

@@ -12,7 +12,7 @@ import rids_torch as rt
 def real_data():
     """The folder of public benchmark data."""
     if not os.environ.get("RIDS_DATA"):
-        pytest.skip("RIDS_DATA is unset: point it at the public benchmark data (docs/data.md)")
+        pytest.skip("RIDS_DATA is unset: point it at the public benchmark data (docs/reference/data.md)")
     return Path(os.environ["RIDS_DATA"]).resolve()
 
 

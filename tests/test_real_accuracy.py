@@ -1,4 +1,4 @@
-"""Floors under the figures in docs/accuracy.md and docs/prediction.md, through the public functions."""
+"""Floors under the figures in docs/reference/accuracy.md, through the public functions."""
 
 import numpy as np
 import pandas as pd

@@ -54,6 +54,8 @@ class Fitted:
 
 
 def fitted(network: Network, frame: Frame) -> Fitted:
+    """Also holds each unmeasured gene at its control level, 1, for no equation tells its basal rate."""
+    network.basal_rate.data[frame.measured :] = 1
     compared, index = frame.contrasts, frame.index
     singles = sorted({condition for condition in compared.conditions if len(condition) == 1})
     genes = np.array([index[condition[0].gene] for condition in singles], dtype=np.int64)

@@ -31,7 +31,13 @@ def loop_gain(network: Network, state: Tensor) -> float:
 
 
 @torch.no_grad()
-def damp(network: Network, state: Tensor, factor: float) -> None:
-    """Weaken every edge by ``factor``, and keep the production at ``state`` as it was."""
+def stabilise(network: Network, state: Tensor) -> tuple[float, float]:
+    """Weaken all edges until the loop gain is low enough, and keep the production at ``state`` as it was.
+
+    Gives the loop gain before, and the factor.
+    """
+    gain = loop_gain(network, state)
+    factor = HIGHEST_LOOP_GAIN / max(gain, HIGHEST_LOOP_GAIN)
     network.basal_rate.lerp_(network(state), 1 - factor)
     network.gain *= factor
+    return gain, factor

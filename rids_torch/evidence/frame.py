@@ -11,6 +11,7 @@ from rids_torch.study.dataset import Condition, Dataset
 from rids_torch.study.units import Units
 
 ASSUMED = {"knockout": 0.0, "knockdown": 0.5, "overexpression": 2.0}  # times the control level, where none is measured
+_STILL = 1e-4  # a range below this share of a gene's level is lost in float32
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,22 @@ class Frame:
     def index(self) -> dict[str, int]:
         return {gene: position for position, gene in enumerate(self.genes)}
 
+    @property
+    def moves(self) -> np.ndarray:
+        """[genes], true for those whose level varies at all."""
+        return np.ptp(self.levels, axis=0) > _STILL
+
+    @property
+    def responds(self) -> np.ndarray:
+        """[genes], true for those that vary while they are free."""
+        free = np.where(self.known, self.levels, np.nan)
+        return np.fmax.reduce(free) - np.fmin.reduce(free) > _STILL
+
+    @property
+    def signal(self) -> np.ndarray:
+        """[genes], the sum of each one's squared changes, in units of its noise."""
+        return np.nansum((self.contrasts.change / self.contrasts.noise) ** 2, axis=0)
+
 
 def standard_frame(data: Dataset, power: float | None = None) -> Frame:
     """Steady the noise with a power, then scale each gene to [0, 1]: from zero, or for logarithms from its lowest.
@@ -56,16 +73,23 @@ def standard_frame(data: Dataset, power: float | None = None) -> Frame:
     stabilised = data.values**power
     low = np.nan_to_num(np.fmin.reduce(stabilised)) if logarithmic else np.zeros(len(data.genes))
     span = np.nan_to_num(np.fmax.reduce(stabilised)) - low
-    return frame(data, Units(power, low, np.where(span > 0, span, 1.0), logarithmic))
+    span = np.where(span > 0, span, 1.0)
+    return frame(data, Units(power, low, span, logarithmic, data.log1p_base, typical_depth(data)))
 
 
-def frame(data: Dataset, units: Units, *, correct: bool = True) -> Frame:
+def typical_depth(data: Dataset) -> float | None:
+    """The total count of a sample, to which the study was normalised."""
+    return float(np.median(np.nansum(data.values, axis=1))) if data.scale == "counts" else None
+
+
+def frame(data: Dataset, units: Units, *, correct: bool = True, unmeasured: tuple[str, ...] | None = None) -> Frame:
     """Put ``data`` on the scale of ``units``.
 
     ``correct`` sets a knocked-out gene to zero, and takes out the drift between the batches of a screen, which would
-    make every gene seem to follow every other.
+    make every gene seem to follow every other. ``unmeasured`` takes the place of the study's own unmeasured genes.
     """
-    genes, extra = data.genes + data.unmeasured, len(data.unmeasured)
+    unmeasured = data.unmeasured if unmeasured is None else unmeasured
+    genes, extra = data.genes + unmeasured, len(unmeasured)
 
     def widen(values: np.ndarray, fill: float) -> np.ndarray:
         return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, extra)], constant_values=fill)

@@ -9,9 +9,24 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.errors import InputError
+from rids_torch.evidence.frame import Frame, frame, typical_depth
 from rids_torch.study.dataset import Dataset
+from rids_torch.study.units import Units
 
 _STILL = 1e-9  # a change below this share of the largest level is rounding
+
+
+def paper_frame(data: Dataset, *, denoise: bool) -> tuple[Dataset, Frame]:
+    """The pooled conditions, as they are or through ``preprocess``, and their frame."""
+    pooled, low, span = preprocess(data) if denoise else (pool(data), 0.0, 1.0)
+    if np.nanmin(pooled.values) < 0:
+        raise InputError("--preset paper takes levels of zero or more as they are; use the default preset")
+    genes = len(data.genes)
+    as_they_are = Units(1.0, np.zeros(genes), np.ones(genes), logarithmic=True)
+    unscaled = frame(replace(pooled, scale="log"), as_they_are, correct=False)
+    lows, spans = unscaled.units.low + low, unscaled.units.span * span
+    units = Units(1.0, lows, spans, data.scale in ("log", "logfc"), data.log1p_base, typical_depth(data))
+    return pooled, replace(unscaled, units=units)
 
 
 def pool(dataset: Dataset) -> Dataset:

@@ -13,31 +13,28 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import torch
 from torch import nn
 
 from rids_torch.analysis.check import check_steady_states
+from rids_torch.analysis.findings import findings
 from rids_torch.analysis.holdout import choose_held_out, held_out_errors
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.errors import InputError
-from rids_torch.fitting.default import DefaultEstimator
-from rids_torch.fitting.estimator import Estimator
+from rids_torch.fitting.default import fit_default
 from rids_torch.fitting.inputs import Inputs, read_inputs, sort_options
-from rids_torch.fitting.paper import PaperEstimator
+from rids_torch.fitting.job import Job, isolated
+from rids_torch.fitting.paper import fit_paper
 from rids_torch.fitting.progress import Progress
-from rids_torch.fitting.record import findings, plan, provenance
+from rids_torch.fitting.record import plan, provenance
 from rids_torch.fitting.resources import disk_needed, require_memory
+from rids_torch.fitting.steps import Trained
 from rids_torch.fitting.team import Team, assemble, suit
-from rids_torch.fitting.training import Trained, train
-from rids_torch.judge.score import Recipe
 from rids_torch.model.custom import checked
 from rids_torch.model.response import RESPONSES
 from rids_torch.output.folder import RunFolder, refuse_taken
 from rids_torch.output.run import Run, named, read_run
 from rids_torch.result import Result
-from rids_torch.settings import Settings
-from rids_torch.study.dataset import Dataset
+from rids_torch.study.dataset import Condition, Dataset
 
 
 def fit(
@@ -74,22 +71,21 @@ def fit(
     reading, settings = sort_options(config, options | lists | {"response": response if custom is None else None})
     if resume and out is None:
         raise InputError("resume needs the folder of the run, as out")
-    with assemble(settings.device) as team, ExitStack() as stack:
+    with assemble(settings.device) as team, isolated(team.device, settings.seed), ExitStack() as stack:
         settings = suit(settings, team.device)
         if out is not None and not (force or resume):
             team.lead(lambda: refuse_taken(Path(out)))  # before a large file is read
-        stack.enter_context(torch.random.fork_rng(devices=[team.device] if team.device.type == "cuda" else []))
-        torch.manual_seed(settings.seed)
         module = RESPONSES[str(settings.response)]() if custom is None else checked(deepcopy(custom))
         inputs = read_inputs(data, **reading)
         progress = Progress(show=verbose and team.rank == 0)
         if progress.show:
             print(inputs.summary, file=sys.stderr)
+        if settings.preset != "default" and inputs.prior is not None:
+            raise InputError("--prior needs the default preset; the paper's method has no place for it")
+        info = provenance(inputs, settings, module)
+        _require_one_plan(team, plan(info))
         require_memory(inputs.shape, settings, team)
         held_out = choose_held_out(inputs.data, settings.seed) if settings.holdout else []
-        estimator, info = _build(inputs, inputs.data, module, settings, team), provenance(inputs, settings, module)
-        if len(set(team.gather(json.dumps([inputs.shape, plan(info)["settings"]])))) > 1:
-            raise InputError("the ranks were given different data or settings; give each the same files and flags")
         folder: RunFolder | None = None
 
         def claim(path: Path) -> Run | None:
@@ -101,16 +97,7 @@ def fit(
 
         run = None if out is None else team.lead(lambda: claim(Path(out)))
         if run is None:
-            trained = train(estimator, progress, folder)
-            tables = {"genes": trained.genes, "history": trained.history}
-            tables["steady_states"] = check_steady_states(trained.model, estimator.frame)
-            if held_out:
-                rest = inputs.data.select(np.array([condition not in held_out for condition in inputs.data.conditions]))
-                second = train(
-                    _build(inputs, rest, module, replace(settings, top=1), team), progress, folder, "holdout"
-                )
-                tables["holdout"] = held_out_errors(second.model, inputs.data, held_out)
-            run = _conclude(trained, tables, info, inputs.gold)
+            run = _run(inputs, module, held_out, Job(settings, team, progress, folder), info)
             if folder:
                 folder.publish(run)
         elif progress.show:
@@ -120,19 +107,36 @@ def fit(
     return Result(run)
 
 
-def _conclude(trained: Trained, tables: dict[str, pd.DataFrame], info: dict, gold: pd.DataFrame | None) -> Run:
-    edges, scores = named(trained.edges, trained.model.genes), None
-    if gold is not None:
-        scored = accuracy(edges, gold, strict=False)
-        scores, tables = scored.summary(), tables | {"accuracy": scored.curves()}
-    info = json.loads(json.dumps(info | {"accuracy": scores} | findings(trained, tables)))  # as it will be read back
-    return Run(trained.model, edges, info, tables)
+def _require_one_plan(team: Team, own: dict[str, Any]) -> None:
+    """Each rank trains some of the genes, so ranks that disagree would give a mixed network."""
+    plans = team.gather(json.dumps(own, sort_keys=True))
+    if others := [rank for rank, other in enumerate(plans) if other != plans[0]]:
+        raise InputError(
+            f"rank {others[0]} was given different data or settings than rank 0; give each the same files and flags"
+        )
 
 
-def _build(inputs: Inputs, data: Dataset, response: nn.Module, settings: Settings, team: Team) -> Estimator:
-    """The preset's estimator, on ``data`` and a copy of ``response``."""
-    if settings.preset == "default":
-        return DefaultEstimator(data, inputs.regulators, deepcopy(response), settings, team, inputs.prior, Recipe())
-    if inputs.prior is not None:
-        raise InputError("--prior needs the default preset; the paper's method has no place for it")
-    return PaperEstimator(data, inputs.regulators, deepcopy(response), settings, team)
+def _run(inputs: Inputs, response: nn.Module, held_out: list[Condition], job: Job, info: dict[str, Any]) -> Run:
+    """Train, check, and score."""
+    trained = _method(inputs, inputs.data, response, job)
+    model, edges = trained.model, named(trained.edges, trained.model.genes)
+    if job.settings.fdr is not None:
+        edges = edges[edges["qvalue"] <= job.settings.fdr]
+    tables = trained.tables | {"steady_states": check_steady_states(model, trained.frame)}
+    if held_out:
+        rest = inputs.data.select(np.array([condition not in held_out for condition in inputs.data.conditions]))
+        second = _method(inputs, rest, response, replace(job, settings=replace(job.settings, top=1), name="holdout"))
+        tables["holdout"] = held_out_errors(second.model, inputs.data, held_out)
+    scores = None
+    if inputs.gold is not None:
+        scored = accuracy(edges, inputs.gold, strict=False)
+        scores, tables["accuracy"] = scored.summary(), scored.curves()
+    info = info | {"accuracy": scores, "estimates": trained.estimates} | findings(model, edges, tables)
+    return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back
+
+
+def _method(inputs: Inputs, data: Dataset, response: nn.Module, job: Job) -> Trained:
+    """The preset's method, on ``data`` and a copy of ``response``."""
+    if job.settings.preset == "default":
+        return fit_default(data, inputs.regulators, inputs.prior, deepcopy(response), job)
+    return fit_paper(data, inputs.regulators, deepcopy(response), job)

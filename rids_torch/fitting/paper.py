@@ -6,62 +6,64 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from rids_torch.errors import InputError
-from rids_torch.evidence.frame import frame
-from rids_torch.evidence.paper import pool, preprocess, zero_set
-from rids_torch.fitting.estimator import Estimator
-from rids_torch.fitting.team import Team
+from rids_torch.analysis.edges import rank_edges
+from rids_torch.analysis.fitted import fitted
+from rids_torch.evidence.frame import Frame
+from rids_torch.evidence.paper import paper_frame, zero_set
+from rids_torch.fitting.job import Job
+from rids_torch.fitting.steps import Trained, learn_curve, pose_equations, solve
+from rids_torch.fitting.training import Solved, train
 from rids_torch.settings import Settings
 from rids_torch.solvers.adam import solve_adam
+from rids_torch.solvers.equations import Equations
 from rids_torch.solvers.exact import solve_exact
 from rids_torch.solvers.problem import Callback, Problem, Solution
 from rids_torch.study.dataset import Dataset
-from rids_torch.study.units import Units
 
 _ADAM_STEPS = 100
 
 
-class PaperEstimator(Estimator):
-    basal_rate = False
+def fit_paper(data: Dataset, regulators: Sequence[str] | None, response: nn.Module, job: Job) -> Trained:
+    frame, equations, doubted = paper_equations(data, regulators, response, job)
+    equations = learn_curve(equations, frame, job)
+    chunks = job.chunks(len(frame.genes), max(equations.inputs.shape))
 
-    def __init__(
-        self, data: Dataset, regulators: Sequence[str] | None, response: nn.Module, settings: Settings, team: Team
-    ) -> None:
-        logarithmic, genes = data.scale in ("log", "logfc"), len(data.genes)
-        data, low, span = (pool(data), 0.0, 1.0) if settings.preset == "paper" else preprocess(data)
-        if np.nanmin(data.values) < 0:
-            raise InputError("--preset paper takes levels of zero or more as they are; use the default preset")
-        unscaled = frame(replace(data, scale="log"), Units(1.0, np.zeros(genes), np.ones(genes), True), correct=False)
-        units = Units(1.0, unscaled.units.low + low, unscaled.units.span * span, logarithmic)
-        super().__init__(replace(unscaled, units=units), regulators, response, settings, team)
-        measured = self.regulators < genes
-        self.zeros = np.zeros((len(self.frame.genes), len(self.regulators)), bool)
-        self.zeros[:genes, measured] = zero_set(
-            data, self.regulators[measured], settings.delta or 0.0, signed=settings.nonnegative
-        )
-        self.soft = settings.solver == "basis-pursuit" and not settings.hard_mask
+    def solve_chunk(chunk: int, callback: Callback) -> Solved:
+        problem = equations.problem(chunks.rows[chunk])
+        if doubted is not None:
+            problem.doubted = equations.tensor(doubted[chunks.rows[chunk]]).bool()
+        solution = _solve(problem, job.settings, callback)
+        return Solved(problem.network, solution, problem.network.weight, problem.network.weight.abs())
 
-    def allowed(self, rows: slice | np.ndarray) -> np.ndarray:
-        return super().allowed(rows) & (self.soft | ~self.zeros[rows])
+    training = train(solve_chunk, equations, chunks, job)
+    model = fitted(training.network, frame)
+    edges = rank_edges(model, training.weight, training.score, job.settings.top)
+    return Trained(frame, model, edges, training.tables, {})
 
-    def pose(self, chunk: int) -> Problem:
-        rows = self.chunks[chunk]
-        doubted = torch.tensor(self.zeros[rows], device=self.team.device) if self.soft else None
-        return replace(self.problem(rows, self.chunk_b), doubted=doubted)
 
-    def solve(self, problem: Problem, callback: Callback) -> Solution:
-        """Without a basal rate H is all but its mean, where Adam crawls: it learns b, and Newton's method ends A."""
-        if self.settings.solver != "adam":
-            return super().solve(problem, callback)
-        steps = solve_adam(problem, max_steps=min(_ADAM_STEPS, self.settings.steps), callback=callback).steps
-        solution = solve_exact(problem, callback=lambda step, sums: callback(steps + step, sums))
-        return solution._replace(steps=steps + solution.steps)
+def paper_equations(
+    data: Dataset, regulators: Sequence[str] | None, response: nn.Module, job: Job
+) -> tuple[Frame, Equations, np.ndarray | None]:
+    """The zero set masks A. Basis pursuit takes it as evidence instead, and then it is given back."""
+    settings = job.settings
+    pooled, frame = paper_frame(data, denoise=settings.preset != "paper")
+    equations = pose_equations(frame, regulators, response, job, basal_rate=False)
+    measured = equations.regulators < frame.measured
+    zeros = np.zeros_like(equations.allowed)
+    zeros[: frame.measured, measured] = zero_set(
+        pooled, equations.regulators[measured], settings.delta or 0.0, signed=settings.nonnegative
+    )
+    if settings.solver == "basis-pursuit" and not settings.hard_mask:
+        return frame, equations, zeros
+    return frame, replace(equations, allowed=equations.allowed & ~zeros), None
 
-    def rank(self, chunk: int, problem: Problem) -> tuple[Tensor, Tensor]:
-        return problem.network.weight, problem.network.weight.abs()
 
-    def q_values(self, scores: np.ndarray) -> np.ndarray:
-        return np.full(len(scores), np.nan)
+def _solve(problem: Problem, settings: Settings, callback: Callback) -> Solution:
+    """Without a basal rate H is all but its mean, where Adam crawls: it learns b, and Newton's method ends A."""
+    if settings.solver != "adam":
+        return solve(problem, settings, callback)
+    steps = solve_adam(problem, max_steps=min(_ADAM_STEPS, settings.steps), callback=callback).steps
+    solution = solve_exact(problem, callback=lambda step, sums: callback(steps + step, sums))
+    return solution._replace(steps=steps + solution.steps)

@@ -1,135 +1,128 @@
-"""Run an estimator over its chunks, on every rank, and put the parts together."""
+"""Train every chunk of targets, on every rank and with checkpoints, and put the parts together."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from rids_torch.analysis.fitted import Fitted, fitted
 from rids_torch.errors import InputError
-from rids_torch.evidence.posterior import ROUNDS
-from rids_torch.fitting.estimator import Estimator
+from rids_torch.fitting.job import Chunks, Job, Part
 from rids_torch.fitting.progress import Progress
+from rids_torch.model.network import Network
 from rids_torch.solvers.adam import INTERPOLATION_ERROR
+from rids_torch.solvers.equations import Equations
+from rids_torch.solvers.problem import Callback, Solution
 
-Part = dict[str, Tensor]
 _SUMS = ["residual", "l1", "l2", "edges", "gap"]
 
 
-class Store(Protocol):
-    """Keeps finished chunks."""
+class Solved(NamedTuple):
+    """One chunk. ``weight``, on h, and ``score`` are [targets, regulators]; an edge of weight zero is not listed."""
 
-    def load(self, name: str) -> Part | None: ...
+    network: Network
+    solution: Solution
+    weight: Tensor
+    score: Tensor
 
-    def save(self, name: str, part: Part) -> None: ...
 
+class Training(NamedTuple):
+    """All chunks, with ``weight`` and ``score`` on the CPU.
 
-@dataclass(frozen=True)
-class Trained:
-    """Attributes:
-    edges: source and target as positions, weight, score, qvalue; best first.
-    genes: a row per gene: objective, gap, converged, infeasible.
-    history: a row per look at the training: step, the loss's terms and the edge count as sums, and the mean gap.
+    Attributes:
+        tables: ``genes`` has a row per gene: objective, gap, converged, infeasible. ``history`` has a row per look at
+            the training: step, the loss's terms and the edge count as sums, and the mean gap.
     """
 
-    model: Fitted
-    edges: pd.DataFrame
-    genes: pd.DataFrame
-    history: pd.DataFrame
-    estimates: dict[str, Any]
+    network: Network
+    weight: Tensor
+    score: Tensor
+    tables: dict[str, pd.DataFrame]
 
 
-def train(estimator: Estimator, progress: Progress, store: Store | None = None, name: str = "chunk") -> Trained:
-    """``store`` is used on the first rank alone."""
-    team, chunks = estimator.team, estimator.chunks
-    with progress.stage("weighing the evidence", ROUNDS) as bar:
-        estimator.prepare(bar.update)
-    parts: dict[int, Part] = {}
-    with progress.stage("training", len(estimator.frame.genes), "genes") as bar:
-        for first in range(0, len(chunks), team.size):
-            batch = range(first, min(first + team.size, len(chunks)))
-            kept = team.lead(lambda batch=batch: {c: store.load(f"{name}-{c}") if store else None for c in batch})  # type: ignore[misc]
-            own = first + team.rank
-            fresh = _train_chunk(estimator, own, progress) if own in kept and kept[own] is None else None
+Task = Callable[[int, Callback], Solved]
+
+
+def train(task: Task, equations: Equations, chunks: Chunks, job: Job) -> Training:
+    """Give ``task`` the number of each chunk that has no checkpoint yet, on the rank that owns it."""
+    team, count = job.team, len(chunks.rows)
+    parts: list[Part] = []
+    with job.progress.stage("training", chunks.rows[-1].stop, "genes") as bar:
+        for first in range(0, count, team.size):
+            batch, own = range(first, min(first + team.size, count)), first + team.rank
+            kept = team.lead(partial(_checkpoints, job, batch))
+            untrained = own in batch and own not in kept
+            fresh = _train_chunk(task, own, chunks.rows[own], job.progress) if untrained else None
+            if own in kept:
+                _replay(kept[own], job.progress)
             for chunk, part in zip(batch, team.gather(fresh), strict=False):
-                if store and part:
-                    store.save(f"{name}-{chunk}", part)
-                parts[chunk] = part or kept[chunk] or {}
-                if chunk == own and not part:  # so that the live curves are those of an unbroken run
-                    for step, *sums in parts[chunk]["history"].tolist():
-                        progress.look(int(step), dict(zip(_SUMS, sums, strict=True)), len(parts[chunk]["gap"]))
-                bar.update(chunks[chunk].stop - chunks[chunk].start)
-    return _join(estimator, list(parts.values()))
+                if job.store and part:
+                    job.store.save(f"{job.name}-{chunk}", part)
+                parts.append(part or kept[chunk])
+                bar.update(len(parts[-1]["gap"]))
+    return _join(equations, parts)
 
 
-def _train_chunk(estimator: Estimator, chunk: int, progress: Progress) -> Part:
-    problem, history = estimator.pose(chunk), []
+def _checkpoints(job: Job, chunks: range) -> dict[int, Part]:
+    found = {chunk: job.store.load(f"{job.name}-{chunk}") for chunk in chunks} if job.store else {}
+    return {chunk: part for chunk, part in found.items() if part}
+
+
+def _replay(part: Part, progress: Progress) -> None:
+    """So that the live curves of a resumed run are those of an unbroken one."""
+    for step, *sums in part["history"].tolist():
+        progress.look(int(step), dict(zip(_SUMS, sums, strict=True)), len(part["gap"]))
+
+
+def _train_chunk(task: Task, chunk: int, rows: slice, progress: Progress) -> Part:
+    history = []
 
     def callback(step: int, sums: dict[str, float]) -> None:
         history.append([step, *(sums[name] for name in _SUMS)])
-        progress.look(step, sums, len(problem.observed))
+        progress.look(step, sums, rows.stop - rows.start)
 
-    solution, network = estimator.solve(problem, callback), problem.network
-    with torch.no_grad():
-        weight, score = estimator.rank(chunk, problem)
-        part = {
-            "A": network.weight,
-            "log_b": network.log_b.expand(len(weight), -1),
-            "basal_rate": network.basal_rate,
-            "weight": weight,
-            "score": torch.where(weight != 0, score, -torch.inf),
-            "objective": solution.objective,
-            "gap": solution.gap,
-            "converged": solution.converged,
-            "infeasible": torch.zeros_like(solution.converged) if solution.infeasible is None else solution.infeasible,
-            "history": torch.tensor(history, dtype=torch.float64),
-        }
+    network, solution, weight, score = task(chunk, callback)
     if not (weight.isfinite().all() and network.basal_rate.isfinite().all()):
         raise InputError("training gave values that are not finite; try --dtype float64, or another --response")
+    part = {
+        "A": network.weight,
+        "log_b": network.log_b.expand(len(weight), -1),
+        "basal_rate": network.basal_rate,
+        "weight": weight,
+        "score": torch.where(weight != 0, score, -torch.inf),
+        "objective": solution.objective,
+        "gap": solution.gap,
+        "converged": solution.converged,
+        "infeasible": torch.zeros_like(solution.converged) if solution.infeasible is None else solution.infeasible,
+        "history": torch.tensor(history, dtype=torch.float64),
+    }
     return {key: value.detach().cpu().contiguous().clone() for key, value in part.items()}
 
 
 @torch.no_grad()
-def _join(estimator: Estimator, parts: list[Part]) -> Trained:
+def _join(equations: Equations, parts: list[Part]) -> Training:
     def joined(key: str) -> Tensor:
         return torch.cat([part.pop(key) for part in parts])
 
-    frame, network = estimator.frame, estimator.network(slice(None), estimator.settings.b)
+    network = equations.network(slice(None), equations.settings.b)
     network.A.copy_(joined("A"))
     network.log_b.copy_(joined("log_b")[: len(network.log_b)])
     network.basal_rate.copy_(joined("basal_rate"))
-    network.basal_rate[frame.measured :] = 1
-    network.interpolate(estimator.inputs, INTERPOLATION_ERROR)
+    network.interpolate(equations.inputs, INTERPOLATION_ERROR)
     genes = pd.DataFrame({key: joined(key).numpy() for key in ("objective", "gap", "converged", "infeasible")})
-    # A chunk that has finished keeps its last values while the others go on.
-    tables = [pd.DataFrame(p["history"].numpy(), columns=["step", *_SUMS]).groupby("step").last() for p in parts]
-    steps = sorted({step for table in tables for step in table.index})
-    history = pd.concat([table.reindex(steps).ffill().bfill() for table in tables]).groupby("step").sum().reset_index()
+    history = _summed_history(parts)
     history["gap"] /= len(genes)
-    damping = estimator.stabilise(network)
-    edges = _edges(estimator, joined("weight").mul_(damping), joined("score"))
-    return Trained(fitted(network, frame), edges, genes, history, estimator.estimates)
+    return Training(network, joined("weight"), joined("score"), {"genes": genes, "history": history})
 
 
-def _edges(estimator: Estimator, weight: Tensor, score: Tensor) -> pd.DataFrame:
-    """The weight is put into the target's units, at its control level."""
-    settings, frame, flat = estimator.settings, estimator.frame, score.flatten().numpy()
-    cut = np.partition(flat, -settings.top)[-settings.top] if settings.top < len(flat) else -np.inf
-    places = np.flatnonzero((flat >= cut) & (flat > -np.inf))
-    places = places[np.argsort(-flat[places], kind="stable")][: settings.top]
-    target, column = np.divmod(places, score.shape[1])
-    edges = pd.DataFrame(
-        {
-            "source": estimator.regulators[column],
-            "target": target,
-            "weight": weight.numpy()[target, column] * frame.units.slope(frame.contrasts.control)[target],
-            "score": flat[places].astype(float),
-            "qvalue": estimator.q_values(flat[places]),
-        }
-    )
-    return edges if settings.fdr is None else edges[edges["qvalue"] <= settings.fdr]
+def _summed_history(parts: list[Part]) -> pd.DataFrame:
+    """A chunk that has finished keeps its last values while the others go on."""
+    tables = [pd.DataFrame(part["history"].numpy(), columns=["step", *_SUMS]) for part in parts]
+    tables = [table.groupby("step").last() for table in tables]
+    steps = sorted({step for table in tables for step in table.index})
+    padded = [table.reindex(steps).ffill().bfill() for table in tables]
+    return pd.concat(padded).groupby("step").sum().reset_index()

@@ -57,6 +57,6 @@ def calibrated(scores: np.ndarray) -> np.ndarray:
     """The log odds that an edge is real.
 
     The lines of evidence overlap, so their sum overstates it, the more the larger it is. The curve is one for all
-    data; docs/accuracy.md shows how it fares.
+    data; docs/reference/accuracy.md shows how it fares.
     """
     return 2.6 * np.arcsinh(scores / 3) - 3.5

@@ -1,4 +1,4 @@
-"""A finished run, and its format on disk: ``run.json``, ``model.safetensors`` and ``edges.tsv`` (docs/runs.md)."""
+"""A finished run, and its format on disk, which docs/reference/runs.md describes."""
 
 from __future__ import annotations
 
@@ -48,6 +48,8 @@ def write_run(run: Run, folder: Path) -> None:
     model, network = run.model, run.model.network
     inner = network.response.response if isinstance(network.response, Normalised) else network.response
     tensors = {f"network.{key}": value for key, value in network.state_dict().items()}
+    for key in (key for key in tensors if key.startswith("network.response.")):
+        tensors[key] = tensors[key].clone()  # safetensors refuses tied weights
     if isinstance(inner, Custom):
         tensors |= {f"stand_in.{key}": value for key, value in tabulate(inner, network.log_b).state_dict().items()}
     arrays = {name: getattr(model, name) for name in _ARRAYS} | {"low": model.units.low, "span": model.units.span}
@@ -63,6 +65,8 @@ def write_run(run: Run, folder: Path) -> None:
         "measured": model.measured,
         "power": model.units.power,
         "logarithmic": model.units.logarithmic,
+        "log1p_base": model.units.log1p_base,
+        "depth": model.units.depth,
         "order": network.order,
         "normalised": inner is not network.response,
         "basal_rate": network.basal_rate.requires_grad,
@@ -113,7 +117,8 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
         if about["record"] != _seal(info):
             raise edited
         network = _network(tensors, about, info["settings"], response)
-        units = Units(about["power"], tensors["low"].numpy(), tensors["span"].numpy(), about["logarithmic"])
+        low, span = tensors["low"].numpy(), tensors["span"].numpy()
+        units = Units(about["power"], low, span, about["logarithmic"], about.get("log1p_base"), about.get("depth"))
         arrays = {name: tensors[name].numpy() for name in _ARRAYS}
         model = Fitted(network, tuple(about["genes"]), about["measured"], units, **arrays)
         tables = {

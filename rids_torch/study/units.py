@@ -13,12 +13,16 @@ class Units:
 
     Attributes:
         logarithmic: whether the values are logarithms, taken to be of base 2. The power is then 1.
+        log1p_base: the base, where they are known to be logarithms of one plus the abundance.
+        depth: for counts, the total of a sample, to which they are normalised.
     """
 
     power: float
     low: np.ndarray
     span: np.ndarray
     logarithmic: bool
+    log1p_base: float | None = None
+    depth: float | None = None
 
     def to_level(self, values: np.ndarray) -> np.ndarray:
         return (values**self.power - self.low) / self.span
@@ -38,4 +42,11 @@ class Units:
         if factor == 0:
             return np.zeros_like(levels)
         values = self.to_value(levels)
-        return self.to_level(values + np.log2(factor) if self.logarithmic else values * factor).clip(min=0)
+        if self.log1p_base:
+            nats = np.log(self.log1p_base)
+            values = np.log1p(factor * np.expm1(values * nats).clip(min=0)) / nats
+        elif self.logarithmic:
+            values = values + np.log2(factor)
+        else:
+            values = values * factor
+        return self.to_level(values).clip(min=0)

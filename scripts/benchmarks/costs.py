@@ -6,21 +6,23 @@ import pstats
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import pandas as pd
 import torch
 from common.datasets import dream5
-from common.ours import estimator_for
+from common.ours import fit
 from common.tables import show
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.speed import ecoli_arguments, seconds
-from rids_torch.solvers.adam import INTERPOLATION_ERROR, Trainer
+from rids_torch.fitting.default import SHRINKAGE
+from rids_torch.solvers.adam import INTERPOLATION_ERROR, Trainer, solve_adam
 
 STAGES = {
     "reading": ("inputs.py", "read_inputs"),
-    "noise model and direct response": ("default.py", "__init__"),
-    "posterior": ("default.py", "prepare"),
+    "noise model": ("frame.py", "standard_frame"),
+    "regression": ("regression.py", "regress"),
     "Adam": ("training.py", "_train_chunk"),
     "steady-state check": ("check.py", "check_steady_states"),
     "writing the run": ("folder.py", "publish"),
@@ -44,12 +46,13 @@ def step(out: Path) -> None:
     """The training step's rate in matrix products alone, over all of its time, beside that of one large product."""
     square = torch.randn(3000, 3000)
     peak = 2 * 3000**3 / min(seconds(lambda: square @ square) for _ in range(5)) / 1e9
-    estimator = estimator_for(dream5(3))
-    estimator.prepare(lambda: None)
-    trainer, rows = Trainer(estimator.pose(0), _STEPS + 11, estimator.shrinkage), []
+    with patch("rids_torch.fitting.steps.solve_adam", wraps=solve_adam) as solver:
+        fit(dream5(3), steps=1)
+    problem = solver.call_args.args[0]  # of the last chunk
+    trainer, rows = Trainer(problem, _STEPS + 11, SHRINKAGE), []
     for phase in ("A and b train", "A alone trains"):
         for _ in range(10):
-            trainer.problem.network.interpolate(estimator.inputs, INTERPOLATION_ERROR)
+            problem.network.interpolate(problem.inputs, INTERPOLATION_ERROR)
             trainer.step()
         with FlopCounterMode(display=False) as counter:
             trainer.step()

@@ -38,7 +38,7 @@ class Study:
 
 def folder(name: str) -> Path:
     if not os.environ.get("RIDS_DATA"):
-        sys.exit("set RIDS_DATA to the folder of public benchmark data; docs/data.md says how to fill it")
+        sys.exit("set RIDS_DATA to the folder of public benchmark data; docs/reference/data.md says how to fill it")
     return Path(os.environ["RIDS_DATA"]) / name
 
 

@@ -1,4 +1,4 @@
-"""Our default estimator on a study, with any of its parts switched off."""
+"""Our default method on a study, with any of its parts switched off."""
 
 from __future__ import annotations
 
@@ -6,32 +6,23 @@ from dataclasses import replace
 from typing import Any
 
 import pandas as pd
-import torch
 
 from common.datasets import Study
 from rids_torch.analysis.metrics import accuracy
-from rids_torch.fitting.default import DefaultEstimator
-from rids_torch.fitting.progress import Progress
-from rids_torch.fitting.team import Team
-from rids_torch.fitting.training import Trained, train
+from rids_torch.fitting.default import fit_default
+from rids_torch.fitting.job import Job
+from rids_torch.fitting.steps import Trained
 from rids_torch.judge.score import Recipe
 from rids_torch.model.response import RESPONSES
 from rids_torch.output.run import named
 from rids_torch.settings import resolve
 
 
-def estimator_for(
-    study: Study, recipe: Recipe | None = None, prior: pd.DataFrame | None = None, **options: Any
-) -> DefaultEstimator:
-    """The gold standard is not passed on."""
-    settings, team = resolve(options), Team(torch.device("cpu"))
+def fit(study: Study, recipe: Recipe | None = None, prior: pd.DataFrame | None = None, **options: Any) -> Trained:
+    """What ``rids fit`` trains, without the steady-state check. The gold standard is not passed on."""
+    settings = resolve(options)
     response = RESPONSES[str(settings.response)]()
-    return DefaultEstimator(study.data, study.regulators, response, settings, team, prior, recipe or Recipe())
-
-
-def fit(study: Study, **options: Any) -> Trained:
-    """What ``rids fit`` trains, without the steady-state check."""
-    trained = train(estimator_for(study, **options), Progress())
+    trained = fit_default(study.data, study.regulators, prior, response, Job(settings), recipe or Recipe())
     return replace(trained, edges=named(trained.edges, trained.model.genes))
 
 

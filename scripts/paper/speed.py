@@ -13,8 +13,8 @@ from common.datasets import dream5
 from common.tables import show
 from joblib import Parallel, cpu_count, delayed
 
-from rids_torch.fitting.paper import PaperEstimator
-from rids_torch.fitting.team import Team
+from rids_torch.fitting.job import Job
+from rids_torch.fitting.paper import paper_equations
 from rids_torch.model.response import Saturating
 from rids_torch.settings import resolve
 from rids_torch.solvers.exact import solve_exact
@@ -36,8 +36,8 @@ def _solve_with_cvxpy(rows: list[tuple[np.ndarray, np.ndarray]], rho: float, gam
 def run(out: Path, sample: int) -> None:
     """Ours solves every gene from zero. cvxpy solves a sample, in a warmed-up process a core, and is scaled to all."""
     study, settings = dream5(3), resolve({"preset": "paper-ecoli", "solver": "exact"})
-    estimator = PaperEstimator(study.data, study.regulators, Saturating(), settings, Team(torch.device("cpu")))
-    problem = estimator.problem(slice(None), "fixed")
+    _, equations, _ = paper_equations(study.data, study.regulators, Saturating(), Job(settings))
+    problem = equations.problem(slice(None), "fixed")
     network, genes, cores = problem.network, len(problem.observed), cpu_count()
 
     start = time.perf_counter()

@@ -32,9 +32,9 @@ def trained_chunks(monkeypatch):
     """The chunks that are trained from now on."""
     chunks, train_chunk = [], training._train_chunk
 
-    def counted(estimator, chunk, progress):
+    def counted(task, chunk, *rest):
         chunks.append(chunk)
-        return train_chunk(estimator, chunk, progress)
+        return train_chunk(task, chunk, *rest)
 
     monkeypatch.setattr(training, "_train_chunk", counted)
     return chunks

@@ -3,13 +3,9 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-import torch
 
 import rids_torch as rt
-from rids_torch.fitting.default import DefaultEstimator
-from rids_torch.fitting.team import Team
-from rids_torch.judge.score import Recipe
-from rids_torch.settings import resolve
+from rids_torch.fitting import steps as method_steps
 from rids_torch.solvers.adam import solve_adam
 
 
@@ -32,13 +28,17 @@ def test_adam_reaches_the_optimum(random_problem, written_out, options):
 
 
 @pytest.mark.parametrize(("knockouts", "noise"), [(30, 0.05), (10, 0.001)])
-def test_the_default_objective_in_float32_is_within_1e_4_on_every_gene(knockouts, noise):
+def test_the_default_objective_in_float32_is_within_1e_4_on_every_gene(knockouts, noise, monkeypatch):
     data = rt.read(rt.simulate(30, knockouts, degree=3, noise=noise, signed=True).expression)
-    settings, team = resolve({"b": "fixed"}), Team(torch.device("cpu"))
-    estimator = DefaultEstimator(data, None, rt.PowerLaw(), settings, team, None, Recipe())
-    estimator.prepare(lambda: None)
-    problem = estimator.pose(0)
-    assert solve_adam(problem).converged.all()
+    posed = []
+
+    def watched(problem, **options):
+        posed.append(problem)
+        return solve_adam(problem, **options)
+
+    monkeypatch.setattr(method_steps, "solve_adam", watched)
+    assert rt.fit(data, b="fixed", device="cpu").info["convergence"]["converged"]
+    (problem,) = posed
     network = problem.network
     H, y, w, rho, A, mask = (
         tensor.detach().double().numpy()

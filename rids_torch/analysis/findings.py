@@ -1,0 +1,70 @@
+"""What a fit found, and what its user should be warned of, as they stand in ``run.json``."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from rids_torch.analysis.fitted import Fitted
+
+
+def findings(model: Fitted, edges: pd.DataFrame, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    genes, states, held_out = tables["genes"], tables["steady_states"], tables.get("holdout")
+    convergence = {
+        "converged": bool(genes["converged"].all()),
+        "genes_converged": int(genes["converged"].sum()),
+        "genes": len(genes),
+        "steps": int(tables["history"]["step"].max()),
+        "objective": _number(genes["objective"].sum()),
+        "gap": _number(genes["gap"].max()),
+        "nonzero_weights": int(model.network.A.count_nonzero()),
+        "infeasible": [model.genes[gene] for gene in genes.index[genes["infeasible"]]],
+    }
+    steady = {
+        "conditions": len(states),
+        "settled": int(states["settled"].sum()),
+        "diverged": int(states["diverged"].sum()),
+        "residual": _number(states["residual"].median()),
+        "distance": _number(states["distance"].dropna().median()),
+    }
+    holdout = None
+    if held_out is not None:
+        errors = {name: _number(held_out[name].mean()) for name in ("error", "no_change")}
+        holdout = {"conditions": len(held_out), "settled": int(held_out["settled"].sum())} | errors
+    return {
+        "convergence": convergence,
+        "steady_state": steady,
+        "holdout": holdout,
+        "warnings": _warnings(convergence, steady, holdout, len(edges)),
+    }
+
+
+def _number(value: float) -> float | None:
+    """JSON has no NaN."""
+    return float(value) if math.isfinite(value) else None
+
+
+def _warnings(convergence: dict, steady: dict, holdout: dict | None, edges: int) -> list[str]:
+    found = []
+    if infeasible := convergence["infeasible"]:
+        found.append(
+            f"no weights fit the data of {len(infeasible):,} genes ({', '.join(infeasible[:10])}); basis pursuit "
+            "needs data without noise and, under --hard-mask, a zero set without errors"
+        )
+    if (short := convergence["genes"] - convergence["genes_converged"]) > len(infeasible):
+        found.append(
+            f"training did not converge for {short:,} of {convergence['genes']:,} genes in {convergence['steps']:,} "
+            f"steps (largest duality gap {convergence['gap'] or math.nan:.1e}); raise --steps, or try --solver exact"
+        )
+    if restless := steady["conditions"] - steady["settled"]:
+        found.append(
+            f"the learned system did not settle under {restless:,} of {steady['conditions']:,} training conditions "
+            f"({steady['diverged']:,} diverged); the ranking does not depend on that, but predictions do"
+        )
+    if holdout and (holdout["error"] or 0) >= (holdout["no_change"] or 0):
+        found.append("held-out perturbations were predicted no better than by 'no change'; do not trust predictions")
+    if not edges:
+        found.append("no edge is listed: none passed --fdr, or no gene varies")
+    return found

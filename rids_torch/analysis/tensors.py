@@ -1,0 +1,66 @@
+"""Between a study and the tensors that a fitted network trains on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from rids_torch.analysis.fitted import Fitted
+from rids_torch.errors import InputError
+from rids_torch.evidence.frame import Frame, frame, typical_depth
+from rids_torch.study.dataset import Dataset
+from rids_torch.wording import examples
+
+
+class StudyTensors(NamedTuple):
+    """Each is [samples, genes], in the order of ``Result.genes``, on the network's device.
+
+    Attributes:
+        levels: in the network's units, and all finite.
+        clamps: the level at which a perturbed gene is held; NaN where the gene is free.
+        weights: what multiplies each residual; zero where the gene is perturbed or was not measured.
+    """
+
+    levels: Tensor
+    clamps: Tensor
+    weights: Tensor
+
+
+def study_frame(model: Fitted, data: Dataset, *, correct: bool) -> Frame:
+    """``data`` with the genes and in the units of ``model``. ``correct`` is as ``frame`` takes it."""
+    units, measured = model.units, model.genes[: model.measured]
+    columns = pd.Index(data.genes, dtype=object).get_indexer(measured)
+    if (columns < 0).any():
+        absent = [gene for gene, column in zip(measured, columns, strict=True) if column < 0]
+        raise InputError(f"the study lacks {len(absent):,} of the network's genes: {examples(absent)}")
+    if strangers := sorted(set(data.perturbed) - set(model.genes)):
+        raise InputError(f"the study perturbs genes that the network does not have: {examples(strangers)}")
+    if units.logarithmic != (data.scale in ("log", "logfc")):
+        fitted_on = "logarithms" if units.logarithmic else "levels that are not logarithms"
+        raise InputError(f"the network was fitted on {fitted_on}, but this study's scale is {data.scale}")
+    variance = None if data.variance is None else data.variance[:, columns]
+    data = replace(data, genes=measured, values=data.values[:, columns], variance=variance)
+    if units.depth and (depth := typical_depth(data)):
+        data = replace(data, values=data.values * (units.depth / depth))
+    own_units = replace(units, low=units.low[: model.measured], span=units.span[: model.measured])
+    return frame(data, own_units, correct=correct, unmeasured=model.genes[model.measured :])
+
+
+def study_tensors(model: Fitted, study: Frame) -> StudyTensors:
+    clamps = np.where(study.perturbed, study.levels, np.nan)
+    weights = study.known * np.sqrt(study.precision)[:, None]
+    return StudyTensors(model.tensor(study.levels), model.tensor(clamps), model.tensor(weights))
+
+
+def to_table(model: Fitted, levels: Tensor) -> pd.DataFrame:
+    """A column for each measured gene, in the input's units."""
+    if not isinstance(levels, Tensor) or levels.ndim not in (1, 2) or levels.shape[-1] != len(model.genes):
+        got = f"shape {tuple(levels.shape)}" if isinstance(levels, Tensor) else type(levels).__name__
+        raise InputError(f"levels must be a tensor of [samples, {len(model.genes)} genes], not {got}")
+    values = model.units.to_value(torch.atleast_2d(levels).detach().cpu().double().numpy())
+    return pd.DataFrame(values[:, : model.measured], columns=list(model.genes[: model.measured]))

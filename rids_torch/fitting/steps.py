@@ -1,0 +1,104 @@
+"""The steps that the default method and the paper's have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from rids_torch.analysis.fitted import Fitted
+from rids_torch.evidence.frame import Frame
+from rids_torch.fitting.job import LEAST_CHUNK, Job
+from rids_torch.model.network import starting_b
+from rids_torch.settings import Settings
+from rids_torch.solvers.adam import solve_adam
+from rids_torch.solvers.alternating import solve_alternating
+from rids_torch.solvers.basis_pursuit import solve_basis_pursuit
+from rids_torch.solvers.equations import Equations
+from rids_torch.solvers.exact import solve_exact
+from rids_torch.solvers.problem import Callback, Problem, Solution
+
+_PILOT_STEPS = 400
+_SOLVERS: dict[str, Callable[..., Solution]] = {
+    "exact": solve_exact,
+    "alternating": solve_alternating,
+    "basis-pursuit": solve_basis_pursuit,
+}
+
+
+@dataclass(frozen=True)
+class Trained:
+    """What a method gives.
+
+    Attributes:
+        edges: source and target as positions, weight, score, qvalue; best first.
+        tables: ``genes`` and ``history``, as ``Training`` has them.
+        estimates: what was learned about the data as a whole, for ``run.json``.
+    """
+
+    frame: Frame
+    model: Fitted
+    edges: pd.DataFrame
+    tables: dict[str, pd.DataFrame]
+    estimates: dict[str, Any]
+
+
+def pose_equations(
+    frame: Frame, regulators: Sequence[str] | None, response: nn.Module, job: Job, *, basal_rate: bool
+) -> Equations:
+    """A gene with nothing to explain has no regulators, and none regulates itself."""
+    index, genes = frame.index, np.arange(len(frame.genes))
+    columns = genes if regulators is None else np.sort([index[name] for name in regulators])
+
+    def tensor(values: np.ndarray) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(values), dtype=job.dtype, device=job.team.device)
+
+    return Equations(
+        levels=frame.levels,
+        known=frame.known,
+        precision=frame.precision,
+        regulators=columns,
+        allowed=frame.known.any(0)[:, None] & (genes[:, None] != columns),
+        inputs=tensor(frame.levels[:, columns]),
+        response=response.to(job.team.device, job.dtype),
+        log_b=tensor(np.log([starting_b(response, job.settings.initial_b)])),
+        gain=tensor(np.ones(len(columns))),
+        basal_rate=basal_rate,
+        settings=job.settings,
+    )
+
+
+def learn_curve(
+    equations: Equations,
+    frame: Frame,
+    job: Job,
+    adjust: Callable[[Problem], Problem] = lambda problem: problem,
+    shrinkage: float = 0.0,
+) -> Equations:
+    """Train what all targets share, a shared b and the response's own parameters, on the genes that move most.
+
+    The response is frozen afterwards. ``adjust`` may change that pilot's penalties.
+    """
+    response, settings, log_b = equations.response, job.settings, equations.log_b
+    if settings.b == "shared" or any(parameter.requires_grad for parameter in response.parameters()):
+        liveliest = np.sort(np.argsort(-frame.signal)[:LEAST_CHUNK])
+        pilot = adjust(equations.problem(liveliest, "fixed" if settings.b == "fixed" else "shared"))
+        steps = min(_PILOT_STEPS, settings.steps)
+        response.train()
+        solve_adam(pilot, max_steps=steps, curve_steps=steps, shrinkage=shrinkage)
+        log_b = pilot.network.log_b.detach()
+    response.requires_grad_(False).eval()
+    job.team.share([log_b, *response.state_dict().values()])
+    return replace(equations, log_b=log_b)
+
+
+def solve(problem: Problem, settings: Settings, callback: Callback, shrinkage: float = 0.0) -> Solution:
+    """With the solver that the settings name."""
+    if settings.solver == "adam":
+        return solve_adam(problem, max_steps=settings.steps, shrinkage=shrinkage, callback=callback)
+    return _SOLVERS[settings.solver](problem, callback=callback)

@@ -1,0 +1,42 @@
+"""From the odds of each edge to its ℓ1 penalty: a soft form of the paper's zero set."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from rids_torch.solvers.adam import INTERPOLATION_ERROR
+from rids_torch.solvers.problem import Problem
+
+_FEW = 50  # the number of samples at which ρ is doubled
+_COSTS = (0.1, 12.0)  # the range of an edge's penalty, in units of ρ
+
+
+def penalised(problem: Problem, log_odds: Tensor, start: Tensor) -> Problem:
+    """An edge costs the more, the less likely it is. A row of A begins at ``start``, unless zero is better.
+
+    ρ is in units of the correlation that noise alone shows with a regulator, 1 / √samples. It rises further where
+    samples are so few that the weights could fit their noise, and the system be unstable.
+    """
+    samples, network = len(problem.inputs), problem.network
+    rho = problem.rho * (1 + _FEW / samples) / samples**0.5
+    cost = nn.functional.softplus(-log_odds).clamp(*_COSTS)  # −log(chance)
+    problem = replace(problem, rho=rho * cost)
+    network.interpolate(problem.inputs, INTERPOLATION_ERROR)
+    with torch.no_grad():
+        network.A.copy_(start / network.gain)
+        beats_zero = problem.terms().total < problem.target().norm(dim=1)
+        network.A *= beats_zero[:, None]
+    return problem
+
+
+def lightly_penalised(problem: Problem) -> Problem:
+    """For learning the curve. A penalty bends it, since a steeper one needs smaller weights.
+
+    So the penalty is light where samples abound, and reaches three times the usual where they are scarce.
+    """
+    samples, regulators = problem.inputs.shape
+    share = min(3.0, 2 * regulators / samples)
+    return replace(problem, rho=share * problem.rho / samples**0.5, gamma=share / 4 * problem.gamma)

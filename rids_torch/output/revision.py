@@ -1,0 +1,79 @@
+"""A run whose network was trained further by its user."""
+
+from __future__ import annotations
+
+import zlib
+from copy import deepcopy
+from typing import Any
+
+import torch
+from torch import nn
+
+from rids_torch.analysis.check import check_steady_states
+from rids_torch.analysis.edges import rank_edges
+from rids_torch.analysis.findings import findings
+from rids_torch.analysis.fitted import fitted
+from rids_torch.errors import InputError
+from rids_torch.evidence.frame import Frame
+from rids_torch.model.custom import Custom, Tabulated, checked
+from rids_torch.model.network import Network
+from rids_torch.model.response import RESPONSES, Normalised
+from rids_torch.output.run import FORMAT, Run, named
+from rids_torch.solvers.adam import INTERPOLATION_ERROR
+
+
+def unwrapped(response: nn.Module) -> nn.Module:
+    inner = response.response if isinstance(response, Normalised) else response
+    return inner.module if isinstance(inner, Custom) else inner
+
+
+def fingerprint(network: Network) -> int:
+    """Changes with the network's values, but not with its device or a wider precision."""
+    checksum = 0
+    for tensor in network.state_dict().values():
+        narrow = tensor.float() if tensor.is_floating_point() else tensor
+        checksum = zlib.crc32(narrow.cpu().contiguous().numpy().data, checksum)
+    return checksum
+
+
+def revised(run: Run, network: Network, study: Frame) -> Run:
+    """``run`` with a copy of ``network``. What was measured of the old one is measured again, or dropped."""
+    genes = len(run.model.genes)
+    if not isinstance(network, Network) or not torch.equal(network.targets.cpu(), torch.arange(genes)):
+        raise InputError(f"give an rt.Network with a row for each of the result's {genes:,} genes, in their order")
+    if not all(parameter.isfinite().all() for parameter in network.parameters()):
+        raise InputError("the network holds values that are not finite; its training has diverged")
+    network = deepcopy(network).eval()
+    settings = run.info["settings"] | _adopt(network, run.info["settings"]["response"])
+    model = fitted(network, study)
+    network.interpolate(model.tensor(study.levels), INTERPOLATION_ERROR)
+    weight = (network.weight * network.gain).detach().cpu()
+    size = torch.where(weight != 0, weight.abs(), -torch.inf)
+    edges = named(rank_edges(model, weight, size, settings["top"]), model.genes)
+    tables = {name: table for name, table in run.tables.items() if name not in ("accuracy", "holdout")}
+    tables["steady_states"] = check_steady_states(model, study)
+    summary = f"{run.info['input']['summary']}\n- The network was trained further after the fit."
+    given = run.info["input"] | {"digest": "trained further", "gold": None, "summary": summary}  # no fit resumes it
+    changes = {"format": FORMAT, "settings": settings, "input": given, "accuracy": None}
+    return Run(model, edges, run.info | changes | findings(model, edges, tables), tables)
+
+
+def _adopt(network: Network, response_name: str) -> dict[str, Any]:
+    """Wrap a response that the user put in as one of their own. Gives the settings that rebuild the network."""
+    holder = network.response if isinstance(network.response, Normalised) else network
+    inner = holder.response
+    if not isinstance(inner, Tabulated) and not _is_built_in(inner, response_name):
+        holder.response = inner if isinstance(inner, Custom) else checked(inner)
+        response_name = f"custom:{type(unwrapped(inner)).__name__}"
+    one_b = "shared" if network.log_b.requires_grad else "fixed"
+    b = "gene" if len(network.log_b) > 1 else one_b
+    return {"response": response_name, "b": b, "nonnegative": network.nonnegative, "fdr": None}
+
+
+def _is_built_in(response: nn.Module, name: str) -> bool:
+    """Whether ``name`` builds a module that takes this one's state."""
+
+    def form(module: nn.Module) -> tuple:
+        return type(module), getattr(module, "initial_b", ()), [p.shape for p in module.parameters()]
+
+    return name in RESPONSES and form(RESPONSES[name]()) == form(response)
