@@ -39,7 +39,8 @@ _FOREIGN = {
 # Western text has lone accented letters. Runs of them mean another alphabet, and the last pattern is UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2-\xc5\xce\xcf][\x80-\xbf]")
 _RECODE = "save it as UTF-8, or give --encoding for an expression or design file"
-_BLOCK = 2**22
+_BLOCK = 2**22  # bytes read between checks of the limits
+_PROBE = 400  # bytes searched for the NULs of unmarked UTF-16
 
 
 def load_text(path: Path, options: ReadOptions, notes: list[str]) -> bytes:
@@ -89,17 +90,22 @@ def _bounded(stream: Any, name: str) -> bytes:
         line = line + len(block) if end < 0 else len(block) - end
         check_size(name, line, "bytes in one line", "it cannot be a table")
         check_size(name, content.tell() + len(block), "bytes of text", _SMALLER)
-        check_size(name, rows := rows + max(block.count(b"\n"), block.count(b"\r")), "rows", _SMALLER)
+        rows += max(block.count(b"\n"), block.count(b"\r"))
+        check_size(name, rows, "rows", _SMALLER)
         content.write(block)
     return content.getvalue()
 
 
+def _unmarked_utf16(start: bytes) -> str | None:
+    """In UTF-16 every other byte of Latin text is NUL. Half as many will do, to allow for other letters."""
+    if start.count(0) <= len(start) / 4:
+        return None
+    return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+
+
 def _as_utf8(data: bytes, name: str, encoding: str | None, notes: list[str]) -> bytes:
     marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
-    start = data[:400]
-    if not (marked or encoding) and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    codec = marked or encoding
+    codec = marked or encoding or _unmarked_utf16(data[:_PROBE])
     if codec is None and b"\0" in data:
         raise InputError(f"{name} holds NUL bytes, so it is not a text table; give CSV, TSV, .xlsx or .h5ad")
     if codec is None and data.isascii():

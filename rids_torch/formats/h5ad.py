@@ -166,9 +166,11 @@ def _sparse_blocks(
     length, breadth = shape if by_row else shape[::-1]
     first, starts = 0, starts.astype(np.int64)
     while first < length:
-        last = max(first + 1, int(np.searchsorted(starts, starts[first] + BLOCK_VALUES, side="right")) - 1)
+        fitting = int(np.searchsorted(starts, starts[first] + BLOCK_VALUES, side="right")) - 1
+        last = max(first + 1, fitting)  # a row that is over the bound on its own is still read
         stored = slice(starts[first], starts[last])
-        parts = np.array(data[stored], dtype=float), np.array(indices[stored]), starts[first : last + 1] - starts[first]
+        offsets = starts[first : last + 1] - starts[first]
+        parts = np.array(data[stored], dtype=float), np.array(indices[stored]), offsets
         block = sparse.csr_array(parts, shape=(last - first, breadth))
         block.check_format(full_check=True)
         yield (slice(first, last), slice(None), block) if by_row else (slice(None), slice(first, last), block.T)

@@ -15,7 +15,7 @@ from rids_torch.formats.table import Table
 Block = tuple[slice, slice, Any]
 """Samples, genes, and their values as a dense or sparse array."""
 
-BLOCK_VALUES = 4_000_000
+BLOCK_VALUES = 4_000_000  # 32 MB of float64: small beside memory, and large beside the cost of a call
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,9 @@ from rids_torch.formats.limits import check_size
 from rids_torch.formats.names import tidy
 from rids_torch.wording import examples
 
+_EMPTY, _COVER_NOTE, _LIST, _TABLE = range(4)  # what a sheet looks like, from the least to the most likely to be meant
+_FIRST_ROWS = 50  # enough of a sheet to get past its titles
+
 
 def sheet_as_text(data: bytes, name: str, sheet: str | None, notes: list[str]) -> bytes:
     """The named sheet, or the only one that holds a table."""
@@ -47,7 +50,7 @@ def _choose(pages: list[Any], name: str, sheet: str | None, notes: list[str]) ->
     visible = [page for page in pages if page.sheet_state == "visible"] or pages
     ranks = [_likeness(page) for page in visible]
     best = [page for page, rank in zip(visible, ranks, strict=True) if rank == max(ranks)]
-    if len(best) > 1 and max(ranks) > 0:
+    if len(best) > 1 and max(ranks) > _EMPTY:
         raise InputError(
             f"{name} has several sheets with a table ({examples((page.title for page in best), 12)}); "
             "name the expression sheet with --sheet, and save any other table as a file of its own"
@@ -58,8 +61,11 @@ def _choose(pages: list[Any], name: str, sheet: str | None, notes: list[str]) ->
 
 
 def _likeness(page: Any) -> int:
-    """3 for a table, 2 for a list of names, 1 for a cover note, 0 for an empty sheet."""
-    rows = [[tidy(cell) for cell in row if tidy(cell)] for row in islice(page.iter_rows(values_only=True), 50)]
+    first_rows = islice(page.iter_rows(values_only=True), _FIRST_ROWS)
+    rows = [list(filter(None, map(tidy, row))) for row in first_rows]
     if sum(len(row) > 1 for row in rows) > 1:
-        return 3
-    return 2 if sum(len(row) == 1 and " " not in row[0] for row in rows) > 1 else int(any(rows))
+        return _TABLE
+    lone_words = sum(len(row) == 1 and " " not in row[0] for row in rows)
+    if lone_words > 1:
+        return _LIST
+    return _COVER_NOTE if any(rows) else _EMPTY

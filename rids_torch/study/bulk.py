@@ -17,7 +17,12 @@ from rids_torch.study.samples import Samples, batch_names
 from rids_torch.study.scale import LARGEST_LOG, detect_scale
 from rids_torch.wording import count, examples
 
-_LARGEST = 1e100
+_LARGEST = 1e100  # sums of squares stay finite in float64; anything larger is a program's mark for a gap
+# Rules of thumb, each set wide so that only a plain mistake is refused.
+_HIGH_QUANTILE = 0.9  # stands for a file's high values, clear of both its zeros and its outliers
+_SIZE_RATIO = 5  # by which the high values of files on one scale may differ
+_LARGEST_GIVEN_LOG = 10 * LARGEST_LOG  # the user's word is doubted later than a guess
+_NEGATIVE_SHARE = 0.3  # subtracting a background leaves fewer negative values than this
 
 
 def bulk_dataset(
@@ -91,8 +96,8 @@ def _check_alike(values: np.ndarray, files: np.ndarray, matrices: list[Matrix], 
     """Refuse files whose values differ too much in size to be on one scale."""
     if len(set(files)) == 1 or scale in ("counts", "logfc"):
         return
-    sizes = {file: float(np.nanquantile(np.abs(values[files == file]), 0.9)) for file in np.unique(files)}
-    if max(sizes.values()) > 5 * min(sizes.values()):
+    sizes = {file: float(np.nanquantile(np.abs(values[files == file]), _HIGH_QUANTILE)) for file in np.unique(files)}
+    if max(sizes.values()) > _SIZE_RATIO * min(sizes.values()):
         seen = ", ".join(f"{size:.3g} in {matrices[file].name}" for file, size in sizes.items())
         raise InputError(
             f"the files do not seem to share a scale (high values are about {seen}); "
@@ -102,19 +107,20 @@ def _check_alike(values: np.ndarray, files: np.ndarray, matrices: list[Matrix], 
 
 def _on_scale(values: np.ndarray, scale: Scale, controls: np.ndarray, notes: list[str]) -> np.ndarray:
     if scale in ("log", "logfc"):
-        if (largest := np.nanmax(np.abs(values))) > 10 * LARGEST_LOG:
+        if (largest := np.nanmax(np.abs(values))) > _LARGEST_GIVEN_LOG:
             raise InputError(
                 f"a value of size {largest:.4g} cannot be a logarithm; give log2 values, or --scale linear"
             )
         return values
     if negative := int((values < 0).sum()):
-        if scale == "counts" or negative > 0.3 * values.size:
+        if scale == "counts" or negative > _NEGATIVE_SHARE * values.size:
             raise InputError(f"--scale {scale} does not fit {count(negative, 'negative value')}; try log or logfc")
         notes.append(f"Raised {count(negative, 'negative value')} to zero, down from {np.nanmin(values):.3g}.")
         values = values.clip(min=0)
     if scale == "counts" and (counted := np.nansum(values, axis=1) > 0).any():
         factors = size_factors(values[counted], controls[counted])
-        values[counted] /= (factors / np.exp(np.log(factors).mean()))[:, None]
+        typical = np.exp(np.log(factors).mean())  # the geometric mean, so that the values stay the size of counts
+        values[counted] /= (factors / typical)[:, None]
         if not counted.all():
             notes.append(
                 f"No counts at all in {count(int((~counted).sum()), 'sample')}, whose values count as missing."

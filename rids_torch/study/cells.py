@@ -22,21 +22,27 @@ from rids_torch.study.scale import detect_scale
 from rids_torch.wording import count, examples
 
 _LARGEST_LOG1P = 20  # log2 of a million
+# Rules of thumb for telling cells from bulk samples; --assay overrules them.
+_DOZENS = 20  # rows a perturbation: more replicates than bulk studies run
+_MANY_ROWS = 5000  # more samples than bulk studies have
+_FILLED_IF_MANY = 0.6  # the share of values other than zero under which dozens of rows are cells,
+_FILLED_IF_FEW = 0.3  # and under which even a few are
 _FILLED_WITHOUT_DROPOUT = 0.99  # with fewer zeros than 1 in 100, the cells were imputed or corrected
 
 
 def are_cells(matrices: list[Matrix], samples: Samples) -> bool:
     """Cells come in dozens per perturbation, mostly as counts or with many zeros. A sparse AnnData holds cells too."""
-    dozens = np.median(np.bincount(samples.codes[samples.codes >= 0])) >= 20
+    rows_per_perturbation = np.bincount(samples.codes[samples.codes >= 0])
+    dozens = np.median(rows_per_perturbation) >= _DOZENS
     if "timed" in samples.about or not (dozens or matrices[0].annotated):
         return False
     block = next(matrices[0].blocks())[2]
     stored = _stored(block)
     filled = np.count_nonzero(stored) / (block.shape[0] * block.shape[1])
     if not dozens:
-        return bool(filled < 0.3)
+        return bool(filled < _FILLED_IF_FEW)
     whole = np.array_equal(stored, np.rint(stored), equal_nan=True)
-    return bool(matrices[0].annotated or whole or filled < 0.6 or len(samples.codes) > 5000)
+    return bool(matrices[0].annotated or whole or filled < _FILLED_IF_MANY or len(samples.codes) > _MANY_ROWS)
 
 
 def pooled_dataset(
@@ -81,7 +87,8 @@ def pooled_dataset(
     if scale == "counts":
         # A cell's total stands in for its depth. What responding genes add to it is taken out pool by pool.
         exposure = np.bincount(pools[used], depth[used])
-        factors = size_factors(values * exposure[:, None], np.array([not target for target in targets])) / exposure
+        controls = np.array([not target for target in targets])
+        factors = size_factors(values * exposure[:, None], controls) / exposure
         factors /= np.median(factors)
         values /= factors[:, None]
         variance /= factors[:, None] ** 2
@@ -218,14 +225,19 @@ def _moments(matrix: Matrix, pools: np.ndarray, depth: np.ndarray, *, counts: bo
     n, sum_d, sum_dd = totals
     sum_d = np.where(n > 0, sum_d, np.nan)
     mean = np.divide(sum_x, sum_d, out=sum_x)
+    # Σ(x − m d)² = Σx² + m (m Σd² − 2 Σxd), worked out in place, since each array may take gigabytes.
     sum_xd *= -2
     sum_xd += mean * sum_dd
     sum_xd *= mean
-    squares = np.maximum(np.add(sum_xx, sum_xd, out=sum_xx), 0, out=sum_xx)
+    squares = np.add(sum_xx, sum_xd, out=sum_xx)
+    np.maximum(squares, 0, out=squares)  # rounding may take it below zero
     # One cell has no spread of its own, so it takes that of the gene in all pools.
-    spread = np.nansum(squares, axis=0) / np.maximum(np.maximum(n - 1, 0).sum(axis=0), 1)
+    degrees_of_freedom = np.maximum(n - 1, 0).sum(axis=0)
+    spread = np.nansum(squares, axis=0) / np.maximum(degrees_of_freedom, 1)
     squares *= n / np.maximum(n - 1, 1)
     np.copyto(squares, spread, where=n == 1)
     if counts:  # never below counting noise, with at least one count: a pool of zeros is not known exactly
-        np.maximum(squares, np.maximum(np.multiply(mean, sum_d, out=sum_xd), 1, out=sum_xd), out=squares)
+        counted = np.multiply(mean, sum_d, out=sum_xd)
+        np.maximum(counted, 1, out=counted)
+        np.maximum(squares, counted, out=squares)
     return mean, np.divide(squares, sum_d**2, out=squares)

@@ -4,6 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+_AMPLE_COUNT = 5  # the usual least expected count at which a Poisson ratio is taken seriously
+_FEWEST_AMPLE = 3  # the fewest genes whose median withstands one that responds
+_DEVIATIONS = 3  # a gene this many standard deviations off has responded
+_BIOLOGICAL_NOISE = 0.1  # a typical coefficient of variation between replicates, beyond counting noise
+_ROUNDS = 3  # the start is already robust, so a few rounds of refinement do
+_TINY = 1e-300  # keeps 0 / 0 at 0 for a gene that is never measured
+
 
 def size_factors(counts: np.ndarray, controls: np.ndarray) -> np.ndarray:
     """[samples] each sample's depth, in proportion to one another.
@@ -17,7 +24,8 @@ def size_factors(counts: np.ndarray, controls: np.ndarray) -> np.ndarray:
     """
     basis = counts[controls] if controls.any() else counts
     measured = ~np.isnan(basis)
-    reference = np.nansum(basis, axis=0) / np.maximum(np.nansum(basis, axis=1) @ measured, 1e-300)
+    depth_where_measured = np.nansum(basis, axis=1) @ measured  # [genes]
+    reference = np.nansum(basis, axis=0) / np.maximum(depth_where_measured, _TINY)
     return np.array([_size_factor(sample, reference) for sample in counts])
 
 
@@ -27,11 +35,13 @@ def _size_factor(sample: np.ndarray, reference: np.ndarray) -> float:
     if not observed.any():
         return float(np.nansum(sample))
     factor = observed.sum() / reference.sum()
-    if (ample := factor * reference >= 5).sum() >= 3:
+    ample = factor * reference >= _AMPLE_COUNT
+    if ample.sum() >= _FEWEST_AMPLE:
         factor = np.median(observed[ample] / reference[ample]) or factor
-    for _ in range(3):
+    for _ in range(_ROUNDS):
         expected = factor * reference
-        steady = (observed - expected) ** 2 <= 9 * (1 + expected + (0.1 * expected) ** 2)
+        variance = 1 + expected + (_BIOLOGICAL_NOISE * expected) ** 2  # the 1 lets a rare gene have a stray count
+        steady = (observed - expected) ** 2 <= _DEVIATIONS**2 * variance
         if observed[steady].any():
             factor = observed[steady].sum() / reference[steady].sum()
     return float(factor)

@@ -148,24 +148,36 @@ def match_samples(design: Table, names: np.ndarray | list[str]) -> np.ndarray | 
     for column in sorted({0, *design.text_columns(), *named}):
         # Labels share names with the genes, so they stand for sample names only if they match one for one.
         cells = set(design.text(column))
-        names_first = column in named or (column == 0 and len(design.header) > 1)
-        if (column in labelled or (not names_first and any(map(is_control, cells)))) and cells != set(names):
+        meant_as_names = column in named or (column == 0 and len(design.header) > 1)
+        holds_labels = column in labelled or (not meant_as_names and any(map(is_control, cells)))
+        if holds_labels and cells != set(names):
             continue
         for mend in (str, _sample_key):
             ids, wanted = pd.Index(design.text(column, mend)), list(map(mend, names))
-            first = np.flatnonzero(~ids.duplicated())
-            rows = np.append(first, -1)[ids[first].get_indexer(wanted)]
-            if (found := int((rows >= 0).sum())) > most and len(set(wanted)) == len(wanted):
+            rows = _first_rows(ids, wanted)
+            found = int((rows >= 0).sum())
+            still_distinct = len(set(wanted)) == len(wanted)
+            if found > most and still_distinct:
                 best, most = (rows, ids), found
             if most == len(names):
                 break
-    if best is None or 2 * most <= min(len(names), len(design)):
+    mostly_matched = most > min(len(names), len(design)) / 2
+    if best is None or not mostly_matched:
         return None
     rows, ids = best
-    repeated = ids.duplicated() & ~design.body.duplicated().to_numpy() & ids.isin(ids[rows[rows >= 0]])
+    in_use = ids.isin(ids[rows[rows >= 0]])
+    exact_copy = design.body.duplicated().to_numpy()
+    repeated = ids.duplicated() & in_use & ~exact_copy
     if repeated.any():
         raise InputError(f"{design.name} describes {examples(ids[repeated])} twice, differently; keep one row a sample")
     return rows
+
+
+def _first_rows(ids: pd.Index, wanted: list[str]) -> np.ndarray:
+    """The first row of each wanted name, −1 if it has none."""
+    first = np.flatnonzero(~ids.duplicated())
+    places = ids[first].get_indexer(wanted)
+    return np.append(first, -1)[places]  # the place −1 finds the −1 at the end
 
 
 def join_design(design: Table, names: np.ndarray, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
@@ -184,8 +196,11 @@ def join_design(design: Table, names: np.ndarray, options: ReadOptions, notes: l
         if unused := len(design) - int((rows >= 0).sum()):
             notes.append(f"No sample matches {count(unused, 'row')} of {design.name}.")
         return frame.reindex(rows).fillna("").reset_index(drop=True)
-    ids = headings.find(design.header, headings.SAMPLE) or [0] * (design.header[0] == "" and len(design.header) > 1)
-    if ids and all(names) and len(set(names)) == len(names):
+    ids = headings.find(design.header, headings.SAMPLE)
+    if not ids and design.header[0] == "" and len(design.header) > 1:
+        ids = [0]  # row names, as R and pandas write them
+    samples_are_named = all(names) and len(set(names)) == len(names)
+    if ids and samples_are_named:
         raise InputError(
             f"the samples in {design.name} ({examples(design.text(ids[0]), 3)}) are not those of the expression data "
             f"({examples(names, 3)}); name them alike, or drop the names from the design to pair the rows in order"

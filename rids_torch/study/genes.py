@@ -64,14 +64,18 @@ def _symbols(matrix: Matrix, labels: Sequence[str], options: ReadOptions, notes:
             return None
         title = max(candidates, key=lambda title: _matches(matrix.about_genes[title], labels))
         gain = _matches(matrix.about_genes[title], labels) - _matches(matrix.genes, labels)
-        ids = _ENSEMBL.match(matrix.genes[0]) and not any(map(_ENSEMBL.search, labels))
-        if gain < 0 or (gain == 0 and not ids) or list(matrix.about_genes[title]) == matrix.genes:
+        ids_that_no_label_uses = _ENSEMBL.match(matrix.genes[0]) and not any(map(_ENSEMBL.search, labels))
+        better = gain > 0 or (gain == 0 and ids_that_no_label_uses)
+        if not better or list(matrix.about_genes[title]) == matrix.genes:
             return None
         notes.append(f"Genes go by their '{title}', as the labels do; --symbols none keeps the ids.")
     # Genes that share a symbol are still different genes: the first takes it, and the others keep their ids.
-    names: dict[str, str] = {}
-    symbols = zip(matrix.genes, matrix.about_genes[title], strict=True)
-    return [s if not is_missing(s) and names.setdefault(s, gene) == gene else gene for gene, s in symbols]
+    owners: dict[str, str] = {}
+    names = []
+    for gene, symbol in zip(matrix.genes, matrix.about_genes[title], strict=True):
+        owner = owners.setdefault(symbol, gene)
+        names.append(symbol if owner == gene and not is_missing(symbol) else gene)
+    return names
 
 
 def _matches(genes: Sequence[str] | np.ndarray, labels: Sequence[str]) -> int:
@@ -105,5 +109,6 @@ def gather(values: np.ndarray, places: np.ndarray, n_genes: int, *, variances: b
     for gene in np.flatnonzero(np.bincount(places[places >= 0]) > 1):
         copies = values[:, places == gene]
         present = (~np.isnan(copies)).sum(axis=1)
-        gathered[:, gene] = np.nansum(copies, axis=1) / np.where(present, present, np.nan) ** (1 + variances)
+        n = np.where(present, present, np.nan)
+        gathered[:, gene] = np.nansum(copies, axis=1) / (n**2 if variances else n)
     return gathered

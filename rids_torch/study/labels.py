@@ -34,6 +34,7 @@ _WORDS = re.compile(r"([_\s]+)")
 _GENOTYPE = re.compile(r"\s*\(?([-+−])/[-−]\)?")
 _TAG = re.compile(r"(?i:rep(?:licate)?|sg(?:rna)?|guide|grna|sh|si|clone)[-.]?\d+|[gr]\d\d?|p[A-Z]{2,3}\d+|[ACGT]{17,}")
 _NUMBER = re.compile(r"\d\d?")
+_COMPOUND_SHARE = 0.05  # a rule of thumb: with more names of several words, such names are the study's habit
 _LONGEST = 8  # the most words in one gene name
 
 
@@ -57,7 +58,7 @@ class LabelParser:
         self._controls = None if control is None else {tidy(c).casefold() for c in [control, *control.split(",")]}
         # Where measured names read gene_1 or NKX2-1, the end of gene_7 or NKX2-5 is part of the name too.
         self._families = {found[1] for name in names if (found := re.fullmatch(r"(.+[-._ ])\d+", name))}
-        self._compound = sum(bool(_WORDS.search(name)) for name in names) > 0.05 * len(names)
+        self._compound = sum(bool(_WORDS.search(name)) for name in names) > _COMPOUND_SHARE * len(names)
         # CTRL is a human gene, but it is the control where nothing else is.
         self._genes_first = not labels or any(self._is_control(label) and label not in names for label in labels)
         alone = {gene for label in labels for gene, _ in self.parse(label) or () if not _WORDS.search(gene)}
@@ -76,12 +77,16 @@ class LabelParser:
             return ((label, None),)
         parts = [self._part(part) for part in self._cut(label, _JOINERS) if part]
         if len(parts) > 1:  # ctrl pads A+ctrl even where the controls go by another name
-            parts = [
-                part for part in parts if not (part and is_control(part[0][0]) and part[0][0] not in self._genes.names)
-            ] or parts
+            parts = [part for part in parts if not self._is_padding(part)] or parts
         if not parts or None in parts:
             return None
         return tuple(dict(target for part in parts for target in part or ()).items())
+
+    def _is_padding(self, part: list[Target] | None) -> bool:
+        if not part:
+            return False
+        name, _ = part[0]
+        return is_control(name) and name not in self._genes.names
 
     def _is_control(self, text: str) -> bool:
         return is_control(text) if self._controls is None else text.casefold() in self._controls
@@ -106,29 +111,58 @@ class LabelParser:
             return None
         if (gene := self._known.find(text)) or is_control(text):
             return [(gene or text, None)]
-        words, mode = [word for word in self._cut(text, _WORDS) if word], None
-        if not self._known.find(words[0]) and len(words) > 1 and key(words[0]) in MODES:
-            mode = MODES[key(words.pop(0))]
-        while len(words) > 1 and not self._known.find(words[-1]) and self._is_tag(words[-1], words[-2] + "_"):
-            mode = MODES.get(key(words.pop()), mode)
+        words, mode = self._without_tags([word for word in self._cut(text, _WORDS) if word])
         if self._is_control("_".join(words)):
             return []
+        words = self._with_numbers_rejoined(words)
+        if self._is_one_name(words, text):
+            start = text.index(words[0])
+            end = text.rindex(words[-1]) + len(words[-1])
+            return [(text[start:end], mode)]
+        return self._targets(words, mode)
+
+    def _without_tags(self, words: list[str]) -> tuple[list[str], Mode | None]:
+        """The words less a mode before them and any tags after them, and the mode that those give."""
+        mode = None
+        if len(words) > 1 and not self._known.find(words[0]) and key(words[0]) in MODES:
+            mode, words = MODES[key(words[0])], words[1:]
+        while len(words) > 1 and not self._known.find(words[-1]) and self._is_tag(words[-1], words[-2] + "_"):
+            mode, words = MODES.get(key(words[-1]), mode), words[:-1]
+        return words, mode
+
+    def _with_numbers_rejoined(self, words: list[str]) -> list[str]:
+        """gene and 7 are one name again, where the measured names run gene_1, gene_2."""
+        words = list(words)
         for place in range(len(words) - 1, 0, -1):
             if words[place].isdigit() and words[place - 1] + "_" in self._families:
                 words[place - 1 : place + 1] = [f"{words[place - 1]}_{words[place]}"]
-        unknown = [not self._known.find(word) for word in words]
-        one_name = all(unknown) and (self._compound or "_" not in text) and not all(map(is_control, words))
-        if len(words) > 1 and (one_name or words[-1].isdigit()):
-            return [(text[text.index(words[0]) : text.rindex(words[-1]) + len(words[-1])], mode)]
+        return words
+
+    def _is_one_name(self, words: list[str], text: str) -> bool:
+        """Whether several words are one name that is not measured, such as PA_0001 or heat shock."""
+        if len(words) < 2:
+            return False
+        if words[-1].isdigit():
+            return True
+        if any(map(self._known.find, words)) or all(map(is_control, words)):
+            return False
+        return self._compound or "_" not in text
+
+    def _targets(self, words: list[str], mode: Mode | None) -> list[Target] | None:
+        """A gene a word. A tag belongs to the gene before it, and ``mode`` to the genes without one of their own."""
         targets: list[Target] = []
         for word in words:
+            measured = word in self._genes.names
             if targets and not self._known.find(word) and self._is_tag(word, ""):
-                targets[-1] = (targets[-1][0], MODES.get(key(word), targets[-1][1]))
-            elif is_missing(word) and word not in self._genes.names:
+                gene, own = targets[-1]
+                targets[-1] = (gene, MODES.get(key(word), own))
+            elif is_missing(word) and not measured:
                 return None
-            elif word in self._genes.names or not (self._is_control(word) or is_control(word)):
+            elif measured or not (self._is_control(word) or is_control(word)):
                 targets.append(self._gene(word))
-        return [(gene, own or mode) for gene, own in targets] or (None if self._controls else [])
+        if not targets and self._controls:  # only the usual words for a control, which the named labels replace
+            return None
+        return [(gene, own or mode) for gene, own in targets]
 
     def _is_tag(self, word: str, stem: str) -> bool:
         """A mode, a replicate, a guide or a plasmid."""

@@ -20,6 +20,9 @@ from rids_torch.study.design import holds_control, match_samples
 from rids_torch.study.labels import LabelParser
 from rids_torch.wording import count, examples
 
+_VALUES_IN_HEADER = 1 / 3  # a few names may look like decimals, as 1.5 for a dose does, but not this share of them
+_FIRST_CELLS = 100  # enough of a column to see what it holds
+
 
 def table_matrix(table: Table, design: Table | None, options: ReadOptions, notes: list[str]) -> Matrix:
     """Split a table into values and annotations, whether its genes are in columns or in rows."""
@@ -28,12 +31,17 @@ def table_matrix(table: Table, design: Table | None, options: ReadOptions, notes
         raise InputError(f"{table.name} has no rows of values under its header")
     if len(table.header) < 2:
         raise InputError(f"{table.name} has only one column; separate the columns with tabs, commas or semicolons")
-    if sum(is_number(cell) and not cell.isdigit() for cell in table.header) > len(table.header) / 3:
+    if sum(map(_is_value, table.header)) > _VALUES_IN_HEADER * len(table.header):
         raise InputError(f"{table.name} starts with values ({examples(table.header, 3)}); add a header that names them")
     text = table.text_columns()
     if (options.genes_in or _genes_in(table, text, design, options)) == "rows":
         return _from_rows(table, design, options, notes)
     return _from_columns(table, text, design, options)
+
+
+def _is_value(cell: str) -> bool:
+    """A number that cannot be a name. A whole number may be the id of a gene or a sample."""
+    return is_number(cell) and not cell.isdigit()
 
 
 def _roles(options: ReadOptions) -> list[str]:
@@ -44,57 +52,74 @@ def _roles(options: ReadOptions) -> list[str]:
 
 def _genes_in(table: Table, text: list[int], design: Table | None, options: ReadOptions) -> str:
     """The samples lie along the axis that the design names, or else along the one that holds a control."""
-    first, corner = table.text(0), headings.key(table.header[0])
+    first, roles = table.text(0), _roles(options)
     across = [heading for place, heading in enumerate(table.header) if place and place not in text]
-    if any(is_text(map(tidy, table.body.iloc[row, 1:])) for row in _annotation_rows(first, _roles(options))):
+    if any(is_text(map(tidy, table.body.iloc[row, 1:])) for row in _annotation_rows(first, roles)):
         return "rows"
-    labelled = [
-        c for c in headings.find(table.header, _roles(options)) if not _is_gene(table.header[c], table.text(c), options)
-    ]
-    if any(labelled):  # beyond the corner, which a transposed table keeps
+    annotations = _annotation_columns(table, roles, options)
+    if any(place > 0 for place in annotations):  # the corner proves nothing, since a transposed table keeps it
         return "columns"
     if design is not None:
-        if any(is_number(cell) and not cell.isdigit() for cell in first[:100]):
-            return "columns"
-        down, along = (match_samples(design, names) for names in (first, across))
-        if down is not None or along is not None:
-            return (
-                "rows"
-                if down is None or (along is not None and (along >= 0).mean() > (down >= 0).mean())
-                else "columns"
-            )
-        if not text:
-            return "rows" if corner in headings.GENE and len(across) == len(design) != len(table) else "columns"
-        if (len(across) == len(design)) != (len(table) == len(design)):
-            return "rows" if len(across) == len(design) else "columns"
-        return "rows" if corner in headings.GENE else "columns"
-    in_header, in_column = holds_control(across, options), any(holds_control(table.text(c), options) for c in text)
-    if in_header != in_column:
-        return "rows" if in_header else "columns"
-    if in_header:  # on both axes: one of the two is a gene, and CTRL is the likeliest
-        in_header, in_column = (
-            holds_control([name for name in axis if name != "CTRL"], options) for axis in (across, first)
-        )
-        if in_header != in_column or labelled:
-            return "rows" if in_header and not in_column else "columns"
-    elif _all_labels(across, first):
-        if corner in headings.GENE:
-            return "rows"
-    elif labelled or (corner not in headings.GENE and (not text or _all_labels(list(set(first)), np.array(across)))):
-        return "columns"
+        return "rows" if _design_names_columns(table, text, across, design) else "columns"
+    if axis := _genes_in_by_labels(table, text, across, options, corner_annotates=bool(annotations)):
+        return axis
     raise InputError(
         f"{table.name}: cannot tell whether the genes are {examples(across, 3)} or {examples(first, 3)}; "
         "give --genes-in columns or --genes-in rows, and --control or --design if no label marks a control"
     )
 
 
+def _design_names_columns(table: Table, text: list[int], across: list[str], design: Table) -> bool:
+    """Whether the design's samples are the table's columns: by their names, their number, or the table's corner."""
+    first = table.text(0)
+    if any(map(_is_value, first[:_FIRST_CELLS])):  # the rows have no names, which genes would need
+        return False
+    down, along = match_samples(design, first), match_samples(design, across)
+    if down is not None and along is not None:
+        return bool((along >= 0).mean() > (down >= 0).mean())
+    if down is not None or along is not None:
+        return along is not None
+    corner_says_genes = headings.key(table.header[0]) in headings.GENE
+    columns_fit, rows_fit = len(across) == len(design), len(table) == len(design)
+    if not text:
+        return corner_says_genes and columns_fit and not rows_fit
+    return columns_fit if columns_fit != rows_fit else corner_says_genes
+
+
+def _genes_in_by_labels(
+    table: Table, text: list[int], across: list[str], options: ReadOptions, *, corner_annotates: bool
+) -> str | None:
+    """The axis that holds no control, or whose names the other's labels refer to. None if that leaves it open."""
+    first = table.text(0)
+    in_header = holds_control(across, options)
+    in_column = any(holds_control(table.text(place), options) for place in text)
+    if in_header and in_column:  # one of the two is a gene, and CTRL is the likeliest
+        in_header = holds_control([name for name in across if name != "CTRL"], options)
+        in_column = holds_control([name for name in first if name != "CTRL"], options)
+        if in_header == in_column:
+            return "columns" if corner_annotates else None
+    if in_header != in_column:
+        return "rows" if in_header else "columns"
+    corner_says_genes = headings.key(table.header[0]) in headings.GENE
+    if _all_labels(across, first):
+        return "rows" if corner_says_genes else None
+    if corner_annotates:
+        return "columns"
+    if corner_says_genes:
+        return None
+    return "columns" if not text or _all_labels(list(set(first)), np.array(across)) else None
+
+
 def _all_labels(names: list[str], genes: np.ndarray) -> bool:
     """Whether ``genes`` read as a list of genes, and ``names``, but for a control of any name, as labels of some."""
-    known, parser = set(genes), LabelParser(genes)
-    if len(known) < len(genes) or not 0 < len(names) < len(genes) or any("+" in gene for gene in known):
+    known = set(genes)
+    like_genes = len(known) == len(genes) and not any("+" in gene for gene in known)
+    if not like_genes or not 0 < len(names) < len(genes):
         return False
-    foreign = sum(not all(gene in known for gene, _ in parser.parse(name) or ()) for name in names)
-    return foreign <= (len(names) > 2)
+    parser = LabelParser(genes)
+    foreign = sum(any(gene not in known for gene, _ in parser.parse(name) or ()) for name in names)
+    controls_allowed = 1 if len(names) > 2 else 0  # one match in two names is no evidence
+    return foreign <= controls_allowed
 
 
 def _is_gene(heading: str, cells: Iterable[str], options: ReadOptions) -> bool:
@@ -103,7 +128,15 @@ def _is_gene(heading: str, cells: Iterable[str], options: ReadOptions) -> bool:
         return False
     cells = list(cells)
     numbers = list(filter(is_number, cells))
-    return bool(numbers) and (word == "mode" or not all(n.isdecimal() and int(n) <= len(cells) for n in numbers))
+    if word == "mode":
+        return bool(numbers)
+    counts_samples = all(number.isdecimal() and int(number) <= len(cells) for number in numbers)
+    return not counts_samples
+
+
+def _annotation_columns(table: Table, words: list[str], options: ReadOptions) -> list[int]:
+    places = headings.find(table.header, words)
+    return [place for place in places if not _is_gene(table.header[place], table.text(place), options)]
 
 
 def _annotation_rows(first: np.ndarray, words: list[str]) -> list[int]:
@@ -112,25 +145,33 @@ def _annotation_rows(first: np.ndarray, words: list[str]) -> list[int]:
 
 def _from_columns(table: Table, text: list[int], design: Table | None, options: ReadOptions) -> Matrix:
     header = table.header
-    known = headings.find(header, [*_roles(options), *headings.ABOUT_SAMPLES])
-    known = [place for place in known if not _is_gene(header[place], table.text(place), options)]
-    used = headings.find(header, _roles(options))
-    in_design = design is not None and headings.key(header[0]) == headings.key(design.header[0])
-    ids = headings.find(header, headings.SAMPLE) or [0] * (
-        header[0] == "" or ((in_design or 0 in text) and 0 not in used)
-    )
+    known = _annotation_columns(table, [*_roles(options), *headings.ABOUT_SAMPLES], options)
+    ids = _name_columns(header, text, design, options)
     about = sorted({*text, *known, *ids})
     genes = sorted(set(range(len(header))) - set(about))
     if not genes:
         raise InputError(f"{table.name} has no column of numbers; its columns are {examples(header)}")
     values = _values(table, genes)
     names = table.text(ids[0]) if ids else np.full(len(table), "", dtype=object)
-    if design is not None and ids and header[ids[0]] == "" and list(names) in _row_numbers(len(table)):
+    numbered = bool(ids) and header[ids[0]] == "" and list(names) in _row_numbers(len(table))
+    if design is not None and numbered:
         rows = match_samples(design, names)
         if rows is None or (rows < 0).any():  # the numbers were never meant as names
             names = np.full(len(table), "", dtype=object)
     annotations = replace(table, header=[header[place] for place in about], body=table.body.iloc[:, about])
     return Matrix(table.name, [header[place] for place in genes], names, annotations, partial(dense_blocks, values))
+
+
+def _name_columns(header: list[str], text: list[int], design: Table | None, options: ReadOptions) -> list[int]:
+    """The columns that name the samples: those so headed, or else the first if it looks like names."""
+    if headed := headings.find(header, headings.SAMPLE):
+        return headed
+    if header[0] == "":
+        return [0]
+    if 0 in headings.find(header, _roles(options)):
+        return []
+    starts_design = design is not None and headings.key(header[0]) == headings.key(design.header[0])
+    return [0] if starts_design or 0 in text else []
 
 
 def _row_numbers(rows: int) -> list[list[str]]:
@@ -139,7 +180,8 @@ def _row_numbers(rows: int) -> list[list[str]]:
 
 
 def _from_rows(table: Table, design: Table | None, options: ReadOptions, notes: list[str]) -> Matrix:
-    if table.header[0] == "" and list(table.text(0)) in _row_numbers(len(table)) and 1 in table.text_columns():
+    numbered = table.header[0] == "" and list(table.text(0)) in _row_numbers(len(table))
+    if numbered and 1 in table.text_columns():
         table = replace(table, header=table.header[1:], body=table.body.iloc[:, 1:], lengths=None)
     header, first = table.header, table.text(0)
     marked = _annotation_rows(first, [*_roles(options), *headings.SAMPLE, *headings.ABOUT_SAMPLES])

@@ -25,6 +25,9 @@ _TRUTH = ("edge", "gold", "truth", "true", "label", "interaction", "isedge", "pr
 _SIGN = ("sign", "effect", "regulation", "mor", "type", "direction", "mode")
 _NAME = (*headings.SOURCE, *headings.GENE, "id")
 _HEADINGS = frozenset((*_NAME, *headings.TARGET, *_WEIGHT, *_TRUTH, *_SIGN, "gene1", "gene2", "node1", "node2"))
+# These may as well be names of genes, so two of them do not make a header.
+_SURE_HEADINGS = _HEADINGS - {"gene1", "gene2", "node1", "node2", "tg", "tf", "to"}
+_FIRST_CELLS = 100  # enough of a column to see what it holds
 _VALUE = re.compile(r"[-+]?(?:[01]|\d*\.\d+)?")  # not any whole number, which may be an Entrez id
 # What the third column of a gold standard may say: whether there is an edge, and its sign.
 _VERDICTS = {
@@ -78,9 +81,13 @@ def _listed(table: Table, index: NameIndex) -> list[str]:
         return [column[0] for column in columns]
     hits = [sum(index.find(name) is not None for name in set(column)) for column in columns]
     headed = [place for place in headings.find(table.header, headings.SOURCE) if hits[place]]
-    if not headed and sum(2 * hit > len(table) for hit in hits) > 1 and len(set(map(tuple, columns))) > 1:
+    if headed:
+        return columns[headed[0]]
+    columns_of_genes = sum(hit > len(table) / 2 for hit in hits)
+    columns_differ = len(set(map(tuple, columns))) > 1
+    if columns_of_genes > 1 and columns_differ:
         raise InputError(f"{table.name} has genes in several columns; list one a line, or head one column 'regulator'")
-    return columns[headed[0] if headed else int(np.argmax(hits))] if columns else []
+    return columns[int(np.argmax(hits))] if columns else []
 
 
 def _case_note(matches: dict[str, str | None], name: str) -> list[str]:
@@ -132,7 +139,7 @@ def read_gold(source: TableSource) -> pd.DataFrame:
     pairs["edge"], pairs["sign"] = (1, 0) if column is None else _verdicts(table, column)
     signs = [place for place in headings.find(table.header, _SIGN) if place in rest]
     if signs and (true := pairs["edge"].to_numpy() == 1).any():
-        known = true & (table.text(signs[0], lambda text: "" if text != "-" and is_missing(text) else text) != "")
+        known = true & (table.text(signs[0], _sign_or_blank) != "")
         pairs.loc[known, "sign"] = _verdicts(table.rows(known), signs[0], signed=True)[1]
     if not (repeated := pairs.duplicated(["source", "target"], keep=False)).any():
         return pairs
@@ -140,6 +147,11 @@ def read_gold(source: TableSource) -> pd.DataFrame:
     groups = pairs[repeated].groupby(["source", "target"])["sign"]
     pairs.loc[repeated, "sign"] = np.sign(groups.transform("max") + groups.transform("min"))
     return _distinct(pairs, "edge", table.name)
+
+
+def _sign_or_blank(text: str) -> str:
+    """Elsewhere a dash marks a missing value, but here it is a minus."""
+    return "" if text != "-" and is_missing(text) else text
 
 
 def read_edges(source: TableSource) -> pd.DataFrame:
@@ -157,29 +169,32 @@ def read_edges(source: TableSource) -> pd.DataFrame:
     text = table.text_columns() if len(rest) > 1 else []
     for place in rest:
         heading = table.header[place].casefold()
-        if heading and heading not in pairs and place not in text and (place != column or heading == "weight"):
+        is_new = heading and heading not in pairs
+        became_score = place == column and heading != "weight"  # a weight is kept too, for its sign
+        if is_new and place not in text and not became_score:
             pairs[heading] = table.numbers([place])[:, 0]
     return pairs
 
 
 def _has_header(rows: list[list[str]]) -> bool:
     """Known headings, or a word on top of a column of numbers or signs."""
-    if (
-        sum(
-            headings.key(cell) in _HEADINGS - {"gene1", "gene2", "node1", "node2", "tg", "tf", "to"} for cell in rows[0]
-        )
-        > 1
-    ):
-        return True
     first, below = rows[0], rows[1:]
-    if len(first) > 2 and first[2] and below and len(below[-1]) > 2 and _is_value(below[-1][2]):
-        return not (_is_value(first[2]) or is_missing(first[2]))
-    elsewhere = {cell for row in below for cell in row}
-    words = [
-        {headings.key(cell), *([] if re.search(r"\d", cell) else re.split("[ _]", cell.casefold()))}
-        for cell in first[:2]
-    ]
-    return all(word & _HEADINGS for word in words) and not elsewhere.intersection(first[:2])
+    if sum(headings.key(cell) in _SURE_HEADINGS for cell in first) > 1:
+        return True
+    third = first[2] if len(first) > 2 else ""
+    values_below = bool(below) and len(below[-1]) > 2 and _is_value(below[-1][2])
+    if third and values_below:
+        return not (_is_value(third) or is_missing(third))
+    recurs_below = any(cell in first[:2] for row in below for cell in row)
+    return all(map(_like_heading, first[:2])) and not recurs_below
+
+
+def _like_heading(cell: str) -> bool:
+    """A known heading, or a phrase around one. With a digit, as in gene_7, the phrase is a name."""
+    if headings.key(cell) in _HEADINGS:
+        return True
+    words = re.split("[ _]", cell.casefold())
+    return not re.search(r"\d", cell) and not _HEADINGS.isdisjoint(words)
 
 
 def _is_value(cell: str) -> bool:
@@ -198,10 +213,11 @@ def _pairs(source: TableSource, what: str, *, may_be_empty: bool = False) -> tup
     sources = headings.find(header, headings.SOURCE)[:1]
     targets = headings.find(header, headings.TARGET)[:1]
     free = [place for place in places if place not in sources + targets]
-    first, second = (sources or [free.pop(0)])[0], (targets or [free.pop(0)])[0]
-    top = table.rows(np.arange(len(table)) < 100)
+    first = sources[0] if sources else free.pop(0)
+    second = targets[0] if targets else free.pop(0)
+    top = _top(table)
     valued = [place for place in (first, second) if all(map(_VALUE.fullmatch, top.text(place)))]
-    square = len(table) > 2 and set(top.text(0)) == set(header[1:101])
+    square = len(table) > 2 and set(top.text(0)) == set(header[1 : _FIRST_CELLS + 1])
     if square or (len(valued) == 1 and len(table) > 1):
         raise InputError(
             f"{table.name} has values where gene names should be ({examples(top.text((valued or [second])[0]), 3)}); "
@@ -215,17 +231,23 @@ def _pairs(source: TableSource, what: str, *, may_be_empty: bool = False) -> tup
     return table, pd.DataFrame(names), free
 
 
+def _top(table: Table) -> Table:
+    return table.rows(np.arange(len(table)) < _FIRST_CELLS)
+
+
 def _column(table: Table, rest: list[int], words: tuple[str, ...]) -> int | None:
     """The column with the best of the headings, or else the first that holds values."""
     if headed := [place for place in headings.find(table.header, words) if place in rest]:
         return headed[0]
-    top = table.rows(np.arange(len(table)) < 100)
+    top = _top(table)
     return next((place for place in rest if not table.header[place] or any(map(_is_value, top.text(place)))), None)
 
 
 def _in_words(table: Table, column: int) -> bool:
     cells = table.body.iloc[:, column]
-    return cells.dtype.kind not in "iuf" and any(tidy(cell).casefold() in _VERDICTS for cell in cells.unique()[:100])
+    if cells.dtype.kind in "iuf":
+        return False
+    return any(tidy(cell).casefold() in _VERDICTS for cell in cells.unique()[:_FIRST_CELLS])
 
 
 def _finite(table: Table, column: int, what: str) -> np.ndarray:

@@ -20,6 +20,7 @@ from rids_torch.study.labels import MODES, LabelParser, Target, is_control
 from rids_torch.wording import count, examples
 
 ONE_BATCH = "all"
+_NAMES_TRIED = 1000  # if the names are labels, some of the first show it; parsing every barcode would be slow
 
 
 @dataclass(frozen=True)
@@ -55,19 +56,13 @@ def describe_samples(
                     f"or name a column of labels with --column ({there})"
                 )
         else:
-            own = [*headings.MODE, *headings.BATCH, *headings.CELL_BATCH, headings.key(options.batch or "batch")]
-            places = headings.find(table.header, own)
-            note_unused(table, places, notes)
-            table = replace(table, header=[table.header[place] for place in places], body=table.body.iloc[:, places])
-            batch = options.batch if options.batch and headings.named(table.header, options.batch) else "none"
-            frame = read_annotations(table, ReadOptions(batch=options.batch and batch), [])
+            frame = _annotations_beside_design(table, options, notes)
         frames.append(frame.assign(file=number, name=matrix.samples))
     about = pd.concat(frames, ignore_index=True)
     if design is not None:
-        elsewhere = options.batch and "batch" in about and not headings.named(design.header, options.batch)
-        joined = join_design(
-            design, about["name"].to_numpy(), replace(options, batch="none") if elsewhere else options, notes
-        )
+        batch_is_settled = options.batch and "batch" in about and not headings.named(design.header, options.batch)
+        design_options = replace(options, batch="none") if batch_is_settled else options
+        joined = join_design(design, about["name"].to_numpy(), design_options, notes)
         about = about.assign(**{name: joined[name] for name in joined})
     if (options.batch or "").casefold() == "file" and "batch" not in about:
         about["batch"] = np.array([f"{n + 1}:{matrix.name}" for n, matrix in enumerate(matrices)])[about["file"]]
@@ -76,10 +71,23 @@ def describe_samples(
     return about
 
 
+def _annotations_beside_design(table: Table, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    """The modes and batches that come with the values. The labels are the design's to give."""
+    wanted = [*headings.MODE, *headings.BATCH, *headings.CELL_BATCH, headings.key(options.batch or "batch")]
+    places = headings.find(table.header, wanted)
+    note_unused(table, places, notes)
+    table = replace(table, header=[table.header[place] for place in places], body=table.body.iloc[:, places])
+    batch = options.batch
+    if batch and not headings.named(table.header, batch):
+        batch = "none"  # the named column may yet be in the design
+    return read_annotations(table, ReadOptions(batch=batch), [])
+
+
 def _named_by_labels(matrix: Matrix, options: ReadOptions) -> bool:
     """Whether the names of the samples say what was perturbed: one is a control, or some name a measured gene."""
     parser, genes = LabelParser(matrix.genes), set(matrix.genes)
-    some = {gene for name in matrix.samples[:1000] if not name.isdigit() for gene, _ in parser.parse(name) or ()}
+    names = [name for name in matrix.samples[:_NAMES_TRIED] if not name.isdigit()]
+    some = {gene for name in names for gene, _ in parser.parse(name) or ()}
     return holds_control(matrix.samples, options) or bool(some & genes)
 
 
@@ -98,11 +106,12 @@ def interpret_samples(about: pd.DataFrame, genes: list[str], options: ReadOption
         if (parsed := parser.parse(label)) is None:
             codes.append(-1)
             continue
-        codes.append(places.setdefault(_with_modes(parsed, label, modes, options.mode), len(places)))
+        targets = _with_modes(parsed, label, modes, options.mode)
+        codes.append(places.setdefault(targets, len(places)))
         names = [gene for gene, _ in parsed]
         if not parsed:
             controls.append(label)
-        elif set(re.split(r"\s*[+,]\s*", re.sub(r"\([-+]/-\)", "", label))) - {"ctrl"} != set(names):
+        elif _plain_reading(label) != set(names):
             reworded.append(f"{label} → {'+'.join(names)}")
     found = np.array(codes)[pairs]
     if (unlabelled := found < 0).all():
@@ -126,6 +135,12 @@ def interpret_samples(about: pd.DataFrame, genes: list[str], options: ReadOption
     return Samples(list(places), found, about)
 
 
+def _plain_reading(label: str) -> set[str]:
+    """The genes that anyone would see in a label. A reading that differs from this deserves a note."""
+    without_genotypes = re.sub(r"\([-+]/-\)", "", label)
+    return set(re.split(r"\s*[+,]\s*", without_genotypes)) - {"ctrl"}
+
+
 def _with_modes(parsed: tuple[Target, ...], label: str, cell: str, default: Mode | None) -> tuple[Target, ...]:
     """The mode column decides, then the label, then the option. A cell holds one mode, or one for each gene."""
     blank = not parsed or is_missing(cell) or is_control(cell)
@@ -135,7 +150,8 @@ def _with_modes(parsed: tuple[Target, ...], label: str, cell: str, default: Mode
             f"the mode of {examples([label])} is '{examples([cell])}'; write knockout, knockdown or overexpression, "
             "once or once for each gene, or rename the column if it means something else"
         )
-    words = words if len(words) > 1 else (words or [""]) * len(parsed)
+    if len(words) <= 1:  # one word, or none, goes for every gene
+        words = (words or [""]) * len(parsed)
     both = [(gene, MODES.get(word, mode or default)) for (gene, mode), word in zip(parsed, words, strict=True)]
     return tuple(sorted(both, key=lambda target: target[0]))
 
