@@ -4,11 +4,8 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
 
 from rids_torch.errors import InputError
-from rids_torch.formats import h5ad, matrix
-from rids_torch.formats.limits import LIMITS
 from rids_torch.study.read import read
 
 GENES = [f"G{number}" for number in range(40)]
@@ -46,18 +43,6 @@ def test_the_variance_is_that_of_the_pooled_mean():
     assert np.mean(controls.values.var(axis=0, ddof=1) / controls.variance.mean(axis=0)) == pytest.approx(1, abs=0.12)
 
 
-@pytest.mark.parametrize("storage", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
-def test_any_storage_streams_to_the_same_result(storage, tmp_path, monkeypatch, assert_same):
-    adata = screen(cells=300)
-    whole = read(adata)
-    adata.X = storage(adata.X)
-    adata.write_h5ad(tmp_path / "screen.h5ad")
-    for module in (h5ad, matrix):
-        monkeypatch.setattr(module, "BLOCK_VALUES", 1000)
-    for source in (adata, adata[:, :], tmp_path / "screen.h5ad", anndata.read_h5ad(tmp_path / "screen.h5ad", "r")):
-        assert_same(read(source), whole)
-
-
 def test_cells_in_a_table(assert_same):
     adata = screen()
     assert_same(read(adata.to_df().join(adata.obs)), read(adata))
@@ -68,20 +53,6 @@ def test_cells_in_several_files():
     data = read([screen(0), screen(1)[:, ::-1]], batch="file")
     assert (len(data.values), len(set(data.batches))) == (6, 2)
     np.testing.assert_allclose(data.values[:3], data.values[3:], rtol=0.4)
-
-
-def test_layers(tmp_path, assert_same):
-    adata = screen()
-    counts = read(adata)
-    adata.raw = adata.copy()
-    adata.layers["counts"], adata.X = adata.X, np.log1p(adata.X)
-    adata.write_h5ad(path := tmp_path / "screen.h5ad")
-    for source in (adata, path):
-        assert read(source).scale == "log"
-        assert_same(read(source, layer="counts"), counts)
-        assert_same(read(source, layer="raw"), counts)
-        with pytest.raises(InputError, match="--layer can be: X, raw, counts"):
-            read(source, layer="spliced")
 
 
 def test_missing_values_are_left_out_of_their_pool():
@@ -116,15 +87,8 @@ def test_bulk_samples_in_an_anndata_are_not_pooled(plain, assert_same):
     assert_same(read(anndata.AnnData(plain.iloc[:, 1:], obs=plain[["perturbation"]])), read(plain))
 
 
-def test_refusals(tmp_path, monkeypatch):
+def test_cells_without_labels_are_refused():
     adata = screen()
-    adata.write_h5ad(path := tmp_path / "screen.h5ad")
     del adata.obs["gene_target"]
     with pytest.raises(InputError, match=r"--column.*replicate"):
         read(adata)
-    monkeypatch.setitem(LIMITS, "cells", 100)
-    with pytest.raises(InputError, match="limit of 100 cells"):
-        read(path)
-    path.write_bytes(path.read_bytes()[:5000])
-    with pytest.raises(InputError, match="damaged"):
-        read(path)

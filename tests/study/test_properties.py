@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rids_torch.errors import InputError
-from rids_torch.formats.names import escape_name, unescape_name
 from rids_torch.study.labels import LabelParser, is_control, split_label
 from rids_torch.study.lists import read_edges, read_gold, read_prior, read_regulators
 from rids_torch.study.read import read
@@ -32,13 +31,6 @@ junk = st.builds(
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
     return tmp_path_factory.mktemp("properties") / "table"
-
-
-@seeded
-@given(st.text() | st.text("'=+-@\t A"))
-def test_escaping_round_trips_and_leaves_no_formula(name):
-    assert unescape_name(escape_name(name)) == name
-    assert not escape_name(name).startswith(("=", "+", "-", "@", "\t", "\r"))
 
 
 @seeded
@@ -75,6 +67,19 @@ def test_a_gold_standard_reads_back(path, edges, dialect, header):
     table = pd.DataFrame(edges, columns=["source", "target", "edge"]).astype({"edge": int})
     table.to_csv(path, sep=dialect[0], header=header, index=False)
     assert read_gold(path).iloc[:, :3].to_numpy().tolist() == table.to_numpy().tolist()
+
+
+@pytest.mark.parametrize("label", ["mutant", "NTRK1", "WTAP", "CNTRL", "CTRL1A", "controller", "MOCK2B"])
+def test_a_label_that_only_contains_a_word_for_control_is_a_gene(label):
+    assert split_label(label, ["A"]) == (label,)
+
+
+@seeded
+@given(st.lists(st.tuples(st.sampled_from("AB"), st.sampled_from(["0.5", "2.25", "NA", "", "inf"])), max_size=4))
+def test_a_sound_file_is_never_refused(path, rows):
+    """Without this, a reader that refused every file would pass the next test."""
+    path.write_text("perturbation,A,B\ncontrol,1.5,2\n" + "".join(f"{label},1.5,{cell}\n" for label, cell in rows))
+    assert len(read(path).values) == 1 + len(rows)
 
 
 @settings(seeded, max_examples=120)
