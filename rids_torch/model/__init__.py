@@ -1,1 +1,1 @@
-"""Response functions, the network module, the loss, the dynamics and the simulator."""
+"""Response functions, the network module, the loss and the dynamics."""

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-MOST_CURVES = 64
+MOST_CURVES = 64  # each curve costs one evaluation of h and one matrix product, so this bounds a step's work
 _MARGIN = 0.05  # keeps the nodes apart while all genes still hold the same b
 
 
@@ -23,15 +23,20 @@ def reference_curves(log_b: Tensor, order: int, span: Tensor | None = None) -> t
     span = log_b.detach() if span is None else span
     low, high = span.amin(0) - _MARGIN, span.amax(0) + _MARGIN
     centre, radius = (high + low) / 2, (high - low) / 2
-    unit = torch.cos((torch.arange(order, dtype=log_b.dtype, device=log_b.device) + 0.5) * (math.pi / order))
-    own = torch.eye(order, dtype=torch.bool, device=log_b.device)
+    index = torch.arange(order, dtype=log_b.dtype, device=log_b.device)
+    unit = torch.cos((index + 0.5) * (math.pi / order))  # Chebyshev's nodes on [−1, 1]
     position = ((log_b - centre) / radius)[..., None, None]
-    ratios = torch.where(own, 1.0, (position - unit) / torch.where(own, 1.0, unit[:, None] - unit))
+
+    # Lagrange's weight on node k is the product, over the other nodes m, of (position − m) / (k − m).
+    own = torch.eye(order, dtype=torch.bool, device=log_b.device)
+    spacing = torch.where(own, 1.0, unit[:, None] - unit)
+    ratios = torch.where(own, 1.0, (position - unit) / spacing)
     lagrange = math.prod(ratios.unbind(-1), start=torch.ones_like(unit))  # [genes, shape, order]
     weights = lagrange[:, 0]
     for axis in range(1, log_b.shape[1]):
         weights = (weights[:, :, None] * lagrange[:, axis, None, :]).flatten(1)
-    grid = torch.stack(torch.meshgrid([unit] * log_b.shape[1], indexing="ij"), -1).flatten(0, -2)
+    axes = torch.meshgrid([unit] * log_b.shape[1], indexing="ij")
+    grid = torch.stack(axes, -1).flatten(0, -2)  # [curves, shape]
     return (centre + radius * grid).exp(), weights
 
 
@@ -40,10 +45,13 @@ def lowest_order(response: nn.Module, log_b: Tensor, levels: Tensor, tolerance: 
     """The lowest order whose error at ``levels`` is within ``tolerance`` of each curve's range; None if none pays."""
     exact = response(levels, log_b.exp()[:, None])
     allowed = tolerance * (exact.amax(1) - exact.amin(1))[:, None]
+    most_curves = min(MOST_CURVES, len(log_b))  # with a curve for each gene, h may as well be evaluated directly
     order = 2
-    while order ** log_b.shape[1] <= min(MOST_CURVES, len(log_b)):
+    while order ** log_b.shape[1] <= most_curves:
         nodes, weights = reference_curves(log_b, order)
-        if ((weights @ response(levels, nodes[:, None]) - exact).abs() <= allowed).all():
+        interpolated = weights @ response(levels, nodes[:, None])
+        error = (interpolated - exact).abs()
+        if (error <= allowed).all():
             return order
         order += 1
     return None

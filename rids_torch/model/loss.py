@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from rids_torch.errors import InputError
 
+_LEAST_PRECISION = 1e-30  # within the range of float32; gives a gene without data a mean of zero
+
 
 class LossTerms(NamedTuple):
     """The three terms of the loss, each [targets]."""
@@ -50,7 +52,9 @@ class RobustLoss(nn.Module):
         shapes = {tuple(t.shape) for t in (predicted, observed, perturbed) if t is not None}
         if len(shapes) > 1 or predicted.shape[1:] != weight.shape[:1]:
             raise InputError(f"got shapes {sorted(shapes)}; each must be (samples, {len(weight)} targets)")
-        keep = ~observed.isnan() if perturbed is None else ~(observed.isnan() | perturbed)
+        keep = ~observed.isnan()
+        if perturbed is not None:
+            keep = keep & ~perturbed
         residual = torch.where(keep, observed - predicted, 0.0).T
         residual = weighted(residual, keep.T.to(residual.dtype), centre=self.centre)
         rho, gamma = (p.to(weight) if isinstance(p, Tensor) else p for p in (self.rho, self.gamma))
@@ -68,17 +72,21 @@ def check_penalties(rho: float | Tensor, gamma: float | Tensor) -> None:
 
 def weighted(values: Tensor, weights: Tensor, *, centre: bool) -> Tensor:
     """Multiply by ``weights``; with ``centre``, also take out the best constant along the last axis (the samples)."""
-    return (values - weighted_mean(values, weights) if centre else values) * weights
+    if centre:
+        values = values - weighted_mean(values, weights)
+    return values * weights
 
 
 def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
     """The constant c, along the last axis, that minimises ‖weights · (values − c)‖₂."""
     precision = weights.square()
-    return (values * precision).sum(-1, keepdim=True) / precision.sum(-1, keepdim=True).clamp(min=1e-30)
+    total = (values * precision).sum(-1, keepdim=True)
+    return total / precision.sum(-1, keepdim=True).clamp(min=_LEAST_PRECISION)
 
 
 def loss_terms(residual: Tensor, weight: Tensor, rho: float | Tensor, gamma: float | Tensor) -> LossTerms:
     """The terms from a residual [targets, samples] that is already weighted."""
-    return LossTerms(
-        residual.norm(dim=1), (rho * weight.abs()).sum(1), (gamma * weight.norm(dim=1, keepdim=True))[:, 0]
-    )
+    misfit = residual.norm(dim=1)
+    l1 = (rho * weight.abs()).sum(1)
+    l2 = (gamma * weight.norm(dim=1, keepdim=True))[:, 0]
+    return LossTerms(misfit, l1, l2)

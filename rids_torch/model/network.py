@@ -12,7 +12,8 @@ from torch.utils.checkpoint import checkpoint
 from rids_torch.errors import InputError
 from rids_torch.model.interpolation import lowest_order, reference_curves
 
-_BLOCK = 2**22  # entries of h held at once on the direct path
+_BLOCK = 2**22  # entries of h held at once on the direct path: 16 MB in float32
+_CHECKED_LEVELS = 33  # at which an interpolation is compared with h
 
 
 class Network(nn.Module):
@@ -68,8 +69,10 @@ class Network(nn.Module):
         self.register_buffer("gain", torch.ones(len(self.regulators)))
         self.A = nn.Parameter(torch.zeros(allowed.shape))
         start = torch.tensor(starting_b(response, initial_b), dtype=torch.get_default_dtype())
-        log_b = start.log().repeat(len(self.targets) if b == "gene" else 1, 1)
-        self.log_b = nn.Parameter(log_b, requires_grad=b != "fixed" and log_b.numel() > 0)
+        curves = len(self.targets) if b == "gene" else 1
+        log_b = start.log().repeat(curves, 1)
+        learns_b = b != "fixed" and log_b.numel() > 0
+        self.log_b = nn.Parameter(log_b, requires_grad=learns_b)
         self.basal_rate = nn.Parameter(torch.zeros(len(self.targets)), requires_grad=basal_rate)
 
     @property
@@ -80,7 +83,8 @@ class Network(nn.Module):
     @property
     def weight(self) -> Tensor:
         """A as it acts: masked entries are zero and get no gradient, whatever the optimiser."""
-        return (self.A.masked_fill(self.A < 0, 0) if self.nonnegative else self.A) * self.mask
+        signed = self.A.masked_fill(self.A < 0, 0) if self.nonnegative else self.A
+        return signed * self.mask
 
     @property
     def shares_curve(self) -> bool:
@@ -92,7 +96,8 @@ class Network(nn.Module):
         if x.shape[-1] != self.n_genes:
             raise InputError(f"x has shape {tuple(x.shape)}, but its last axis must list the {self.n_genes} genes")
         inputs = x[..., self.regulators].reshape(-1, len(self.regulators))
-        return (self.regulation(inputs, self.weight).T + self.basal_rate).reshape(*x.shape[:-1], len(self.A))
+        production = self.regulation(inputs, self.weight).T + self.basal_rate  # [samples, targets]
+        return production.reshape(*x.shape[:-1], len(self.A))
 
     def features(self, inputs: Tensor, b: Tensor) -> Tensor:
         """g · h: inputs [samples, regulators] and b [curves, shape parameters] → [curves, samples, regulators]."""
@@ -119,8 +124,14 @@ class Network(nn.Module):
             return lambda weight: weight @ features
         if self.order is not None:
             nodes, mixture = reference_curves(self.log_b, self.order)
-            features, mixture = curves(nodes).flatten(0, 1).T, mixture[rows, :, None]
-            return lambda weight: (mixture * (weight @ features).view(len(weight), len(nodes), -1)).sum(1)
+            features = curves(nodes).flatten(0, 1).T  # [regulators, nodes × samples]
+            mixture = mixture[rows, :, None]  # [rows, nodes, 1]
+
+            def interpolated(weight: Tensor) -> Tensor:
+                at_nodes = (weight @ features).view(len(weight), len(nodes), -1)
+                return (mixture * at_nodes).sum(1)
+
+            return interpolated
 
         def direct(a: Tensor, b: Tensor) -> Tensor:
             return (curves(b) @ a[:, :, None])[:, :, 0]
@@ -131,7 +142,9 @@ class Network(nn.Module):
             blocks = zip(weight.split(size), b.split(size), strict=True)
             return torch.cat([checkpoint(direct, *block, use_reentrant=False) for block in blocks])
 
-        size, b = max(1, _BLOCK // max(1, inputs.numel())), self.b[rows]
+        entries_per_row = max(1, inputs.numel())
+        size = max(1, _BLOCK // entries_per_row)
+        b = self.b[rows]
         return in_blocks
 
     def interpolate(self, x: Tensor, tolerance: float = 1e-4) -> None:
@@ -141,7 +154,8 @@ class Network(nn.Module):
         cannot be met, and until the first call, h is evaluated directly.
         """
         if not self.shares_curve:
-            levels = x.amin() + (x.amax() - x.amin()) * torch.linspace(0, 1, 33, dtype=x.dtype, device=x.device) ** 2
+            even = torch.linspace(0, 1, _CHECKED_LEVELS, dtype=x.dtype, device=x.device)
+            levels = x.amin() + (x.amax() - x.amin()) * even**2  # closer together at low levels, where h bends most
             self.order = lowest_order(self.response, self.log_b, levels, tolerance)
 
     def parameter_groups(self, rho: float | Tensor, gamma: float | Tensor) -> list[dict[str, Any]]:
@@ -156,8 +170,9 @@ def _positions(given: Sequence[int] | Tensor | None, n_genes: int, name: str) ->
         positions = torch.arange(n_genes) if given is None else torch.as_tensor(given, device="cpu").clone()
     except (TypeError, ValueError):  # such as names
         positions = torch.empty(0)
-    valid = positions.ndim == 1 and len(positions) > 0 and positions.dtype in (torch.int32, torch.int64)
-    if not valid or positions.min() < 0 or positions.max() >= n_genes or len(positions.unique()) < len(positions):
+    listed = positions.ndim == 1 and len(positions) > 0 and positions.dtype in (torch.int32, torch.int64)
+    in_range = listed and positions.min() >= 0 and positions.max() < n_genes
+    if not in_range or len(positions.unique()) < len(positions):
         raise InputError(f"{name} must list one or more distinct gene positions from 0 to {n_genes - 1}")
     return positions.long()
 

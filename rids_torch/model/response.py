@@ -15,8 +15,10 @@ from rids_torch.errors import InputError
 
 def power(x: Tensor, exponent: Tensor) -> Tensor:
     """x^exponent for x > 0, else 0, with zero gradients where the true ones are infinite or 0·log 0."""
-    positive = x > torch.finfo(x.dtype).tiny ** 0.5
-    return torch.exp(exponent * torch.where(positive, x, 1.0).log()) * positive
+    least = torch.finfo(x.dtype).tiny ** 0.5  # above it, 1/x and its square are finite
+    positive = x > least
+    log_x = torch.where(positive, x, 1.0).log()
+    return torch.exp(exponent * log_x) * positive
 
 
 class Linear(nn.Module):
@@ -72,11 +74,14 @@ class MonotoneSpline(nn.Module):
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
         pieces = len(self.log_slopes) - 1
         slopes = self.log_slopes.exp()
-        heights = nn.functional.pad(((slopes[1:] + slopes[:-1]) / 2).cumsum(0), (1, 0))
-        position = (power(x, b[..., 0]) if self.initial_b else x) * pieces
-        piece = position.detach().floor().nan_to_num().clamp(0, pieces - 1).long()
+        rises = (slopes[1:] + slopes[:-1]) / 2  # over each piece
+        heights = nn.functional.pad(rises.cumsum(0), (1, 0))  # at the knots
+        bent = power(x, b[..., 0]) if self.initial_b else x
+        position = bent * pieces
+        knot_below = position.detach().floor().nan_to_num()
+        piece = knot_below.clamp(0, pieces - 1).long()
         along = position - piece
-        inside = along.clamp(0, 1)
+        inside = along.clamp(0, 1)  # beyond the end pieces the slope no longer changes
         bend = (slopes[piece + 1] - slopes[piece]) * inside * (along - inside / 2)
         return (heights[piece] + slopes[piece] * along + bend) / heights[-1]
 

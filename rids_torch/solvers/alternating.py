@@ -9,6 +9,8 @@ from rids_torch.solvers.problem import Callback, Problem, Solution
 from rids_torch.solvers.rows import in_float64
 
 _LEAST_B = 1e-6  # the paper projects on b ≥ 0, but the network holds log b
+_INTERPOLATION_ERROR = 1e-5  # as a share of the curve's range; tight, because the gradient in b is less exact than h
+_PERFECT = 10  # a residual within this many times the solver's tolerance is a perfect fit
 
 
 def solve_alternating(
@@ -44,17 +46,21 @@ def _descend(problem: Problem, step: float, tolerance: float) -> None:
     network = wide.network
     network.zero_grad()
     network.A.requires_grad_(False)
-    network.interpolate(wide.inputs, 1e-5)
+    network.interpolate(wide.inputs, _INTERPOLATION_ERROR)
     misfit = wide.residual().norm(dim=1)
     # The norm has a kink at a perfect fit, where the residual's direction is only the solver's error.
-    (misfit * (misfit > 10 * tolerance * wide.weigh(wide.observed).norm(dim=1))).sum().backward()
+    size = wide.weigh(wide.observed).norm(dim=1)
+    imperfect = misfit > _PERFECT * tolerance * size
+    (misfit * imperfect).sum().backward()
     with torch.no_grad():
         for parameter in network.response.parameters():
             if parameter.grad is not None:
                 parameter.sub_(step * parameter.grad / len(misfit))
         if network.log_b.grad is not None:
             b = network.log_b.exp()
-            gradient = network.log_b.grad / b * (len(b) / len(misfit))
-            network.log_b.copy_((b - step * gradient).clamp(min=_LEAST_B).log())
+            averaging = len(b) / len(misfit)  # one where each gene has its own b
+            gradient = network.log_b.grad / b * averaging  # ∂J/∂b = ∂J/∂log b / b
+            projected = (b - step * gradient).clamp(min=_LEAST_B)
+            network.log_b.copy_(projected.log())
     problem.network.load_state_dict(network.state_dict())
     problem.network.order = None  # any interpolation was checked for the old b

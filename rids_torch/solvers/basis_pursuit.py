@@ -15,6 +15,8 @@ from rids_torch.solvers.rows import ROUNDING, batches, in_float64
 _DOUBT = 100.0  # how much more an entry of the zero set costs
 _PROGRAMS = 6  # the most that a row is given
 _PRECISION = 1e-6  # data that is consistent to this share of its size counts as noiseless
+_DUST = 1e-9  # a weight below this share of the row's size is the simplex method's rounding
+_LEAST_MOVE = 1e-300  # keeps the response to a constant regulator from being 0 / 0
 
 
 @torch.no_grad()
@@ -30,12 +32,16 @@ def solve_basis_pursuit(problem: Problem, *, callback: Callback | None = None) -
     programs that a row took. ``callback`` is told once, at the end.
     """
     wide = in_float64(problem)
-    answers, gaps, steps = np.zeros(wide.network.A.shape), np.full(len(wide.observed), np.nan), 0
+    answers = np.zeros(wide.network.A.shape)
+    gaps = np.full(len(wide.observed), np.nan)
+    steps = 0
     for part, rows in batches(wide):
         samples = torch.eye(rows.y.shape[1]).to(rows.y)
         matrices = torch.stack([rows.pull(sample.expand_as(rows.y)) for sample in samples], 1)
-        sides = rows.y * (rows.y.norm(dim=1) > rows.rounding)[:, None]
-        costs = torch.where(rows.rho.any(1, keepdim=True), rows.rho, 1.0)[:, None] * _doubts(wide, part)
+        varies = rows.y.norm(dim=1) > rows.rounding
+        sides = rows.y * varies[:, None]
+        rho = torch.where(rows.rho.any(1, keepdim=True), rows.rho, 1.0)  # without any ρ, all entries cost the same
+        costs = rho[:, None] * _doubts(wide, part)  # [rows, programs, regulators]
         arrays = (values.cpu().numpy() for values in (matrices, sides, costs, rows.reach > 0))
         for row, (H, y, cost, allowed) in enumerate(zip(*arrays, strict=True), part.start):
             answers[row, allowed], gaps[row], taken = _pursue(H[:, allowed], y, cost[:, allowed], rows.nonnegative)
@@ -51,11 +57,14 @@ def _doubts(problem: Problem, rows: slice) -> Tensor:
     """[rows, programs, regulators]: what multiplies the cost of each entry in each of a row's programs."""
     if problem.doubted is None:
         return problem.inputs.new_ones(1, 1, 1)
-    doubted, observed = problem.doubted[rows] & problem.network.mask[rows], problem.observed[rows]
+    doubted = problem.doubted[rows] & problem.network.mask[rows]
+    observed = problem.observed[rows]
     # A wrong zero is a weak edge, whose response fell just short of δ in the sample that moved its regulator most.
     moved, sample = (problem.inputs - problem.inputs.median(0).values).abs().max(0)
-    response = (observed[:, sample] - observed.median(1, keepdim=True).values).abs() / moved.clamp(min=1e-300)
-    rank = torch.where(doubted, -response, 1.0).argsort(1).argsort(1)
+    usual = observed.median(1, keepdim=True).values
+    response = (observed[:, sample] - usual).abs() / moved.clamp(min=_LEAST_MOVE)
+    strongest_first = torch.where(doubted, -response, 1.0).argsort(1)
+    rank = strongest_first.argsort(1)
     return torch.stack([torch.where(doubted & (rank >= freed), _DOUBT, 1.0) for freed in range(_PROGRAMS)], 1)
 
 
@@ -68,21 +77,27 @@ def _pursue(H: np.ndarray, y: np.ndarray, costs: np.ndarray, nonnegative: bool) 
     left, sizes, basis = np.linalg.svd(H, full_matrices=False)
     rank = int((sizes > ROUNDING * sizes.max(initial=0)).sum())
     inside = y @ left[:, :rank]
-    if np.linalg.norm(y - left[:, :rank] @ inside) > _PRECISION * np.linalg.norm(y):
+    outside = y - left[:, :rank] @ inside
+    if np.linalg.norm(outside) > _PRECISION * np.linalg.norm(y):
         return a, np.nan, 0
     side = inside / sizes[:rank]
-    scale, signs = np.linalg.norm(side), np.array([1.0] if nonnegative else [1.0, -1.0])
-    equations, first = np.kron(signs, basis[:rank]), (a, np.nan)
+    scale = np.linalg.norm(side)
+    signs = np.array([1.0] if nonnegative else [1.0, -1.0])  # a = p − q, with both at or above zero
+    equations = np.kron(signs, basis[:rank])
+    first = a, np.nan
     for taken, cost in enumerate(costs, 1):
         prices = np.tile(cost / (cost.mean() or 1), len(signs))
         result = linprog(prices, A_eq=equations, b_eq=side / scale, method="highs-ds", options={"presolve": False})
         if not result.success:
             break
-        a = scale * signs @ result.x.clip(min=0).reshape(len(signs), -1)
-        a[np.abs(a) < 1e-9 * scale] = 0
-        gap = abs(result.fun - result.eqlin.marginals @ side / scale) / (result.fun or 1)
+        parts = result.x.clip(min=0).reshape(len(signs), -1)
+        a = scale * signs @ parts
+        a[np.abs(a) < _DUST * scale] = 0
+        dual_value = result.eqlin.marginals @ side / scale
+        gap = abs(result.fun - dual_value) / (result.fun or 1)
+        used = (np.abs(a) > _PRECISION * scale).sum()
         # Fewer weights than equations do not fit by chance, and with as many equations as weights there is no choice.
-        if (np.abs(a) > _PRECISION * scale).sum() < rank or rank == len(a):
+        if used < rank or rank == len(a):
             return a, gap, taken
         if taken == 1:
             first = a, gap

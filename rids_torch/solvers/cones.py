@@ -36,7 +36,9 @@ class Lorentz:
         self.x, self.z = x, z
         self.x_size, self.z_size = _size(x), _size(z)
         self.x_unit, self.z_unit = x / self.x_size, z / self.z_size
-        self.w = (self.x_unit + _mirror(self.z_unit)) / (2 + 2 * dot(self.x_unit, self.z_unit)).sqrt()
+        between = self.x_unit + _mirror(self.z_unit)
+        between_size = (2 + 2 * dot(self.x_unit, self.z_unit)).sqrt()
+        self.w = between / between_size
         self.ratio = self.x_size / self.z_size  # η²
 
     def scale(self, dz: Tensor) -> Tensor:
@@ -44,10 +46,15 @@ class Lorentz:
 
     def shift(self, target: Tensor, dx: Tensor, dz: Tensor) -> Tensor:
         """Aim at x ∘ z = target in the cone's Jordan algebra, allowing for the trial step's second-order term."""
-        point, left, right = _boost(self.w, self.z), _boost(_mirror(self.w), dx), _boost(self.w, dz)
-        head, tail = target - dot(left, right), -left[:, :1] * right[:, 1:] - right[:, :1] * left[:, 1:]
+        point = _boost(self.w, self.z)
+        left, right = _boost(_mirror(self.w), dx), _boost(self.w, dz)
+        # (head, tail) = target − left ∘ right
+        head = target - dot(left, right)
+        tail = -left[:, :1] * right[:, 1:] - right[:, :1] * left[:, 1:]
+        # (first, rest) solves point ∘ (first, rest) = (head, tail)
         first = (point[:, :1] * head - dot(point[:, 1:], tail)) / self.z_size**2
-        return _boost(self.w, torch.cat([first, (tail - first * point[:, 1:]) / point[:, :1]], 1)) - self.x
+        rest = (tail - first * point[:, 1:]) / point[:, :1]
+        return _boost(self.w, torch.cat([first, rest], 1)) - self.x
 
     def crowding(self, dx: Tensor, dz: Tensor) -> Tensor:
         def seen_from(unit: Tensor, step: Tensor) -> Tensor:
@@ -69,4 +76,6 @@ def _mirror(x: Tensor) -> Tensor:
 def _boost(w: Tensor, x: Tensor) -> Tensor:
     """The hyperbolic rotation that takes (1, 0) to w, applied to x."""
     head = dot(w, x)
-    return torch.cat([head, x[:, 1:] + (x[:, :1] + head) / (1 + w[:, :1]) * w[:, 1:]], 1)
+    along = (x[:, :1] + head) / (1 + w[:, :1])
+    tail = x[:, 1:] + along * w[:, 1:]
+    return torch.cat([head, tail], 1)

@@ -12,7 +12,7 @@ from rids_torch.solvers.newton import Newton
 from rids_torch.solvers.problem import Callback, Problem, Solution
 from rids_torch.solvers.rows import ROUNDING, Rows, batches, dot, in_float64, unit
 
-_NEWTON_STEPS = 12
+_NEWTON_STEPS = 12  # a row that suits the method takes about 8 or fewer; any other goes on to the interior-point method
 
 
 @torch.no_grad()
@@ -30,9 +30,13 @@ def solve_exact(
     terms, gap = weight.new_empty(3, len(weight)), weight.new_empty(len(weight))
     for part, rows in batches(wide):
         best = _Best(rows, weight[part], tolerance)
-        quick = best.improve(Newton, min(_NEWTON_STEPS, max_steps), rows.gamma[:, 0] > 0)
-        steps = max(steps, quick + best.improve(Interior, max_steps - quick))
-        weight[part], terms[:, part], gap[part] = best.a, torch.stack(rows.terms(best.a)), best.gap
+        suited = rows.gamma[:, 0] > 0  # Newton's equations divide by γ
+        quick = best.improve(Newton, min(_NEWTON_STEPS, max_steps), suited)
+        sure = best.improve(Interior, max_steps - quick)
+        steps = max(steps, quick + sure)
+        weight[part] = best.a
+        terms[:, part] = torch.stack(rows.terms(best.a))
+        gap[part] = best.gap
     return conclude(problem, weight, LossTerms(*terms), gap, gap <= tolerance, steps, callback)
 
 
@@ -77,7 +81,9 @@ class _Best:
         self.a[index[better]], self.objective[index[better]] = a[better], objective[better]
         u = u / u.norm(dim=1, keepdim=True).clamp(min=1)
         pull = rows.pull(u)
-        pull = ((pull if rows.nonnegative else pull.abs()) - ROUNDING * rows.reach).clamp_(min=0)
+        if not rows.nonnegative:
+            pull = pull.abs()
+        pull = (pull - ROUNDING * rows.reach).clamp_(min=0)  # else rounding alone would spoil the bound at ρ = γ = 0
         bound = (longest_step(pull, rows.rho, rows.gamma) * dot(rows.y, u))[:, 0]
         self.bound[index] = self.bound[index].fmax(bound)
         return objective.isfinite()
@@ -91,9 +97,11 @@ class _Best:
         state = method.start(rows, self.a[index])
         for step in range(max_steps):
             state, a, u = state.step(rows)
-            going = self.offer(index, rows, a, u) & (self.gap[index] > self.tolerance)
+            finite = self.offer(index, rows, a, u)
+            going = finite & (self.gap[index] > self.tolerance)
             if not going.any():
                 return step + 1
             if not going.all():
-                index, rows, state = index[going], rows.take(going), method(*(part[going] for part in state))
+                index, rows = index[going], rows.take(going)
+                state = method(*(part[going] for part in state))
         return max_steps

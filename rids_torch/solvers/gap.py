@@ -11,10 +11,13 @@ from torch import Tensor
 
 from rids_torch.solvers.problem import Problem
 
+_ROOT_STEPS = 4  # the bound is valid after any number of them; more only tighten it
+
 
 def share(objective: Tensor, bound: Tensor) -> Tensor:
     """The gap as a share of the objective; zero where the objective is."""
-    return ((objective - bound) / objective.clamp(min=torch.finfo(objective.dtype).tiny)).clamp(min=0)
+    divisor = objective.clamp(min=torch.finfo(objective.dtype).tiny)
+    return ((objective - bound) / divisor).clamp(min=0)
 
 
 @torch.no_grad()
@@ -25,21 +28,26 @@ def lower_bound(problem: Problem, direction: Tensor) -> Tensor:
     unit = direction / direction.norm(dim=1, keepdim=True).clamp(min=tiny)
     with torch.enable_grad():
         weight = torch.zeros_like(network.A).requires_grad_()
-        (pull,) = torch.autograd.grad(problem.weigh(problem.regulation()(weight)), weight, unit)
-    pull = (pull.clamp(min=0) if network.nonnegative else pull.abs()) * network.mask
-    length = longest_step(pull, problem.rho, problem.gamma)
-    return (length[:, 0] * (problem.target() * unit).sum(1)).clamp(min=0)
+        predicted = problem.weigh(problem.regulation()(weight))
+        (pull,) = torch.autograd.grad(predicted, weight, unit)  # Hᵀu
+    pull = pull.clamp(min=0) if network.nonnegative else pull.abs()
+    length = longest_step(pull * network.mask, problem.rho, problem.gamma)
+    value = (problem.target() * unit).sum(1)  # yᵀu
+    return (length[:, 0] * value).clamp(min=0)
 
 
 def longest_step(pull: Tensor, rho: float | Tensor, gamma: float | Tensor) -> Tensor:
     """[targets, 1]: the largest t ≤ 1 with f(t) = ‖(t · pull − ρ)₊‖₂ ≤ γ."""
     tiny = torch.finfo(pull.dtype).tiny
     length = torch.ones_like(pull[:, :1])
-    for _ in range(4):  # f is convex, so Newton's steps fall toward the root without passing it
+    for _ in range(_ROOT_STEPS):  # f is convex, so Newton's steps fall toward the root without passing it
         excess = (length * pull - rho).clamp_(min=0)
         size = excess.norm(dim=1, keepdim=True)
-        length = length - (size - gamma).clamp(min=0) * size / (excess * pull).sum(1, keepdim=True).clamp(min=tiny)
+        overshoot = (size - gamma).clamp(min=0)
+        slope_by_size = (excess * pull).sum(1, keepdim=True).clamp(min=tiny)  # f′(t) · f(t)
+        length = length - overshoot * size / slope_by_size
     size = (length * pull - rho).clamp_(min=0).norm(dim=1, keepdim=True)
     by_convexity = length * torch.where(size > gamma, gamma / size.clamp(min=tiny), 1.0)
-    no_excess = torch.where(pull > 0, rho / pull.clamp(min=tiny), 1.0).amin(1, keepdim=True).clamp(max=1)
+    reaches_rho = torch.where(pull > 0, rho / pull.clamp(min=tiny), 1.0)  # the t at which each entry starts to count
+    no_excess = reaches_rho.amin(1, keepdim=True).clamp(max=1)
     return torch.maximum(by_convexity, no_excess)

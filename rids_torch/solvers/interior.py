@@ -19,6 +19,8 @@ from rids_torch.solvers.cones import Lorentz, Orthant
 from rids_torch.solvers.rows import Rows, dot, solve
 
 _CAUTION = 0.98  # the share of the way to a cone's boundary that a step may go
+_START_INSIDE = 1e-2  # added to the starting penalties, as a share of H's longest column, so that none is zero
+_LEAST_CENTRING = 1e-4  # keeps a step from aiming at the boundary itself
 
 
 class Interior(NamedTuple):
@@ -35,14 +37,16 @@ class Interior(NamedTuple):
     def start(cls, rows: Rows, a: Tensor) -> Interior:
         """On the axis of each cone. A point near the boundary would be a worse start, so ``a`` gives only its shape."""
         size, reach = rows.y.norm(dim=1, keepdim=True), rows.reach.amax(1, keepdim=True)
-        floor = 1e-2 * reach
-        gamma, rho = rows.gamma + floor, _both(rows, rows.rho + floor, 1)
+        floor = _START_INSIDE * reach
+        gamma = rows.gamma + floor
+        rho = _both(rows, rows.rho + floor, 1)
 
         def axis(head: Tensor, like: Tensor) -> Tensor:
             return torch.cat([head, torch.zeros_like(like)], 1)
 
         primal = axis(size, rows.y), axis(size / gamma, a), size * _weight(rho) / rho
-        return cls(*primal, axis(torch.ones_like(size), rows.y), axis(gamma, a), rho)
+        dual = axis(torch.ones_like(size), rows.y), axis(gamma, a), rho
+        return cls(*primal, *dual)
 
     def step(self, rows: Rows) -> tuple[Interior, Tensor, Tensor]:
         """The next state, with a guess at a and at u."""
@@ -53,8 +57,11 @@ class Interior(NamedTuple):
         a = _net(rows, (self.parts + dx[2]) * kept)
         u = -(self.residual_slack + dz[0])[:, 1:]
 
-        centring = (1 - system.length(dx, dz)).pow(2).clamp(min=1e-4)
-        target = centring * sum(map(dot, primal, dual)) / 3
+        # Mehrotra's rule: the shorter the trial step had to be, the more the real one aims for the centre.
+        shortfall = 1 - system.length(dx, dz)
+        centring = shortfall.pow(2).clamp(min=_LEAST_CENTRING)
+        gap = sum(map(dot, primal, dual))
+        target = centring * gap / len(system.cones)
         targets = target, target, target * _weight(self.parts)
         shifts = [cone.shift(*trial) for cone, *trial in zip(system.cones, targets, dx, dz, strict=True)]
         dx, dz = system.direction(shifts, 1 - centring)
@@ -71,16 +78,21 @@ class _System:
         residual, weight = Lorentz(point.residual, point.residual_slack), Lorentz(point.weight, point.weight_slack)
         parts = Orthant(point.parts, point.parts_slack)
         self.cones: list[Lorentz | Orthant] = [residual, weight, parts]
-        net, u, v = _net(rows, point.parts), -point.residual_slack[:, 1:], -point.weight_slack[:, 1:]
-        self.unfitted, self.unmatched = rows.y - rows.predict(net) - point.residual[:, 1:], net - point.weight[:, 1:]
+        net = _net(rows, point.parts)
+        u, v = -point.residual_slack[:, 1:], -point.weight_slack[:, 1:]
+        self.unfitted = rows.y - rows.predict(net) - point.residual[:, 1:]
+        self.unmatched = net - point.weight[:, 1:]
         self.gamma_error = rows.gamma - point.weight_slack[:, :1]
         self.rho_error = _both(rows, rows.rho, 1) - _both(rows, rows.pull(u) - v, -1) - point.parts_slack
         # The block of v is diag(total) + 2η²wwᵀ, whose inverse is diag(1 / total) − spike · spikeᵀ.
         self.spread = parts.ratio.unflatten(1, (-1, net.shape[1])).sum(1)
-        self.total, w = self.spread + weight.ratio, weight.w[:, 1:]
+        self.total = self.spread + weight.ratio
+        w = weight.w[:, 1:]
         self.spike = w / self.total / (0.5 / weight.ratio + dot(w, w / self.total)).sqrt()
-        spikes = rows.predict(self.spread * self.spike), (2 * residual.ratio).sqrt() * residual.w[:, 1:]
-        self.lower = rows.factor(self.spread * weight.ratio / self.total, residual.ratio, *spikes)
+        weight_spike = rows.predict(self.spread * self.spike)
+        residual_spike = (2 * residual.ratio).sqrt() * residual.w[:, 1:]
+        diagonal = self.spread * weight.ratio / self.total
+        self.lower = rows.factor(diagonal, residual.ratio, weight_spike, residual_spike)
 
     def direction(self, shifts: Sequence[Tensor], mend: float | Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """The steps dx and dz of each cone that remove the share ``mend`` of the errors in the equations."""
@@ -93,12 +105,14 @@ class _System:
             net = _net(rows, dx[2])
             unmatched = mend * self.unmatched + net - dx[1][:, 1:]
             carried = self.spread * (unmatched / self.total - self.spike * dot(self.spike, unmatched))
-            (du,) = solve(self.lower, mend * self.unfitted - dx[0][:, 1:] - rows.predict(net - carried))
+            unfitted = mend * self.unfitted - dx[0][:, 1:] - rows.predict(net - carried)
+            (du,) = solve(self.lower, unfitted)
             pull = rows.pull(du)
             load = unmatched + self.spread * pull
             along = self.spike * dot(self.spike, load)
             # dv and Hᵀdu − dv are each found directly, because either can be far smaller than Hᵀdu.
-            dv, rest = load / self.total - along, (weight.ratio * pull - unmatched) / self.total + along
+            dv = load / self.total - along
+            rest = (weight.ratio * pull - unmatched) / self.total + along
             changes = torch.cat([zero, du], 1), torch.cat([zero, dv], 1), _both(rows, rest, -1)
             dx = [x + cone.scale(change) for cone, x, change in zip(self.cones, dx, changes, strict=True)]
             dz = [z - change for z, change in zip(dz, changes, strict=True)]

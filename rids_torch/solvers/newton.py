@@ -29,9 +29,11 @@ class Newton(NamedTuple):
         """From ``a``, or for a row of zeros from the best multiple of its steepest direction."""
         steepest = _soft(rows, rows.pull(unit(rows.y)))
         along = rows.predict(steepest)
-        a = torch.where(a.any(1, keepdim=True), a, steepest * dot(along, rows.y) / dot(along, along))
+        best_multiple = steepest * dot(along, rows.y) / dot(along, along)
+        a = torch.where(a.any(1, keepdim=True), a, best_multiple)
         sigma = (rows.y - rows.predict(a)).norm(dim=1, keepdim=True)
-        return cls(a.sign(), sigma, a.norm(dim=1, keepdim=True) / rows.gamma)
+        tau = a.norm(dim=1, keepdim=True) / rows.gamma
+        return cls(a.sign(), sigma, tau)
 
     def step(self, rows: Rows) -> tuple[Newton, Tensor, Tensor]:
         """The next state, with a guess at a and at u."""
@@ -44,16 +46,19 @@ class Newton(NamedTuple):
         by_sigma, by_tau = solve(lower, u, fitted)  # −∂u/∂σ and −∂u/∂τ
         # Newton's step on 1/‖u‖ = 1 and 1/‖excess‖ = 1/γ, which are nearly linear in σ and τ.
         u_size, excess_size = u.norm(dim=1, keepdim=True), excess.norm(dim=1, keepdim=True)
-        first, second = u_size**2 * (u_size - 1), excess_size**2 * (excess_size / rows.gamma - 1)
+        first = u_size**2 * (u_size - 1)
+        second = excess_size**2 * (excess_size / rows.gamma - 1)
         uu, uf, ff = dot(u, by_sigma), dot(u, by_tau), dot(fitted, by_tau)
-        d_sigma = _trusted((ff * first - uf * second) / (uu * ff - uf**2), sigma)
+        determinant = uu * ff - uf**2
+        d_sigma = _trusted((ff * first - uf * second) / determinant, sigma)
         d_tau = _trusted((second - uf * d_sigma) / ff, tau)
         u = u - d_sigma * by_sigma - d_tau * by_tau
         pull = rows.pull(u)
         # The linearised a keeps Ha + σu = y, which τ · soft(Hᵀu, ρ) would miss by far more.
         a = tau * (pull - threshold) + d_tau * excess
         moved = Newton(_soft(rows, pull).sign(), sigma + d_sigma, tau + d_tau)
-        return moved, signs * (a * signs).clamp(min=0), unit(u)
+        a = signs * (a * signs).clamp(min=0)  # an entry that crossed zero stops there
+        return moved, a, unit(u)
 
 
 def _soft(rows: Rows, pull: Tensor) -> Tensor:

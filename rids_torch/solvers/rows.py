@@ -16,7 +16,10 @@ from rids_torch.solvers.problem import Problem
 
 ROUNDING = 1e-12  # a smaller share of y, or of a column of H, counts as zero
 _BATCH = 2**19  # entries in a batch's largest tensor; a few such tensors fit the processor's cache
-_TABLE = 2**24  # entries in the table of outer products
+_TABLE = 2**24  # entries in the table of outer products: 128 MB
+_JITTER = 1e-14  # about 50 roundings, added to the diagonal so that a singular Gram matrix still has a factor
+_CENTRING_ERROR = 4e-15  # about 20 roundings: what centring leaves of a constant, as a share of its level
+_LEAST_PRECISION = 1e-300  # gives the samples of a gene without data a share of zero
 
 
 @dataclass
@@ -64,7 +67,8 @@ class Rows(ABC):
         matrix = self.gram(d)
         for spike in spikes:
             matrix.addcmul_(spike[:, :, None], spike[:, None])
-        matrix.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14).add_(ridge)
+        diagonal = matrix.diagonal(dim1=1, dim2=2)
+        diagonal.mul_(1 + _JITTER).add_(ridge)
         lower, failed = torch.linalg.cholesky_ex(matrix)
         lower[:, 0, 0].masked_fill_(failed > 0, torch.nan)
         return lower
@@ -122,11 +126,15 @@ class _SharedMatrix(Rows):
 
     def predict(self, a: Tensor) -> Tensor:
         values = (a * self.mask) @ self.curve.features.T
-        return self.weights * (values if self.share is None else values - dot(values, self.share))
+        if self.share is not None:
+            values = values - dot(values, self.share)
+        return self.weights * values
 
     def pull(self, u: Tensor) -> Tensor:
         u = u * self.weights
-        return ((u if self.share is None else u - self.share * u.sum(1, True)) @ self.curve.features).mul_(self.mask)
+        if self.share is not None:
+            u = u - self.share * u.sum(1, keepdim=True)
+        return (u @ self.curve.features).mul_(self.mask)
 
     def gram(self, d: Tensor) -> Tensor:
         packed = (d * self.mask) @ self.curve.outer
@@ -160,21 +168,27 @@ def batches(problem: Problem) -> Iterator[tuple[slice, Rows]]:
         return values - values[:, :1] if centre else values  # the basal rate absorbs it, and fewer digits cancel
 
     common = features(network.b[:1]) if network.shares_curve else None
-    tabled = samples <= 2 * regulators and regulators * samples**2 <= 2 * _TABLE
-    curve = _Curve(common[0]) if common is not None and tabled else None
-    size = max(1, _BATCH // (max(samples**2, 4 * regulators) if curve else samples * regulators))
+    # The table holds one triangle of each outer product. With many samples, rotating them away is cheaper.
+    few_samples = samples <= 2 * regulators
+    table_fits = regulators * samples**2 <= 2 * _TABLE
+    curve = _Curve(common[0]) if common is not None and few_samples and table_fits else None
+    # A row's largest tensor is H or, with a table, its Gram matrix or the parts p and q with their slacks.
+    entries_per_row = max(samples**2, 4 * regulators) if curve else samples * regulators
+    size = max(1, _BATCH // entries_per_row)
     for start in range(0, len(rho), size):
         part = slice(start, start + size)
         weights, mask = problem.weights[part], network.mask[part].double()
         y = problem.weigh(problem.observed[part], part)
         # Centring leaves an error in proportion to the level, which is all that remains of a constant target.
-        rounding = ROUNDING * y.norm(dim=1) + 4e-15 * (weights * problem.observed[part]).norm(dim=1)
+        level = (weights * problem.observed[part]).norm(dim=1)
+        rounding = ROUNDING * y.norm(dim=1) + _CENTRING_ERROR * level
         given = rounding, rho[part], gamma[part]
         if curve:
             precision = weights.square()
-            share = precision / precision.sum(1, keepdim=True).clamp(min=1e-300) if centre else None
             squares = precision @ curve.features.square()
-            if share is not None:
+            share = None
+            if centre:
+                share = precision / precision.sum(1, keepdim=True).clamp(min=_LEAST_PRECISION)
                 squares -= (precision @ curve.features) * (share @ curve.features)
             reach = squares.clamp(min=0).sqrt() * mask
             yield part, _SharedMatrix(y, *given, reach, network.nonnegative, curve, mask, weights, share)
@@ -184,4 +198,5 @@ def batches(problem: Problem) -> Iterator[tuple[slice, Rows]]:
         if samples > regulators + 1:  # a rotation keeps every norm and leaves one sample more than there are regulators
             rotated = torch.linalg.qr(torch.cat([H, y[:, :, None]], 2), mode="r").R
             H, y = rotated[:, :, :-1], rotated[:, :, -1]
-        yield part, _OwnMatrix(y, *given, H.square().sum(1).sqrt(), network.nonnegative, H.contiguous())
+        reach = H.square().sum(1).sqrt()
+        yield part, _OwnMatrix(y, *given, reach, network.nonnegative, H.contiguous())
