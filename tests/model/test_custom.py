@@ -128,6 +128,7 @@ def test_the_table_stands_in_for_the_module(like, random_network, module, b):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_module_survives_fitting_saving_and_loading(tmp_path):
     module = Perceptron()
+    start = next(module.parameters()).detach().clone()
     result = rt.fit(rt.simulate(8, 8, degree=2, signed=True).expression, response=module, steps=40)
     result.save(tmp_path)
     as_table, as_module = rt.load(tmp_path), rt.load(tmp_path, response=Perceptron())
@@ -135,4 +136,5 @@ def test_a_module_survives_fitting_saving_and_loading(tmp_path):
     assert as_module.predict("G1+G2").to_numpy() == pytest.approx(predicted, abs=1e-6)
     assert as_table.predict("G1+G2").to_numpy() == pytest.approx(predicted, abs=5e-3)
     assert not any(isinstance(part, Perceptron) for part in as_table.network.modules())
-    assert not torch.equal(next(result.network.response.parameters()).cpu(), next(module.parameters()))
+    assert not torch.equal(next(result.network.response.parameters()).cpu(), start)
+    assert torch.equal(next(module.parameters()), start)

@@ -84,7 +84,8 @@ def test_masked_entries_stay_exactly_zero(like, optimiser):
 def test_nonnegative_weights_leave_zero_but_only_upward(like, optimiser):
     network = rt.Network(8, rt.Hill(), nonnegative=True).to(**like)
     train(network, OPTIMISERS[optimiser](network), steps=3)
-    assert network.weight.min() == 0 < network.weight.max()
+    allowed = network.weight[network.mask]  # the masked entries are zero whatever the constraint does
+    assert allowed.min() == 0 < allowed.max()
 
 
 def test_only_regulators_have_columns_and_effects(random_network):
@@ -144,7 +145,10 @@ def test_evaluating_in_blocks_changes_nothing(random_network, monkeypatch):
 
     whole = gradients()
     monkeypatch.setattr(network_module, "_BLOCK", 2 * x.numel())
+    curves_at_once = set()
+    network.response.register_forward_pre_hook(lambda _, given: curves_at_once.add(len(given[1])))
     assert_close(gradients(), whole)
+    assert curves_at_once == {2, 1}
 
 
 @pytest.mark.parametrize("batch", [(), (3,), (2, 3), (0,)])

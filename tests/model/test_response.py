@@ -48,7 +48,8 @@ def test_gradients_match_finite_differences(name):
     response = spline([0.3, -1.0, 0.8, 0.1]) if name == "spline" else RESPONSES[name]()
     x = torch.linspace(0.05, 1.9, 9, dtype=torch.float64, requires_grad=True)
     b = torch.tensor(FORMULAS[name][0], dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(response, (x, b))
+    # gradcheck nudges the module's own parameters in place
+    assert torch.autograd.gradcheck(lambda x, b, *_: response(x, b), (x, b, *response.parameters()))
 
 
 @pytest.mark.parametrize("name", RESPONSES)

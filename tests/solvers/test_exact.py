@@ -82,6 +82,15 @@ def test_the_gap_bounds_the_error_of_an_unfinished_solve(random_problem):
     assert (early.objective > optimum).all() and (early.objective * (1 - early.gap) <= optimum).all()
 
 
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_the_general_certificate_stays_below_the_optimum_along_any_direction(nonnegative, random_problem):
+    problem = random_problem(samples=30, gamma=0.4, b="gene", basal_rate=True, nonnegative=nonnegative)
+    optimum = solve_exact(problem, tolerance=1e-11).objective
+    for share in (0.01, 0.1, 1.0):
+        direction = problem.residual().lerp(problem.target(), share)
+        assert (lower_bound(problem, direction) <= optimum * (1 + 1e-9)).all()
+
+
 def test_the_general_certificate_accepts_the_answer(random_problem):
     problem = random_problem(samples=30, gamma=0.4, b="gene", basal_rate=True)
     solve_exact(problem, tolerance=1e-11)
@@ -119,7 +128,9 @@ def test_a_float32_network_stays_float32(random_problem):
 def test_batches_do_not_change_the_answer(b, random_problem, monkeypatch):
     whole = solve_exact(random_problem(targets=7, b=b, uneven=True))
     monkeypatch.setattr(rows, "_BATCH", 300)
-    split = solve_exact(random_problem(targets=7, b=b, uneven=True))
+    problem = random_problem(targets=7, b=b, uneven=True)
+    assert len(list(rows.batches(problem))) > 1
+    split = solve_exact(problem)
     torch.testing.assert_close(split.objective, whole.objective, rtol=1e-6, atol=0)
 
 
