@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ from rids_torch.settings import Settings
 
 T = TypeVar("T")
 _PATIENCE = timedelta(minutes=30)  # for a rank whose machine went silent; one that dies is noticed at once
+_SETTLING = 0.25  # seconds; a thread needs one turn on a core, and this leaves room for a busy machine
 _MEETINGS = count()  # numbers the process groups that this process starts
 
 
@@ -134,6 +136,9 @@ def _process_group(device: torch.device) -> Iterator[None]:
     try:
         yield
     finally:
+        # A gloo thread needs the GIL to free the last gather's tensors, and PyTorch 2.5 holds the GIL while it waits
+        # for that thread to end. Without a pause, a group that is destroyed straight after a gather can hang.
+        time.sleep(_SETTLING)
         dist.destroy_process_group()
         sys.excepthook = excepthook  # each group would add another "[rank0]:" to the lines of a later traceback
 
