@@ -1,4 +1,12 @@
-# Sourced by the other scripts, from the root of the checkout.
+# Sourced by the other scripts. set_up is called from the root of the checkout.
+
+# absolute PATH: the same place, whatever the current folder becomes. An empty PATH stays empty.
+absolute() {
+    case "$1" in
+        /* | '') echo "$1" ;;
+        *) echo "$PWD/$1" ;;
+    esac
+}
 
 find_python() {
     for candidate in ${PYTHON:+"$PYTHON"} python3 python3.13 python3.12 python3.11 python; do
