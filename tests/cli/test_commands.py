@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import rids_torch as rt
+from rids_torch.output.run import read_run, write_run
 
 
 def table(text):
@@ -94,11 +95,11 @@ def test_predict_prints_the_label_and_a_column_a_gene(rids, unbroken_run):
     np.testing.assert_allclose(printed.iloc[:, 1:], result.predict(labels), rtol=1e-6)
 
 
-def test_a_prediction_that_does_not_settle_is_a_warning(rids, unbroken_run):
-    result = rt.load(unbroken_run)
-    result.network.A.data.fill_(1e3)
-    result.network.log_b.data.fill_(1)
-    result.save("wild")
+def test_a_prediction_that_does_not_settle_is_a_warning(rids, unbroken_run, tmp_path):
+    run = read_run(unbroken_run)
+    run.model.network.A.data.fill_(1e3)
+    run.model.network.log_b.data.fill_(1)
+    write_run(run, tmp_path / "wild")
     status, out, err = rids("predict", "wild", "--perturb", "G1=5x")
     assert (status, table(out).shape) == (0, (1, 13))
     assert err.startswith("warning: the system did not settle under G1=5x")
