@@ -45,6 +45,21 @@ class Result:
         return self._run.edges
 
     @property
+    def effects(self) -> pd.DataFrame:
+        """What each perturbation did to each gene: perturbation, mode, gene, log2fc, se, pvalue, qvalue."""
+        return self._table("effects")
+
+    @property
+    def perturbations(self) -> pd.DataFrame:
+        """A row for each: its samples or cells, its target's mRNA that is ``left``, the genes responding, a flag."""
+        return self._table("perturbations")
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name not in self._run.tables:
+            raise InputError("this run has no effects, since an earlier version fitted it; fit it again to get them")
+        return self._run.tables[name]
+
+    @property
     def genes(self) -> tuple[str, ...]:
         """The network's genes: the measured ones, then those that were perturbed but not measured."""
         return self._run.model.genes
@@ -118,7 +133,7 @@ class Result:
             raise InputError(
                 "the network has changed since these edges were listed; save result.with_network(result.network, data)"
             )
-        needed = 6 * self.network.A.numel() + 100 * len(self.edges)
+        needed = 6 * self.network.A.numel() + 100 * len(self.edges) + 150 * len(self._run.tables.get("effects", ()))
         with closing(RunFolder(Path(path), {"input": {"digest": None}}, needed, force=force)) as folder:
             folder.publish(self._run)
 

@@ -1,10 +1,12 @@
 """Measure accuracy beside the peers, for docs/reference/accuracy.md. It needs RIDS_DATA and the extra `benchmark`."""
 
-from benchmarks import confidence, ranking
+from benchmarks import confidence, effects, ranking
 from common.command import run_parts
 
 if __name__ == "__main__":
     parts = {
+        "effects": effects.simulated,
+        "papalexi": effects.papalexi,
         "peers": ranking.compare,
         "ablation": ranking.ablate,
         "experiments": ranking.curve,

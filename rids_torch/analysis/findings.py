@@ -41,6 +41,18 @@ def findings(model: Fitted, edges: pd.DataFrame, tables: dict[str, pd.DataFrame]
     }
 
 
+def study_warnings(info: dict[str, Any]) -> list[str]:
+    """From the entries that ``study_findings`` gave."""
+    found, check = [], info["control_check"]
+    if check and not check["passed"]:
+        found.append(
+            f"controls tested against controls gave {check['calls']:,} calls, and {check['share_below_0.05']:.0%} of "
+            "p-values below 0.05 where chance gives 5%; some effects are false, perhaps from a batch that is not "
+            "named (--batch) or a mislabelled sample"
+        )
+    return found
+
+
 def _number(value: float) -> float | None:
     """JSON has no NaN."""
     return float(value) if math.isfinite(value) else None

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rids_torch.evidence.frame import Frame
-from rids_torch.evidence.noise import mean, signal_share
+from rids_torch.evidence.robust import signal_share
 from rids_torch.model.network import Network
 from rids_torch.study.units import Units
 
@@ -57,15 +57,12 @@ def fitted(network: Network, frame: Frame) -> Fitted:
     """Also holds each unmeasured gene at its control level, 1, for no equation tells its basal rate."""
     network.basal_rate.data[frame.measured :] = 1
     compared, index = frame.contrasts, frame.index
-    singles = sorted({condition for condition in compared.conditions if len(condition) == 1})
-    genes = np.array([index[condition[0].gene] for condition in singles], dtype=np.int64)
-    changes, errors = np.zeros((len(singles), len(frame.genes)), np.float32), np.zeros(len(singles))
-    for row, (condition, gene) in enumerate(zip(singles, genes, strict=True)):
-        rows = [place for place, other in enumerate(compared.conditions) if other == condition]
-        samples = [place for place, other in enumerate(frame.conditions) if other == condition]
-        precision = compared.error[rows] ** -2
-        changes[row], errors[row] = np.nan_to_num(mean(compared.change[rows], precision)), precision.sum() ** -0.5
-        changes[row, gene] = frame.levels[samples, gene].mean() - compared.control[gene]
+    singles = [row for row, condition in enumerate(compared.conditions) if len(condition) == 1]
+    genes = np.array([index[compared.conditions[row][0].gene] for row in singles], dtype=np.int64)
+    changes = np.nan_to_num(compared.change[singles]).astype(np.float32)
+    for change, row, gene in zip(changes, singles, genes, strict=True):
+        samples = [condition == compared.conditions[row] for condition in frame.conditions]
+        change[gene] = frame.levels[samples, gene].mean() - compared.control[gene]
     return Fitted(
         network=network,
         genes=frame.genes,
@@ -76,5 +73,5 @@ def fitted(network: Network, frame: Frame) -> Fitted:
         perturbed=frame.perturbed.sum(0) > 0,
         single_genes=genes,
         single_changes=changes,
-        single_errors=errors,
+        single_errors=compared.error[singles],
     )

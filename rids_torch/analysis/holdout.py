@@ -10,7 +10,7 @@ from rids_torch.analysis.fitted import Fitted
 from rids_torch.analysis.prediction import settle
 from rids_torch.errors import InputError
 from rids_torch.evidence.frame import ASSUMED
-from rids_torch.evidence.noise import mean
+from rids_torch.evidence.robust import mean
 from rids_torch.study.dataset import Condition, Dataset
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from rids_torch.analysis.fitted import Fitted
 from rids_torch.errors import InputError
+from rids_torch.evidence.effects.estimate import estimate_effects
 from rids_torch.evidence.frame import Frame, frame, typical_depth
 from rids_torch.study.dataset import Dataset
 from rids_torch.wording import examples
@@ -43,12 +44,11 @@ def study_frame(model: Fitted, data: Dataset, *, correct: bool) -> Frame:
     if units.logarithmic != (data.scale in ("log", "logfc")):
         fitted_on = "logarithms" if units.logarithmic else "levels that are not logarithms"
         raise InputError(f"the network was fitted on {fitted_on}, but this study's scale is {data.scale}")
-    variance = None if data.variance is None else data.variance[:, columns]
-    data = replace(data, genes=measured, values=data.values[:, columns], variance=variance)
+    data = data.select_genes(columns)
     if units.depth and (depth := typical_depth(data)):
-        data = replace(data, values=data.values * (units.depth / depth))
+        data = data.rescaled(units.depth / depth)
     own_units = replace(units, low=units.low[: model.measured], span=units.span[: model.measured])
-    return frame(data, own_units, correct=correct, unmeasured=model.genes[model.measured :])
+    return frame(data, estimate_effects(data), own_units, correct=correct, unmeasured=model.genes[model.measured :])
 
 
 def study_tensors(model: Fitted, study: Frame) -> StudyTensors:

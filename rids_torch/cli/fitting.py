@@ -18,7 +18,7 @@ Files = Annotated[
     list[Path],
     typer.Argument(metavar="EXPRESSION", help="A table (TSV, CSV, gzip, xlsx) or .h5ad; or several of one study."),
 ]
-Regulators = Annotated[Path | None, option("The genes that may regulate. Default: all.", "FILE", panel=STUDY)]
+Regulators = Annotated[Path | None, option("The genes that may regulate. Default: as the data allow.", "FILE", panel=STUDY)]
 Prior = Annotated[Path | None, option("Edges believed beforehand: regulator, target, weight.", "FILE", panel=STUDY)]
 Gold = Annotated[Path | None, option("Known edges, used only to score the result.", "FILE", panel=STUDY)]
 Config = Annotated[
@@ -40,8 +40,8 @@ def check(
     """Say what is understood of your files, without fitting."""
     from rids_torch.fitting.inputs import read_inputs, sort_options
 
-    reading, _ = sort_options(config, options | {"regulators": regulators, "prior": prior, "gold": gold})
-    print(read_inputs(files, **reading).summary)
+    reading, settings = sort_options(config, options | {"regulators": regulators, "prior": prior, "gold": gold})
+    print(read_inputs(files, settings, **reading).summary)
 
 
 @with_flags(ReadOptions, Settings)

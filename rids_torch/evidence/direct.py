@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from rids_torch.evidence.frame import Frame
-from rids_torch.evidence.noise import Contrasts, quantile
+from rids_torch.evidence.effects.estimate import Effects
+from rids_torch.study.dataset import held
 
 _DOSE = {"knockout": -1.0, "knockdown": -0.35, "overexpression": 0.6}  # the expected effect, beside a knockout's
 _EVEN = 10  # responding genes of both signs that a regulator's lean starts from
@@ -42,16 +41,17 @@ class DirectResponse:
         return evidence
 
 
-def direct_response(frame: Frame, regulators: np.ndarray) -> DirectResponse:
-    """Pool, for each regulator, every comparison that perturbs it, weighted by its dose and its precision."""
-    compared, column = frame.contrasts, {frame.genes[gene]: place for place, gene in enumerate(regulators)}
-    z = compared.change / compared.error[:, None] / compared.noise
-    z /= _roughness(z, compared).clip(min=0.5)[:, None] ** (frame.measured / (frame.measured + 20))
+def direct_response(effects: Effects, genes: tuple[str, ...], regulators: np.ndarray) -> DirectResponse:
+    """Pool, for each regulator, every effect of perturbing it. Doses only weigh one perturbation against another."""
+    column = {genes[gene]: place for place, gene in enumerate(regulators)}
+    z = np.full((len(effects.conditions), len(genes)), np.nan)
+    z[:, : len(effects.control)] = effects.statistic
+    z[held(effects.conditions, genes)] = np.nan
     doses = sparse.lil_array((len(regulators), len(z)))
-    for row, condition in enumerate(compared.conditions):
+    for row, condition in enumerate(effects.conditions):
         for gene, mode in condition:
             if gene in column:
-                doses[column[gene], row] = _DOSE[mode] / compared.error[row] / len(condition)
+                doses[column[gene], row] = _DOSE[mode] / effects.error[row] / len(condition)
     columns = np.unique(doses.nonzero()[0])
     doses = doses.tocsr()[columns]
     information = doses.power(2) @ (1.0 - np.isnan(z))
@@ -62,26 +62,6 @@ def direct_response(frame: Frame, regulators: np.ndarray) -> DirectResponse:
     width = _width(pooled[seen])
     responding = np.nan_to_num(np.sign(pooled) * expit(_log_bayes_factor(pooled, width) - 3))
     return DirectResponse(columns, pooled, width, responding.sum(0) / (np.abs(responding).sum(0) + _EVEN))
-
-
-def _roughness(z: np.ndarray, compared: Contrasts) -> np.ndarray:
-    """[contrasts]: how much noisier each is than the noise model says.
-
-    Its quietest genes tell. A hub can move even those, so what other batches confirm of a change does not count.
-    """
-
-    def quiet(values: np.ndarray) -> np.ndarray:
-        return quantile(np.abs(np.where(values == 0, np.nan, values)).T, 0.25) / 0.3186
-
-    roughness, groups = quiet(z), defaultdict(list)
-    for row, condition in enumerate(compared.conditions):
-        groups[condition].append(row)
-    for rows in (rows for rows in groups.values() if len(rows) > 1):
-        error = compared.error[rows, None]
-        share = error**-2 / (error**-2).sum()
-        unconfirmed = (z[rows] - (share * z[rows] * error).sum(0) / error) / np.sqrt(1 - share)
-        roughness[rows] = np.fmin(roughness[rows], quiet(unconfirmed))
-    return np.nan_to_num(roughness, nan=1.0)
 
 
 def _log_bayes_factor(z: np.ndarray, width: np.ndarray | float) -> np.ndarray:

@@ -3,15 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from rids_torch.evidence.noise import Contrasts, contrasts, quantile, trend
-from rids_torch.study.dataset import Condition, Dataset
+from rids_torch.evidence.effects.estimate import Effects
+from rids_torch.evidence.effects.scales import LOWEST_POWER, steadying_power
+from rids_torch.study.dataset import Condition, Dataset, held
 from rids_torch.study.units import Units
 
 ASSUMED = {"knockout": 0.0, "knockdown": 0.5, "overexpression": 2.0}  # times the control level, where none is measured
 _STILL = 1e-4  # a range below this share of a gene's level is lost in float32
+_LEAST_NOISE = 1e-6  # of a gene's range; float32 tells no less
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """The effects, as levels.
+
+    Attributes:
+        change: [conditions, genes]; NaN where the gene was perturbed or is missing.
+        error: [conditions], the standard error of a change, in units of ``noise``.
+        noise: [genes], the standard deviation of one sample.
+        control: [genes], the unperturbed level over the whole study.
+    """
+
+    conditions: tuple[Condition, ...]
+    change: np.ndarray
+    error: np.ndarray
+    noise: np.ndarray
+    control: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +46,6 @@ class Frame:
         perturbed: [samples, genes].
         known: [samples, genes], true where a level was measured and not clamped, and so is there to be explained.
         precision: [samples], the inverse of a sample's noise variance, relative to the typical one.
-        contrasts: on the scale of ``levels``.
     """
 
     genes: tuple[str, ...]
@@ -38,7 +58,7 @@ class Frame:
     contrasts: Contrasts
     units: Units
 
-    @property
+    @cached_property
     def index(self) -> dict[str, int]:
         return {gene: position for position, gene in enumerate(self.genes)}
 
@@ -59,22 +79,15 @@ class Frame:
         return np.nansum((self.contrasts.change / self.contrasts.noise) ** 2, axis=0)
 
 
-def standard_frame(data: Dataset, power: float | None = None) -> Frame:
-    """Steady the noise with a power, then scale each gene to [0, 1]: from zero, or for logarithms from its lowest.
-
-    The power follows from how noise grows with expression, unless it is given.
-    """
+def standard_frame(data: Dataset, effects: Effects) -> Frame:
+    """Steady the noise with a power, then scale each gene to [0, 1]: from zero, or for logarithms from its lowest."""
     logarithmic = data.scale in ("log", "logfc")
-    if logarithmic:
-        power = 1.0
-    elif power is None:
-        raw = _contrasts(data, 1.0)
-        power = float(np.clip(1 - trend(np.log(raw.control + raw.noise), np.log(raw.noise))[1], 0.5, 1).round(1))
-    stabilised = data.values**power
-    low = np.nan_to_num(np.fmin.reduce(stabilised)) if logarithmic else np.zeros(len(data.genes))
-    span = np.nan_to_num(np.fmax.reduce(stabilised)) - low
+    power = 1.0 if logarithmic else float(np.clip(steadying_power(effects.control, effects.noise), LOWEST_POWER, 1))
+    steady = data.values**power
+    low = np.nan_to_num(np.fmin.reduce(steady)) if logarithmic else np.zeros(len(data.genes))
+    span = np.nan_to_num(np.fmax.reduce(steady)) - low
     span = np.where(span > 0, span, 1.0)
-    return frame(data, Units(power, low, span, logarithmic, data.log1p_base, typical_depth(data)))
+    return frame(data, effects, Units(power, low, span, logarithmic, data.log1p_base, typical_depth(data)))
 
 
 def typical_depth(data: Dataset) -> float | None:
@@ -82,32 +95,34 @@ def typical_depth(data: Dataset) -> float | None:
     return float(np.median(np.nansum(data.values, axis=1))) if data.scale == "counts" else None
 
 
-def frame(data: Dataset, units: Units, *, correct: bool = True, unmeasured: tuple[str, ...] | None = None) -> Frame:
-    """Put ``data`` on the scale of ``units``.
+def frame(
+    data: Dataset, effects: Effects, units: Units, *, correct: bool = True, unmeasured: tuple[str, ...] | None = None
+) -> Frame:
+    """Put ``data`` and its ``effects`` on the scale of ``units``.
 
     ``correct`` sets a knocked-out gene to zero, and takes out the drift between the batches of a screen, which would
     make every gene seem to follow every other. ``unmeasured`` takes the place of the study's own unmeasured genes.
     """
     unmeasured = data.unmeasured if unmeasured is None else unmeasured
-    genes, extra = data.genes + unmeasured, len(unmeasured)
+    genes = data.genes + unmeasured
 
     def widen(values: np.ndarray, fill: float) -> np.ndarray:
-        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, extra)], constant_values=fill)
+        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(unmeasured))], constant_values=fill)
 
-    compared = _contrasts(data, units.power)
-    control = widen((compared.control - units.low) / units.span, 1)
-    change, noise = widen(compared.change / units.span, np.nan), widen(compared.noise / units.span, 1)
-    values = units.to_level(data.values)
-    for batch, drift in compared.drift.items() if correct else ():
-        rows = np.array(data.batches) == batch
-        values[rows] = (values[rows] - drift / units.span).clip(min=0)
-    values = widen(values, np.nan)
+    values, control = units.to_level(data.values), units.to_level(effects.control)
+    change = units.to_level(effects.level) - control
+    change[held(effects.conditions, data.genes)] = np.nan
+    noise = (units.to_level(effects.control + effects.noise) - control).clip(min=_LEAST_NOISE)
+    for batch, unperturbed in effects.screens.items() if correct else ():
+        rows, drift = np.array(data.batches) == batch, units.to_level(unperturbed) - control
+        values[rows] = (values[rows] - drift).clip(min=0)
+    values, control = widen(values, np.nan), widen(control, 1)
     levels, index = np.where(np.isnan(values), control, values), {gene: i for i, gene in enumerate(genes)}
     for sample, condition in enumerate(data.conditions):
         for gene, mode in condition:
             if np.isnan(values[sample, index[gene]]) or (correct and mode == "knockout"):
                 levels[sample, index[gene]] = ASSUMED[mode] * control[index[gene]]
-    perturbed = _perturbed(data, genes)
+    perturbed = held(data.conditions, genes)
     return Frame(
         genes=genes,
         measured=len(data.genes),
@@ -115,33 +130,7 @@ def frame(data: Dataset, units: Units, *, correct: bool = True, unmeasured: tupl
         levels=levels,
         perturbed=perturbed,
         known=~perturbed & ~np.isnan(values),
-        precision=_precision(data),
-        contrasts=replace(compared, change=change, noise=noise, control=control),
+        precision=data.precision,
+        contrasts=Contrasts(effects.conditions, widen(change, np.nan), effects.error, widen(noise, 1), control),
         units=replace(units, low=widen(units.low, 0), span=widen(units.span, 1)),
     )
-
-
-def _perturbed(data: Dataset, genes: tuple[str, ...]) -> np.ndarray:
-    index, perturbed = {gene: i for i, gene in enumerate(genes)}, np.zeros((len(data.conditions), len(genes)), bool)
-    for sample, condition in enumerate(data.conditions):
-        perturbed[sample, [index[p.gene] for p in condition if p.gene in index]] = True
-    return perturbed
-
-
-def _precision(data: Dataset) -> np.ndarray:
-    """Pools of few cells count for less. Cells are no replicates, so no pool counts for more than five typical ones."""
-    if data.variance is None:
-        return np.ones(len(data.conditions))
-    variance = np.where(data.variance > 0, data.variance, np.nan)
-    relative = quantile((variance / quantile(variance)).T)
-    return 1 / (0.2 + 0.8 * np.nan_to_num(relative, nan=np.fmax.reduce(relative, initial=1.0)))
-
-
-def _contrasts(data: Dataset, power: float) -> Contrasts:
-    logarithmic = data.scale in ("log", "logfc")
-    floor: np.ndarray | float = 0.0
-    if data.variance is not None:  # no pool is surer than the spread of its cells allows
-        level, deviation = quantile(data.values), np.sqrt(quantile(data.variance))
-        floor = deviation if logarithmic else (level + deviation) ** power - level**power
-    values = np.where(_perturbed(data, data.genes), np.nan, data.values**power)
-    return contrasts(values, data.conditions, data.batches, _precision(data), logarithmic=logarithmic, floor=floor)

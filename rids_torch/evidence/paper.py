@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.errors import InputError
+from rids_torch.evidence.effects.estimate import estimate_effects
 from rids_torch.evidence.frame import Frame, frame, typical_depth
 from rids_torch.study.dataset import Dataset
 from rids_torch.study.units import Units
@@ -23,7 +24,8 @@ def paper_frame(data: Dataset, *, denoise: bool) -> tuple[Dataset, Frame]:
         raise InputError("--preset paper takes levels of zero or more as they are; use the default preset")
     genes = len(data.genes)
     as_they_are = Units(1.0, np.zeros(genes), np.ones(genes), logarithmic=True)
-    unscaled = frame(replace(pooled, scale="log"), as_they_are, correct=False)
+    plain = replace(pooled, scale="log")
+    unscaled = frame(plain, estimate_effects(plain), as_they_are, correct=False)
     lows, spans = unscaled.units.low + low, unscaled.units.span * span
     units = Units(1.0, lows, spans, data.scale in ("log", "logfc"), data.log1p_base, typical_depth(data))
     return pooled, replace(unscaled, units=units)
@@ -36,7 +38,7 @@ def pool(dataset: Dataset) -> Dataset:
     rows = {condition: row for row, condition in enumerate(dict.fromkeys([(), *dataset.conditions]))}
     means = pd.DataFrame(dataset.values).groupby(np.array([rows[c] for c in dataset.conditions])).mean()
     values = means.to_numpy(dtype=float, copy=True)
-    return replace(dataset, values=values, conditions=tuple(rows), batches=("pooled",) * len(rows), variance=None)
+    return Dataset(dataset.genes, values, tuple(rows), ("pooled",) * len(rows), dataset.scale)
 
 
 def preprocess(dataset: Dataset) -> tuple[Dataset, float, float]:

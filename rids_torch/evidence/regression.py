@@ -13,8 +13,8 @@ from torch import Tensor
 
 from rids_torch.evidence.direct import DirectResponse
 from rids_torch.evidence.frame import Frame
-from rids_torch.evidence.noise import signal_share
 from rids_torch.evidence.posterior import Block, Design, infer, rotate
+from rids_torch.evidence.robust import signal_share
 from rids_torch.evidence.slab import Prior
 from rids_torch.model.loss import weighted
 from rids_torch.solvers.equations import Equations

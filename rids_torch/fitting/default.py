@@ -13,7 +13,9 @@ from torch import nn
 from rids_torch.analysis.edges import rank_edges
 from rids_torch.analysis.fitted import fitted
 from rids_torch.analysis.stability import stabilise
+from rids_torch.evidence.candidates import choose_candidates
 from rids_torch.evidence.direct import DirectResponse, direct_response
+from rids_torch.evidence.effects.estimate import Effects
 from rids_torch.evidence.frame import Frame, standard_frame
 from rids_torch.evidence.posterior import ROUNDS
 from rids_torch.evidence.regression import Regression, prior_hints, regress
@@ -32,17 +34,19 @@ SHRINKAGE = 0.3  # the pull of each gene's log b toward the common one
 
 def fit_default(
     data: Dataset,
+    effects: Effects,
     regulators: Sequence[str] | None,
     prior: pd.DataFrame | None,
     response: nn.Module,
     job: Job,
     recipe: Recipe = Recipe(),  # noqa: B008
 ) -> Trained:
-    frame = standard_frame(data, recipe.power)
+    frame = standard_frame(data, effects)
+    regulators = regulators or choose_candidates(data, frame, prior)
     equations = learn_curve(_equations(frame, regulators, response, job), frame, job, lightly_penalised, SHRINKAGE)
     chunks = job.chunks(len(frame.genes), max(equations.inputs.shape))
 
-    direct = direct_response(frame, equations.regulators)
+    direct = direct_response(effects, frame.genes, equations.regulators)
     hints = None if prior is None else prior_hints(prior, frame, equations.regulators)
     with job.progress.stage("weighing the evidence", ROUNDS) as bar:
         parts = {"direct_weight": recipe.direct, "hubs": recipe.hubs, "denoise": recipe.denoise}

@@ -16,10 +16,12 @@ import numpy as np
 from torch import nn
 
 from rids_torch.analysis.check import check_steady_states
-from rids_torch.analysis.findings import findings
+from rids_torch.analysis.findings import findings, study_warnings
 from rids_torch.analysis.holdout import choose_held_out, held_out_errors
 from rids_torch.analysis.metrics import accuracy
+from rids_torch.analysis.study import study_findings
 from rids_torch.errors import InputError
+from rids_torch.evidence.effects.estimate import Effects, estimate_effects
 from rids_torch.fitting.default import fit_default
 from rids_torch.fitting.inputs import Inputs, read_inputs, sort_options
 from rids_torch.fitting.job import Job, isolated
@@ -55,7 +57,7 @@ def fit(
 
     Args:
         data: what ``read`` gives, or anything that it takes.
-        regulators: the genes that may regulate, as names or a file. Default: all.
+        regulators: the genes that may regulate, as names or a file. Default: as many as the data can speak for.
         prior: edges that are believed beforehand, as a file or DataFrame of source, target and optional weight.
         gold: a gold standard, which only scores the result.
         response: the name of a response function, or a module of your own, a copy of which is trained.
@@ -76,7 +78,7 @@ def fit(
         if out is not None and not (force or resume):
             team.lead(lambda: refuse_taken(Path(out)))  # before a large file is read
         module = RESPONSES[str(settings.response)]() if custom is None else checked(deepcopy(custom))
-        inputs = read_inputs(data, **reading)
+        inputs = read_inputs(data, settings, **reading)
         progress = Progress(show=verbose and team.rank == 0)
         if progress.show:
             print(inputs.summary, file=sys.stderr)
@@ -117,26 +119,30 @@ def _require_one_plan(team: Team, own: dict[str, Any]) -> None:
 
 
 def _run(inputs: Inputs, response: nn.Module, held_out: list[Condition], job: Job, info: dict[str, Any]) -> Run:
-    """Train, check, and score."""
-    trained = _method(inputs, inputs.data, response, job)
+    """Test the effects, train, check, and score."""
+    effects = estimate_effects(inputs.data)
+    shown, tables = study_findings(inputs.data, effects, job.settings.top)
+    trained = _method(inputs, inputs.data, effects, response, job)
     model, edges = trained.model, named(trained.edges, trained.model.genes)
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]
-    tables = trained.tables | {"steady_states": check_steady_states(model, trained.frame)}
+    tables |= trained.tables | {"steady_states": check_steady_states(model, trained.frame)}
     if held_out:
         rest = inputs.data.select(np.array([condition not in held_out for condition in inputs.data.conditions]))
-        second = _method(inputs, rest, response, replace(job, settings=replace(job.settings, top=1), name="holdout"))
+        second_job = replace(job, settings=replace(job.settings, top=1), name="holdout")
+        second = _method(inputs, rest, estimate_effects(rest), response, second_job)
         tables["holdout"] = held_out_errors(second.model, inputs.data, held_out)
     scores = None
     if inputs.gold is not None:
         scored = accuracy(edges, inputs.gold, strict=False)
         scores, tables["accuracy"] = scored.summary(), scored.curves()
-    info = info | {"accuracy": scores, "estimates": trained.estimates} | findings(model, edges, tables)
+    info = info | shown | {"accuracy": scores, "estimates": trained.estimates} | findings(model, edges, tables)
+    info["warnings"] = [*study_warnings(shown), *info["warnings"]]
     return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back
 
 
-def _method(inputs: Inputs, data: Dataset, response: nn.Module, job: Job) -> Trained:
+def _method(inputs: Inputs, data: Dataset, effects: Effects, response: nn.Module, job: Job) -> Trained:
     """The preset's method, on ``data`` and a copy of ``response``."""
     if job.settings.preset == "default":
-        return fit_default(data, inputs.regulators, inputs.prior, deepcopy(response), job)
+        return fit_default(data, effects, inputs.regulators, inputs.prior, deepcopy(response), job)
     return fit_paper(data, inputs.regulators, deepcopy(response), job)

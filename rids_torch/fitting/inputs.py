@@ -15,6 +15,7 @@ import pandas as pd
 
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.errors import InputError
+from rids_torch.evidence.candidates import candidate_count, describe_candidates
 from rids_torch.formats.options import ReadOptions
 from rids_torch.settings import Settings, resolve
 from rids_torch.study.dataset import Dataset
@@ -33,12 +34,13 @@ class Inputs:
     prior: pd.DataFrame | None
     gold: pd.DataFrame | None
     summary: str
+    candidates: int
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """Samples, genes, regulators."""
         genes = len(self.data.genes) + len(self.data.unmeasured)
-        return len(self.data.conditions), genes, len(self.regulators) if self.regulators else genes
+        return len(self.data.conditions), genes, self.candidates
 
     def digest(self) -> str:
         """Of what was understood, so that it does not depend on the file's format."""
@@ -77,7 +79,9 @@ def _read_config(path: Path) -> dict[str, Any]:
     return options | {name: path.parent / options[name] for name in files}
 
 
-def read_inputs(source: Any, regulators: Any = None, prior: Any = None, gold: Any = None, **options: Any) -> Inputs:
+def read_inputs(
+    source: Any, settings: Settings, regulators: Any = None, prior: Any = None, gold: Any = None, **options: Any
+) -> Inputs:
     data = read(source, **options)
     lines = [data.summary()]
     if regulators is not None:
@@ -88,6 +92,10 @@ def read_inputs(source: Any, regulators: Any = None, prior: Any = None, gold: An
         lines += [f"prior edges: {len(prior):,}", *notes]
         if regulators and (idle := int((~prior["source"].isin(regulators)).sum())):
             lines.append(f"{idle:,} prior edges start at a gene that is not a regulator, and have no effect.")
+    candidates = len(regulators or (*data.genes, *data.unmeasured))
+    if regulators is None and settings.preset == "default":
+        candidates = candidate_count(data, prior)
+        lines += filter(None, [describe_candidates(data, prior)])
     if gold is not None:
         gold = read_gold(gold)
         usable = gold["source"].isin(regulators or (*data.genes, *data.unmeasured)) & gold["target"].isin(data.genes)
@@ -98,4 +106,4 @@ def read_inputs(source: Any, regulators: Any = None, prior: Any = None, gold: An
             )
         accuracy(gold.iloc[:0], gold)  # so that one which cannot score is refused before the training
         lines.append(f"gold standard: {int(gold['edge'].sum()):,} true edges")
-    return Inputs(data, regulators, prior, gold, "\n".join(lines))
+    return Inputs(data, regulators, prior, gold, "\n".join(lines), candidates)

@@ -85,14 +85,15 @@ def _matrix_bytes(genes: int, regulators: int, settings: Settings) -> int:
 
 def disk_needed(shape: tuple[int, int, int], settings: Settings) -> int:
     """Bytes of disk at the peak, when the finished run lies beside its checkpoints."""
-    _, genes, regulators = shape
+    samples, genes, regulators = shape
     matrix = _matrix_bytes(genes, regulators, settings)
     fits = 2 if settings.holdout else 1
     checkpoints = fits * 3 * matrix
     model = matrix + genes * regulators  # the weights, and a byte of mask for each
     edges = 100 * min(settings.top, genes * regulators)  # an edge as text and again as numbers
+    effects = 150 * min(settings.top, genes * samples)
     small_files = 10**6
-    return checkpoints + model + edges + small_files
+    return checkpoints + model + edges + effects + small_files
 
 
 def require_memory(shape: tuple[int, int, int], settings: Settings, team: Team) -> None:
@@ -101,7 +102,7 @@ def require_memory(shape: tuple[int, int, int], settings: Settings, team: Team) 
     matrix = _matrix_bytes(genes, regulators, settings)
     by_remedy = {
         _FEWER_REGULATORS: 12 * matrix,
-        _SMALLER_TABLE: 100 * samples * genes,
+        _SMALLER_TABLE: 200 * samples * genes,
         _FEWER_SAMPLES: 40 * samples**2,
     }
     remedy = max(by_remedy, key=by_remedy.__getitem__)

@@ -20,7 +20,6 @@ class Recipe:
         direct: the Bayes factor of the direct response.
         hubs: whether a perturbed regulator gets its own share of targets.
         denoise: changes of a regulator within this many deviations of noise are left out of the regression.
-        power: the power that steadies the noise; None reads it from the data.
     """
 
     trained: float = 1.5
@@ -28,7 +27,6 @@ class Recipe:
     direct: float = 1.0
     hubs: bool = True
     denoise: float = 1.5
-    power: float | None = None
 
 
 def score(recipe: Recipe, *, prior: Tensor, direct: Tensor, evidence: Tensor, degree: Tensor, A: Tensor) -> Tensor:

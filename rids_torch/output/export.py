@@ -129,7 +129,8 @@ def to_anndata(run: Run, adata: Any, top: int | None) -> Any:
         adata.var[f"rids_{name}"] = column.reindex(range(adata.n_vars), fill_value=zero).to_numpy()
     named = edges.astype({"source": object, "target": object})
     if edges.empty:  # HDF5 finds no type in an empty column of objects
-        named = edges.astype("category")
+        names = pd.CategoricalDtype(genes.index)
+        named = edges.astype({"source": names, "target": names})
     adata.uns["rids"] = {"edges": named, "absent": genes.index[~found].to_numpy()}
     return adata
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from rids_torch.errors import InputError
 from rids_torch.formats.writing import atomic, write_text, writing
 from rids_torch.output.board import EVENTS, Board, new_events, write_board
-from rids_torch.output.run import CHECKPOINTS, EDGES, MODEL, RECORD, Run, read_run, write_run
+from rids_torch.output.run import CHECKPOINTS, EDGES, EFFECTS, MODEL, RECORD, Run, read_run, write_run
 
 REPORT = "report.html"
 _PLAN = "plan.json"
@@ -35,7 +35,7 @@ def refuse_taken(path: Path) -> None:
         checkpoints = path / CHECKPOINTS
         if (checkpoints / _PLAN).exists() and any(checkpoints.glob("*.part")):
             raise InputError(f"{path} holds an unfinished run; finish it with --resume, or start again with --force")
-        for name in (RECORD, MODEL, EDGES, REPORT):
+        for name in (RECORD, MODEL, EDGES, EFFECTS, REPORT):
             if (path / name).exists():
                 raise InputError(f"{path} already holds {name}; choose another folder, or replace it with --force")
 
@@ -182,11 +182,12 @@ class RunFolder:
                 stale = set(self.path.glob(EVENTS))
                 if self.live:
                     stale.discard(self.live.path)
-                for old in (self.path / RECORD, self.path / REPORT, *stale):
+                for old in (self.path / RECORD, self.path / REPORT, self.path / EFFECTS, *stale):
                     old.unlink(missing_ok=True)
                 (staged / "board").replace(new_events(self.path))
-                for name in (MODEL, EDGES, RECORD):
-                    (staged / name).replace(self.path / name)
+                for name in (MODEL, EDGES, EFFECTS, RECORD):
+                    if (staged / name).exists():  # a run of format 1 has no effects
+                        (staged / name).replace(self.path / name)
                 self._clear_checkpoints()
         finally:
             shutil.rmtree(staged, ignore_errors=True)

@@ -18,7 +18,7 @@ from rids_torch.evidence.frame import Frame
 from rids_torch.model.custom import Custom, Tabulated, checked
 from rids_torch.model.network import Network
 from rids_torch.model.response import RESPONSES, Normalised
-from rids_torch.output.run import FORMAT, Run, named
+from rids_torch.output.run import Run, named
 from rids_torch.solvers.adam import INTERPOLATION_ERROR
 
 
@@ -54,7 +54,7 @@ def revised(run: Run, network: Network, study: Frame) -> Run:
     tables["steady_states"] = check_steady_states(model, study)
     summary = f"{run.info['input']['summary']}\n- The network was trained further after the fit."
     given = run.info["input"] | {"digest": "trained further", "gold": None, "summary": summary}  # no fit resumes it
-    changes = {"format": FORMAT, "settings": settings, "input": given, "accuracy": None}
+    changes = {"settings": settings, "input": given, "accuracy": None}
     return Run(model, edges, run.info | changes | findings(model, edges, tables), tables)
 
 

@@ -23,8 +23,8 @@ from rids_torch.model.network import Network
 from rids_torch.model.response import RESPONSES, Normalised
 from rids_torch.study.units import Units
 
-FORMAT = 1
-RECORD, MODEL, EDGES = "run.json", "model.safetensors", "edges.tsv"
+FORMAT = 2
+RECORD, MODEL, EDGES, EFFECTS = "run.json", "model.safetensors", "edges.tsv", "effects.tsv"
 CHECKPOINTS = "rids-checkpoints"
 _ARRAYS = [field.name for field in fields(Fitted) if field.type == "np.ndarray"]
 
@@ -34,7 +34,8 @@ class Run:
     """Attributes:
     edges: source, target, weight, score, qvalue; best first.
     info: the contents of ``run.json``.
-    tables: ``genes``, ``history`` and ``steady_states``; ``accuracy`` and ``holdout`` where they were asked for.
+    tables: ``genes``, ``history`` and ``steady_states``; ``effects`` and ``perturbations`` since format 2;
+        ``control_check`` where controls sufficed; ``accuracy`` and ``holdout`` where they were asked for.
     """
 
     model: Fitted
@@ -53,12 +54,18 @@ def write_run(run: Run, folder: Path) -> None:
     if isinstance(inner, Custom):
         tensors |= {f"stand_in.{key}": value for key, value in tabulate(inner, network.log_b).state_dict().items()}
     arrays = {name: getattr(model, name) for name in _ARRAYS} | {"low": model.units.low, "span": model.units.span}
-    tables: dict[str, dict[str, list[str] | None]] = {}
+    tables: dict[str, dict[str, list[str] | None]] = {}  # for a column of text, the words that its numbers stand for
     names = pd.Index(model.genes, dtype=object)
     edges = run.edges.assign(**{end: names.get_indexer(run.edges[end]) for end in ("source", "target")})
     for name, table in (run.tables | {"edges": edges}).items():
-        tables[name] = {c: None if pd.api.types.is_numeric_dtype(table[c]) else list(table[c]) for c in table}
-        arrays |= {f"{name}.{c}": table[c].to_numpy() for c, text in tables[name].items() if text is None}
+        tables[name] = dict.fromkeys(table)
+        for heading, column in table.items():
+            if pd.api.types.is_numeric_dtype(column):
+                arrays[f"{name}.{heading}"] = column.to_numpy()
+            else:
+                codes, words = pd.factorize(column)
+                arrays[f"{name}.{heading}"], tables[name][heading] = codes.astype(np.int32), list(words)
+    info = run.info | {"format": FORMAT}
     tensors |= {name: torch.tensor(np.ascontiguousarray(array)) for name, array in arrays.items()}
     about = {
         "genes": model.genes,
@@ -71,13 +78,15 @@ def write_run(run: Run, folder: Path) -> None:
         "normalised": inner is not network.response,
         "basal_rate": network.basal_rate.requires_grad,
         "tables": tables,
-        "record": _seal(run.info),
+        "record": _seal(info),
     }
     with atomic(folder / MODEL) as partial:
         partial.write_bytes(save({k: v.cpu().contiguous() for k, v in tensors.items()}, {"about": json.dumps(about)}))
     write_text(folder / EDGES, as_tsv(run.edges))
-    files = {name: digest(folder / name) for name in (MODEL, EDGES)}
-    write_text(folder / RECORD, json.dumps(run.info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
+    if "effects" in run.tables:
+        write_text(folder / EFFECTS, as_tsv(run.tables["effects"]))
+    files = {name: digest(folder / name) for name in (MODEL, EDGES, EFFECTS) if (folder / name).exists()}
+    write_text(folder / RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
 
 
 def _seal(info: dict[str, Any]) -> str:
@@ -109,7 +118,7 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
         files = info.pop("files", {})
         if not {MODEL, EDGES} <= set(files):
             raise edited
-        for name in (MODEL, EDGES):
+        for name in (name for name in (MODEL, EDGES, EFFECTS) if name in files):
             if not (folder / name).is_file() or digest(folder / name) != files[name]:
                 raise InputError(f"{folder / name} is missing, damaged or edited; restore it or fit again")
         with safe_open(folder / MODEL, "pt") as file:
@@ -122,7 +131,7 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
         arrays = {name: tensors[name].numpy() for name in _ARRAYS}
         model = Fitted(network, tuple(about["genes"]), about["measured"], units, **arrays)
         tables = {
-            name: pd.DataFrame({c: tensors[f"{name}.{c}"].numpy() if t is None else t for c, t in columns.items()})
+            name: pd.DataFrame({c: _column(tensors.get(f"{name}.{c}"), words) for c, words in columns.items()})
             for name, columns in about["tables"].items()
         }
     except InputError:
@@ -130,6 +139,13 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, SafetensorError) as error:
         raise InputError(f"the run in {folder} is damaged ({error!r}); restore it or fit again") from error
     return Run(model, named(tables.pop("edges"), model.genes), info, tables)
+
+
+def _column(numbers: Tensor | None, words: list[str] | None) -> Any:
+    """Format 1 has no numbers for a column of text, and lists its words row by row."""
+    if numbers is None:
+        return list(words)  # type: ignore[arg-type]
+    return numbers.numpy() if words is None else np.array(words, dtype=object)[numbers.numpy()]
 
 
 def named(edges: pd.DataFrame, genes: tuple[str, ...]) -> pd.DataFrame:

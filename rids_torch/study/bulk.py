@@ -56,11 +56,12 @@ def bulk_dataset(
         # The mean of a gene's copies need not be whole, though the counts were.
         scale = detect_scale(np.rint(values) if whole else values, controls, np.array(own))
         _check_alike(values, about["file"].to_numpy(), matrices, scale)
-    values = _on_scale(values, scale, controls, notes)
+    values = _on_scale(values, scale, notes)
+    depth = _normalise(values, controls, notes) if scale == "counts" else None
     levels = own_levels(values, genes, targets, batches, log=scale in ("log", "logfc"))
     conditions = infer_conditions(targets, levels, one_mode=False)
     base = _log1p_base(values, matrices) if scale == "log" else None
-    return Dataset(tuple(genes), values, conditions, tuple(batches), scale, log1p_base=base)
+    return Dataset(tuple(genes), values, conditions, tuple(batches), scale, log1p_base=base, depth=depth)
 
 
 def _log1p_base(values: np.ndarray, matrices: list[Matrix]) -> float | None:
@@ -105,7 +106,7 @@ def _check_alike(values: np.ndarray, files: np.ndarray, matrices: list[Matrix], 
         )
 
 
-def _on_scale(values: np.ndarray, scale: Scale, controls: np.ndarray, notes: list[str]) -> np.ndarray:
+def _on_scale(values: np.ndarray, scale: Scale, notes: list[str]) -> np.ndarray:
     if scale in ("log", "logfc"):
         if (largest := np.nanmax(np.abs(values))) > _LARGEST_GIVEN_LOG:
             raise InputError(
@@ -117,13 +118,19 @@ def _on_scale(values: np.ndarray, scale: Scale, controls: np.ndarray, notes: lis
             raise InputError(f"--scale {scale} does not fit {count(negative, 'negative value')}; try log or logfc")
         notes.append(f"Raised {count(negative, 'negative value')} to zero, down from {np.nanmin(values):.3g}.")
         values = values.clip(min=0)
-    if scale == "counts" and (counted := np.nansum(values, axis=1) > 0).any():
-        factors = size_factors(values[counted], controls[counted])
-        typical = np.exp(np.log(factors).mean())  # the geometric mean, so that the values stay the size of counts
-        values[counted] /= (factors / typical)[:, None]
-        if not counted.all():
-            notes.append(
-                f"No counts at all in {count(int((~counted).sum()), 'sample')}, whose values count as missing."
-            )
-            values[~counted] = np.nan
     return values
+
+
+def _normalise(values: np.ndarray, controls: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Divide the counts, in place, by each sample's depth, and give that depth."""
+    depth, counted = np.ones(len(values)), np.nansum(values, axis=1) > 0
+    if not counted.any():
+        return depth
+    factors = size_factors(values[counted], controls[counted])
+    typical = np.exp(np.log(factors).mean())  # the geometric mean, so that the values stay the size of counts
+    depth[counted] = factors / typical
+    values /= depth[:, None]
+    if not counted.all():
+        notes.append(f"No counts at all in {count(int((~counted).sum()), 'sample')}, whose values count as missing.")
+        values[~counted] = np.nan
+    return depth

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from rids_torch.study.depth import size_factors
 from rids_torch.study.genes import gather
 from rids_torch.study.log1p import CELL_BASE, log1p_base
 from rids_torch.study.modes import infer_conditions, own_levels
+from rids_torch.study.parts import assign_parts, fit_in_memory, parts_dataset, summing_matrix
 from rids_torch.study.samples import Samples, batch_names
 from rids_torch.study.scale import detect_scale
 from rids_torch.wording import count, examples
@@ -53,7 +55,7 @@ def pooled_dataset(
     options: ReadOptions,
     notes: list[str],
 ) -> Dataset:
-    """Two passes over the values: one for the scale and each cell's depth, one for the sums of each pool."""
+    """Three passes over the values: for the scale and each cell's depth, for the pools, and for their parts."""
     files, used = samples.about["file"].to_numpy(), samples.codes >= 0
     batches = _batches(samples, options, notes)
     pools, members = _pools(samples.codes, batches, files, used)
@@ -84,14 +86,15 @@ def pooled_dataset(
             means.append(gather(mean, place, len(genes)))
             variances.append(gather(variance, place, len(genes), variances=True))
     values, variance = (parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in (means, variances))
+    controls, pool_depth = np.array([not target for target in targets]), None
     if scale == "counts":
         # A cell's total stands in for its depth. What responding genes add to it is taken out pool by pool.
         exposure = np.bincount(pools[used], depth[used])
-        controls = np.array([not target for target in targets])
         factors = size_factors(values * exposure[:, None], controls) / exposure
         factors /= np.median(factors)
         values /= factors[:, None]
         variance /= factors[:, None] ** 2
+        pool_depth = exposure * factors
     if not (present := ~np.isnan(values).all(axis=0)).all():
         if not present.any():
             raise InputError("no labelled cell has any value; check --layer")
@@ -108,7 +111,41 @@ def pooled_dataset(
     levels = own_levels(np.expm1(values) if log1p else values, genes, targets, batches[members], log)
     conditions = infer_conditions(targets, levels, one_mode=True)
     base = _log1p_base(surveys, matrices) if scale == "log" else None
-    return Dataset(tuple(genes), values, conditions, tuple(batches[members]), scale, variance, log1p_base=base)
+    pooled = Dataset(tuple(genes), values, conditions, tuple(batches[members]), scale, variance)
+    pooled = replace(pooled, log1p_base=base, depth=pool_depth, cells=sizes)
+
+    cells = assign_parts(samples.about, samples.codes, pools, controls[pools])
+    if not fit_in_memory(cells, len(present)):
+        return pooled
+    summing = summing_matrix(cells, len(pools))
+    part_means = _part_means(matrices, places, len(present), summing, files, depth)
+    return replace(pooled, parts=parts_dataset(pooled, cells, part_means[:, present], summing @ depth))
+
+
+def _part_means(
+    matrices: list[Matrix],
+    places: list[np.ndarray],
+    genes: int,
+    summing: sparse.csc_array,
+    files: np.ndarray,
+    depth: np.ndarray,
+) -> np.ndarray:
+    """[parts, genes] Σx / Σd over the cells that have a value. ``summing`` is [parts, cells]."""
+    means = np.full((summing.shape[0], genes), np.nan)
+    for number, (matrix, place) in enumerate(zip(matrices, places, strict=True)):
+        adding, own_depth = summing[:, files == number], depth[files == number]
+        parts = np.unique(adding.indices)
+        adding = adding[parts]
+        total = np.zeros((len(parts), len(matrix.genes)))
+        exposure = total + (adding @ own_depth)[:, None]
+        for rows, columns, block in matrix.blocks():
+            finite = _finite(block)
+            total[:, columns] += adding[:, rows] @ finite
+            if finite is not block:
+                missing = ~np.isfinite(block.toarray() if sparse.issparse(block) else block)
+                exposure[:, columns] -= adding[:, rows] @ (missing * own_depth[rows, None])
+        means[parts] = gather(total / np.where(exposure > 1e-9, exposure, np.nan), place, genes)
+    return means
 
 
 def _log1p_base(surveys: list[_Survey], matrices: list[Matrix]) -> float | None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, get_args
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from rids_torch.wording import count, examples
 
 Mode = Literal["knockout", "knockdown", "overexpression"]
 Scale = Literal["counts", "linear", "log", "logfc"]
+_BETWEEN_POOLS = 0.2  # of a typical pool's variance, the share that more cells would not lower
 
 
 class Perturbation(NamedTuple):
@@ -27,6 +29,15 @@ class Perturbation(NamedTuple):
 
 Condition = tuple[Perturbation, ...]
 """What was done to one sample, sorted by gene. Empty for a control."""
+
+
+def held(conditions: Sequence[Condition], genes: Sequence[str]) -> np.ndarray:
+    """[conditions, genes] true where the condition perturbs the gene."""
+    index = {gene: place for place, gene in enumerate(genes)}
+    found = np.zeros((len(conditions), len(genes)), bool)
+    for row, condition in enumerate(conditions):
+        found[row, [index[gene] for gene, _ in condition if gene in index]] = True
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +54,10 @@ class Dataset:
         variance: [samples, genes] sampling variance of each value, where it is known from the spread of cells.
         notes: what the reader guessed, changed or left out, a sentence each.
         log1p_base: the base of the logarithm where the values are known to be log(1 + x), and otherwise None.
+        depth: [samples] for counts, what a value is multiplied by to give the count that was read.
+        cells: [samples] how many cells each sample pools.
+        parts: the same cells in smaller pools, by guide or at random.
+        guides: among such parts, each one's guide, or "" where it was drawn at random.
     """
 
     genes: tuple[str, ...]
@@ -53,6 +68,10 @@ class Dataset:
     variance: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     log1p_base: float | None = None
+    depth: np.ndarray | None = None
+    cells: np.ndarray | None = None
+    parts: Dataset | None = None
+    guides: tuple[str, ...] | None = None
 
     @property
     def controls(self) -> np.ndarray:
@@ -70,15 +89,53 @@ class Dataset:
         measured = set(self.genes)
         return tuple(gene for gene in self.perturbed if gene not in measured)
 
+    @cached_property
+    def precision(self) -> np.ndarray:
+        """[samples] the inverse of each one's noise variance, beside a typical one's. Pools of few cells count less."""
+        if self.variance is None:
+            return np.ones(len(self.conditions))
+        variance = pd.DataFrame(self.variance).where(self.variance > 0)
+        relative = (variance / variance.median()).median(axis=1).to_numpy()
+        relative = np.nan_to_num(relative, nan=np.fmax.reduce(relative, initial=1.0))
+        return 1 / (_BETWEEN_POOLS + (1 - _BETWEEN_POOLS) * relative)
+
+    def rescaled(self, factor: float) -> Dataset:
+        """The same counts, normalised to ``factor`` times the depth."""
+        return replace(
+            self,
+            values=self.values * factor,
+            variance=None if self.variance is None else self.variance * factor**2,
+            depth=None if self.depth is None else self.depth / factor,
+            parts=self.parts and self.parts.rescaled(factor),
+        )
+
+    def select_genes(self, columns: np.ndarray) -> Dataset:
+        """The genes at the given positions."""
+        return replace(
+            self,
+            genes=tuple(self.genes[column] for column in columns),
+            values=self.values[:, columns],
+            variance=None if self.variance is None else self.variance[:, columns],
+            parts=self.parts and self.parts.select_genes(columns),
+        )
+
     def select(self, samples: Sequence[int] | np.ndarray) -> Dataset:
         """The samples at the given positions, or under a boolean mask."""
         rows = np.arange(len(self.conditions))[np.asarray(samples)]
+        parts = self.parts
+        if parts is not None:
+            kept = {(self.conditions[row], self.batches[row]) for row in rows}
+            parts = parts.select(np.array([pool in kept for pool in zip(parts.conditions, parts.batches, strict=True)]))
         return replace(
             self,
             values=self.values[rows],
             conditions=tuple(self.conditions[row] for row in rows),
             batches=tuple(self.batches[row] for row in rows),
             variance=None if self.variance is None else self.variance[rows],
+            depth=None if self.depth is None else self.depth[rows],
+            cells=None if self.cells is None else self.cells[rows],
+            parts=parts,
+            guides=self.guides and tuple(self.guides[row] for row in rows),
         )
 
     @staticmethod
@@ -92,7 +149,11 @@ class Dataset:
             frames = [pd.DataFrame(array, columns=part.genes) for array, part in zip(arrays, parts, strict=True)]
             return np.concatenate([frame.reindex(columns=genes).to_numpy() for frame in frames])
 
+        def join(vectors: list[Any]) -> np.ndarray | None:
+            return None if any(vector is None for vector in vectors) else np.concatenate(vectors)
+
         values = stack([part.values for part in parts])
+        finer = [part.parts for part in parts if part.parts]
         all_have_variance = all(part.variance is not None for part in parts)
         return Dataset(
             genes,
@@ -103,6 +164,10 @@ class Dataset:
             stack([part.variance for part in parts]) if all_have_variance else None,
             tuple(dict.fromkeys(note for part in parts for note in part.notes)),
             log1p_base((part.log1p_base for part in parts), lowest=np.nanmin(values, initial=0)),
+            depth=join([part.depth for part in parts]),
+            cells=join([part.cells for part in parts]),
+            parts=Dataset.concatenate(finer) if len(finer) == len(parts) else None,
+            guides=tuple(guide for part in parts for guide in part.guides or ()) or None,
         )
 
     def summary(self) -> str:

@@ -74,7 +74,7 @@ def label_column(table: Table, options: ReadOptions) -> int | None:
 
 
 def read_annotations(table: Table, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    """A row per row of the table, with those of label, mode, batch and replicate that it has, as text."""
+    """A row per row of the table, with those of label, mode, batch, replicate and guide that it has, as text."""
     if is_chip_features(table):
         return _chip_features(table, options)
     places = {
@@ -83,6 +83,7 @@ def read_annotations(table: Table, options: ReadOptions, notes: list[str]) -> pd
         "batch": next(iter(headings.find(table.header, headings.BATCH)), None),
         "replicate": next(iter(headings.find(table.header, headings.CELL_BATCH)), None),
     }
+    places["guide"] = next(iter(headings.find(table.header, headings.GUIDE)), None)
     if options.batch is not None:
         places["batch"], places["replicate"] = _batch_column(table, options.batch), None
     heading = "" if places["label"] is None else table.header[places["label"]]

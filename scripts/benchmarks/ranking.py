@@ -55,7 +55,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "the trained weight": {"recipe": Recipe(trained=0)},
     "a rate for each hub": {"recipe": Recipe(hubs=False)},
     "denoised regulators": {"recipe": Recipe(denoise=0)},
-    "the steadying power": {"recipe": Recipe(power=1.0)},
     "a b for each gene (shared b)": {"b": "shared"},
     "learning b (fixed b)": {"b": "fixed"},
 }

@@ -9,6 +9,7 @@ import pandas as pd
 
 from common.datasets import Study
 from rids_torch.analysis.metrics import accuracy
+from rids_torch.evidence.effects.estimate import estimate_effects
 from rids_torch.fitting.default import fit_default
 from rids_torch.fitting.job import Job
 from rids_torch.fitting.steps import Trained
@@ -22,7 +23,8 @@ def fit(study: Study, recipe: Recipe | None = None, prior: pd.DataFrame | None =
     """What ``rids fit`` trains, without the steady-state check. The gold standard is not passed on."""
     settings = resolve(options)
     response = RESPONSES[str(settings.response)]()
-    trained = fit_default(study.data, study.regulators, prior, response, Job(settings), recipe or Recipe())
+    effects = estimate_effects(study.data)
+    trained = fit_default(study.data, effects, study.regulators, prior, response, Job(settings), recipe or Recipe())
     return replace(trained, edges=named(trained.edges, trained.model.genes))
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from rids_torch.evidence.frame import standard_frame
-from rids_torch.evidence.noise import quantile
+from rids_torch.evidence.robust import quantile
 from rids_torch.study.read import read
 
 GENES = [f"G{number}" for number in range(60)]

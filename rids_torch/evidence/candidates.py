@@ -1,0 +1,51 @@
+"""Which genes may regulate, where the user names none."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.evidence.frame import Frame
+from rids_torch.study.dataset import Dataset
+from rids_torch.wording import count
+
+_PANEL = 200  # a panel of up to this many genes was chosen for its bearing on the question, and costs nothing to keep
+_FEWEST_STATES = 50  # with fewer, a gene that merely follows a regulator cannot be told from one that acts
+_CANDIDATES_A_STATE = 10  # sparse regression needs about log(candidates) states an edge, and gains nothing past this
+
+
+def candidate_count(data: Dataset, prior: pd.DataFrame | None) -> int:
+    """The perturbed genes and the prior's sources, and as many more as the distinct states of the cells can support."""
+    genes = len(data.genes) + len(data.unmeasured)
+    if genes <= _PANEL or not data.perturbed:
+        return genes
+    # A perturbation gives a state, and so does a batch, which may be a medium or a tissue.
+    states = len(set(data.conditions)) + len(set(data.batches)) - 1
+    more = _CANDIDATES_A_STATE * states if states >= _FEWEST_STATES else 0
+    return min(genes, len(_sure(data, prior)) + more)
+
+
+def choose_candidates(data: Dataset, frame: Frame, prior: pd.DataFrame | None) -> list[str]:
+    """Beyond the sure ones, the genes that vary most beside their noise."""
+    liveliness = frame.levels.std(0) / frame.contrasts.noise
+    liveliness[[frame.index[gene] for gene in _sure(data, prior)]] = np.inf
+    chosen = np.argsort(-liveliness, kind="stable")[: candidate_count(data, prior)]
+    return [frame.genes[gene] for gene in chosen]
+
+
+def describe_candidates(data: Dataset, prior: pd.DataFrame | None) -> str | None:
+    """One line for the user, unless every gene is a candidate."""
+    total, sure = candidate_count(data, prior), len(_sure(data, prior))
+    if total == len(data.genes) + len(data.unmeasured):
+        return None
+    kinds = "perturbed" if prior is None else "perturbed or in the prior"
+    rest = f" and the {total - sure:,} that vary most" if total > sure else ""
+    samples = count(len(data.conditions), "sample")
+    return (
+        f"regulators: the {count(sure, 'gene')} {kinds}{rest}, as {samples} cannot speak for the others; "
+        "--regulators names your own"
+    )
+
+
+def _sure(data: Dataset, prior: pd.DataFrame | None) -> set[str]:
+    return {*data.perturbed, *(() if prior is None else prior["source"])}

@@ -1,0 +1,65 @@
+"""Share what is known of the noise among genes, by empirical Bayes (Smyth 2004, with a trend in expression)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from rids_torch.evidence.effects.layout import ratio
+
+_GENES_A_BIN = 30
+_MOST_BINS = 20
+_MOST_FREEDOM = 50.0  # of the prior; beyond it the moments cannot tell one value from another
+_WINSOR = 0.02  # the share of genes at each end whose variance may be anything
+
+
+@dataclass(frozen=True, eq=False)
+class VariancePrior:
+    """A scaled inverse χ² law of each gene's variance.
+
+    Attributes:
+        centre: [genes], the variance that is usual at each one's level.
+        freedom: how many degrees of freedom of a gene's own that is worth.
+    """
+
+    centre: np.ndarray
+    freedom: float
+
+    def update(self, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+        """Each gene's variance, given its sum of squares."""
+        return (self.freedom * self.centre + squares) / (self.freedom + freedom)
+
+
+def variance_prior(squares: np.ndarray, freedom: np.ndarray, level: np.ndarray) -> VariancePrior:
+    """Match the mean and the variance of log(squares / freedom), whose sampling part is known."""
+    variance = ratio(squares, freedom)
+    usable = variance > 1e-12 * variance.mean()  # a constant gene tells nothing of the others
+    if not usable.any():
+        return VariancePrior(np.full(len(level), 1e-12 * float(np.mean(level**2)) or 1.0), 1.0)
+    half = freedom[usable] / 2
+    logs = np.log(variance[usable]) - special.digamma(half) + np.log(half)
+    usual = smooth(level[usable], logs, level)
+    deviations = logs - usual[usable]
+    deviations = deviations.clip(*np.quantile(deviations, [_WINSOR / 10, 1 - _WINSOR / 10]))
+    between_genes = deviations.var() - special.polygamma(1, half).mean()
+    # Few genes cannot vouch for much: the prior is worth no more than half a degree of freedom for each.
+    prior_half = min(_inverse_trigamma(between_genes), max(usable.sum() / 4, 0.5))
+    centre = np.exp(usual + deviations.mean() + special.digamma(prior_half) - np.log(prior_half))
+    return VariancePrior(centre, 2 * prior_half)
+
+
+def smooth(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The mean of ``y`` along ``x``, from bins of equal size, without their few most extreme values."""
+    count = int(np.clip(len(x) // _GENES_A_BIN, 1, _MOST_BINS))
+    edges = np.quantile(x, np.arange(1, count) / count)
+    labels = np.searchsorted(edges, x)  # so that equal values share a bin, whatever their order
+    bins = [labels == label for label in np.unique(labels)]
+    heights = [y[own].clip(*np.quantile(y[own], [_WINSOR, 1 - _WINSOR])).mean() for own in bins]
+    return np.interp(at, [x[own].mean() for own in bins], heights)
+
+
+def _inverse_trigamma(value: float) -> float:
+    halves = np.geomspace(_MOST_FREEDOM / 2, 0.25, 200)
+    return float(np.interp(value, special.polygamma(1, halves), halves))

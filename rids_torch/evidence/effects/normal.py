@@ -1,0 +1,24 @@
+"""Normal noise: value = the batch's level + the perturbation's change + noise, by weighted least squares."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rids_torch.evidence.effects.comparison import Comparison, Observations
+from rids_torch.evidence.effects.layout import ratio
+
+
+def compare_normal(observed: Observations) -> Comparison:
+    """Start from each batch's controls, and then fit perturbations and batches in turn."""
+    layout, values, weights = observed.layout, observed.values, observed.weights
+    weighted = weights * values
+    in_batch, in_condition = layout.by_batch(weights), layout.by_condition(weights)
+    batch_mean = ratio(layout.by_batch(weighted), in_batch)
+    base = ratio(layout.of_controls(weighted), layout.of_controls(weights), batch_mean)
+    for _ in range(layout.sweeps + 1):
+        change = ratio(layout.by_condition(weighted - weights * base[layout.batch]), in_condition)
+        change[0] = 0
+        base = ratio(layout.by_batch(weighted - weights * change[layout.condition]), in_batch)
+    error = np.sqrt(layout.variance(weights))
+    residuals = (values - base[layout.batch] - change[layout.condition]) * np.sqrt(weights)
+    return Comparison(base, change, error, change / error, residuals)

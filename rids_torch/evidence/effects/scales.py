@@ -1,0 +1,57 @@
+"""Scales on which a gene's noise hardly depends on its level."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rids_torch.evidence.robust import trend
+from rids_torch.study.dataset import Dataset
+
+Map = Callable[[np.ndarray], np.ndarray]
+LOWEST_POWER = 0.5  # that of counting noise
+_LOGARITHMIC = 0.25  # a power nearer to 0 than to the lowest is a logarithm
+_DETECTED = 0.1  # the quantile of the values above zero that stands for the limit of detection
+
+
+class Steadying(NamedTuple):
+    """Maps from the input's units to the steady scale, back, and from the input's units to log2 of the abundance."""
+
+    forth: Map
+    back: Map
+    log2: Map
+
+
+def steadying_power(level: np.ndarray, noise: np.ndarray) -> float:
+    """Where noise grows as level^s, the power 1 − s evens it out."""
+    return round(1 - trend(np.log(level + noise), np.log(noise)), 1)
+
+
+def for_logarithms(data: Dataset) -> Steadying:
+    """A mean over cells of log(1 + x) is no log abundance, so it is turned into one, as scanpy does."""
+    bits = np.log2(data.log1p_base or 2)
+
+    def of_cells(values: np.ndarray) -> np.ndarray:
+        return np.log2(np.exp2(values * bits).clip(min=1) - 1 + _detection_limit(data.values) / 2)
+
+    is_pooled_log1p = data.cells is not None and data.log1p_base is not None
+    return Steadying(np.asarray, np.asarray, of_cells if is_pooled_log1p else lambda values: values * bits)
+
+
+def for_intensities(data: Dataset, power: float) -> Steadying:
+    limit = _detection_limit(data.values)
+
+    def log2(values: np.ndarray) -> np.ndarray:
+        return np.log2(values.clip(min=0) + limit / 100)  # so that a gene that is gone has a finite fold change
+
+    if power < _LOGARITHMIC:
+        return Steadying(lambda values: np.log(values + limit), lambda steady: np.exp(steady) - limit, log2)
+    power = float(np.clip(power, LOWEST_POWER, 1))
+    return Steadying(lambda values: values**power, lambda steady: steady.clip(min=0) ** (1 / power), log2)
+
+
+def _detection_limit(values: np.ndarray) -> float:
+    detected = values[values > 0]
+    return float(np.quantile(detected, _DETECTED)) if len(detected) else 1.0

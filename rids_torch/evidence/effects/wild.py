@@ -1,0 +1,59 @@
+"""Single values that their replicates contradict."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from rids_torch.evidence.effects.comparison import Observations, scatter
+from rids_torch.evidence.effects.layout import ratio
+from rids_torch.evidence.effects.moderation import VariancePrior, variance_prior
+from rids_torch.evidence.effects.normal import compare_normal
+
+_BY_CHANCE = 2e-3  # the share of genes that lose a value to ordinary noise
+_MOST = 8  # wild values of one gene; one with more is noisy
+_TIED = 0.8  # squared residuals within this share of the largest cannot be told from it
+
+
+def wild_values(observed: Observations) -> np.ndarray:
+    """[samples, genes], true for each value that lies far from its replicates, by the noise that the others show.
+
+    Of two replicates that disagree, the one goes that lies further from the gene's usual level.
+    """
+    wild = np.zeros(observed.values.shape, bool)
+    prior = variance_prior(*scatter(observed, compare_normal(observed), lean_on_others=False), observed.values.mean(0))
+    genes = np.arange(wild.shape[1])
+    for _ in range(_MOST):
+        kept = ~wild[:, genes]
+        rest = Observations(
+            observed.layout,
+            observed.values[:, genes],
+            observed.weights[:, genes] * kept,
+            observed.tells_noise[:, genes] & kept,
+        )
+        sample, is_wild = _worst(rest, VariancePrior(prior.centre[genes], prior.freedom))
+        genes = genes[is_wild]
+        wild[sample[is_wild], genes] = True
+        if not len(genes):
+            break
+    return wild
+
+
+def _worst(observed: Observations, prior: VariancePrior) -> tuple[np.ndarray, np.ndarray]:
+    """[genes]: each one's worst sample, and whether that is wild."""
+    layout, weights, genes = observed.layout, observed.weights, np.arange(observed.values.shape[1])
+    fit = compare_normal(observed)
+    squares, freedom = scatter(observed, fit, lean_on_others=False)
+    # The share of a value's noise that is left in its residual.
+    left = 1 - ratio(weights, layout.by_condition(weights)[layout.condition])
+    if len(layout.batches) > 1:
+        left *= 1 - ratio(weights, layout.by_batch(weights)[layout.batch])
+    saved = ratio(fit.residuals**2, left.round(9)) * observed.tells_noise  # by leaving the value out
+    change = observed.values - fit.base[layout.batch]
+    distance = np.abs(change - np.median(change, axis=0))
+    sample = np.where(saved >= _TIED * saved.max(0), distance, -1).argmax(0)
+    saved = np.minimum(saved[sample, genes], squares)
+    rest_freedom = (freedom - 1).clip(min=0)
+    t = np.sqrt(saved / prior.update(squares - saved, rest_freedom))
+    chance = 2 * special.stdtr(prior.freedom + rest_freedom, -t) * len(weights)
+    return sample, chance < _BY_CHANCE
