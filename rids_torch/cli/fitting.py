@@ -18,7 +18,9 @@ Files = Annotated[
     list[Path],
     typer.Argument(metavar="EXPRESSION", help="A table (TSV, CSV, gzip, xlsx) or .h5ad; or several of one study."),
 ]
-Regulators = Annotated[Path | None, option("The genes that may regulate. Default: as the data allow.", "FILE", panel=STUDY)]
+Regulators = Annotated[
+    Path | None, option("The genes that may regulate. Default: as the data allow.", "FILE", panel=STUDY)
+]
 Prior = Annotated[Path | None, option("Edges believed beforehand: regulator, target, weight.", "FILE", panel=STUDY)]
 Gold = Annotated[Path | None, option("Known edges, used only to score the result.", "FILE", panel=STUDY)]
 Config = Annotated[
