@@ -54,6 +54,7 @@ def write_board(run: Run, path: Path) -> None:
         "steady_state/residual": info["steady_state"]["residual"],
         "steady_state/distance": info["steady_state"]["distance"],
     }
+    final |= _effects(run)
     final |= {f"accuracy/{name}": info["accuracy"][name] for name in ("auroc", "aupr") if info["accuracy"]}
     final |= {f"holdout/{name}": info["holdout"][name] for name in ("error", "no_change") if info["holdout"]}
     board.log(last, {tag: value for tag, value in final.items() if value is not None})
@@ -64,6 +65,19 @@ def write_board(run: Run, path: Path) -> None:
         board.add(last, _pr_curve(run))
     settings = {key: v if isinstance(v, int | float) else str(v) for key, v in info["settings"].items()}
     board.add(0, *summary.hparams(settings, dict.fromkeys(["loss/total", *final], 0)))
+
+
+def _effects(run: Run) -> dict[str, float]:
+    """A run of format 1 has none."""
+    found, check, values = run.info.get("effects"), run.info.get("control_check"), {}
+    if found:
+        perturbations = run.tables["perturbations"]
+        values["effects/responding"] = found["responding"]
+        values["effects/perturbations_with_response"] = (perturbations["responding"] > 0).sum()
+        values["effects/perturbations_flagged"] = (perturbations["flag"] != "").sum()
+    if check:
+        values |= {f"control_check/{name}": check[name] for name in ("calls", "share_below_0.05")}
+    return values
 
 
 def _pr_curve(run: Run) -> Any:

@@ -21,6 +21,8 @@ def test_the_events_hold_the_whole_run(unbroken_run):
     result, events = rt.load(unbroken_run), EventAccumulator(str(unbroken_run)).Reload()
     info, last = result.info, {tag: events.Scalars(tag)[-1].value for tag in events.Tags()["scalars"]}
     expected = {
+        "effects/responding": result.perturbations["responding"].sum(),
+        "effects/perturbations_flagged": sum(map(bool, result.perturbations["flag"])),
         "loss/total": info["convergence"]["objective"],
         "network/edges": info["convergence"]["nonzero_weights"],
         "convergence/converged_share": info["convergence"]["genes_converged"] / 12,
