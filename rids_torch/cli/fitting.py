@@ -58,7 +58,7 @@ def fit(
     config: Config = None,
     **options: Any,
 ) -> None:
-    """Infer a network, and write its edges, model and report to a folder.
+    """Test what each perturbation changed, infer a network, and write both to a folder, with a report.
 
     The plain input has a row per sample, a column per gene, and a column `perturbation` that holds `control`, `G5` or
     `G5+G7`. Most studies need no flag but `--out`.
@@ -95,4 +95,4 @@ def _fit(files: list[Path], out: Path, **options: Any) -> None:
     result = rt.fit(files, out=out, verbose=True, **options)
     if not rank():
         result.report(out / REPORT)
-        print(outcome(result.info, result.edges), pointers(out), sep="\n\n")
+        print(outcome(result._run), pointers(out, effects="effects" in result.info), sep="\n\n")

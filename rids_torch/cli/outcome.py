@@ -5,19 +5,63 @@ from __future__ import annotations
 import shlex
 import shutil
 import sysconfig
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from rids_torch.wording import count, examples
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from rids_torch.output.run import Run
+
 _SHOWN = 10
+_STRONGEST = 3
+_WIDTH = 100
 
 
-def outcome(info: dict[str, Any], edges: pd.DataFrame) -> str:
+def outcome(run: Run) -> str:
+    """What the study supports, in the order of the report: its effects first, and then the network."""
+    from rids_torch.output.report.headline import few_perturbed, headline
+
+    parts = [_wrapped(" ".join(headline(run)))]
+    if len(run.tables.get("perturbations", ())):
+        meaning = "An effect may be indirect; an edge says that one gene acts on the other directly."
+        parts += [_perturbations(run.tables["perturbations"]), _wrapped(f"{meaning} {few_perturbed(run) or ''}")]
+    return "\n\n".join([*parts, _network(run.info, run.edges)])
+
+
+def _perturbations(table: pd.DataFrame) -> str:
+    """Flagged rows are the last to be left out, but leave room for a few of the strongest."""
+    from rids_torch.output.report.headline import explained_flags, level_left
+
+    ranked = table.sort_values("responding", ascending=False, kind="stable", ignore_index=True)
+    turn = ranked.groupby("flag").cumcount()  # the flags take turns, so that a common one hides no rare one
+    wait = turn.where(ranked["flag"] != "", len(ranked)).mask(ranked.index < _STRONGEST, -1)
+    shown = ranked.loc[wait.sort_values(kind="stable").index[:_SHOWN].sort_values()]
+    names = [examples([name]) for name in shown["perturbation"]]
+    shown = shown.assign(perturbation=names, left=shown["left"].map(level_left)).rename(columns={"left": "mRNA left"})
+    flags = explained_flags(table)
+    lines = [line.rstrip() for line in shown.drop(columns=[] if flags else "flag").to_string(index=False).splitlines()]
+    if rest := ranked.drop(shown.index)["flag"].tolist():
+        lines.append(f"and {len(rest):,} more, {sum(map(bool, rest)) or 'none'} of them flagged; the report has all.")
+    lines += [_wrapped(f"- {flag} ({len(whom):,}): {meaning}.") for flag, whom, meaning in flags]
+    return "\n".join(lines)
+
+
+def _controls(check: dict[str, Any] | None) -> str:
+    if not check:
+        return "too few to test against each other"
+    calls = f"{count(check['calls'], 'false effect')} in {count(check['tests'], 'test')} against each other"
+    return f"{'passed' if check['passed'] else 'FAILED'}, with {calls}"
+
+
+def _network(info: dict[str, Any], edges: pd.DataFrame) -> str:
     """Whether to trust the fit, and its best edges."""
     training, states, held_out, scores = (info[key] for key in ("convergence", "steady_state", "holdout", "accuracy"))
-    lines = {
+    lines = {"Controls": _controls(info["control_check"])} if "control_check" in info else {}
+    lines |= {
         "Convergence": f"{training['genes_converged']:,} of {training['genes']:,} genes converged in "
         f"{training['steps']:,} steps",
         "Steady states": f"{states['settled']:,} of {states['conditions']:,} conditions settled; median distance from "
@@ -38,13 +82,14 @@ def outcome(info: dict[str, Any], edges: pd.DataFrame) -> str:
     return f"{_aligned(lines)}\n\nThe top {len(best)} of {len(edges):,} ranked edges:\n{table}"
 
 
-def pointers(run: Path) -> str:
+def pointers(run: Path, *, effects: bool) -> str:
     from rids_torch.output.folder import REPORT
-    from rids_torch.output.run import EDGES
+    from rids_torch.output.run import EDGES, EFFECTS
 
     logs = run.parent if run.parent.name == "runs" else run
     command = f"{_program('tensorboard')} --logdir {shlex.quote(str(logs))}"
-    return _aligned({"Edges": str(run / EDGES), "Report": str(run / REPORT), "TensorBoard": command})
+    first = {"Effects": str(run / EFFECTS)} if effects else {}
+    return _aligned(first | {"Edges": str(run / EDGES), "Report": str(run / REPORT), "TensorBoard": command})
 
 
 def _program(name: str) -> str:
@@ -57,6 +102,10 @@ def _program(name: str) -> str:
 
 def _figure(value: float | None, form: str) -> str:
     return "unknown" if value is None else format(value, form)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, break_on_hyphens=False)
 
 
 def _aligned(lines: dict[str, str]) -> str:

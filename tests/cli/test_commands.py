@@ -1,5 +1,6 @@
 import io
 import json
+import re
 
 import networkx as nx
 import numpy as np
@@ -23,8 +24,10 @@ def test_fit_tells_its_progress_on_stderr_and_its_results_on_stdout(rids, fit_co
         *(f"warning: {warning}" for warning in result.info["warnings"]),
     ]
     assert result.info["warnings"]
-    headings = [line.split(":")[0] for line in out.splitlines() if ": " in line]
-    assert headings == ["Convergence", "Steady states", "Held-out error", "Accuracy", "Edges", "Report", "TensorBoard"]
+    checks = ["Controls", "Convergence", "Steady states", "Held-out error", "Accuracy"]
+    headings = re.findall("^([A-Z][A-Za-z -]+): ", out, re.MULTILINE)
+    assert headings == [*checks, "Effects", "Edges", "Report", "TensorBoard"]
+    assert "respond" in out.splitlines()[0]
     assert f"AUPR {result.info['accuracy']['aupr']:.3f}" in out
     assert result.edges.iloc[0, :2].tolist() in [line.split()[:2] for line in out.splitlines()]
     assert (tmp_path / "run/report.html").stat().st_size

@@ -5,6 +5,8 @@ import os
 import shutil
 from itertools import permutations
 
+import numpy as np
+import pandas as pd
 import pytest
 from selenium import webdriver
 from selenium.webdriver.support.select import Select
@@ -79,6 +81,15 @@ def show(driver, tmp_path_factory):
     return lambda result: Page(driver, result, tmp_path_factory.mktemp("report") / "report.html")
 
 
+@pytest.fixture
+def counted_result(fit_small):
+    """Knockouts of G0 and G1 and six controls. G0 moves twenty genes, and G1 ten others."""
+    folds = np.ones((12, 100))
+    folds[:3, 0], folds[:3, 10:30], folds[3:6, 1], folds[3:6, 30:40] = 0.02, 4, 0.02, 0.25
+    table = pd.DataFrame(np.random.default_rng(0).poisson(300 * folds)).add_prefix("G")
+    return fit_small(table.assign(perturbation=["G0"] * 3 + ["G1"] * 3 + ["control"] * 6), chunk=100)
+
+
 def pairs(edges):
     return list(zip(edges["source"], edges["target"], strict=True))[:15]
 
@@ -103,7 +114,7 @@ class TestAFullReport:
     def test_every_part_is_there(self, page):
         page.find("#diagnostics summary").click()
         page.wait_for(lambda: "holdout-plot" in page.plots())
-        names = ("history", "holdout", "network", "regulator", "response", "pr", "roc")
+        names = ("volcano", "history", "holdout", "network", "regulator", "response", "pr", "roc")
         assert page.plots() == [f"{name}-plot" for name in names]
         assert page.texts("#suggestions td:first-child") == page.result.suggest()["gene"].tolist()
         assert page.texts("#input li")[0] == page.result.info["input"]["summary"].splitlines()[0]
@@ -164,6 +175,31 @@ class TestAFullReport:
         assert page.wait_for(lambda: page.texts("#network-title") == [f"Around {source}"])
 
 
+def test_effects_open_from_the_table_the_tabs_the_search_and_the_heat_map(show, counted_result):
+    page = show(counted_result)
+    assert {"volcano-plot", "control-plot"} <= set(page.plots())
+    names = page.texts("#perturbations td button")
+    for selector, name in (("#perturbations tr:nth-child(2) button", names[1]), ("#tabs button", names[0])):
+        page.find(selector).click()
+        effects = counted_result.effects.query("perturbation == @name")
+        assert page.texts("#effects-title") == [f"Effects of {name}"]
+        assert [cell.split()[0] for cell in page.texts("#effect-table td:first-child")] == list(effects["gene"][:12])
+    page.find("#effects .pages button:last-child").click()
+    assert [cell.split()[0] for cell in page.texts("#effect-table td:first-child")] == list(effects["gene"][12:24])
+    last = effects.iloc[-1]
+    page.type("#effect-search", last["gene"].lower())
+    assert page.texts("#effect-table td")[0] == last["gene"]
+    assert float(page.texts("#effect-table td")[1]) == pytest.approx(last["log2fc"], abs=0.01)
+    assert page.wait_for(lambda: page.texts("#volcano-plot .annotation-text") == [names[0], last["gene"]])
+
+    bottom, cells = page.texts("#heat-plot .ytick")[-1].strip(), page.find("#heat-plot .nsewdrag")
+    page.driver.execute_script("arguments[0].scrollIntoView({block: 'center'})", cells)
+    pointer = webdriver.ActionChains(page.driver).move_to_element_with_offset(cells, 5, cells.size["height"] // 2 - 5)
+    pointer.pause(0.2).click().perform()
+    assert bottom != names[0] and page.wait_for(lambda: page.texts("#effects-title") == [f"Effects of {bottom}"])
+    assert page.complaints() == []
+
+
 def test_hostile_names_stay_text(show, fit_small):
     names = {f"G{number + 1}": name for number, name in enumerate(HOSTILE)}
     table = rt.simulate(8, 6, degree=3, noise=0.01, signed=True).expression.rename(columns=names)
@@ -177,7 +213,15 @@ def test_hostile_names_stay_text(show, fit_small):
     assert page.pairs() and all("<img src=x>" in pair for pair in page.pairs())
     page.type("#focus", "<b>x</b>\n")
     assert page.texts("#network-title") == ["Around <b>x</b>"]
-    assert page.texts("img, #edge-table b, h2 b") == page.complaints() == []
+    perturbed = page.texts("#perturbations td button")
+    assert set(perturbed) == set(page.result.perturbations["perturbation"]) == set(page.texts("#tabs button"))
+    for place, name in enumerate(perturbed):
+        page.driver.execute_script("return showEffects(arguments[0]).then(() => null)", place)
+        assert page.texts("#effects-title") == [f"Effects of {name}"]
+        assert {name} <= set(page.texts("#volcano-plot .annotation-text")) <= set(HOSTILE)
+        assert {cell.removesuffix(" ◆") for cell in page.texts("#effect-table td:first-child")} == set(HOSTILE)
+    assert set() < {label.strip() for label in page.texts("#heat-plot :is(.xtick, .ytick)")} <= set(HOSTILE)
+    assert page.texts("img, #edge-table b, #effect-table b, h2 b, button b") == page.complaints() == []
 
 
 def test_a_paper_fit_without_suggestions_fits_a_phone(driver, show, fit_small):
@@ -188,8 +232,8 @@ def test_a_paper_fit_without_suggestions_fits_a_phone(driver, show, fit_small):
         assert driver.execute_script("return document.documentElement.scrollWidth") <= 380
     finally:
         driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
-    assert page.plots() == ["network-plot", "regulator-plot", "response-plot"]
-    assert page.pairs() == pairs(page.result.edges) and "q-value" not in page.texts("th")
+    assert page.plots() == ["volcano-plot", "network-plot", "regulator-plot", "response-plot"]
+    assert page.pairs() == pairs(page.result.edges) and "q-value" not in page.texts("#edge-table th")
     assert "Nothing to suggest" in page.find("#suggestions").text
     assert page.complaints() == []
 
@@ -197,5 +241,5 @@ def test_a_paper_fit_without_suggestions_fits_a_phone(driver, show, fit_small):
 def test_a_fit_without_edges_or_b_still_gets_a_page(show, fit_small):
     page = show(fit_small(fdr=0, response="linear"))
     assert "No edge is listed" in page.texts(".check h3")
-    assert page.plots() == ["response-plot"]
+    assert page.plots() == ["volcano-plot", "response-plot"]
     assert page.complaints() == []

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple
 
+from rids_torch.analysis.controls import FEWEST_CONTROLS
 from rids_torch.output.export import confidence
 from rids_torch.output.run import Run
 from rids_torch.wording import count
@@ -26,6 +27,25 @@ def checks(run: Run) -> list[Check]:
         _held_out(info["holdout"]),
         _confidence(run),
     ]
+
+
+def control_check(found: dict | None) -> Check:
+    """From the entry of that name in ``run.json``."""
+    if not found:
+        text = (
+            f"With {FEWEST_CONTROLS} or more controls, some of them in the same batch, a few are given made-up labels "
+            "and tested like a perturbation. That shows how many false effects your own data give."
+        )
+        return Check("untested", "Too few controls to test against each other", text)
+    text = (
+        f"Controls under {count(found['comparisons'], 'made-up label')} were tested against the other controls, where "
+        f"every effect is false. That gave {count(found['calls'], 'effect')} in {count(found['tests'], 'test')}, and "
+        f"{found['share_below_0.05']:.1%} of p-values below 0.05, where chance gives 5%."
+    )
+    if found["passed"]:
+        return Check("good", "Controls look like other controls", text)
+    advice = "Look for a batch that is not named (--batch) or a mislabelled sample."
+    return Check("caution", "Controls differ from other controls", f"{text} {advice}")
 
 
 def _convergence(found: dict) -> Check:

@@ -11,7 +11,7 @@ import torch
 
 from rids_torch.output.run import Run
 
-PLOTTED = ("accuracy", "history", "holdout")
+PLOTTED = ("accuracy", "control_check", "history", "holdout")
 _LISTED = 20_000
 _PER_GENE = {"source": 25, "target": 5}
 _REGULATORS = 15

@@ -16,9 +16,55 @@ const edges = data.edges.rank.map((_, row) => {
 /** Plotly reads tags and entities in its labels. */
 const literal = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const fullName = (gene) => literal(data.genes[gene]);
-const shortName = (gene) => literal(data.genes[gene].replace(/^(.{19}).{2,}$/su, "$1…"));
+const shortened = (text, most) => literal([...text].length > most ? `${[...text].slice(0, most - 1).join("")}…` : text);
+const shortName = (gene) => shortened(data.genes[gene], 20);
 const thousands = (number) => number.toLocaleString("en");
 const rounded = (number) => (number && Math.abs(number) < 1e-3 ? number.toExponential(2) : number.toPrecision(3));
+
+const lowered = data.genes.map((name) => name.toLowerCase());
+
+/** For each gene, whether a search finds it; null for an empty search. A whole name finds that gene alone: G1, not G10. */
+function sought(text) {
+  const query = text.trim().toLowerCase();
+  if (!query) return null;
+  const words = lowered.includes(query) ? [query] : query.split(/[\s,]+/).filter(Boolean);
+  const whole = words.map((word) => lowered.includes(word));
+  return lowered.map((name) => words.some((word, place) => (whole[place] ? name === word : name.includes(word))));
+}
+
+/** Gives a function that lists items in a section's table, a page at a time. */
+function pager(section, size, fillRow) {
+  const body = byId(section).querySelector("tbody");
+  const [status, previous, next] = byId(section).querySelector(".pages").children;
+  return function list(items, ifNone, first = 0) {
+    const last = Math.min(first + size, items.length);
+    body.replaceChildren();
+    items.slice(first, last).forEach((item) => fillRow(body.insertRow(), item));
+    status.textContent = items.length ? `${thousands(first + 1)}–${thousands(last)} of ${thousands(items.length)}` : ifNone;
+    previous.disabled = first === 0;
+    next.disabled = last === items.length;
+    previous.onclick = () => list(items, ifNone, first - size);
+    next.onclick = () => list(items, ifNone, last);
+  };
+}
+
+/** A click on a header sets the `key` and `direction` of `sorting`. The keys in `descending` start from their largest. */
+function sortOnClick(headers, sorting, descending, redraw) {
+  for (const header of headers) {
+    header.onclick = () => {
+      const { key } = header.dataset;
+      sorting.direction = key === sorting.key ? -sorting.direction : descending.includes(key) ? -1 : 1;
+      sorting.key = key;
+      redraw();
+    };
+  }
+}
+
+function showSorting(headers, { key, direction }) {
+  for (const header of headers) {
+    header.setAttribute("aria-sort", header.dataset.key !== key ? "none" : direction > 0 ? "ascending" : "descending");
+  }
+}
 
 function axis(text, options = {}) {
   return { title: { text, standoff: 8 }, gridcolor: colour("line"), zeroline: false, automargin: true, ...options };

@@ -77,6 +77,16 @@ function plotHoldout({ condition, error, no_change }) {
   });
 }
 
+function plotControls({ expected, observed }) {
+  const end = Math.max(...expected);
+  const points = { mode: "markers", x: expected, y: observed, hoverinfo: "x+y", marker: { color: colour("node"), size: 5 } };
+  plot("control-plot", [guide([0, end], [0, end]), points], {
+    xaxis: axis("−log₁₀ p expected by chance"),
+    yaxis: axis("−log₁₀ p among controls"),
+  });
+}
+
+if (byId("control-plot")) plotControls(data.tables.control_check);
 if (edges.length) plotRegulators(data.regulators).then(linkToGenes);
 plotResponse(data.response);
 if (data.accuracy) plotAccuracy(data.tables.accuracy, data.accuracy);

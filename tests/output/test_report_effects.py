@@ -1,0 +1,117 @@
+"""What the page and the terminal say of effects."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rids_torch as rt
+from rids_torch.cli.outcome import outcome, pointers
+from rids_torch.output.board import write_board
+from rids_torch.output.report import volcano
+from rids_torch.output.report.checks import control_check
+from rids_torch.output.report.effects import perturbation_names, placed_effects, ranked_perturbations
+from rids_torch.output.report.headline import headline
+from rids_torch.output.report.heatmap import heat_map
+from rids_torch.output.run import read_run
+
+FAILED = {"comparisons": 2, "tests": 1000, "calls": 40, "share_below_0.05": 0.2, "passed": False}
+TWO_MODES = [
+    ("G1", "knockout", "G1", -5.0, 0.001),
+    ("G1", "knockout", "G3", 2.0, 0.01),
+    ("G1", "knockout", "G4", 0.1, 0.1004),
+    ("G1", "overexpression", "G3", -2.0, 0.01),
+    ("G1", "overexpression", "G4", 1.0, 0.02),
+    ("G1+G2", "knockout", "G2", -4.0, 0.001),
+]
+
+
+@pytest.fixture
+def study(unbroken_run):
+    """A run with the given effects: perturbation, mode, gene, log2fc, qvalue."""
+    run = read_run(unbroken_run)
+
+    def with_effects(rows, responding, flags=""):
+        effects = pd.DataFrame(rows, columns=["perturbation", "mode", "gene", "log2fc", "qvalue"])
+        table = effects[["perturbation", "mode"]].drop_duplicates(ignore_index=True)
+        table = table.assign(samples=3, left=np.nan, up=responding, down=0, responding=responding, flag=flags)
+        tables = {"effects": effects.assign(pvalue=effects["qvalue"] / 10), "perturbations": table}
+        found = run.info["effects"] | {"responding": sum(responding), "noise_from": "replicates"}
+        return replace(run, tables=run.tables | tables, info=run.info | {"effects": found})
+
+    return with_effects
+
+
+def test_the_headline_counts_a_gene_once_and_no_target(study):
+    run = study(TWO_MODES, [1, 2, 0])
+    assert headline(run)[0] == "2 genes respond to 2 of the 3 perturbations: 3 effects at q ≤ 0.1."
+    assert "replicates" in headline(run)[1]
+    assert headline(study(TWO_MODES, [1, 7, 0]))[0].startswith("At least 7 genes")
+    assert headline(study(TWO_MODES[:3], [1]))[0] == "1 gene responds to the perturbation at q ≤ 0.1."
+    assert headline(study(TWO_MODES[:1], [0]))[0] == "No gene responds to the perturbation at q ≤ 0.1."
+
+
+def test_a_gene_in_two_modes_has_two_volcanoes(study):
+    run = study(TWO_MODES, [1, 2, 0])
+    assert perturbation_names(ranked_perturbations(run)) == ["G1 (overexpression)", "G1 (knockout)", "G1+G2"]
+    more, less, double = volcano.volcanoes(placed_effects(run), 3)
+    assert (more["log2fc"], more["targets"], double["targets"]) == ([-2, 1], [], [0])
+    assert (less["gene"], less["targets"], less["responds"]) == ([0, 2, 3], [0], [0, 1, 0])
+
+
+def test_thinning_keeps_the_responders_the_target_and_the_whole_range():
+    row, gene = np.divmod(np.arange(200 * 2000), 2000)
+    effects = pd.DataFrame({"row": row, "gene": gene, "log2fc": 1.0, "pvalue": (gene + 1) / 2000, "qvalue": 0.5})
+    found = volcano.volcanoes(effects.assign(own=gene == 1500, responds=gene < np.where(row, 20, 1000)), 200)
+    assert sum(len(each["gene"]) for each in found) <= 80_000 + 200
+    assert [sum(each["responds"]) for each in found] == [1000] + [20] * 199
+    for each in found:
+        assert each["gene"][each["targets"][0]] == 1500
+        assert np.diff(each["gene"]).min() > 0 and each["gene"][-1] == 1999 and each["listed"] == 2000
+
+
+def test_the_heat_map_puts_like_with_like_and_keeps_each_value_in_its_place(study):
+    rows = [(f"G{p + 1}", "knockout", f"G{g + 1}", p + g / 10, 0.01) for p in range(4) for g in range(4 + p % 2, 10, 2)]
+    heat = heat_map(placed_effects(study(rows, [3] * 4)), 0.1)
+    for order in (heat["rows"], heat["genes"]):
+        assert np.count_nonzero(np.diff(np.array(order) % 2)) == 1
+    for p, values in zip(heat["rows"], heat["log2fc"], strict=True):
+        assert values == [round(p + g / 10, 2) if p % 2 == g % 2 else None for g in heat["genes"]]
+
+
+@pytest.mark.parametrize("emptied", [["effects"], ["effects", "perturbations"]])
+def test_empty_tables_still_give_a_page_and_an_outcome(study, tmp_path, emptied):
+    run = study(TWO_MODES, [0, 0, 0])
+    run = replace(run, tables=run.tables | {name: run.tables[name].head(0) for name in emptied})
+    rt.Result(run).report(tmp_path / "report.html")
+    assert 'id="heat"' not in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert outcome(run).startswith("No gene responds")
+
+
+def test_a_failed_control_check_is_said_up_front(study):
+    run = study(TWO_MODES, [1, 2, 0])
+    run = replace(run, info=run.info | {"control_check": FAILED})
+    assert any("Controls differ" in sentence for sentence in headline(run))
+    assert "FAILED, with 40 false effects in 1,000 tests" in outcome(run)
+    states = [control_check(found).state for found in (FAILED, FAILED | {"passed": True}, None)]
+    assert states == ["caution", "good", "untested"]
+
+
+def test_the_terminal_keeps_the_strongest_and_every_kind_of_flag(study):
+    rows = [(f"P{number}", "knockout", "G1", 1.0, 0.01) for number in range(40)]
+    text = outcome(study(rows, range(40, 0, -1), [""] * 20 + ["no response"] * 19 + ["guides disagree"]))
+    shown = [line.split()[0] for line in text.splitlines() if " knockout " in line]
+    assert shown == [f"P{number}" for number in (0, 1, 2, *range(20, 26), 39)]
+    assert "and 30 more, 13 of them flagged" in text and "- guides disagree (1): at least one guide" in text
+
+
+def test_a_run_of_format_1_says_that_it_has_no_effects(tmp_path):
+    run = read_run(Path(__file__).parents[1] / "fixtures" / "format-1")
+    rt.Result(run).report(tmp_path / "report.html")
+    write_board(run, tmp_path / "events")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "This run has no effects" in page and 'id="effects"' not in page
+    assert outcome(run).startswith("This run has no effects")
+    assert "effects.tsv" not in pointers(tmp_path, effects=False)
