@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from rids_torch.study.dataset import Dataset
+from rids_torch.study.depth import size_factors
 
 _SPLITS = 4  # of a pool with one guide: three degrees of freedom, from parts that still hold many cells
 _MOST_GUIDES = 8  # further guides of a gene share these parts
@@ -36,7 +37,8 @@ def assign_parts(about: pd.DataFrame, codes: np.ndarray, pools: np.ndarray, cont
     most = np.where(cells["control"], _CONTROL_PARTS, np.where(guided, _MOST_GUIDES, _SPLITS))
     cells["slot"] = np.where(guided, by_guide, by_lot) % most
     first_guide = cells.groupby(["code", "slot"])["guide"].transform("min") if guided.any() else ""
-    return cells[["pool"]].assign(part=cells.groupby(["pool", "slot"]).ngroup(), guide=np.where(guided, first_guide, ""))
+    part = cells.groupby(["pool", "slot"]).ngroup()
+    return cells[["pool"]].assign(part=part, guide=np.where(guided, first_guide, ""))
 
 
 def fit_in_memory(cells: pd.DataFrame, genes: int) -> bool:
@@ -54,7 +56,10 @@ def parts_dataset(pooled: Dataset, cells: pd.DataFrame, means: np.ndarray, expos
     assert pooled.cells is not None and pooled.variance is not None
     parts = cells.groupby("part").agg(pool=("pool", "first"), guide=("guide", "first"), size=("pool", "size"))
     pool = parts["pool"].to_numpy()
-    share = exposure / np.bincount(pool, exposure)[pool]
+    size = exposure
+    if pooled.depth is not None:  # a total would let one extreme cell lower every other gene of its part
+        size = size_factors(means * exposure[:, None], pooled.controls[pool])
+    share = size / np.bincount(pool, size)[pool]
     depth = None if pooled.depth is None else pooled.depth[pool] * share
     return replace(
         pooled.select(pool),
