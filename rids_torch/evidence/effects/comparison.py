@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ FEWEST_OTHERS = 4  # perturbations, from which most of them leave a given gene a
 _MEDIAN_EFFICIENCY = 0.37  # of the median absolute deviation, beside the standard deviation
 _UNMATCHED = 0.1  # how many controls the study's usual level counts for, in a batch that has none
 _FEW_COUNTS = 10  # below this, the median of counts lies well under their mean
+_ROUNDING = 1e-14  # the square of float32's precision, in which files often come
+_BLOCK_VALUES = 40_000  # a few arrays of this size fit in a processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,36 @@ class Observations:
     weights: np.ndarray
     tells_noise: np.ndarray
     exposure: np.ndarray | None = None
+
+    @property
+    def level(self) -> np.ndarray:
+        """[genes], the mean of the values that are there."""
+        present = self.weights > 0
+        return ratio(self.values.sum(0, where=present), present.sum(0))
+
+    @property
+    def rounding(self) -> float:
+        """The variance of a fit's statistic that arithmetic alone may leave in data without noise."""
+        if self.exposure is not None:  # the statistic of counts has no unit
+            return _ROUNDING
+        return _ROUNDING * (float(np.mean(np.abs(self.values))) ** 2 or 1.0)
+
+    @property
+    def blocks(self) -> list[slice]:
+        """The genes, a few at a time."""
+        samples, genes = self.values.shape
+        width = max(_BLOCK_VALUES // samples, 1)
+        return [slice(start, start + width) for start in range(0, genes, width)]
+
+    def without(self, dropped: np.ndarray) -> Observations:
+        return replace(self, weights=self.weights * ~dropped, tells_noise=self.tells_noise & ~dropped)
+
+    def of_genes(self, genes: np.ndarray | slice) -> Observations:
+        values, weights, tells_noise = (
+            np.ascontiguousarray(array[:, genes]) for array in (self.values, self.weights, self.tells_noise)
+        )
+        exposure = None if self.exposure is None else np.ascontiguousarray(self.exposure[:, genes])
+        return Observations(self.layout, values, weights, tells_noise, exposure)
 
 
 class Comparison(NamedTuple):
@@ -52,6 +85,15 @@ class Comparison(NamedTuple):
     residuals: np.ndarray
 
 
+def in_blocks(compare: Callable[..., Comparison], observed: Observations, *by_gene: np.ndarray) -> Comparison:
+    """Genes are fitted apart, so a few at a time give the same answer, sooner and in less memory."""
+    blocks = observed.blocks
+    if len(blocks) == 1:
+        return compare(observed, *by_gene)
+    fits = [compare(observed.of_genes(block), *(array[block] for array in by_gene)) for block in blocks]
+    return Comparison(*map(np.hstack, zip(*fits, strict=True)))
+
+
 def with_stand_ins(observed: Observations, *, lean_on_others: bool) -> Observations:
     """Give every batch a reference.
 
@@ -69,7 +111,9 @@ def with_stand_ins(observed: Observations, *, lean_on_others: bool) -> Observati
     perturbed = layout.condition > 0
     overall = _usual(observed, perturbed if perturbed.all() else ~perturbed)
     levels = [_usual(observed, perturbed & (layout.batch == own)) if screens[own] else overall for own in needy]
-    worth = np.where(screens, (others - FEWEST_OTHERS + 1) / 2, _UNMATCHED)[needy]
+    # A median is worth about half of its groups, less the few that may respond; a group is worth its replicates.
+    replicates = ratio(np.bincount(layout.batch[perturbed], minlength=len(others)), others)
+    worth = np.where(screens, replicates * (others - FEWEST_OTHERS + 1) / 2, _UNMATCHED)[needy]
     stand_ins = np.array(levels)
     exposure = observed.exposure
     if exposure is not None:

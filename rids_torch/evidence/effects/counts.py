@@ -8,46 +8,57 @@ from __future__ import annotations
 
 import numpy as np
 
-from rids_torch.evidence.effects.comparison import Comparison, Observations, scatter
+from rids_torch.evidence.effects.comparison import Comparison, Observations, in_blocks, scatter
 from rids_torch.evidence.effects.layout import ratio
 from rids_torch.evidence.effects.moderation import smooth
 
 USUAL_DISPERSION = 0.04  # replicates that differ by a fifth; only a start
 _DISPERSIONS = (1e-5, 10.0)  # from all but Poisson to more than any library shows
 _ROUNDS = 3  # the trend hardly moves after the second
+_TREND_VALUES, _TREND_GENES = 300_000, 1000  # more than both add nothing to a trend of some twenty points
+_LEAST_DISPERSION = 1e-8  # Poisson in effect, while the formulas still divide by it
 _REWEIGHTINGS = 2  # the weights depend on the fit only where depths differ
 
 
 def shared_dispersion(observed: Observations, mean_count: np.ndarray, *, lean_on_others: bool) -> np.ndarray:
     """[genes], the φ at which the genes around each one's ``mean_count`` scatter as the model says."""
     dispersion, level = np.full(len(mean_count), USUAL_DISPERSION), np.log(mean_count)
+    step = max(min(observed.values.size // _TREND_VALUES, len(level) // _TREND_GENES), 1)
+    some = np.argsort(level)[::step]
+    observed = observed.of_genes(some)
     for _ in range(_ROUNDS):
-        squares, freedom = scatter(observed, compare_counts(observed, dispersion), lean_on_others=lean_on_others)
+        fit = compare_counts(observed, dispersion[some])
+        squares, freedom = scatter(observed, fit, lean_on_others=lean_on_others)
         if not (told := (freedom > 0) & (squares > 0)).any():
             break
-        excess = smooth(level[told], squares[told] / freedom[told], level)
+        excess = smooth(level[some][told], squares[told] / freedom[told], level)
         dispersion = (excess * (1 / mean_count + dispersion) - 1 / mean_count).clip(*_DISPERSIONS)
     return dispersion
 
 
 def compare_counts(observed: Observations, dispersion: np.ndarray) -> Comparison:
     """Solve the likelihood equations by iteration. The values must be above zero."""
+    return in_blocks(_compare, observed, dispersion)
+
+
+def _compare(observed: Observations, dispersion: np.ndarray) -> Comparison:
     layout, values, exposure = observed.layout, observed.values, observed.exposure
     assert exposure is not None
-    trust = observed.weights * exposure  # and over 1 + φμ, once there is a μ
+    trust = counted = observed.weights * exposure  # and over 1 + φμ, once there is a μ
     base = ratio(layout.of_controls(trust * values), layout.of_controls(trust), values.mean(0))
+    crowding = dispersion * exposure
     for _ in range(layout.sweeps + _REWEIGHTINGS + 1):
         seen = trust * values
         fold = ratio(layout.by_condition(seen), layout.by_condition(trust * base[layout.batch]), 1.0)
-        fold[0] = 1
         base = ratio(layout.by_batch(seen), layout.by_batch(trust * fold[layout.condition]), base)
         expected = base[layout.batch] * fold[layout.condition]
-        trust = observed.weights * exposure / (1 + dispersion * exposure * expected)
+        trust = counted / (1 + crowding * expected)
+    base, fold = base * fold[0], fold / fold[0]  # only now, since a control that is held makes the sweeps crawl
     information = trust * expected  # on the logarithm of each mean
     variance = layout.variance(information)
     residuals = (values / expected - 1) * np.sqrt(information)
 
-    unperturbed = observed.weights * exposure * base[layout.batch]
+    unperturbed = counted * base[layout.batch]
     own = layout.by_condition(unperturbed), ratio(np.ones(1), layout.by_condition(information))
     control = layout.over_batches(layout.of_controls(unperturbed)), variance - own[1]
     statistic = np.zeros_like(fold)
@@ -64,8 +75,8 @@ def _signed_root(
     Each side is one negative-binomial count: ``own`` and ``control`` are their means if nothing changed, and their
     dispersions are those that give the variances of their logarithms.
     """
-    own_dispersion = (own_variance - 1 / (own * fold)).clip(min=1e-8)
-    control_dispersion = (control_variance - 1 / control).clip(min=1e-8)
+    own_dispersion = (own_variance - 1 / (own * fold)).clip(min=_LEAST_DISPERSION)
+    control_dispersion = (control_variance - 1 / control).clip(min=_LEAST_DISPERSION)
     # The level that both share under the null solves a·m² − b·m − c = 0.
     a = own * control * (own_dispersion + control_dispersion)
     b = own * control * (fold * control_dispersion + own_dispersion) - own - control

@@ -42,7 +42,7 @@ class Layout:
         keys, group = np.unique(self.condition * len(self.batches) + self.batch, return_inverse=True)
         return *np.divmod(keys, len(self.batches)), group
 
-    @property
+    @cached_property
     def sweeps(self) -> int:
         """How often to fit batches and perturbations in turn. None, unless a perturbation spans several batches."""
         perturbed = self.groups[0][self.groups[0] > 0]
@@ -57,16 +57,23 @@ class Layout:
         component = connected_components(graph, directed=False)[1]
         return len(set(component[self.condition]))
 
+    @cached_property
+    def _adders(self) -> tuple[sparse.csr_array, ...]:
+        """The matrices that sum samples by condition, by batch, and by batch if they are controls."""
+        by_batch = _adder(self.batch, len(self.batches))
+        controls = by_batch.multiply(self.condition == 0).tocsr()
+        controls.eliminate_zeros()
+        return _adder(self.condition, len(self.conditions)), by_batch, controls
+
     def by_condition(self, values: np.ndarray) -> np.ndarray:
-        return sums(values, self.condition, len(self.conditions))
+        return self._adders[0] @ values
 
     def by_batch(self, values: np.ndarray) -> np.ndarray:
-        return sums(values, self.batch, len(self.batches))
+        return self._adders[1] @ values
 
     def of_controls(self, values: np.ndarray) -> np.ndarray:
         """[batches, genes], the sum over each batch's controls."""
-        controls = self.condition == 0
-        return sums(values[controls], self.batch[controls], len(self.batches))
+        return self._adders[2] @ values
 
     def over_batches(self, values: np.ndarray) -> np.ndarray:
         """From [batches, genes] to [conditions, genes]: the sum over the batches that hold each condition."""
@@ -93,8 +100,13 @@ class Layout:
 
 def sums(values: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
     """[count, genes], the sum of the rows that have each label."""
-    rows = np.arange(len(labels))
-    return sparse.csr_array((np.ones(len(labels)), (labels, rows)), shape=(count, len(labels))) @ values
+    return _adder(labels, count) @ values
+
+
+def _adder(labels: np.ndarray, count: int) -> sparse.csr_array:
+    starts = np.append(0, np.bincount(labels, minlength=count).cumsum())
+    rows = np.argsort(labels, kind="stable")
+    return sparse.csr_array((np.ones(len(labels)), rows, starts), shape=(count, len(labels)))
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float | np.ndarray = 0.0) -> np.ndarray:

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import special
 
 from rids_torch.evidence.effects.layout import ratio
+from rids_torch.evidence.robust import MEDIAN_TO_DEVIATION
 
-_GENES_A_BIN = 30
-_MOST_BINS = 20
+_GENES_A_BIN = 30  # their mean log variance is then known to about a fifth
+_MOST_BINS = 20  # enough to follow a smooth trend
 _MOST_FREEDOM = 50.0  # of the prior; beyond it the moments cannot tell one value from another
 _WINSOR = 0.02  # the share of genes at each end whose variance may be anything
 
@@ -32,12 +33,12 @@ class VariancePrior:
         return (self.freedom * self.centre + squares) / (self.freedom + freedom)
 
 
-def variance_prior(squares: np.ndarray, freedom: np.ndarray, level: np.ndarray) -> VariancePrior:
+def variance_prior(squares: np.ndarray, freedom: np.ndarray, level: np.ndarray, rounding: float) -> VariancePrior:
     """Match the mean and the variance of log(squares / freedom), whose sampling part is known."""
     variance = ratio(squares, freedom)
-    usable = variance > 1e-12 * variance.mean()  # a constant gene tells nothing of the others
+    usable = variance > rounding  # a constant gene tells nothing of the others
     if not usable.any():
-        return VariancePrior(np.full(len(level), 1e-12 * float(np.mean(level**2)) or 1.0), 1.0)
+        return VariancePrior(np.full(len(level), rounding), _MOST_FREEDOM)
     half = freedom[usable] / 2
     logs = np.log(variance[usable]) - special.digamma(half) + np.log(half)
     usual = smooth(level[usable], logs, level)
@@ -50,14 +51,29 @@ def variance_prior(squares: np.ndarray, freedom: np.ndarray, level: np.ndarray) 
     return VariancePrior(centre, 2 * prior_half)
 
 
+def variance_of_like_genes(statistic: np.ndarray, level: np.ndarray, rounding: float) -> np.ndarray:
+    """[genes], from the median size of the changes [perturbations, genes] at each one's level."""
+    varies = statistic**2 > rounding
+    if not varies.any():
+        return np.full(len(level), rounding)
+    x, sizes = np.broadcast_to(level, statistic.shape)[varies], np.abs(statistic[varies])
+    bins = _bins(x)
+    medians = np.interp(level, [x[own].mean() for own in bins], [np.median(sizes[own]) for own in bins])
+    return (MEDIAN_TO_DEVIATION * medians) ** 2
+
+
 def smooth(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
     """The mean of ``y`` along ``x``, from bins of equal size, without their few most extreme values."""
+    bins = _bins(x)
+    heights = [y[own].clip(*np.quantile(y[own], [_WINSOR, 1 - _WINSOR])).mean() for own in bins]
+    return np.interp(at, [x[own].mean() for own in bins], heights)
+
+
+def _bins(x: np.ndarray) -> list[np.ndarray]:
     count = int(np.clip(len(x) // _GENES_A_BIN, 1, _MOST_BINS))
     edges = np.quantile(x, np.arange(1, count) / count)
     labels = np.searchsorted(edges, x)  # so that equal values share a bin, whatever their order
-    bins = [labels == label for label in np.unique(labels)]
-    heights = [y[own].clip(*np.quantile(y[own], [_WINSOR, 1 - _WINSOR])).mean() for own in bins]
-    return np.interp(at, [x[own].mean() for own in bins], heights)
+    return [labels == label for label in np.unique(labels)]
 
 
 def _inverse_trigamma(value: float) -> float:

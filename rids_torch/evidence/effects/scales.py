@@ -14,6 +14,9 @@ Map = Callable[[np.ndarray], np.ndarray]
 LOWEST_POWER = 0.5  # that of counting noise
 _LOGARITHMIC = 0.25  # a power nearer to 0 than to the lowest is a logarithm
 _DETECTED = 0.1  # the quantile of the values above zero that stands for the limit of detection
+# Shares of that limit that are added to both levels, so that a gene that is gone has a finite fold change.
+_GONE = 0.01  # intensities may all lie far above zero, and must keep their ratios
+_GONE_LOG1P = 0.125  # here the limit is about one count, of which the count model adds an eighth
 
 
 class Steadying(NamedTuple):
@@ -30,21 +33,23 @@ def steadying_power(level: np.ndarray, noise: np.ndarray) -> float:
 
 
 def for_logarithms(data: Dataset) -> Steadying:
-    """A mean over cells of log(1 + x) is no log abundance, so it is turned into one, as scanpy does."""
-    bits = np.log2(data.log1p_base or 2)
+    """A difference of log(1 + x) understates a rare gene's fold change, so the 1 is taken off, as scanpy does."""
+    if data.log1p_base is None:
+        return Steadying(np.asarray, np.asarray, np.asarray)
+    nats = np.log(data.log1p_base)
+    prior = _GONE_LOG1P * np.expm1(nats * _detection_limit(data.values))
 
-    def of_cells(values: np.ndarray) -> np.ndarray:
-        return np.log2(np.exp2(values * bits).clip(min=1) - 1 + _detection_limit(data.values) / 2)
+    def log2(values: np.ndarray) -> np.ndarray:
+        return np.log2(np.expm1(nats * values.clip(min=0)) + prior)
 
-    is_pooled_log1p = data.cells is not None and data.log1p_base is not None
-    return Steadying(np.asarray, np.asarray, of_cells if is_pooled_log1p else lambda values: values * bits)
+    return Steadying(np.asarray, np.asarray, log2)
 
 
 def for_intensities(data: Dataset, power: float) -> Steadying:
     limit = _detection_limit(data.values)
 
     def log2(values: np.ndarray) -> np.ndarray:
-        return np.log2(values.clip(min=0) + limit / 100)  # so that a gene that is gone has a finite fold change
+        return np.log2(values.clip(min=0) + _GONE * limit)
 
     if power < _LOGARITHMIC:
         return Steadying(lambda values: np.log(values + limit), lambda steady: np.exp(steady) - limit, log2)

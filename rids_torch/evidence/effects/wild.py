@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from rids_torch.evidence.effects.comparison import Observations, scatter
+from rids_torch.evidence.effects.comparison import Comparison, Observations, scatter
 from rids_torch.evidence.effects.layout import ratio
 from rids_torch.evidence.effects.moderation import VariancePrior, variance_prior
 from rids_torch.evidence.effects.normal import compare_normal
@@ -20,29 +20,35 @@ def wild_values(observed: Observations) -> np.ndarray:
 
     Of two replicates that disagree, the one goes that lies further from the gene's usual level.
     """
+    if not observed.layout.freedom(observed.tells_noise).any():
+        return np.zeros(observed.values.shape, bool)
+    fit = compare_normal(observed)
+    prior = variance_prior(*scatter(observed, fit, lean_on_others=False), observed.level, observed.rounding)
+    found = []
+    for block in observed.blocks:
+        own_fit = Comparison(*(array[:, block] for array in fit))
+        found.append(_one_by_one(observed.of_genes(block), own_fit, VariancePrior(prior.centre[block], prior.freedom)))
+    return np.hstack(found)
+
+
+def _one_by_one(observed: Observations, fit: Comparison, prior: VariancePrior) -> np.ndarray:
+    """Drop each gene's worst value while that is wild, and fit the rest again."""
     wild = np.zeros(observed.values.shape, bool)
-    prior = variance_prior(*scatter(observed, compare_normal(observed), lean_on_others=False), observed.values.mean(0))
-    genes = np.arange(wild.shape[1])
+    genes, rest = np.arange(wild.shape[1]), observed
     for _ in range(_MOST):
-        kept = ~wild[:, genes]
-        rest = Observations(
-            observed.layout,
-            observed.values[:, genes],
-            observed.weights[:, genes] * kept,
-            observed.tells_noise[:, genes] & kept,
-        )
-        sample, is_wild = _worst(rest, VariancePrior(prior.centre[genes], prior.freedom))
+        sample, is_wild = _worst(rest, fit, VariancePrior(prior.centre[genes], prior.freedom))
         genes = genes[is_wild]
-        wild[sample[is_wild], genes] = True
         if not len(genes):
             break
+        wild[sample[is_wild], genes] = True
+        rest = observed.of_genes(genes).without(wild[:, genes])
+        fit = compare_normal(rest)
     return wild
 
 
-def _worst(observed: Observations, prior: VariancePrior) -> tuple[np.ndarray, np.ndarray]:
+def _worst(observed: Observations, fit: Comparison, prior: VariancePrior) -> tuple[np.ndarray, np.ndarray]:
     """[genes]: each one's worst sample, and whether that is wild."""
     layout, weights, genes = observed.layout, observed.weights, np.arange(observed.values.shape[1])
-    fit = compare_normal(observed)
     squares, freedom = scatter(observed, fit, lean_on_others=False)
     # The share of a value's noise that is left in its residual.
     left = 1 - ratio(weights, layout.by_condition(weights)[layout.condition])
