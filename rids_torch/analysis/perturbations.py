@@ -14,6 +14,7 @@ from rids_torch.evidence.effects.layout import Layout, ratio
 from rids_torch.study.dataset import Condition, Dataset, held
 
 _SLIGHT = np.log2(1.25)  # a target that moves by less than a quarter was hardly touched
+_CLEAR = 1.0  # log2 of a halving; a target so noisy that this may hide in it cannot be said to have stayed
 _SURE = 1.645  # standard errors, for a one-sided 5 %
 _BY_CHANCE = 2  # calls that a perturbation without any effect may well get
 _WEAK_GUIDE = 1 / 3  # of the best guide's effect
@@ -33,7 +34,8 @@ def perturbation_table(data: Dataset, effects: Effects, called: np.ndarray) -> p
     others = called & ~own
     up, down = (others & (effects.log2fc > 0)).sum(1), (others & (effects.log2fc < 0)).sum(1)
     index = {gene: place for place, gene in enumerate(data.genes)}
-    matched, disagree = _matched(layout), _guides_disagree(data, effects, called)
+    matched = _matched(layout) | (data.scale == "logfc")  # a fold change carries its own control
+    disagree = _guides_disagree(data, effects, called)
     left, flags = [], []
     for row, condition in enumerate(effects.conditions):
         log2fc, took = _own_change(effects, row, condition, index)
@@ -59,9 +61,10 @@ def _own_change(effects: Effects, row: int, condition: Condition, index: dict[st
     if not changes:
         return np.nan, None
     meant, gene = min(changes)
-    if meant <= _SLIGHT:
-        return effects.log2fc[row, gene], False
-    return effects.log2fc[row, gene], True if meant > _SURE * effects.se[row, gene] else None
+    log2fc, margin = effects.log2fc[row, gene], _SURE * effects.se[row, gene]
+    if meant <= _SLIGHT and meant + margin < _CLEAR:
+        return log2fc, False
+    return log2fc, True if meant > max(_SLIGHT, margin) else None
 
 
 def _matched(layout: Layout) -> np.ndarray:
@@ -76,7 +79,8 @@ def _guides_disagree(data: Dataset, effects: Effects, called: np.ndarray) -> set
     parts = data.parts
     if parts is None or parts.cells is None or parts.variance is None or not parts.controls.any():
         return set()
-    layout, cells, values = Layout.of(parts.conditions, parts.batches), parts.cells[:, None], np.nan_to_num(parts.values)
+    layout = Layout.of(parts.conditions, parts.batches)
+    cells, values = parts.cells[:, None], np.nan_to_num(parts.values)
     base = ratio(layout.of_controls(cells * values), layout.of_controls(cells), effects.control)
     cell_variance = (cells**2 * np.nan_to_num(parts.variance)).sum(0) / cells.sum()
     by_guide: dict[int, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
