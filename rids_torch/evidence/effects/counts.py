@@ -24,8 +24,10 @@ def shared_dispersion(observed: Observations, mean_count: np.ndarray, *, lean_on
     """[genes], the φ at which the genes around each one's ``mean_count`` scatter as the model says."""
     dispersion, level = np.full(len(mean_count), USUAL_DISPERSION), np.log(mean_count)
     step = max(min(observed.values.size // _TREND_VALUES, len(level) // _TREND_GENES), 1)
-    some = np.argsort(level)[::step]
-    observed = observed.of_genes(some)
+    some = np.arange(len(level))
+    if step > 1:  # evenly along the levels; their spread settles the order of genes with equal totals
+        some = np.lexsort((observed.values.var(0), level.astype(np.float32)))[::step]
+        observed = observed.of_genes(some)
     for _ in range(_ROUNDS):
         fit = compare_counts(observed, dispersion[some])
         squares, freedom = scatter(observed, fit, lean_on_others=lean_on_others)

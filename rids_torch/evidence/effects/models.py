@@ -11,7 +11,7 @@ from rids_torch.evidence.effects import scales
 from rids_torch.evidence.effects.comparison import Comparison, Observations, scatter, with_stand_ins
 from rids_torch.evidence.effects.counts import USUAL_DISPERSION, compare_counts, shared_dispersion
 from rids_torch.evidence.effects.layout import ratio
-from rids_torch.evidence.effects.moderation import variance_of_like_genes, variance_prior
+from rids_torch.evidence.effects.moderation import MOST_FREEDOM, variance_of_like_genes, variance_prior
 from rids_torch.evidence.effects.normal import compare_normal
 from rids_torch.evidence.effects.source import leans
 from rids_torch.evidence.effects.wild import wild_values
@@ -20,6 +20,10 @@ from rids_torch.study.dataset import Dataset
 
 _PRIOR_COUNT = 0.125  # added to a typical sample's count, so that a gene that is gone has a finite fold change
 _UNKNOWN_FREEDOM = 4.0  # tails as heavy as this allow for genes that are noisier than their like
+# The median of a few changes varies less than a χ² of its worth, so genes seem more alike than they are. Their prior
+# then gets no more degrees of freedom than this, which keeps simulated null studies nearly free of calls.
+_MOST_BORROWED = 12.0
+_MOST_BORROWED_ALONE = 6.0  # without controls the changes are taken from their own median, and seem smaller still
 _MOST_CLUMPED = 3.0  # times a gene's usual clumping; a pool of dozens of cells exceeds it only through an extreme one
 
 
@@ -117,7 +121,10 @@ def _moderated(observed: Observations, fit: Comparison, level: np.ndarray, sourc
     if source == "other genes":  # a gene's own change cannot be both its effect and its noise
         return variance_of_like_genes(fit.statistic[1:], level, rounding), np.full(len(level), _UNKNOWN_FREEDOM)
     squares, freedom = scatter(observed, fit, lean_on_others=leans(source))
-    prior = variance_prior(squares, freedom, level, rounding)
+    has_controls = observed.tells_noise[observed.layout.condition == 0].any()
+    borrowed = _MOST_BORROWED if has_controls else _MOST_BORROWED_ALONE
+    most = borrowed if leans(source) else MOST_FREEDOM
+    prior = variance_prior(squares, freedom, level, rounding, most)
     return prior.update(squares, freedom), prior.freedom + freedom
 
 

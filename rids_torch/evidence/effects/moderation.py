@@ -12,7 +12,8 @@ from rids_torch.evidence.robust import MEDIAN_TO_DEVIATION
 
 _GENES_A_BIN = 30  # their mean log variance is then known to about a fifth
 _MOST_BINS = 20  # enough to follow a smooth trend
-_MOST_FREEDOM = 50.0  # of the prior; beyond it the moments cannot tell one value from another
+MOST_FREEDOM = 50.0  # of the prior; beyond it the moments cannot tell one value from another
+_DIGITS = 9  # genes with equal total counts differ in later digits, by the order of the sum
 _WINSOR = 0.02  # the share of genes at each end whose variance may be anything
 
 
@@ -33,12 +34,17 @@ class VariancePrior:
         return (self.freedom * self.centre + squares) / (self.freedom + freedom)
 
 
-def variance_prior(squares: np.ndarray, freedom: np.ndarray, level: np.ndarray, rounding: float) -> VariancePrior:
-    """Match the mean and the variance of log(squares / freedom), whose sampling part is known."""
+def variance_prior(
+    squares: np.ndarray, freedom: np.ndarray, level: np.ndarray, rounding: float, most: float = MOST_FREEDOM
+) -> VariancePrior:
+    """Match the mean and the variance of log(squares / freedom), whose sampling part is known.
+
+    The prior is worth ``most`` degrees of freedom at most. A variance up to ``rounding`` counts as none.
+    """
     variance = ratio(squares, freedom)
     usable = variance > rounding  # a constant gene tells nothing of the others
     if not usable.any():
-        return VariancePrior(np.full(len(level), rounding), _MOST_FREEDOM)
+        return VariancePrior(np.full(len(level), rounding), MOST_FREEDOM)
     half = freedom[usable] / 2
     logs = np.log(variance[usable]) - special.digamma(half) + np.log(half)
     usual = smooth(level[usable], logs, level)
@@ -48,7 +54,7 @@ def variance_prior(squares: np.ndarray, freedom: np.ndarray, level: np.ndarray, 
     # Few genes cannot vouch for much: the prior is worth no more than half a degree of freedom for each.
     prior_half = min(_inverse_trigamma(between_genes), max(usable.sum() / 4, 0.5))
     centre = np.exp(usual + deviations.mean() + special.digamma(prior_half) - np.log(prior_half))
-    return VariancePrior(centre, 2 * prior_half)
+    return VariancePrior(centre, min(2 * prior_half, most))
 
 
 def variance_of_like_genes(statistic: np.ndarray, level: np.ndarray, rounding: float) -> np.ndarray:
@@ -71,11 +77,12 @@ def smooth(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 def _bins(x: np.ndarray) -> list[np.ndarray]:
     count = int(np.clip(len(x) // _GENES_A_BIN, 1, _MOST_BINS))
+    x = ratio(x - x.min(), np.ptp(x)).round(_DIGITS)
     edges = np.quantile(x, np.arange(1, count) / count)
     labels = np.searchsorted(edges, x)  # so that equal values share a bin, whatever their order
     return [labels == label for label in np.unique(labels)]
 
 
 def _inverse_trigamma(value: float) -> float:
-    halves = np.geomspace(_MOST_FREEDOM / 2, 0.25, 200)
+    halves = np.geomspace(MOST_FREEDOM / 2, 0.25, 200)
     return float(np.interp(value, special.polygamma(1, halves), halves))
