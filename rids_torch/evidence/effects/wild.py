@@ -34,7 +34,7 @@ def wild_values(observed: Observations) -> np.ndarray:
 def _one_by_one(observed: Observations, fit: Comparison, prior: VariancePrior) -> np.ndarray:
     """Drop each gene's worst value while that is wild, and fit the rest again."""
     wild = np.zeros(observed.values.shape, bool)
-    genes, rest = np.arange(wild.shape[1]), observed
+    genes, rest = np.arange(len(prior.centre)), observed
     for _ in range(_MOST):
         sample, is_wild = _worst(rest, fit, VariancePrior(prior.centre[genes], prior.freedom))
         genes = genes[is_wild]
