@@ -14,18 +14,20 @@ if TYPE_CHECKING:  # what editors and type checkers see; _HOMES says the same to
     from rids_torch.errors import InputError
     from rids_torch.evaluation import evaluate
     from rids_torch.fitting.fit import fit
+    from rids_torch.judge.judge import Judge
     from rids_torch.model.dynamics import steady_state
     from rids_torch.model.loss import RobustLoss
     from rids_torch.model.network import Network
     from rids_torch.model.response import Hill, Linear, MonotoneSpline, PowerLaw, Saturating
     from rids_torch.result import Result, load
-    from rids_torch.simulation.knockouts import simulate
+    from rids_torch.simulation.simulate import simulate
     from rids_torch.solvers.optimizer import ProximalAdam
     from rids_torch.study.read import read
 
 __all__ = [
     "Hill",
     "InputError",
+    "Judge",
     "Linear",
     "MonotoneSpline",
     "Network",
@@ -48,8 +50,9 @@ _HOMES = {
     "load": "result",
     "Result": "result",
     "evaluate": "evaluation",
-    "simulate": "simulation.knockouts",
+    "simulate": "simulation.simulate",
     "InputError": "errors",
+    "Judge": "judge.judge",
     "Network": "model.network",
     "RobustLoss": "model.loss",
     "ProximalAdam": "solvers.optimizer",

@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from torch import Tensor, nn
 
@@ -41,7 +42,8 @@ class Result:
 
     @property
     def edges(self) -> pd.DataFrame:
-        """Best first: ``source`` regulates ``target``, with a signed ``weight``, a ``score`` and a ``qvalue``."""
+        """Best first: ``source`` regulates ``target``, with a signed ``weight``, ``score``, ``qvalue`` and
+        ``probability``."""
         return self._run.edges
 
     @property
@@ -53,6 +55,20 @@ class Result:
     def perturbations(self) -> pd.DataFrame:
         """A row for each: its samples or cells, its target's mRNA that is ``left``, the genes responding, a flag."""
         return self._table("perturbations")
+
+    @property
+    def evidence(self) -> pd.DataFrame:
+        """Why each of ``edges`` was listed, row for row.
+
+        ``response`` is how the target followed the regulator's perturbation, and NaN where there was none.
+        ``regression`` is how it follows the regulator given all others. Both are in standard errors, and positive for
+        activation. ``between`` is the likeliest gene through which the regulator might act instead, or "", and
+        ``between_probability`` the chance of both steps of that detour.
+        """
+        if "evidence" not in self._run.tables:
+            raise InputError("only a fit with the default preset keeps its evidence, and not in earlier versions")
+        reasons, names = self._run.tables["evidence"], np.array([*self.genes, ""], dtype=object)
+        return self.edges[["source", "target", "probability"]].join(reasons.assign(between=names[reasons["between"]]))
 
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self._run.tables:
@@ -138,7 +154,7 @@ class Result:
             folder.publish(self._run)
 
     def report(self, path: str | PathLike[str]) -> None:
-        """Write one HTML file, which works offline: the checks, the network, its edges and what to try next."""
+        """Write one HTML file, which works offline: the effects, the checks, the network and what to try next."""
         from rids_torch.output.report.page import write_report  # its libraries take a while to import
 
         write_report(self._run, self.suggest().to_dict("records"), Path(path))

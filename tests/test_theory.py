@@ -6,7 +6,7 @@ from scipy import sparse
 
 from rids_torch import theory
 from rids_torch.errors import InputError
-from rids_torch.simulation.knockouts import simulate
+from rids_torch.simulation.simulate import simulate
 
 PAIR = np.array([[0, 0.5], [2.0, 0]])
 

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import torch
+from scipy.special import expit
 from torch import Tensor
 
 from rids_torch.analysis.fitted import Fitted
+from rids_torch.evidence.dossier import Evidence
+from rids_torch.judge.graph import Graph
+
+_WORTH_NAMING = 0.02  # the chance of both steps of a detour, below which no gene is named for it
 
 
 def rank_edges(model: Fitted, weight: Tensor, score: Tensor, top: int) -> pd.DataFrame:
-    """The ``top`` edges by ``score``, with genes as positions and no q-values yet.
+    """The ``top`` edges by ``score``, with genes as positions and no chances yet.
 
     ``weight`` and ``score`` are [genes, regulators], on the CPU; a score of −∞ is no edge. The weight is put into the
     target's units, at its control level.
@@ -27,5 +33,39 @@ def rank_edges(model: Fitted, weight: Tensor, score: Tensor, top: int) -> pd.Dat
             "weight": weight.numpy()[target, column] * model.units.slope(model.control)[target],
             "score": scores[places].astype(float),
             "qvalue": np.nan,
+            "probability": np.nan,
         }
     )
+
+
+def with_chances(edges: pd.DataFrame) -> pd.DataFrame:
+    """From scores that are log odds. The q-value is the expected share of false edges from the top down to a row."""
+    false = expit(-edges["score"].to_numpy())
+    qvalue = np.maximum.accumulate(false.cumsum() / np.arange(1, len(edges) + 1))  # it rises anyway, but for rounding
+    return edges.assign(qvalue=qvalue, probability=expit(edges["score"].to_numpy()))
+
+
+def explain(edges: pd.DataFrame, evidence: Evidence, log_odds: Tensor) -> pd.DataFrame:
+    """A row for each of ``edges``, whose genes are positions. ``Result.evidence`` describes the columns.
+
+    ``between`` is a position too, or −1.
+    """
+    graph, chance = Graph(evidence), log_odds.sigmoid().flatten()
+    shortcut, first, last = graph.triangles(log_odds)
+    through = chance[first] * chance[last]
+    likeliest = torch.zeros_like(chance).scatter_reduce_(0, shortcut, through, "amax")
+    best = (through == likeliest[shortcut]) & (through >= _WORTH_NAMING)
+    between = torch.full_like(graph.source, -1)
+    between.scatter_reduce_(0, shortcut[best], evidence.regulators[graph.source[last[best]]], "amax")
+
+    source, target = (torch.tensor(edges[end].to_numpy(), device=chance.device) for end in ("source", "target"))
+    column = graph.column[source]
+    edge = graph.edge(target, column)
+    was_perturbed = evidence.sources["perturbed"][column] > 0
+    columns = {
+        "response": torch.where(was_perturbed, evidence.signed["response"].flatten()[edge], torch.nan),
+        "regression": evidence.signed["partial"].flatten()[edge],
+        "between": between[edge],
+        "between_probability": torch.where(between >= 0, likeliest, torch.nan)[edge],
+    }
+    return pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()})

@@ -42,13 +42,18 @@ def findings(model: Fitted, edges: pd.DataFrame, tables: dict[str, pd.DataFrame]
 
 
 def study_warnings(info: dict[str, Any]) -> list[str]:
-    """From the entries that ``study_findings`` gave."""
+    """Of the study itself, whatever its network."""
     found, check = [], info["control_check"]
     if check and not check["passed"]:
         found.append(
             f"controls tested against controls gave {check['calls']:,} calls, and {check['share_below_0.05']:.0%} of "
             "p-values below 0.05 where chance gives 5%; some effects are false, perhaps from a batch that is not "
             "named (--batch) or a mislabelled sample"
+        )
+    if unusual := info["estimates"].get("unusual"):
+        found.append(
+            f"this study is unlike those that the judge was trained on: {' and '.join(unusual)} than in any of them; "
+            "the ranking may serve, but the probabilities and q-values of edges are untested"
         )
     return found
 

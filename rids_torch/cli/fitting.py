@@ -53,6 +53,7 @@ def fit(
     regulators: Regulators = None,
     prior: Prior = None,
     gold: Gold = None,
+    judge: Annotated[Path | None, option("A judge of your own, as rt.Judge saves it.", "FILE", panel=RUN)] = None,
     resume: Annotated[bool, switch("--resume", "Finish a run that was interrupted.", RUN)] = False,
     force: Annotated[bool, switch("--force", "Replace a run that is already in the folder.", RUN)] = False,
     config: Config = None,
@@ -63,7 +64,7 @@ def fit(
     The plain input has a row per sample, a column per gene, and a column `perturbation` that holds `control`, `G5` or
     `G5+G7`. Most studies need no flag but `--out`.
     """
-    lists = {"regulators": regulators, "prior": prior, "gold": gold}
+    lists = {"regulators": regulators, "prior": prior, "gold": gold, "judge": judge}
     with interruptible(f"what was finished is kept in {out}. To go on, run the same command with --resume"):
         _fit(files, out, config=config, force=force, resume=resume, **lists, **options)
 

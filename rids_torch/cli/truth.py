@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -14,25 +14,35 @@ from rids_torch.cli.flags import Force, option, switch
 
 def simulate(
     genes: Annotated[int, option("How many genes.", "N")],
-    perturbations: Annotated[int, option("How many single knockouts, beside one control.", "K")],
+    perturbations: Annotated[int, option("How many genes are perturbed, each alone, beside controls.", "K")],
     out: Annotated[Path, option("The folder to write to.", "DIR")],
     graph: Annotated[str, option("One of: er (Erdős–Rényi), regular, scale-free.", "TEXT")] = "er",
     degree: Annotated[
-        float | None, option("Regulators per gene, on average. Default: a tenth of them, from 1 to 10.", "D")
+        float | None, option("Regulators per gene, on average. Default: as suits the family.", "D")
     ] = None,
     noise: Annotated[float, option("The standard deviation of the measurement noise.", "SD")] = 0.0,
     signed: Annotated[bool, switch("--signed", "Make half of the edges repress.")] = False,
     regulators: Annotated[int | None, option("How many of the genes may regulate. Default: all.", "N")] = None,
     seed: Annotated[int, option("Fixes the network, the knockouts and the noise.", "S")] = 0,
+    family: Annotated[str, option("One of: paper, kinetic, log (messy, like real data), noise.", "TEXT")] = "paper",
+    assay: Annotated[
+        str | None, option("One of: intensities, arrays, fold-changes, counts, log-counts, cells.", "TEXT")
+    ] = None,
+    mode: Annotated[str, option("One of: knockout, knockdown, overexpression.", "TEXT")] = "knockout",
+    replicates: Annotated[int, option("Of each perturbation and of the control.", "N")] = 1,
+    batches: Annotated[bool, switch("--batches", "Put the samples in batches.")] = False,
+    compendium: Annotated[int | None, option("About N samples from many small experiments.", "N")] = None,
     force: Force = False,
 ) -> None:
-    """Simulate a knockout study of a random network.
+    """Simulate a study of a random network.
 
+    `--graph`, `--noise` and `--signed` are for the paper's family, and the flags after `--family` for the others.
     Writes expression.tsv, gold.tsv, the true weights.tsv and, with `--regulators`, regulators.tsv.
     """
-    study = rt.simulate(
-        genes, perturbations, graph=graph, degree=degree, noise=noise, signed=signed, regulators=regulators, seed=seed
-    )
+    paper: dict[str, Any] = {"graph": graph, "noise": noise, "signed": signed}
+    others: dict[str, Any] = {"assay": assay, "mode": mode, "replicates": replicates, "batches": batches}
+    network: dict[str, Any] = {"family": family, "degree": degree, "regulators": regulators, "seed": seed}
+    study = rt.simulate(genes, perturbations, compendium=compendium, **network, **paper, **others)
     print(*study.save(out, force=force), sep="\n")
 
 

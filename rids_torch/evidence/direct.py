@@ -9,12 +9,16 @@ from scipy import sparse
 from scipy.special import expit
 
 from rids_torch.evidence.effects.estimate import Effects
+from rids_torch.evidence.effects.layout import ratio
+from rids_torch.evidence.frame import Frame
 from rids_torch.study.dataset import held
 
 _DOSE = {"knockout": -1.0, "knockdown": -0.35, "overexpression": 0.6}  # the expected effect, beside a knockout's
 _EVEN = 10  # responding genes of both signs that a regulator's lean starts from
 _SHARPEST = 12  # the most that the 99th percentile of the z-scores may be
 _TAILS = 4  # degrees of freedom of the Student law that a z-score follows
+_RESPONDING = 0.05  # the share of genes that are expected to respond, before the data are seen
+_SIGNATURES, _PERTURBATIONS_A_SIGNATURE = 2, 8  # such as slow growth and stress; fewer perturbations cannot show them
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,45 +27,107 @@ class DirectResponse:
 
     Attributes:
         columns: the positions of those regulators among all.
-        z: [genes, columns], in standard errors; positive for activation, NaN where nothing was seen.
-        width: how many times wider the z of a responding gene is spread than that of the others.
+        planes: each [genes, columns], positive for activation and NaN where nothing was seen. ``response`` is in
+            standard errors; ``direct_response`` says what the others are.
+        width: how many times wider the response of a gene that responds is spread than that of the others.
         lean: [columns], from −1 for a regulator that only represses to 1 for one that only activates.
+        sharpness: what divides the response, where it is indirect effects and not noise that it must stand out from.
     """
 
     columns: np.ndarray
-    z: np.ndarray
+    planes: dict[str, np.ndarray]
     width: float
     lean: np.ndarray
+    sharpness: float
+
+    def plane(self, name: str, rows: slice, regulators: int) -> np.ndarray:
+        """[rows, regulators], zero where nothing is known."""
+        return self._widened(self.planes[name][rows], regulators)
 
     def evidence(self, rows: slice, regulators: int) -> np.ndarray:
-        """[rows, regulators]: the log Bayes factor that the gene responds; zero where nothing is known."""
-        z = self.z[rows]
-        evidence = np.zeros((len(z), regulators))
-        evidence[:, self.columns] = np.nan_to_num(_log_bayes_factor(z, self.width) + np.log1p(self.lean * np.tanh(z)))
-        return evidence
+        """[rows, regulators]: the log Bayes factor that the gene responds."""
+        z = self.planes["response"][rows] / self.sharpness
+        return self._widened(_log_bayes_factor(z, self.width) + np.log1p(self.lean * np.tanh(z)), regulators)
+
+    def usual(self, regulators: int) -> np.ndarray:
+        """[regulators], the root mean square of each one's responses, and no less than noise gives."""
+        squares = np.nan_to_num(self.planes["response"]) ** 2
+        return self._widened(np.sqrt(squares.mean(0))[None], regulators)[0].clip(min=1)
+
+    def _widened(self, values: np.ndarray, regulators: int) -> np.ndarray:
+        wide = np.zeros((len(values), regulators), np.float32)
+        wide[:, self.columns] = np.nan_to_num(values)
+        return wide
 
 
-def direct_response(effects: Effects, genes: tuple[str, ...], regulators: np.ndarray) -> DirectResponse:
+def direct_response(effects: Effects, frame: Frame, regulators: np.ndarray) -> DirectResponse:
     """Pool, for each regulator, every effect of perturbing it. Doses only weigh one perturbation against another."""
-    column = {genes[gene]: place for place, gene in enumerate(regulators)}
-    z = np.full((len(effects.conditions), len(genes)), np.nan)
-    z[:, : len(effects.control)] = effects.statistic
-    z[held(effects.conditions, genes)] = np.nan
-    doses = sparse.lil_array((len(regulators), len(z)))
+    doses = _doses(effects, [frame.genes[gene] for gene in regulators])
+    columns = np.unique(doses.nonzero()[0])
+    doses = doses[columns]
+    z, log2fc = (np.full(frame.contrasts.change.shape, np.nan, np.float32) for _ in range(2))
+    z[:, : frame.measured], log2fc[:, : frame.measured] = effects.statistic, effects.log2fc
+    z[held(effects.conditions, frame.genes)] = np.nan
+    seen = (~np.isnan(z)).astype(np.float32)
+    information = doses.power(2) @ seen
+    z = np.nan_to_num(z)
+
+    def in_errors(values: np.ndarray, weights: sparse.csr_array = doses) -> np.ndarray:
+        return ratio(weights @ values, np.sqrt(weights.power(2) @ seen), np.nan).T.astype(np.float32)
+
+    def averaged(values: np.ndarray) -> np.ndarray:
+        signed = doses.multiply(abs(doses)) @ (np.nan_to_num(values) * seen)
+        return ratio(signed, information, np.nan).T.astype(np.float32)
+
+    response, fold_change = in_errors(z), averaged(log2fc)
+    planes = {
+        "response": response,
+        "response_specific": in_errors(z - _shared_part(z)),  # without what many mutants have in common
+        "response_confirmed": in_errors(z, _but_the_surest(doses)),  # by the regulator's other perturbations
+        "response_size": averaged(frame.contrasts.change),  # as a share of the gene's range
+        "fold_change": fold_change / _high(fold_change),
+    }
+    sharpness = max(1, _high(response) / _SHARPEST)
+    width = _width(response[~np.isnan(response)] / sharpness)
+    chance = expit(_log_bayes_factor(response / sharpness, width) + np.log(_RESPONDING))
+    responding = np.nan_to_num(np.sign(response) * chance)
+    return DirectResponse(columns, planes, width, responding.sum(0) / (np.abs(responding).sum(0) + _EVEN), sharpness)
+
+
+def _doses(effects: Effects, regulators: list[str]) -> sparse.csr_array:
+    """[regulators, perturbations]: the signed effect to expect, in standard errors. A combination shares it out."""
+    column = {gene: place for place, gene in enumerate(regulators)}
+    doses = sparse.lil_array((len(regulators), len(effects.conditions)), dtype=np.float32)
     for row, condition in enumerate(effects.conditions):
         for gene, mode in condition:
             if gene in column:
                 doses[column[gene], row] = _DOSE[mode] / effects.error[row] / len(condition)
-    columns = np.unique(doses.nonzero()[0])
-    doses = doses.tocsr()[columns]
-    information = doses.power(2) @ (1.0 - np.isnan(z))
-    pooled = (doses @ np.nan_to_num(z) / np.sqrt(np.where(information > 0, information, np.nan))).T
-    # Where measurements are very clean, it is indirect effects and not noise that a direct one must stand out from.
-    seen = ~np.isnan(pooled)
-    pooled /= max(1, np.quantile(np.abs(pooled[seen]), 0.99) / _SHARPEST) if seen.any() else 1
-    width = _width(pooled[seen])
-    responding = np.nan_to_num(np.sign(pooled) * expit(_log_bayes_factor(pooled, width) - 3))
-    return DirectResponse(columns, pooled, width, responding.sum(0) / (np.abs(responding).sum(0) + _EVEN))
+    return doses.tocsr()
+
+
+def _but_the_surest(doses: sparse.csr_array) -> sparse.csr_array:
+    """Perturbations that are as sure as one another all stay, so that their order cannot matter."""
+    rest = doses.copy()
+    for row in np.split(rest.data, rest.indptr[1:-1]) if rest.nnz else ():
+        surest = np.abs(row) >= 0.99 * np.abs(row).max()
+        row[surest & (surest.sum() == 1)] = 0
+    return rest
+
+
+def _shared_part(z: np.ndarray) -> np.ndarray:
+    """The leading components of [perturbations, genes], once the largest values are tamed."""
+    count = min(_SIGNATURES, len(z) // _PERTURBATIONS_A_SIGNATURE)
+    if not count:
+        return np.zeros_like(z)
+    tamed = 3 * np.arcsinh(z / 3)
+    leading = np.linalg.eigh((tamed @ tamed.T).astype(float))[1][:, -count:].astype(np.float32)
+    return leading @ (leading.T @ tamed)
+
+
+def _high(values: np.ndarray) -> float:
+    """The 99th percentile of the sizes."""
+    sizes = np.abs(values[~np.isnan(values)])
+    return (float(np.quantile(sizes, 0.99)) if len(sizes) else 0.0) or 1.0
 
 
 def _log_bayes_factor(z: np.ndarray, width: np.ndarray | float) -> np.ndarray:
@@ -73,7 +139,8 @@ def _width(z: np.ndarray) -> float:
     widths, shares = np.geomspace(3, 200, 40), np.geomspace(0.005, 0.16, 11)
     if not len(z):
         return float(widths[0])
-    sample = np.quantile(np.abs(z), (np.arange(2000) + 0.5) / 2000)
+    ordered = np.sort(np.abs(z))
+    sample = ordered[((np.arange(2000) + 0.5) / 2000 * len(ordered)).astype(int)]
     ratios = np.exp(_log_bayes_factor(sample, widths[:, None]))
     likelihood = np.log1p(shares[:, None, None] * (ratios - 1)).sum(2).max(0)
     return float(widths[likelihood.argmax()])

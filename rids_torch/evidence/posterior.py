@@ -23,6 +23,8 @@ from rids_torch.model.loss import weighted
 from rids_torch.solvers.optimizer import ProximalAdam
 
 ROUNDS = 30
+_LEARNING = range(3, 20)  # the rounds in which b moves: once the messages have formed, and until they must settle
+_BASIS_LASTS = 5  # rounds; b moves too little in them to turn the eigenvectors, which are costly
 _KEPT = 0.4  # the share of the last round's message that a round keeps
 _WIDEST_SLAB = 0.1  # as a share of the typical target's variance
 _LEAST_NOISE = 1e-4  # likewise: the model is never exact
@@ -126,7 +128,7 @@ class Block:
 
 def infer(
     blocks: list[Block],
-    design: Callable[[Tensor], Design],
+    design: Callable[[Tensor, Tensor | None], Design],
     log_b: Tensor,
     *,
     hubs: Tensor,
@@ -139,7 +141,7 @@ def infer(
 
     Args:
         blocks: the ones that this process holds.
-        design: from log b.
+        design: from log b, and an earlier basis that will still do.
         log_b: [1, shape parameters], where to start; it is learned if it requires a gradient.
         hubs: [regulators], true for those that get a rate of their own. Only a perturbation can tell a hub from a
             gene that merely follows one.
@@ -153,10 +155,12 @@ def infer(
     rate = start.new_full((regulators,), density)
     prior = Prior(rate, _WIDEST_SLAB, 0.999 if nonnegative else 0.5, start.clone(), _FIRST_TRUST)
     optimizer = ProximalAdam([prior.log_b], betas=(0.5, 0.9), eps=1e-3)
+    current = design(prior.log_b, None)
     for number in range(ROUNDS):
-        prior.log_b.requires_grad_(log_b.requires_grad and 3 <= number < 2 * ROUNDS // 3)
-        with torch.enable_grad():
-            current = design(prior.log_b)
+        prior.log_b.requires_grad_(log_b.requires_grad and number in _LEARNING)
+        if log_b.requires_grad and _LEARNING.start <= number <= _LEARNING.stop:
+            with torch.enable_grad():
+                current = design(prior.log_b, current.basis if number % _BASIS_LASTS else None)
         with torch.no_grad():
             sums = total([block.update(current, prior, number) for block in blocks], regulators + 4 + start.numel())
             counts, others, slope = sums.to(start).split([regulators, 4, start.numel()])
@@ -190,8 +194,10 @@ def _rates(counts: Tensor, hubs: Tensor, targets: int, density: float) -> Tensor
     return torch.where(hubs, (counts + strength) / (targets + strength / density), density).clamp(1e-6, 0.9)
 
 
-def rotate(features: Tensor, undenoised: Tensor, weights: Tensor, tie_break: Tensor) -> Design:
-    """Centre and scale ``features`` [samples, regulators] under sample ``weights``, and find their eigenbasis.
+def rotate(
+    features: Tensor, undenoised: Tensor, weights: Tensor, tie_break: Tensor, basis: Tensor | None = None
+) -> Design:
+    """Centre and scale ``features`` [samples, regulators] under sample ``weights``, and find their eigenbasis if none is given.
 
     The scale gives ``undenoised`` columns of unit norm on average. ``tie_break`` [samples] picks one basis among
     equal eigenvalues, so that the order of genes and samples does not.
@@ -200,7 +206,9 @@ def rotate(features: Tensor, undenoised: Tensor, weights: Tensor, tie_break: Ten
     features, undenoised, weights = (t.cpu().double() for t in (features, undenoised, weights))
     scale = weighted(undenoised.T, weights, centre=True).square().sum(1).mean().clamp(min=1e-24).sqrt()
     centred = weighted(features.T, weights, centre=True).T / scale
-    gram = (centred @ centred.T).detach()
-    basis = torch.linalg.eigh(gram + torch.diag(tie_break * 1e-5 * gram.diagonal().mean())).eigenvectors
+    if basis is None:
+        gram = (centred @ centred.T).detach()
+        basis = torch.linalg.eigh(gram + torch.diag(tie_break * 1e-5 * gram.diagonal().mean())).eigenvectors
+    basis = basis.cpu().double()
     plain = (centred / weights[:, None]).detach()
     return Design(plain.to(like), basis.to(like), (basis.T @ centred).to(like), float(scale.detach()))

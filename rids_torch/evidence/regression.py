@@ -20,6 +20,7 @@ from rids_torch.model.loss import weighted
 from rids_torch.solvers.equations import Equations
 
 _OVERLAP = 0.8  # of a perturbation's evidence, the share that the regression sees too; a fifth always counts
+_NOISE = 1.5  # deviations, at which a regulator's change is as likely noise as not
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +51,6 @@ def regress(
     *,
     total: Callable[[list[Tensor], int], Tensor],
     tick: Callable[[], object],
-    direct_weight: float = 1.0,
-    hubs: bool = True,
-    denoise: float = 1.5,
 ) -> Regression:
     """The posterior of the rows in ``targets``. ``total`` and ``tick`` are as ``infer`` takes them."""
     tensor, settings, regulators = equations.tensor, equations.settings, equations.regulators
@@ -67,25 +65,25 @@ def regress(
             observed=tensor(frame.levels[:, rows].T / spread),
             weights=equations.weights(rows),
             mask=tensor(equations.allowed[rows]).bool(),
-            tilt=tensor(direct.evidence(rows, len(regulators))) * unseen * direct_weight,
+            tilt=tensor(direct.evidence(rows, len(regulators))) * unseen,
             hint=None if hints is None else tensor(hints[rows].toarray()),
         )
         for chunk, rows in targets.items()
     }
-    denoised = tensor(_denoised(frame, regulators, denoise))
+    denoised = tensor(_denoised(frame, regulators))
     tie_break = energy / energy.max().clamp(min=1e-30)
 
-    def design(log_b: Tensor) -> Design:
+    def design(log_b: Tensor, basis: Tensor | None) -> Design:
         features = equations.response(denoised, log_b.exp()[None])
         undenoised = equations.response(equations.inputs, log_b.exp()[None])
-        return rotate(features, undenoised, sample_weights, tie_break)
+        return rotate(features, undenoised, sample_weights, tie_break, basis)
 
     learns_b = settings.b != "fixed" and equations.log_b.numel() > 0
     prior = infer(
         list(blocks.values()),
         design,
         equations.log_b.clone().requires_grad_(learns_b),
-        hubs=tensor(frame.perturbed[:, regulators].sum(0) * hubs).bool(),
+        hubs=tensor(frame.perturbed[:, regulators].any(0)).bool(),
         targets=explained,
         nonnegative=settings.nonnegative,
         total=total,
@@ -112,10 +110,10 @@ def _unseen_share(frame: Frame, regulators: np.ndarray) -> np.ndarray:
     return 1 - _OVERLAP * caused / variation.sum(0).clip(min=1e-12)
 
 
-def _denoised(frame: Frame, regulators: np.ndarray, threshold: float) -> np.ndarray:
+def _denoised(frame: Frame, regulators: np.ndarray) -> np.ndarray:
     """A regulator's measurement noise does not reach its targets, so small changes are shrunk away."""
     levels = frame.levels[:, regulators]
     centre = np.median(levels, axis=0)
     z = (levels - centre) / frame.contrasts.noise[regulators] * np.sqrt(frame.precision)[:, None]
-    shrunk = centre + (levels - centre) * signal_share(z, threshold)
+    shrunk = centre + (levels - centre) * signal_share(z, _NOISE)
     return np.where(frame.known[:, regulators], shrunk, levels)

@@ -46,6 +46,7 @@ def fit(
     prior: Any = None,
     gold: Any = None,
     response: str | nn.Module | None = None,
+    judge: nn.Module | str | PathLike[str] | None = None,
     config: str | PathLike[str] | None = None,
     out: str | PathLike[str] | None = None,
     force: bool = False,
@@ -61,6 +62,7 @@ def fit(
         prior: edges that are believed beforehand, as a file or DataFrame of source, target and optional weight.
         gold: a gold standard, which only scores the result.
         response: the name of a response function, or a module of your own, a copy of which is trained.
+        judge: in place of the shipped one, a module from evidence to log odds, or the file of an ``rt.Judge``.
         config: a TOML or JSON file of options. Those given here win.
         out: a run folder, to be checkpointed to and saved in.
         force: replace a run that is in ``out``.
@@ -69,7 +71,7 @@ def fit(
         options: the other flags of ``rids fit``, such as ``preset``, ``fdr`` and ``device``, and those of ``read``.
     """
     custom = None if response is None or isinstance(response, str) else response
-    lists = {"regulators": regulators, "prior": prior, "gold": gold}
+    lists = {"regulators": regulators, "prior": prior, "gold": gold, "judge": judge}
     reading, settings = sort_options(config, options | lists | {"response": response if custom is None else None})
     if resume and out is None:
         raise InputError("resume needs the folder of the run, as out")
@@ -127,6 +129,8 @@ def _run(inputs: Inputs, response: nn.Module, held_out: list[Condition], job: Jo
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]
     tables |= trained.tables | {"steady_states": check_steady_states(model, trained.frame)}
+    if "evidence" in tables:
+        tables["evidence"] = tables["evidence"][: len(edges)]
     if held_out:
         rest = inputs.data.select(np.array([condition not in held_out for condition in inputs.data.conditions]))
         second_job = replace(job, settings=replace(job.settings, top=1), name="holdout")
@@ -137,12 +141,12 @@ def _run(inputs: Inputs, response: nn.Module, held_out: list[Condition], job: Jo
         scored = accuracy(edges, inputs.gold, strict=False)
         scores, tables["accuracy"] = scored.summary(), scored.curves()
     info = info | shown | {"accuracy": scores, "estimates": trained.estimates} | findings(model, edges, tables)
-    info["warnings"] = [*study_warnings(shown), *info["warnings"]]
+    info["warnings"] = [*study_warnings(info), *info["warnings"]]
     return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back
 
 
 def _method(inputs: Inputs, data: Dataset, effects: Effects, response: nn.Module, job: Job) -> Trained:
     """The preset's method, on ``data`` and a copy of ``response``."""
-    if job.settings.preset == "default":
-        return fit_default(data, effects, inputs.regulators, inputs.prior, deepcopy(response), job)
+    if inputs.judge is not None:
+        return fit_default(data, effects, inputs.regulators, inputs.prior, deepcopy(response), inputs.judge, job)
     return fit_paper(data, inputs.regulators, deepcopy(response), job)

@@ -12,22 +12,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import nn
 
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.errors import InputError
 from rids_torch.evidence.candidates import candidate_count, describe_candidates
 from rids_torch.formats.options import ReadOptions
+from rids_torch.judge.verdict import summon
 from rids_torch.settings import Settings, resolve
 from rids_torch.study.dataset import Dataset
 from rids_torch.study.lists import read_gold, read_prior, read_regulators
 from rids_torch.study.read import read
 
-_READING = {"regulators", "prior", "gold", *(option.name for option in fields(ReadOptions))}
+_READING = {"regulators", "prior", "gold", "judge", *(option.name for option in fields(ReadOptions))}
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """``gold`` only scores: no estimator is handed it."""
+    """``gold`` only scores: no method is handed it. The paper's method has no ``judge``."""
 
     data: Dataset
     regulators: tuple[str, ...] | None
@@ -35,6 +37,7 @@ class Inputs:
     gold: pd.DataFrame | None
     summary: str
     candidates: int
+    judge: nn.Module | None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -75,13 +78,23 @@ def _read_config(path: Path) -> dict[str, Any]:
         options = {name.replace("-", "_"): value for name, value in content.get("settings", content).items()}
     except (OSError, ValueError, AttributeError) as error:
         raise InputError(f"cannot read the config {path} as TOML or JSON: {error}") from error
-    files = [name for name in ("design", "regulators", "prior", "gold") if isinstance(options.get(name), str)]
+    files = [name for name in ("design", "regulators", "prior", "gold", "judge") if isinstance(options.get(name), str)]
     return options | {name: path.parent / options[name] for name in files}
 
 
 def read_inputs(
-    source: Any, settings: Settings, regulators: Any = None, prior: Any = None, gold: Any = None, **options: Any
+    source: Any,
+    settings: Settings,
+    regulators: Any = None,
+    prior: Any = None,
+    gold: Any = None,
+    judge: Any = None,
+    **options: Any,
 ) -> Inputs:
+    if settings.preset == "default":
+        judge = summon(judge)
+    elif judge is not None:
+        raise InputError("--judge needs the default preset; the paper's method ranks edges by their weight")
     data = read(source, **options)
     lines = [data.summary()]
     if regulators is not None:
@@ -106,4 +119,4 @@ def read_inputs(
             )
         accuracy(gold.iloc[:0], gold)  # so that one which cannot score is refused before the training
         lines.append(f"gold standard: {int(gold['edge'].sum()):,} true edges")
-    return Inputs(data, regulators, prior, gold, "\n".join(lines), candidates)
+    return Inputs(data, regulators, prior, gold, "\n".join(lines), candidates, judge)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -62,6 +62,14 @@ class Chunks:
     def own(self) -> dict[int, slice]:
         """This process's chunks, by their numbers."""
         return {chunk: self.rows[chunk] for chunk in self.team.own(len(self.rows))}
+
+    def each(self, task: Callable[[int, slice], Part]) -> list[Part]:
+        """Run ``task`` on this process's chunks, and give the results of all processes, in the chunks' order."""
+        own = {chunk: task(chunk, rows) for chunk, rows in self.own.items()}
+        if self.team.size > 1:
+            own = {chunk: {name: tensor.cpu() for name, tensor in part.items()} for chunk, part in own.items()}
+        parts = {chunk: part for gathered in self.team.gather(own) for chunk, part in gathered.items()}
+        return [parts[chunk] for chunk in range(len(self.rows))]
 
     def total(self, parts: list[Tensor], length: int) -> Tensor:
         """The sum over all chunks, given a vector for each of this process's."""

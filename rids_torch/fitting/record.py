@@ -13,6 +13,7 @@ import torch
 from torch import nn
 
 from rids_torch.fitting.inputs import Inputs
+from rids_torch.judge.verdict import fingerprint
 from rids_torch.model.custom import Custom
 from rids_torch.model.network import starting_b
 from rids_torch.output.run import FORMAT
@@ -30,7 +31,13 @@ def provenance(inputs: Inputs, settings: Settings, response: nn.Module) -> dict[
         "format": FORMAT,
         "versions": {"rids-torch": __version__, "python": platform.python_version()} | libraries,
         "settings": recorded,
-        "input": {"digest": inputs.digest(), "gold": inputs.gold_digest(), "module": module, "summary": inputs.summary},
+        "input": {
+            "digest": inputs.digest(),
+            "gold": inputs.gold_digest(),
+            "module": module,
+            "judge": None if inputs.judge is None else fingerprint(inputs.judge),
+            "summary": inputs.summary,
+        },
     }
 
 

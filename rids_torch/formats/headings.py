@@ -22,7 +22,7 @@ LOOSE_LABEL = _words("target gene genes guidetarget guideidentity guideids guide
 MODE = _words("mode perturbationmode")
 BATCH = _words("batch batches batchid")
 CELL_BATCH = _words("replicate rep gemgroup lane")
-GUIDE = _words("guide guides guideid guideids guideidentity guidename sgrna sgrnaid grna grnaid protospacer featurecall")
+GUIDE = _words("guide guides guideid guideids guideidentity guidename sgrna sgrnaid grna grnaid featurecall")
 SAMPLE = _words("sample samples sampleid samplename id name cell cellid barcode cellbarcode index unnamed0 rownames")
 ABOUT_SAMPLES = _words(
     "replicate replicates rep repeat time timepoint day dose plate well lane run experiment date donor passage "

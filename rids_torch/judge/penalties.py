@@ -1,17 +1,25 @@
-"""From the odds of each edge to its ℓ1 penalty: a soft form of the paper's zero set."""
+"""From the odds of each edge to A's mask and ℓ1 penalties: a soft form of the paper's zero set."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rids_torch.evidence.dossier import Evidence
 from rids_torch.solvers.adam import INTERPOLATION_ERROR
 from rids_torch.solvers.problem import Problem
 
 _FEW = 50  # the number of samples at which ρ is doubled
 _COSTS = (0.1, 12.0)  # the range of an edge's penalty, in units of ρ
+_LEAST_CHANCE = 0.01  # an edge below this is masked: its penalty would all but always keep it at zero
+
+
+def likely_edges(evidence: Evidence, log_odds: Tensor) -> np.ndarray:
+    """[genes, regulators], A's mask."""
+    return evidence.spread(log_odds.sigmoid() >= _LEAST_CHANCE, slice(None), False).cpu().numpy()
 
 
 def penalised(problem: Problem, log_odds: Tensor, start: Tensor) -> Problem:
@@ -26,9 +34,9 @@ def penalised(problem: Problem, log_odds: Tensor, start: Tensor) -> Problem:
     problem = replace(problem, rho=rho * cost)
     network.interpolate(problem.inputs, INTERPOLATION_ERROR)
     with torch.no_grad():
-        network.A.copy_(start / network.gain)
+        network.A.copy_(start * network.mask / network.gain)
         beats_zero = problem.terms().total < problem.target().norm(dim=1)
-        network.A *= beats_zero[:, None]
+        network.A.mul_(beats_zero[:, None])
     return problem
 
 

@@ -25,6 +25,7 @@ _DIGEST_BYTES = 32
 _OTHER = {
     "digest": "its data, regulators or prior were different",
     "module": "its response module had another form or starting state",
+    "judge": "its judge was another",
     "gold": "it was scored on another gold standard, or on none (rids evaluate scores it on any)",
 }
 

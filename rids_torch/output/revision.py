@@ -50,7 +50,7 @@ def revised(run: Run, network: Network, study: Frame) -> Run:
     weight = (network.weight * network.gain).detach().cpu()
     size = torch.where(weight != 0, weight.abs(), -torch.inf)
     edges = named(rank_edges(model, weight, size, settings["top"]), model.genes)
-    tables = {name: table for name, table in run.tables.items() if name not in ("accuracy", "holdout")}
+    tables = {name: table for name, table in run.tables.items() if name not in ("accuracy", "holdout", "evidence")}
     tables["steady_states"] = check_steady_states(model, study)
     summary = f"{run.info['input']['summary']}\n- The network was trained further after the fit."
     given = run.info["input"] | {"digest": "trained further", "gold": None, "summary": summary}  # no fit resumes it

@@ -25,7 +25,8 @@ class Units:
     depth: float | None = None
 
     def to_level(self, values: np.ndarray) -> np.ndarray:
-        return (values**self.power - self.low) / self.span
+        steady = values if self.logarithmic else values.clip(min=0) ** self.power
+        return (steady - self.low) / self.span
 
     def to_value(self, levels: np.ndarray) -> np.ndarray:
         stabilised = self.low + self.span * levels

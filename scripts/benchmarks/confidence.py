@@ -13,7 +13,7 @@ from common.ours import areas, fit
 from common.tables import show
 
 from benchmarks.studies import dream4_networks, sparse_networks, suite
-from rids_torch.simulation.knockouts import simulate
+from rids_torch.simulation.simulate import simulate
 from rids_torch.study.read import read
 
 LEVELS = (0.05, 0.1, 0.2, 0.3, 0.5)

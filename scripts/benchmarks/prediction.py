@@ -12,7 +12,7 @@ from common.ours import fit
 from common.tables import show
 
 from rids_torch.analysis.prediction import predict
-from rids_torch.simulation.knockouts import simulate
+from rids_torch.simulation.simulate import simulate
 
 
 def double_errors(network: int) -> dict[str, float]:

@@ -6,9 +6,9 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from common.datasets import DREAM3, Study, dream3, dream4, dream5, simulated, yeast_deletions
+from common.datasets import DREAM3, Study, dream3, dream4, dream5, precise, simulated, yeast_deletions
 
-from rids_torch.simulation.knockouts import simulate
+from rids_torch.simulation.simulate import simulate
 
 DRAWS = 5
 
@@ -42,6 +42,7 @@ def suite() -> dict[str, list[Study]]:
         "DREAM5 yeast": [dream5(4)],
         "regular graphs, K = 14": [simulated(simulate(100, 14, graph="regular", degree=10, seed=s)) for s in range(20)],
         "yeast deletions": [yeast_deletions()],
+        "PRECISE": [precise()],
     }
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from rids_torch.simulation.knockouts import Simulation
+from rids_torch.simulation.simulate import Simulation
 from rids_torch.study.dataset import Dataset
 from rids_torch.study.lists import read_gold, read_regulators
 from rids_torch.study.read import read
@@ -72,6 +72,12 @@ def dream5(network: int) -> Study:
 def yeast_deletions() -> Study:
     gold = read_gold(folder("yeast") / "dream5_net4_gold_restricted.tsv")
     return Study(read(folder("yeast") / "kemmeren_ko_log2fc.tsv"), gold)
+
+
+def precise() -> Study:
+    stem = folder("precise")
+    data = read(stem / "expression.tsv.gz", scale="log")
+    return Study(data, read_gold(stem / "gold.tsv.gz"), read_regulators(stem / "regulators.txt", data)[0])
 
 
 def simulated(simulation: Simulation) -> Study:

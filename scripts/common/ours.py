@@ -1,4 +1,4 @@
-"""Our default method on a study, with any of its parts switched off."""
+"""Our default method on a study."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+from torch import nn
 
 from common.datasets import Study
 from rids_torch.analysis.metrics import accuracy
@@ -13,18 +14,18 @@ from rids_torch.evidence.effects.estimate import estimate_effects
 from rids_torch.fitting.default import fit_default
 from rids_torch.fitting.job import Job
 from rids_torch.fitting.steps import Trained
-from rids_torch.judge.score import Recipe
+from rids_torch.judge.verdict import summon
 from rids_torch.model.response import RESPONSES
 from rids_torch.output.run import named
 from rids_torch.settings import resolve
 
 
-def fit(study: Study, recipe: Recipe | None = None, prior: pd.DataFrame | None = None, **options: Any) -> Trained:
+def fit(study: Study, judge: nn.Module | None = None, prior: pd.DataFrame | None = None, **options: Any) -> Trained:
     """What ``rids fit`` trains, without the steady-state check. The gold standard is not passed on."""
     settings = resolve(options)
     response = RESPONSES[str(settings.response)]()
     effects = estimate_effects(study.data)
-    trained = fit_default(study.data, effects, study.regulators, prior, response, Job(settings), recipe or Recipe())
+    trained = fit_default(study.data, effects, study.regulators, prior, response, summon(judge), Job(settings))
     return replace(trained, edges=named(trained.edges, trained.model.genes))
 
 

@@ -12,7 +12,7 @@ from common.tables import save
 
 from paper.tigress import tigress
 from paper.trials import GENES, auroc, sweep
-from rids_torch.simulation.knockouts import Simulation
+from rids_torch.simulation.simulate import Simulation
 from rids_torch.study.read import read
 
 

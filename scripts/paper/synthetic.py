@@ -17,7 +17,7 @@ from paper.trials import DEGREE, GAMMA, GENES, auroc, sweep
 from rids_torch import theory
 from rids_torch.evidence.paper import zero_set
 from rids_torch.settings import PRESETS
-from rids_torch.simulation.knockouts import Simulation, simulate
+from rids_torch.simulation.simulate import Simulation, simulate
 from rids_torch.study.read import read
 
 PROGRAMS: dict[str, dict[str, Any]] = {

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.metrics import roc_auc_score
 from tqdm import tqdm
 
-from rids_torch.simulation.knockouts import Simulation, simulate
+from rids_torch.simulation.simulate import Simulation, simulate
 
 GENES, DEGREE = 100, 10
 GAMMA = {0.0: 0.0, 0.01: 0.05, 0.1: 0.5}  # by the standard deviation of the noise

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from rids_torch.errors import InputError
-from rids_torch.simulation.knockouts import simulate
+from rids_torch.simulation.simulate import simulate
 from rids_torch.study.read import read
 
 

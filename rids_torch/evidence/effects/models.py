@@ -24,6 +24,9 @@ _UNKNOWN_FREEDOM = 4.0  # tails as heavy as this allow for genes that are noisie
 # then gets no more degrees of freedom than this, which keeps simulated null studies nearly free of calls.
 _MOST_BORROWED = 12.0
 _MOST_BORROWED_ALONE = 6.0  # without controls the changes are taken from their own median, and seem smaller still
+# Dispersions have a longer tail than the prior, and Pearson's residuals hide part of it. With the prior's full worth,
+# 11 to 12 % of the calls at q ≤ 0.1 were false in simulated counts; with this share, about 9 %, at 98 % of the power.
+_TRUST_IN_COUNTS = 0.6
 _MOST_CLUMPED = 3.0  # times a gene's usual clumping; a pool of dozens of cells exceeds it only through an extreme one
 
 
@@ -125,6 +128,8 @@ def _moderated(observed: Observations, fit: Comparison, level: np.ndarray, sourc
     borrowed = _MOST_BORROWED if has_controls else _MOST_BORROWED_ALONE
     most = borrowed if leans(source) else MOST_FREEDOM
     prior = variance_prior(squares, freedom, level, rounding, most)
+    if observed.exposure is not None and not leans(source):
+        prior = replace(prior, freedom=_TRUST_IN_COUNTS * prior.freedom)
     return prior.update(squares, freedom), prior.freedom + freedom
 
 

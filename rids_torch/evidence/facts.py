@@ -1,0 +1,105 @@
+"""What is known of each gene, of each regulator and of the whole study, apart from any one pair."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.stats import rankdata
+from torch import Tensor
+
+from rids_torch.evidence.covariation import Covariation
+from rids_torch.evidence.direct import DirectResponse
+from rids_torch.evidence.dossier import Evidence
+from rids_torch.evidence.effects.estimate import Effects
+from rids_torch.evidence.frame import Frame
+from rids_torch.evidence.regression import Regression
+from rids_torch.evidence.shortlist import Shortlist
+from rids_torch.solvers.equations import Equations
+
+_MOVED = 3  # standard errors
+
+
+def dossier(
+    listed: Shortlist,
+    effects: Effects,
+    frame: Frame,
+    equations: Equations,
+    direct: DirectResponse,
+    regression: Regression,
+    together: Covariation,
+) -> Evidence:
+    """Sizes are given as logarithms, so that the judge can form their ratios by subtraction."""
+    tensor, regulators = equations.tensor, equations.regulators
+    genes = {name: tensor(fact) for name, fact in _gene_facts(effects, frame).items()}
+    genes["skew"] = together.free.pow(3).sum(1)
+    targets = genes | {name: _log(size) for name, size in listed.by_target.items()}
+    sources = {name: fact[regulators] for name, fact in genes.items()}
+    sources |= {name: _log(size) for name, size in listed.by_source.items()}
+    sources |= {name: tensor(fact) for name, fact in _perturbation_facts(frame, regulators, direct).items()}
+    sources["rate"] = regression.prior.rate.logit()
+    study = _study_facts(effects, frame, len(regulators), direct, together)
+    study["prior trust"] = regression.prior.trust * bool(listed.unsigned["prior"].any())
+    positions = torch.tensor(regulators, device=listed.candidates.device)
+    pairs = listed.candidates, listed.allowed, listed.signed, listed.unsigned
+    return Evidence(positions, *pairs, targets, sources, study, together.white).to(torch.float32)
+
+
+def _log(size: Tensor) -> Tensor:
+    return (size + 0.1).log()
+
+
+def _gene_facts(effects: Effects, frame: Frame) -> dict[str, np.ndarray]:
+    contrasts, unmeasured = frame.contrasts, len(frame.genes) - frame.measured
+    is_linear = not frame.units.logarithmic
+    moved = np.nan_to_num(np.abs(contrasts.change / contrasts.error[:, None] / contrasts.noise)) > _MOVED
+    # Fold changes do not tell how high a gene is, and their controls lie about zero.
+    told = effects.control.min() >= 0 or effects.control.max() <= 0
+    abundance = (rankdata(effects.control) - 0.5) / frame.measured - 0.5
+    return {
+        "measured": np.arange(len(frame.genes)) < frame.measured,
+        "level": contrasts.control,
+        "linear level": contrasts.control * is_linear,
+        "abundance": np.pad(abundance * told, (0, unmeasured)),
+        "noise": np.log(contrasts.noise.clip(1e-3, 1)),
+        "liveliness": np.log((frame.levels.std(0) / contrasts.noise).clip(0.3, 100)),
+        "responsiveness": np.log((moved.sum(0) + 0.5) / (len(moved) + 5)),
+    }
+
+
+def _perturbation_facts(frame: Frame, regulators: np.ndarray, direct: DirectResponse) -> dict[str, np.ndarray]:
+    response, specific = (np.nan_to_num(direct.planes[name]) for name in ("response", "response_specific"))
+    moved, energy = np.abs(response) > _MOVED, (response**2).sum(0) + 1
+    own = {
+        "breadth": np.log1p(100 * moved.mean(0)),
+        "responders": np.log1p(moved.sum(0)),
+        "specificity": (specific**2).sum(0) / energy,
+        "background": np.log(np.median(np.abs(response), axis=0) + 0.1),
+        "lean": direct.lean,
+    }
+    facts = {name: np.zeros(len(regulators)) for name in own}
+    for name, values in own.items():
+        facts[name][direct.columns] = values
+    perturbed = frame.perturbed[:, regulators]
+    alone = perturbed & (frame.perturbed.sum(1) == 1)[:, None]
+    return facts | {"perturbed": perturbed.any(0), "alone": alone.any(0), "samples": np.log1p(perturbed.sum(0))}
+
+
+def _study_facts(
+    effects: Effects, frame: Frame, regulators: int, direct: DirectResponse, together: Covariation
+) -> dict[str, float]:
+    """Their names are those that a warning uses."""
+    spectrum, noise = together.spectrum, frame.contrasts.noise[: frame.measured]
+    facts = {
+        "number of samples": np.log(len(frame.levels)),
+        "number of regulators": np.log(regulators),
+        "share of regulators perturbed": len(direct.columns) / regulators,
+        "share of samples perturbed": frame.perturbed.any(1).mean(),
+        "log scale": frame.units.logarithmic,
+        "counts": effects.abundance is not None,
+        "replication": not effects.source.startswith("other"),
+        "noise": np.log(np.median(noise).clip(min=1e-4)),
+        "size of the responses": np.log(direct.width * direct.sharpness).clip(max=10),
+        "share of the variance in one pattern": spectrum[0],
+        "number of patterns": -spectrum.square().sum().clamp(min=1e-6).log(),
+    }
+    return {name: float(value) for name, value in facts.items()}

@@ -1,0 +1,79 @@
+"""The first half of the default method: from the effects to the evidence for each edge."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+from torch import Tensor, nn
+
+from rids_torch.evidence.candidates import choose_candidates
+from rids_torch.evidence.covariation import covariation
+from rids_torch.evidence.direct import direct_response
+from rids_torch.evidence.dossier import Evidence
+from rids_torch.evidence.effects.estimate import Effects
+from rids_torch.evidence.facts import dossier
+from rids_torch.evidence.frame import Frame, standard_frame
+from rids_torch.evidence.posterior import ROUNDS
+from rids_torch.evidence.regression import prior_hints, regress
+from rids_torch.evidence.shortlist import shortlist
+from rids_torch.fitting.job import Chunks, Job
+from rids_torch.fitting.steps import learn_curve, pose_equations
+from rids_torch.judge.penalties import lightly_penalised
+from rids_torch.model.response import Normalised
+from rids_torch.solvers.equations import Equations
+from rids_torch.study.dataset import Dataset
+
+SHRINKAGE = 0.3  # the pull of each gene's log b toward the common one
+
+
+class Gathered(NamedTuple):
+    """``effect`` is [genes, list]: the regression's weight on h, for each of the evidence's candidates."""
+
+    frame: Frame
+    equations: Equations
+    chunks: Chunks
+    evidence: Evidence
+    effect: Tensor
+    estimates: dict[str, Any]
+
+
+def gather_evidence(
+    data: Dataset,
+    effects: Effects,
+    regulators: Sequence[str] | None,
+    prior: pd.DataFrame | None,
+    response: nn.Module,
+    job: Job,
+) -> Gathered:
+    frame = standard_frame(data, effects)
+    equations = _equations(frame, regulators or choose_candidates(data, frame, prior), response, job)
+    equations = learn_curve(equations, frame, job, lightly_penalised, SHRINKAGE)
+    chunks = job.chunks(len(frame.genes), max(equations.inputs.shape))
+
+    direct = direct_response(effects, frame, equations.regulators)
+    hints = None if prior is None else prior_hints(prior, frame, equations.regulators)
+    with job.progress.stage("weighing the evidence", ROUNDS) as bar:
+        regression = regress(frame, equations, direct, hints, chunks.own, total=chunks.total, tick=bar.update)
+    equations = equations.balanced(regression.prior.log_b.detach())
+    together = covariation(frame, equations.regulators, equations.inputs)
+
+    listed = shortlist(equations, direct, regression, together, chunks.each)
+    evidence = dossier(listed, effects, frame, equations, direct, regression, together)
+    estimates = {
+        "power": frame.units.power,
+        "common_b": equations.log_b.exp()[0].tolist(),
+        "response_width": direct.width,
+        "activating_share": regression.prior.activating,
+        "prior_trust": None if prior is None else regression.prior.trust,
+    }
+    return Gathered(frame, equations, chunks, evidence, listed.effect, estimates)
+
+
+def _equations(frame: Frame, regulators: Sequence[str], response: nn.Module, job: Job) -> Equations:
+    """A gene that never moves neither regulates nor is regulated."""
+    equations = pose_equations(frame, regulators, Normalised(response), job, basal_rate=True)
+    allowed = equations.allowed & frame.responds[:, None] & frame.moves[equations.regulators]
+    return replace(equations, allowed=allowed).balanced(equations.log_b)

@@ -1,0 +1,94 @@
+"""Thermodynamic kinetics of mRNA and protein, of the kind that Marbach and others (2010) describe for DREAM.
+
+    dx_i/dt = δ_i (dose_i · f_i(y) − x_i),    dy_i/dt = ε_i (x_i − y_i),    f_i = basal_i + Σ_modules effect · occupancy
+
+with f kept from 0 to 1, and Langevin noise on both. Time is in units of a typical mRNA's lifetime.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from rids_torch.simulation.plans import Culture
+from rids_torch.simulation.wiring import Wiring
+
+_STEP = 0.4  # of Euler's method, in lifetimes
+
+
+class Kinetic:
+    """A gene's regulators form modules. A module is active while its first regulator and those like it are bound, and
+    those of the other sign are not."""
+
+    def __init__(self, rng: np.random.Generator, wiring: Wiring) -> None:
+        signs = wiring.signs.copy()
+        np.fill_diagonal(signs, 0)
+        self.rng, genes = rng, len(signs)
+        target, self.source = np.nonzero(signs)
+        sign, edges = signs[target, self.source], len(target)
+        self.log_threshold = np.log(rng.uniform(0.01, 1, edges), dtype=np.float32)
+        self.hill = rng.normal(2, 2, edges).clip(1, 10).astype(np.float32)
+
+        opens_module = (np.diff(target, prepend=-1) > 0) | (rng.random(edges) > rng.uniform(0.2, 0.6))
+        module, first = opens_module.cumsum() - 1, np.flatnonzero(opens_module)
+        self.hill *= sign * sign[first][module]
+        self.members = _incidence(np.ones(edges), module, len(first))
+
+        effect, owner = sign[first] * rng.uniform(0.25, 1, len(first)), target[first]
+        up, down = (np.bincount(owner, (side * effect).clip(min=0), genes) for side in (1, -1))
+        leak = np.abs(rng.normal(0, 0.05, genes))
+        self.basal = np.where(up == 0, 1.0, np.where(down == 0, leak, rng.uniform(0.25, 0.75, genes)))
+        # A gene's modules together can switch it fully on, and all but off.
+        lift = (1 - self.basal) / up.clip(min=1e-9)
+        drop = (self.basal - leak) / down.clip(min=1e-9)
+        effect *= np.where(effect > 0, lift[owner], drop[owner]).clip(min=1)
+        self.effects = _incidence(effect, owner, genes)
+
+        self.rates = (27 / rng.normal(27, 7.5, (2, genes)).clip(12, 50)).astype(np.float32)  # half-lives of 12 to 50
+        self.jitter = rng.uniform(0.03, 0.07) * (rng.random() < 0.7)
+        self.push_size, self.push_share = rng.uniform(0.15, 0.5), rng.uniform(0.03, 1) ** 2
+        self.wild_type = self._rest(np.full((1, genes), 0.5), np.ones((1, genes)), np.zeros((1, genes)), 60)
+
+    def abundance(self, cultures: list[Culture], dose: np.ndarray) -> np.ndarray:
+        """[samples, genes], the mRNA at rest."""
+        push = self._pushes(cultures)
+        x = self._rest(self.wild_type * dose, dose, push, 16)
+        return self._run(x, x, dose, push, 4.0)[0] if self.jitter else x
+
+    def _pushes(self, cultures: list[Culture]) -> np.ndarray:
+        """An environment shifts the basal activity of some genes."""
+        environment = np.array([culture.environment for culture in cultures])
+        shape = (environment.max() + 1, len(self.basal))
+        share = self.push_share * self.rng.uniform(0.3, 1.7, (shape[0], 1))
+        pushes = self.rng.normal(0, self.push_size, shape) * (self.rng.random(shape) < share)
+        pushes[0] = 0
+        return pushes[environment]
+
+    def _transcription(self, protein: np.ndarray, push: np.ndarray) -> np.ndarray:
+        odds = self.hill * (np.log(protein.astype(np.float32) + 1e-6)[:, self.source] - self.log_threshold)
+        log_bound = -np.log1p(np.exp(-odds.clip(min=-30)))
+        regulated = self.effects @ np.exp(self.members @ log_bound.T)
+        return ((self.basal + push).clip(0, 1) + regulated.T).clip(0, 1)
+
+    def _rest(self, x: np.ndarray, dose: np.ndarray, push: np.ndarray, rounds: int) -> np.ndarray:
+        for _ in range(rounds):
+            x = 0.4 * x + 0.6 * dose * self._transcription(x, push)
+        return x
+
+    def _run(
+        self, x: np.ndarray, protein: np.ndarray, dose: np.ndarray, push: np.ndarray, duration: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        steps = int(np.ceil(duration / _STEP))
+        for _ in range(steps):
+            made = dose * self._transcription(protein, push)
+            rates = self.rates * duration / steps
+            x, protein = self._advance(x, made, rates[0]), self._advance(protein, x, rates[1])
+        return x, protein
+
+    def _advance(self, level: np.ndarray, made: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        noise = self.jitter * np.sqrt(rate * (made + level)) * self.rng.standard_normal(level.shape, np.float32)
+        return (level + rate * (made - level) + noise).clip(min=0)
+
+
+def _incidence(values: np.ndarray, rows: np.ndarray, count: int) -> sparse.csr_array:
+    return sparse.csr_array((values.astype(np.float32), (rows, np.arange(len(rows)))), shape=(count, len(rows)))

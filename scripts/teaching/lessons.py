@@ -1,0 +1,57 @@
+"""Simulated studies as the judge meets them: the evidence that a fit gathers, beside the truth."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rids_torch.evidence.dossier import Evidence
+from rids_torch.evidence.effects.estimate import estimate_effects
+from rids_torch.fitting.gathering import gather_evidence
+from rids_torch.fitting.job import Job
+from rids_torch.model.response import PowerLaw
+from rids_torch.settings import resolve
+from rids_torch.simulation.curriculum import lesson
+
+PANEL = 130  # genes; larger studies are taught on shorter lists, to save time
+_SHORT = 48
+
+
+class Example(NamedTuple):
+    """``truth`` is [genes, list]; ``edges`` counts the true ones that are not listed too."""
+
+    evidence: Evidence
+    truth: Tensor
+    edges: int
+    kind: str
+
+
+def example(seed: int) -> Example:
+    study = lesson(seed)
+    with warnings.catch_warnings(action="ignore"):
+        effects = estimate_effects(study.data)
+        gathered = gather_evidence(study.data, effects, study.regulators, study.prior, PowerLaw(), Job(resolve({})))
+    evidence, index = gathered.evidence, gathered.frame.index
+    if len(index) > PANEL:
+        evidence = evidence.shortened(_SHORT)
+    true = torch.zeros(len(index), len(index), dtype=torch.bool)
+    true[[index[target] for _, target in study.edges], [index[source] for source, _ in study.edges]] = True
+    true = true[:, evidence.regulators] & torch.tensor(gathered.equations.allowed)
+    return Example(evidence.to(torch.bfloat16), true.gather(1, evidence.candidates), int(true.sum()), study.kind)
+
+
+def prepare(folder: Path, seed: int) -> None:
+    """Keep one example in ``folder``, unless it is there already."""
+    file = folder / f"{seed}.pt"
+    if not file.exists():
+        torch.save(example(seed), file.with_suffix(".partial"))
+        file.with_suffix(".partial").replace(file)
+
+
+def load(folder: Path, seeds: range) -> list[Example]:
+    """They are pickles, so ``folder`` must be one that ``prepare`` filled."""
+    return [torch.load(folder / f"{seed}.pt", weights_only=False) for seed in seeds]
