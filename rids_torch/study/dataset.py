@@ -42,7 +42,7 @@ def held(conditions: Sequence[Condition], genes: Sequence[str]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Steady-state expression, a row per sample, with what was perturbed in each.
+    """Expression, a row per sample, with what was perturbed in each.
 
     Attributes:
         genes: the measured genes, unique.
@@ -58,6 +58,9 @@ class Dataset:
         cells: [samples] how many cells each sample pools.
         parts: the same cells in smaller pools, by guide or at random.
         guides: among such parts, each one's guide, or "" where it was drawn at random.
+        series: each sample's time course, or "" for a steady state. Samples of one course and time are replicates.
+        times: [samples], NaN for a steady state; in minutes if the input gave units. Both are None without courses.
+        stimulated: [samples] true where something with unknown targets was applied; in a course, since the time before.
     """
 
     genes: tuple[str, ...]
@@ -72,11 +75,29 @@ class Dataset:
     cells: np.ndarray | None = None
     parts: Dataset | None = None
     guides: tuple[str, ...] | None = None
+    series: tuple[str, ...] | None = None
+    times: np.ndarray | None = None
+    stimulated: np.ndarray | None = None
 
     @property
     def controls(self) -> np.ndarray:
-        """[samples] true where no gene was perturbed."""
-        return np.array([not condition for condition in self.conditions])
+        """[samples] true where no gene was perturbed, and no stimulus was felt."""
+        return np.array([not condition for condition in self.conditions]) & ~self.disturbed
+
+    @property
+    def timed(self) -> np.ndarray:
+        """[samples] true for those of a time course."""
+        return np.zeros(len(self.conditions), bool) if self.times is None else ~np.isnan(self.times)
+
+    @cached_property
+    def disturbed(self) -> np.ndarray:
+        """[samples] true under a stimulus, and in a course ever after one."""
+        if self.stimulated is None:
+            return np.zeros(len(self.conditions), bool)
+        if self.times is None:
+            return self.stimulated
+        onset = pd.Series(np.where(self.stimulated, self.times, np.inf)).groupby(np.array(self.series)).transform("min")
+        return self.stimulated | (self.times >= onset.to_numpy())
 
     @property
     def perturbed(self) -> tuple[str, ...]:
@@ -136,6 +157,9 @@ class Dataset:
             cells=None if self.cells is None else self.cells[rows],
             parts=parts,
             guides=self.guides and tuple(self.guides[row] for row in rows),
+            series=self.series and tuple(self.series[row] for row in rows),
+            times=None if self.times is None else self.times[rows],
+            stimulated=None if self.stimulated is None else self.stimulated[rows],
         )
 
     @staticmethod
