@@ -17,12 +17,12 @@ _CANDIDATES_A_STATE = 10  # sparse regression needs about log(candidates) states
 def candidate_count(data: Dataset, prior: pd.DataFrame | None) -> int:
     """The perturbed genes and the prior's sources, and as many more as the distinct states of the cells can support."""
     genes = len(data.genes) + len(data.unmeasured)
-    if genes <= _PANEL or not data.perturbed:
+    if genes <= _PANEL:
         return genes
-    # A perturbation gives a state, and so does a batch, which may be a medium or a tissue.
-    states = len(set(data.conditions)) + len(set(data.batches)) - 1
+    # A perturbation gives a state, and so does a batch, which may be a medium or a tissue, and a time or a stimulus.
+    states = len(set(data.conditions)) + len(set(data.batches)) - 1 + int((data.timed | data.disturbed).sum())
     more = _CANDIDATES_A_STATE * states if states >= _FEWEST_STATES else 0
-    return min(genes, len(_sure(data, prior)) + more)
+    return min(genes, len(_sure(data, prior)) + more or _PANEL)
 
 
 def choose_candidates(data: Dataset, frame: Frame, prior: pd.DataFrame | None) -> list[str]:

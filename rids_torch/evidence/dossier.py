@@ -38,7 +38,7 @@ class Evidence:
     @property
     def sign(self) -> Tensor:
         """[genes, list], from −1 to 1: the vote of the planes, soft where they are weak."""
-        votes = sum(self.signed[name] for name in ("response", "partial", "like_targets"))
+        votes = sum(self.signed[name] for name in ("response", "partial", "like_targets", "lagged"))
         return torch.tanh(votes / 4)  # type: ignore[arg-type]
 
     def spread(self, plane: Tensor, rows: slice, fill: float) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from scipy.stats import rankdata
 from torch import Tensor
 
+from rids_torch.evidence.courses import Courses
 from rids_torch.evidence.covariation import Covariation
 from rids_torch.evidence.direct import DirectResponse
 from rids_torch.evidence.dossier import Evidence
@@ -27,6 +28,7 @@ def dossier(
     direct: DirectResponse,
     regression: Regression,
     together: Covariation,
+    courses: Courses | None,
 ) -> Evidence:
     """Sizes are given as logarithms, so that the judge can form their ratios by subtraction."""
     tensor, regulators = equations.tensor, equations.regulators
@@ -37,7 +39,7 @@ def dossier(
     sources |= {name: _log(size) for name, size in listed.by_source.items()}
     sources |= {name: tensor(fact) for name, fact in _perturbation_facts(frame, regulators, direct).items()}
     sources["rate"] = regression.prior.rate.logit()
-    study = _study_facts(effects, frame, len(regulators), direct, together)
+    study = _study_facts(effects, frame, len(regulators), direct, together) | _time_facts(frame, courses)
     study["prior trust"] = regression.prior.trust * bool(listed.unsigned["prior"].any())
     positions = torch.tensor(regulators, device=listed.candidates.device)
     pairs = listed.candidates, listed.allowed, listed.signed, listed.unsigned
@@ -82,6 +84,15 @@ def _perturbation_facts(frame: Frame, regulators: np.ndarray, direct: DirectResp
     perturbed = frame.perturbed[:, regulators]
     alone = perturbed & (frame.perturbed.sum(1) == 1)[:, None]
     return facts | {"perturbed": perturbed.any(0), "alone": alone.any(0), "samples": np.log1p(perturbed.sum(0))}
+
+
+def _time_facts(frame: Frame, courses: Courses | None) -> dict[str, float]:
+    return {
+        "share of samples under a stimulus": float(frame.disturbed.mean()),
+        "share of samples in time courses": float(frame.timed.mean()),
+        "number of time steps": float(np.log1p(len(courses.elapsed))) if courses else 0.0,
+        "length of a time step": float(np.log(np.median(courses.elapsed) / courses.tau)) if courses else 0.0,
+    }
 
 
 def _study_facts(

@@ -46,6 +46,8 @@ class Frame:
         perturbed: [samples, genes].
         known: [samples, genes], true where a level was measured and not clamped, and so is there to be explained.
         precision: [samples], the inverse of a sample's noise variance, relative to the typical one.
+        timed, disturbed: [samples], as the data set has them.
+        produced: [samples, genes], what the regulators are to explain, where that is not ``levels``, as in a course.
     """
 
     genes: tuple[str, ...]
@@ -57,6 +59,13 @@ class Frame:
     precision: np.ndarray
     contrasts: Contrasts
     units: Units
+    timed: np.ndarray
+    disturbed: np.ndarray
+    produced: np.ndarray | None = None
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.levels if self.produced is None else self.produced
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -133,4 +142,6 @@ def frame(
         precision=data.precision,
         contrasts=Contrasts(effects.conditions, widen(change, np.nan), effects.error, widen(noise, 1), control),
         units=replace(units, low=widen(units.low, 0), span=widen(units.span, 1)),
+        timed=data.timed,
+        disturbed=data.disturbed,
     )

@@ -55,14 +55,14 @@ def regress(
     """The posterior of the rows in ``targets``. ``total`` and ``tick`` are as ``infer`` takes them."""
     tensor, settings, regulators = equations.tensor, equations.settings, equations.regulators
     sample_weights = torch.tensor(np.sqrt(frame.precision))
-    centred = weighted(torch.tensor(frame.levels.T), torch.tensor(frame.known.T) * sample_weights, centre=True)
+    centred = weighted(torch.tensor(frame.observed.T), torch.tensor(frame.known.T) * sample_weights, centre=True)
     energy = centred.square().sum(0)  # [samples]
     explained = int(frame.known.any(0).sum())
     spread = float((energy.sum() / explained).sqrt()) or 1.0
     unseen = tensor(_unseen_share(frame, regulators))
     blocks = {
         chunk: Block(
-            observed=tensor(frame.levels[:, rows].T / spread),
+            observed=tensor(frame.observed[:, rows].T / spread),
             weights=equations.weights(rows),
             mask=tensor(equations.allowed[rows]).bool(),
             tilt=tensor(direct.evidence(rows, len(regulators))) * unseen,

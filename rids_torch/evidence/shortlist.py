@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rids_torch.evidence.covariation import Covariation
 from rids_torch.evidence.direct import DirectResponse
+from rids_torch.evidence.lags import PLANES, Lags
 from rids_torch.evidence.regression import Regression
 from rids_torch.solvers.equations import Equations
 
@@ -21,7 +22,7 @@ LENGTHS = (32, 100)  # of a list: no gene has more regulators than the first, an
 _PAIRS = 640_000  # in all lists together, as far as the lengths allow; the judge needs about 1 kB for each
 _VOTES = 6  # regulators of a gene whose activity it helps to tell
 _CLEAR = 3  # times a regulator's typical response, from which a gene counts as one of its responders
-_SPREAD = ("response", "correlation", "partial", "whitened")
+_SPREAD = ("response", "correlation", "partial", "whitened", "lagged")
 
 
 class Shortlist(NamedTuple):
@@ -42,7 +43,12 @@ class Shortlist(NamedTuple):
 
 
 def shortlist(
-    equations: Equations, direct: DirectResponse, regression: Regression, together: Covariation, by_chunk: ByChunk
+    equations: Equations,
+    direct: DirectResponse,
+    regression: Regression,
+    together: Covariation,
+    lags: Lags | None,
+    by_chunk: ByChunk,
 ) -> Shortlist:
     """Each source of evidence names its best regulators in turn, until the list is full."""
     genes, regulators = equations.allowed.shape
@@ -69,11 +75,12 @@ def shortlist(
         block = regression.blocks[chunk]
         signed = {name: tensor(direct.plane(name, rows, regulators)) for name in direct.planes}
         signed |= together.planes(rows) | {name: plane(rows) for name, plane in resembling.items()}
+        signed |= lags.planes(rows) if lags else dict.fromkeys(PLANES, torch.zeros_like(block.evidence))
         signed["weight"] = 10 * block.effect * activity_size / block.energy.sqrt().clamp(min=1e-6)
         unsigned = {"regression": block.evidence, "responds": tensor(direct.evidence(rows, regulators))}
         unsigned["prior"] = torch.zeros_like(block.evidence) if block.hint is None else block.hint
         claims = [regression.prior.log_odds(block.hint) + unsigned["responds"] + block.evidence]
-        claims += [signed[name].abs() for name in ("response", "whitened", "partial", "like_targets")]
+        claims += [signed[name].abs() for name in ("response", "whitened", "partial", "like_targets", "lagged")]
         candidates = _in_turn([*claims, unsigned["prior"] * (1 + claims[0].sigmoid())], block.mask, length)
         planes = {f"signed.{n}": p for n, p in signed.items()} | {f"unsigned.{n}": p for n, p in unsigned.items()}
         planes |= {"allowed": block.mask, "effect": regression.effect(chunk)}

@@ -10,12 +10,14 @@ import pandas as pd
 from torch import Tensor, nn
 
 from rids_torch.evidence.candidates import choose_candidates
+from rids_torch.evidence.courses import Courses, time_courses, with_steps
 from rids_torch.evidence.covariation import covariation
 from rids_torch.evidence.direct import direct_response
 from rids_torch.evidence.dossier import Evidence
 from rids_torch.evidence.effects.estimate import Effects
 from rids_torch.evidence.facts import dossier
 from rids_torch.evidence.frame import Frame, standard_frame
+from rids_torch.evidence.lags import Lags
 from rids_torch.evidence.posterior import ROUNDS
 from rids_torch.evidence.regression import prior_hints, regress
 from rids_torch.evidence.shortlist import shortlist
@@ -34,6 +36,7 @@ class Gathered(NamedTuple):
 
     frame: Frame
     equations: Equations
+    courses: Courses | None
     chunks: Chunks
     evidence: Evidence
     effect: Tensor
@@ -49,31 +52,35 @@ def gather_evidence(
     job: Job,
 ) -> Gathered:
     frame = standard_frame(data, effects)
-    equations = _equations(frame, regulators or choose_candidates(data, frame, prior), response, job)
-    equations = learn_curve(equations, frame, job, lightly_penalised, SHRINKAGE)
+    regulators = regulators or choose_candidates(data, frame, prior)
+    courses = time_courses(data, frame, regulators)
+    rows = frame if courses is None else with_steps(frame, courses)
+    equations = learn_curve(_equations(frame, rows, regulators, response, job), frame, job, lightly_penalised, SHRINKAGE)
     chunks = job.chunks(len(frame.genes), max(equations.inputs.shape))
 
     direct = direct_response(effects, frame, equations.regulators)
     hints = None if prior is None else prior_hints(prior, frame, equations.regulators)
     with job.progress.stage("weighing the evidence", ROUNDS) as bar:
-        regression = regress(frame, equations, direct, hints, chunks.own, total=chunks.total, tick=bar.update)
+        regression = regress(rows, equations, direct, hints, chunks.own, total=chunks.total, tick=bar.update)
     equations = equations.balanced(regression.prior.log_b.detach())
     together = covariation(frame, equations.regulators, equations.inputs)
+    lags = courses and Lags(courses, equations.regulators, equations.inputs)
 
-    listed = shortlist(equations, direct, regression, together, chunks.each)
-    evidence = dossier(listed, effects, frame, equations, direct, regression, together)
+    listed = shortlist(equations, direct, regression, together, lags, chunks.each)
+    evidence = dossier(listed, effects, frame, equations, direct, regression, together, courses)
     estimates = {
         "power": frame.units.power,
         "common_b": equations.log_b.exp()[0].tolist(),
         "response_width": direct.width,
         "activating_share": regression.prior.activating,
         "prior_trust": None if prior is None else regression.prior.trust,
+        "common_tau": courses and courses.tau,
     }
-    return Gathered(frame, equations, chunks, evidence, listed.effect, estimates)
+    return Gathered(frame, equations, courses, chunks, evidence, listed.effect, estimates)
 
 
-def _equations(frame: Frame, regulators: Sequence[str], response: nn.Module, job: Job) -> Equations:
+def _equations(frame: Frame, rows: Frame, regulators: Sequence[str], response: nn.Module, job: Job) -> Equations:
     """A gene that never moves neither regulates nor is regulated."""
-    equations = pose_equations(frame, regulators, Normalised(response), job, basal_rate=True)
+    equations = pose_equations(rows, regulators, Normalised(response), job, basal_rate=True)
     allowed = equations.allowed & frame.responds[:, None] & frame.moves[equations.regulators]
     return replace(equations, allowed=allowed).balanced(equations.log_b)

@@ -59,7 +59,7 @@ def pose_equations(
         return torch.tensor(np.ascontiguousarray(values), dtype=job.dtype, device=job.team.device)
 
     return Equations(
-        levels=frame.levels,
+        levels=frame.observed,
         known=frame.known,
         precision=frame.precision,
         regulators=columns,

@@ -37,7 +37,7 @@ def _arrays(rng: np.random.Generator, abundance: np.ndarray, controls: np.ndarra
     """log2 over a background, with heavy tails, noisy probes and noisy chips."""
     samples, genes = abundance.shape
     background = np.quantile(abundance, rng.uniform(0, 0.3)) + 0.01 * np.median(abundance) + 1e-9
-    probes = log_uniform(rng, 0.04, 0.35) * np.exp(rng.normal(0, rng.uniform(0.1, 0.5), genes))
+    probes = log_uniform(rng, 0.03, 0.25) * np.exp(rng.normal(0, rng.uniform(0.1, 0.5), genes))
     chips = np.exp(rng.normal(0, rng.uniform(0, 0.4), (samples, 1)))
     noise = rng.standard_t(rng.choice([4, 8, 30]), abundance.shape) * probes * chips
     return Measured(np.log2(1 + abundance / background) + 6 + noise, np.arange(samples), "log")

@@ -39,8 +39,8 @@ def _panel(rng: np.random.Generator, family: str, assay: str) -> Recipe:
     """Up to 120 genes, of which any may regulate; all or some of them are perturbed."""
     genes = _pick(rng, {_size(rng, 8, 30): 0.15, _size(rng, 30, 70): 0.3, _size(rng, 80, 120): 0.55})
     regulators = genes if family == "paper" else max(4, round(genes * rng.uniform(0.25, 0.8)))
-    degree = log_uniform(rng, 2, 12) if family == "paper" else rng.uniform(1.2, 3.6)
-    share = 1.0 if rng.random() < 0.45 else log_uniform(rng, 0.08, 0.8)
+    degree = log_uniform(rng, 2, 14) if family == "paper" else rng.uniform(1.2, 3.6)
+    share = 1.0 if rng.random() < (0.2 if family == "paper" else 0.5) else log_uniform(rng, 0.08, 0.8)
     modes = ("knockout", "knockdown") if rng.random() < 0.6 * (share == 1) + 0.05 else _pick(rng, _MODES)
     if family != "log" and rng.random() < 0.7 and len(modes) == 1:
         modes = ("knockout",)
@@ -69,22 +69,44 @@ def _few(rng: np.random.Generator, family: str, assay: str) -> Recipe:
 
 def _compendium(rng: np.random.Generator, family: str, assay: str) -> Recipe:
     regulators = _size(rng, 25, 220) if rng.random() < 0.9 else _size(rng, 5, 25)
-    genes = min(round(regulators * log_uniform(rng, 2.5, 9)), 900)
+    genes = min(round(regulators * log_uniform(rng, 3, 10)), 900)
     samples = int(np.clip(regulators * log_uniform(rng, 0.6, 3), 30, 400))
-    perturbations = max(2, round(regulators * rng.uniform(0.05, 0.4)))
-    return Recipe(family, assay, genes, regulators, rng.uniform(1.3, 3.5), perturbations, samples=samples)
+    perturbations = max(2, round(regulators * log_uniform(rng, 0.03, 0.4)))
+    timed = rng.uniform(0.1, 0.6) * (rng.random() < 0.4)
+    samples = int(samples * (1 + timed))
+    return Recipe(family, assay, genes, regulators, rng.uniform(1.3, 3.5), perturbations, samples=samples, timed=timed)
+
+
+def _courses(rng: np.random.Generator, family: str, assay: str) -> Recipe:
+    """Time courses, beside a panel's perturbations or alone."""
+    recipe = _panel(rng, family, assay)
+    perturbations = _pick(rng, {recipe.perturbations: 0.55, max(2, recipe.genes // 5): 0.2, 0: 0.25})
+    courses = _size(rng, 2, 20) if rng.random() < 0.5 else int(np.clip(recipe.genes // 10, 4, 12))
+    return replace(recipe, perturbations=perturbations, courses=courses)
+
+
+def _stimuli(rng: np.random.Generator, family: str, assay: str) -> Recipe:
+    """Steady states under unknown stimuli, mostly alone."""
+    recipe = _panel(rng, family, assay)
+    perturbations = recipe.perturbations * (rng.random() < 0.3)
+    return replace(recipe, perturbations=perturbations, stimuli=_size(rng, 30, 220))
 
 
 _DESIGNS = {"panel": _panel, "screen": _screen, "few": _few, "compendium": _compendium}
+_DESIGNS |= {"courses": _courses, "stimuli": _stimuli}
 _KINDS = {
-    ("kinetic", "panel"): 0.32,
-    ("kinetic", "screen"): 0.02,
-    ("kinetic", "few"): 0.03,
-    ("kinetic", "compendium"): 0.07,
-    ("log", "panel"): 0.08,
-    ("log", "screen"): 0.11,
-    ("log", "few"): 0.10,
-    ("log", "compendium"): 0.11,
+    ("kinetic", "panel"): 0.27,
+    ("kinetic", "courses"): 0.16,
+    ("kinetic", "stimuli"): 0.04,
+    ("log", "courses"): 0.025,
+    ("log", "stimuli"): 0.01,
+    ("kinetic", "screen"): 0.01,
+    ("kinetic", "few"): 0.02,
+    ("kinetic", "compendium"): 0.06,
+    ("log", "panel"): 0.05,
+    ("log", "screen"): 0.08,
+    ("log", "few"): 0.08,
+    ("log", "compendium"): 0.08,
     ("paper", "panel"): 0.12,
     ("noise", "panel"): 0.03,
     ("noise", "few"): 0.01,
@@ -100,7 +122,7 @@ _ASSAYS = {
 def lesson(seed: int) -> Lesson:
     rng = np.random.default_rng(seed)
     family, design = _pick(rng, _KINDS)
-    unsuited = ("cells", "fold-changes") if design == "compendium" else ()
+    unsuited = ("cells", "fold-changes") if design in ("compendium", "courses", "stimuli") else ()
     assay = _pick(rng, {name: share for name, share in _ASSAYS[family].items() if name not in unsuited})
     recipe = _DESIGNS[design](rng, family, assay)
     messy = {"noise": 0.8, "log": 0.4}.get(family, 0.08)
@@ -112,7 +134,7 @@ def lesson(seed: int) -> Lesson:
     )
     table, scale, genes, signs = draw_study(recipe, rng)
     names = np.array(genes, dtype=object)
-    if design != "compendium" and family == "log" and rng.random() < 0.35:  # a panel that misses regulators
+    if design in ("panel", "screen", "few") and family == "log" and rng.random() < 0.35:  # a panel that misses regulators
         missed = rng.random(recipe.regulators) < rng.uniform(0.1, 0.8 if design != "panel" else 0.3)
         table = table.drop(columns=names[: recipe.regulators][missed])
     if recipe.modes == ("knockdown",) and rng.random() < 0.25:  # CRISPR cuts that are called knockouts
@@ -121,7 +143,7 @@ def lesson(seed: int) -> Lesson:
 
     present = {*data.genes, *data.unmeasured}
     listed = tuple(gene for gene in genes[: recipe.regulators] if gene in present)
-    has_list = rng.random() < {"panel": 0.15, "screen": 0.65, "few": 0.4 * (recipe.genes < 1500)}.get(design, 0.95)
+    has_list = rng.random() < {"compendium": 0.95, "screen": 0.65, "few": 0.4 * (recipe.genes < 1500)}.get(design, 0.15)
     edges = {(names[source], names[target]) for target, source in np.argwhere(signs)}
     edges = {edge for edge in edges if set(edge) <= present}
     prior = _prior(rng, edges, listed, data.genes) if edges and rng.random() < 0.15 else None

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from rids_torch.simulation.plans import Culture
+from rids_torch.simulation.plans import Culture, follow
 from rids_torch.simulation.wiring import Wiring
 
 _STEP = 0.4  # of Euler's method, in lifetimes
@@ -46,14 +46,22 @@ class Kinetic:
 
         self.rates = (27 / rng.normal(27, 7.5, (2, genes)).clip(12, 50)).astype(np.float32)  # half-lives of 12 to 50
         self.jitter = rng.uniform(0.03, 0.07) * (rng.random() < 0.7)
-        self.push_size, self.push_share = rng.uniform(0.15, 0.5), rng.uniform(0.03, 1) ** 2
+        self.push_size, self.push_share = rng.uniform(0.15, 0.6), rng.uniform(0.15, 1) ** 2
         self.wild_type = self._rest(np.full((1, genes), 0.5), np.ones((1, genes)), np.zeros((1, genes)), 60)
 
     def abundance(self, cultures: list[Culture], dose: np.ndarray) -> np.ndarray:
-        """[samples, genes], the mRNA at rest."""
+        """[samples, genes], the mRNA."""
         push = self._pushes(cultures)
-        x = self._rest(self.wild_type * dose, dose, push, 16)
-        return self._run(x, x, dose, push, 4.0)[0] if self.jitter else x
+
+        def advance(rows: np.ndarray, states: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+            return np.stack(self._run(states[:, 0], states[:, 1], dose[rows], push[rows], elapsed), axis=1)
+
+        def rest(rows: np.ndarray) -> np.ndarray:
+            x = self._rest(self.wild_type * dose[rows], dose[rows], push[rows], 16)
+            states = np.stack([x, x], axis=1)
+            return advance(rows, states, np.array(4.0)) if self.jitter else states
+
+        return follow(cultures, rest, advance)[:, 0]
 
     def _pushes(self, cultures: list[Culture]) -> np.ndarray:
         """An environment shifts the basal activity of some genes."""
@@ -76,13 +84,13 @@ class Kinetic:
         return x
 
     def _run(
-        self, x: np.ndarray, protein: np.ndarray, dose: np.ndarray, push: np.ndarray, duration: float
+        self, x: np.ndarray, protein: np.ndarray, dose: np.ndarray, push: np.ndarray, duration: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        steps = int(np.ceil(duration / _STEP))
+        steps = int(np.ceil(duration.max() / _STEP))
         for _ in range(steps):
             made = dose * self._transcription(protein, push)
-            rates = self.rates * duration / steps
-            x, protein = self._advance(x, made, rates[0]), self._advance(protein, x, rates[1])
+            x_rate, protein_rate = (rates * duration / steps for rates in self.rates)
+            x, protein = self._advance(x, made, x_rate), self._advance(protein, x, protein_rate)
         return x, protein
 
     def _advance(self, level: np.ndarray, made: np.ndarray, rate: np.ndarray) -> np.ndarray:

@@ -11,10 +11,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from rids_torch.simulation.plans import Culture
+from rids_torch.simulation.plans import Culture, follow
 from rids_torch.simulation.wiring import Wiring, log_uniform
 
 _ROUNDS = 14  # of the damped iteration; cascades are seldom deeper than five
+_STEPS = 6  # between two time points
 _DOSE_RESPONSE = 2.0  # the Hill coefficient with which a knockdown or an overexpression moves an activity
 
 
@@ -39,16 +40,17 @@ class LogScale:
         self.rest = rng.normal(rng.uniform(-0.5, 1), rng.uniform(0.3, 2), count)
         follows_mrna = rng.random(self.regulators) < rng.uniform(0.25, 1)
         self.coupling = np.where(follows_mrna, rng.uniform(0.4, 1.6, self.regulators), 0.1)
-        self.signalling = log_uniform(rng, 0.15, 1.2) * np.exp(rng.normal(0, 0.6, count))
+        self.signalling = log_uniform(rng, 0.25, 1.4) * np.exp(rng.normal(0, 0.6, count))
 
         factors = int(log_uniform(rng, 2, 25))
         fading = np.arange(1, factors + 1)[:, None] ** -rng.uniform(0.3, 1)
         self.factor_signals = fading * self._loadings(factors, count) * rng.uniform(0.3, 1.5)
         self.factor_levels = fading * self._loadings(factors, genes)[:, self.operon] * self.sensitivity
         self.factor_levels *= log_uniform(rng, 0.15, 1)
-        self.stray = log_uniform(rng, 0.08, 0.45)
-        self.sickness, self.sickness_spread = log_uniform(rng, 0.015, 0.3), rng.uniform(0.5, 1.3)
+        self.stray = log_uniform(rng, 0.05, 0.4)
+        self.sickness, self.sickness_spread = log_uniform(rng, 0.02, 0.35), rng.uniform(0.5, 1.3)
         self.wobble = log_uniform(rng, 0.02, 0.25)
+        self.rates = np.exp(rng.normal(0, rng.uniform(0.2, 0.8), genes))
         self.base = np.exp2(rng.normal(0, rng.uniform(1, 2), genes))
 
     def _hidden_wiring(self, count: int) -> np.ndarray:
@@ -63,11 +65,19 @@ class LogScale:
         return self.rng.normal(0, 1, (factors, count)) * touched
 
     def abundance(self, cultures: list[Culture], dose: np.ndarray) -> np.ndarray:
-        """[samples, genes], the mRNA at rest."""
+        """[samples, genes], the mRNA."""
         signal, level = self._disturbances(cultures)
-        x = np.zeros(dose.shape)
-        for _ in range(_ROUNDS):
-            x = 0.35 * x + 0.65 * self._drive(x, dose, signal, level)
+
+        def approach(rows: np.ndarray, x: np.ndarray, share: np.ndarray | float, rounds: int) -> np.ndarray:
+            for _ in range(rounds):
+                x = x + share * (self._drive(x, dose[rows], signal[rows], level[rows]) - x)
+            return x
+
+        x = follow(
+            cultures,
+            rest=lambda rows: approach(rows, 0 * dose[rows], 0.65, _ROUNDS),
+            advance=lambda rows, x, elapsed: approach(rows, x, -np.expm1(-self.rates * elapsed / _STEPS), _STEPS),
+        )
         return self.base * np.exp2(x.clip(-10, 10)) * dose.clip(min=log_uniform(self.rng, 0.003, 0.2))
 
     def _drive(self, x: np.ndarray, dose: np.ndarray, signal: np.ndarray, level: np.ndarray) -> np.ndarray:

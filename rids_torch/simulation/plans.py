@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rids_torch.simulation.wiring import log_uniform
 from rids_torch.study.dataset import Mode
 
 Strain = tuple[tuple[int, Mode], ...]
+_AT_REST = 6.0  # lifetimes, after which little more happens
 
 
 @dataclass(frozen=True)
@@ -18,11 +21,18 @@ class Culture:
     Attributes:
         strain: the perturbed genes, by position.
         environment: 0 for the usual medium; equal numbers mean the same conditions of growth.
+        stimulus: whether the table says that the environment is not the usual one.
+        series: its time course, or 0. A course starts at rest, and each later sample has had its own strain and
+            environment since the one before it in the plan.
+        time: in lifetimes of a typical mRNA.
     """
 
     strain: Strain = ()
     environment: int = 0
     batch: int = 0
+    stimulus: bool = False
+    series: int = 0
+    time: float = 0.0
 
 
 def screen(
@@ -50,10 +60,11 @@ def with_pairs(rng: np.random.Generator, cultures: list[Culture], count: int) ->
     ]
 
 
-def compendium(rng: np.random.Generator, genes: np.ndarray, samples: int) -> list[Culture]:
+def compendium(rng: np.random.Generator, genes: np.ndarray, samples: int, timed: float) -> list[Culture]:
     """Many small experiments, each in an environment of its own, of which some perturb a few of ``genes``.
 
-    Half of the compendia put several environments in a batch, so that their controls differ widely.
+    Half of the compendia put several environments in a batch, so that their controls differ widely. The share
+    ``timed`` of the experiments follow the change to their environment over time.
     """
     cultures: list[Culture] = []
     with_mutants, overexpressing = rng.uniform(0.15, 0.8), rng.uniform(0, 0.4)
@@ -71,8 +82,63 @@ def compendium(rng: np.random.Generator, genes: np.ndarray, samples: int) -> lis
             strains.pop(0)
         replicates = rng.integers(1, 4)
         batch = int(environment // per_batch)
-        cultures += [Culture(strain, environment, batch) for strain in strains for _ in range(replicates)]
+        grown = [Culture(strain, environment, batch) for strain in strains for _ in range(replicates)]
+        if rng.random() < timed:
+            times, labelled = _times(rng, rng.integers(2, 9), log_uniform(rng, 0.5, 5)), rng.random() < 0.6
+            first = len(cultures) + 1
+            grown = [
+                replace(own, environment=environment * (time > 0), stimulus=labelled and time > 0, series=n, time=time)
+                for n, own in enumerate(grown[:4], first)
+                for time in times
+            ]
+        cultures += grown
     return cultures
+
+
+def stimuli(first: int, count: int) -> list[Culture]:
+    """Steady states, each in a new environment, numbered from ``first``."""
+    return [Culture(environment=first + number, stimulus=True) for number in range(count)]
+
+
+def courses(rng: np.random.Generator, genes: np.ndarray, first: int, count: int) -> list[Culture]:
+    """Time courses of one kind: a pulse, a lasting stimulus, a return from a displaced start, or one of ``genes``
+    perturbed from the start on."""
+    points = int(rng.integers(5, 22)) if rng.random() < 0.5 else 21
+    times = _times(rng, points, log_uniform(rng, 0.25, 2.5))
+    kind = rng.choice(["pulse", "lasting", "return", "perturbation"], p=[0.5, 0.15, 0.2, 0.15])
+    acting = {"pulse": (times > 0) & (times <= times[points // 2]), "return": times == 0}.get(kind, times > 0)
+    cultures = []
+    for number in range(first, first + count):
+        treated = Culture(environment=number, stimulus=True)
+        if kind == "perturbation" and len(genes):
+            treated = Culture(((int(rng.choice(genes)), "knockout"),))
+        course = zip(times, acting, strict=True)
+        cultures += [replace(treated if on else Culture(), series=number, time=time) for time, on in course]
+    return cultures
+
+
+def _times(rng: np.random.Generator, points: int, step: float) -> np.ndarray:
+    """From zero: in even steps, or in steps that grow."""
+    growth = 1.0 if rng.random() < 0.7 else log_uniform(rng, 2, 12) ** (1 / points)
+    return np.append(0, step * (growth ** np.arange(points - 1)).cumsum())
+
+
+def follow(
+    cultures: list[Culture],
+    rest: Callable[[np.ndarray], np.ndarray],
+    advance: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """The state of every culture, from ``rest(samples)`` and ``advance(samples, states before, time elapsed)``."""
+    series, time = np.array([[culture.series, culture.time] for culture in cultures]).T
+    continues = np.append(False, (series[1:] == series[:-1]) & (series[1:] > 0))
+    rows = np.flatnonzero(~continues)
+    starts = rest(rows)
+    states = np.empty((len(cultures), *starts.shape[1:]))
+    states[rows] = starts
+    while len(rows := rows[np.append(continues[1:], False)[rows]] + 1):
+        elapsed = (time[rows] - time[rows - 1]).clip(max=_AT_REST)
+        states[rows] = advance(rows, states[rows - 1], elapsed[:, None])
+    return states
 
 
 def doses(rng: np.random.Generator, cultures: list[Culture], genes: int, knockdown: float, excess: float) -> np.ndarray:

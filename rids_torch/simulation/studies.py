@@ -18,6 +18,7 @@ from rids_torch.simulation.wiring import Wiring, log_uniform, random_wiring
 from rids_torch.study.dataset import Mode, Scale
 
 FAMILIES = ("paper", "kinetic", "log", "noise")
+_LIFETIME = 40  # minutes, of a typical mRNA
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Recipe:
         assay: a key of ``ASSAYS``, or ``exact``.
         perturbations: how many genes are perturbed; regulators first, unless ``any_gene``.
         samples: above zero, the size of a compendium, in place of a screen.
+        timed: the share of a compendium's experiments that are time courses.
+        courses, stimuli: time courses, and steady states under unknown stimuli, that a screen adds.
         pairs: combinations that a screen adds.
         wild_share: of the values, those that are far off.
     """
@@ -44,6 +47,9 @@ class Recipe:
     batches: bool = False
     any_gene: bool = False
     samples: int = 0
+    timed: float = 0.0
+    courses: int = 0
+    stimuli: int = 0
     pairs: int = 0
     wild_share: float = 0.0
 
@@ -90,10 +96,10 @@ def draw_study(recipe: Recipe, rng: np.random.Generator) -> Drawn:
     if recipe.family != "kinetic" or not recipe.samples:
         abundance = with_mishaps(rng, abundance, batch, recipe.wild_share)
     if recipe.assay == "exact":
-        noise = rng.normal(0, log_uniform(rng, 5e-4, 0.12) * (rng.random() < 0.7), abundance.shape)
+        noise = rng.normal(0, log_uniform(rng, 5e-4, 0.12) * (rng.random() < 0.6), abundance.shape)
         measured = Measured((abundance + noise).clip(min=0), np.arange(len(cultures)), "linear")
     else:
-        measured = ASSAYS[recipe.assay](rng, abundance, np.array([not culture.strain for culture in cultures]))
+        measured = ASSAYS[recipe.assay](rng, abundance, np.array([not (c.strain or c.stimulus) for c in cultures]))
     genes = tuple(f"G{number + 1}" for number in range(recipe.genes))
     about = _labels(cultures, genes).iloc[measured.sample].reset_index(drop=True)
     table = pd.concat([about, pd.DataFrame(measured.values, columns=list(genes))], axis=1)
@@ -118,16 +124,24 @@ def _plan(recipe: Recipe, rng: np.random.Generator) -> list[Culture]:
     order = np.append(rng.permutation(recipe.regulators), np.arange(recipe.regulators, recipe.genes))
     chosen = (rng.permutation(order) if recipe.any_gene else order)[: recipe.perturbations]
     if recipe.samples:
-        return plans.compendium(rng, chosen, recipe.samples)
+        return plans.compendium(rng, chosen, recipe.samples, recipe.timed)
     cultures = plans.screen(rng, chosen, recipe.modes, recipe.replicates, batches=recipe.batches)
-    return sorted(plans.with_pairs(rng, cultures, recipe.pairs), key=lambda culture: culture.batch)
+    cultures = sorted(plans.with_pairs(rng, cultures, recipe.pairs), key=lambda culture: culture.batch)
+    first = recipe.stimuli + 1
+    unknown = plans.stimuli(1, recipe.stimuli) + plans.courses(rng, order[: recipe.regulators], first, recipe.courses)
+    return cultures + unknown if recipe.perturbations else unknown
 
 
 def _labels(cultures: list[Culture], genes: tuple[str, ...]) -> pd.DataFrame:
-    return pd.DataFrame(
+    names = [[genes[gene] for gene, _ in c.strain] + ["stimulus"] * bool(c.stimulus) for c in cultures]
+    table = pd.DataFrame(
         {
-            "perturbation": ["+".join(genes[gene] for gene, _ in c.strain) or "control" for c in cultures],
+            "perturbation": ["+".join(own) or "control" for own in names],
             "mode": ["+".join(mode for _, mode in c.strain) for c in cultures],
             "batch": [f"batch{c.batch + 1}" for c in cultures],
         }
     )
+    if any(c.series for c in cultures):
+        table["series"] = [f"course{c.series}" if c.series else "" for c in cultures]
+        table["time"] = [round(_LIFETIME * c.time, 2) if c.series else np.nan for c in cultures]
+    return table
