@@ -23,10 +23,14 @@ MODE = _words("mode perturbationmode")
 BATCH = _words("batch batches batchid")
 CELL_BATCH = _words("replicate rep gemgroup lane")
 GUIDE = _words("guide guides guideid guideids guideidentity guidename sgrna sgrnaid grna grnaid featurecall")
+SERIES = _words("series")
+TIME = _words("time timepoint")
+LIKE_TIME = (*TIME, *_words("times timepoints timemin timeh minutes hour hours day days"))
+REPEAT = _words("replicate replicates rep repeat")
 SAMPLE = _words("sample samples sampleid samplename id name cell cellid barcode cellbarcode index unnamed0 rownames")
 ABOUT_SAMPLES = _words(
     "replicate replicates rep repeat time timepoint day dose plate well lane run experiment date donor passage "
-    "gemgroup ncounts ngenes ncells totalcounts librarysize notes note comment comments control iscontrol"
+    "gemgroup ncounts ngenes ncells totalcounts librarysize notes note comment comments control iscontrol series"
 )
 SYMBOL = _words("symbol symbols genesymbol genesymbols genename genenames featurename hgncsymbol externalgenename name")
 GENE = (*_words("gene genes geneid geneids feature featureid ensembl ensemblid probe probeid orf locustag"), *SYMBOL)

@@ -8,6 +8,7 @@ from rids_torch.errors import InputError
 from rids_torch.formats.limits import check_size
 from rids_torch.formats.matrix import Matrix
 from rids_torch.formats.options import ReadOptions
+from rids_torch.study.course_modes import only, spread_modes, telling, true_controls
 from rids_torch.study.dataset import Dataset, Scale
 from rids_torch.study.depth import size_factors
 from rids_torch.study.genes import gather
@@ -39,7 +40,7 @@ def bulk_dataset(
     whole = all(np.array_equal(part, np.rint(part), equal_nan=True) for part in parts)
     values = np.concatenate([gather(part, place, len(genes)) for part, place in zip(parts, places, strict=True)])
     rows = _usable_rows(values, samples, notes)
-    values, about = values[rows], samples.about.iloc[rows]
+    values, about, course = values[rows], samples.about.iloc[rows], samples.course.iloc[rows]
     if (largest := max(np.nanmax(values), -np.nanmin(values))) > _LARGEST:
         raise InputError(f"a value of size {largest:.3g} cannot be an expression level; write NA if it marks a gap")
     present = ~np.isnan(values).all(axis=0)
@@ -48,20 +49,24 @@ def bulk_dataset(
         notes.append(f"Left out {count(len(empty), 'gene')} without any value: {examples(empty)}.")
         values, genes = values[:, present], list(np.array(genes, dtype=object)[present])
     targets = [samples.targets[code] for code in samples.codes[rows]]
-    batches, controls = batch_names(about["batch"], notes), np.array([not target for target in targets])
+    batches, controls = batch_names(about["batch"], notes), true_controls(targets, course)
+    told = telling(targets, batches, course)
 
     scale = options.scale
     if scale is None:
-        own = [ratio for level in own_levels(values, genes, targets, batches, log=False) for ratio in level.ratios]
+        levels = own_levels(only(values, told), genes, targets, batches, log=False)
+        own = [ratio for level in levels for ratio in level.ratios]
         # The mean of a gene's copies need not be whole, though the counts were.
         scale = detect_scale(np.rint(values) if whole else values, controls, np.array(own))
         _check_alike(values, about["file"].to_numpy(), matrices, scale)
     values = _on_scale(values, scale, notes)
     depth = _normalise(values, controls, notes) if scale == "counts" else None
-    levels = own_levels(values, genes, targets, batches, log=scale in ("log", "logfc"))
+    levels = own_levels(only(values, told), genes, targets, batches, log=scale in ("log", "logfc"))
     conditions = infer_conditions(targets, levels, one_mode=False)
+    conditions = spread_modes(conditions, targets, told, course, notes)
     base = _log1p_base(values, matrices) if scale == "log" else None
-    return Dataset(tuple(genes), values, conditions, tuple(batches), scale, log1p_base=base, depth=depth)
+    dataset = Dataset(tuple(genes), values, conditions, tuple(batches), scale, log1p_base=base, depth=depth)
+    return dataset.with_courses(course)
 
 
 def _log1p_base(values: np.ndarray, matrices: list[Matrix]) -> float | None:
@@ -80,10 +85,11 @@ def _usable_rows(values: np.ndarray, samples: Samples, notes: list[str]) -> np.n
     if not keep.any():
         raise InputError("no labelled sample has any value; check the file, and --genes-in")
     if about["file"].nunique() > 1:
-        first_file: dict[tuple[int, str, int], int] = {}
+        first_file: dict[tuple[int, str, float, int], int] = {}
+        times = samples.course["time"].fillna(np.inf).to_numpy()
         files, batches, repeats = about["file"].to_numpy(), about["batch"].to_numpy(), []
         for row in np.flatnonzero(keep):
-            sample = samples.codes[row], batches[row], hash(values[row].tobytes())
+            sample = samples.codes[row], batches[row], times[row], hash(values[row].tobytes())
             if first_file.setdefault(sample, files[row]) != files[row]:
                 repeats.append(row)
         if repeats:

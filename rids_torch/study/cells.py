@@ -1,16 +1,16 @@
-"""Single cells, streamed and pooled into one sample per perturbation and batch."""
+"""Single cells, streamed and pooled into one sample per perturbation, batch and time point."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.formats.limits import check_size
 from rids_torch.formats.matrix import Matrix
 from rids_torch.formats.options import ReadOptions
+from rids_torch.study.course_modes import only, spread_modes, telling, true_controls
 from rids_torch.study.dataset import Dataset
 from rids_torch.study.depth import size_factors
 from rids_torch.study.genes import gather
@@ -30,16 +30,19 @@ _FILLED_IF_FEW = 0.3  # and under which even a few are
 
 def are_cells(matrices: list[Matrix], samples: Samples) -> bool:
     """Cells come in dozens per perturbation, mostly as counts or with many zeros. A sparse AnnData holds cells too."""
-    rows_per_perturbation = np.bincount(samples.codes[samples.codes >= 0])
+    used = samples.codes >= 0
+    rows_per_perturbation = samples.course.assign(code=samples.codes)[used].value_counts(dropna=False)
     dozens = np.median(rows_per_perturbation) >= _DOZENS
-    if "timed" in samples.about or not (dozens or matrices[0].annotated):
+    if samples.about["chip"].any() or not (dozens or matrices[0].annotated):
         return False
     block = next(matrices[0].blocks())[2]
     stored = stored_values(block)
     filled = np.count_nonzero(stored) / (block.shape[0] * block.shape[1])
     if not dozens:
         return bool(filled < _FILLED_IF_FEW)
-    whole = np.array_equal(stored, np.rint(stored), equal_nan=True)
+    # Dozens of bulk samples may well share the label stimulus, so there counts prove nothing.
+    only_stimuli = samples.course["stimulated"].any() and not any(samples.targets)
+    whole = np.array_equal(stored, np.rint(stored), equal_nan=True) and not only_stimuli
     return bool(matrices[0].annotated or whole or filled < _FILLED_IF_MANY or len(samples.codes) > _MANY_ROWS)
 
 
@@ -54,7 +57,7 @@ def pooled_dataset(
     """Three passes over the values: for the scale and each cell's depth, for the pools, and for their parts."""
     files, used = samples.about["file"].to_numpy(), samples.codes >= 0
     batches = _batches(samples, options, notes)
-    pools, members = _pools(samples.codes, batches, files, used)
+    pools, members = _pools(samples, batches, files, used)
     check_size(
         f"the table of {len(members):,} pools and {len(genes):,} genes",
         len(members) * len(genes),
@@ -68,10 +71,11 @@ def pooled_dataset(
         if not (used := used & ~empty).any():
             raise InputError("no labelled cell has any counts; check --layer")
         notes.append(f"Left out {count(int(empty.sum()), 'cell')} without any counts.")
-        pools, members = _pools(samples.codes, batches, files, used)
+        pools, members = _pools(samples, batches, files, used)
     if scale == "counts":
         depth /= depth[used].mean()
     targets = [samples.targets[code] for code in samples.codes[members]]
+    course = samples.course.iloc[members]
 
     means, variances = [], []
     for number, (matrix, place) in enumerate(zip(matrices, places, strict=True)):
@@ -82,7 +86,7 @@ def pooled_dataset(
             means.append(gather(mean, place, len(genes)))
             variances.append(gather(variance, place, len(genes), variances=True))
     values, variance = (parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in (means, variances))
-    controls, pool_depth = np.array([not target for target in targets]), None
+    controls, pool_depth = true_controls(targets, course), None
     if scale == "counts":
         # A cell's total stands in for its depth. What responding genes add to it is taken out pool by pool.
         exposure = np.bincount(pools[used], depth[used])
@@ -98,17 +102,20 @@ def pooled_dataset(
         values, variance, genes = values[:, present], variance[:, present], np.array(genes)[present].tolist()
 
     sizes = np.bincount(pools[used])
+    shared = "perturbation, batch and time" if course["time"].notna().any() else "perturbation and batch"
     notes.append(
-        f"Pooled {count(int(used.sum()), 'cell')} by perturbation and batch, {sizes.min():,} to {sizes.max():,} in a "
+        f"Pooled {count(int(used.sum()), 'cell')} by {shared}, {sizes.min():,} to {sizes.max():,} in a "
         f"pool (median {np.median(sizes):,.0f}); --assay bulk keeps every row a sample."
     )
     log1p = scale == "log" and np.nanmin(values) >= 0 and np.nanmax(values) <= LARGEST_LOG1P
     log = scale in ("log", "logfc") and not log1p
-    levels = own_levels(np.expm1(values) if log1p else values, genes, targets, batches[members], log)
+    told = telling(targets, batches[members], course)
+    levels = own_levels(only(np.expm1(values) if log1p else values, told), genes, targets, batches[members], log)
     conditions = infer_conditions(targets, levels, one_mode=True)
+    conditions = spread_modes(conditions, targets, told, course, notes)
     base = shared_log1p_base(surveys, matrices) if scale == "log" else None
     pooled = Dataset(tuple(genes), values, conditions, tuple(batches[members]), scale, variance)
-    pooled = replace(pooled, log1p_base=base, depth=pool_depth, cells=sizes)
+    pooled = replace(pooled, log1p_base=base, depth=pool_depth, cells=sizes).with_courses(course)
 
     cells = assign_parts(samples.about, samples.codes, pools, controls[pools])
     if not fit_in_memory(cells, len(present)):
@@ -123,6 +130,7 @@ def _batches(samples: Samples, options: ReadOptions, notes: list[str]) -> np.nda
     about = samples.about
     if options.batch is None and not about["batch"].any() and about["replicate"].nunique() > 1:
         control = np.array([not target for target in samples.targets] + [False])[samples.codes]
+        control &= ~samples.course["stimulated"].to_numpy()
         if set(about["replicate"][control]) == set(about["replicate"][samples.codes >= 0]):
             heading = next(filter(None, about["replicate_heading"].dropna()))
             notes.append(f"Batches are from the column '{heading}'; --batch names another, or none.")
@@ -130,11 +138,9 @@ def _batches(samples: Samples, options: ReadOptions, notes: list[str]) -> np.nda
     return batch_names(about["batch"], notes)
 
 
-def _pools(
-    codes: np.ndarray, batches: np.ndarray, files: np.ndarray, used: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _pools(samples: Samples, batches: np.ndarray, files: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's pool, negative if it has none, and one cell of each pool. Pools are numbered file by file."""
-    keys = pd.DataFrame({"file": files, "batch": batches, "code": codes})[used]
-    pools = np.full(len(codes), -1)
-    pools[used] = keys.groupby(list(keys), sort=False).ngroup()
+    keys = samples.course.assign(file=files, batch=batches, code=samples.codes)[used]
+    pools = np.full(len(used), -1)
+    pools[used] = keys.groupby(list(keys), sort=False, dropna=False).ngroup()
     return pools, np.flatnonzero(used)[np.unique(pools[used], return_index=True)[1]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, get_args
@@ -17,6 +17,7 @@ from rids_torch.wording import count, examples
 
 Mode = Literal["knockout", "knockdown", "overexpression"]
 Scale = Literal["counts", "linear", "log", "logfc"]
+STIMULUS = "stimulus"  # the label of something applied whose target genes are not known
 _BETWEEN_POOLS = 0.2  # of a typical pool's variance, the share that more cells would not lower
 
 
@@ -38,6 +39,12 @@ def held(conditions: Sequence[Condition], genes: Sequence[str]) -> np.ndarray:
     for row, condition in enumerate(conditions):
         found[row, [index[gene] for gene, _ in condition if gene in index]] = True
     return found
+
+
+def ever_after(stimulated: np.ndarray, series: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """[samples] true under a stimulus, and from then on in its course."""
+    onset = pd.Series(np.where(stimulated, times, np.inf)).groupby(series).transform("min")
+    return stimulated | (times >= onset.to_numpy())
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +103,7 @@ class Dataset:
             return np.zeros(len(self.conditions), bool)
         if self.times is None:
             return self.stimulated
-        onset = pd.Series(np.where(self.stimulated, self.times, np.inf)).groupby(np.array(self.series)).transform("min")
-        return self.stimulated | (self.times >= onset.to_numpy())
+        return ever_after(self.stimulated, np.array(self.series), self.times)
 
     @property
     def perturbed(self) -> tuple[str, ...]:
@@ -119,6 +125,45 @@ class Dataset:
         relative = (variance / variance.median()).median(axis=1).to_numpy()
         relative = np.nan_to_num(relative, nan=np.fmax.reduce(relative, initial=1.0))
         return 1 / (_BETWEEN_POOLS + (1 - _BETWEEN_POOLS) * relative)
+
+    def _course(self) -> pd.DataFrame:
+        """A row per sample, as ``with_courses`` takes them."""
+        columns = {
+            "series": self.series or "",
+            "time": np.nan if self.times is None else self.times,
+            "stimulated": False if self.stimulated is None else self.stimulated,
+        }
+        return pd.DataFrame(columns, index=range(len(self.conditions)))
+
+    def with_courses(self, course: pd.DataFrame) -> Dataset:
+        """The same samples, with each one's ``series``, ``time`` and whether it is ``stimulated``."""
+        timed, stimulated = course["time"].notna().any(), course["stimulated"].to_numpy(dtype=bool)
+        return replace(
+            self,
+            series=tuple(course["series"]) if timed else None,
+            times=course["time"].to_numpy(dtype=float) if timed else None,
+            stimulated=stimulated if stimulated.any() else None,
+        )
+
+    def _pools(self) -> list[tuple[Any, ...]]:
+        """For each sample, what the cells of one pool share."""
+        course = self._course().fillna({"time": np.inf})
+        return list(zip(self.conditions, self.batches, *(course[name] for name in course), strict=True))
+
+    def as_steady(
+        self, keep: Iterable[bool], batches: Iterable[str] | None = None, conditions: Iterable[Condition] | None = None
+    ) -> Dataset:
+        """The samples to ``keep``, without times and stimuli. New batches and conditions are given for all samples."""
+        kept = np.fromiter(keep, bool)
+        batches = self.batches if batches is None else tuple(batches)
+        conditions = self.conditions if conditions is None else tuple(conditions)
+        parts = self.parts
+        if parts is not None:
+            row_of = {pool: row for row, pool in enumerate(self._pools())}
+            rows = [row_of[pool] for pool in parts._pools()]
+            parts = parts.as_steady(kept[rows], [batches[row] for row in rows], [conditions[row] for row in rows])
+        steady = replace(self, batches=batches, conditions=conditions, series=None, times=None, stimulated=None)
+        return replace(replace(steady, parts=None).select(kept), parts=parts)
 
     def rescaled(self, factor: float) -> Dataset:
         """The same counts, normalised to ``factor`` times the depth."""
@@ -145,9 +190,10 @@ class Dataset:
         rows = np.arange(len(self.conditions))[np.asarray(samples)]
         parts = self.parts
         if parts is not None:
-            kept = {(self.conditions[row], self.batches[row]) for row in rows}
-            parts = parts.select(np.array([pool in kept for pool in zip(parts.conditions, parts.batches, strict=True)]))
-        return replace(
+            pools = self._pools()
+            kept = {pools[row] for row in rows}
+            parts = parts.select(np.array([pool in kept for pool in parts._pools()]))
+        chosen = replace(
             self,
             values=self.values[rows],
             conditions=tuple(self.conditions[row] for row in rows),
@@ -157,14 +203,14 @@ class Dataset:
             cells=None if self.cells is None else self.cells[rows],
             parts=parts,
             guides=self.guides and tuple(self.guides[row] for row in rows),
-            series=self.series and tuple(self.series[row] for row in rows),
-            times=None if self.times is None else self.times[rows],
-            stimulated=None if self.stimulated is None else self.stimulated[rows],
         )
+        if self.times is None and self.stimulated is None:
+            return chosen
+        return chosen.with_courses(self._course().iloc[rows])
 
     @staticmethod
     def concatenate(parts: Sequence[Dataset]) -> Dataset:
-        """The samples of all parts. A gene that a part lacks is missing there."""
+        """The samples of all parts. A gene that a part lacks is missing there, and no series spans two parts."""
         if len(scales := {part.scale for part in parts}) > 1:
             raise InputError(f"the parts are on different scales ({', '.join(sorted(scales))}); give one --scale")
         genes = tuple(dict.fromkeys(gene for part in parts for gene in part.genes))
@@ -179,7 +225,7 @@ class Dataset:
         values = stack([part.values for part in parts])
         finer = [part.parts for part in parts if part.parts]
         all_have_variance = all(part.variance is not None for part in parts)
-        return Dataset(
+        joined = Dataset(
             genes,
             values,
             tuple(condition for part in parts for condition in part.conditions),
@@ -193,6 +239,7 @@ class Dataset:
             parts=Dataset.concatenate(finer) if len(finer) == len(parts) else None,
             guides=tuple(guide for part in parts for guide in part.guides or ()) or None,
         )
+        return joined.with_courses(_courses_apart([part._course() for part in parts]))
 
     def summary(self) -> str:
         """What was understood, as a few lines of text."""
@@ -205,7 +252,26 @@ class Dataset:
             f"{count(len(distinct), 'perturbation')} of {count(len(self.perturbed), 'gene')}"
             + (f": {by_kind}" if distinct else ""),
         ]
+        if self.times is not None:
+            courses, times = len(set(self.series or ()) - {""}), self.times[self.timed]
+            span = f"at times from {times.min():g} to {times.max():g}"
+            lines.append(f"{count(courses, 'time course')} of {count(len(times), 'sample')} in all, {span}")
+        if self.stimulated is not None:
+            after = int((self.disturbed & ~self.stimulated).sum())
+            under = f"{count(int(self.stimulated.sum()), 'sample')} under a stimulus"
+            lines.append(under + (f", and {after:,} after one" if after else ""))
         if unmeasured := self.unmeasured:
             lines.append(f"{count(len(unmeasured), 'perturbed gene')} not measured: {examples(unmeasured)}")
         lines.append(f"scale: {self.scale}" + (", normalised for depth" if self.scale == "counts" else ""))
         return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
+
+
+def _courses_apart(courses: list[pd.DataFrame]) -> pd.DataFrame:
+    """The rows of all parts. If two share the name of a series, every series gets its part's number before it."""
+    names = [name for course in courses for name in set(course["series"]) if name]
+    if len(set(names)) < len(names):
+        courses = [
+            course.assign(series=[name and f"{number}:{name}" for name in course["series"]])
+            for number, course in enumerate(courses, 1)
+        ]
+    return pd.concat(courses, ignore_index=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shlex
 import string
 from collections.abc import Iterable
 from dataclasses import replace
@@ -12,24 +13,21 @@ import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.formats import headings
-from rids_torch.formats.numbers import is_missing
 from rids_torch.formats.options import ReadOptions
 from rids_torch.formats.table import Table, TableSource, read_table
+from rids_torch.study.dream import chip_annotations, is_chip_features
 from rids_torch.study.labels import is_control
 from rids_torch.wording import count, examples
-
-_CHIP_BATCH = ("experiment", "perturbations", "perturbationlevels", "treatment")
-_CHIP_MODES = {"deletedgenes": "knockout", "overexpressedgenes": "overexpression"}
 
 
 def read_design(source: TableSource, options: ReadOptions) -> Table:
     """A design table. It has no header if its first row holds no known heading and resembles the rest."""
 
     def has_header(rows: list[list[str]]) -> bool:
-        named = [headings.key(name) for name in (options.column, options.batch) if name]
+        named = [headings.key(name) for name in (options.column, options.batch, options.time) if name]
         stems = [row[0].rstrip(string.digits) for row in rows]
         like_data = any(map(is_control, rows[0])) or stems[0] in stems[1:]
-        return bool(headings.find(rows[0], [*headings.KNOWN, *named])) or not like_data
+        return bool(headings.find(rows[0], [*headings.KNOWN, *headings.SERIES, *named])) or not like_data
 
     own_options = replace(options, sheet=None, genes_in=None)  # these two describe the expression file
     table = read_table(source, own_options, what="design", is_entry=is_control, has_header=has_header)
@@ -38,8 +36,9 @@ def read_design(source: TableSource, options: ReadOptions) -> Table:
     return table
 
 
-def is_chip_features(table: Table) -> bool:
-    return {*_CHIP_MODES, "time"} <= set(map(headings.key, table.header))
+def control_label(options: ReadOptions) -> str:
+    """A label that is read as a control."""
+    return options.control or "control"
 
 
 def holds_control(labels: np.ndarray | list[str], options: ReadOptions) -> bool:
@@ -74,7 +73,7 @@ def label_column(table: Table, options: ReadOptions) -> int | None:
 
 
 def read_annotations(table: Table, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    """A row per row of the table, with those of label, mode, batch, replicate and guide that it has, as text."""
+    """A row per row of the table, with those of label, mode, batch, replicate, guide, series and time that it has."""
     if is_chip_features(table):
         return _chip_features(table, options)
     places = {
@@ -86,6 +85,7 @@ def read_annotations(table: Table, options: ReadOptions, notes: list[str]) -> pd
     places["guide"] = next(iter(headings.find(table.header, headings.GUIDE)), None)
     if options.batch is not None:
         places["batch"], places["replicate"] = _batch_column(table, options.batch), None
+    places |= _course_columns(table, options)
     heading = "" if places["label"] is None else table.header[places["label"]]
     if options.column is None and headings.key(heading) not in ("", "perturbation"):
         notes.append(f"Labels are from the column '{heading}'; --column names another.")
@@ -96,11 +96,27 @@ def read_annotations(table: Table, options: ReadOptions, notes: list[str]) -> pd
     return pd.DataFrame(columns, index=range(len(table)), dtype=object)
 
 
+def _course_columns(table: Table, options: ReadOptions) -> dict[str, int | None]:
+    """Times count beside a column of series, or where --time names them. A file without that column is steady."""
+    series = next(iter(headings.find(table.header, headings.SERIES)), None)
+    if options.time is not None:
+        times = headings.named(table.header, options.time)
+    else:
+        times = [] if series is None else headings.find(table.header, headings.TIME)
+    if not times:
+        return {}
+    repeat = next(iter(headings.find(table.header, headings.REPEAT)), None) if series is None else None
+    return {"series": series, "time": times[0], "repeat": repeat}
+
+
 def note_unused(table: Table, used: Iterable[int | None], notes: list[str]) -> None:
     """Name the annotations that play no part, since a time or a cell type may matter to the user."""
     taken = {*used, *headings.find(table.header, headings.SAMPLE)}
     if spare := [heading for place, heading in enumerate(table.header) if heading and place not in taken]:
         notes.append(f"Columns of {table.name} that are not used: {examples(spare)}.")
+    if like_time := headings.find(spare, headings.LIKE_TIME):
+        heading = spare[like_time[0]]
+        notes.append(f"The column '{heading}' looks like a time; --time {shlex.quote(heading)} reads time courses.")
 
 
 def _batch_column(table: Table, batch: str) -> int | None:
@@ -110,24 +126,7 @@ def _batch_column(table: Table, batch: str) -> int | None:
 
 
 def _chip_features(table: Table, options: ReadOptions) -> pd.DataFrame:
-    """Chips that share experiment, drug, dose and treatment form a batch. A chip with a time is no steady state."""
-    cells = {
-        headings.key(heading): table.text(place, lambda text: "" if is_missing(text) else text)
-        for place, heading in enumerate(table.header)
-    }
-    targets = [
-        [(gene, mode) for name, mode in _CHIP_MODES.items() for gene in re.findall(r"[^,;\s]+", cells[name][row])]
-        for row in range(len(table))
-    ]
-    batches = ["/".join(filter(None, row)) for row in zip(*(cells[n] for n in _CHIP_BATCH if n in cells), strict=True)]
-    frame = pd.DataFrame(
-        {
-            "label": ["+".join(gene for gene, _ in chip) or options.control or "control" for chip in targets],
-            "mode": ["+".join(mode for _, mode in chip) for chip in targets],
-            "batch": batches or "",
-            "timed": cells["time"] != "",
-        }
-    )
+    frame = chip_annotations(table, control_label(options))
     if options.batch is not None:
         column = _batch_column(table, options.batch)
         frame["batch"] = "" if column is None else table.text(column)

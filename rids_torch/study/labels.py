@@ -9,7 +9,7 @@ from rids_torch.errors import InputError
 from rids_torch.formats.headings import key
 from rids_torch.formats.names import gene_name, is_date, tidy
 from rids_torch.formats.numbers import is_missing
-from rids_torch.study.dataset import Mode
+from rids_torch.study.dataset import STIMULUS, Mode
 from rids_torch.study.names import NameIndex
 
 Target = tuple[str, Mode | None]
@@ -29,6 +29,11 @@ _CONTROL = re.compile(
     r"|untreated|mock|(?:wt|nt)(?!\d|(?-i:[GR])))(?:[-_.: ]?(?:rep|sg|g|r)?\d++)*\.?",
     re.IGNORECASE,
 )
+# The word, perhaps numbered, with what joins it to the rest of a label.
+_STIMULUS = re.compile(
+    rf"(?:^|\s*[+,;|&/_ ]\s*)({STIMULUS}(?:[-_.: ]?(?:rep|r)?\d++)*)(?=$|[\s+,;|&/_])", re.IGNORECASE
+)
+_NO_STIMULUS = re.compile(rf"(?:no|non|pre|without)[-_ ]{STIMULUS}", re.IGNORECASE)
 _JOINERS = re.compile(r"(\s*[+,;|&/]\s*)")
 _WORDS = re.compile(r"([_\s]+)")
 _GENOTYPE = re.compile(r"\s*\(?([-+−])/[-−]\)?")
@@ -65,8 +70,13 @@ class LabelParser:
         self._known = NameIndex(names | alone)
 
     def parse(self, label: str) -> tuple[Target, ...] | None:
-        """The perturbed genes: none for a control, and None for a label that is missing or names nothing."""
+        """The perturbed genes: none for a control or a stimulus alone, and None for a label that names nothing."""
         label = gene_name(tidy(label))
+        if self.is_stimulus(label):
+            label = _STIMULUS.sub("", label).strip("+,;|&/_ ")
+            if not label:
+                return ()
+        label = _NO_STIMULUS.sub("control", label)
         if self._controls and label.casefold() in self._controls:
             return ()
         if label not in self._genes.names:
@@ -81,6 +91,13 @@ class LabelParser:
         if not parts or None in parts:
             return None
         return tuple(dict(target for part in parts for target in part or ()).items())
+
+    def is_stimulus(self, label: str) -> bool:
+        """Whether a label holds the word stimulus, and no measured gene has that name."""
+        found = _STIMULUS.search(label)
+        if found is None or _NO_STIMULUS.search(label):
+            return False
+        return not {label, found[1]} & self._genes.names
 
     def _is_padding(self, part: list[Target] | None) -> bool:
         if not part:
@@ -191,7 +208,10 @@ def split_label(label: str, genes: Iterable[str]) -> tuple[str, ...]:
 
 def parse_label(label: str, genes: Iterable[str]) -> tuple[Target, ...]:
     """As ``split_label``, with the mode of each gene where the label gives one, as in ``G1_KD``."""
-    targets = LabelParser(genes).parse(label)
+    parser = LabelParser(genes)
+    if parser.is_stimulus(label):
+        raise InputError(f"the label {label!r} holds a stimulus, whose targets are not known; name genes only")
+    targets = parser.parse(label)
     if targets is None:
         raise InputError(f"the label {label!r} names no gene; write it like G1, G1+G7 or control")
     return targets

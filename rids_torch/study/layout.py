@@ -46,7 +46,7 @@ def _is_value(cell: str) -> bool:
 
 def _roles(options: ReadOptions) -> list[str]:
     """The headings of the annotations that are used."""
-    named = [headings.key(name) for name in (options.column, options.batch) if name]
+    named = [headings.key(name) for name in (options.column, options.batch, options.time) if name]
     return [*named, *headings.LABEL, *headings.MODE, *headings.BATCH]
 
 
@@ -63,6 +63,8 @@ def _genes_in(table: Table, text: list[int], design: Table | None, options: Read
         return "rows" if _design_names_columns(table, text, across, design) else "columns"
     if axis := _genes_in_by_labels(table, text, across, options, corner_annotates=bool(annotations)):
         return axis
+    if options.label is not None:
+        return "rows" if headings.key(table.header[0]) in headings.GENE else "columns"
     raise InputError(
         f"{table.name}: cannot tell whether the genes are {examples(across, 3)} or {examples(first, 3)}; "
         "give --genes-in columns or --genes-in rows, and --control or --design if no label marks a control"

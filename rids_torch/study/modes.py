@@ -69,6 +69,8 @@ def own_levels(
     batches = np.unique(batches, return_inverse=True)[1]
     for gene in sorted(perturbing.keys() & columns.keys()):
         level = values[:, columns[gene]]
+        if np.isnan(level).all():
+            continue
         if log:
             centred = level - np.nanmedian(level)
             level = np.exp2(centred.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO))

@@ -17,7 +17,8 @@ from rids_torch.formats.table import Table, TableSource
 from rids_torch.study.bulk import bulk_dataset
 from rids_torch.study.cells import are_cells, pooled_dataset
 from rids_torch.study.dataset import Dataset, Mode, Scale
-from rids_torch.study.design import read_design
+from rids_torch.study.design import control_label, read_design
+from rids_torch.study.dream import labelled_courses, labelled_steady_states
 from rids_torch.study.genes import align_genes, gene_names
 from rids_torch.study.labels import is_control
 from rids_torch.study.layout import table_matrix
@@ -33,6 +34,8 @@ def read(
     column: str | None = None,
     control: str | None = None,
     batch: str | None = None,
+    time: str | None = None,
+    label: str | None = None,
     layer: str | None = None,
     scale: Scale | None = None,
     mode: Mode | None = None,
@@ -59,6 +62,8 @@ def read(
         column=column,
         control=control,
         batch=batch,
+        time=time,
+        label=label,
         layer=layer,
         scale=scale,
         mode=mode,
@@ -99,10 +104,15 @@ def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) 
     notes: list[str] = []
     table = None if design is None else read_design(design, options)
     with ExitStack() as files:
-        matrices = [_matrix(source, table, options, notes, files) for source in sources]
+        opened = [open_source(source, options, notes, files, is_entry=is_control) for source in sources]
+        opened, designed = _with_dream_labels(opened, table, options)
+        matrices = [
+            part if isinstance(part, Matrix) else table_matrix(part, table if by_design else None, options, notes)
+            for part, by_design in zip(opened, designed, strict=True)
+        ]
         if options.layer is not None and not any(matrix.annotated for matrix in matrices):
             raise InputError(f"--layer is for AnnData, and {matrices[0].name} is a table; leave it out")
-        about = describe_samples(matrices, table, options, notes)
+        about = describe_samples(matrices, table, designed, options, notes)
         labels = list(about["label"].unique())
         names = [gene_names(matrix, labels, options, notes) for matrix in matrices]
         genes, places = align_genes(names, [matrix.name for matrix in matrices], notes)
@@ -118,24 +128,39 @@ def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) 
     return replace(dataset, notes=tuple(dict.fromkeys([*notes, *_findings(dataset)])))
 
 
-def _matrix(source: Any, design: Table | None, options: ReadOptions, notes: list[str], files: ExitStack) -> Matrix:
-    opened = open_source(source, options, notes, files, is_entry=is_control)
-    return opened if isinstance(opened, Matrix) else table_matrix(opened, design, options, notes)
+def _with_dream_labels(
+    parts: list[Matrix | Table], design: Table | None, options: ReadOptions
+) -> tuple[list[Matrix | Table], list[bool]]:
+    """The parts, with labels for DREAM's files, and whether the design describes each.
+
+    DREAM's courses describe themselves, unless the design could be meant for nothing else.
+    """
+    control = control_label(options)
+    courses = [labelled_courses(part, control) if isinstance(part, Table) else None for part in parts]
+    if design is not None and all(course is not None for course in courses):
+        return parts, [True] * len(parts)
+    labelled: list[Matrix | Table] = []
+    for part, plain in zip(parts, courses, strict=True):
+        if plain is None and design is None and isinstance(part, Table):
+            plain = labelled_steady_states(part, control)
+        labelled.append(part if plain is None else plain)
+    return labelled, [design is not None and course is None for course in courses]
 
 
 def _findings(dataset: Dataset) -> list[str]:
     """What is allowed, but worth knowing before a fit."""
     values, controls, notes = dataset.values, dataset.controls, []
+    batches = np.array(dataset.batches)
     if missing := int(np.isnan(values).sum()):
         notes.append(f"Missing or infinite: {count(missing, 'value')} of {values.size:,}.")
     if len(values) > 1 and (constant := np.fmax.reduce(values) == np.fmin.reduce(values)).any():
         names = np.array(dataset.genes)[constant]
         notes.append(f"The same in every sample: {count(len(names), 'gene')} ({examples(names)}).")
-    if controls.all():
+    if controls.all() and not dataset.timed.any():
         notes.append("No sample perturbs a gene; if some do, name the column of labels with --column.")
-    elif not controls.any():
+    elif not controls.any() and (dataset.perturbed or not dataset.disturbed.all()):
         notes.append("No sample is a control; if some are, name their label with --control.")
-    elif lacking := sorted(set(dataset.batches) - set(np.array(dataset.batches)[controls])):
+    elif lacking := sorted(set(batches[~dataset.disturbed]) - set(batches[controls])):
         notes.append(f"No control in {count(len(lacking), 'batch')}: {examples(lacking)}.")
     if dataset.perturbed and dataset.unmeasured == dataset.perturbed:
         notes.append(

@@ -14,7 +14,8 @@ from rids_torch.formats.matrix import Matrix
 from rids_torch.formats.numbers import is_missing
 from rids_torch.formats.options import ReadOptions
 from rids_torch.formats.table import Table
-from rids_torch.study.dataset import Mode
+from rids_torch.study.courses import CONTROL_COURSE, read_courses
+from rids_torch.study.dataset import STIMULUS, Mode
 from rids_torch.study.design import holds_control, join_design, note_unused, read_annotations
 from rids_torch.study.labels import MODES, LabelParser, Target, is_control
 from rids_torch.wording import count, examples
@@ -31,56 +32,94 @@ class Samples:
         targets: the distinct perturbations.
         codes: [samples] a position in ``targets``, or −1 for a sample that is left out.
         about: a row per sample, with its ``file``, ``name``, ``label`` and ``batch``.
+        course: a row per sample, with its ``series``, ``time`` and whether it is ``stimulated``.
     """
 
     targets: list[tuple[Target, ...]]
     codes: np.ndarray
     about: pd.DataFrame
+    course: pd.DataFrame
 
 
 def describe_samples(
-    matrices: list[Matrix], design: Table | None, options: ReadOptions, notes: list[str]
+    matrices: list[Matrix], design: Table | None, designed: list[bool], options: ReadOptions, notes: list[str]
 ) -> pd.DataFrame:
-    """A row per sample. A design overrides the annotations that come with the values."""
+    """A row per sample. For the files that are ``designed``, the design overrides the annotations that they have."""
     frames = []
     for number, matrix in enumerate(matrices):
-        table = matrix.about_samples
-        if design is None:
-            frame = read_annotations(table, options, notes)
-            if "label" not in frame and _named_by_labels(matrix, options):
-                frame["label"] = matrix.samples
-            if "label" not in frame:
-                there = f"its annotations are {examples(table.header, 12)}" if any(table.header) else "it has none"
-                raise InputError(
-                    f"{matrix.name} does not say what was perturbed: add a column 'perturbation', give --design, "
-                    f"or name a column of labels with --column ({there})"
-                )
+        if designed[number]:
+            frame = _annotations_beside_design(matrix.about_samples, options, notes)
         else:
-            frame = _annotations_beside_design(table, options, notes)
-        frames.append(frame.assign(file=number, name=matrix.samples))
-    about = pd.concat(frames, ignore_index=True)
+            frame = _own_annotations(matrix, options, notes)
+        frames.append(frame.assign(file=number, name=matrix.samples, has_series="series" in frame))
+    about = _with_series_apart(pd.concat(frames, ignore_index=True))
     if design is not None:
-        batch_is_settled = options.batch and "batch" in about and not headings.named(design.header, options.batch)
-        design_options = replace(options, batch="none") if batch_is_settled else options
-        joined = join_design(design, about["name"].to_numpy(), design_options, notes)
-        about = about.assign(**{name: joined[name] for name in joined})
+        rows = np.array(designed)[about["file"]]
+        about = pd.concat([_with_design(about[rows], design, options, notes), about[~rows]]).sort_index()
+    if options.time is not None and "time" not in about:
+        table = matrices[0].about_samples if design is None else design
+        headings.require(table.header, options.time, "--time", table.name)
     if (options.batch or "").casefold() == "file" and "batch" not in about:
         about["batch"] = np.array([f"{n + 1}:{matrix.name}" for n, matrix in enumerate(matrices)])[about["file"]]
-    for name in ("mode", "batch", "replicate"):
+    for name in ("mode", "batch", "replicate", "series", "time", "repeat"):
         about[name] = about[name].where(about[name].notna(), "") if name in about else ""
+    for name in ("has_series", "stimulated", "chip"):
+        about[name] = about[name].eq(True) if name in about else False
     return about
 
 
+def _own_annotations(matrix: Matrix, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    table = matrix.about_samples
+    frame = read_annotations(table, options, notes)
+    if "label" in frame:
+        return frame
+    if _named_by_labels(matrix, options):
+        return frame.assign(label=matrix.samples)
+    if options.label is not None:
+        notes.append(f"Every sample of {matrix.name} is labelled '{options.label}'.")
+        return frame.assign(label=options.label)
+    there = f"its annotations are {examples(table.header, 12)}" if any(table.header) else "it has none"
+    raise InputError(
+        f"{matrix.name} does not say what was perturbed: add a column 'perturbation', give --design, "
+        f"or name a column of labels with --column ({there}); "
+        f"if every sample had a treatment whose target genes are not known, give --label {STIMULUS}"
+    )
+
+
+def _with_series_apart(about: pd.DataFrame) -> pd.DataFrame:
+    """A name that several files give to a series gets each file's number before it."""
+    if "series" not in about:
+        return about
+    series = about["series"].fillna("")
+    shared = about["file"].groupby(series).transform("nunique") > 1
+    numbered = (about["file"] + 1).astype(str) + ":" + series.astype(str)
+    blank = series.isin([name for name in series.unique() if is_missing(name)])
+    return about.assign(series=series.mask(shared & ~blank, numbered))
+
+
+def _with_design(about: pd.DataFrame, design: Table, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    batch_is_settled = options.batch and "batch" in about and not headings.named(design.header, options.batch)
+    design_options = replace(options, batch="none") if batch_is_settled else options
+    joined = join_design(design, about["name"].to_numpy(), design_options, notes).set_axis(about.index)
+    if "series" in joined:
+        joined["has_series"] = True
+    return about.assign(**{name: joined[name] for name in joined})
+
+
 def _annotations_beside_design(table: Table, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    """The modes and batches that come with the values. The labels are the design's to give."""
+    """The modes, batches and times that come with the values. The labels are the design's to give."""
     wanted = [*headings.MODE, *headings.BATCH, *headings.CELL_BATCH, headings.key(options.batch or "batch")]
+    if options.time is not None:
+        wanted += [headings.key(options.time), *headings.SERIES, *headings.REPEAT]
+    elif headings.find(table.header, headings.SERIES) and headings.find(table.header, headings.TIME):
+        wanted += [*headings.SERIES, *headings.TIME]
     places = headings.find(table.header, wanted)
     note_unused(table, places, notes)
     table = replace(table, header=[table.header[place] for place in places], body=table.body.iloc[:, places])
     batch = options.batch
     if batch and not headings.named(table.header, batch):
         batch = "none"  # the named column may yet be in the design
-    return read_annotations(table, ReadOptions(batch=batch), [])
+    return read_annotations(table, ReadOptions(batch=batch, time=options.time), [])
 
 
 def _named_by_labels(matrix: Matrix, options: ReadOptions) -> bool:
@@ -88,7 +127,7 @@ def _named_by_labels(matrix: Matrix, options: ReadOptions) -> bool:
     parser, genes = LabelParser(matrix.genes), set(matrix.genes)
     names = [name for name in matrix.samples[:_NAMES_TRIED] if not name.isdigit()]
     some = {gene for name in names for gene, _ in parser.parse(name) or ()}
-    return holds_control(matrix.samples, options) or bool(some & genes)
+    return holds_control(matrix.samples, options) or bool(some & genes) or any(map(parser.is_stimulus, names))
 
 
 def interpret_samples(about: pd.DataFrame, genes: list[str], options: ReadOptions, notes: list[str]) -> Samples:
@@ -99,6 +138,9 @@ def interpret_samples(about: pd.DataFrame, genes: list[str], options: ReadOption
             f"--control {options.control}: no sample has that label; the labels are {examples(labels, 12)}"
         )
     parser = LabelParser(genes, labels, options.control)
+    if options.control is not None and parser.is_stimulus(options.control):
+        raise InputError(f"--control {options.control}: a stimulus is never a control; relabel those samples")
+    stimuli = [label for label in labels if parser.is_stimulus(label)]
     pairs = about.groupby(["label", "mode"], sort=False).ngroup().to_numpy()
     places: dict[tuple[Target, ...], int] = {}
     codes, controls, reworded = [], [], []
@@ -109,9 +151,9 @@ def interpret_samples(about: pd.DataFrame, genes: list[str], options: ReadOption
         targets = _with_modes(parsed, label, modes, options.mode)
         codes.append(places.setdefault(targets, len(places)))
         names = [gene for gene, _ in parsed]
-        if not parsed:
+        if not parsed and label not in stimuli:
             controls.append(label)
-        elif _plain_reading(label) != set(names):
+        elif parsed and _plain_reading(label) - {STIMULUS} != set(names) - {STIMULUS}:
             reworded.append(f"{label} → {'+'.join(names)}")
     found = np.array(codes)[pairs]
     if (unlabelled := found < 0).all():
@@ -121,18 +163,34 @@ def interpret_samples(about: pd.DataFrame, genes: list[str], options: ReadOption
             f"Left out {count(int(unlabelled.sum()), 'sample')} whose label is missing or names nothing "
             f"({examples(about['label'][unlabelled])}); if these are controls, give --control."
         )
-    if "timed" in about and (timed := about["timed"].to_numpy(dtype=bool)).any():
-        if timed.all():
-            raise InputError("every chip has a Time, so none is a steady state; set Time to NA for those that are")
-        found[timed] = -1
-        notes.append(
-            f"Kept the {(~timed).sum()} steady-state chips (Time = NA) and left out {timed.sum()} with a time."
-        )
     if set(map(str.casefold, controls)) - {"control"} and options.control is None:
         notes.append(f"Controls are labelled {examples(controls)}; --control names another label.")
     if reworded:
         notes.append(f"Labels read as: {examples(reworded)}.")
-    return Samples(list(places), found, about)
+    stimulated = about["label"].isin(stimuli) | about["stimulated"]
+    return Samples(list(places), found, about, _course(about, list(places), found, stimulated, options, notes))
+
+
+def _course(
+    about: pd.DataFrame,
+    targets: list[tuple[Target, ...]],
+    codes: np.ndarray,
+    stimulated: pd.Series,
+    options: ReadOptions,
+    notes: list[str],
+) -> pd.DataFrame:
+    series, times = np.full(len(about), "", dtype=object), np.full(len(about), np.nan)
+    if options.time is not None or about["has_series"].any():
+        used = codes >= 0
+        names = np.array([[_name(target, stimulus) for stimulus in (False, True)] for target in targets], dtype=object)
+        perturbations = names[codes[used], stimulated.to_numpy(dtype=int)[used]]
+        series[used], times[used] = read_courses(about[used], perturbations, options, notes)
+    return pd.DataFrame({"series": series, "time": times, "stimulated": stimulated})
+
+
+def _name(targets: tuple[Target, ...], stimulated: bool) -> str:
+    words = [f"{gene} {mode}" if mode else gene for gene, mode in targets]
+    return "+".join(words + [STIMULUS] * stimulated) or CONTROL_COURSE
 
 
 def _plain_reading(label: str) -> set[str]:

@@ -187,6 +187,8 @@ def test_chip_features(write):
         "chips.tsv",
     )
     data = read(write("G1\tG2\tG3\n1.5\t2\t3\n0\t0\t9\n1\t2\t3\n0\t2\t3\n"), design=design)
+    assert data.timed.tolist() == [False, False, False, True]
+    data = data.select(~data.timed)
     assert data.conditions == ((), (("G1", "knockout"), ("G2", "knockout"), ("G3", "overexpression")), ())
     assert data.batches == ("1", "1", "1/P1/0.5")
     assert "Time = NA" in data.summary()

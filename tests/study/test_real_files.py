@@ -19,6 +19,8 @@ def modes(data):
 def test_dream5(real_data, network, shape, scale, regulators, edges):
     stem = f"{real_data}/dream5/net{network}"
     data = read(f"{stem}_expression_data.tsv.gz", design=f"{stem}_chip_features.tsv")
+    assert len(data.conditions) == (536 if network == 4 else 805)
+    data = data.select(~data.timed)
     assert (data.values.shape, data.scale, data.unmeasured) == (shape, scale, ())
     assert len(read_regulators(f"{stem}_transcription_factors.tsv", data)[0]) == regulators
     assert read_gold(f"{stem}_gold_standard.tsv.gz")["edge"].sum() == edges

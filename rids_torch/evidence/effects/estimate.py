@@ -13,6 +13,7 @@ from rids_torch.evidence.effects.models import Model, count_model, normal_model
 from rids_torch.evidence.effects.source import against_zero, leans, noise_source, observations
 from rids_torch.evidence.robust import mean, quantile
 from rids_torch.study.dataset import Condition, Dataset
+from rids_torch.study.snapshots import snapshots
 
 _QUARTILE = 0.3186  # of |z|, for a standard normal z
 _HALF_TRUSTED = 20  # genes, at which a comparison's own roughness counts half
@@ -57,6 +58,8 @@ class Effects:
 
 
 def estimate_effects(data: Dataset) -> Effects:
+    """A row for each distinct gene perturbation. Time courses and stimuli take part as ``snapshots`` says."""
+    data = snapshots(data)
     samples, source = noise_source(data)
     observed = observations(samples, source)
     model = (count_model if samples.scale == "counts" else normal_model)(samples, observed, source)
