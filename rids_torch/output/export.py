@@ -37,6 +37,11 @@ def confidence(run: Run) -> tuple[float, int | None]:
     return fdr, int((qvalues <= fdr).sum())
 
 
+def has_probabilities(edges: pd.DataFrame) -> bool:
+    """Only the judge gives them. Other methods leave the column empty, and runs of format 1 lack it."""
+    return "probability" in edges and not (len(edges) and edges["probability"].isna().all())
+
+
 def _default_top(run: Run) -> int:
     _, confident = confidence(run)
     genes = len(run.model.genes)
@@ -53,6 +58,8 @@ def best_edges(run: Run, top: int | None = None) -> pd.DataFrame:
     elif not isinstance(top, int | np.integer) or top < 1:
         raise InputError(f"top must be a whole number of 1 or more, not {top!r}")
     edges = run.edges.iloc[:top].reset_index(drop=True)
+    if not has_probabilities(run.edges):
+        edges = edges.drop(columns="probability", errors="ignore")
     return edges.assign(sign=np.where(edges["weight"] < 0, -1, 1), rank=np.arange(1, len(edges) + 1))
 
 
@@ -120,7 +127,8 @@ def to_anndata(run: Run, adata: Any, top: int | None) -> Any:
     places = _places(genes.index, adata.var)
     source, target = (places[edges[end]].to_numpy() for end in ("source", "target"))
     inside = (source >= 0) & (target >= 0)
-    for name in ("weight", "score"):
+    adata.varp.pop("rids_probability", None)  # that of another result must not pass for this one's
+    for name in edges.columns.intersection(["weight", "score", "probability"]):
         entries = edges[name].to_numpy()[inside], (source[inside], target[inside])
         adata.varp[f"rids_{name}"] = sparse.csr_matrix(entries, shape=(adata.n_vars, adata.n_vars))
     found = places.to_numpy() >= 0

@@ -1,5 +1,6 @@
 import sys
 from dataclasses import replace
+from pathlib import Path
 from xml.etree import ElementTree
 
 import anndata
@@ -41,7 +42,7 @@ def by_pair(edges, column):
 def test_networkx_has_every_gene_and_the_top_edges(result):
     graph, top = result.to_networkx(top=30), result.edges.head(30)
     assert graph.is_directed() and tuple(graph) == result.genes
-    for column in ("weight", "score", "qvalue"):
+    for column in ("weight", "score", "qvalue", "probability"):
         assert nx.get_edge_attributes(graph, column) == by_pair(top, column)
     assert nx.get_edge_attributes(graph, "sign") == {pair: np.sign(w) for pair, w in by_pair(top, "weight").items()}
     assert nx.get_node_attributes(graph, "targets") == dict(graph.out_degree)
@@ -73,6 +74,7 @@ def test_graphml_reads_back_with_types_that_cytoscape_knows(result, tmp_path):
     assert nx.get_edge_attributes(graph, "weight") == by_pair(top, "weight")
     assert all((edge["interaction"] == "represses") == (edge["weight"] < 0) for *_, edge in graph.edges(data=True))
     keys = ElementTree.parse(tmp_path / "net.graphml").findall("{*}key[@for='edge']")
+    assert nx.get_edge_attributes(graph, "probability") == by_pair(top, "probability")
     types = {key.get("attr.name"): key.get("attr.type") for key in keys}
     assert types.items() >= {"sign": "long", "weight": "double", "score": "double", "qvalue": "double"}.items()
 
@@ -101,6 +103,7 @@ def test_a_new_anndata_holds_every_gene_and_survives_a_file(partly_measured, tmp
     assert adata.var_names[~adata.var["rids_measured"]].tolist() == ["G1"]
     assert stored(adata, "rids_weight", adata.var_names) == by_pair(top, "weight")
     assert stored(adata, "rids_score", adata.var_names) == by_pair(top, "score")
+    assert stored(adata, "rids_probability", adata.var_names) == by_pair(top, "probability")
     assert by_pair(adata.uns["rids"]["edges"], "qvalue") == by_pair(top, "qvalue")
 
 
@@ -147,3 +150,12 @@ def test_a_run_without_edges_exports(fit_small, tmp_path):
     result.to_anndata().write_h5ad(tmp_path / "net.h5ad")
     assert len(result.to_networkx()) == 12 and not len(nx.read_graphml(tmp_path / "net.graphml"))
     assert anndata.read_h5ad(tmp_path / "net.h5ad").varp["rids_weight"].nnz == 0
+
+
+def test_a_result_without_probabilities_exports_none_and_leaves_none_of_another(result, fit_small, tmp_path):
+    for other in (fit_small(preset="paper"), rt.load(Path(__file__).parents[1] / "fixtures" / "format-1")):
+        other.to_graphml(tmp_path / "net.graphml")
+        assert "probability" not in (tmp_path / "net.graphml").read_text()
+        assert not nx.get_edge_attributes(other.to_networkx(), "probability")
+        adata = other.to_anndata(result.to_anndata())
+        assert set(adata.varp) == {"rids_weight", "rids_score"} and "probability" not in adata.uns["rids"]["edges"]

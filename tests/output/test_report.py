@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,28 @@ def test_the_page_holds_the_ranking_and_the_accuracy(run, tmp_path):
     assert data["tables"]["accuracy"]["recall"] == pytest.approx(run.tables["accuracy"]["recall"].tolist(), rel=5e-4)
 
 
+def test_the_page_holds_each_edges_evidence(run, tmp_path):
+    data, evidence = embedded(rt.Result(run), tmp_path), rt.Result(run).evidence
+    assert [[*data["genes"], ""][gene] for gene in data["edges"]["between"]] == evidence["between"].tolist()
+    for name in ("probability", "response", "regression", "between_probability"):
+        np.testing.assert_allclose(np.array(data["edges"][name], float), evidence[name], rtol=5e-3)
+
+
+def test_a_page_without_evidence_says_so_and_has_no_probabilities(run, fit_small, small_study, tmp_path):
+    revised = rt.Result(run).with_network(run.model.network, small_study / "expression.tsv")
+    for result in (revised, fit_small(preset="paper"), rt.load(Path(__file__).parents[1] / "fixtures" / "format-1")):
+        assert not {"probability", "regression"} & set(embedded(result, tmp_path)["edges"])
+        assert "does not keep the evidence" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("unusual", [[], ["the noise is higher"]])
+def test_what_is_unusual_is_said_beside_the_probabilities(run, tmp_path, unusual):
+    run.info["estimates"]["unusual"] = unusual
+    embedded(rt.Result(run), tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert ('id="unusual"' in page) == ("the noise is higher than in any" in page) == bool(unusual)
+
+
 def test_a_run_always_gives_the_same_single_file(run, tmp_path):
     rt.Result(run).report(tmp_path / "report.html")
     first = (tmp_path / "report.html").read_bytes()
@@ -58,11 +81,14 @@ def test_an_unwritable_path_is_named(run, tmp_path):
 def test_a_long_ranking_is_cut_but_every_gene_keeps_its_best_edges(run):
     genes = tuple(f"g{number}" for number in range(400))
     edges = pd.MultiIndex.from_product([genes, genes], names=["source", "target"]).to_frame(index=False)
-    long = replace(run, model=replace(run.model, genes=genes), edges=edges.assign(weight=1.0, score=1.0, qvalue=0.5))
+    edges = edges.assign(weight=1.0, score=1.0, qvalue=0.5)
+    tables = {"evidence": pd.DataFrame({"between": edges.index})}
+    long = replace(run, model=replace(run.model, genes=genes), edges=edges, tables=tables)
     listed = pd.DataFrame(figures.listed_edges(long))
     assert len(listed) == 20_000 + 350 * 25
     assert listed.query("source == 399")["target"].tolist() == list(range(25))
     assert (listed["rank"] == 400 * listed["source"] + listed["target"] + 1).all()
+    assert (listed["between"] == listed["rank"] - 1).all()
 
 
 def test_top_regulators_are_counted_by_sign(run):

@@ -142,6 +142,46 @@ class TestAFullReport:
         page.find("th[data-key=target]").click()
         assert page.column(4) == sorted(page.result.edges["target"], key=lambda name: int(name[1:]))[:15]
 
+    def test_an_edge_opens_its_evidence_below_its_row_and_shuts_it_again(self, page):
+        page.find("#next").click()
+        edge, button = page.result.evidence.iloc[16], page.find("#edge-table tr:nth-child(2) .ask")
+        button.click()
+        (verdict,), shown = page.texts("#edge-table tr:nth-child(3) .why p"), page.column(8)[1]
+        assert verdict == f"The probability that {edge['source']} acts directly on {edge['target']} is {shown}."
+        assert float(shown.strip("<>%")) == pytest.approx(100 * edge["probability"], abs=1)
+        assert (edge["between"] or "No likely path") in page.texts(".why li")[2]
+        button.click()
+        assert page.texts(".why") == [] and page.pairs() == pairs(page.result.edges.iloc[15:])
+
+    @pytest.mark.parametrize(
+        ("changes", "words"),
+        [
+            ({"response": 12.3}, "G2 moved the same way (12 standard errors): a clear sign of activation."),
+            ({"response": -3}, "the opposite way (3.0 standard errors): a weak sign of repression, against the sign"),
+            ({"response": -1.5}, "When G1 was perturbed, G2 stayed within its noise"),
+            ({"response": 0}, "no response of G2 could be measured"),
+            ({"response": None}, "G1 was never perturbed"),
+            ({"regression": 0.4}, "G2 follows G1 no more than chance"),
+            ({"regression": -5, "effect": "represses"}, "G2 falls as G1 rises (5.0 standard errors): a clear sign"),
+            ({"between": 4, "between_probability": 0.42}, "G1 → G5 → G2 are real with probability 42%"),
+            ({"between": -1}, "No likely path"),
+            ({"probability": 1}, "is >99%"),
+        ],
+    )
+    def test_evidence_is_put_into_words(self, page, changes, words):
+        edge = {"source": 0, "target": 1, "effect": "activates"} | changes
+        assert words in page.driver.execute_script("return why({...edges[0], ...arguments[0]}).textContent", edge)
+
+    def test_an_edge_of_the_picture_opens_its_evidence(self, page):
+        source, target = pairs(page.result.edges)[0]
+        page.type("#focus", f"{target}\n")
+        middle = page.find("#network-plot .trace:nth-last-child(2) .point")
+        page.driver.execute_script("arguments[0].scrollIntoView({block: 'center'})", middle)
+        webdriver.ActionChains(page.driver).move_to_element(middle).pause(0.2).click().perform()
+        assert f"{source} acts directly on {target}" in page.wait_for(lambda: page.texts("#network-why p"))[0]
+        page.find("#overview").click()
+        assert page.texts("#network-why p") == []
+
     def test_each_arrow_runs_from_regulator_to_target_with_the_head_of_its_sign(self, page):
         Select(page.find("#size")).select_by_visible_text("Top 25 edges")
         *links, _, nodes = page.driver.execute_script("return byId('network-plot').data")
@@ -211,6 +251,8 @@ def test_hostile_names_stay_text(show, fit_small):
     assert set() < set(page.texts("#suggestions td:first-child")) <= set(HOSTILE)
     page.type("#search", "<img src=x>")
     assert page.pairs() and all("<img src=x>" in pair for pair in page.pairs())
+    page.find("#edge-table .ask").click()
+    assert "<img src=x>" in page.texts(".why p")[0]
     page.type("#focus", "<b>x</b>\n")
     assert page.texts("#network-title") == ["Around <b>x</b>"]
     perturbed = page.texts("#perturbations td button")
@@ -233,7 +275,7 @@ def test_a_paper_fit_without_suggestions_fits_a_phone(driver, show, fit_small):
     finally:
         driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
     assert page.plots() == ["volcano-plot", "network-plot", "regulator-plot", "response-plot"]
-    assert page.pairs() == pairs(page.result.edges) and "q-value" not in page.texts("#edge-table th")
+    assert page.pairs() == pairs(page.result.edges) and page.texts("#edge-table th")[-1] == "Score"
     assert "Nothing to suggest" in page.find("#suggestions").text
     assert page.complaints() == []
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from rids_torch.output.export import has_probabilities
 from rids_torch.output.run import Run
 
 PLOTTED = ("accuracy", "control_check", "history", "holdout")
@@ -30,9 +31,16 @@ def _rounded(values: Any, digits: int = 4) -> list[float | None]:
 
 
 def listed_edges(run: Run) -> dict[str, list]:
-    """The top of the ranking and each gene's own best edges, so that a search finds any gene. Genes are positions."""
+    """The top of the ranking and each gene's own best edges, so that a search finds any gene. Genes are positions.
+
+    Each comes with its probability and its evidence, where the run has them.
+    """
     genes = pd.Index(run.model.genes, dtype=object)
     edges = run.edges.assign(**{end: genes.get_indexer(run.edges[end]) for end in _PER_GENE})
+    if not has_probabilities(edges):
+        edges = edges.drop(columns="probability", errors="ignore")
+    if "evidence" in run.tables:
+        edges = edges.join(run.tables["evidence"])
     edges["rank"] = np.arange(1, len(edges) + 1)
     keep = edges["rank"] <= _LISTED
     for end, most in _PER_GENE.items():

@@ -53,6 +53,7 @@ def write_report(run: Run, suggestions: list[dict], path: Path) -> None:
         few_perturbed=few_perturbed(run),
         study=study,
         checks=checks(run),
+        unusual=run.info["estimates"].get("unusual"),
         ranked=len(run.edges),
         fdr=fdr,
         best=len(best),

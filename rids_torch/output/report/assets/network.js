@@ -6,9 +6,10 @@ const LEGIBLE = { genes: narrow ? 30 : 80, edges: narrow ? 25 : 100 }; // the mo
 const Y_PADDING = 0.06;
 const SIDES = { "top center": [0, 1], "bottom center": [0, -1], "middle right": [1, 0], "middle left": [-1, 0] };
 
-const describe = ({ source, effect, target, rank, weight, qvalue }) =>
+const describe = ({ source, effect, target, rank, weight, qvalue, probability }) =>
   `<b>${fullName(source)}</b> ${effect} <b>${fullName(target)}</b><br>rank ${thousands(rank)}, weight ${rounded(weight)}` +
-  (qvalue === null ? "" : `, q-value ${rounded(qvalue)}`);
+  (qvalue === null ? "" : `, q-value ${rounded(qvalue)}`) +
+  (probability === undefined ? "" : `, probability ${percent(probability)}`);
 
 const doubtful = (edge) => edge.rank > (data.confident ?? Infinity);
 
@@ -47,6 +48,7 @@ function middleTrace(links) {
     marker: { size: 1, opacity: 0, color: links.map(({ edge }) => colour(edge.effect)) },
     hoverinfo: "text",
     hovertext: links.map(({ edge }) => describe(edge)),
+    meta: { ranks: links.map(({ edge }) => edge.rank) },
   };
 }
 
@@ -131,7 +133,8 @@ function drawNetwork(nodes, links, padding) {
 
 function caption(title, hint, focused) {
   byId("network-title").textContent = title;
-  byId("network-hint").textContent = hint;
+  byId("network-hint").textContent = explained ? `${hint} Click the middle of an edge for its evidence.` : hint;
+  byId("network-why").replaceChildren();
   byId("size").hidden = focused;
   byId("overview").hidden = !focused;
 }
@@ -177,6 +180,15 @@ function linkToGenes(element) {
   element.on("plotly_click", ({ points: [{ customdata }] }) => customdata === undefined || showGene(customdata));
 }
 
+function linkToEvidence(element) {
+  element.on("plotly_click", ({ points: [{ data: trace, pointNumber }] }) => {
+    const edge = edges.find(({ rank }) => rank === trace.meta?.ranks[pointNumber]);
+    if (!edge) return;
+    byId("network-why").replaceChildren(why(edge));
+    byId("network-why").scrollIntoView({ block: "nearest" });
+  });
+}
+
 data.layouts.forEach((layout, place) => byId("size").add(new Option(`Top ${layout.edges} edges`, place)));
 const legible = ({ genes, edges }) => genes.length <= LEGIBLE.genes && edges <= LEGIBLE.edges;
 byId("size").value = Math.max(0, data.layouts.findLastIndex(legible));
@@ -192,4 +204,7 @@ byId("focus").onchange = ({ target }) => {
   else if (typed) byId("network-hint").textContent = `No gene is called ${typed}.`;
   else showTop();
 };
-showTop().then(linkToGenes);
+showTop().then((element) => {
+  linkToGenes(element);
+  if (explained) linkToEvidence(element);
+});

@@ -1,8 +1,26 @@
 // The edge table. Only one page of it is ever in the document, and names go in as text.
 
-const headers = [...byId("edge-table").tHead.rows[0].cells];
+const headers = [...byId("edge-table").querySelectorAll("th[data-key]")];
 const view = { key: "rank", direction: 1 };
-const listEdges = pager("edges", 15, (row, edge) => headers.forEach(({ dataset }) => fillCell(row.insertCell(), edge, dataset.key)));
+const listEdges = pager("edges", 15, (row, edge) => {
+  for (const { dataset } of headers) fillCell(row.insertCell(), edge, dataset.key);
+  if (explained) row.insertCell().append(whyButton(row, edge));
+});
+
+/** Opens the edge's evidence in a row below its own, and shuts it again. */
+function whyButton(row, edge) {
+  const button = Object.assign(document.createElement("button"), { className: "ask", textContent: "Why?" });
+  button.setAttribute("aria-expanded", false);
+  button.onclick = () => {
+    const open = button.getAttribute("aria-expanded") === "true";
+    button.setAttribute("aria-expanded", !open);
+    if (open) return row.nextElementSibling.remove();
+    const cell = row.parentElement.insertRow(row.sectionRowIndex + 1).insertCell();
+    cell.colSpan = row.cells.length;
+    cell.append(why(edge));
+  };
+  return button;
+}
 
 function matching() {
   const wanted = sought(byId("search").value);
@@ -30,7 +48,7 @@ function fillCell(cell, edge, key) {
     cell.textContent = `${edge.effect === "activates" ? "→" : "⊣"} ${edge.effect}`;
   } else {
     cell.className = "number";
-    cell.textContent = key === "rank" ? thousands(edge.rank) : rounded(edge[key]);
+    cell.textContent = key === "rank" ? thousands(edge.rank) : key === "probability" ? percent(edge[key]) : rounded(edge[key]);
   }
 }
 
@@ -41,6 +59,6 @@ function refresh() {
   listEdges(rows, "No edge matches.");
 }
 
-sortOnClick(headers, view, ["weight", "score"], refresh);
+sortOnClick(headers, view, ["weight", "score", "probability"], refresh);
 byId("search").oninput = byId("role").onchange = refresh;
 refresh();
