@@ -33,6 +33,9 @@ def check_controls(data: Dataset) -> Checked | None:
 
     Gives the outcome, and the p-values beside those that chance gives, as −log10. None if controls are too few.
     """
+    if not data.controls.any():
+        return None
+    data = _calm(data)
     samples = data.parts or data
     checked = _test(samples, _made_up_labels(samples), np.ones(len(data.genes), bool))
     if checked is None or not checked[0]["passed"]:
@@ -42,6 +45,18 @@ def check_controls(data: Dataset) -> Checked | None:
     searched = np.argsort(np.argsort(data.genes)) % 2 == 0
     clustered = _test(samples, _cluster_labels(samples, searched), ~searched)
     return clustered if clustered and not clustered[0]["passed"] else checked
+
+
+def _calm(data: Dataset) -> Dataset:
+    """The plain steady states. Where their controls are too few, those of each time point join as a batch."""
+    steady = ~data.timed & ~data.disturbed
+    if steady.all():
+        return data
+    samples = data.parts or data
+    if data.times is None or (samples.controls & ~samples.timed).sum() >= FEWEST_CONTROLS:
+        return data.as_steady(steady)
+    moments = [f"{batch}/{time}" for batch, time in zip(data.batches, data.times, strict=True)]
+    return data.as_steady(steady | data.controls, moments)
 
 
 def _test(samples: Dataset, made_up: dict[int, Condition], genes: np.ndarray) -> Checked | None:

@@ -17,6 +17,7 @@ _SLIGHT = np.log2(1.25)  # a target that moves by less than a quarter was hardly
 _CLEAR = 1.0  # log2 of a halving; a target so noisy that this may hide in it cannot be said to have stayed
 _SURE = 1.645  # standard errors, for a one-sided 5 %
 _BY_CHANCE = 2  # calls that a perturbation without any effect may well get
+_VERDICTS = ("did not work", "no response")
 _WEAK_GUIDE = 1 / 3  # of the best guide's effect
 _GUIDES_APART = 4.0  # standard errors; high, because the genes that are summed are not independent
 
@@ -49,6 +50,16 @@ def perturbation_table(data: Dataset, effects: Effects, called: np.ndarray) -> p
         left.append(2**log2fc)
         flags.append("; ".join(flag for flag, raised in found.items() if raised))
     return table.assign(left=left, up=up, down=down, responding=up + down, flag=pd.Series(flags, dtype=object))
+
+
+def without_early_verdicts(table: pd.DataFrame) -> pd.DataFrame:
+    """A perturbation takes time to act, so it has failed only at its last time, and if nothing responded before."""
+    timed = table.assign(responding=table["responding"].where(table["time"].notna(), 0))
+    course = timed.groupby(["perturbation", "mode"])
+    responded = course["responding"].transform("max") > _BY_CHANCE
+    early = table["time"].notna() & (responded | (table["time"] < course["time"].transform("max")))
+    mild = ["; ".join(flag for flag in flags.split("; ") if flag not in _VERDICTS) for flags in table["flag"]]
+    return table.assign(flag=pd.Series(np.where(early, mild, table["flag"]), table.index, dtype=object))
 
 
 def _own_change(effects: Effects, row: int, condition: Condition, index: dict[str, int]) -> tuple[float, bool | None]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import tomllib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ from rids_torch.settings import Settings, resolve
 from rids_torch.study.dataset import Dataset
 from rids_torch.study.lists import read_gold, read_prior, read_regulators
 from rids_torch.study.read import read
+from rids_torch.wording import count
 
 _READING = {"regulators", "prior", "gold", "judge", *(option.name for option in fields(ReadOptions))}
 
@@ -52,6 +53,11 @@ class Inputs:
         digest = hashlib.sha256(json.dumps(labels).encode())
         for array in (data.values, data.variance):
             digest.update(b"" if array is None else np.ascontiguousarray(array, dtype=float).data)
+        if data.times is not None:
+            times = [None if np.isnan(time) else time for time in data.times.tolist()]
+            digest.update(json.dumps({"series": data.series, "times": times}).encode())
+        if data.stimulated is not None:
+            digest.update(json.dumps({"stimulated": data.stimulated.tolist()}).encode())
         if self.prior is not None:
             digest.update(self.prior.to_csv(index=False).encode())
         return digest.hexdigest()
@@ -82,6 +88,19 @@ def _read_config(path: Path) -> dict[str, Any]:
     return options | {name: path.parent / options[name] for name in files}
 
 
+def _steady_states(data: Dataset) -> Dataset:
+    """All that the paper's method can use."""
+    others = data.timed | data.disturbed
+    if not others.any():
+        return data
+    if others.all():
+        raise InputError(
+            "the paper's method needs steady states, and every sample has a time or a stimulus; use the default preset"
+        )
+    note = f"Left out {count(int(others.sum()), 'sample')} with a time or a stimulus, as the paper's method does."
+    return replace(data.select(~others), notes=(*data.notes, note))
+
+
 def read_inputs(
     source: Any,
     settings: Settings,
@@ -96,6 +115,8 @@ def read_inputs(
     elif judge is not None:
         raise InputError("--judge needs the default preset; the paper's method ranks edges by their weight")
     data = read(source, **options)
+    if settings.preset != "default":
+        data = _steady_states(data)
     lines = [data.summary()]
     if regulators is not None:
         regulators, notes = read_regulators(regulators, data)

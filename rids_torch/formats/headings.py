@@ -28,8 +28,8 @@ TIME = _words("time timepoint")
 LIKE_TIME = (*TIME, *_words("times timepoints timemin timeh minutes hour hours day days"))
 REPEAT = _words("replicate replicates rep repeat")
 SAMPLE = _words("sample samples sampleid samplename id name cell cellid barcode cellbarcode index unnamed0 rownames")
-ABOUT_SAMPLES = _words(
-    "replicate replicates rep repeat time timepoint day dose plate well lane run experiment date donor passage "
+ABOUT_SAMPLES = LIKE_TIME + _words(
+    "replicate replicates rep repeat dose plate well lane run experiment date donor passage "
     "gemgroup ncounts ngenes ncells totalcounts librarysize notes note comment comments control iscontrol series"
 )
 SYMBOL = _words("symbol symbols genesymbol genesymbols genename genenames featurename hgncsymbol externalgenename name")

@@ -33,7 +33,7 @@ def read_courses(
         )
     if not timed.any():
         if options.time is not None:
-            raise InputError(f"--time {options.time}: no sample has a time in that column; name another, or none")
+            raise InputError(f"--time {options.time}: no sample has a time in that column; name another column")
         return series, times
     nameless = timed & (series == "")
     if (lost := nameless & about["has_series"].to_numpy()).any():

@@ -191,7 +191,7 @@ def test_chip_features(write):
     data = data.select(~data.timed)
     assert data.conditions == ((), (("G1", "knockout"), ("G2", "knockout"), ("G3", "overexpression")), ())
     assert data.batches == ("1", "1", "1/P1/0.5")
-    assert "Time = NA" in data.summary()
+    assert "Only one time point" in data.summary()
 
 
 def test_several_files_form_one_study(plain, assert_same):

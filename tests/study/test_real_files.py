@@ -72,3 +72,18 @@ def test_norman(real_data):
     assert "CFAP57" in data.genes
     assert {"FOXL2", "HOXB9"} <= set(data.perturbed)
     assert read(real_data / "perturbseq/norman_subset.h5ad", layer="counts").scale == "counts"
+
+
+@pytest.mark.parametrize(
+    ("files", "courses", "stimulated", "controls"),
+    [
+        ("dream4/insilico_size100_1_[tw]*.tsv", 10, 100, 11),
+        ("dream3/*Ecoli1-[tn]*.tsv", 23, 23, 1),
+        ("dream4_multifactorial/insilico_size100_1_*.tsv", 0, 100, 0),
+        ("irma/[et]*.tsv", 9, 61, 11),
+    ],
+)
+def test_courses_and_stimuli(real_data, files, courses, stimulated, controls):
+    data = read(sorted(real_data.glob(files)))
+    assert len(set(data.series or ()) - {""}) == courses
+    assert (data.stimulated.sum(), data.controls.sum()) == (stimulated, controls)
