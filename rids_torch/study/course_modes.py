@@ -56,7 +56,7 @@ def spread_modes(
                 in_course[series[sample], gene] = mode
     usual = {gene: max(sorted(set(modes)), key=modes.count) for gene, modes in anywhere.items()}
     spread = list(conditions)
-    for sample in np.flatnonzero(~told):
+    for sample in np.flatnonzero(~told).tolist():
         spread[sample] = tuple(
             Perturbation(gene, mode or in_course.get((series[sample], gene)) or usual.get(gene, "knockout"))
             for gene, mode in targets[sample]
