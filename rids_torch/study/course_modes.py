@@ -49,14 +49,14 @@ def spread_modes(
     series = course["series"].to_numpy()
     in_course: dict[tuple[str, str], Mode] = {}
     anywhere: dict[str, list[Mode]] = {}
-    for sample in np.flatnonzero(told):
+    for sample in map(int, np.flatnonzero(told)):
         for gene, mode in conditions[sample]:
             anywhere.setdefault(gene, []).append(mode)
             if series[sample]:
                 in_course[series[sample], gene] = mode
     usual = {gene: max(sorted(set(modes)), key=modes.count) for gene, modes in anywhere.items()}
     spread = list(conditions)
-    for sample in np.flatnonzero(~told).tolist():
+    for sample in map(int, np.flatnonzero(~told)):
         spread[sample] = tuple(
             Perturbation(gene, mode or in_course.get((series[sample], gene)) or usual.get(gene, "knockout"))
             for gene, mode in targets[sample]
