@@ -53,5 +53,5 @@ def run_copy(unbroken_run, tmp_path):
 def run_files():
     """The bytes of the files that make up a run."""
     return lambda folder: {
-        name: (folder / name).read_bytes() for name in ("run.json", "model.safetensors", "edges.tsv")
+        name: (folder / name).read_bytes() for name in ("run.json", "model.safetensors", "edges.tsv", "effects.tsv")
     }

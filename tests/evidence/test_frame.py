@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from rids_torch.evidence.effects.estimate import estimate_effects
 from rids_torch.evidence.frame import standard_frame
 from rids_torch.evidence.robust import quantile
 from rids_torch.study.read import read
@@ -12,9 +13,10 @@ GENES = [f"G{number}" for number in range(60)]
 LEVELS = np.geomspace(20, 2000, 60)
 
 
-def study(values, **options):
+def framed(values, **options):
     table = pd.DataFrame(values, columns=GENES).assign(perturbation=["control"] * 4 + GENES[: len(values) - 4])
-    return read(table.assign(**options.pop("columns", {})), mode="knockout", **{"scale": "linear"} | options)
+    data = read(table.assign(**options.pop("columns", {})), mode="knockout", **{"scale": "linear"} | options)
+    return standard_frame(data, estimate_effects(data))
 
 
 def noise(seed=0):
@@ -23,7 +25,7 @@ def noise(seed=0):
 
 @pytest.mark.parametrize(("deviation", "power"), [(2.0, 1.0), (0.5 * LEVELS**0.5, 0.5)])
 def test_the_power_steadies_the_noise_and_the_noise_is_found(deviation, power):
-    frame = standard_frame(study(LEVELS + deviation * noise()))
+    frame = framed(LEVELS + deviation * noise())
     assert frame.units.power == power
     found = frame.contrasts.noise * frame.units.slope(frame.contrasts.control) / deviation
     assert np.median(found) == pytest.approx(1, abs=0.15) and found.std() < 0.2
@@ -31,7 +33,7 @@ def test_the_power_steadies_the_noise_and_the_noise_is_found(deviation, power):
 
 def test_levels_go_back_to_the_values_and_a_knockout_counts_as_zero():
     values = LEVELS + LEVELS**0.5 * noise() / 2
-    frame = standard_frame(study(values))
+    frame = framed(values)
     assert frame.units.to_value(frame.levels)[frame.known] == pytest.approx(values[frame.known])
     assert frame.perturbed.sum() == 40 and not frame.levels[frame.perturbed].any()
 
@@ -40,9 +42,10 @@ def test_a_sample_is_compared_with_the_controls_of_its_batch():
     batches = np.arange(44) % 2
     values = 8 + 0.1 * noise() + 3 * batches[:, None]
     values[10, 50] += 1
-    frame = standard_frame(study(values, scale="log", columns={"batch": batches}))
+    frame = framed(values, scale="log", columns={"batch": batches})
     change = np.nan_to_num(frame.contrasts.change * frame.units.span)
-    assert np.argwhere(np.abs(change) > 0.6).tolist() == [[6, 50]]
+    ((row, gene),) = np.argwhere(np.abs(change) > 0.6)
+    assert (frame.contrasts.conditions[row], gene) == ((("G6", "knockout"),), 50)
 
 
 def test_the_quantile_skips_missing_values_as_numpy_does():

@@ -81,7 +81,7 @@ def test_a_regulator_that_is_not_measured_keeps_its_edges(study):
     assert len(found.merge(tried, on=PAIR)) >= 7
 
 
-@pytest.mark.filterwarnings("ignore:no edge")
+@pytest.mark.filterwarnings("ignore:no edge", "ignore:this study is unlike")
 @pytest.mark.parametrize("rows", [slice(0, 2), slice(1, None)], ids=["one perturbation", "no control"])
 def test_thin_studies_and_a_constant_gene(study, rows):
     found = fit(study.expression.iloc[rows].assign(still=1.0))

@@ -23,3 +23,23 @@ def test_a_released_format_opens_whole(number, tmp_path):
     result.report(tmp_path / "report.html")
     result.save(tmp_path / "again")
     assert rt.load(tmp_path / "again").edges.equals(result.edges)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"), [("effects", "no effects"), ("perturbations", "no effects"), ("evidence", "earlier versions")]
+)
+def test_format_1_says_what_it_lacks_even_when_it_is_saved_again(tmp_path, table, message):
+    old = rt.load(FIXTURES / "format-1")
+    old.save(tmp_path)
+    assert not (tmp_path / "effects.tsv").exists()
+    for result in (old, rt.load(tmp_path)):
+        with pytest.raises(rt.InputError, match=message):
+            getattr(result, table)
+
+
+def test_format_2_has_its_effects_and_its_evidence():
+    result = rt.load(FIXTURES / "format-2")
+    written = pd.read_csv(FIXTURES / "format-2" / "effects.tsv", sep="\t")
+    pd.testing.assert_frame_equal(result.effects, written, check_dtype=False)
+    assert len(result.perturbations) == 9 and len(result.evidence) == len(result.edges)
+    assert {""} < set(result.evidence["between"]) <= {"", *result.genes}

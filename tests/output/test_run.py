@@ -9,7 +9,7 @@ import rids_torch as rt
 from rids_torch.formats.writing import digest
 from rids_torch.output.run import FORMAT
 
-FILES = ("run.json", "model.safetensors", "edges.tsv")
+FILES = ("run.json", "model.safetensors", "edges.tsv", "effects.tsv")
 
 
 def edit_record(run, change):
@@ -36,7 +36,7 @@ def test_a_damaged_file_is_refused_by_name(run_copy, name, damage):
     content = file.read_bytes()
     file.unlink()
     if damage != "missing":
-        file.write_bytes({"empty": b"", "cut": content[:-20], "one digit": content.replace(b"2", b"3", 1)}[damage])
+        file.write_bytes({"empty": b"", "cut": content[:-20], "one digit": content.replace(b"1", b"3", 1)}[damage])
     with pytest.raises(rt.InputError, match=name):
         rt.load(run_copy)
 
