@@ -160,3 +160,22 @@ def test_names_stay_text_and_are_never_formulas(rids, small_study, tmp_path):
     assert not [cell for cell in (*cells, table(predicted).iloc[0, 0]) if cell[0] in "=+-@"]
     gold = result.edges[["source", "target"]].assign(edge=(result.edges.index < 20) * 1)
     assert rt.evaluate("run/edges.tsv", gold)["aupr"] == pytest.approx(1)
+
+
+def test_simulate_passes_on_the_flags_of_the_other_families(rids):
+    command = ["simulate", "--genes=10", "--perturbations=3", "--family=log", "--assay=arrays"]
+    designs = {"--mode=knockdown --replicates=2 --batches": {"mode": "knockdown", "replicates": 2, "batches": True}}
+    for flags, options in (designs | {"--compendium=20": {"compendium": 20}}).items():
+        assert rids(*command, *flags.split(), "--out=study", "--force").status == 0
+        written = pd.read_csv("study/expression.tsv", sep="\t", keep_default_na=False)
+        pd.testing.assert_frame_equal(written, rt.simulate(10, 3, family="log", assay="arrays", **options).expression)
+
+
+def test_fit_takes_the_file_of_a_judge(rids, fit_command, unbroken_run):
+    sterner = rt.Judge.load()
+    sterner.heads[-1].bias.data -= 1
+    sterner.save("sterner.safetensors")
+    assert rids(*fit_command, "--judge=sterner.safetensors").status == 0
+    np.testing.assert_allclose(rt.load("run").edges["score"], rt.load(unbroken_run).edges["score"] - 1, atol=1e-4)
+    status, _, err = rids(*fit_command, "--judge=run/edges.tsv", "--out=other")
+    assert status == 2 and "edges.tsv is no judge" in err

@@ -22,6 +22,17 @@ def fit(data=STUDY, **options):
     return result.edges["weight"].tolist()
 
 
+def reasons():
+    evidence = rt.fit(STUDY, steps=10, chunk=4, device="cpu").evidence
+    return evidence.fillna(0).to_dict("list")
+
+
+def other_judge():
+    judge = rt.Judge.load()
+    judge.heads[-1].bias.data += RANK
+    return fit(judge=judge)
+
+
 def other_values():
     data = STUDY.copy()
     data.iloc[3, 1:] *= 1 + 0.1 * RANK
@@ -74,8 +85,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     EXCEPTHOOK = sys.excepthook
     outcomes = {}
-    refusals = [other_values, other_settings, taken_folder, one_rank_leaves]
-    for scene in [*refusals, many_meetings, fit, nothing_left_behind, callers_group]:
+    refusals = [other_values, other_settings, other_judge, taken_folder, one_rank_leaves]
+    for scene in [*refusals, many_meetings, fit, reasons, nothing_left_behind, callers_group]:
         try:
             outcomes[scene.__name__] = scene()
         except (rt.InputError, RankError) as error:

@@ -35,6 +35,7 @@ def outcomes(tmp_path_factory):
     [
         ("other_values", "different data"),
         ("other_settings", "different data or settings"),
+        ("other_judge", "different data or settings"),
         ("taken_folder", "already holds"),
     ],
 )
@@ -59,3 +60,9 @@ def test_a_later_fit_gives_each_rank_the_network_of_one_process(outcomes, scene,
     alone = fit_small(rt.simulate(8, 8, degree=2, noise=0.01, signed=True).expression, steps=10)
     first, second = outcomes[scene]
     assert first == second == pytest.approx(alone.edges["weight"].tolist(), rel=1e-4, abs=1e-6)
+
+
+def test_each_rank_has_the_chances_and_the_evidence_of_one_process(outcomes, fit_small):
+    alone = fit_small(rt.simulate(8, 8, degree=2, noise=0.01, signed=True).expression, steps=10).evidence.fillna(0)
+    first, second = outcomes["reasons"]
+    assert first == second == {name: pytest.approx(own.tolist(), abs=1e-4) for name, own in alone.items()}

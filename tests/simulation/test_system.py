@@ -100,3 +100,22 @@ def test_edges_and_gold_run_from_regulator_to_target():
 def test_bad_graphs_are_refused(graph, degree, message):
     with pytest.raises(rt.InputError, match=message):
         weights(10, graph, degree)
+
+
+@pytest.mark.parametrize(
+    ("options", "knocked", "edges", "sums"),
+    [
+        ({}, "G20 G16 G10 G15", 37, (17.333337, 26.749072)),
+        ({"graph": "regular", "degree": 3, "seed": 4}, "G1 G3 G8 G4", 60, (30.070164, 60.609759)),
+        (
+            {"graph": "scale-free", "degree": 2, "noise": 0.05, "signed": True, "regulators": 10, "seed": 7},
+            "G3 G4 G9 G10",
+            41,
+            (0.475564, 103.908708),
+        ),
+    ],
+)
+def test_a_seed_gives_the_study_that_it_gave_before_there_were_other_families(options, knocked, edges, sums):
+    study = rt.simulate(20, 4, **options)
+    assert (study.expression["perturbation"].tolist(), len(study.edges)) == (["control", *knocked.split()], edges)
+    assert (study.A.sum(), study.expression.iloc[:, 1:].to_numpy().sum()) == pytest.approx(sums, abs=1e-5)
