@@ -23,10 +23,15 @@ def check_steady_states(model: Fitted, frame: Frame) -> pd.DataFrame:
     ``residual`` is the largest |dx/dt| at the end. ``distance`` is the norm of the way travelled, as a share of the
     norm of the observed state; it is NaN where the system diverged.
     """
-    numbers = {condition: number for number, condition in enumerate(dict.fromkeys(frame.conditions))}
-    groups = np.array([numbers[condition] for condition in frame.conditions])
-    observed = model.tensor(np.array([frame.levels[groups == number].mean(0) for number in numbers.values()]))
-    held = model.tensor(frame.perturbed[np.unique(groups, return_index=True)[1]]).bool()
+    resting = np.flatnonzero(~frame.timed & ~frame.disturbed)
+    conditions = [frame.conditions[row] for row in resting]
+    levels, perturbed = frame.levels[resting], frame.perturbed[resting]
+    if not conditions:  # the study's usual level is then all that can be expected to rest
+        conditions, levels, perturbed = [()], model.control[None], np.zeros((1, len(model.control)), bool)
+    numbers = {condition: number for number, condition in enumerate(dict.fromkeys(conditions))}
+    groups = np.array([numbers[condition] for condition in conditions])
+    observed = model.tensor(np.array([levels[groups == number].mean(0) for number in numbers.values()]))
+    held = model.tensor(perturbed[np.unique(groups, return_index=True)[1]]).bool()
     rest = steady_state(model.network, observed, torch.where(held, observed, torch.nan), tolerance=1e-3, max_time=50)
     distance = (rest.x - observed).norm(dim=1) / observed.norm(dim=1).clamp(min=1e-12)
     columns = {

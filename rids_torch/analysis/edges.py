@@ -11,17 +11,25 @@ from torch import Tensor
 from rids_torch.analysis.fitted import Fitted
 from rids_torch.evidence.dossier import Evidence
 from rids_torch.judge.graph import Graph
+from rids_torch.model.network import Network
 
 _WORTH_NAMING = 0.02  # the chance of both steps of a detour, below which no gene is named for it
+
+
+def edge_weights(network: Network, otherwise: Tensor) -> Tensor:
+    """[genes, regulators], on h. Where the mask or the proximal step left a zero, ``otherwise`` still gives a sign."""
+    weight = network.weight.detach() * network.gain
+    return torch.where(weight != 0, weight, otherwise)
 
 
 def rank_edges(model: Fitted, weight: Tensor, score: Tensor, top: int) -> pd.DataFrame:
     """The ``top`` edges by ``score``, with genes as positions and no chances yet.
 
-    ``weight`` and ``score`` are [genes, regulators], on the CPU; a score of −∞ is no edge. The weight is put into the
-    target's units, at its control level.
+    ``weight`` and ``score`` are [genes, regulators]; a weight of zero or a score of −∞ is no edge. The weight is put
+    into the target's units, at its control level.
     """
-    scores = score.flatten().numpy()
+    weight = weight.detach().cpu()
+    scores = score.detach().cpu().masked_fill(weight == 0, -torch.inf).flatten().numpy()
     lowest = np.partition(scores, -top)[-top] if top < len(scores) else -np.inf
     places = np.flatnonzero((scores >= lowest) & (scores > -np.inf))
     places = places[np.argsort(-scores[places], kind="stable")][:top]

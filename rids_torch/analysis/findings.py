@@ -43,7 +43,7 @@ def findings(model: Fitted, edges: pd.DataFrame, tables: dict[str, pd.DataFrame]
 
 def study_warnings(info: dict[str, Any]) -> list[str]:
     """Of the study itself, whatever its network."""
-    found, check = [], info["control_check"]
+    found, check = [], info.get("control_check")
     if check and not check["passed"]:
         found.append(
             f"controls tested against controls gave {check['calls']:,} calls, and {check['share_below_0.05']:.0%} of "

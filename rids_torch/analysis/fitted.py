@@ -29,6 +29,8 @@ class Fitted:
         single_genes: [singles], the gene of each perturbation that was observed alone.
         single_changes: [singles, genes], the change that it brought, its own gene's included.
         single_errors: [singles], the standard error of those changes, in units of ``noise``.
+        anchored: whether predictions add what the network leaves of those changes. One that was trained through its
+            steady states predicts better without.
     """
 
     network: Network
@@ -41,6 +43,7 @@ class Fitted:
     single_genes: np.ndarray
     single_changes: np.ndarray
     single_errors: np.ndarray
+    anchored: bool
 
     @cached_property
     def clean_changes(self) -> np.ndarray:
@@ -53,7 +56,7 @@ class Fitted:
         return torch.tensor(values).to(self.network.A)
 
 
-def fitted(network: Network, frame: Frame) -> Fitted:
+def fitted(network: Network, frame: Frame, *, anchored: bool) -> Fitted:
     """Also holds each unmeasured gene at its control level, 1, for no equation tells its basal rate."""
     network.basal_rate.data[frame.measured :] = 1
     compared, index = frame.contrasts, frame.index
@@ -74,4 +77,5 @@ def fitted(network: Network, frame: Frame) -> Fitted:
         single_genes=genes,
         single_changes=changes,
         single_errors=compared.error[singles],
+        anchored=anchored,
     )

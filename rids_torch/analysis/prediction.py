@@ -64,17 +64,17 @@ def _level(model: Fitted, gene: int, amount: float, relative: bool) -> float:
 
 @torch.no_grad()
 def settle(model: Fitted, clamp: np.ndarray, **limits: float) -> SteadyState:
-    """Integrate from the control under ``clamp`` [batch, genes], anchored to what was observed.
+    """Integrate from the control under ``clamp`` [batch, genes].
 
-    Offsets on the basal rates make the control an exact steady state. Where a clamped gene was also perturbed alone,
-    what the network failed to explain of that response is added as well, in proportion to the dose. ``limits`` go to
-    ``steady_state``.
+    Offsets on the basal rates make the control an exact steady state. In an anchored model, where a clamped gene was
+    also perturbed alone, what the network failed to explain of that response is added as well, in proportion to the
+    dose. ``limits`` go to ``steady_state``.
     """
     network, control = model.network, model.tensor(model.control)
     base = control - network(control)
     used = np.flatnonzero(~np.isnan(clamp[:, model.single_genes]).all(0))
     offset = base.expand(len(clamp), -1)
-    if len(used):
+    if model.anchored and len(used):
         genes, states = model.single_genes[used], model.control + model.clean_changes[used]
         own = (np.arange(len(used)), genes)
         unexplained = model.tensor(states) - network(model.tensor(states)) - base

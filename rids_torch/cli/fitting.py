@@ -43,6 +43,7 @@ def check(
     from rids_torch.fitting.inputs import read_inputs, sort_options
 
     reading, settings = sort_options(config, options | {"regulators": regulators, "prior": prior, "gold": gold})
+    reading.pop("judge", None)  # which a config may name for the fit
     print(read_inputs(files, settings, **reading).summary)
 
 

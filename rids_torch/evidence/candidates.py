@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
-from rids_torch.evidence.frame import Frame
 from rids_torch.study.dataset import Dataset
 from rids_torch.wording import count
+
+if TYPE_CHECKING:  # rids check counts candidates, and should not wait for the statistics
+    from rids_torch.evidence.frame import Frame
 
 _PANEL = 200  # a panel of up to this many genes was chosen for its bearing on the question, and costs nothing to keep
 _FEWEST_STATES = 50  # with fewer, a gene that merely follows a regulator cannot be told from one that acts

@@ -34,6 +34,8 @@ class Courses:
     Attributes:
         earlier, later: levels. A gene that is perturbed during a step has its later level in both.
         known: true where the gene was measured at both ends, and free.
+        series, batch, time: each step's course and batch, and when it ends.
+            The steps of a course stand together, in order.
         stimulated: true where a stimulus acted.
         spell: equal for the steps of one course that are all under a stimulus, or all not.
         tau: the time constant that suits the genes best as a whole.
@@ -45,6 +47,9 @@ class Courses:
     perturbed: np.ndarray
     elapsed: np.ndarray
     precision: np.ndarray
+    series: np.ndarray
+    batch: np.ndarray
+    time: np.ndarray
     stimulated: np.ndarray
     spell: np.ndarray
     tau: float
@@ -92,6 +97,9 @@ def time_courses(data: Dataset, frame: Frame, regulators: Sequence[str]) -> Cour
         perturbed=perturbed,
         elapsed=time[later] - time[later - 1],
         precision=2 / (1 / precision[later] + 1 / precision[later - 1]),
+        series=keys["series"].to_numpy()[later],
+        batch=np.array(data.batches)[timed][np.unique(point, return_index=True)[1]][later],
+        time=time[later],
         stimulated=stimulated,
         spell=2 * course[later] + stimulated,
         tau=np.nan,

@@ -46,7 +46,7 @@ class Frame:
         perturbed: [samples, genes].
         known: [samples, genes], true where a level was measured and not clamped, and so is there to be explained.
         precision: [samples], the inverse of a sample's noise variance, relative to the typical one.
-        timed, disturbed: [samples], as the data set has them.
+        batches, timed, disturbed: [samples], as the data set has them.
         produced: [samples, genes], what the regulators are to explain, where that is not ``levels``, as in a course.
     """
 
@@ -59,6 +59,7 @@ class Frame:
     precision: np.ndarray
     contrasts: Contrasts
     units: Units
+    batches: tuple[str, ...]
     timed: np.ndarray
     disturbed: np.ndarray
     produced: np.ndarray | None = None
@@ -142,6 +143,7 @@ def frame(
         precision=data.precision,
         contrasts=Contrasts(effects.conditions, widen(change, np.nan), effects.error, widen(noise, 1), control),
         units=replace(units, low=widen(units.low, 0), span=widen(units.span, 1)),
+        batches=data.batches,
         timed=data.timed,
         disturbed=data.disturbed,
     )

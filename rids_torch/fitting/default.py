@@ -4,24 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from rids_torch.analysis.edges import explain, rank_edges, with_chances
+from rids_torch.analysis.edges import edge_weights, explain, rank_edges, with_chances
 from rids_torch.analysis.fitted import fitted
 from rids_torch.analysis.stability import stabilise
 from rids_torch.evidence.effects.estimate import Effects
+from rids_torch.evidence.experiments import experiments
 from rids_torch.fitting.gathering import SHRINKAGE, Gathered, gather_evidence
 from rids_torch.fitting.job import Job
+from rids_torch.fitting.refining import refine
 from rids_torch.fitting.steps import Trained, solve
-from rids_torch.fitting.training import Solved, train
-from rids_torch.judge.penalties import likely_edges, penalised
+from rids_torch.fitting.training import Solved, Training, train
+from rids_torch.judge.penalties import edge_prices, likely_edges, penalised
 from rids_torch.judge.verdict import unusual, verdict
-from rids_torch.solvers.equations import Equations
+from rids_torch.model.network import Network
+from rids_torch.model.sparse import SparseNetwork
 from rids_torch.solvers.problem import Callback
+from rids_torch.solvers.through import STEPS, Through
 from rids_torch.study.dataset import Dataset
 
 
@@ -36,28 +39,44 @@ def fit_default(
 ) -> Trained:
     """Effects → evidence → the chance of each edge → mask and penalties → A and b → the ranked list."""
     gathered = gather_evidence(data, effects, regulators, prior, response, job)
-    evidence = gathered.evidence
+    frame, evidence = gathered.frame, gathered.evidence
 
     log_odds = verdict(judge, evidence)
     job.team.share([log_odds])
-    equations = replace(gathered.equations, allowed=likely_edges(evidence, log_odds))
+    scores = evidence.spread(log_odds, slice(None), -torch.inf)
 
-    training = train(partial(_solve_chunk, equations, gathered, log_odds), equations, gathered.chunks, job)
-    model = fitted(training.network, gathered.frame)
-    loop_gain, damping = stabilise(model.network, model.tensor(model.control))
+    network, tables = _train_gene_by_gene(gathered, scores, job)
+    loop_gain, damping = stabilise(network, gathered.equations.tensor(frame.contrasts.control))
+    tables["through"], pushes = _train_through(network, gathered, scores, job)
+    model = fitted(network, frame, anchored=False)
 
-    edges = with_chances(rank_edges(model, training.weight.mul_(damping), training.score, job.settings.top))
-    tables = training.tables | {"evidence": explain(edges, evidence, log_odds)}
+    weights = edge_weights(network, evidence.spread(gathered.effect * log_odds.sigmoid(), slice(None), 0))
+    edges = with_chances(rank_edges(model, weights, scores, job.settings.top))
+    tables["evidence"] = explain(edges, evidence, log_odds)
     estimates = gathered.estimates | {"loop_gain": loop_gain, "damping": damping, "unusual": unusual(judge, evidence)}
-    return Trained(gathered.frame, model, edges, tables, estimates)
+    return Trained(frame, model, edges, tables, estimates, gathered.courses, pushes)
 
 
-def _solve_chunk(equations: Equations, gathered: Gathered, log_odds: Tensor, chunk: int, callback: Callback) -> Solved:
-    """Where the mask or the proximal step leaves a zero, the regression still gives the edge a small signed weight."""
-    rows, evidence = gathered.chunks.rows[chunk], gathered.evidence
-    log_odds = evidence.spread(log_odds, rows, -torch.inf)
-    effect = evidence.spread(gathered.effect, rows, 0) * log_odds.isfinite()
-    problem = penalised(equations.problem(rows), log_odds.to(effect), effect)
-    solution, network = solve(problem, equations.settings, callback, SHRINKAGE), problem.network
-    weight = torch.where(network.weight != 0, network.weight * network.gain, effect)
-    return Solved(network, solution, weight, log_odds)
+def _train_gene_by_gene(gathered: Gathered, log_odds: Tensor, job: Job) -> Training:
+    """Each gene on its regulators' measured levels, from the regression's weights on."""
+    equations = replace(gathered.equations, allowed=likely_edges(log_odds))
+
+    def solve_chunk(chunk: int, callback: Callback) -> Solved:
+        rows = gathered.chunks.rows[chunk]
+        problem = penalised(equations.problem(rows), log_odds[rows], gathered.evidence.spread(gathered.effect, rows, 0))
+        return Solved(problem.network, solve(problem, job.settings, callback, SHRINKAGE))
+
+    return train(solve_chunk, equations, gathered.chunks, job)
+
+
+def _train_through(network: Network, gathered: Gathered, log_odds: Tensor, job: Job) -> tuple[pd.DataFrame, Tensor]:
+    """All genes together, solved from the clamps alone. Gives the history, and each time step's pushes."""
+    frame, courses, tensor = gathered.frame, gathered.courses, gathered.equations.tensor
+    network.response.levels_off = True  # type: ignore[assignment]
+    if courses:
+        network.log_tau = nn.Parameter(torch.full_like(network.basal_rate, courses.tau).log())
+    model = SparseNetwork(network, tensor(frame.contrasts.control))
+    measured, environments = experiments(frame, courses, tensor)
+    prices = edge_prices(log_odds[model.target, model.column].to(model.a), job.settings, len(frame.levels))
+    through = Through(model, measured, prices, job.settings.gamma or 0.0, min(STEPS, job.settings.steps))
+    return refine(through, job), through.offset(environments).detach().T

@@ -5,9 +5,11 @@ from __future__ import annotations
 import json
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -31,12 +33,16 @@ from rids_torch.fitting.record import plan, provenance
 from rids_torch.fitting.resources import disk_needed, require_memory
 from rids_torch.fitting.steps import Trained
 from rids_torch.fitting.team import Team, assemble, suit
+from rids_torch.judge.verdict import summon
 from rids_torch.model.custom import checked
 from rids_torch.model.response import RESPONSES
 from rids_torch.output.folder import RunFolder, refuse_taken
 from rids_torch.output.run import Run, named, read_run
 from rids_torch.result import Result
+from rids_torch.settings import Settings
 from rids_torch.study.dataset import Condition, Dataset
+
+Method = Callable[[Dataset, Effects, Job], Trained]
 
 
 def fit(
@@ -80,13 +86,14 @@ def fit(
         if out is not None and not (force or resume):
             team.lead(lambda: refuse_taken(Path(out)))  # before a large file is read
         module = RESPONSES[str(settings.response)]() if custom is None else checked(deepcopy(custom))
+        chosen_judge = _judge(reading.pop("judge", None), settings)
         inputs = read_inputs(data, settings, **reading)
         progress = Progress(show=verbose and team.rank == 0)
         if progress.show:
             print(inputs.summary, file=sys.stderr)
         if settings.preset != "default" and inputs.prior is not None:
             raise InputError("--prior needs the default preset; the paper's method has no place for it")
-        info = provenance(inputs, settings, module)
+        info = provenance(inputs, settings, module, chosen_judge)
         _require_one_plan(team, plan(info))
         require_memory(inputs.shape, settings, team)
         held_out = choose_held_out(inputs.data, settings.seed) if settings.holdout else []
@@ -101,7 +108,7 @@ def fit(
 
         run = None if out is None else team.lead(lambda: claim(Path(out)))
         if run is None:
-            run = _run(inputs, module, held_out, Job(settings, team, progress, folder), info)
+            run = _run(inputs, partial(_method, inputs, module, chosen_judge), held_out, Job(settings, team, progress, folder), info)
             if folder:
                 folder.publish(run)
         elif progress.show:
@@ -109,6 +116,15 @@ def fit(
     for warning in run.info["warnings"] if team.rank == 0 else ():
         warnings.warn(warning, stacklevel=2)
     return Result(run)
+
+
+def _judge(given: Any, settings: Settings) -> nn.Module | None:
+    """The paper's method has none."""
+    if settings.preset == "default":
+        return summon(given)
+    if given is not None:
+        raise InputError("--judge needs the default preset; the paper's method ranks edges by their weight")
+    return None
 
 
 def _require_one_plan(team: Team, own: dict[str, Any]) -> None:
@@ -120,11 +136,11 @@ def _require_one_plan(team: Team, own: dict[str, Any]) -> None:
         )
 
 
-def _run(inputs: Inputs, response: nn.Module, held_out: list[Condition], job: Job, info: dict[str, Any]) -> Run:
+def _run(inputs: Inputs, method: Method, held_out: list[Condition], job: Job, info: dict[str, Any]) -> Run:
     """Test the effects, train, check, and score."""
     effects = estimate_effects(inputs.data)
     shown, tables = study_findings(inputs.data, effects, job.settings.top)
-    trained = _method(inputs, inputs.data, effects, response, job)
+    trained = method(inputs.data, effects, job)
     model, edges = trained.model, named(trained.edges, trained.model.genes)
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]
@@ -134,7 +150,7 @@ def _run(inputs: Inputs, response: nn.Module, held_out: list[Condition], job: Jo
     if held_out:
         rest = inputs.data.select(np.array([condition not in held_out for condition in inputs.data.conditions]))
         second_job = replace(job, settings=replace(job.settings, top=1), name="holdout")
-        second = _method(inputs, rest, estimate_effects(rest), response, second_job)
+        second = method(rest, estimate_effects(rest), second_job)
         tables["holdout"] = held_out_errors(second.model, inputs.data, held_out)
     scores = None
     if inputs.gold is not None:
@@ -145,8 +161,10 @@ def _run(inputs: Inputs, response: nn.Module, held_out: list[Condition], job: Jo
     return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back
 
 
-def _method(inputs: Inputs, data: Dataset, effects: Effects, response: nn.Module, job: Job) -> Trained:
+def _method(
+    inputs: Inputs, response: nn.Module, judge: nn.Module | None, data: Dataset, effects: Effects, job: Job
+) -> Trained:
     """The preset's method, on ``data`` and a copy of ``response``."""
-    if inputs.judge is not None:
-        return fit_default(data, effects, inputs.regulators, inputs.prior, deepcopy(response), inputs.judge, job)
+    if judge is not None:
+        return fit_default(data, effects, inputs.regulators, inputs.prior, deepcopy(response), judge, job)
     return fit_paper(data, inputs.regulators, deepcopy(response), job)

@@ -12,13 +12,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import nn
 
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.errors import InputError
 from rids_torch.evidence.candidates import candidate_count, describe_candidates
 from rids_torch.formats.options import ReadOptions
-from rids_torch.judge.verdict import summon
 from rids_torch.settings import Settings, resolve
 from rids_torch.study.dataset import Dataset
 from rids_torch.study.lists import read_gold, read_prior, read_regulators
@@ -30,7 +28,7 @@ _READING = {"regulators", "prior", "gold", "judge", *(option.name for option in 
 
 @dataclass(frozen=True)
 class Inputs:
-    """``gold`` only scores: no method is handed it. The paper's method has no ``judge``."""
+    """``gold`` only scores: no method is handed it."""
 
     data: Dataset
     regulators: tuple[str, ...] | None
@@ -38,7 +36,6 @@ class Inputs:
     gold: pd.DataFrame | None
     summary: str
     candidates: int
-    judge: nn.Module | None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -102,18 +99,8 @@ def _steady_states(data: Dataset) -> Dataset:
 
 
 def read_inputs(
-    source: Any,
-    settings: Settings,
-    regulators: Any = None,
-    prior: Any = None,
-    gold: Any = None,
-    judge: Any = None,
-    **options: Any,
+    source: Any, settings: Settings, regulators: Any = None, prior: Any = None, gold: Any = None, **options: Any
 ) -> Inputs:
-    if settings.preset == "default":
-        judge = summon(judge)
-    elif judge is not None:
-        raise InputError("--judge needs the default preset; the paper's method ranks edges by their weight")
     data = read(source, **options)
     if settings.preset != "default":
         data = _steady_states(data)
@@ -140,4 +127,4 @@ def read_inputs(
             )
         accuracy(gold.iloc[:0], gold)  # so that one which cannot score is refused before the training
         lines.append(f"gold standard: {int(gold['edge'].sum()):,} true edges")
-    return Inputs(data, regulators, prior, gold, "\n".join(lines), candidates, judge)
+    return Inputs(data, regulators, prior, gold, "\n".join(lines), candidates)

@@ -34,13 +34,12 @@ def fit_paper(data: Dataset, regulators: Sequence[str] | None, response: nn.Modu
         problem = equations.problem(chunks.rows[chunk])
         if doubted is not None:
             problem.doubted = equations.tensor(doubted[chunks.rows[chunk]]).bool()
-        solution = _solve(problem, job.settings, callback)
-        return Solved(problem.network, solution, problem.network.weight, problem.network.weight.abs())
+        return Solved(problem.network, _solve(problem, job.settings, callback))
 
-    training = train(solve_chunk, equations, chunks, job)
-    model = fitted(training.network, frame)
-    edges = rank_edges(model, training.weight, training.score, job.settings.top)
-    return Trained(frame, model, edges, training.tables, {})
+    network, tables = train(solve_chunk, equations, chunks, job)
+    model = fitted(network, frame, anchored=True)
+    edges = rank_edges(model, network.weight, network.weight.abs(), job.settings.top)
+    return Trained(frame, model, edges, tables, {})
 
 
 def paper_equations(

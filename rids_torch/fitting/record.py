@@ -21,7 +21,7 @@ from rids_torch.settings import Settings
 from rids_torch.version import __version__
 
 
-def provenance(inputs: Inputs, settings: Settings, response: nn.Module) -> dict[str, Any]:
+def provenance(inputs: Inputs, settings: Settings, response: nn.Module, judge: nn.Module | None) -> dict[str, Any]:
     libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "pandas", "torchdiffeq")}
     recorded, module = asdict(settings), None
     if isinstance(response, Custom):
@@ -35,7 +35,7 @@ def provenance(inputs: Inputs, settings: Settings, response: nn.Module) -> dict[
             "digest": inputs.digest(),
             "gold": inputs.gold_digest(),
             "module": module,
-            "judge": None if inputs.judge is None else fingerprint(inputs.judge),
+            "judge": None if judge is None else fingerprint(judge),
             "summary": inputs.summary,
         },
     }

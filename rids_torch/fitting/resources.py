@@ -88,7 +88,7 @@ def disk_needed(shape: tuple[int, int, int], settings: Settings) -> int:
     samples, genes, regulators = shape
     matrix = _matrix_bytes(genes, regulators, settings)
     fits = 2 if settings.holdout else 1
-    checkpoints = fits * 3 * matrix
+    checkpoints = fits * 2 * matrix
     model = matrix + genes * regulators  # the weights, and a byte of mask for each
     edges = 100 * min(settings.top, genes * regulators)  # an edge as text and again as numbers
     effects = 150 * min(settings.top, genes * samples)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from rids_torch.analysis.fitted import Fitted
+from rids_torch.evidence.courses import Courses
 from rids_torch.evidence.frame import Frame
 from rids_torch.fitting.job import LEAST_CHUNK, Job
 from rids_torch.model.network import starting_b
@@ -39,6 +40,7 @@ class Trained:
         edges: source and target as positions, weight, score, qvalue; best first.
         tables: ``genes`` and ``history``, as ``Training`` has them.
         estimates: what was learned about the data as a whole, for ``run.json``.
+        pushes: [steps of the ``courses``, genes], what its batch and any stimulus add to each gene's production.
     """
 
     frame: Frame
@@ -46,6 +48,8 @@ class Trained:
     edges: pd.DataFrame
     tables: dict[str, pd.DataFrame]
     estimates: dict[str, Any]
+    courses: Courses | None = None
+    pushes: Tensor | None = None
 
 
 def pose_equations(

@@ -22,16 +22,14 @@ _SUMS = ["residual", "l1", "l2", "edges", "gap"]
 
 
 class Solved(NamedTuple):
-    """One chunk. ``weight``, on h, and ``score`` are [targets, regulators]; an edge of weight zero is not listed."""
+    """One chunk."""
 
     network: Network
     solution: Solution
-    weight: Tensor
-    score: Tensor
 
 
 class Training(NamedTuple):
-    """All chunks, with ``weight`` and ``score`` on the CPU.
+    """All chunks.
 
     Attributes:
         tables: ``genes`` has a row per gene: objective, gap, converged, infeasible. ``history`` has a row per look at
@@ -39,8 +37,6 @@ class Training(NamedTuple):
     """
 
     network: Network
-    weight: Tensor
-    score: Tensor
     tables: dict[str, pd.DataFrame]
 
 
@@ -85,15 +81,13 @@ def _train_chunk(task: Task, chunk: int, rows: slice, progress: Progress) -> Par
         history.append([step, *(sums[name] for name in _SUMS)])
         progress.look(step, sums, rows.stop - rows.start)
 
-    network, solution, weight, score = task(chunk, callback)
-    if not (weight.isfinite().all() and network.basal_rate.isfinite().all()):
+    network, solution = task(chunk, callback)
+    if not (network.A.isfinite().all() and network.basal_rate.isfinite().all()):
         raise InputError("training gave values that are not finite; try --dtype float64, or another --response")
     part = {
         "A": network.weight,
-        "log_b": network.log_b.expand(len(weight), -1),
+        "log_b": network.log_b.expand(len(network.A), -1),
         "basal_rate": network.basal_rate,
-        "weight": weight,
-        "score": torch.where(weight != 0, score, -torch.inf),
         "objective": solution.objective,
         "gap": solution.gap,
         "converged": solution.converged,
@@ -116,7 +110,7 @@ def _join(equations: Equations, parts: list[Part]) -> Training:
     genes = pd.DataFrame({key: joined(key).numpy() for key in ("objective", "gap", "converged", "infeasible")})
     history = _summed_history(parts)
     history["gap"] /= len(genes)
-    return Training(network, joined("weight"), joined("score"), {"genes": genes, "history": history})
+    return Training(network, {"genes": genes, "history": history})
 
 
 def _summed_history(parts: list[Part]) -> pd.DataFrame:

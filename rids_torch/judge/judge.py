@@ -75,6 +75,8 @@ class Judge(nn.Module):
 
     def features(self, evidence: Evidence, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Of pairs, targets and sources. A signed plane gives its size, and whether it agrees with the others."""
+        if lacking := [name for kind in _KINDS for name in self.inputs[kind] if name not in getattr(evidence, kind)]:
+            raise InputError(f"the judge reads {lacking[0]!r}, which this version does not gather; train it again")
         signed, unsigned, targets, sources = (
             torch.stack([getattr(evidence, kind)[name] for name in self.inputs[kind]], dim=-1) for kind in _KINDS[:4]
         )

@@ -8,18 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rids_torch.evidence.dossier import Evidence
+from rids_torch.settings import Settings
 from rids_torch.solvers.adam import INTERPOLATION_ERROR
 from rids_torch.solvers.problem import Problem
 
 _FEW = 50  # the number of samples at which ρ is doubled
 _COSTS = (0.1, 12.0)  # the range of an edge's penalty, in units of ρ
-_LEAST_CHANCE = 0.01  # an edge below this is masked: its penalty would all but always keep it at zero
+_THROUGH = 4 / 3  # ρ through the steady state, beside ρ gene by gene; predictions vary little from 1 to 2
+_LEAST_CHANCE = 0.03  # an edge below this is masked: its penalty would all but always keep it at zero
 
 
-def likely_edges(evidence: Evidence, log_odds: Tensor) -> np.ndarray:
+def likely_edges(log_odds: Tensor) -> np.ndarray:
     """[genes, regulators], A's mask."""
-    return evidence.spread(log_odds.sigmoid() >= _LEAST_CHANCE, slice(None), False).cpu().numpy()
+    return (log_odds.sigmoid() >= _LEAST_CHANCE).cpu().numpy()
 
 
 def penalised(problem: Problem, log_odds: Tensor, start: Tensor) -> Problem:
@@ -30,7 +31,7 @@ def penalised(problem: Problem, log_odds: Tensor, start: Tensor) -> Problem:
     """
     samples, network = len(problem.inputs), problem.network
     rho = problem.rho * (1 + _FEW / samples) / samples**0.5
-    cost = nn.functional.softplus(-log_odds).clamp(*_COSTS)  # −log(chance)
+    cost = nn.functional.softplus(-log_odds.to(start)).clamp(*_COSTS)  # −log(chance)
     problem = replace(problem, rho=rho * cost)
     network.interpolate(problem.inputs, INTERPOLATION_ERROR)
     with torch.no_grad():
@@ -38,6 +39,11 @@ def penalised(problem: Problem, log_odds: Tensor, start: Tensor) -> Problem:
         beats_zero = problem.terms().total < problem.target().norm(dim=1)
         network.A.mul_(beats_zero[:, None])
     return problem
+
+
+def edge_prices(log_odds: Tensor, settings: Settings, samples: int) -> Tensor:
+    """The penalties of the training through the steady state. Even a sure edge pays, for its size is still in doubt."""
+    return _THROUGH * (settings.rho or 0.0) / samples**0.5 * (1 + nn.functional.softplus(-log_odds))
 
 
 def lightly_penalised(problem: Problem) -> Problem:

@@ -17,7 +17,7 @@ _CHECKED_LEVELS = 33  # at which an interpolation is compared with h
 
 
 class Network(nn.Module):
-    """dx_i/dt = −x_i + c_i + Σ_j A_ij · g_j · h(x_j; b_i). Calling it gives the production, all but the −x_i.
+    """τ_i · dx_i/dt = −x_i + c_i + Σ_j A_ij · g_j · h(x_j; b_i). Calling it gives the production, all but the −x_i.
 
     Args:
         n_genes: the length of a state x.
@@ -29,6 +29,7 @@ class Network(nn.Module):
         initial_b: where b starts. Default: the response's ``initial_b``.
         basal_rate: whether c is a parameter, or zero.
         nonnegative: whether to forbid repression.
+        tau: where each target's time constant τ starts: one number, or one for each. Default: τ is 1 and no parameter.
 
     Attributes:
         A: [targets, regulators], starting at zero.
@@ -39,6 +40,7 @@ class Network(nn.Module):
     targets: Tensor
     mask: Tensor
     gain: Tensor
+    log_tau: nn.Parameter | None
 
     def __init__(
         self,
@@ -52,6 +54,7 @@ class Network(nn.Module):
         initial_b: Sequence[float] | None = None,
         basal_rate: bool = True,
         nonnegative: bool = False,
+        tau: float | Sequence[float] | Tensor | None = None,
     ) -> None:
         super().__init__()
         if b not in ("gene", "shared", "fixed"):
@@ -74,6 +77,13 @@ class Network(nn.Module):
         learns_b = b != "fixed" and log_b.numel() > 0
         self.log_b = nn.Parameter(log_b, requires_grad=learns_b)
         self.basal_rate = nn.Parameter(torch.zeros(len(self.targets)), requires_grad=basal_rate)
+        self.register_parameter("log_tau", None if tau is None else nn.Parameter(_log_tau(tau, len(self.targets))))
+
+    @property
+    def tau(self) -> Tensor:
+        """[targets], positive. It sets how fast a gene follows its production, and leaves steady states alone."""
+        log_tau = getattr(self, "log_tau", None)  # a network that an earlier release pickled lacks it
+        return torch.ones_like(self.basal_rate) if log_tau is None else log_tau.exp()
 
     @property
     def b(self) -> Tensor:
@@ -163,6 +173,13 @@ class Network(nn.Module):
         others = [p for p in self.parameters() if p.requires_grad and p is not self.A]
         sparse = {"params": [self.A], "rho": rho, "gamma": gamma, "nonnegative": self.nonnegative, "rowwise": True}
         return [sparse, {"params": others}] if others else [sparse]
+
+
+def _log_tau(given: float | Sequence[float] | Tensor, targets: int) -> Tensor:
+    tau = torch.as_tensor(given, dtype=torch.get_default_dtype(), device="cpu").detach()
+    if isinstance(given, bool) or tau.shape not in ((), (targets,)) or not ((tau > 0) & tau.isfinite()).all():
+        raise InputError(f"tau must be a positive number, or one for each of the {targets} targets")
+    return tau.log().expand(targets).clone()
 
 
 def _positions(given: Sequence[int] | Tensor | None, n_genes: int, name: str) -> Tensor:

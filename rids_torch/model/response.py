@@ -87,14 +87,22 @@ class MonotoneSpline(nn.Module):
 
 
 class Normalised(nn.Module):
-    """(h(x) − h(0)) / (h(1) − h(0)), so that b sets only the shape and cannot dodge the penalty by inflating h."""
+    """(h(x) − h(0)) / (h(1) − h(0)), so that b sets only the shape and cannot dodge the penalty by inflating h.
 
-    def __init__(self, response: nn.Module) -> None:
+    With ``levels_off``, a level beyond 1, the highest that was measured, counts for less and less, and at most as
+    1.5. The data say nothing of h there, and a bounded h lets no feedback run away.
+    """
+
+    levels_off = False
+
+    def __init__(self, response: nn.Module, levels_off: bool = False) -> None:
         super().__init__()
-        self.response = response
+        self.response, self.levels_off = response, levels_off
         self.initial_b = getattr(response, "initial_b", ())
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
+        if self.levels_off:
+            x = x.clamp(max=1) + torch.tanh(2 * (x - 1).relu()) / 2
         zero = x.new_zeros(b.shape[:-1])
         low, high = self.response(zero, b), self.response(zero + 1, b)
         return (self.response(x, b) - low) / (high - low)

@@ -11,7 +11,7 @@ from torch import nn
 
 from rids_torch.analysis.check import check_steady_states
 from rids_torch.analysis.edges import rank_edges
-from rids_torch.analysis.findings import findings
+from rids_torch.analysis.findings import findings, study_warnings
 from rids_torch.analysis.fitted import fitted
 from rids_torch.errors import InputError
 from rids_torch.evidence.frame import Frame
@@ -45,17 +45,18 @@ def revised(run: Run, network: Network, study: Frame) -> Run:
         raise InputError("the network holds values that are not finite; its training has diverged")
     network = deepcopy(network).eval()
     settings = run.info["settings"] | _adopt(network, run.info["settings"]["response"])
-    model = fitted(network, study)
+    model = fitted(network, study, anchored=run.model.anchored)
     network.interpolate(model.tensor(study.levels), INTERPOLATION_ERROR)
-    weight = (network.weight * network.gain).detach().cpu()
-    size = torch.where(weight != 0, weight.abs(), -torch.inf)
-    edges = named(rank_edges(model, weight, size, settings["top"]), model.genes)
-    tables = {name: table for name, table in run.tables.items() if name not in ("accuracy", "holdout", "evidence")}
+    weight = network.weight * network.gain
+    edges = named(rank_edges(model, weight, weight.abs(), settings["top"]), model.genes)
+    tables = {name: table for name, table in run.tables.items() if name not in ("accuracy", "holdout", "evidence", "courses")}
     tables["steady_states"] = check_steady_states(model, study)
     summary = f"{run.info['input']['summary']}\n- The network was trained further after the fit."
     given = run.info["input"] | {"digest": "trained further", "gold": None, "summary": summary}  # no fit resumes it
     changes = {"settings": settings, "input": given, "accuracy": None}
-    return Run(model, edges, run.info | changes | findings(model, edges, tables), tables)
+    info = run.info | changes | findings(model, edges, tables)
+    info["warnings"] = [*study_warnings(info), *info["warnings"]]
+    return Run(model, edges, info, tables)
 
 
 def _adopt(network: Network, response_name: str) -> dict[str, Any]:

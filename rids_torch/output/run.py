@@ -74,6 +74,8 @@ def write_run(run: Run, folder: Path) -> None:
         "logarithmic": model.units.logarithmic,
         "log1p_base": model.units.log1p_base,
         "depth": model.units.depth,
+        "anchored": model.anchored,
+        "levels_off": getattr(network.response, "levels_off", False),
         "order": network.order,
         "normalised": inner is not network.response,
         "basal_rate": network.basal_rate.requires_grad,
@@ -129,7 +131,7 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
         low, span = tensors["low"].numpy(), tensors["span"].numpy()
         units = Units(about["power"], low, span, about["logarithmic"], about.get("log1p_base"), about.get("depth"))
         arrays = {name: tensors[name].numpy() for name in _ARRAYS}
-        model = Fitted(network, tuple(about["genes"]), about["measured"], units, **arrays)
+        model = Fitted(network, tuple(about["genes"]), about["measured"], units, **arrays, anchored=about.get("anchored", True))
         tables = {
             name: pd.DataFrame({c: _column(tensors.get(f"{name}.{c}"), words) for c, words in columns.items()})
             for name, columns in about["tables"].items()
@@ -172,11 +174,12 @@ def _network(tensors: dict[str, Tensor], about: dict, settings: dict, response: 
         state = {k: v for k, v in state.items() if not k.startswith(prefix)} | inner.state_dict(prefix=prefix)
     network = Network(
         len(about["genes"]),
-        Normalised(inner) if about["normalised"] else inner,
+        Normalised(inner, about.get("levels_off", False)) if about["normalised"] else inner,
         regulators=state["regulators"],
         b=settings["b"],
         basal_rate=about["basal_rate"],
         nonnegative=settings["nonnegative"],
+        tau=1.0 if "log_tau" in state else None,
     ).to(state["A"].dtype)
     try:
         network.load_state_dict(state)

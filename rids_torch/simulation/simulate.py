@@ -126,6 +126,8 @@ def simulate(
         return _paper_study(genes, n_regulators, perturbations, graph, degree, noise, signed, rng)
     if (graph, noise, signed) != ("er", 0, False):
         raise InputError(f"--graph, --noise and --signed are for the paper's family; {family} draws its own")
+    if compendium == 0:
+        raise InputError("--compendium must be 1 or more")
     assay, degree = assay or _USUAL_ASSAY[family], _USUAL_DEGREE if degree is None else degree
     design = {"modes": (mode,), "replicates": replicates, "batches": batches, "samples": compendium or 0}
     recipe = _checked(Recipe(family, assay, genes, n_regulators, degree, perturbations, **design))  # type: ignore[arg-type]

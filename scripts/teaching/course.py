@@ -19,7 +19,7 @@ _RATE, _DECAY = 3e-3, 0.05
 _EARLY = 0.1  # the weight of each earlier round's loss, which keeps its choice of triangles sound
 _SMALL_STUDY = 30  # edges that every study is credited with, so that the smallest do not rule the loss
 _SHORTEST = 24
-_LOOKS = 8
+_LOOKS = 4
 
 
 def new_judge(examples: list[Example]) -> Judge:

@@ -1,0 +1,86 @@
+"""A study as whole states, each with what was done to it: what a network is trained through."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from rids_torch.evidence.courses import Courses
+from rids_torch.evidence.effects.layout import ratio, sums
+from rids_torch.evidence.frame import Frame
+from rids_torch.solvers.through import Experiments, States
+
+_STRETCH = 5  # steps; a course is taken up again at its measured state, before chance has carried it off
+_GRADED = 6.0  # deviations of noise; replicates span no more
+
+
+def experiments(frame: Frame, courses: Courses | None, tensor: Callable[[np.ndarray], Tensor]) -> tuple[Experiments, Tensor]:
+    """Also gives each step's environments, [2, steps]."""
+    steady = np.flatnonzero(~frame.timed)
+    batches, stimuli = list(np.array(frame.batches)[steady]), [f"{row}" * int(frame.disturbed[row]) for row in steady]
+    if courses:
+        batches += list(courses.batch)
+        stimuli += [f"spell {spell}" * int(on) for spell, on in zip(courses.spell, courses.stimulated, strict=True)]
+    environments = _numbered(batches, stimuli)
+    at_rest, of_steps = np.split(environments, [len(steady)], axis=1)
+    resting, scatter = _averaged(frame, steady, at_rest)
+    *moving, start, elapsed = _stretches(courses, of_steps, len(frame.genes))
+
+    def states(levels: np.ndarray, weights: np.ndarray, clamp: np.ndarray, numbers: np.ndarray) -> States:
+        return States(tensor(levels), tensor(weights), tensor(clamp), tensor(numbers).long())
+
+    samples = np.bincount(environments.ravel(), minlength=1)[1:]
+    tensors = states(*resting), tensor(scatter), states(*moving), tensor(start), tensor(elapsed), tensor(samples)
+    return Experiments(*tensors), tensor(of_steps).long()
+
+
+def _numbered(batches: list[str], stimuli: list[str]) -> np.ndarray:
+    """[2, rows]: each one's batch and stimulus as environments, counted from 1. A study's only batch is none."""
+    names, batch = np.unique(batches, return_inverse=True)
+    batch = (batch + 1) * (len(names) > 1)
+    stimulus = pd.factorize(pd.Series(stimuli, dtype=object).replace("", None))[0]
+    return np.stack([batch, np.where(stimulus < 0, 0, stimulus + 1 + batch.max(initial=0))])
+
+
+def _averaged(frame: Frame, steady: np.ndarray, environments: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """The fields of ``States``, and the scatter. Replicates must agree in their clamps, as graded doses do not."""
+    perturbed, levels = frame.perturbed[steady], frame.levels[steady]
+    in_noise = np.where(perturbed, levels / frame.contrasts.noise, 0)
+    keys = [(frame.conditions[row], *environments[:, place]) for place, row in enumerate(steady)]
+    first: dict[tuple, list[int]] = {}
+    for place, key in enumerate(keys):
+        first.setdefault(key, []).append(place)
+    for key, places in first.items():
+        if np.ptp(in_noise[places], axis=0).max() > _GRADED:
+            for place in places:
+                keys[place] = (*key, *in_noise[place][perturbed[place]])
+    numbers = {key: number for number, key in enumerate(sorted(set(keys)))}
+    group = np.array([numbers[key] for key in keys], dtype=int)
+    member = np.unique(group, return_index=True)[1]
+    counted = (frame.known[steady] | perturbed) * frame.precision[steady, None]
+    precision = sums(counted, group, len(numbers))
+    means = ratio(sums(counted * levels, group, len(numbers)), precision)
+    scatter = (counted * ~perturbed * (levels - means[group]) ** 2).sum(0)
+    held = perturbed[member]
+    return (means.T, np.sqrt(precision * ~held).T, np.where(held, means, np.nan).T, environments[:, member]), scatter
+
+
+def _stretches(courses: Courses | None, environments: np.ndarray, genes: int) -> tuple[np.ndarray, ...]:
+    """The fields of ``States``, the starts and the times elapsed. A short stretch ends in steps without weight."""
+    if courses is None:
+        return *np.zeros((3, 0, genes, 0)), np.zeros((0, 2, 0)), np.zeros((genes, 0)), np.zeros((0, 0))
+    depth = pd.Series(courses.series).groupby(courses.series).cumcount().to_numpy()
+    first = np.flatnonzero(depth % _STRETCH == 0)
+    lengths = np.diff(first, append=len(depth))
+    ahead = np.arange(lengths.max())[:, None]
+    step, real = first + np.minimum(ahead, lengths - 1), ahead < lengths
+
+    def laid_out(values: np.ndarray) -> np.ndarray:
+        return values[step].transpose(0, 2, 1)
+
+    weights = laid_out(courses.known * np.sqrt(courses.precision)[:, None]) * real[:, None]
+    clamp = laid_out(np.where(courses.perturbed, courses.later, np.nan))
+    return laid_out(courses.later), weights, clamp, laid_out(environments.T), courses.earlier[first].T, courses.elapsed[step]
