@@ -7,13 +7,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 SCRIPT = Path(__file__).parents[1] / "scripts" / "train_judge.py"
+pytestmark = pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="training the judge needs PyTorch 2.9")
 
 
 def train(out):
-    command = [sys.executable, SCRIPT, "--out", out, "--studies", "3", "--steps", "20", "--processes", "2"]
+    command = [sys.executable, SCRIPT, "--out", out, "--studies", "3", "--steps", "24"]
     environment = os.environ | {"LOKY_MAX_CPU_COUNT": "1"}  # so few studies do not pay for starting workers
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
@@ -36,8 +38,8 @@ def test_it_gives_a_judge_that_a_fit_takes(trained, fit_small):
 def test_it_draws_its_curves_on_studies_that_it_did_not_learn_from(trained):
     board = EventAccumulator(str(trained)).Reload()
     losses = [event.value for event in board.Scalars("unseen/loss")]
-    assert board.Scalars("training/loss") and len(losses) == 4
-    assert np.isfinite(losses).all() and len(set(losses)) == 4
+    assert board.Scalars("training/loss") and len(losses) == 6
+    assert np.isfinite(losses).all() and len(set(losses)) == 6
     assert len(list((trained / "lessons").iterdir())) == 6
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from sklearn.metrics import average_precision_score
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
@@ -19,7 +18,9 @@ _RATE, _DECAY = 3e-3, 0.05
 _EARLY = 0.1  # the weight of each earlier round's loss, which keeps its choice of triangles sound
 _SMALL_STUDY = 30  # edges that every study is credited with, so that the smallest do not rule the loss
 _SHORTEST = 24
-_LOOKS = 4
+_BATCH = 2  # studies a step
+_WARM_UP, _COOLING = 100, 1.5  # steps of rising pace; it falls over the last two thirds
+_LOOKS = 6
 
 
 def new_judge(examples: list[Example]) -> Judge:
@@ -57,44 +58,48 @@ def examine(judge: Judge, examples: list[Example]) -> dict[str, float]:
         promised, found = promised + float(chance[chance > 0.5].sum()), found + float(truth[chance > 0.5].sum())
         if truth.any():
             scores[example.kind].append(average_precision_score(truth, chance) * float(truth.sum()) / example.edges)
-    return {name: float(np.mean(own)) for name, own in sorted(scores.items())} | {"true of promised": found / (promised + 1)}
+    means = {name: float(np.mean(own)) for name, own in sorted(scores.items())}
+    return means | {"true of promised": found / (promised + 1)}
 
 
 def teach(judge: Judge, examples: list[Example], unseen: list[Example], steps: int, seed: int, out: Path) -> None:
-    """Each process takes one study a step, all of like size so that none waits. The last weights are the ones kept."""
-    rank, size = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
-    rng, parameters = np.random.default_rng(seed), list(judge.parameters())
-    ordered = sorted(examples, key=lambda example: example.truth.numel())
-    optimizer = torch.optim.AdamW(parameters, _RATE, betas=(0.9, 0.98), weight_decay=_DECAY, fused=True)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(step / 200 + 0.01, 1.5 * (1 - step / steps), 1))
-    board = SummaryWriter(str(out)) if rank == 0 else None
-    for step in range(1, steps + 1):
-        example = ordered[(rng.integers(len(ordered)) + rank) % len(ordered)]
-        longest = example.truth.shape[1]
-        length = round(_SHORTEST + rng.random() ** 2 * (longest - _SHORTEST)) if longest > _SHORTEST else longest
-        optimizer.zero_grad()
-        value, _ = loss(judge, example, length)
-        value.backward()
-        nn.utils.clip_grad_norm_(parameters, 1.0, foreach=True)
-        if size > 1:
-            _average([parameter.grad for parameter in parameters], size)
-        optimizer.step()
-        schedule.step()
-        if board and step % 20 == 0:
-            board.add_scalar("training/loss", value.item(), step)
-        if board and step % (steps // _LOOKS) == 0:
-            scores = examine(judge, unseen)
-            print(step, {name: round(score, 3) for name, score in scores.items()}, flush=True)
-            for name, score in scores.items():
-                board.add_scalar(f"unseen/{name}", score, step)
-            judge.save(out / "weights.safetensors")
-    if board:
-        judge.save(out / "weights.safetensors")
-        board.close()
+    """The last weights are the ones kept, whatever the ``unseen`` examples say."""
+    rng, optimizers = np.random.default_rng(seed), _optimizers(judge)
+
+    def pace(step: int) -> float:
+        return min((step + 1) / _WARM_UP, 1, _COOLING * (1 - step / steps))
+
+    schedules = [torch.optim.lr_scheduler.LambdaLR(optimizer, pace) for optimizer in optimizers]
+    with SummaryWriter(str(out)) as board:
+        for step in range(1, steps + 1):
+            judge.zero_grad()
+            for example in (examples[number] for number in rng.integers(len(examples), size=_BATCH)):
+                value, _ = loss(judge, example, _length(rng, example))
+                (value / _BATCH).backward()
+            nn.utils.clip_grad_norm_(judge.parameters(), 1.0, foreach=True)
+            for each in (*optimizers, *schedules):
+                each.step()
+            if step % 20 == 0:
+                board.add_scalar("training/loss", value.item(), step)
+            if step % max(steps // _LOOKS, 1) == 0 or step == steps:
+                scores = examine(judge, unseen)
+                print(step, {name: round(score, 3) for name, score in scores.items()}, flush=True)
+                for name, score in scores.items():
+                    board.add_scalar(f"unseen/{name}", score, step)
+                judge.save(out / "weights.safetensors")
 
 
-def _average(gradients: list[Tensor], size: int) -> None:
-    flat = torch.cat([gradient.flatten() for gradient in gradients]) / size
-    dist.all_reduce(flat)
-    for gradient, part in zip(gradients, flat.split([gradient.numel() for gradient in gradients]), strict=True):
-        gradient.copy_(part.view_as(gradient))
+def _optimizers(judge: Judge) -> list[torch.optim.Optimizer]:
+    """Muon for the matrices, which it trains in fewer steps, and AdamW for the rest."""
+    matrices = [p for p in judge.parameters() if p.ndim == 2 and len(p) > 1]
+    others = [p for p in judge.parameters() if not any(p is matrix for matrix in matrices)]
+    return [
+        torch.optim.Muon(matrices, _RATE, weight_decay=_DECAY, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(others, _RATE, betas=(0.9, 0.98), weight_decay=_DECAY, fused=True),
+    ]
+
+
+def _length(rng: np.random.Generator, example: Example) -> int:
+    """Mostly short lists, which are quick, and sometimes the whole, so that the length comes not to matter."""
+    longest = example.truth.shape[1]
+    return min(longest, round(_SHORTEST + rng.random() ** 2 * (longest - _SHORTEST)))
