@@ -61,10 +61,12 @@ def dream3(name: str) -> Study:
     return Study(read(files), read_gold(folder("dream3") / f"DREAM3GoldStandard_InSilicoSize50_{name}.txt"))
 
 
-def dream5(network: int) -> Study:
-    """The steady-state chips."""
+def dream5(network: int, *, courses: bool = False) -> Study:
+    """The steady-state chips, or with ``courses`` all of them."""
     stem = f"{folder('dream5')}/net{network}"
     data = read(f"{stem}_expression_data.tsv.gz", design=f"{stem}_chip_features.tsv")
+    if not courses:
+        data = data.select(~data.timed)
     regulators, _ = read_regulators(f"{stem}_transcription_factors.tsv", data)
     return Study(data, read_gold(f"{stem}_gold_standard.tsv.gz"), regulators, 100_000)
 
