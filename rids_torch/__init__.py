@@ -1,4 +1,4 @@
-"""Infer a signed, directed gene regulatory network from steady-state perturbation experiments.
+"""Infer a signed, directed gene regulatory network from perturbation experiments and time courses.
 
 The names in ``__all__`` are public and stay; the modules behind them may move. Each is imported on first use, so that
 ``rids --help`` does not wait for PyTorch.
@@ -19,6 +19,7 @@ if TYPE_CHECKING:  # what editors and type checkers see; _HOMES says the same to
     from rids_torch.model.loss import RobustLoss
     from rids_torch.model.network import Network
     from rids_torch.model.response import Hill, Linear, MonotoneSpline, PowerLaw, Saturating
+    from rids_torch.model.trajectory import trajectory
     from rids_torch.result import Result, load
     from rids_torch.simulation.simulate import simulate
     from rids_torch.solvers.optimizer import ProximalAdam
@@ -43,6 +44,7 @@ __all__ = [
     "simulate",
     "steady_state",
     "theory",
+    "trajectory",
 ]
 _HOMES = {
     "read": "study.read",
@@ -57,6 +59,7 @@ _HOMES = {
     "RobustLoss": "model.loss",
     "ProximalAdam": "solvers.optimizer",
     "steady_state": "model.dynamics",
+    "trajectory": "model.trajectory",
     "PowerLaw": "model.response",
     "Hill": "model.response",
     "Saturating": "model.response",

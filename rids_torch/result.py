@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from rids_torch.analysis.prediction import predict
 from rids_torch.analysis.suggestion import suggest
 from rids_torch.analysis.tensors import StudyTensors, study_frame, study_tensors, to_table
+from rids_torch.analysis.trajectories import predict_courses, read_times
 from rids_torch.errors import InputError
 from rids_torch.evidence.frame import Frame
 from rids_torch.model.network import Network
@@ -100,14 +101,25 @@ class Result:
         """How the learned system fares under each training condition: residual, distance, settled, diverged."""
         return self._run.tables["steady_states"]
 
-    def predict(self, perturbations: str | Iterable[str]) -> pd.DataFrame:
+    def predict(
+        self, perturbations: str | Iterable[str], *, times: str | float | Iterable[str | float] | None = None
+    ) -> pd.DataFrame:
         """The steady state under each label, such as ``G1+G7`` or ``G1=0.2x``, in the input's units.
 
         ``attrs["settled"]`` flags each row. One that did not settle raises a warning, and is NaN if it diverged.
+
+        With ``times``, such as ``[0, 10, 20]`` or ``"30min,2h"``, there is a row for each label and time since the
+        control was perturbed, and ``attrs["diverged"]`` flags the rows. That takes a fit with time courses.
         """
         labels = [perturbations] if isinstance(perturbations, str) else list(perturbations)
         if not labels:
             raise InputError("name one or more perturbations, such as 'G1+G7'")
+        if times is not None:
+            in_minutes = "converted to minutes" in self.info["input"]["summary"]
+            table = predict_courses(self._run.model, labels, read_times(times, in_minutes=in_minutes))
+            if lost := dict.fromkeys(label for label, _ in table.index[table.attrs["diverged"]]):
+                warnings.warn(f"the system diverged under {', '.join(lost)}; those rows are NaN", stacklevel=2)
+            return table
         table = predict(self._run.model, labels)
         if restless := [label for label, settled in zip(labels, table.attrs["settled"], strict=True) if not settled]:
             warnings.warn(

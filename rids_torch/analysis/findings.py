@@ -10,7 +10,10 @@ import pandas as pd
 from rids_torch.analysis.fitted import Fitted
 
 
-def findings(model: Fitted, edges: pd.DataFrame, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+def findings(
+    model: Fitted, edges: pd.DataFrame, tables: dict[str, pd.DataFrame], courses: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """``courses`` is what ``check_courses`` found, if the study has any."""
     genes, states, held_out = tables["genes"], tables["steady_states"], tables.get("holdout")
     convergence = {
         "converged": bool(genes["converged"].all()),
@@ -33,11 +36,13 @@ def findings(model: Fitted, edges: pd.DataFrame, tables: dict[str, pd.DataFrame]
     if held_out is not None:
         errors = {name: _number(held_out[name].mean()) for name in ("error", "no_change")}
         holdout = {"conditions": len(held_out), "settled": int(held_out["settled"].sum())} | errors
+    warnings = [*_weak_directions(model), *_warnings(convergence, steady, holdout, len(edges)), *_of_courses(courses)]
     return {
         "convergence": convergence,
         "steady_state": steady,
+        "courses": courses,
         "holdout": holdout,
-        "warnings": _warnings(convergence, steady, holdout, len(edges)),
+        "warnings": warnings,
     }
 
 
@@ -61,6 +66,24 @@ def study_warnings(info: dict[str, Any]) -> list[str]:
 def _number(value: float) -> float | None:
     """JSON has no NaN."""
     return float(value) if math.isfinite(value) else None
+
+
+def _weak_directions(model: Fitted) -> list[str]:
+    if model.perturbed.any():
+        return []
+    basis = "which genes move together" if model.network.log_tau is None else "which genes move together, or first"
+    return [f"no gene was perturbed, so the directions of edges are weak: they rest on {basis}; knock out a few genes"]
+
+
+def _of_courses(courses: dict[str, Any] | None) -> list[str]:
+    if not courses:
+        return []
+    if courses["diverged"]:
+        lost = f"{courses['diverged']:,} of {courses['courses']:,} time courses"
+        return [f"the learned system diverged in {lost}; do not trust predictions over time"]
+    if courses["no_change"] and courses["error"] >= courses["no_change"]:
+        return ["the time courses were followed no better than by 'no change'; do not trust predictions over time"]
+    return []
 
 
 def _warnings(convergence: dict, steady: dict, holdout: dict | None, edges: int) -> list[str]:

@@ -24,14 +24,18 @@ def predict(
         list[str],
         option("`G1` knocks out, `G1+G7` both; `G1=0.2x` is a share of the control, `G1=3.5` a level.", "LABEL"),
     ],
+    times: Annotated[
+        str | None,
+        option("Follow it over time, as in `0,10,20` or `30min,2h`. The run must have had time courses.", "LIST"),
+    ] = None,
 ) -> None:
     """Predict every gene's level under new perturbations.
 
-    Prints a TSV in the input's units, with a row for each `--perturb`.
+    Prints a TSV in the input's units, with a row for each `--perturb`, and with `--times` for each time.
     """
     from rids_torch.formats.writing import as_tsv
 
-    levels = rt.load(run).predict(perturb)
+    levels = rt.load(run).predict(perturb, times=times)
     table = levels.reset_index(allow_duplicates=True)  # a gene may be called "perturbation"
     print(as_tsv(table), end="")
 

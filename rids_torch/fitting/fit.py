@@ -22,6 +22,7 @@ from rids_torch.analysis.findings import findings, study_warnings
 from rids_torch.analysis.holdout import choose_held_out, held_out_errors
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.analysis.study import study_findings
+from rids_torch.analysis.trajectories import check_courses
 from rids_torch.errors import InputError
 from rids_torch.evidence.effects.estimate import Effects, estimate_effects
 from rids_torch.fitting.default import fit_default
@@ -108,7 +109,8 @@ def fit(
 
         run = None if out is None else team.lead(lambda: claim(Path(out)))
         if run is None:
-            run = _run(inputs, partial(_method, inputs, module, chosen_judge), held_out, Job(settings, team, progress, folder), info)
+            method = partial(_method, inputs, module, chosen_judge)
+            run = _run(inputs, method, held_out, Job(settings, team, progress, folder), info)
             if folder:
                 folder.publish(run)
         elif progress.show:
@@ -145,6 +147,9 @@ def _run(inputs: Inputs, method: Method, held_out: list[Condition], job: Job, in
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]
     tables |= trained.tables | {"steady_states": check_steady_states(model, trained.frame)}
+    courses = None
+    if trained.courses is not None and trained.pushes is not None:
+        courses, tables["courses"] = check_courses(model, trained.courses, trained.pushes)
     if "evidence" in tables:
         tables["evidence"] = tables["evidence"][: len(edges)]
     if held_out:
@@ -156,7 +161,7 @@ def _run(inputs: Inputs, method: Method, held_out: list[Condition], job: Job, in
     if inputs.gold is not None:
         scored = accuracy(edges, inputs.gold, strict=False)
         scores, tables["accuracy"] = scored.summary(), scored.curves()
-    info = info | shown | {"accuracy": scores, "estimates": trained.estimates} | findings(model, edges, tables)
+    info = info | shown | {"accuracy": scores, "estimates": trained.estimates} | findings(model, edges, tables, courses)
     info["warnings"] = [*study_warnings(info), *info["warnings"]]
     return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back
 
