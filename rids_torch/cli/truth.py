@@ -32,15 +32,19 @@ def simulate(
     replicates: Annotated[int, option("Of each perturbation and of the control.", "N")] = 1,
     batches: Annotated[bool, switch("--batches", "Put the samples in batches.")] = False,
     compendium: Annotated[int | None, option("About N samples from many small experiments.", "N")] = None,
+    courses: Annotated[int, option("Add N time courses.", "N")] = 0,
+    stimuli: Annotated[int, option("Add N steady states under stimuli with unknown targets.", "N")] = 0,
     force: Force = False,
 ) -> None:
     """Simulate a study of a random network.
 
     `--graph`, `--noise` and `--signed` are for the paper's family, and the flags after `--family` for the others.
+    With `--courses` or `--stimuli`, `--perturbations` may be 0.
     Writes expression.tsv, gold.tsv, the true weights.tsv and, with `--regulators`, regulators.tsv.
     """
     paper: dict[str, Any] = {"graph": graph, "noise": noise, "signed": signed}
     others: dict[str, Any] = {"assay": assay, "mode": mode, "replicates": replicates, "batches": batches}
+    others |= {"courses": courses, "stimuli": stimuli}
     network: dict[str, Any] = {"family": family, "degree": degree, "regulators": regulators, "seed": seed}
     study = rt.simulate(genes, perturbations, compendium=compendium, **network, **paper, **others)
     print(*study.save(out, force=force), sep="\n")

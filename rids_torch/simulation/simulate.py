@@ -20,6 +20,7 @@ from rids_torch.study.dataset import Mode
 
 _MOST_PAIRS = 2_000_000
 _USUAL_ASSAY = {"kinetic": "intensities", "log": "counts", "noise": "counts"}
+_NEED_CONTROLS = ("fold-changes", "cells")
 _USUAL_DEGREE = 2.5  # as in the known networks of E. coli and yeast
 
 
@@ -86,6 +87,8 @@ def simulate(
     replicates: int = 1,
     batches: bool = False,
     compendium: int | None = None,
+    courses: int = 0,
+    stimuli: int = 0,
 ) -> Simulation:
     """Controls and perturbations of randomly chosen regulators, on a random network.
 
@@ -109,12 +112,22 @@ def simulate(
         replicates: of each perturbation and of the control.
         batches: put the replicates, or without any the perturbations, in batches.
         compendium: in place of a screen, about so many samples from many small experiments in different conditions.
+        courses: how many time courses to add, in minutes. They are of one kind, which the seed decides: a pulse, a
+            lasting stimulus, a return from a displaced start, or a knockout followed over time.
+        stimuli: how many steady states to add, each under its own stimulus. With these or with ``courses``,
+            ``perturbations`` may be 0.
     """
     n_regulators = genes if regulators is None else regulators
     if not 2 <= n_regulators <= genes:
         raise InputError(f"need at least 2 regulators, and no more than --genes; got {n_regulators} of {genes} genes")
-    if not 1 <= perturbations <= n_regulators:
-        raise InputError(f"--perturbations must be from 1 to {n_regulators}, the number of regulators")
+    if courses < 0 or stimuli < 0:
+        raise InputError(f"--courses and --stimuli must be zero or more, not {courses} and {stimuli}")
+    fewest = 0 if courses or stimuli else 1
+    if not fewest <= perturbations <= n_regulators:
+        raise InputError(
+            f"--perturbations must be from 1 to {n_regulators}, the number of regulators, or 0 with --courses or "
+            "--stimuli"
+        )
     if not (0 <= noise < np.inf and seed >= 0):
         raise InputError(f"--noise and --seed must be zero or more, not {noise} and {seed}")
     if family not in FAMILIES:
@@ -123,6 +136,8 @@ def simulate(
     if family == "paper":
         if (assay, mode, replicates, batches, compendium) != (None, "knockout", 1, False, None):
             raise InputError("the paper's family has one knockout a gene and no more; add --family log or kinetic")
+        if courses or stimuli:
+            raise InputError("the paper's family has no time courses or stimuli; add --family log or kinetic")
         return _paper_study(genes, n_regulators, perturbations, graph, degree, noise, signed, rng)
     if (graph, noise, signed) != ("er", 0, False):
         raise InputError(f"--graph, --noise and --signed are for the paper's family; {family} draws its own")
@@ -130,6 +145,7 @@ def simulate(
         raise InputError("--compendium must be 1 or more")
     assay, degree = assay or _USUAL_ASSAY[family], _USUAL_DEGREE if degree is None else degree
     design = {"modes": (mode,), "replicates": replicates, "batches": batches, "samples": compendium or 0}
+    design |= {"courses": courses, "stimuli": stimuli}
     recipe = _checked(Recipe(family, assay, genes, n_regulators, degree, perturbations, **design))  # type: ignore[arg-type]
     table, _, names, signs = draw_study(recipe, rng)
     return Simulation(table, names, names[:n_regulators], None, sparse.csr_array(signs.astype(float)))
@@ -144,6 +160,12 @@ def _checked(recipe: Recipe) -> Recipe:
         raise InputError("--replicates, --compendium and --degree must be 1 or more")
     if recipe.samples and (recipe.modes, recipe.replicates, recipe.batches) != (("knockout",), 1, False):
         raise InputError("a compendium draws its own modes, replicates and batches; leave those out")
+    if recipe.samples and (recipe.courses or recipe.stimuli):
+        raise InputError("--courses and --stimuli add to a screen; leave them out, or --compendium")
+    if not recipe.perturbations and (recipe.modes, recipe.replicates, recipe.batches) != (("knockout",), 1, False):
+        raise InputError("--mode, --replicates and --batches are for the perturbations; leave them out, or add some")
+    if not recipe.perturbations and recipe.assay in _NEED_CONTROLS:
+        raise InputError(f"--assay {recipe.assay} needs the controls of a screen; give --perturbations of 1 or more")
     return recipe
 
 
