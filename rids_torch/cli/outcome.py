@@ -29,25 +29,45 @@ def outcome(run: Run) -> str:
     if len(run.tables.get("perturbations", ())):
         meaning = "An effect may be indirect; an edge says that one gene acts on the other directly."
         parts += [_perturbations(run.tables["perturbations"]), _wrapped(f"{meaning} {few_perturbed(run) or ''}")]
-    return "\n\n".join([*parts, _network(run.info, run.edges)])
+    return "\n\n".join([*parts, _network(run)])
 
 
 def _perturbations(table: pd.DataFrame) -> str:
     """Flagged rows are the last to be left out, but leave room for a few of the strongest."""
-    from rids_torch.output.report.headline import explained_flags, level_left
+    from rids_torch.output.report.headline import explained_flags, levels_left
 
     ranked = table.sort_values("responding", ascending=False, kind="stable", ignore_index=True)
+    if "time" in table:
+        ranked = _one_time_each(ranked)
     turn = ranked.groupby("flag").cumcount()  # the flags take turns, so that a common one hides no rare one
     wait = turn.where(ranked["flag"] != "", len(ranked)).mask(ranked.index < _STRONGEST, -1)
     shown = ranked.loc[wait.sort_values(kind="stable").index[:_SHOWN].sort_values()]
     names = [examples([name]) for name in shown["perturbation"]]
-    shown = shown.assign(perturbation=names, left=shown["left"].map(level_left)).rename(columns={"left": "mRNA left"})
+    shown = shown.assign(perturbation=names, left=levels_left(shown)).rename(columns={"left": "mRNA left"})
     flags = explained_flags(table)
     lines = [line.rstrip() for line in shown.drop(columns=[] if flags else "flag").to_string(index=False).splitlines()]
     if rest := ranked.drop(shown.index)["flag"].tolist():
         lines.append(f"and {len(rest):,} more, {sum(map(bool, rest)) or 'none'} of them flagged; the report has all.")
+    if len(ranked) < len(table):
+        lines.append("A time course is shown where it is flagged, or else where most genes respond.")
     lines += [_wrapped(f"- {flag} ({len(whom):,}): {meaning}.") for flag, whom, meaning in flags]
     return "\n".join(lines)
+
+
+def _one_time_each(ranked: pd.DataFrame) -> pd.DataFrame:
+    """A row for each steady state and each course, so that the times of one course do not fill the table."""
+    from rids_torch.output.report.effects import time_name
+
+    marked = ranked.assign(timed=ranked["time"].notna(), unflagged=ranked["flag"] == "")
+    flagged_first = marked.sort_values("unflagged", kind="stable")
+    chosen = flagged_first.drop_duplicates(["perturbation", "mode", "timed"]).index.sort_values()
+    return ranked.assign(time=ranked["time"].map(time_name)).loc[chosen].reset_index(drop=True)
+
+
+def _courses(found: dict[str, Any]) -> str:
+    lost = f", {found['diverged']:,} diverged" if found["diverged"] else ""
+    errors = f"{_figure(found['error'], '.3g')}, against {_figure(found['no_change'], '.3g')} for staying at the start"
+    return f"{found['courses']:,} integrated{lost}; mean square error {errors}"
 
 
 def _controls(check: dict[str, Any] | None) -> str:
@@ -57,8 +77,11 @@ def _controls(check: dict[str, Any] | None) -> str:
     return f"{'passed' if check['passed'] else 'FAILED'}, with {calls}"
 
 
-def _network(info: dict[str, Any], edges: pd.DataFrame) -> str:
+def _network(run: Run) -> str:
     """Whether to trust the fit, and its best edges."""
+    from rids_torch.output.report.checks import only_the_control_rests
+
+    info, edges = run.info, run.edges
     training, states, held_out, scores = (info[key] for key in ("convergence", "steady_state", "holdout", "accuracy"))
     lines = {"Controls": _controls(info["control_check"])} if "control_check" in info else {}
     lines |= {
@@ -67,6 +90,10 @@ def _network(info: dict[str, Any], edges: pd.DataFrame) -> str:
         "Steady states": f"{states['settled']:,} of {states['conditions']:,} conditions settled; median distance from "
         f"the observed state {_figure(states['distance'], '.1%')}",
     }
+    if only_the_control_rests(run):
+        lines["Steady states"] = "untested, as the study has none of a perturbed gene"
+    if info.get("courses"):
+        lines["Time courses"] = _courses(info["courses"])
     if held_out:
         lines["Held-out error"] = (
             f"{_figure(held_out['error'], '.3g')}, against {_figure(held_out['no_change'], '.3g')} for 'no change' "

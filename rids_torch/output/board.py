@@ -48,6 +48,10 @@ def write_board(run: Run, path: Path) -> None:
         terms = {"total": row.residual + row.l1 + row.l2, "residual": row.residual, "l1": row.l1, "l2": row.l2}
         values = {f"loss/{name}": value for name, value in terms.items()}
         board.log(int(row.step), values | {"network/edges": row.edges, "convergence/gap": row.gap})
+    for row in run.tables["through"].to_dict("records") if "through" in run.tables else ():
+        step = int(row.pop("step"))
+        total = row["residual"] + row["l1"] + row["l2"]
+        board.log(step, {f"through/{name}": value for name, value in (row | {"total": total}).items()})
     final = {
         "convergence/converged_share": run.tables["genes"]["converged"].mean(),
         "steady_state/settled_share": states["settled"].mean(),
@@ -57,9 +61,13 @@ def write_board(run: Run, path: Path) -> None:
     final |= _effects(run)
     final |= {f"accuracy/{name}": info["accuracy"][name] for name in ("auroc", "aupr") if info["accuracy"]}
     final |= {f"holdout/{name}": info["holdout"][name] for name in ("error", "no_change") if info["holdout"]}
+    courses = info.get("courses")  # earlier versions have no such entry
+    final |= {f"courses/{name}": courses[name] for name in ("error", "no_change", "diverged") if courses}
     board.log(last, {tag: value for tag, value in final.items() if value is not None})
     weights, b = (tensor.detach().cpu().numpy() for tensor in (run.model.network.A, run.model.network.b))
     spreads = {"weights": weights[weights != 0]} | {f"b{axis + 1}": column for axis, column in enumerate(b.T)}
+    if run.model.network.log_tau is not None:
+        spreads["tau"] = run.model.network.tau[: run.model.measured].detach().cpu().numpy()
     board.add(last, *(summary.histogram(f"network/{name}", x, 64) for name, x in spreads.items() if len(x)))
     if info["accuracy"]:
         board.add(last, _pr_curve(run))
@@ -73,8 +81,9 @@ def _effects(run: Run) -> dict[str, float]:
     if found:
         perturbations = run.tables["perturbations"]
         values["effects/responding"] = found["responding"]
-        values["effects/perturbations_with_response"] = (perturbations["responding"] > 0).sum()
-        values["effects/perturbations_flagged"] = (perturbations["flag"] != "").sum()
+        chosen = {"with_response": perturbations["responding"] > 0, "flagged": perturbations["flag"] != ""}
+        for name, rows in chosen.items():  # a perturbation has a row for each of its times
+            values[f"effects/perturbations_{name}"] = len(perturbations[rows].drop_duplicates(["perturbation", "mode"]))
     if check:
         values |= {f"control_check/{name}": check[name] for name in ("calls", "share_below_0.05")}
     return values

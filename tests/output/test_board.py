@@ -24,7 +24,7 @@ def test_the_events_hold_the_whole_run(unbroken_run):
         "effects/responding": result.perturbations["responding"].sum(),
         "effects/perturbations_flagged": sum(map(bool, result.perturbations["flag"])),
         "loss/total": info["convergence"]["objective"],
-        "network/edges": info["convergence"]["nonzero_weights"],
+        "through/edges": info["convergence"]["nonzero_weights"],
         "convergence/converged_share": info["convergence"]["genes_converged"] / 12,
         "steady_state/settled_share": info["steady_state"]["settled"] / 10,
         "steady_state/residual": info["steady_state"]["residual"],
@@ -35,7 +35,7 @@ def test_the_events_hold_the_whole_run(unbroken_run):
     assert {tag: last[tag] for tag in expected} == pytest.approx(expected, rel=1e-5)
     assert last["loss/residual"] + last["loss/l1"] + last["loss/l2"] == pytest.approx(last["loss/total"])
     assert 0 < last["convergence/gap"] <= info["convergence"]["gap"]
-    assert events.Histograms("network/weights")[0].histogram_value.num == last["network/edges"]
+    assert events.Histograms("network/weights")[0].histogram_value.num == last["through/edges"]
     assert events.Histograms("network/b1")[0].histogram_value.sum == pytest.approx(result.network.b.sum().item())
 
     true, false, _, missed, precision, recall = make_ndarray(events.Tensors("accuracy/pr_curve")[0].tensor_proto)

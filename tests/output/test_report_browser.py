@@ -114,7 +114,7 @@ class TestAFullReport:
     def test_every_part_is_there(self, page):
         page.find("#diagnostics summary").click()
         page.wait_for(lambda: "holdout-plot" in page.plots())
-        names = ("volcano", "history", "holdout", "network", "regulator", "response", "pr", "roc")
+        names = ("volcano", "history", "through", "holdout", "network", "regulator", "response", "pr", "roc")
         assert page.plots() == [f"{name}-plot" for name in names]
         assert page.texts("#suggestions td:first-child") == page.result.suggest()["gene"].tolist()
         assert page.texts("#input li")[0] == page.result.info["input"]["summary"].splitlines()[0]
@@ -284,4 +284,19 @@ def test_a_fit_without_edges_or_b_still_gets_a_page(show, fit_small):
     page = show(fit_small(fdr=0, response="linear"))
     assert "No edge is listed" in page.texts(".check h3")
     assert page.plots() == ["volcano-plot", "response-plot"]
+    assert page.complaints() == []
+
+
+def test_a_gene_is_shown_measured_and_fitted_over_time(show, fit_small):
+    study = rt.simulate(12, 4, family="kinetic", courses=14, stimuli=3)
+    page = show(fit_small(study.expression, chunk=12))
+    Select(page.find("#course-gene")).select_by_visible_text("G5")
+    Select(page.find("#course-page")).select_by_visible_text("Courses 13–14")
+    drawn = page.driver.execute_script("return byId('course-plot').data.map(trace => trace.y)")
+    curves = page.result._run.tables["courses"].query("gene == 'G5'")
+    last = curves[curves["series"] == study.expression["series"].iloc[-1]]
+    assert len(drawn) == 4
+    np.testing.assert_allclose(np.array(drawn[2:], float), last[["fitted", "measured"]].T, rtol=1e-3)
+    page.find("#diagnostics summary").click()
+    page.wait_for(lambda: "through-plot" in page.plots())
     assert page.complaints() == []

@@ -23,7 +23,8 @@ def checks(run: Run) -> list[Check]:
     info = run.info
     return [
         _convergence(info["convergence"]),
-        _steady_state(info["steady_state"]),
+        _steady_state(run),
+        *([_courses(info["courses"])] if info.get("courses") else []),
         _held_out(info["holdout"]),
         _confidence(run),
     ]
@@ -56,7 +57,15 @@ def _convergence(found: dict) -> Check:
     return Check("caution", "Training did not converge", f"{short} fell short after {steps}; their edges may shift.")
 
 
-def _steady_state(found: dict) -> Check:
+def only_the_control_rests(run: Run) -> bool:
+    """The default method puts the control at rest by construction, so a check of that alone says nothing."""
+    return not run.model.anchored and run.tables["steady_states"]["condition"].tolist() == ["control"]
+
+
+def _steady_state(run: Run) -> Check:
+    if only_the_control_rests(run):
+        return Check("untested", "Steady states are untested", "The study has no steady state of a perturbed gene.")
+    found = run.info["steady_state"]
     conditions, distance = count(found["conditions"], "training condition"), found["distance"]
     if restless := found["conditions"] - found["settled"]:
         text = f"Run forward in time, it fails to come to rest in {restless:,} of {conditions}"
@@ -68,6 +77,23 @@ def _steady_state(found: dict) -> Check:
     if distance > _FAR:
         return Check("caution", "The model settles far from the data", text)
     return Check("good", "The model settles near the data", text)
+
+
+def _courses(found: dict) -> Check:
+    courses = count(found["courses"], "time course")
+    if found["diverged"]:
+        text = f"Run from the first point, it grows without bound in {found['diverged']:,} of {courses}."
+        return Check("caution", "The model diverges over time", f"{text} Rely on its edges, not its predictions.")
+    if not found["no_change"]:
+        return Check("untested", "Nothing changes over time", f"No measured gene moves in {courses}.")
+    ratio = found["error"] / found["no_change"]
+    text = (
+        f"Run from the first point of {courses} that it was trained on, its squared error is {ratio:.0%} of that of "
+        f"staying at the start ({found['error']:.3g} against {found['no_change']:.3g})."
+    )
+    if ratio > _CLEARLY:
+        return Check("caution", "It does not follow the time courses", text)
+    return Check("good", "It follows the time courses", text)
 
 
 def _held_out(found: dict | None) -> Check:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.output.run import Run
+from rids_torch.study.dataset import STIMULUS
 
 _KEY = ["perturbation", "mode"]
 
@@ -16,10 +17,28 @@ def ranked_perturbations(run: Run) -> pd.DataFrame:
 
 
 def perturbation_names(perturbations: pd.DataFrame) -> list[str]:
-    """With the mode, where the same genes were perturbed in two ways."""
-    twice = perturbations["perturbation"].duplicated(keep=False)
+    """With the mode, where the same genes were perturbed in two ways, and the time, within a course."""
+    twice = perturbations.groupby("perturbation")["mode"].transform("nunique") > 1
     rows = zip(perturbations["perturbation"], perturbations["mode"], twice, strict=True)
-    return [f"{name} ({mode})" if ambiguous else name for name, mode, ambiguous in rows]
+    names = [f"{name} ({mode})" if ambiguous else name for name, mode, ambiguous in rows]
+    if "time" not in perturbations:
+        return names
+    timed = zip(names, perturbations["time"], strict=True)
+    return [name if pd.isna(time) else f"{name} at {time_name(time)}" for name, time in timed]
+
+
+def time_name(time: float) -> str:
+    return "steady" if pd.isna(time) else f"{time:.10g}"
+
+
+def is_stimulus(perturbations: pd.DataFrame) -> pd.Series:
+    """True for the rows of a stimulus alone, which has no target. A gene of that name would have a mode."""
+    return (perturbations["perturbation"] == STIMULUS) & (perturbations["mode"] == "")
+
+
+def _keys(table: pd.DataFrame) -> pd.MultiIndex:
+    """What tells the rows of ``perturbations`` apart. NaN is not equal to itself, so it cannot stand in a key."""
+    return pd.MultiIndex.from_frame(table.filter([*_KEY, "time"]).fillna({"time": -np.inf}))
 
 
 def placed_effects(run: Run) -> pd.DataFrame:
@@ -30,7 +49,7 @@ def placed_effects(run: Run) -> pd.DataFrame:
     """
     effects, perturbations = run.tables["effects"], ranked_perturbations(run)
     genes = pd.Index(run.model.genes, dtype=object)
-    row = pd.MultiIndex.from_frame(perturbations[_KEY]).get_indexer(pd.MultiIndex.from_frame(effects[_KEY]))
+    row = _keys(perturbations).get_indexer(_keys(effects))
     gene = genes.get_indexer(effects["gene"])
     targets = [
         number * len(genes) + genes.get_loc(name)

@@ -12,7 +12,7 @@ import torch
 from rids_torch.output.export import has_probabilities
 from rids_torch.output.run import Run
 
-PLOTTED = ("accuracy", "control_check", "history", "holdout")
+PLOTTED = ("accuracy", "control_check", "history", "holdout", "through")
 _LISTED = 20_000
 _PER_GENE = {"source": 25, "target": 5}
 _REGULATORS = 15
@@ -54,6 +54,22 @@ def top_regulators(run: Run, best: pd.DataFrame) -> list[dict[str, int]]:
     counts = pd.DataFrame(signs).groupby(best["source"], sort=False).sum()
     top = counts.loc[counts.sum(axis=1).nlargest(_REGULATORS).index]
     return top.assign(gene=[run.model.genes.index(gene) for gene in top.index]).to_dict("records")
+
+
+@torch.no_grad()
+def course_curves(run: Run) -> dict[str, Any] | None:
+    """The ``points`` that all genes share, and for each of ``genes`` its ``tau`` and its levels at them."""
+    if "courses" not in run.tables:
+        return None
+    table = run.tables["courses"]
+    genes = pd.Index(run.model.genes, dtype=object).get_indexer(table["gene"].unique())
+    points = table[["series", "time", "stimulus"]][: len(table) // len(genes)]
+    levels = {name: table[name].to_numpy().reshape(len(genes), -1) for name in ("measured", "fitted")}
+    return {
+        "genes": genes.tolist(),
+        "tau": _rounded(run.model.network.tau.cpu()[genes]),
+        "points": columns(points, digits=10),
+    } | {name: [_rounded(row) for row in rows] for name, rows in levels.items()}
 
 
 @torch.no_grad()

@@ -7,7 +7,7 @@ from collections import defaultdict
 import pandas as pd
 
 from rids_torch.output.export import confidence
-from rids_torch.output.report.effects import perturbation_names, placed_effects
+from rids_torch.output.report.effects import is_stimulus, perturbation_names, placed_effects
 from rids_torch.output.run import Run
 from rids_torch.wording import count
 
@@ -34,6 +34,8 @@ def headline(run: Run) -> list[str]:
         return ["This run has no effects, as an earlier version fitted it.", "Fit it again to get them.", _edges(run)]
     noise = _NOISE.get(found["noise_from"], f"The noise was estimated from {found['noise_from']}.")
     sentences = [_responses(run), noise] if found["tests"] else ["No effect could be tested."]
+    if not run.model.perturbed.any():
+        sentences.append("No gene was perturbed, so the directions of edges are weak.")
     check = run.info["control_check"]
     if check and not check["passed"]:
         sentences.append("Controls differ from other controls, so more effects are false than their q-values say.")
@@ -41,20 +43,24 @@ def headline(run: Run) -> list[str]:
 
 
 def _responses(run: Run) -> str:
-    found, responding = run.info["effects"], run.tables["perturbations"]["responding"]
+    found, table = run.info["effects"], run.tables["perturbations"]
+    responding = table.groupby(["perturbation", "mode"])["responding"].max()  # over the times of a course
     total, active, level = len(responding), int((responding > 0).sum()), f"q ≤ {found['fdr']:g}"
     every = "the perturbation" if total == 1 else f"the {total:,} perturbations"
+    if is_stimulus(table).any():
+        every = "the stimulus" if total == 1 else f"{every} (counting the stimulus)"
     if not active:
         return f"No gene responds to {every} at {level}."
     listed = placed_effects(run).query("responds")
     genes = max(listed["gene"].nunique(), int(responding.max()))
     subject = "1 gene responds" if genes == 1 else f"{genes:,} genes respond"
-    if total > 1 and len(listed) < found["responding"]:  # --top cut some of them
+    if len(table) > 1 and len(listed) < found["responding"]:  # --top cut some of them
         subject = f"At least {subject}"
     whom = every if active == total else f"{active:,} of {every}"
     if total == 1:
         return f"{subject} to {whom} at {level}."
-    return f"{subject} to {whom}: {count(found['responding'], 'effect')} at {level}."
+    over_time = ", over all time points" if "time" in table else ""
+    return f"{subject} to {whom}: {count(found['responding'], 'effect')} at {level}{over_time}."
 
 
 def _edges(run: Run) -> str:
@@ -85,7 +91,11 @@ def explained_flags(perturbations: pd.DataFrame) -> list[tuple[str, list[str], s
     return [(flag, names, _FLAGS.get(flag, "see the manual")) for flag, names in sorted(raised.items())]
 
 
-def level_left(left: float) -> str:
+def levels_left(perturbations: pd.DataFrame) -> pd.Series:
+    return perturbations["left"].map(_level_left).mask(is_stimulus(perturbations), "no target")
+
+
+def _level_left(left: float) -> str:
     """A target's own mRNA as a share of the controls'."""
     if pd.isna(left):
         return "unknown"

@@ -12,8 +12,8 @@ from rids_torch.formats.writing import write_text
 from rids_torch.output.export import best_edges, confidence
 from rids_torch.output.report import figures
 from rids_torch.output.report.checks import checks, control_check
-from rids_torch.output.report.effects import perturbation_names, placed_effects, ranked_perturbations
-from rids_torch.output.report.headline import explained_flags, few_perturbed, headline, level_left
+from rids_torch.output.report.effects import is_stimulus, perturbation_names, placed_effects, ranked_perturbations
+from rids_torch.output.report.headline import explained_flags, few_perturbed, headline, levels_left
 from rids_torch.output.report.heatmap import heat_map
 from rids_torch.output.report.layout import layouts
 from rids_torch.output.report.volcano import volcanoes
@@ -26,7 +26,6 @@ def write_report(run: Run, suggestions: list[dict], path: Path) -> None:
         loader=PackageLoader(__package__, "assets"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
     environment.filters["thousands"] = "{:,}".format
-    environment.filters["level_left"] = level_left
     environment.filters["examples"] = examples
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     best, summary = best_edges(run), run.info["input"]["summary"].splitlines()
@@ -42,6 +41,7 @@ def write_report(run: Run, suggestions: list[dict], path: Path) -> None:
         "layouts": layouts(run),
         "regulators": figures.top_regulators(run, best),
         "response": figures.response_curves(run),
+        "courses": figures.course_curves(run),
         "tables": {name: figures.columns(run.tables[name]) for name in figures.PLOTTED if name in run.tables},
         "accuracy": run.info["accuracy"],
     }
@@ -71,7 +71,9 @@ def _study(run: Run) -> dict[str, Any] | None:
         return None
     perturbations = ranked_perturbations(run)
     return {
-        "perturbations": perturbations.to_dict("records"),
+        "perturbations": perturbations.assign(left=levels_left(perturbations)).to_dict("records"),
+        "timed": "time" in perturbations,
+        "stimulus": is_stimulus(perturbations).any(),
         "flags": explained_flags(perturbations),
         "listed": len(run.tables["effects"]),
         "check": control_check(run.info["control_check"]),

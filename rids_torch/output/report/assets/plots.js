@@ -58,10 +58,10 @@ function plotAccuracy({ recall, precision, false_positive_rate }, { aupr, auroc,
   });
 }
 
-function plotHistory({ step, residual, l1, l2 }) {
+function plotHistory(id, title, { step, residual, l1, l2 }) {
   const loss = step.map((_, row) => residual[row] + l1[row] + l2[row]);
-  plot("history-plot", [line(step, loss, { mode: "lines+markers", hoverinfo: "x+y" })], {
-    title: heading("Training: the loss should level off"),
+  plot(id, [line(step, loss, { mode: "lines+markers", hoverinfo: "x+y" })], {
+    title: heading(title),
     xaxis: axis("Step"),
     yaxis: axis("Loss"),
   });
@@ -91,6 +91,7 @@ if (edges.length) plotRegulators(data.regulators).then(linkToGenes);
 plotResponse(data.response);
 if (data.accuracy) plotAccuracy(data.tables.accuracy, data.accuracy);
 byId("diagnostics").ontoggle = () => {
-  plotHistory(data.tables.history);
+  plotHistory("history-plot", "Training: the loss should level off", data.tables.history);
+  if (byId("through-plot")) plotHistory("through-plot", "Then all genes together", data.tables.through);
   if (data.tables.holdout) plotHoldout(data.tables.holdout);
 };
