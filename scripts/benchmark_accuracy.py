@@ -1,6 +1,6 @@
 """Measure accuracy beside the peers, for docs/reference/accuracy.md. It needs RIDS_DATA and the extra `benchmark`."""
 
-from benchmarks import confidence, effects, ranking
+from benchmarks import confidence, courses, effects, ranking
 from common.command import run_parts
 
 if __name__ == "__main__":
@@ -10,6 +10,8 @@ if __name__ == "__main__":
         "peers": ranking.compare,
         "ablation": ranking.ablate,
         "experiments": ranking.curve,
+        "courses": courses.ours,
+        "courses-peers": courses.forests,
         "calibration": confidence.calibration,
         "signs": confidence.signs,
         "prior": confidence.priors,

@@ -28,7 +28,7 @@ class Study:
     top: int | None = None
 
     def with_knockouts(self, genes: list[str]) -> Study:
-        """The controls and the knockouts of ``genes`` alone."""
+        """The knockouts of ``genes`` alone, and the samples in which no gene was perturbed."""
         keep = [all(p.mode == "knockout" and p.gene in genes for p in c) for c in self.data.conditions]
         return replace(self, data=self.data.select(np.array(keep)))
 
@@ -56,8 +56,27 @@ def dream4(network: int) -> Study:
     return Study(read(pd.concat(parts, ignore_index=True)), gold)
 
 
-def dream3(name: str) -> Study:
-    files = [folder("dream3") / f"InSilicoSize50-{name}-{part}.tsv" for part in ("null-mutants", "heterozygous")]
+def dream4_files(network: int, *parts: str) -> Study:
+    """Any of wildtype, knockouts, knockdowns and timeseries, read from the files as they were published."""
+    files = [folder("dream4") / f"insilico_size100_{network}_{part}.tsv" for part in parts]
+    return Study(read(files), read_gold(folder("dream4") / f"DREAM4_GoldStandard_InSilico_Size100_{network}.tsv"))
+
+
+def dream4_multifactorial(network: int) -> Study:
+    stem = folder("dream4_multifactorial")
+    gold = read_gold(stem / f"DREAM4_GoldStandard_InSilico_Size100_multifactorial_{network}.tsv")
+    return Study(read(stem / f"insilico_size100_{network}_multifactorial.tsv"), gold)
+
+
+def irma(*parts: str) -> Study:
+    """Either or both of expression, the steady states, and timeseries."""
+    data = read([folder("irma") / f"{part}.tsv" for part in parts], scale="log")
+    return Study(data, read_gold(folder("irma") / "gold.tsv"))
+
+
+def dream3(name: str, *, courses: bool = False) -> Study:
+    parts = ["null-mutants", "heterozygous", *["trajectories"] * courses]
+    files = [folder("dream3") / f"InSilicoSize50-{name}-{part}.tsv" for part in parts]
     return Study(read(files), read_gold(folder("dream3") / f"DREAM3GoldStandard_InSilicoSize50_{name}.txt"))
 
 

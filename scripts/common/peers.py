@@ -39,11 +39,47 @@ def genie3(
     for target in range(len(data.genes)) if targets is None else targets:
         y, others = data.values[:, target], columns != target
         if y.std() > 0:
-            forest = RandomForestRegressor(trees, max_features="sqrt", n_jobs=jobs, random_state=target)
-            forest.fit(data.values[:, columns[others]], y / y.std())
-            gains = [tree.tree_.compute_feature_importances(normalize=False) for tree in forest.estimators_]
-            scores[target, others] = np.mean(gains, axis=0)
+            scores[target, others] = _importances(data.values[:, columns[others]], y / y.std(), trees, jobs, target)
     return scores
+
+
+def _importances(inputs: np.ndarray, y: np.ndarray, trees: int, jobs: int, seed: int) -> np.ndarray:
+    """How much of the variance of ``y`` a random forest's splits on each input take away."""
+    forest = RandomForestRegressor(trees, max_features="sqrt", n_jobs=jobs, random_state=seed).fit(inputs, y)
+    return np.mean([tree.tree_.compute_feature_importances(normalize=False) for tree in forest.estimators_], axis=0)
+
+
+def dyngenie3(
+    data: Dataset, regulators: Sequence[str] | None = None, *, trees: int = 1000, jobs: int = -1
+) -> np.ndarray:
+    """dynGENIE3 (Huynh-Thu and Geurts, 2018), written anew: a forest for each f_j in dx_j/dt = −α_j x_j + f_j(x).
+
+    A step of a course gives f_j(x(t)) = Δx_j / Δt + α_j x_j(t), and a steady state gives f_j(x) = α_j x_j. The target
+    is among its own inputs. The importances of the others are scaled to sum to one.
+    """
+    levels = 2**data.values if data.scale in ("log", "logfc") else data.values  # decay acts on abundance
+    timed = pd.DataFrame(levels[data.timed]).groupby([np.array(data.series)[data.timed], data.times[data.timed]]).mean()
+    courses = [(own.index.get_level_values(1).to_numpy(), own.to_numpy()) for _, own in timed.groupby(level=0)]
+    decay = np.max([_decay_rates(times, x) for times, x in courses], axis=0)
+    steady = levels[~data.timed]
+    inputs = np.vstack([steady, *(x[:-1] for _, x in courses)])
+    slopes = np.vstack([np.zeros_like(steady), *(np.diff(x, axis=0) / np.diff(times)[:, None] for times, x in courses)])
+    production = slopes + decay * inputs
+
+    columns = positions(data, regulators)
+    scores = np.zeros((len(data.genes), len(columns)))
+    for target, y in enumerate(production.T):
+        if y.std() > 0:
+            others = _importances(inputs[:, columns], y / y.std(), trees, jobs, target) * (columns != target)
+            scores[target] = others / max(others.sum(), 1e-12)
+    return scores
+
+
+def _decay_rates(times: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """[genes], as if each decayed exponentially between its highest and its lowest level in this course."""
+    logs = np.log(x.clip(min=1e-6))
+    apart = np.abs(times[logs.argmax(0)] - times[logs.argmin(0)])
+    return np.ptp(logs, axis=0) / np.where(apart > 0, apart, np.inf)
 
 
 def knockouts(data: Dataset) -> list[list[int]]:
