@@ -14,6 +14,9 @@ import numpy as np
 import pandas as pd
 from torch import Tensor, nn
 
+from rids_torch.analysis.gains import suggest_by_gain
+from rids_torch.analysis.holdout import cautions
+from rids_torch.analysis.intervals import intervals
 from rids_torch.analysis.prediction import predict
 from rids_torch.analysis.suggestion import suggest
 from rids_torch.analysis.tensors import StudyTensors, study_frame, study_tensors, to_table
@@ -111,9 +114,7 @@ class Result:
         With ``times``, such as ``[0, 10, 20]`` or ``"30min,2h"``, there is a row for each label and time since the
         control was perturbed, and ``attrs["diverged"]`` flags the rows. That takes a fit with time courses.
         """
-        labels = [perturbations] if isinstance(perturbations, str) else list(perturbations)
-        if not labels:
-            raise InputError("name one or more perturbations, such as 'G1+G7'")
+        labels = self._labels(perturbations)
         if times is not None:
             in_minutes = "converted to minutes" in self.info["input"]["summary"]
             table = predict_courses(self._run.model, labels, read_times(times, in_minutes=in_minutes))
@@ -121,16 +122,39 @@ class Result:
                 warnings.warn(f"the system diverged under {', '.join(lost)}; those rows are NaN", stacklevel=2)
             return table
         table = predict(self._run.model, labels)
-        if restless := [label for label, settled in zip(labels, table.attrs["settled"], strict=True) if not settled]:
-            warnings.warn(
-                f"the system did not settle under {', '.join(restless)}; do not trust those rows", stacklevel=2
-            )
+        _warn_of_restless(labels, table)
         return table
 
+    def predict_intervals(self, perturbations: str | Iterable[str], level: float = 0.9) -> pd.DataFrame:
+        """A row for each label and gene: perturbation, gene, predicted, low, high.
+
+        The interval is meant to hold the gene's true steady level with the chance ``level``. One measurement of that
+        level has its own noise on top.
+        """
+        labels = self._labels(perturbations)
+        table = intervals(self._run.model, labels, level)
+        _warn_of_restless(labels, table)
+        return table
+
+    def _labels(self, perturbations: str | Iterable[str]) -> list[str]:
+        """Warns where the fit's own hold-out check speaks against predictions of their kind."""
+        labels = [perturbations] if isinstance(perturbations, str) else list(perturbations)
+        if not labels:
+            raise InputError("name one or more perturbations, such as 'G1+G7'")
+        for caution in cautions(self._run.model, self.info["holdout"], labels):
+            warnings.warn(caution, stacklevel=3)
+        return labels
+
     def suggest(self, n: int = 10) -> pd.DataFrame:
-        """A batch of up to ``n`` untried regulators to knock out next, best first: gene, score, reason."""
+        """Up to ``n`` untried genes to knock out next, best first: gene, score, reason.
+
+        Where edges have probabilities, the score is the number of edges that a knockout is expected to settle, and
+        ``attrs["repeat"]`` names the perturbed genes whose repeat would settle more than any of them.
+        """
         if n < 1:
             raise InputError(f"ask for 1 or more genes, not {n}")
+        if "gains" in self._run.tables:
+            return suggest_by_gain(self._run.model, self._run.tables["gains"], n)
         return suggest(self._run.model, n)
 
     def tensors(self, data: Any) -> StudyTensors:
@@ -169,10 +193,11 @@ class Result:
         """Write one HTML file, which works offline: the effects, the checks, the network and what to try next."""
         from rids_torch.output.report.page import write_report  # its libraries take a while to import
 
-        write_report(self._run, self.suggest().to_dict("records"), Path(path))
+        write_report(self._run, self.suggest(), Path(path))
 
     def to_networkx(self, top: int | None = None) -> nx.DiGraph:
-        """Every gene, and the ``top`` edges with their ``sign``, ``weight``, ``score``, ``qvalue`` and ``rank``.
+        """Every gene, and the ``top`` edges with their ``sign``, ``weight``, ``score``, ``qvalue`` and ``rank``, and
+        their ``probability`` where there is one.
 
         By default, the edges with a q-value of at most 0.1 (or the fit's ``fdr``), but no fewer than 100, or than
         there are genes if that is less. Without q-values, as many as there are genes.
@@ -190,6 +215,11 @@ class Result:
         ``uns["rids"]["edges"]`` also holds the edges of genes that ``adata`` lacks, such as unmeasured regulators.
         """
         return export.to_anndata(self._run, adata, top)
+
+
+def _warn_of_restless(labels: list[str], table: pd.DataFrame) -> None:
+    if restless := [label for label, settled in zip(labels, table.attrs["settled"], strict=True) if not settled]:
+        warnings.warn(f"the system did not settle under {', '.join(restless)}; do not trust those rows", stacklevel=3)
 
 
 def load(path: str | PathLike[str], *, response: nn.Module | None = None) -> Result:

@@ -13,6 +13,7 @@ if __name__ == "__main__":
         "courses": courses.ours,
         "courses-peers": courses.forests,
         "calibration": confidence.calibration,
+        "reliability": confidence.reliability,
         "signs": confidence.signs,
         "prior": confidence.priors,
         "stability": confidence.stability,

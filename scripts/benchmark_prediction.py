@@ -4,5 +4,12 @@ from benchmarks import prediction, replay
 from common.command import run_parts
 
 if __name__ == "__main__":
-    parts = {"doubles": prediction.doubles, "unseen": prediction.unseen, "suggest": replay.run}
+    parts = {
+        "doubles": prediction.doubles,
+        "cellbox": prediction.drugs,
+        "untried": prediction.untried,
+        "unseen": prediction.unseen,
+        "ablation": prediction.ablation,
+        "suggest": replay.run,
+    }
     run_parts(__doc__, parts, "runs/prediction")

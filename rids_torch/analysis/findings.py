@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from rids_torch.analysis.fitted import Fitted
+from rids_torch.analysis.holdout import by_kind
 
 
 def findings(
@@ -36,6 +37,7 @@ def findings(
     if held_out is not None:
         errors = {name: _number(held_out[name].mean()) for name in ("error", "no_change")}
         holdout = {"conditions": len(held_out), "settled": int(held_out["settled"].sum())} | errors
+        holdout["kinds"] = by_kind(held_out)
     warnings = [*_weak_directions(model), *_warnings(convergence, steady, holdout, len(edges)), *_of_courses(courses)]
     return {
         "convergence": convergence,

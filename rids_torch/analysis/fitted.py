@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -29,8 +30,9 @@ class Fitted:
         single_genes: [singles], the gene of each perturbation that was observed alone.
         single_changes: [singles, genes], the change that it brought, its own gene's included.
         single_errors: [singles], the standard error of those changes, in units of ``noise``.
-        anchored: whether predictions add what the network leaves of those changes. One that was trained through its
-            steady states predicts better without.
+        anchored: whether its equations are corrected to those changes, as befits a network that was trained gene by
+            gene alone.
+        doubts: where edges have chances, the source, target, weight on h, chance and variance of the doubtful ones.
     """
 
     network: Network
@@ -43,7 +45,8 @@ class Fitted:
     single_genes: np.ndarray
     single_changes: np.ndarray
     single_errors: np.ndarray
-    anchored: bool
+    anchored: bool = True
+    doubts: pd.DataFrame | None = None
 
     @cached_property
     def clean_changes(self) -> np.ndarray:
@@ -63,9 +66,12 @@ def fitted(network: Network, frame: Frame, *, anchored: bool) -> Fitted:
     singles = [row for row, condition in enumerate(compared.conditions) if len(condition) == 1]
     genes = np.array([index[compared.conditions[row][0].gene] for row in singles], dtype=np.int64)
     changes = np.nan_to_num(compared.change[singles]).astype(np.float32)
-    for change, row, gene in zip(changes, singles, genes, strict=True):
+    errors = compared.error[singles]
+    for place, (change, row, gene) in enumerate(zip(changes, singles, genes, strict=True)):
         samples = [condition == compared.conditions[row] for condition in frame.conditions]
         change[gene] = frame.levels[samples, gene].mean() - compared.control[gene]
+        # A test must allow for a response of all genes being a fault of the sample; a prediction is better not to.
+        errors[place] = min(errors[place], np.sqrt(2 / frame.precision[samples].sum()))
     return Fitted(
         network=network,
         genes=frame.genes,
@@ -76,6 +82,6 @@ def fitted(network: Network, frame: Frame, *, anchored: bool) -> Fitted:
         perturbed=frame.perturbed.sum(0) > 0,
         single_genes=genes,
         single_changes=changes,
-        single_errors=compared.error[singles],
+        single_errors=errors,
         anchored=anchored,
     )

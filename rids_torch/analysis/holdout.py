@@ -2,57 +2,134 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from rids_torch.analysis.check import describe
 from rids_torch.analysis.fitted import Fitted
-from rids_torch.analysis.prediction import settle
+from rids_torch.analysis.prediction import clamp_for, settle
 from rids_torch.errors import InputError
 from rids_torch.evidence.frame import ASSUMED
 from rids_torch.evidence.robust import mean
 from rids_torch.study.dataset import Condition, Dataset
 
+GENES, COMBINATIONS = "unseen genes", "unseen combinations"
+RULES = {"no_change": "no change", "mean_response": "the mean response", "addition": "addition"}
+_SHARE = 0.2
+
 
 def choose_held_out(data: Dataset, seed: int) -> list[Condition]:
-    """A fifth of the conditions. Those that alone tell of an unmeasured gene stay, for nothing else predicts it."""
+    """Every condition that holds one of a fifth of the measured genes, and a fifth of the other combinations.
+
+    A combination counts only if each of its genes was also perturbed alone.
+    """
+    rng = np.random.default_rng(seed)
     conditions = sorted({condition for condition in data.conditions if condition})
-    measured, alone = set(data.genes), {condition[0].gene for condition in conditions if len(condition) == 1}
-    free = [c for c in conditions if all(p.gene in measured or (len(c) > 1 and p.gene in alone) for p in c)]
-    if len(conditions) < 3 or not free:
+    at_rest = sorted({c for c, left_out in zip(data.conditions, data.timed | data.disturbed, strict=True) if not left_out})
+    alone = {condition[0].gene for condition in at_rest if len(condition) == 1}
+
+    def some(choices: Sequence[Any]) -> list[Any]:
+        return [choices[place] for place in rng.permutation(len(choices))[: max(1, round(_SHARE * len(choices)))]]
+
+    genes = set(some(sorted(alone & set(data.genes)))) if len(alone) >= 3 else set()
+    unseen = {condition for condition in conditions if any(gene in genes for gene, _ in condition)}
+    known = alone - genes
+    unseen |= set(some([c for c in at_rest if len(c) > 1 and all(gene in known for gene, _ in c)]))
+    if len(conditions) < 3 or not unseen:
         raise InputError(
-            f"--holdout needs 3 or more perturbations, one of them of a measured gene; there are {len(conditions)}, "
-            f"and {len(free)} could be held out"
+            "--holdout needs 3 or more perturbations at a steady state, and among them a measured gene or a "
+            f"combination of genes that were also tried alone; there are {len(conditions)}, and none could be held out"
         )
-    count = max(1, round(len(conditions) / 5))
-    return [free[place] for place in sorted(np.random.default_rng(seed).permutation(len(free))[:count])]
+    return sorted(unseen)
 
 
 def held_out_errors(model: Fitted, data: Dataset, held_out: list[Condition]) -> pd.DataFrame:
-    """A row per condition: the mean squared error over its unclamped genes, and that of predicting no change.
+    """A row per steady state: its kind, the mean squared error over its free genes, and that of each simple rule.
 
-    Both are in the input's units, and both are shifted by how far the sample's batch lies from the study's controls.
-    A prediction that diverged is scored as no change.
+    All are in the input's units. A prediction that diverged is scored as no change.
     """
-    index, genes, batches = {gene: i for i, gene in enumerate(model.genes)}, model.measured, np.array(data.batches)
-    control, values = model.units.to_value(model.control)[:genes], data.values.copy()
-    overall = mean(data.values, data.controls * 1.0)
-    for batch in set(batches[data.controls]):
-        values[batches == batch] -= np.nan_to_num(
-            mean(data.values, (data.controls & (batches == batch)) * 1.0) - overall
-        )
-    clamp, observed = np.full((len(held_out), len(index)), np.nan), np.empty((len(held_out), genes))
-    for row, condition in enumerate(held_out):
-        samples = np.array([other == condition for other in data.conditions]) * 1.0
-        observed[row] = mean(values, samples)
-        seen = model.units.to_level(np.pad(mean(data.values, samples), (0, len(index) - genes), constant_values=np.nan))
-        for gene, mode in condition:
-            assumed = mode == "knockout" or np.isnan(seen[index[gene]])
-            clamp[row, index[gene]] = ASSUMED[mode] * model.control[index[gene]] if assumed else seen[index[gene]]
-    rest = settle(model, clamp.clip(min=0))
+    data = data.select(~data.timed & ~data.disturbed)
+    held_out = [c for c in held_out if c in data.conditions and all(gene in model.genes for gene, _ in c)]
+    genes, values = model.measured, _without_batches(data)
+    means = {c: mean(values, np.array([other == c for other in data.conditions]) * 1.0) for c in set(data.conditions)}
+    control = model.units.to_value(model.control)[:genes]
+    responses = {c: np.nan_to_num(level - control) for c, level in sorted(means.items()) if c and c not in held_out}
+
+    clamp = np.array([_clamp(model, data, condition) for condition in held_out])
+    rest = settle(model, clamp)
     predicted = model.units.to_value(rest.x.cpu().double().numpy())[:, :genes]
     predicted[rest.diverged.cpu().numpy()] = control
-    observed[~np.isnan(clamp[:, :genes])] = np.nan
-    errors = {"error": predicted - observed, "no_change": control - observed}
-    table = {name: mean(error.T**2, np.ones(genes)) for name, error in errors.items()}
-    return pd.DataFrame({"condition": map(describe, held_out), **table, "settled": rest.settled.cpu().numpy()})
+    guesses = {
+        "error": predicted,
+        "no_change": control,
+        "mean_response": control + np.mean([*responses.values()] or [0 * control], axis=0),
+        "addition": control + np.array([_added(condition, responses, genes) for condition in held_out]),
+    }
+    observed = np.where(np.isnan(clamp[:, :genes]), np.array([means[condition] for condition in held_out]), np.nan)
+    lowest = -np.inf if model.units.logarithmic else 0
+    errors = {name: mean((guess.clip(min=lowest) - observed).T ** 2, np.ones(genes)) for name, guess in guesses.items()}
+    about = {"condition": map(describe, held_out), "kind": [_kind(model, own) for own in clamp]}
+    return pd.DataFrame(about | errors | {"settled": rest.settled.cpu().numpy()})
+
+
+def _without_batches(data: Dataset) -> np.ndarray:
+    """The values, less how far the controls of each one's batch lie from the study's."""
+    batches, values = np.array(data.batches), data.values.copy()
+    overall = mean(data.values, data.controls * 1.0)
+    for batch in set(batches[data.controls]):
+        own = mean(data.values, (data.controls & (batches == batch)) * 1.0)
+        values[batches == batch] -= np.nan_to_num(own - overall)
+    return values
+
+
+def _clamp(model: Fitted, data: Dataset, condition: Condition) -> np.ndarray:
+    measured = mean(data.values, np.array([other == condition for other in data.conditions]) * 1.0)
+    seen = model.units.to_level(np.pad(measured, (0, len(model.genes) - model.measured), constant_values=np.nan))
+    clamp = np.full(len(model.genes), np.nan)
+    for gene, mode in condition:
+        place = model.genes.index(gene)
+        assumed = mode == "knockout" or np.isnan(seen[place])
+        clamp[place] = ASSUMED[mode] * model.control[place] if assumed else max(seen[place], 0)
+    return clamp
+
+
+def _added(condition: Condition, responses: dict[Condition, np.ndarray], genes: int) -> np.ndarray:
+    return sum((responses.get((single,), 0) for single in condition), np.zeros(genes))
+
+
+def _kind(model: Fitted, clamp: np.ndarray) -> str | None:
+    """None for one gene that was perturbed, whose response is known."""
+    held = ~np.isnan(clamp)
+    if not model.perturbed[held].all():
+        return GENES
+    return COMBINATIONS if held.sum() > 1 else None
+
+
+def by_kind(errors: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    """For ``run.json``: each kind's mean errors, and the best rule that the model fails to beat, if any."""
+    found = {}
+    for kind, own in errors.dropna().groupby("kind"):
+        means = {name: float(own[name].mean()) for name in ("error", *RULES)}
+        best = min(RULES, key=means.__getitem__)
+        found[str(kind)] = {"conditions": len(own), **means, "loses_to": best if means[best] <= means["error"] else None}
+    return found
+
+
+def beside_the_rules(errors: dict[str, Any]) -> str:
+    """One entry of ``by_kind``, in words."""
+    rules = ", ".join(f"{errors[name]:.3g} for {rule}" for name, rule in RULES.items())
+    return f"{errors['error']:.3g}, against {rules}"
+
+
+def cautions(model: Fitted, holdout: dict[str, Any] | None, labels: Sequence[str]) -> list[str]:
+    """A sentence for each kind of label that a simple rule predicted as well, when some like it were held out."""
+    kinds = {_kind(model, clamp_for(model, label)) for label in labels}
+    return [
+        f"on {kind} held out of your study, the model did no better than {RULES[own['loses_to']]} (mean squared error "
+        f"{own['error']:.3g} against {own[own['loses_to']]:.3g}); do not trust it here"
+        for kind, own in (holdout or {}).get("kinds", {}).items()
+        if kind in kinds and own["loses_to"]
+    ]

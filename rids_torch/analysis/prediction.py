@@ -8,13 +8,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from rids_torch.analysis.fitted import Fitted
 from rids_torch.errors import InputError
 from rids_torch.evidence.frame import ASSUMED
+from rids_torch.evidence.robust import MEDIAN_TO_DEVIATION, signal_share
 from rids_torch.model.dynamics import SteadyState, steady_state
 from rids_torch.study.labels import parse_label
 
+_STANDS_OUT = 3.5  # standard errors, which one gene in some thousands reaches by chance
 _AMOUNT = re.compile(r"\s*=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([xX×]?)\s*(?:[+,]|$)")
 
 
@@ -64,23 +67,73 @@ def _level(model: Fitted, gene: int, amount: float, relative: bool) -> float:
 
 @torch.no_grad()
 def settle(model: Fitted, clamp: np.ndarray, **limits: float) -> SteadyState:
-    """Integrate from the control under ``clamp`` [batch, genes].
+    """Integrate from the control under ``clamp`` [batch, genes]. ``limits`` go to ``steady_state``."""
+    rest = _integrated(model, clamp, **limits)
+    return rest._replace(x=rest.x + leftovers(model, clamp))
 
-    Offsets on the basal rates make the control an exact steady state. In an anchored model, where a clamped gene was
-    also perturbed alone, what the network failed to explain of that response is added as well, in proportion to the
-    dose. ``limits`` go to ``steady_state``.
+
+def _integrated(model: Fitted, clamp: np.ndarray, **limits: float) -> SteadyState:
+    start = model.tensor(model.control)
+    return steady_state(model.network, start, model.tensor(clamp), offset=offsets(model, clamp), **limits)
+
+
+@torch.no_grad()
+def offsets(model: Fitted, clamp: np.ndarray) -> Tensor:
+    """[batch, genes], added to the basal rates. They make the control an exact steady state, and do a little more."""
+    control = model.tensor(model.control)
+    base = control - model.network(control)
+    return base + (_anchors(model, clamp, base) if model.anchored else _discounts(model, clamp))
+
+
+def _anchors(model: Fitted, clamp: np.ndarray, base: Tensor) -> Tensor:
+    """Where a clamped gene was also perturbed alone, what its equations leave unexplained, in proportion to the dose."""
+    used = _singles_of(model, clamp)
+    genes, states = model.single_genes[used], model.control + model.clean_changes[used]
+    own = (np.arange(len(used)), genes)
+    if not len(used):
+        return model.tensor(np.zeros_like(clamp))
+    unexplained = model.tensor(states) - model.network(model.tensor(states)) - base
+    unexplained[own] = 0
+    return model.tensor(_doses(model, clamp, genes, states[own])) @ unexplained
+
+
+def _discounts(model: Fitted, clamp: np.ndarray) -> Tensor:
+    """A gene that was never perturbed may only mirror the true regulator, so its edges act by their chance alone."""
+    discounts = model.tensor(np.zeros_like(clamp))
+    if model.doubts is None:
+        return discounts
+    edges = model.doubts[(~np.isnan(clamp).all(0) & ~model.perturbed)[model.doubts["source"]]]
+    source, target = edges["source"].to_numpy(), torch.tensor(edges["target"].to_numpy(), device=discounts.device)
+    levels = np.vstack([model.control, np.where(np.isnan(clamp), model.control, clamp)])[:, source]
+    h = model.network.response(model.tensor(levels), model.network.b[target][None])
+    doubted = model.tensor((edges["weight"] * (1 - edges["chance"])).to_numpy())
+    return discounts.index_add(1, target, doubted * (h[:1] - h[1:]))
+
+
+@torch.no_grad()
+def leftovers(model: Fitted, clamp: np.ndarray) -> Tensor:
+    """[batch, genes]: what the network misses of each clamped gene's measured response, as far as that is no noise.
+
+    It is next to nothing where the network is sparse. A drug that moves every protein a little leaves much.
     """
-    network, control = model.network, model.tensor(model.control)
-    base = control - network(control)
-    used = np.flatnonzero(~np.isnan(clamp[:, model.single_genes]).all(0))
-    offset = base.expand(len(clamp), -1)
-    if model.anchored and len(used):
-        genes, states = model.single_genes[used], model.control + model.clean_changes[used]
-        own = (np.arange(len(used)), genes)
-        unexplained = model.tensor(states) - network(model.tensor(states)) - base
-        unexplained[own] = 0
-        offset = offset + model.tensor(_doses(model, clamp, genes, states[own])) @ unexplained
-    return steady_state(network, control, model.tensor(clamp), offset=offset, **limits)
+    used = _singles_of(model, clamp)
+    if model.anchored or not len(used):
+        return model.tensor(np.zeros_like(clamp))
+    genes, states = model.single_genes[used], model.control + model.single_changes[used]
+    own = (np.arange(len(used)), genes)
+    alone = np.full(states.shape, np.nan)
+    alone[own] = states[own]
+    rest = _integrated(model, alone)
+    missed = np.where(rest.diverged.cpu().numpy()[:, None], 0, states - rest.x.cpu().numpy())
+    z = missed / (model.single_errors[used, None] * model.noise)
+    spread = (MEDIAN_TO_DEVIATION * np.median(np.abs(z[:, : model.measured]), axis=1, keepdims=True)) ** 2
+    real = np.maximum(1 - 1 / spread.clip(min=1), signal_share(z, _STANDS_OUT))  # as James and Stein shrink, or more
+    return model.tensor(_doses(model, clamp, genes, states[own]) @ (real * missed) * np.isnan(clamp))
+
+
+def _singles_of(model: Fitted, clamp: np.ndarray) -> np.ndarray:
+    """The measured single perturbations of the genes that some row clamps."""
+    return np.flatnonzero(~np.isnan(clamp[:, model.single_genes]).all(0))
 
 
 def _doses(model: Fitted, clamp: np.ndarray, genes: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Which genes to knock out next: a greedy batch of the most informative experiments.
+"""Which genes to knock out next, for a run whose edges have no chances: a greedy batch of informative experiments.
 
 An experiment moves the regulators by some φ, and so measures aᵀφ for the weights a of every gene. Under a Gaussian
 prior on a, that teaches ½ log₂(1 + var(aᵀφ) / noise) bits, where the variance is what other experiments leave.

@@ -79,6 +79,7 @@ def _controls(check: dict[str, Any] | None) -> str:
 
 def _network(run: Run) -> str:
     """Whether to trust the fit, and its best edges."""
+    from rids_torch.analysis.holdout import beside_the_rules
     from rids_torch.output.report.checks import only_the_control_rests
 
     info, edges = run.info, run.edges
@@ -99,6 +100,8 @@ def _network(run: Run) -> str:
             f"{_figure(held_out['error'], '.3g')}, against {_figure(held_out['no_change'], '.3g')} for 'no change' "
             f"(mean square; perturbations held out: {held_out['conditions']:,})"
         )
+        for kind, own in held_out.get("kinds", {}).items():
+            lines[f"  {kind.split()[-1]}"] = beside_the_rules(own)
     if scores:
         chance = scores["positives"] / scores["pairs"]
         lines["Accuracy"] = f"AUROC {scores['auroc']:.3f}, AUPR {scores['aupr']:.3f} (by chance: 0.5, {chance:.3f})"

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 import rids_torch as rt
+from rids_torch.cli.console import say
 from rids_torch.cli.flags import Force, RunPath, option
 from rids_torch.errors import InputError
 
@@ -28,15 +29,22 @@ def predict(
         str | None,
         option("Follow it over time, as in `0,10,20` or `30min,2h`. The run must have had time courses.", "LIST"),
     ] = None,
+    interval: Annotated[float | None, option("Add the interval that holds this share, such as 0.9.", "SHARE")] = None,
 ) -> None:
     """Predict every gene's level under new perturbations.
 
-    Prints a TSV in the input's units, with a row for each `--perturb`, and with `--times` for each time.
+    Prints a TSV in the input's units, with a row for each `--perturb`, and with `--times` for each time. With
+    `--interval` it has a row for each gene too.
     """
     from rids_torch.formats.writing import as_tsv
 
-    levels = rt.load(run).predict(perturb, times=times)
-    table = levels.reset_index(allow_duplicates=True)  # a gene may be called "perturbation"
+    if interval is None:
+        levels = rt.load(run).predict(perturb, times=times)
+        table = levels.reset_index(allow_duplicates=True)  # a gene may be called "perturbation"
+    elif times is None:
+        table = rt.load(run).predict_intervals(perturb, interval)
+    else:
+        raise InputError("intervals are for steady states; give --interval or --times, not both")
     print(as_tsv(table), end="")
 
 
@@ -44,7 +52,10 @@ def suggest(run: RunPath, n: Annotated[int, option("How many genes.", "N", "-n")
     """Rank the genes to perturb next, with a reason for each."""
     from rids_torch.formats.writing import as_tsv
 
-    print(as_tsv(rt.load(run).suggest(n)), end="")
+    table = rt.load(run).suggest(n)
+    print(as_tsv(table), end="")
+    if repeat := table.attrs.get("repeat"):
+        say(f"Repeating the perturbation of {', '.join(repeat)} is expected to settle more edges than a new one.")
 
 
 def export(

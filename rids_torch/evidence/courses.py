@@ -24,6 +24,7 @@ from rids_torch.study.dataset import Dataset
 PENALTY = 0.5  # of the ridge, beside regulators of unit norm
 _TAUS = np.geomspace(0.2, 8, 14)  # in typical steps; a course tells no shorter or longer time constant from these
 _UNDER_STIMULUS = 0.5  # of a step's precision, since an unknown push is only roughly constant
+_OF_MEASUREMENT = 0.75  # of the noise variance; the rest is the cells' own, which the next time point inherits
 _TOLD_BY = 500  # genes, the liveliest, that tell the common time constant
 
 
@@ -104,11 +105,16 @@ def time_courses(data: Dataset, frame: Frame, regulators: Sequence[str]) -> Cour
         spell=2 * course[later] + stimulated,
         tau=np.nan,
     )
-    return replace(steps, tau=_common_tau(steps, np.array([frame.index[name] for name in regulators])))
+    positions = np.array([frame.index[name] for name in regulators])
+    return replace(steps, tau=_common_tau(steps, positions, frame.contrasts.noise))
 
 
-def _common_tau(steps: Courses, regulators: np.ndarray) -> float:
-    """The time constant under which the regulators explain the steps best, by the likelihood of a ridge regression."""
+def _common_tau(steps: Courses, regulators: np.ndarray, noise: np.ndarray) -> float:
+    """The time constant under which the regulators explain the steps best, by the likelihood of a ridge regression.
+
+    Both ends of a step are measured with noise, and least squares would take that of the earlier for a short memory.
+    So what it carries into the misfit is taken off.
+    """
     weights = np.sqrt(steps.precision)[:, None]
     like = torch.zeros(0, dtype=torch.float64)
     ridge = Ridge(profiles(steps.earlier[:, regulators], weights, steps.spell), PENALTY, like)
@@ -116,13 +122,24 @@ def _common_tau(steps: Courses, regulators: np.ndarray) -> float:
     own = own_columns(regulators, steps.later.shape[1], like.device)[genes]
     counted = steps.known[:, genes] * weights
     taus, misfits = _TAUS * np.median(steps.elapsed), []
+    left = 1 - (steps.spell.max() + 1) / (2 * len(steps.spell))  # of the steps, once each spell has its constant
     for tau in taus:
         kept = np.exp(-steps.elapsed / tau)[:, None]
         fresh = (steps.later[:, genes] - kept * steps.earlier[:, genes]) * counted
         constant = (1 - kept) * counted  # what a constant production adds
         y = torch.tensor((fresh - constant * _fit_in_spells(steps, fresh * constant, constant**2)).T)
-        misfits.append(float(ridge.unexplained(y, ridge.without(y, own)).log().sum()))
+        misfit = ridge.unexplained(y, ridge.without(y, own))[:, 0].numpy()
+        carried = (kept[:, 0] ** 2 * ridge.inverse.diagonal().numpy()) @ steps.known[:, genes]
+        carried *= left * _OF_MEASUREMENT * noise[genes] ** 2
+        all_noise = misfit / (1 + np.mean(kept**2))  # what would be left if noise were the whole misfit
+        misfits.append(np.log(np.maximum(misfit - carried, all_noise)).sum())
     return float(taus[np.argmin(misfits)])
+
+
+def thinned(frame: Frame, steps: Courses) -> Frame:
+    """Close time points repeat one another, so each counts for the share of it that is new, as in an AR(1) series."""
+    new = np.tanh(np.median(steps.elapsed) / steps.tau / 2)
+    return replace(frame, precision=frame.precision * np.where(frame.timed, new, 1))
 
 
 def _fit_in_spells(steps: Courses, weighted: np.ndarray, weights: np.ndarray) -> np.ndarray:

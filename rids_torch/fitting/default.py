@@ -11,6 +11,8 @@ from torch import Tensor, nn
 
 from rids_torch.analysis.edges import edge_weights, explain, rank_edges, with_chances
 from rids_torch.analysis.fitted import fitted
+from rids_torch.analysis.gains import expected_gains
+from rids_torch.analysis.intervals import edge_doubts
 from rids_torch.analysis.stability import stabilise
 from rids_torch.evidence.effects.estimate import Effects
 from rids_torch.evidence.experiments import experiments
@@ -48,11 +50,12 @@ def fit_default(
     network, tables = _train_gene_by_gene(gathered, scores, job)
     loop_gain, damping = stabilise(network, gathered.equations.tensor(frame.contrasts.control))
     tables["through"], pushes = _train_through(network, gathered, scores, job)
-    model = fitted(network, frame, anchored=False)
+    model = replace(fitted(network, frame, anchored=False), doubts=edge_doubts(network, evidence, log_odds))
 
     weights = edge_weights(network, evidence.spread(gathered.effect * log_odds.sigmoid(), slice(None), 0))
     edges = with_chances(rank_edges(model, weights, scores, job.settings.top))
     tables["evidence"] = explain(edges, evidence, log_odds)
+    tables["gains"] = expected_gains(model, evidence, log_odds)
     estimates = gathered.estimates | {"loop_gain": loop_gain, "damping": damping, "unusual": unusual(judge, evidence)}
     return Trained(frame, model, edges, tables, estimates, gathered.courses, pushes)
 

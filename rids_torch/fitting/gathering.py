@@ -10,7 +10,7 @@ import pandas as pd
 from torch import Tensor, nn
 
 from rids_torch.evidence.candidates import choose_candidates
-from rids_torch.evidence.courses import Courses, time_courses, with_steps
+from rids_torch.evidence.courses import Courses, thinned, time_courses, with_steps
 from rids_torch.evidence.covariation import covariation
 from rids_torch.evidence.direct import direct_response
 from rids_torch.evidence.dossier import Evidence
@@ -55,7 +55,8 @@ def gather_evidence(
     regulators = regulators or choose_candidates(data, frame, prior)
     courses = time_courses(data, frame, regulators)
     rows = frame if courses is None else with_steps(frame, courses)
-    equations = learn_curve(_equations(frame, rows, regulators, response, job), frame, job, lightly_penalised, SHRINKAGE)
+    equations = _equations(frame, rows, regulators, response, job)
+    equations = learn_curve(equations, frame, job, lightly_penalised, SHRINKAGE)
     chunks = job.chunks(len(frame.genes), max(equations.inputs.shape))
 
     direct = direct_response(effects, frame, equations.regulators)
@@ -63,7 +64,7 @@ def gather_evidence(
     with job.progress.stage("weighing the evidence", ROUNDS) as bar:
         regression = regress(rows, equations, direct, hints, chunks.own, total=chunks.total, tick=bar.update)
     equations = equations.balanced(regression.prior.log_b.detach())
-    together = covariation(frame, equations.regulators, equations.inputs)
+    together = covariation(thinned(frame, courses) if courses else frame, equations.regulators, equations.inputs)
     lags = courses and Lags(courses, equations.regulators, equations.inputs)
 
     listed = shortlist(equations, direct, regression, together, lags, chunks.each)

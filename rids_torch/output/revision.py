@@ -21,6 +21,8 @@ from rids_torch.model.response import RESPONSES, Normalised
 from rids_torch.output.run import Run, named
 from rids_torch.solvers.adam import INTERPOLATION_ERROR
 
+_OF_THE_OLD_NETWORK = ("accuracy", "holdout", "evidence", "gains", "courses")
+
 
 def unwrapped(response: nn.Module) -> nn.Module:
     inner = response.response if isinstance(response, Normalised) else response
@@ -49,7 +51,7 @@ def revised(run: Run, network: Network, study: Frame) -> Run:
     network.interpolate(model.tensor(study.levels), INTERPOLATION_ERROR)
     weight = network.weight * network.gain
     edges = named(rank_edges(model, weight, weight.abs(), settings["top"]), model.genes)
-    tables = {name: table for name, table in run.tables.items() if name not in ("accuracy", "holdout", "evidence", "courses")}
+    tables = {name: table for name, table in run.tables.items() if name not in _OF_THE_OLD_NETWORK}
     tables["steady_states"] = check_steady_states(model, study)
     summary = f"{run.info['input']['summary']}\n- The network was trained further after the fit."
     given = run.info["input"] | {"digest": "trained further", "gold": None, "summary": summary}  # no fit resumes it

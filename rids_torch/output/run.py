@@ -57,7 +57,8 @@ def write_run(run: Run, folder: Path) -> None:
     tables: dict[str, dict[str, list[str] | None]] = {}  # for a column of text, the words that its numbers stand for
     names = pd.Index(model.genes, dtype=object)
     edges = run.edges.assign(**{end: names.get_indexer(run.edges[end]) for end in ("source", "target")})
-    for name, table in (run.tables | {"edges": edges}).items():
+    of_the_model = {"edges": edges} | ({} if model.doubts is None else {"doubts": model.doubts})
+    for name, table in (run.tables | of_the_model).items():
         tables[name] = dict.fromkeys(table)
         for heading, column in table.items():
             if pd.api.types.is_numeric_dtype(column):
@@ -131,11 +132,12 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
         low, span = tensors["low"].numpy(), tensors["span"].numpy()
         units = Units(about["power"], low, span, about["logarithmic"], about.get("log1p_base"), about.get("depth"))
         arrays = {name: tensors[name].numpy() for name in _ARRAYS}
-        model = Fitted(network, tuple(about["genes"]), about["measured"], units, **arrays, anchored=about.get("anchored", True))
         tables = {
             name: pd.DataFrame({c: _column(tensors.get(f"{name}.{c}"), words) for c, words in columns.items()})
             for name, columns in about["tables"].items()
         }
+        later = {"anchored": about.get("anchored", True), "doubts": tables.pop("doubts", None)}  # since format 2
+        model = Fitted(network, tuple(about["genes"]), about["measured"], units, **arrays, **later)
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, SafetensorError) as error:

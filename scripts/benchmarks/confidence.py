@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from common.command import each
 from common.datasets import Study, dream4_table, simulated
-from common.ours import areas, fit
+from common.ours import areas, fit, rank
 from common.tables import show
+from matplotlib.figure import Figure
 
 from benchmarks.studies import dream4_networks, sparse_networks, suite
 from rids_torch.simulation.simulate import simulate
@@ -22,7 +23,7 @@ PAIR = ["source", "target"]
 
 def _calls(study: Study) -> np.ndarray:
     """[levels, 3]: the scored edges that are called, the true ones among them, and all true ones."""
-    edges = fit(study).edges.merge(study.gold[[*PAIR, "edge"]])
+    edges = rank(study).edges.merge(study.gold[[*PAIR, "edge"]])
     called = [edges["edge"][edges["qvalue"] <= level] for level in LEVELS]
     return np.array([[len(edge), edge.sum(), study.gold["edge"].sum()] for edge in called])
 
@@ -64,6 +65,27 @@ def calibration(out: Path) -> None:
     show(pd.DataFrame(rows, columns=columns), out / "calibration.md")
 
 
+def _chances(study: Study) -> pd.DataFrame:
+    return rank(study).edges.merge(study.gold[[*PAIR, "edge"]])[["probability", "edge"]]
+
+
+def reliability(out: Path) -> None:
+    """The share of true edges against the probability that they were given, in bins of at least 15 edges."""
+    names = ("DREAM4", "DREAM4, 20 knockouts", "DREAM3", "DREAM5 network 1", "DREAM5 E. coli", "yeast deletions")
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    axis = figure.subplots()
+    axis.plot([0, 1], [0, 1], "--", color="grey", linewidth=1)
+    for name in names:
+        edges = pd.concat(each(_chances, [(study,) for study in suite()[name][:10]]))
+        bins = edges.groupby(np.digitize(edges["probability"], [0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97]))
+        means = bins.mean()[bins.size() >= 15]
+        axis.plot(means["probability"], means["edge"], marker="o", markersize=4, label=name)
+    axis.set(xlabel="probability given", ylabel="share in the gold standard", xlim=(0, 1), ylim=(0, 1), aspect=1)
+    axis.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(out / "calibration.png", dpi=100)
+
+
 def _signs(network: int, study: Study) -> np.ndarray:
     truth = dream4_table(network, "signed_DERIVED", header=None).set_axis([*PAIR, "sign"], axis=1)
     top = fit(study).edges.head(200).merge(truth[truth["sign"].isin(["+", "-"])])
@@ -83,7 +105,7 @@ def _with_prior(study: Study, right: float | None) -> dict[str, float]:
         drawn = [study.gold[true].sample(round(right * size), random_state=0)]
         drawn.append(study.gold[~true if right else slice(None)].sample(size - len(drawn[0]), random_state=0))
         prior = pd.concat(drawn)[PAIR].assign(weight=1.0)
-    trained = fit(study, prior=prior)
+    trained = rank(study, prior=prior)
     return areas(trained.edges, study) | {"learned trust": trained.estimates["prior_trust"] or np.nan}
 
 
@@ -102,14 +124,14 @@ def _overlaps(study: Study) -> dict[str, float]:
     genes, samples = rng.permutation(len(data.genes)), rng.permutation(len(data.values))
     replicates = [row for row in samples if data.conditions.count(data.conditions[row]) > 1]
     variants = {
-        "genes reordered": replace(data, genes=tuple(data.genes[g] for g in genes), values=data.values[:, genes]),
+        "genes reordered": data.select_genes(genes),
         "samples reordered": data.select(samples),
         "unit × 1000": replace(data, values=data.values * 1000),
         "one replicate dropped": data.select(np.delete(np.arange(len(samples)), replicates[0])) if replicates else None,
     }
 
     def top(study: Study) -> set[tuple[str, str]]:
-        return set(fit(study).edges.head(200)[PAIR].itertuples(index=False, name=None))
+        return set(rank(study).edges.head(200)[PAIR].itertuples(index=False, name=None))
 
     first = top(study)
     return {name: len(first & top(replace(study, data=v))) / len(first) for name, v in variants.items() if v}

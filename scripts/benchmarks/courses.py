@@ -1,7 +1,7 @@
 """What time courses and stimuli add to the ranking, beside dynGENIE3 and GENIE3 on the same samples.
 
 Our method and the forests are separate parts, so that either runs alone. Each ends by showing all that the output
-folder holds. RIDS_TREES sets the trees in a forest; the published methods take 1000.
+folder holds. The forests take hours with the 1000 trees of the published methods; RIDS_TREES gives them fewer.
 """
 
 from __future__ import annotations
@@ -17,11 +17,11 @@ import pandas as pd
 from common import datasets, peers
 from common.command import each
 from common.datasets import DREAM3, Study
-from common.ours import areas, fit
+from common.ours import areas, rank
 from common.tables import save, show
 from joblib import Memory
 
-TREES = 30
+TREES = 1000
 OURS, FORESTS = "courses.tsv", "courses-peers.tsv"
 _FDR = 0.1
 _FOREST_GENES = 100  # the most; a forest for each of DREAM5's genes takes hours
@@ -61,7 +61,7 @@ def studies() -> dict[str, list[Study]]:
 
 
 def _score_ours(name: str, number: int, study: Study) -> dict[str, Any]:
-    edges = fit(study).edges
+    edges = rank(study).edges
     called = edges[edges["qvalue"] <= _FDR].merge(study.gold[["source", "target", "edge"]])
     counts = {"called": len(called), "false": int((called["edge"] == 0).sum())}
     return {"data": name, "study": number, "method": "rids-torch"} | areas(edges, study) | counts

@@ -2,39 +2,134 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from common.command import each
-from common.datasets import dream4, dream4_table, simulated
-from common.ours import fit
+from common.datasets import Study, dream4, dream4_table, folder, simulated
+from common.ours import areas, fit
 from common.tables import show
 
+from rids_torch.analysis.fitted import NOTICEABLE
+from rids_torch.analysis.intervals import intervals
 from rids_torch.analysis.prediction import predict
+from rids_torch.evidence.robust import MEDIAN_TO_DEVIATION
 from rids_torch.simulation.simulate import simulate
+from rids_torch.study.read import read
+
+NETWORKS = range(1, 6)
+VARIANTS: dict[str, dict[str, Any]] = {
+    "the default": {},
+    "one b for all genes": {"b": "shared"},
+    "b fixed at 1": {"b": "fixed"},
+    "a learned response": {"response": "spline"},
+}
 
 
-def double_errors(network: int) -> dict[str, float]:
-    """The mean squared error over the unclamped genes of a DREAM4 network's 20 double knockouts."""
+def double_errors(network: int, **options: Any) -> dict[str, float]:
+    """The mean squared error over the unclamped genes of a DREAM4 network's 20 double knockouts, and more."""
     pairs = dream4_table(network, "dualknockouts_indexes").to_numpy() - 1
     observed = dream4_table(network, "nonoise_dualknockouts", header=None).to_numpy()
     wild, singles = dream4_table(network, "wildtype").to_numpy(), dream4_table(network, "knockouts").to_numpy()
     median = np.median(singles, axis=0)
-    strong = np.abs(singles - median) > 2.5 * 1.4826 * np.median(np.abs(singles - median), axis=0)
+    strong = np.abs(singles - median) > NOTICEABLE * MEDIAN_TO_DEVIATION * np.median(np.abs(singles - median), axis=0)
+    study, labels = dream4(network), [f"G{i + 1}+G{j + 1}" for i, j in pairs]
+    trained = fit(study, **options)
     predictions = {
         "no change": wild,
         "sum of the two responses": (wild + (singles - wild)[pairs].sum(1)).clip(min=0),
         "the same, denoised": (median + ((singles - median) * strong)[pairs].sum(1)).clip(min=0),
-        "rids-torch": predict(fit(dream4(network)).model, [f"G{i + 1}+G{j + 1}" for i, j in pairs]).to_numpy(),
+        "rids-torch": predict(trained.model, labels).to_numpy(),
     }
     free = (pairs[:, :, None] != np.arange(100)).all(1)
-    return {name: float(((values - observed)[free] ** 2).mean()) for name, values in predictions.items()}
+    scores = {name: float(((values - observed)[free] ** 2).mean()) for name, values in predictions.items()}
+    bounds = intervals(trained.model, labels, 0.9)
+    low, high = (bounds[end].to_numpy().reshape(observed.shape) for end in ("low", "high"))
+    covered, responds = (low <= observed) & (observed <= high), np.abs(observed - np.median(observed, axis=0)) > 0.1
+    by_size = trained.edges.sort_values("weight", key=abs, ascending=False)
+    return scores | {
+        "90 % intervals cover": covered[free].mean(),
+        "the same, where the gene moves by 0.1 or more": covered[free & responds].mean(),
+        "AUPR of the size of the weight": areas(by_size, study)["AUPR"],
+    }
 
 
 def doubles(out: Path) -> None:
-    errors = pd.DataFrame(each(double_errors, [(network,) for network in range(1, 6)])).mean().round(4)
-    show(errors.rename_axis("prediction").reset_index(name="mean squared error"), out / "doubles.md")
+    errors = pd.DataFrame(each(double_errors, [(network,) for network in NETWORKS])).mean().round(4)
+    show(errors.rename_axis("DREAM4's double knockouts").reset_index(name="mean"), out / "doubles.md")
+
+
+def cellbox() -> tuple[Study, list[str], np.ndarray, np.ndarray]:
+    """The single drugs as a study; the pairs' labels; what they gave, and what addition gives, NaN for the drugs."""
+    nodes = pd.read_csv(folder("cellbox") / "node_Index.csv", header=None)[0].str.replace(r"\W", "", regex=True)
+    values, doses = (np.loadtxt(folder("cellbox") / f"{name}.csv", delimiter=",") for name in ("expr", "pert"))
+    given, drugs = doses != 0, (doses != 0).any(0)
+    alone = given.sum(1) == 1
+    table = pd.DataFrame(np.vstack([0 * values[:1], values[alone]]), columns=nodes)
+    table["perturbation"] = ["control", *nodes[given[alone].argmax(1)]]
+    study = Study(read(table, scale="logfc", mode="knockdown"), pd.DataFrame())
+    labels, added = [], []
+    for levels, dose in zip(values[~alone], doses[~alone], strict=True):
+        own = np.flatnonzero(dose)
+        labels.append("+".join(f"{nodes[drug]}={levels[drug]}" for drug in own))
+        added.append(sum(values[alone][np.isclose(doses[alone, drug], dose[drug])].mean(0) for drug in own))
+    return study, labels, np.where(drugs, np.nan, values[~alone]), np.array(added)
+
+
+def cellbox_errors(**options: Any) -> dict[str, float]:
+    study, labels, observed, added = cellbox()
+    ours = predict(fit(study, **options).model, labels).to_numpy()
+    guesses = {"no change": 0 * added, "addition": added, "rids-torch": ours}
+    return {name: float(np.nanmean((guess - observed) ** 2)) for name, guess in guesses.items()}
+
+
+def drugs(out: Path) -> None:
+    errors = pd.Series(cellbox_errors()).round(4).rename_axis("CellBox's pairs")
+    show(errors.reset_index(name="mean squared error"), out / "cellbox.md")
+
+
+def untried_study(network: int) -> tuple[Study, list[str]]:
+    """DREAM4 with its series, less the knockouts and knockdowns of a fifth of the genes."""
+    parts = ("wildtype", "knockouts", "knockdowns", "timeseries")
+    data = read([folder("dream4") / f"insilico_size100_{network}_{part}.tsv" for part in parts])
+    untried = list(np.random.default_rng(network).permutation(data.genes)[:20])
+    kept = np.array([not any(gene in untried for gene, _ in condition) for condition in data.conditions])
+    return replace(dream4(network), data=data.select(kept)), untried
+
+
+def untried_errors(network: int, **options: Any) -> dict[str, float]:
+    """Summed squares. A gene's noise is its error under the knockouts of genes that have no target."""
+    study, untried = untried_study(network)
+    model = fit(study, **options).model
+    knockouts = dream4_table(network, "knockouts")
+    knockouts = knockouts.set_axis(knockouts.columns).mask(np.eye(100, dtype=bool))
+    control = model.units.to_value(model.control)
+    idle = knockouts.drop(study.gold.query("edge == 1")["source"].unique())
+    noise = ((idle - idle.mean()) ** 2).sum() / (idle.count() - 1)
+    observed = knockouts.loc[untried]
+    guesses = {"rids-torch": predict(model, untried).to_numpy(), "no change": control}
+    return {name: float(((observed - guess) ** 2 - noise).sum().sum()) for name, guess in guesses.items()}
+
+
+def untried(out: Path) -> None:
+    errors = pd.DataFrame(each(untried_errors, [(network,) for network in NETWORKS]), list(NETWORKS))
+    errors.loc["all"] = errors.sum()
+    errors["share"] = errors["rids-torch"] / errors["no change"]
+    show(errors.round(3).rename_axis("network").reset_index(), out / "untried.md")
+
+
+def _variant(name: str, network: int | None) -> float:
+    errors = cellbox_errors(**VARIANTS[name]) if network is None else double_errors(network, **VARIANTS[name])
+    return errors["rids-torch"]
+
+
+def ablation(out: Path) -> None:
+    errors = np.reshape(each(_variant, [(name, n) for name in VARIANTS for n in (*NETWORKS, None)]), (len(VARIANTS), -1))
+    table = pd.DataFrame({"fit with": list(VARIANTS), "DREAM4": errors[:, :-1].mean(1), "CellBox": errors[:, -1]})
+    show(table.round(4), out / "prediction-ablation.md")
 
 
 def unseen_error(degree: int, signed: bool, noise: float, seed: int) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,19 +13,24 @@ import pandas as pd
 from common import peers
 from common.command import each
 from common.datasets import Study
-from common.ours import areas, fit
+from common.ours import areas, rank
 from common.tables import save, show
 from joblib import Memory
 from matplotlib.figure import Figure
+from torch import Tensor, nn
 
 from benchmarks.studies import dream4_networks, sparse_networks, subsets, suite, with_shuffled_labels
-from rids_torch.judge.score import Recipe
+from rids_torch.evidence.direct import direct_response
+from rids_torch.evidence.dossier import Evidence
+from rids_torch.evidence.effects.estimate import estimate_effects
+from rids_torch.evidence.frame import standard_frame
+from rids_torch.judge.judge import Judge
 
 Method = Callable[[Study], pd.DataFrame]
 
 
 def ours(study: Study, **options: Any) -> pd.DataFrame:
-    return fit(study, **options).edges
+    return rank(study, **options).edges
 
 
 def shuffled(study: Study) -> pd.DataFrame:
@@ -33,6 +39,17 @@ def shuffled(study: Study) -> pd.DataFrame:
 
 def peer(score: Callable[..., np.ndarray], study: Study) -> pd.DataFrame:
     return peers.ranked(score(study.data, study.regulators), study.data, study.regulators)
+
+
+def own_z(study: Study) -> pd.DataFrame:
+    """The size of the response to each regulator's perturbation, as our effects give it."""
+    effects = estimate_effects(study.data)
+    frame = standard_frame(study.data, effects)
+    regulators = np.array([frame.index[gene] for gene in study.regulators or frame.genes])
+    direct = direct_response(effects, frame, regulators)
+    sources = [frame.genes[gene] for gene in regulators[direct.columns]]
+    sizes = pd.DataFrame(direct.planes["response"], frame.genes, sources).abs().unstack().dropna()
+    return sizes.rename_axis(["source", "target"]).sort_values(ascending=False).reset_index()
 
 
 def fold_change(study: Study) -> pd.DataFrame:
@@ -44,20 +61,33 @@ def fold_change(study: Study) -> pd.DataFrame:
 
 METHODS: dict[str, Method] = {
     "rids-torch": ours,
+    "our z-score": own_z,
     "PORTIA": partial(peer, peers.portia),
     "z-score": partial(peer, peers.z_score),
     "correlation": partial(peer, peers.correlation),
 }
-ABLATIONS: dict[str, dict[str, Any]] = {
-    "nothing": {},
-    "the direct response": {"recipe": Recipe(direct=0)},
-    "the posterior's evidence": {"recipe": Recipe(posterior=0)},
-    "the trained weight": {"recipe": Recipe(trained=0)},
-    "a rate for each hub": {"recipe": Recipe(hubs=False)},
-    "denoised regulators": {"recipe": Recipe(denoise=0)},
-    "a b for each gene (shared b)": {"b": "shared"},
-    "learning b (fixed b)": {"b": "fixed"},
+ABLATIONS: dict[str, tuple[str, ...]] = {
+    "nothing": (),
+    "the direct response": ("response", "fold_change", "responds", "like_responders"),
+    "the sparse regression": ("regression", "weight"),
+    "correlations and ridges": ("correlation", "whitened", "partial"),
+    "resemblance to other targets": ("like_",),
 }
+
+
+class Blinded(nn.Module):
+    """The shipped judge, shown zeros for the planes whose names start so, or stopped before its rounds."""
+
+    def __init__(self, hidden: tuple[str, ...] = (), opinion: int = -1) -> None:
+        super().__init__()
+        self.judge, self.hidden, self.opinion = Judge.load(), hidden, opinion
+
+    def forward(self, evidence: Evidence) -> Tensor:
+        def shown(planes: dict[str, Tensor]) -> dict[str, Tensor]:
+            return {name: plane * (not name.startswith(self.hidden)) for name, plane in planes.items()}
+
+        blinded = replace(evidence, signed=shown(evidence.signed), unsigned=shown(evidence.unsigned))
+        return self.judge.opinions(blinded)[self.opinion]
 
 
 def _score(label: dict[str, Any], method: Method, study: Study) -> dict[str, Any]:
@@ -92,10 +122,12 @@ def compare(out: Path) -> None:
 
 
 def ablate(out: Path) -> None:
-    methods: dict[str, Method] = {name: partial(ours, **options) for name, options in ABLATIONS.items()}
+    """The judge is not trained again, so a row shows how much it leans on a part, not what it could do without."""
+    judges = {name: Blinded(hidden) for name, hidden in ABLATIONS.items()} | {"the three rounds": Blinded(opinion=0)}
+    methods: dict[str, Method] = {name: partial(ours, judge=judge) for name, judge in judges.items()}
     scores = pd.DataFrame(each(_score, _tasks(methods, {name: group[:10] for name, group in suite().items()})))
     save(scores, out / "ablation.tsv")
-    means = scores.pivot_table("AUPR", "method", "data").loc[list(ABLATIONS), list(suite())]
+    means = scores.pivot_table("AUPR", "method", "data").loc[list(methods), list(suite())]
     show(means.map("{:.3f}".format).rename_axis("AUPR without").reset_index(), out / "ablation.md")
 
 

@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 from common.command import each
 from common.datasets import Study
-from common.ours import areas, fit
+from common.ours import areas, rank
 from common.tables import show
 
 from benchmarks.studies import DRAWS, dream4_networks, sparse_networks, suite
-from rids_torch.analysis.suggestion import suggest
+from rids_torch.analysis.gains import suggest_by_gain
 
 Chooser = Callable[[Study, list[str]], list[str]]
 """From the study so far and the untried genes, which are in random order, to the next five."""
 
 
 def suggested(study: Study, _: list[str]) -> list[str]:
-    return list(suggest(fit(study).model, 5)["gene"])
+    trained = rank(study)
+    return list(suggest_by_gain(trained.model, trained.tables["gains"], 5)["gene"])
 
 
 def highest_expressed(study: Study, untried: list[str]) -> list[str]:
@@ -37,7 +38,7 @@ def replay(study: Study, choose: Chooser, seed: int) -> float:
     tried = genes[:10]
     for _ in range(4):
         tried += choose(study.with_knockouts(tried), [gene for gene in genes if gene not in tried])
-    return areas(fit(study.with_knockouts(tried)).edges, study)["AUPR"]
+    return areas(rank(study.with_knockouts(tried)).edges, study)["AUPR"]
 
 
 def run(out: Path) -> None:

@@ -29,6 +29,11 @@ def fit(study: Study, judge: nn.Module | None = None, prior: pd.DataFrame | None
     return replace(trained, edges=named(trained.edges, trained.model.genes))
 
 
+def rank(study: Study, **options: Any) -> Trained:
+    """The same ranking, sooner: the judge has ranked the edges before A is trained."""
+    return fit(study, steps=1, **options)
+
+
 def areas(edges: pd.DataFrame, study: Study) -> dict[str, float]:
     scored = accuracy(edges, study.gold, study.top, strict=False)
     return {"AUPR": scored.aupr, "AUROC": scored.auroc}

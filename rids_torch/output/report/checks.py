@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Literal, NamedTuple
 
 from rids_torch.analysis.controls import FEWEST_CONTROLS
+from rids_torch.analysis.holdout import beside_the_rules
 from rids_torch.output.export import confidence
 from rids_torch.output.run import Run
 from rids_torch.wording import count
@@ -105,8 +106,12 @@ def _held_out(found: dict | None) -> Check:
         f"On {count(found['conditions'], 'perturbation')} left out of a second fit, the squared error is "
         f"{ratio:.0%} of that of guessing “no change” ({found['error']:.3g} against {found['no_change']:.3g})."
     )
+    kinds = found.get("kinds", {})
+    text += "".join(f" On {kind}: {beside_the_rules(own)}." for kind, own in kinds.items())
     if ratio > _CLEARLY:
         return Check("caution", "It does not predict unseen perturbations", text)
+    if lost := [kind for kind, own in kinds.items() if own["loses_to"]]:
+        return Check("caution", f"A simple rule predicts {' and '.join(lost)} as well", text)
     return Check("good", "It predicts unseen perturbations", text)
 
 

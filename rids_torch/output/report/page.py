@@ -6,6 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from rids_torch.formats.writing import write_text
@@ -21,7 +22,7 @@ from rids_torch.output.run import Run
 from rids_torch.wording import examples
 
 
-def write_report(run: Run, suggestions: list[dict], path: Path) -> None:
+def write_report(run: Run, suggestions: pd.DataFrame, path: Path) -> None:
     environment = Environment(
         loader=PackageLoader(__package__, "assets"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
@@ -57,7 +58,8 @@ def write_report(run: Run, suggestions: list[dict], path: Path) -> None:
         ranked=len(run.edges),
         fdr=fdr,
         best=len(best),
-        suggestions=suggestions,
+        suggestions=suggestions.to_dict("records"),
+        repeat=suggestions.attrs.get("repeat"),
         data=data,
         # The bundle that plotly ships, read without the cost of importing plotly's Python side.
         plotly=(files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8"),
