@@ -7,6 +7,7 @@ from common.command import run_parts
 if __name__ == "__main__":
     parts = {
         "ecoli": speed.ecoli,
+        "genome": speed.genome,
         "small": speed.small,
         "unlisted": speed.unlisted,
         "scale": speed.scale,

@@ -33,7 +33,7 @@ def findings(
         "residual": _number(states["residual"].median()),
         "distance": _number(states["distance"].dropna().median()),
     }
-    holdout = None
+    holdout: dict[str, Any] | None = None
     if held_out is not None:
         errors = {name: _number(held_out[name].mean()) for name in ("error", "no_change")}
         holdout = {"conditions": len(held_out), "settled": int(held_out["settled"].sum())} | errors

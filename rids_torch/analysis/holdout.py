@@ -19,6 +19,7 @@ from rids_torch.study.dataset import Condition, Dataset
 GENES, COMBINATIONS = "unseen genes", "unseen combinations"
 RULES = {"no_change": "no change", "mean_response": "the mean response", "addition": "addition"}
 _SHARE = 0.2
+_TIE = 0.999  # a model that predicts no change differs from that rule by rounding alone
 
 
 def choose_held_out(data: Dataset, seed: int) -> list[Condition]:
@@ -28,7 +29,7 @@ def choose_held_out(data: Dataset, seed: int) -> list[Condition]:
     """
     rng = np.random.default_rng(seed)
     conditions = sorted({condition for condition in data.conditions if condition})
-    at_rest = sorted({c for c, left_out in zip(data.conditions, data.timed | data.disturbed, strict=True) if not left_out})
+    at_rest = sorted({data.conditions[row] for row in np.flatnonzero(~data.timed & ~data.disturbed)})
     alone = {condition[0].gene for condition in at_rest if len(condition) == 1}
 
     def some(choices: Sequence[Any]) -> list[Any]:
@@ -97,7 +98,7 @@ def _clamp(model: Fitted, data: Dataset, condition: Condition) -> np.ndarray:
 
 
 def _added(condition: Condition, responses: dict[Condition, np.ndarray], genes: int) -> np.ndarray:
-    return sum((responses.get((single,), 0) for single in condition), np.zeros(genes))
+    return sum((responses[(single,)] for single in condition if (single,) in responses), np.zeros(genes))
 
 
 def _kind(model: Fitted, clamp: np.ndarray) -> str | None:
@@ -114,7 +115,8 @@ def by_kind(errors: pd.DataFrame) -> dict[str, dict[str, Any]]:
     for kind, own in errors.dropna().groupby("kind"):
         means = {name: float(own[name].mean()) for name in ("error", *RULES)}
         best = min(RULES, key=means.__getitem__)
-        found[str(kind)] = {"conditions": len(own), **means, "loses_to": best if means[best] <= means["error"] else None}
+        loses = means["error"] >= _TIE * means[best]
+        found[str(kind)] = {"conditions": len(own), **means, "loses_to": best if loses else None}
     return found
 
 

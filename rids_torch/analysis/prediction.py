@@ -86,7 +86,7 @@ def offsets(model: Fitted, clamp: np.ndarray) -> Tensor:
 
 
 def _anchors(model: Fitted, clamp: np.ndarray, base: Tensor) -> Tensor:
-    """Where a clamped gene was also perturbed alone, what its equations leave unexplained, in proportion to the dose."""
+    """Where a clamped gene was also perturbed alone, what the equations leave unexplained, by the dose."""
     used = _singles_of(model, clamp)
     genes, states = model.single_genes[used], model.control + model.clean_changes[used]
     own = (np.arange(len(used)), genes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,12 @@ from rids_torch.analysis.prediction import clamp_for, leftovers, offsets
 from rids_torch.errors import InputError
 from rids_torch.evidence.courses import Courses
 from rids_torch.formats.times import parse_time
+from rids_torch.model.network import Network
 from rids_torch.model.trajectory import trajectory
 
 _AT_REST = 20  # time constants of the slowest gene; the check follows no step for longer
 _CHECK_ERROR = 1e-3  # of a gene's range; its noise is far larger
+_WATCHED_TARGETS = 300  # more add little to the mean error, and have no room in the table of curves
 _KEPT_VALUES = 50_000  # points × genes in the table of curves, about 1 MB of the report
 _KEPT_POINTS = 1000  # so that 50 genes or more have their curves
 
@@ -74,8 +77,9 @@ def check_courses(model: Fitted, courses: Courses, pushes: Tensor) -> tuple[dict
     """Integrate each course from its first point alone. Gives the entry of ``run.json``, and the table of curves.
 
     ``error`` is the mean square on the network's scale, and ``no_change`` that of staying at the first point. Both
-    leave out the courses that diverged.
+    leave out the courses that diverged, and in a large study all but the regulators and the liveliest targets.
     """
+    model, courses, pushes = _watched(model, courses, pushes)
     course = pd.factorize(courses.series)[0]  # [steps]
     first = np.unique(course, return_index=True)[1]  # [courses], each one's first step
     integrated = _integrate(model, courses, pushes, course, first)
@@ -94,6 +98,39 @@ def check_courses(model: Fitted, courses: Courses, pushes: Tensor) -> tuple[dict
         "tau": float(model.network.tau.detach()[: model.measured].median()),
     }
     return summary, _curves(model, courses, integrated, course, first)
+
+
+@torch.no_grad()
+def _watched(model: Fitted, courses: Courses, pushes: Tensor) -> tuple[Fitted, Courses, Tensor]:
+    """All three without the quieter genes that regulate nothing, which changes no other gene's course."""
+    whole = model.network
+    liveliness = np.square(courses.later - courses.earlier).sum(0, where=courses.known) / model.noise**2
+    regulators = whole.regulators.cpu().numpy()
+    genes = np.union1d(regulators, np.argsort(-liveliness, kind="stable")[:_WATCHED_TARGETS])
+    rows = torch.tensor(genes, device=pushes.device)
+    units = replace(model.units, low=model.units.low[genes], span=model.units.span[genes])
+    names, measured = tuple(model.genes[gene] for gene in genes), int((genes < model.measured).sum())
+    model = replace(model, network=_among(whole, rows), genes=names, measured=measured, units=units)
+    model = replace(model, control=model.control[genes], noise=model.noise[genes])
+    by_gene = {name: getattr(courses, name)[:, genes] for name in ("earlier", "later", "known", "perturbed")}
+    return model, replace(courses, **by_gene), pushes[:, rows]
+
+
+def _among(whole: Network, genes: Tensor) -> Network:
+    """The network of ``genes``, which are in order and include every regulator."""
+    network = Network(
+        len(genes),
+        whole.response,
+        regulators=torch.searchsorted(genes, whole.regulators),
+        b="shared" if len(whole.log_b) == 1 else "gene",
+        tau=whole.tau[genes],
+    ).to(whole.A)
+    network.A.copy_(whole.weight[genes])
+    network.log_b.copy_(whole.log_b if len(whole.log_b) == 1 else whole.log_b[genes])
+    network.basal_rate.copy_(whole.basal_rate[genes])
+    network.gain.copy_(whole.gain)
+    network.order = whole.order
+    return network
 
 
 @torch.no_grad()

@@ -17,7 +17,9 @@ _STRETCH = 5  # steps; a course is taken up again at its measured state, before 
 _GRADED = 6.0  # deviations of noise; replicates span no more
 
 
-def experiments(frame: Frame, courses: Courses | None, tensor: Callable[[np.ndarray], Tensor]) -> tuple[Experiments, Tensor]:
+def experiments(
+    frame: Frame, courses: Courses | None, tensor: Callable[[np.ndarray], Tensor]
+) -> tuple[Experiments, Tensor]:
     """Also gives each step's environments, [2, steps]."""
     steady = np.flatnonzero(~frame.timed)
     batches, stimuli = list(np.array(frame.batches)[steady]), [f"{row}" * int(frame.disturbed[row]) for row in steady]
@@ -83,4 +85,5 @@ def _stretches(courses: Courses | None, environments: np.ndarray, genes: int) ->
 
     weights = laid_out(courses.known * np.sqrt(courses.precision)[:, None]) * real[:, None]
     clamp = laid_out(np.where(courses.perturbed, courses.later, np.nan))
-    return laid_out(courses.later), weights, clamp, laid_out(environments.T), courses.earlier[first].T, courses.elapsed[step]
+    levels, numbers = laid_out(courses.later), laid_out(environments.T)
+    return levels, weights, clamp, numbers, courses.earlier[first].T, courses.elapsed[step]

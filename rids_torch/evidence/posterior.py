@@ -197,7 +197,7 @@ def _rates(counts: Tensor, hubs: Tensor, targets: int, density: float) -> Tensor
 def rotate(
     features: Tensor, undenoised: Tensor, weights: Tensor, tie_break: Tensor, basis: Tensor | None = None
 ) -> Design:
-    """Centre and scale ``features`` [samples, regulators] under sample ``weights``, and find their eigenbasis if none is given.
+    """Centre and scale ``features`` [samples, regulators] under sample ``weights``; find a ``basis`` if need be.
 
     The scale gives ``undenoised`` columns of unit norm on average. ``tie_break`` [samples] picks one basis among
     equal eigenvalues, so that the order of genes and samples does not.

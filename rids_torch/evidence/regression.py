@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import torch
 from scipy import sparse
 from torch import Tensor
@@ -83,23 +82,13 @@ def regress(
         list(blocks.values()),
         design,
         equations.log_b.clone().requires_grad_(learns_b),
-        hubs=tensor(frame.perturbed[:, regulators].any(0)).bool(),
+        hubs=tensor(frame.perturbed[:, regulators].sum(0)).bool(),
         targets=explained,
         nonnegative=settings.nonnegative,
         total=total,
         tick=tick,
     )
     return Regression(blocks, prior, spread, settings.nonnegative)
-
-
-def prior_hints(prior: pd.DataFrame, frame: Frame, regulators: np.ndarray) -> sparse.csr_array:
-    """[genes, regulators]: the size of each prior weight, as a share of a large one (the 90th percentile)."""
-    index, genes = frame.index, len(frame.genes)
-    size = prior["weight"].abs().to_numpy()
-    if size.any():
-        size = (size / np.quantile(size[size > 0], 0.9)).clip(max=1)
-    pairs = (prior["target"].map(index), prior["source"].map(index))
-    return sparse.csr_array((size, pairs), shape=(genes, genes))[:, regulators]
 
 
 def _unseen_share(frame: Frame, regulators: np.ndarray) -> np.ndarray:

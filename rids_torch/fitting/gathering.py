@@ -17,9 +17,10 @@ from rids_torch.evidence.dossier import Evidence
 from rids_torch.evidence.effects.estimate import Effects
 from rids_torch.evidence.facts import dossier
 from rids_torch.evidence.frame import Frame, standard_frame
+from rids_torch.evidence.hints import prior_hints, with_prior_signs
 from rids_torch.evidence.lags import Lags
 from rids_torch.evidence.posterior import ROUNDS
-from rids_torch.evidence.regression import prior_hints, regress
+from rids_torch.evidence.regression import regress
 from rids_torch.evidence.shortlist import shortlist
 from rids_torch.fitting.job import Chunks, Job
 from rids_torch.fitting.steps import learn_curve, pose_equations
@@ -65,10 +66,11 @@ def gather_evidence(
         regression = regress(rows, equations, direct, hints, chunks.own, total=chunks.total, tick=bar.update)
     equations = equations.balanced(regression.prior.log_b.detach())
     together = covariation(thinned(frame, courses) if courses else frame, equations.regulators, equations.inputs)
-    lags = courses and Lags(courses, equations.regulators, equations.inputs)
+    lags = Lags(courses, equations.regulators, equations.inputs) if courses else None
 
     listed = shortlist(equations, direct, regression, together, lags, chunks.each)
     evidence = dossier(listed, effects, frame, equations, direct, regression, together, courses)
+    evidence, effect = with_prior_signs(evidence, listed.effect, prior, frame)
     estimates = {
         "power": frame.units.power,
         "common_b": equations.log_b.exp()[0].tolist(),
@@ -77,7 +79,7 @@ def gather_evidence(
         "prior_trust": None if prior is None else regression.prior.trust,
         "common_tau": courses and courses.tau,
     }
-    return Gathered(frame, equations, courses, chunks, evidence, listed.effect, estimates)
+    return Gathered(frame, equations, courses, chunks, evidence, effect, estimates)
 
 
 def _equations(frame: Frame, rows: Frame, regulators: Sequence[str], response: nn.Module, job: Job) -> Equations:

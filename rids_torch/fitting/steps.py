@@ -67,7 +67,7 @@ def pose_equations(
         known=frame.known,
         precision=frame.precision,
         regulators=columns,
-        allowed=frame.known.any(0)[:, None] & (genes[:, None] != columns),
+        allowed=(frame.known.sum(0) > 0)[:, None] & (genes[:, None] != columns),
         inputs=tensor(frame.levels[:, columns]),
         response=response.to(job.team.device, job.dtype),
         log_b=tensor(np.log([starting_b(response, job.settings.initial_b)])),

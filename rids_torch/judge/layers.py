@@ -28,7 +28,14 @@ class Round(nn.Module):
         self.out = nn.Linear(hidden, width)
 
     def forward(
-        self, x: Tensor, genes: Tensor, graph: Graph, triangles: Triangles, allowed: Tensor, sign: Tensor, profiles: Tensor
+        self,
+        x: Tensor,
+        genes: Tensor,
+        graph: Graph,
+        triangles: Triangles,
+        allowed: Tensor,
+        sign: Tensor,
+        profiles: Tensor,
     ) -> Tensor:
         """``x`` is [edges, width], ``genes`` [genes, width], and ``allowed`` and ``sign`` are [edges, 1]."""
         seen = self.norm(x)
@@ -60,7 +67,7 @@ def _around_triangles(legs: Tensor, sign: Tensor, triangles: Triangles) -> Tenso
 
 
 def _like_other_targets(gate: Tensor, sign: Tensor, profiles: Tensor, graph: Graph) -> Tensor:
-    """[edges, 2]: how the target follows the regulator's activity as its other targets tell it; with sign and without."""
+    """[edges, 2]: how the target follows the regulator's activity as its other targets tell it; and its size."""
     votes = (gate * sign).view_as(graph.candidates)
     activity = votes.new_zeros(len(votes), len(graph.regulators)).scatter(1, graph.candidates, votes).T @ profiles
     size = (activity.square().sum(1) + 1).sqrt()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -33,19 +34,23 @@ class SparseNetwork(nn.Module):
         self.core, self._source = network.regulators[self.column].unique(return_inverse=True)
         self._into_core = torch.isin(self.target, self.core).nonzero()[:, 0]
         self.a = nn.Parameter(network.weight.detach()[self.target, self.column])
+        self._patterns: dict[tuple[bool, int | None], _Pattern] = {}
 
-    def production(self, *, of_core: bool = False, a: Tensor | None = None) -> Callable[[Tensor], Tensor]:
-        """From the core's levels [core, batch] to the production of all genes, or of the core. ``a`` may stand in."""
+    def production(self, *, of_core: bool = False) -> Callable[[Tensor], Tensor]:
+        """From the core's levels [core, batch] to the production of all genes, or of the core."""
         network = self.network
         genes, edges = (self.core, self._into_core) if of_core else (network.targets, slice(None))
         target, source = self.target[edges], self._source[edges]
-        weight = ((self.a if a is None else a) * network.gain[self.column])[edges]
+        weight = (self.a * network.gain[self.column])[edges]
         curves, rows, shares = self._curves(target, source)
-        starts = torch.searchsorted(target, genes) * rows.shape[1]
-        rows, weight = rows.flatten(), (weight[:, None] * shares).flatten()
+        weight = (weight[:, None] * shares).flatten()
+        if (of_core, network.order) not in self._patterns:
+            row = torch.searchsorted(genes, target).repeat_interleave(rows.shape[1])
+            self._patterns[of_core, network.order] = _Pattern(row, rows.flatten(), len(genes))
+        pattern = self._patterns[of_core, network.order]
 
         def regulation(x: Tensor) -> Tensor:
-            return nn.functional.embedding_bag(rows, curves(x), starts, mode="sum", per_sample_weights=weight)
+            return pattern.multiply(weight, curves(x))
 
         basal = self.control[genes, None] - regulation(self.control[self.core, None])
         return lambda x: basal + regulation(x)
@@ -62,15 +67,15 @@ class SparseNetwork(nn.Module):
         rows = source[:, None] + len(self.core) * torch.arange(len(nodes), device=source.device)
         return lambda x: network.response(x[None], nodes[:, None, None]).flatten(0, 1), rows, shares[target]
 
-    def rest(self, start: Tensor, clamp: Tensor, offset: Tensor, rounds: int, a: Tensor | None = None) -> Tensor:
+    def rest(self, start: Tensor, clamp: Tensor, offset: Tensor, rounds: int) -> Tensor:
         """Go from ``start`` toward the steady state, by damped fixed-point iteration. ``clamp`` is NaN where free."""
         held, level = ~clamp.isnan(), clamp.nan_to_num()
-        produce, push = self.production(of_core=True, a=a), offset[self.core]
+        produce, push = self.production(of_core=True), offset[self.core]
         x = torch.where(held, level, start)[self.core]
         pace = _DAMPING * (~held[self.core]).to(x)
         for _ in range(rounds):
             x = x.lerp(produce(x) + push, pace)
-        return torch.where(held, level, self.production(a=a)(x) + offset)
+        return torch.where(held, level, self.production()(x) + offset)
 
     @torch.no_grad()
     def write_back(self) -> None:
@@ -78,3 +83,40 @@ class SparseNetwork(nn.Module):
         network.A.zero_()[self.target, self.column] = self.a
         network.interpolate(self.control.new_tensor([0.0, 1.0]), _INTERPOLATION_ERROR)
         network.basal_rate.add_(self.control - network(self.control))
+
+
+class _Pattern:
+    """Where the entries of a sparse matrix lie; ``row`` is in order."""
+
+    def __init__(self, row: Tensor, column: Tensor, rows: int) -> None:
+        self.column, self.starts = column, torch.searchsorted(row, torch.arange(rows, device=row.device))
+        self.sorted_columns, self.by_column = column.sort(stable=True)
+        self.row_by_column = row[self.by_column]
+
+    def multiply(self, values: Tensor, dense: Tensor) -> Tensor:
+        return _WithFastGradient.apply(_bags(self.column, dense.detach(), self.starts, values), dense, values, self)
+
+    def transposed(self, values: Tensor, dense: Tensor, columns: int) -> Tensor:
+        starts = torch.searchsorted(self.sorted_columns, torch.arange(columns, device=dense.device))
+        return _bags(self.row_by_column, dense, starts, values[self.by_column])
+
+
+def _bags(index: Tensor, dense: Tensor, starts: Tensor, values: Tensor) -> Tensor:
+    """A sparse matrix times a dense one."""
+    return nn.functional.embedding_bag(index, dense.contiguous(), starts, mode="sum", per_sample_weights=values)
+
+
+class _WithFastGradient(torch.autograd.Function):
+    """Gives a product its gradient in the dense factor. ``embedding_bag``'s own sorts the entries at every call."""
+
+    @staticmethod
+    def forward(ctx: Any, product: Tensor, dense: Tensor, values: Tensor, pattern: _Pattern) -> Tensor:
+        ctx.values, ctx.pattern, ctx.columns = values.detach(), pattern, len(dense)
+        return product.view_as(product)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
+        gradient = gradient.contiguous()
+        dense = ctx.pattern.transposed(ctx.values, gradient, ctx.columns) if ctx.needs_input_grad[1] else None
+        return gradient, dense, None, None

@@ -41,7 +41,8 @@ def _panel(rng: np.random.Generator, family: str, assay: str) -> Recipe:
     regulators = genes if family == "paper" else max(4, round(genes * rng.uniform(0.25, 0.8)))
     degree = log_uniform(rng, 2, 14) if family == "paper" else rng.uniform(1.2, 3.6)
     share = 1.0 if rng.random() < (0.2 if family == "paper" else 0.5) else log_uniform(rng, 0.08, 0.8)
-    modes = ("knockout", "knockdown") if rng.random() < 0.6 * (share == 1) + 0.05 else _pick(rng, _MODES)
+    two_doses = rng.random() < 0.6 * (share == 1) + 0.05
+    modes: Any = ("knockout", "knockdown") if two_doses else _pick(rng, _MODES)
     if family != "log" and rng.random() < 0.7 and len(modes) == 1:
         modes = ("knockout",)
     perturbations = max(2, round(genes * share))
@@ -134,7 +135,9 @@ def lesson(seed: int) -> Lesson:
     )
     table, scale, genes, signs = draw_study(recipe, rng)
     names = np.array(genes, dtype=object)
-    if design in ("panel", "screen", "few") and family == "log" and rng.random() < 0.35:  # a panel that misses regulators
+    if (
+        design in ("panel", "screen", "few") and family == "log" and rng.random() < 0.35
+    ):  # a panel that misses regulators
         missed = rng.random(recipe.regulators) < rng.uniform(0.1, 0.8 if design != "panel" else 0.3)
         table = table.drop(columns=names[: recipe.regulators][missed])
     if recipe.modes == ("knockdown",) and rng.random() < 0.25:  # CRISPR cuts that are called knockouts
@@ -143,7 +146,8 @@ def lesson(seed: int) -> Lesson:
 
     present = {*data.genes, *data.unmeasured}
     listed = tuple(gene for gene in genes[: recipe.regulators] if gene in present)
-    has_list = rng.random() < {"compendium": 0.95, "screen": 0.65, "few": 0.4 * (recipe.genes < 1500)}.get(design, 0.15)
+    list_shares = {"compendium": 0.95, "screen": 0.65, "few": 0.4 * (recipe.genes < 1500)}
+    has_list = rng.random() < list_shares.get(design, 0.15)
     edges = {(names[source], names[target]) for target, source in np.argwhere(signs)}
     edges = {edge for edge in edges if set(edge) <= present}
     prior = _prior(rng, edges, listed, data.genes) if edges and rng.random() < 0.15 else None

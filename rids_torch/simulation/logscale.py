@@ -37,7 +37,7 @@ class LogScale:
         weights[: self.regulators] *= rng.uniform(0.3, 1)  # regulators are themselves regulated more gently
         self.weights = sparse.csr_array(weights.clip(-8, 8))
 
-        self.rest = rng.normal(rng.uniform(-0.5, 1), rng.uniform(0.3, 2), count)
+        self.rest = rng.normal(rng.uniform(-0.5, 1), rng.uniform(0.3, 2), int(count))
         follows_mrna = rng.random(self.regulators) < rng.uniform(0.25, 1)
         self.coupling = np.where(follows_mrna, rng.uniform(0.4, 1.6, self.regulators), 0.1)
         self.signalling = log_uniform(rng, 0.25, 1.4) * np.exp(rng.normal(0, 0.6, count))

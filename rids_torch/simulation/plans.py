@@ -84,7 +84,7 @@ def compendium(rng: np.random.Generator, genes: np.ndarray, samples: int, timed:
         batch = int(environment // per_batch)
         grown = [Culture(strain, environment, batch) for strain in strains for _ in range(replicates)]
         if rng.random() < timed:
-            times, labelled = _times(rng, rng.integers(2, 9), log_uniform(rng, 0.5, 5)), rng.random() < 0.6
+            times, labelled = _times(rng, int(rng.integers(2, 9)), log_uniform(rng, 0.5, 5)), rng.random() < 0.6
             first = len(cultures) + 1
             grown = [
                 replace(own, environment=environment * (time > 0), stimulus=labelled and time > 0, series=n, time=time)
@@ -142,7 +142,7 @@ def follow(
 
 
 def doses(rng: np.random.Generator, cultures: list[Culture], genes: int, knockdown: float, excess: float) -> np.ndarray:
-    """[samples, genes], what multiplies each gene's transcription. Constructs differ in strength in half the studies."""
+    """[samples, genes], what multiplies each gene's transcription. In half the studies, constructs differ."""
     uneven = np.exp(rng.normal(0, 0.4 * (rng.random() < 0.5), genes))
     strength = {"knockout": 0 * uneven, "knockdown": knockdown**uneven, "overexpression": excess**uneven}
     dose = np.ones((len(cultures), genes))

@@ -43,7 +43,8 @@ def random_wiring(rng: np.random.Generator, genes: int, regulators: int, degree:
         for _ in range(min(wanted, regulators // 2) - edges[gene].sum()):
             edges[gene, _next_regulator(rng, edges, gene, chance, rng.random() < loops)] = True
     np.fill_diagonal(edges, False)
-    activating = rng.beta(*[log_uniform(rng, 0.3, 5)] * 2, regulators) * 0.85 + rng.uniform(0, 0.15)
+    evenness = log_uniform(rng, 0.3, 5)  # low where a regulator mostly activates or mostly represses
+    activating = rng.beta(evenness, evenness, regulators) * 0.85 + rng.uniform(0, 0.15)
     signs = (edges * np.where(rng.random(edges.shape)[operon] < activating, 1, -1)).astype(np.int8)
     _join_operons(rng, signs, operon, in_operon)
     return Wiring(signs, operon)

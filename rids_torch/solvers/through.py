@@ -48,7 +48,7 @@ class States(NamedTuple):
     environments: Tensor
 
     def some(self, states: slice) -> States:
-        return States(*(field[..., states] for field in self))
+        return States(*(field[..., states].contiguous() for field in self))
 
 
 class Experiments(NamedTuple):
@@ -76,7 +76,8 @@ class Through:
         self.model, self.experiments, self.rho, self.gamma = model, experiments, rho, gamma
         self.total, self.done = steps if len(rho) else 0, 0
         self.push = nn.Parameter(model.a.new_zeros(len(model.control), len(experiments.samples)))
-        self.curves = {name: p for name, p in (("b", network.log_b), ("tau", network.log_tau)) if _trains(p)}
+        curves = {"b": network.log_b, "tau": network.log_tau}
+        self.curves = {name: own for name, own in curves.items() if own is not None and own.requires_grad}
         self.starts = {name: parameter.detach().clone() for name, parameter in self.curves.items()}
         self.optimizer = ProximalAdam(self._groups(), lr=1.0, betas=(0.85, 0.99))
 
@@ -179,7 +180,3 @@ class Through:
                 x = x.lerp(produce(x[model.core]) + offset, gained)
             squares = squares + (weights * (x - levels)).square().sum(1)
         return squares
-
-
-def _trains(parameter: Tensor | None) -> bool:
-    return parameter is not None and parameter.requires_grad

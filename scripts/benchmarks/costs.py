@@ -16,14 +16,18 @@ from common.tables import show
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.speed import ecoli_arguments, seconds
-from rids_torch.fitting.default import SHRINKAGE
+from rids_torch.fitting.gathering import SHRINKAGE
 from rids_torch.solvers.adam import INTERPOLATION_ERROR, Trainer, solve_adam
 
 STAGES = {
     "reading": ("inputs.py", "read_inputs"),
-    "noise model": ("frame.py", "standard_frame"),
     "regression": ("regression.py", "regress"),
-    "Adam": ("training.py", "_train_chunk"),
+    "effects": ("estimate.py", "estimate_effects"),
+    "short lists": ("shortlist.py", "shortlist"),
+    "judge": ("verdict.py", "verdict"),
+    "through the steady state": ("refining.py", "refine"),
+    "check of the courses": ("trajectories.py", "check_courses"),
+    "Adam, gene by gene": ("training.py", "_train_chunk"),
     "steady-state check": ("check.py", "check_steady_states"),
     "writing the run": ("folder.py", "publish"),
     "suggestions and report": ("result.py", "report"),

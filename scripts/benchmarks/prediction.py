@@ -127,7 +127,8 @@ def _variant(name: str, network: int | None) -> float:
 
 
 def ablation(out: Path) -> None:
-    errors = np.reshape(each(_variant, [(name, n) for name in VARIANTS for n in (*NETWORKS, None)]), (len(VARIANTS), -1))
+    tasks = [(name, network) for name in VARIANTS for network in (*NETWORKS, None)]
+    errors = np.reshape(each(_variant, tasks), (len(VARIANTS), -1))
     table = pd.DataFrame({"fit with": list(VARIANTS), "DREAM4": errors[:, :-1].mean(1), "CellBox": errors[:, -1]})
     show(table.round(4), out / "prediction-ablation.md")
 

@@ -13,12 +13,13 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
-from common import peers
+from common import deseq, peers
 from common.datasets import dream5, folder
 from common.tables import show
 from threadpoolctl import threadpool_limits
 
 import rids_torch as rt
+from benchmarks.counted import bulk
 
 _SAMPLE = 20  # genes on which GENIE3 is timed
 _REPEATS = 3
@@ -66,7 +67,7 @@ def _report(figures: dict[str, float], path: Path) -> None:
 
 def ecoli(out: Path) -> None:
     """Ours includes imports, reading, checks, files and the report; the peers are timed on their inference alone."""
-    study, ours, portia = dream5(3), [], []
+    study, ours, portia = dream5(3, courses=True), [], []
     for threads in (None, 1, None):  # PORTIA gets the BLAS setting that suits it
         ours.append(rids(*ecoli_arguments(out / "ecoli")))
         with threadpool_limits(threads):
@@ -83,6 +84,17 @@ def ecoli(out: Path) -> None:
         "times faster than GENIE3": forests / taken,
     }
     _report(figures, out / "ecoli.md")
+
+
+def genome(out: Path) -> None:
+    """Three knockouts in triplicate, 20,000 genes, no list. Both sides are whole commands, with every core."""
+    with TemporaryDirectory() as scratch:
+        file = Path(scratch, "counts.tsv")
+        bulk(0, 3, 3, genes=20_000).table.to_csv(file, sep="\t", index=False)
+        taken, peak = rids("fit", file, "--out", Path(scratch, "run"))
+        theirs = seconds(lambda: subprocess.check_output([sys.executable, deseq.__file__, file]))
+    figures = {"rids fit (s)": taken, "its peak memory (GB)": peak, "PyDESeq2 (s)": theirs}
+    _report(figures | {"times faster than PyDESeq2": theirs / taken}, out / "genome.md")
 
 
 def small(out: Path) -> None:

@@ -36,7 +36,7 @@ def heat_map(effects: pd.DataFrame, fdr: float) -> dict[str, Any] | None:
     return {
         "rows": rows[down].tolist(),
         "genes": genes[across].tolist(),
-        "log2fc": np.where(np.isfinite(log2fc), log2fc.round(2), None)[order].tolist(),
+        "log2fc": np.where(np.isfinite(log2fc), log2fc.round(2), np.array(None))[order].tolist(),
         "significant": significant[order].tolist(),
         "limit": round(limit, 2),
     }
