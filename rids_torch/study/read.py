@@ -10,18 +10,14 @@ from typing import Any, Literal
 import numpy as np
 
 from rids_torch.errors import InputError
-from rids_torch.formats.matrix import Matrix
 from rids_torch.formats.options import ReadOptions
-from rids_torch.formats.sources import open_source
-from rids_torch.formats.table import Table, TableSource
+from rids_torch.formats.table import TableSource
 from rids_torch.study.bulk import bulk_dataset
 from rids_torch.study.cells import are_cells, pooled_dataset
 from rids_torch.study.dataset import Dataset, Mode, Scale
-from rids_torch.study.design import control_label, read_design
-from rids_torch.study.dream import labelled_courses, labelled_steady_states
+from rids_torch.study.design import read_design
 from rids_torch.study.genes import align_genes, gene_names
-from rids_torch.study.labels import is_control
-from rids_torch.study.layout import table_matrix
+from rids_torch.study.opening import open_matrices
 from rids_torch.study.samples import describe_samples, interpret_samples
 from rids_torch.study.scale import DESCRIPTIONS
 from rids_torch.wording import count, examples
@@ -104,14 +100,7 @@ def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) 
     notes: list[str] = []
     table = None if design is None else read_design(design, options)
     with ExitStack() as files:
-        opened = [open_source(source, options, notes, files, is_entry=is_control) for source in sources]
-        opened, designed = _with_dream_labels(opened, table, options)
-        matrices = [
-            part if isinstance(part, Matrix) else table_matrix(part, table if by_design else None, options, notes)
-            for part, by_design in zip(opened, designed, strict=True)
-        ]
-        if options.layer is not None and not any(matrix.annotated for matrix in matrices):
-            raise InputError(f"--layer is for AnnData, and {matrices[0].name} is a table; leave it out")
+        matrices, designed = open_matrices(sources, table, options, notes, files)
         about = describe_samples(matrices, table, designed, options, notes)
         labels = list(about["label"].unique())
         names = [gene_names(matrix, labels, options, notes) for matrix in matrices]
@@ -126,25 +115,6 @@ def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) 
     if any(mode is None for code in used for _, mode in samples.targets[code]):
         notes.append("Modes were told from each perturbed gene's own level; --mode or a mode column sets them.")
     return replace(dataset, notes=tuple(dict.fromkeys([*notes, *_findings(dataset)])))
-
-
-def _with_dream_labels(
-    parts: list[Matrix | Table], design: Table | None, options: ReadOptions
-) -> tuple[list[Matrix | Table], list[bool]]:
-    """The parts, with labels for DREAM's files, and whether the design describes each.
-
-    DREAM's courses describe themselves, unless the design could be meant for nothing else.
-    """
-    control = control_label(options)
-    courses = [labelled_courses(part, control) if isinstance(part, Table) else None for part in parts]
-    if design is not None and all(course is not None for course in courses):
-        return parts, [True] * len(parts)
-    labelled: list[Matrix | Table] = []
-    for part, plain in zip(parts, courses, strict=True):
-        if plain is None and design is None and isinstance(part, Table):
-            plain = labelled_steady_states(part, control)
-        labelled.append(part if plain is None else plain)
-    return labelled, [design is not None and course is None for course in courses]
 
 
 def _findings(dataset: Dataset) -> list[str]:
