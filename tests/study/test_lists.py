@@ -82,11 +82,74 @@ def test_bad_gold_standards(write, content, message):
 
 def test_priors(plain, write):
     prior, notes = read_prior(write("jak2;STAT1;0,5\nNA;modE;-1\nNA;NA;1\nNA;JAK2;1\nX;NA;1\n"), read(plain))
-    assert rows(prior) == [("JAK2", "STAT1", 0.5), ("NA", "modE", -1)]
+    assert rows(prior) == [("JAK2", "STAT1", 0.5, True), ("NA", "modE", -1, True)]
     assert notes[0].startswith("3 of 5 edges")
-    assert rows(read_prior(pd.DataFrame([["NA", "modE"]]), read(plain))[0]) == [("NA", "modE", 1)]
+    assert rows(read_prior(pd.DataFrame([["NA", "modE"]]), read(plain))[0]) == [("NA", "modE", 1, False)]
     with pytest.raises(InputError, match="none of the 1 edge"):
         read_prior(write("X,Y\n"), read(plain))
+
+
+SIGNED = [("JAK2", "STAT1", 1, True), ("JAK2", "modE", -1, True), ("STAT1", "HLA-A", 1, True)]
+UNSIGNED = [(source, target, 1, False) for source, target, *_ in SIGNED]
+LAST_UNSIGNED = [*SIGNED[:2], UNSIGNED[2]]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "edges"),
+    [
+        ("dorothea.csv", "tf,confidence,target,mor|JAK2,A,STAT1,1|JAK2,C,modE,-1|STAT1,B,HLA-A,1", SIGNED),
+        (
+            "decoupler.csv",
+            ",source,confidence,target,weight|0,JAK2,A,STAT1,1.0|1,JAK2,C,modE,-1.0|2,STAT1,B,HLA-A,1.0",
+            SIGNED,
+        ),
+        (
+            "trrust.tsv",
+            "JAK2\tSTAT1\tActivation\t11;12|JAK2\tSTAT1\tUnknown\t13|JAK2\tmodE\tRepression\t14|"
+            "STAT1\tHLA-A\tActivation\t15|STAT1\tHLA-A\tRepression\t16",
+            LAST_UNSIGNED,
+        ),
+        (
+            "omnipath.csv",
+            "source,target,source_genesymbol,target_genesymbol,is_directed,is_stimulation,is_inhibition|"
+            "P1,P2,JAK2,STAT1,True,True,False|P1,P3,JAK2,modE,True,False,True|"
+            "COMPLEX:P2_P9,P4,STAT1_IRF9,HLA-A,True,True,True",
+            LAST_UNSIGNED,
+        ),
+        ("network.sif", "JAK2 pd STAT1 modE|NA|STAT1 pd HLA-A", UNSIGNED),
+        ("network.txt", "JAK2 activates STAT1|JAK2 inhibits modE|STAT1 activates HLA-A", SIGNED),
+        ("inferelator.csv", ",JAK2,STAT1|STAT1,1,0|modE,-1,0|HLA-A,0,1|NA,0,0", SIGNED),
+        ("transposed.csv", "tf,STAT1,modE,HLA-A|JAK2,1,1,0|STAT1,0,0,1", UNSIGNED),
+        (
+            "celloracle.csv",
+            ",peak_id,gene_short_name,JAK2,STAT1|0,chr1_1_9,STAT1,1.0,0.0|1,chr1_11_19,STAT1,1.0,0.0|"
+            "2,chr2_1_9,modE,1.0,0.0|3,chr3_1_9,HLA-A,0.0,0.0|4,chr3_11_19,HLA-A,0.0,1.0",
+            UNSIGNED,
+        ),
+        ("regulons.gmt", "JAK2\tna\tSTAT1\tmodE|STAT1\thttp://example.org\tHLA-A", UNSIGNED),
+    ],
+)
+def test_priors_as_databases_export_them(plain, write, name, content, edges):
+    assert rows(read_prior(write(content.replace("|", "\n"), name), read(plain))[0]) == edges
+
+
+def test_a_square_prior_must_say_where_its_regulators_are(plain, write):
+    with pytest.raises(InputError, match="rows or its columns"):
+        read_prior(write(",NA,modE,STAT1\nNA,0,1,0\nmodE,0,0,1\nSTAT1,0,0,0\n"), read(plain))
+
+
+@pytest.mark.parametrize(
+    ("heading", "yes", "no"),
+    [
+        ("Is TF?", "Yes", "No"),
+        ("is_tf", "TRUE", "FALSE"),
+        ("TF", "1", "0"),
+        ("TF assessment", "Known motif", "Not a TF"),
+    ],
+)
+def test_a_catalogue_loses_the_genes_that_are_no_factor(plain, write, heading, yes, no):
+    content = f"Ensembl ID,HGNC symbol,{heading}\nENSG01,STAT1,{yes}\nENSG02,HLA-A,{no}\nENSG03,modE,{yes}\n"
+    assert read_regulators(write(content), read(plain))[0] == ("STAT1", "modE")
 
 
 def test_edges_keep_their_order_and_columns(write):
