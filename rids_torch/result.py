@@ -6,12 +6,14 @@ import warnings
 from collections.abc import Iterable
 from contextlib import closing
 from copy import deepcopy
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor, nn
 
 from rids_torch.analysis.gains import suggest_by_gain
@@ -24,6 +26,7 @@ from rids_torch.analysis.trajectories import predict_courses, read_times
 from rids_torch.errors import InputError
 from rids_torch.evidence.frame import Frame
 from rids_torch.model.network import Network
+from rids_torch.model.sparse import SparseNetwork
 from rids_torch.output import export
 from rids_torch.output.folder import RunFolder
 from rids_torch.output.revision import fingerprint, revised, unwrapped
@@ -86,7 +89,15 @@ class Result:
 
     @property
     def network(self) -> Network:
-        """The trained module. It works on scaled levels, which ``tensors`` and ``to_table`` convert."""
+        """The trained module. It works on scaled levels, which ``tensors`` and ``to_table`` convert.
+
+        A fit keeps A sparse. It is spread to [genes, regulators] when this is first asked for, and stays so.
+        """
+        model = self._run.model
+        if isinstance(model.network, SparseNetwork):
+            with torch.inference_mode(False), torch.device("cpu"):
+                self._run = replace(self._run, model=replace(model, network=model.network.dense()))
+            self._fingerprint = fingerprint(self._run.model.network)
         return self._run.model.network
 
     @property
@@ -181,11 +192,12 @@ class Result:
 
     def save(self, path: str | PathLike[str], *, force: bool = False) -> None:
         """Write a run folder. A run that is already there is replaced only with ``force``."""
-        if fingerprint(self.network) != self._fingerprint:
+        if fingerprint(self._run.model.network) != self._fingerprint:
             raise InputError(
                 "the network has changed since these edges were listed; save result.with_network(result.network, data)"
             )
-        needed = 6 * self.network.A.numel() + 100 * len(self.edges) + 150 * len(self._run.tables.get("effects", ()))
+        weights, effects = self._run.model.network.A.numel(), len(self._run.tables.get("effects", ()))
+        needed = 16 * weights + 100 * len(self.edges) + 150 * effects  # bytes
         with closing(RunFolder(Path(path), {"input": {"digest": None}}, needed, force=force)) as folder:
             folder.publish(self._run)
 

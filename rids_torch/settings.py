@@ -42,6 +42,7 @@ class Settings:
     dtype: Literal["float32", "float64"] | None = _setting(None, "The precision of training.")
     chunk: int | None = _setting(None, "How many target genes are trained, and checkpointed, at a time.", 1)
     seed: int = _setting(0, "Fixes the held-out perturbations, and any randomness in a response of your own.", 0)
+    threads: int | None = _setting(None, "How many cores to use. Default: those that this process may.", 1)
 
 
 _SATURATING = {"response": "saturating", "b": "gene", "delta": 0.005, "dtype": "float64"}

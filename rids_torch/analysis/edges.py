@@ -17,28 +17,29 @@ _WORTH_NAMING = 0.02  # the chance of both steps of a detour, below which no gen
 
 
 def edge_weights(network: Network, otherwise: Tensor) -> Tensor:
-    """[genes, regulators], on h. Where the mask or the proximal step left a zero, ``otherwise`` still gives a sign."""
-    weight = network.weight.detach() * network.gain
+    """Shaped like A, on h. Where the mask or the proximal step left a zero, ``otherwise`` still gives a sign."""
+    weight = network.weight.detach() * network.gain[network.columns]
     return torch.where(weight != 0, weight, otherwise)
 
 
 def rank_edges(model: Fitted, weight: Tensor, score: Tensor, top: int) -> pd.DataFrame:
     """The ``top`` edges by ``score``, with genes as positions and no chances yet.
 
-    ``weight`` and ``score`` are [genes, regulators]; a weight of zero or a score of −∞ is no edge. The weight is put
-    into the target's units, at its control level.
+    ``weight`` and ``score`` are shaped like A; a weight of zero or a score of −∞ is no edge. The weight is put into
+    the target's units, at its control level.
     """
     weight = weight.detach().cpu()
     scores = score.detach().cpu().masked_fill(weight == 0, -torch.inf).flatten().numpy()
     lowest = np.partition(scores, -top)[-top] if top < len(scores) else -np.inf
     places = np.flatnonzero((scores >= lowest) & (scores > -np.inf))
     places = places[np.argsort(-scores[places], kind="stable")][:top]
-    target, column = np.divmod(places, score.shape[1])
+    target, place = np.divmod(places, score.shape[1])
+    column = np.broadcast_to(model.network.columns.cpu().numpy(), score.shape)[target, place]
     return pd.DataFrame(
         {
             "source": model.network.regulators.cpu().numpy()[column],
             "target": target,
-            "weight": weight.numpy()[target, column] * model.units.slope(model.control)[target],
+            "weight": weight.numpy()[target, place] * model.units.slope(model.control)[target],
             "score": scores[places].astype(float),
             "qvalue": np.nan,
             "probability": np.nan,

@@ -29,7 +29,7 @@ def edge_doubts(network: Network, evidence: Evidence, log_odds: Tensor) -> pd.Da
     chance counts twice, since a rare surprise adds to the variance far more than to an interval.
     """
     chance = log_odds.sigmoid()
-    weight = (network.weight.detach() * network.gain).gather(1, evidence.candidates).float()
+    weight = (network.weight.detach() * network.gain[network.columns]).float()
     typical = (chance * weight.square()).sum() / (chance * (weight != 0)).sum().clamp(min=1e-6)
     untried = evidence.sources["perturbed"][evidence.candidates] == 0
     size = torch.where(weight != 0, weight.square(), typical * chance * untried)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from rids_torch.errors import InputError
 from rids_torch.evidence.courses import Courses
 from rids_torch.formats.times import parse_time
 from rids_torch.model.network import Network
+from rids_torch.model.sparse import SparseNetwork
 from rids_torch.model.trajectory import trajectory
 
 _AT_REST = 20  # time constants of the slowest gene; the check follows no step for longer
@@ -118,7 +120,10 @@ def _watched(model: Fitted, courses: Courses, pushes: Tensor) -> tuple[Fitted, C
 
 def _among(whole: Network, genes: Tensor) -> Network:
     """The network of ``genes``, which are in order and include every regulator."""
-    network = Network(
+    kind: Callable[..., Network] = Network
+    if isinstance(whole, SparseNetwork):
+        kind = partial(SparseNetwork, columns=whole.columns[genes], mask=whole.mask[genes])
+    network = kind(
         len(genes),
         whole.response,
         regulators=torch.searchsorted(genes, whole.regulators),

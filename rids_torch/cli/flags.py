@@ -19,7 +19,7 @@ _READING, _METHOD, _MACHINE = "If the data is read wrongly", "The method", "The 
 _ORDER = ["", STUDY, RUN, _READING, _METHOD, _MACHINE]
 _PANELS = {ReadOptions: _READING, Settings: _METHOD}
 _MOVED = {"design": STUDY} | dict.fromkeys(["fdr", "top", "holdout"], RUN)
-_MOVED |= dict.fromkeys(["device", "dtype", "chunk"], _MACHINE)
+_MOVED |= dict.fromkeys(["device", "threads", "dtype", "chunk"], _MACHINE)
 _METAVARS = {int: "N", float: "X", bool: ""}
 
 

@@ -117,7 +117,7 @@ def _common_tau(steps: Courses, regulators: np.ndarray, noise: np.ndarray) -> fl
     """
     weights = np.sqrt(steps.precision)[:, None]
     like = torch.zeros(0, dtype=torch.float64)
-    ridge = Ridge(profiles(steps.earlier[:, regulators], weights, steps.spell), PENALTY, like)
+    ridge = Ridge(profiles(steps.earlier[:, regulators], weights, like, steps.spell), PENALTY)
     genes = np.argsort(-(steps.later * steps.known).std(0))[:_TOLD_BY]
     own = own_columns(regulators, steps.later.shape[1], like.device)[genes]
     counted = steps.known[:, genes] * weights
@@ -129,7 +129,7 @@ def _common_tau(steps: Courses, regulators: np.ndarray, noise: np.ndarray) -> fl
         constant = (1 - kept) * counted  # what a constant production adds
         y = torch.tensor((fresh - constant * _fit_in_spells(steps, fresh * constant, constant**2)).T)
         misfit = ridge.unexplained(y, ridge.without(y, own))[:, 0].numpy()
-        carried = (kept[:, 0] ** 2 * ridge.inverse.diagonal().numpy()) @ steps.known[:, genes]
+        carried = (kept[:, 0] ** 2 * ridge.inverse_diagonal().numpy()) @ steps.known[:, genes]
         carried *= left * _OF_MEASUREMENT * noise[genes] ** 2
         all_noise = misfit / (1 + np.mean(kept**2))  # what would be left if noise were the whole misfit
         misfits.append(np.log(np.maximum(misfit - carried, all_noise)).sum())

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rids_torch.evidence.design import in_double
 from rids_torch.evidence.frame import Frame
 from rids_torch.evidence.ridge import Ridge, own_columns, profiles
 
@@ -53,6 +54,11 @@ class Covariation:
         ridge, free, share = self.resting
         return planes | {"partial_at_rest": ridge.statistic(free[rows], own) * share}
 
+    def screening(self, rows: slice) -> list[Tensor]:
+        """The two planes that miss the fewest edges between them, each [rows, regulators]."""
+        partial = self.ridges["partial"].statistic(self.free[rows], self.column[rows])
+        return [partial, self.white[rows] @ self.white_acting.T]
+
     def resemblance(self, columns: Tensor, votes: Tensor) -> Callable[[slice], Tensor]:
         """How much each gene is like a regulator's other targets, which tell its activity better than its mRNA does.
 
@@ -73,19 +79,27 @@ class Covariation:
 def covariation(frame: Frame, regulators: np.ndarray, like: Tensor) -> Covariation:
     """The tensors get the device and precision of ``like``."""
     weights = np.sqrt(frame.precision)[:, None]
-    free = profiles(frame.levels, frame.known * weights)
-    acting = profiles(frame.levels[:, regulators], weights)
-    samples = free.shape[1]
-    variances, directions = torch.linalg.eigh(free.T @ free)
-    spectrum = variances.clamp(min=0) / variances.sum().clamp(min=1e-30)
-    whitening = (directions * (spectrum * samples + _WHITENING).rsqrt())[:, -_DIRECTIONS:]
+    free = profiles(frame.levels, frame.known * weights, like)
+    acting = profiles(frame.levels[:, regulators], weights, like)
+    spectrum, directions = _principal(free)
+    whitening = (directions * (spectrum * free.shape[1] + _WHITENING).rsqrt())[:, -_DIRECTIONS:]
     white, white_acting = (torch.nn.functional.normalize(own @ whitening, dim=1) for own in (free, acting))
-    ridges = {name: Ridge(acting, penalty, like) for name, penalty in _RIDGES.items()}
+    ridges = {name: Ridge(acting, penalty) for name, penalty in _RIDGES.items()}
     resting = None
     if frame.timed.any():
         steady = weights * ~frame.timed[:, None]
-        ridge = Ridge(profiles(frame.levels[:, regulators], steady), _RIDGES["partial"], like)
-        resting = ridge, profiles(frame.levels, frame.known * steady).to(like), float(1 - frame.timed.mean()) ** 0.5
+        ridge = Ridge(profiles(frame.levels[:, regulators], steady, like), _RIDGES["partial"])
+        resting = ridge, profiles(frame.levels, frame.known * steady, like), float(1 - frame.timed.mean()) ** 0.5
     column = own_columns(regulators, len(free), like.device)
-    free, acting, white, white_acting = (own.to(like) for own in (free, acting, white, white_acting))
     return Covariation(free, acting, white, white_acting, ridges, resting, column, spectrum.flip(0))
+
+
+def _principal(free: Tensor) -> tuple[Tensor, Tensor]:
+    """Each direction's share of the variance, rising, and the directions as [samples, directions]."""
+    genes, samples = free.shape
+    if samples > max(genes, _DIRECTIONS):  # nothing need be samples × samples
+        directions, sizes, _ = torch.linalg.svd(in_double(free).T, full_matrices=False)
+        variances, directions = sizes.square().flip(0), directions.flip(1)
+    else:
+        variances, directions = torch.linalg.eigh(in_double(free.T @ free))
+    return (variances.clamp(min=0) / variances.sum().clamp(min=1e-30)).to(free), directions.to(free)

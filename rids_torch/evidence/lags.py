@@ -26,18 +26,20 @@ class Lags:
             ("lagged_within", steps.earlier, weights, steps.spell),
             ("concurrent", steps.later, weights, None),
         ):
-            ridge = Ridge(profiles(inputs[:, regulators], counted, groups), PENALTY, like)
-            ahead, past = (profiles(x, counted * steps.known, groups).to(like) for x in (production, steps.earlier))
+            ridge = Ridge(profiles(inputs[:, regulators], counted, like, groups), PENALTY)
+            ahead, past = (profiles(x, counted * steps.known, like, groups) for x in (production, steps.earlier))
             self.fits[name] = ridge, ahead, past, float((counted > 0).mean()) ** 0.5
 
+    def plane(self, name: str, rows: slice) -> Tensor:
+        """[rows, regulators], in standard errors. A gene's own past is allowed for, whatever its τ."""
+        ridge, ahead, past, share = self.fits[name]
+        y, past, own = ahead[rows], past[rows], self.own[rows]
+        through = ridge.times_inverse(ridge.without(past, own))
+        y = y - past * (through * y).sum(1, keepdim=True) / ((through * past).sum(1, keepdim=True) + 0.1)
+        return ridge.statistic(y, own) * share
+
     def planes(self, rows: slice) -> dict[str, Tensor]:
-        """Each [rows, regulators], in standard errors. A gene's own past is allowed for, whatever its τ."""
-        planes, own = {}, self.own[rows]
-        for name, (ridge, ahead, past, share) in self.fits.items():
-            y, past = ahead[rows], past[rows]
-            through = ridge.without(past, own) @ ridge.inverse
-            y = y - past * (through * y).sum(1, keepdim=True) / ((through * past).sum(1, keepdim=True) + 0.1)
-            planes[name] = ridge.statistic(y, own) * share
+        planes = {name: self.plane(name, rows) for name in self.fits}
         ridge, ahead, past, _ = self.fits["lagged"]
         y, past = ahead[rows], past[rows]
         fresh = torch.nn.functional.normalize(y - past * (past * y).sum(1, keepdim=True), dim=1, eps=1e-4)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rids_torch.evidence.lists import Lists
 from rids_torch.evidence.slab import Prior, chance_of
 
 DIRECTIONS = 16
@@ -23,14 +24,15 @@ class Leading(NamedTuple):
     """The regression of some targets in those directions, and what the other directions say of each weight.
 
     Attributes:
-        features: [directions, regulators].
+        features: [regulators, directions].
         observed: [targets, directions].
         noise: [targets, directions, directions], its covariance.
         heat: [targets, 1], the extra variance to start with.
-        sureness, push: [targets, regulators], as ``Prior.weigh`` takes them.
+        sureness, push: [targets, list], as ``Prior.weigh`` takes them.
     """
 
     features: Tensor
+    lists: Lists
     observed: Tensor
     noise: Tensor
     heat: Tensor
@@ -39,10 +41,10 @@ class Leading(NamedTuple):
 
 
 def propagate(data: Leading, prior: Prior, log_odds: Tensor, mask: Tensor) -> Tensor:
-    """[targets, regulators], the log Bayes factor of each edge."""
+    """[targets, list], the log Bayes factor of each edge."""
     H = data.features
-    products = (H[:, None] * H).flatten(0, 1)  # [directions², regulators]: one matrix product gives every covariance
-    identity = torch.eye(len(H), dtype=H.dtype, device=H.device)
+    products = (H[:, :, None] * H[:, None]).flatten(1)  # [regulators, directions²]: one product gives every covariance
+    identity = torch.eye(H.shape[1], dtype=H.dtype, device=H.device)
 
     def moments(sureness: Tensor | float, push: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
         evidence, first, second, _ = prior.weigh(data.sureness + sureness, data.push + push)
@@ -52,10 +54,12 @@ def propagate(data: Leading, prior: Prior, log_odds: Tensor, mask: Tensor) -> Te
 
     average, site_mean, site_variance = moments(0.0, 0.0)
     for number in range(_ROUNDS):
-        covariance = (site_variance @ products.T).view_as(data.noise) + data.noise
+        doubt, back_by_products = data.lists.there_and_back(site_variance, products)
+        explained, back_by_features = data.lists.there_and_back(site_mean, H)
+        covariance = doubt.view_as(data.noise) + data.noise
         inverse = torch.linalg.inv_ex(covariance + (data.heat * _COOLING**number)[..., None] * identity).inverse
-        pull = (inverse * (data.observed - site_mean @ H.T)[:, None]).sum(2) @ H
-        sureness = (inverse.flatten(1) @ products).clamp_(min=0)
+        pull = back_by_features((inverse * (data.observed - explained)[:, None]).sum(2))
+        sureness = back_by_products(inverse.flatten(1)).clamp_(min=0)
         # Take each weight's own site out again, which leaves what the data and the other weights say of it.
         left = (site_variance * sureness).neg_().add_(1).clamp_(min=1e-5)
         push, sureness = pull.addcmul_(site_mean, sureness).div_(left), sureness.div_(left)

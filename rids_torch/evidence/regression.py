@@ -1,21 +1,21 @@
-"""What the regression of each gene on all its regulators says of each edge."""
+"""What the regression of each gene on its regulators together says of each edge."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy import sparse
 from torch import Tensor
 
+from rids_torch.evidence.chunked import ByChunk
+from rids_torch.evidence.design import Designer
 from rids_torch.evidence.direct import DirectResponse
 from rids_torch.evidence.frame import Frame
-from rids_torch.evidence.posterior import Block, Design, infer, rotate
+from rids_torch.evidence.lists import Lists
+from rids_torch.evidence.posterior import Block, infer
 from rids_torch.evidence.robust import signal_share
 from rids_torch.evidence.slab import Prior
-from rids_torch.model.loss import weighted
 from rids_torch.solvers.equations import Equations
 
 _OVERLAP = 0.8  # of a perturbation's evidence, the share that the regression sees too; a fifth always counts
@@ -25,7 +25,7 @@ _NOISE = 1.5  # deviations, at which a regulator's change is as likely noise as 
 @dataclass(frozen=True, eq=False)
 class Regression:
     """Attributes:
-    blocks: the finished messages of each set of targets that was asked for.
+    blocks: the finished messages of the chunks that this process holds.
     prior: what was learned from all targets, the common b among it.
     spread: the typical target's norm, by which the blocks are scaled.
     """
@@ -36,7 +36,7 @@ class Regression:
     nonnegative: bool
 
     def effect(self, chunk: int) -> Tensor:
-        """[targets, regulators], the posterior mean of each weight on h."""
+        """[targets, list], the posterior mean of each weight on h."""
         effect = self.blocks[chunk].effect
         return self.spread * (effect.clamp(min=0) if self.nonnegative else effect)
 
@@ -46,47 +46,42 @@ def regress(
     equations: Equations,
     direct: DirectResponse,
     hints: sparse.csr_array | None,
-    targets: dict[int, slice],
-    *,
-    total: Callable[[list[Tensor], int], Tensor],
-    tick: Callable[[], object],
+    screened: dict[int, Lists],
+    chunks: ByChunk,
 ) -> Regression:
-    """The posterior of the rows in ``targets``. ``total`` and ``tick`` are as ``infer`` takes them."""
+    """The posterior of each gene's weights on the regulators that its chunk of ``screened`` lists."""
     tensor, settings, regulators = equations.tensor, equations.settings, equations.regulators
-    sample_weights = torch.tensor(np.sqrt(frame.precision))
-    centred = weighted(torch.tensor(frame.observed.T), torch.tensor(frame.known.T) * sample_weights, centre=True)
-    energy = centred.square().sum(0)  # [samples]
+    sample_weights = np.sqrt(frame.precision)
+    means = (frame.precision @ (frame.observed * frame.known)) / (frame.precision @ frame.known).clip(min=1e-30)
+    energy = frame.precision * np.square(frame.observed - means).sum(1, where=frame.known)  # [samples]
     explained = int(frame.known.any(0).sum())
-    spread = float((energy.sum() / explained).sqrt()) or 1.0
+    spread = float(np.sqrt(energy.sum() / explained)) or 1.0
     unseen = tensor(_unseen_share(frame, regulators))
-    blocks = {
-        chunk: Block(
+
+    def block(chunk: int, rows: slice) -> Block:
+        lists = screened[chunk]
+        return Block(
             observed=tensor(frame.observed[:, rows].T / spread),
             weights=equations.weights(rows),
-            mask=tensor(equations.allowed[rows]).bool(),
-            tilt=tensor(direct.evidence(rows, len(regulators))) * unseen,
-            hint=None if hints is None else tensor(hints[rows].toarray()),
+            lists=lists,
+            mask=lists.pick(equations.allowed(rows)),
+            tilt=lists.pick(tensor(direct.evidence(rows, len(regulators))) * unseen),
+            hint=None if hints is None else lists.pick(tensor(hints[rows].toarray())),
         )
-        for chunk, rows in targets.items()
-    }
-    denoised = tensor(_denoised(frame, regulators))
-    tie_break = energy / energy.max().clamp(min=1e-30)
 
-    def design(log_b: Tensor, basis: Tensor | None) -> Design:
-        features = equations.response(denoised, log_b.exp()[None])
-        undenoised = equations.response(equations.inputs, log_b.exp()[None])
-        return rotate(features, undenoised, sample_weights, tie_break, basis)
+    blocks, denoised = chunks.here(block), tensor(_denoised(frame, regulators))
 
-    learns_b = settings.b != "fixed" and equations.log_b.numel() > 0
+    def activities(log_b: Tensor) -> tuple[Tensor, Tensor]:
+        return equations.response(denoised, log_b.exp()[None]), equations.response(equations.inputs, log_b.exp()[None])
+
     prior = infer(
-        list(blocks.values()),
-        design,
-        equations.log_b.clone().requires_grad_(learns_b),
+        lambda task: chunks.total(lambda chunk, _: task(blocks[chunk])),
+        Designer(activities, tensor(sample_weights), tensor(energy / energy.max().clip(min=1e-30))),
+        equations.log_b,
+        learns_b=settings.b != "fixed" and equations.log_b.numel() > 0,
         hubs=tensor(frame.perturbed[:, regulators].sum(0)).bool(),
         targets=explained,
         nonnegative=settings.nonnegative,
-        total=total,
-        tick=tick,
     )
     return Regression(blocks, prior, spread, settings.nonnegative)
 

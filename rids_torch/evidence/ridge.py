@@ -1,4 +1,4 @@
-"""Ridge regression of many genes on all regulators at once, worked out among the samples."""
+"""Ridge regression of many genes on all regulators at once."""
 
 from __future__ import annotations
 
@@ -6,23 +6,47 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rids_torch.evidence.design import in_double
+from rids_torch.evidence.effects.layout import ratio, sums
 
-def profiles(levels: np.ndarray, weights: np.ndarray, groups: np.ndarray | None = None) -> Tensor:
-    """From [samples, genes] to [genes, samples]: weighted, of unit norm, and of zero mean in each group of samples."""
-    precision = np.broadcast_to(weights**2, levels.shape)
-    member = np.ones((1, len(levels))) if groups is None else 1.0 * (np.unique(groups)[:, None] == groups)
-    means = member @ (levels * precision) / (member @ precision).clip(min=1e-30)
-    centred = (levels - member.T @ means) * weights
-    return torch.nn.functional.normalize(torch.tensor(centred.T), dim=1, eps=1e-6)
+
+def profiles(levels: np.ndarray, weights: np.ndarray, like: Tensor, groups: np.ndarray | None = None) -> Tensor:
+    """From [samples, genes] to [genes, samples]: weighted, of unit norm, and of zero mean in each group of samples.
+
+    They get the device and the precision of ``like``.
+    """
+    groups = np.zeros(len(levels), int) if groups is None else np.unique(groups, return_inverse=True)[1]
+    precision, count = weights**2, groups.max() + 1
+    means = ratio(sums(levels * precision, groups, count), sums(precision, groups, count))
+    centred = levels - (means[groups] if count > 1 else means)
+    centred *= weights
+    return torch.nn.functional.normalize(torch.from_numpy(centred).to(like).T.contiguous(), dim=1, eps=1e-6)
 
 
 class Ridge:
-    """K = (XXᵀ + λ)⁻¹ for the regulators' profiles X, which come as [regulators, samples] in float64."""
+    """K = (XXᵀ + λ)⁻¹ for the regulators' profiles X, which come as [regulators, samples].
 
-    def __init__(self, acting: Tensor, penalty: float, like: Tensor) -> None:
-        inverse = torch.linalg.inv(acting.T @ acting + penalty * torch.eye(acting.shape[1]))
-        self.acting, self.inverse, self.solved = acting.to(like), inverse.to(like), (acting @ inverse).to(like)
+    It is worked out among the samples or among the regulators, whichever are fewer.
+    """
+
+    def __init__(self, acting: Tensor, penalty: float) -> None:
+        self.acting, self.penalty = acting, penalty
+        among_samples = acting.shape[1] <= len(acting)
+        gram = in_double(acting.T @ acting if among_samples else acting @ acting.T)
+        gram.diagonal().add_(penalty)
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram)).to(acting)
+        self.solved = acting @ inverse if among_samples else inverse @ acting
+        self._inverse = inverse if among_samples else None
         self.leverage = (self.solved * self.acting).sum(1).clamp(1e-6, 1 - 1e-4)
+
+    def times_inverse(self, y: Tensor) -> Tensor:
+        """yK, for [targets, samples]. Among the regulators it comes by Woodbury's identity."""
+        if self._inverse is None:
+            return (y - y @ self.solved.T @ self.acting) / self.penalty
+        return y @ self._inverse
+
+    def inverse_diagonal(self) -> Tensor:
+        return (1 - (self.solved * self.acting).sum(0)) / self.penalty
 
     def without(self, y: Tensor, own: Tensor) -> Tensor:
         """What to multiply by K, in place of ``y`` [targets, samples], to leave each target's ``own`` column out.
@@ -35,7 +59,7 @@ class Ridge:
 
     def unexplained(self, y: Tensor, lifted: Tensor) -> Tensor:
         """[targets, 1], yᵀKy."""
-        return ((lifted @ self.inverse) * y).sum(1, keepdim=True).clamp(min=1e-9)
+        return (self.times_inverse(lifted) * y).sum(1, keepdim=True).clamp(min=1e-9)
 
     def statistic(self, y: Tensor, own: Tensor) -> Tensor:
         """[targets, regulators]: each coefficient over its standard error, given all other regulators."""

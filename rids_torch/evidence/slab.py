@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from rids_torch.evidence.lists import Lists
+
 
 @dataclass
 class Prior:
@@ -27,8 +29,9 @@ class Prior:
     log_b: Tensor
     trust: float
 
-    def log_odds(self, hint: Tensor | None) -> Tensor:
-        return self.rate.logit() if hint is None else self.rate.logit() + self.trust * hint
+    def log_odds(self, lists: Lists, hint: Tensor | None) -> Tensor:
+        plain = lists.pick(self.rate.logit())
+        return plain if hint is None else plain + self.trust * hint
 
     def weigh(self, sureness: Tensor, push: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Meet a likelihood exp(push · a − sureness · a² / 2); both tensors are overwritten.

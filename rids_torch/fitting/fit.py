@@ -29,7 +29,7 @@ from rids_torch.fitting.default import fit_default
 from rids_torch.fitting.inputs import Inputs, read_inputs, sort_options
 from rids_torch.fitting.job import Job, isolated
 from rids_torch.fitting.paper import fit_paper
-from rids_torch.fitting.progress import Progress
+from rids_torch.fitting.progress import STAGES, Progress
 from rids_torch.fitting.record import plan, provenance
 from rids_torch.fitting.resources import disk_needed, require_memory
 from rids_torch.fitting.steps import Trained
@@ -82,7 +82,9 @@ def fit(
     reading, settings = sort_options(config, options | lists | {"response": response if custom is None else None})
     if resume and out is None:
         raise InputError("resume needs the folder of the run, as out")
-    with assemble(settings.device) as team, isolated(team.device, settings.seed), ExitStack() as stack:
+    with ExitStack() as stack:
+        team = stack.enter_context(assemble(settings.device, settings.threads))
+        stack.enter_context(isolated(team.device, settings.seed))
         settings = suit(settings, team.device)
         if out is not None and not (force or resume):
             team.lead(lambda: refuse_taken(Path(out)))  # before a large file is read
@@ -109,8 +111,11 @@ def fit(
 
         run = None if out is None else team.lead(lambda: claim(Path(out)))
         if run is None:
+            progress.start(_stages(settings))
+            stack.callback(progress.close)
             method = partial(_method, inputs, module, chosen_judge)
             run = _run(inputs, method, held_out, Job(settings, team, progress, folder), info)
+            progress.stage("writing")
             if folder:
                 folder.publish(run)
         elif progress.show:
@@ -129,6 +134,13 @@ def _judge(given: Any, settings: Settings) -> nn.Module | None:
     return None
 
 
+def _stages(settings: Settings) -> list[str]:
+    first, *method, checking, writing = STAGES
+    if settings.preset != "default":
+        method = ["training gene by gene"]
+    return [first, *method * (1 + settings.holdout), checking, writing]
+
+
 def _require_one_plan(team: Team, own: dict[str, Any]) -> None:
     """Each rank trains some of the genes, so ranks that disagree would give a mixed network."""
     plans = team.gather(json.dumps(own, sort_keys=True))
@@ -140,9 +152,11 @@ def _require_one_plan(team: Team, own: dict[str, Any]) -> None:
 
 def _run(inputs: Inputs, method: Method, held_out: list[Condition], job: Job, info: dict[str, Any]) -> Run:
     """Test the effects, train, check, and score."""
+    job.progress.stage("testing the effects")
     effects = estimate_effects(inputs.data)
     shown, tables = study_findings(inputs.data, effects, job.settings.top)
     trained = method(inputs.data, effects, job)
+    job.progress.stage("checking")
     model, edges = trained.model, named(trained.edges, trained.model.genes)
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]

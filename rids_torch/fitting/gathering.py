@@ -19,8 +19,9 @@ from rids_torch.evidence.facts import dossier
 from rids_torch.evidence.frame import Frame, standard_frame
 from rids_torch.evidence.hints import prior_hints, with_prior_signs
 from rids_torch.evidence.lags import Lags
-from rids_torch.evidence.posterior import ROUNDS
+from rids_torch.evidence.posterior import PASSES
 from rids_torch.evidence.regression import regress
+from rids_torch.evidence.screening import screen
 from rids_torch.evidence.shortlist import shortlist
 from rids_torch.fitting.job import Chunks, Job
 from rids_torch.fitting.steps import learn_curve, pose_equations
@@ -29,7 +30,7 @@ from rids_torch.model.response import Normalised
 from rids_torch.solvers.equations import Equations
 from rids_torch.study.dataset import Dataset
 
-SHRINKAGE = 0.3  # the pull of each gene's log b toward the common one
+_SHRINKAGE = 0.3  # the pull of log b toward where it started, while a response is learned
 
 
 class Gathered(NamedTuple):
@@ -52,23 +53,27 @@ def gather_evidence(
     response: nn.Module,
     job: Job,
 ) -> Gathered:
+    job.progress.stage("screening the pairs")
     frame = standard_frame(data, effects)
     regulators = regulators or choose_candidates(data, frame, prior)
     courses = time_courses(data, frame, regulators)
     rows = frame if courses is None else with_steps(frame, courses)
     equations = _equations(frame, rows, regulators, response, job)
-    equations = learn_curve(equations, frame, job, lightly_penalised, SHRINKAGE)
+    equations = learn_curve(equations, frame, job, lightly_penalised, _SHRINKAGE)
     chunks = job.chunks(len(frame.genes), max(equations.inputs.shape))
 
     direct = direct_response(effects, frame, equations.regulators)
     hints = None if prior is None else prior_hints(prior, frame, equations.regulators)
-    with job.progress.stage("weighing the evidence", ROUNDS) as bar:
-        regression = regress(rows, equations, direct, hints, chunks.own, total=chunks.total, tick=bar.update)
-    equations = equations.balanced(regression.prior.log_b.detach())
     together = covariation(thinned(frame, courses) if courses else frame, equations.regulators, equations.inputs)
     lags = Lags(courses, equations.regulators, equations.inputs) if courses else None
+    lists = chunks.here(lambda _, own: screen(equations, direct, together, lags, hints, own))
 
-    listed = shortlist(equations, direct, regression, together, lags, chunks.each)
+    job.progress.stage("regressing", 1 + PASSES)
+    regression = regress(rows, equations, direct, hints, lists, chunks)
+    equations = equations.balanced(regression.prior.log_b)
+
+    job.progress.stage("weighing the evidence", 2)
+    listed = shortlist(equations, direct, regression, together, lags, chunks)
     evidence = dossier(listed, effects, frame, equations, direct, regression, together, courses)
     evidence, effect = with_prior_signs(evidence, listed.effect, prior, frame)
     estimates = {
@@ -85,5 +90,5 @@ def gather_evidence(
 def _equations(frame: Frame, rows: Frame, regulators: Sequence[str], response: nn.Module, job: Job) -> Equations:
     """A gene that never moves neither regulates nor is regulated."""
     equations = pose_equations(rows, regulators, Normalised(response), job, basal_rate=True)
-    allowed = equations.allowed & frame.responds[:, None] & frame.moves[equations.regulators]
-    return replace(equations, allowed=allowed).balanced(equations.log_b)
+    regulated, acting = equations.regulated & frame.responds, frame.moves[equations.regulators]
+    return replace(equations, regulated=regulated, acting=acting).balanced(equations.log_b)

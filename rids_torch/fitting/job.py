@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from rids_torch.fitting.progress import Progress
 from rids_torch.fitting.team import Team
 from rids_torch.settings import Settings
 
+T = TypeVar("T")
 Part = dict[str, Tensor]
 _CHUNK_ENTRIES = 2**18  # of a [targets, regulators or samples] tensor: a few of them fit in a core's cache
 LEAST_CHUNK = 256  # below this, matrix products lose speed
@@ -48,7 +49,8 @@ class Job:
         """Split the targets, whose rows have up to ``width`` entries, whatever the number of processes."""
         size = self.settings.chunk or max(LEAST_CHUNK, _CHUNK_ENTRIES // width)
         count = -(-genes // size)
-        return Chunks([slice(genes * part // count, genes * (part + 1) // count) for part in range(count)], self.team)
+        rows = [slice(genes * part // count, genes * (part + 1) // count) for part in range(count)]
+        return Chunks(rows, self.team, self.progress)
 
 
 @dataclass(frozen=True)
@@ -57,23 +59,28 @@ class Chunks:
 
     rows: list[slice]
     team: Team
+    progress: Progress
 
-    @property
-    def own(self) -> dict[int, slice]:
-        """This process's chunks, by their numbers."""
-        return {chunk: self.rows[chunk] for chunk in self.team.own(len(self.rows))}
+    def here(self, task: Callable[[int, slice], T]) -> dict[int, T]:
+        """Run ``task`` on this process's chunks. The pass is one part of the stage in progress."""
+        own, found = self.team.own(len(self.rows)), {}
+        for chunk, result in zip(own, self.team.threads.map(lambda c: task(c, self.rows[c]), own), strict=True):
+            found[chunk] = result
+            self.progress.advance(1 / len(own))
+        return found
 
     def each(self, task: Callable[[int, slice], Part]) -> list[Part]:
-        """Run ``task`` on this process's chunks, and give the results of all processes, in the chunks' order."""
-        own = {chunk: task(chunk, rows) for chunk, rows in self.own.items()}
+        """The results of all processes, in the chunks' order."""
+        own = self.here(task)
         if self.team.size > 1:
             own = {chunk: {name: tensor.cpu() for name, tensor in part.items()} for chunk, part in own.items()}
         parts = {chunk: part for gathered in self.team.gather(own) for chunk, part in gathered.items()}
         return [parts[chunk] for chunk in range(len(self.rows))]
 
-    def total(self, parts: list[Tensor], length: int) -> Tensor:
-        """The sum over all chunks, given a vector for each of this process's."""
-        return self.team.total(parts, len(self.rows), length)
+    def total(self, task: Callable[[int, slice], Tensor]) -> Tensor:
+        """Summed in the chunks' order, so that the number of ranks and threads cannot round it."""
+        parts = self.each(lambda chunk, rows: {"sum": task(chunk, rows)})
+        return torch.stack([part["sum"] for part in parts]).sum(0)
 
 
 @contextmanager

@@ -50,13 +50,13 @@ def paper_equations(
     pooled, frame = paper_frame(data, denoise=settings.preset != "paper")
     equations = pose_equations(frame, regulators, response, job, basal_rate=False)
     measured = equations.regulators < frame.measured
-    zeros = np.zeros_like(equations.allowed)
+    zeros = np.zeros(equations.shape, bool)
     zeros[: frame.measured, measured] = zero_set(
         pooled, equations.regulators[measured], settings.delta or 0.0, signed=settings.nonnegative
     )
     if settings.solver == "basis-pursuit" and not settings.hard_mask:
         return frame, equations, zeros
-    return frame, replace(equations, allowed=equations.allowed & ~zeros), None
+    return frame, replace(equations, zeros=zeros), None
 
 
 def _solve(problem: Problem, settings: Settings, callback: Callback) -> Solution:

@@ -1,4 +1,4 @@
-"""Progress, as bars on standard error and as live curves in TensorBoard."""
+"""Progress, as one bar for the whole job on standard error, and as live curves in TensorBoard."""
 
 from __future__ import annotations
 
@@ -7,30 +7,64 @@ from collections.abc import Callable
 
 from tqdm import tqdm
 
+# Each stage's typical share of a large fit, as docs/reference/speed.md measures them.
+STAGES = {
+    "testing the effects": 12,
+    "screening the pairs": 12,
+    "regressing": 22,
+    "weighing the evidence": 10,
+    "judging": 8,
+    "training gene by gene": 8,
+    "training through the steady state": 18,
+    "checking": 5,
+    "writing": 5,
+}
+_LINE = "{percentage:3.0f}% |{bar:20}| {elapsed} so far, about {remaining} left: {desc}"
+
 
 class Progress:
     """Args:
-    show: whether to draw bars. They appear once a stage has taken two seconds, or a minute outside a terminal.
-    log: told a running step and each value's mean over the genes in training.
+    show: whether to draw the bar. It appears after two seconds, or a minute outside a terminal.
+    log: told a running step and the values at it.
     """
 
     def __init__(self, show: bool = False, log: Callable[[int, dict[str, float]], None] | None = None) -> None:
         self.show, self.log = show, log
-        self.bar: tqdm | None = None
-        self.steps, self.last = 0, 0
+        self._bar: tqdm | None = None
+        self._end_of_stage = self._stride = 0.0
+        self._steps = self._last = 0
 
-    def stage(self, name: str, total: int, unit: str = "rounds") -> tqdm:
+    def start(self, stages: list[str]) -> None:
+        """``stages`` are those of the whole job; one that will run twice is named twice."""
         pause = 1 if sys.stderr.isatty() else 30  # a log file keeps every redrawing
-        options = {"delay": 2 * pause, "mininterval": pause, "miniters": 0, "leave": False}
-        self.bar = tqdm(desc=name, total=total, unit=f" {unit}", disable=not self.show, **options)
-        return self.bar
+        pace = {"delay": 2 * pause, "mininterval": pause, "miniters": 0, "smoothing": 0}
+        total = sum(STAGES[stage] for stage in stages)
+        self._bar = tqdm(total=total, bar_format=_LINE, leave=False, disable=not self.show, **pace)
+
+    def stage(self, name: str, parts: int = 1) -> None:
+        """End the last stage, and begin one that ``advance`` is called ``parts`` times in."""
+        if self._bar is not None:
+            self._bar.set_description_str(name, refresh=False)
+            self._move_to(self._end_of_stage)
+            self._end_of_stage += STAGES[name]
+            self._stride = STAGES[name] / max(parts, 1)
+
+    def advance(self, parts: float = 1) -> None:
+        if self._bar is not None:
+            self._move_to(min(self._bar.n + parts * self._stride, self._end_of_stage))
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _move_to(self, place: float) -> None:
+        assert self._bar is not None
+        self._bar.update(min(place, self._bar.total) - self._bar.n)
 
     def look(self, step: int, sums: dict[str, float], genes: int) -> None:
         """A solver's report on a chunk of ``genes``. Its steps start anew with each chunk."""
-        self.steps, self.last = self.steps + (step - self.last if step > self.last else step), step
-        if self.bar is not None:
-            self.bar.set_postfix_str(f"step {step}, gap {sums['gap'] / genes:.1e}", refresh=False)
-            self.bar.update(0)
+        self._steps += step - self._last if step > self._last else step
+        self._last = step
         if self.log:
             loss = sums["residual"] + sums["l1"] + sums["l2"]
-            self.log(self.steps, {name: total / genes for name, total in (sums | {"loss": loss}).items()})
+            self.log(self._steps, {name: total / genes for name, total in (sums | {"loss": loss}).items()})

@@ -45,7 +45,7 @@ def plan(info: dict[str, Any]) -> dict[str, Any]:
     """The part of the provenance that must be the same for a run to resume. The device and the gold may be left out."""
     return {
         "versions": {"rids-torch": info["versions"]["rids-torch"]},
-        "settings": {name: value for name, value in info["settings"].items() if name != "device"},
+        "settings": {name: value for name, value in info["settings"].items() if name not in ("device", "threads")},
         "input": {name: value for name, value in info["input"].items() if name != "summary" and value is not None},
     }
 

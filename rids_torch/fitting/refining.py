@@ -16,6 +16,7 @@ def refine(through: Through, job: Job) -> pd.DataFrame:
 
     The stage ties all genes together, so it is not shared out; it is short, since it works on few edges.
     """
+    job.progress.stage("training through the steady state", through.total)
     state = job.team.lead(lambda: _train(through, job))
     through.restore(state)
     through.model.write_back()
@@ -31,16 +32,15 @@ def _train(through: Through, job: Job) -> Part:
     def state() -> Part:
         return through.state() | {"history": torch.tensor(history, dtype=torch.float64).view(-1, 1 + len(TERMS))}
 
-    with job.progress.stage("training through the steady state", through.total, "steps") as bar:
-        bar.update(through.done)
-        while through.done < through.total:
-            through.step()
-            bar.update()
-            if through.done % _LOOK == 0 or through.done == through.total:
-                terms = through.terms()
-                history.append([through.done, *terms.values()])
-                if job.progress.log:
-                    job.progress.log(through.done, {f"through/{term}": value for term, value in terms.items()})
-            if job.store and through.done % _CHECKPOINT == 0:
-                job.store.save(name, state())
+    job.progress.advance(through.done)
+    while through.done < through.total:
+        through.step()
+        job.progress.advance()
+        if through.done % _LOOK == 0 or through.done == through.total:
+            terms = through.terms()
+            history.append([through.done, *terms.values()])
+            if job.progress.log:
+                job.progress.log(through.done, {f"through/{term}": value for term, value in terms.items()})
+        if job.store and through.done % _CHECKPOINT == 0:
+            job.store.save(name, state())
     return state()

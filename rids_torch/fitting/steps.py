@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from rids_torch.evidence.courses import Courses
 from rids_torch.evidence.frame import Frame
 from rids_torch.fitting.job import LEAST_CHUNK, Job
 from rids_torch.model.network import starting_b
+from rids_torch.model.sparse import SparseNetwork
 from rids_torch.settings import Settings
 from rids_torch.solvers.adam import solve_adam
 from rids_torch.solvers.alternating import solve_alternating
@@ -55,7 +57,7 @@ class Trained:
 def pose_equations(
     frame: Frame, regulators: Sequence[str] | None, response: nn.Module, job: Job, *, basal_rate: bool
 ) -> Equations:
-    """A gene with nothing to explain has no regulators, and none regulates itself."""
+    """A gene with nothing to explain has no regulators."""
     index, genes = frame.index, np.arange(len(frame.genes))
     columns = genes if regulators is None else np.sort([index[name] for name in regulators])
 
@@ -67,7 +69,8 @@ def pose_equations(
         known=frame.known,
         precision=frame.precision,
         regulators=columns,
-        allowed=(frame.known.sum(0) > 0)[:, None] & (genes[:, None] != columns),
+        regulated=frame.known.any(0),
+        acting=np.ones(len(columns), bool),
         inputs=tensor(frame.levels[:, columns]),
         response=response.to(job.team.device, job.dtype),
         log_b=tensor(np.log([starting_b(response, job.settings.initial_b)])),
@@ -101,8 +104,17 @@ def learn_curve(
     return replace(equations, log_b=log_b)
 
 
-def solve(problem: Problem, settings: Settings, callback: Callback, shrinkage: float = 0.0) -> Solution:
+def solve(problem: Problem, settings: Settings, callback: Callback) -> Solution:
     """With the solver that the settings name."""
     if settings.solver == "adam":
-        return solve_adam(problem, max_steps=settings.steps, shrinkage=shrinkage, callback=callback)
-    return _SOLVERS[settings.solver](problem, callback=callback)
+        return solve_adam(problem, max_steps=settings.steps, callback=callback)
+    solver = partial(_SOLVERS[settings.solver], callback=callback)
+    sparse = problem.network
+    if not isinstance(sparse, SparseNetwork):
+        return solver(problem)
+    # The other solvers share their matrices among the targets, and so need a column for every regulator.
+    dense, rho = sparse.dense(), torch.as_tensor(problem.rho).to(sparse.A).expand_as(sparse.A)
+    solution = solver(replace(problem, network=dense, rho=sparse.spread(rho - rho.max()) + rho.max()))
+    sparse.A.data, sparse.order = dense.A.detach().gather(1, sparse.columns), dense.order
+    sparse.log_b, sparse.basal_rate = dense.log_b, dense.basal_rate
+    return solution

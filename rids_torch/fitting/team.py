@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta
 from functools import cache
@@ -19,6 +19,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from rids_torch.errors import InputError, RankError
+from rids_torch.fitting.threads import Threads, default_count, working
 from rids_torch.settings import Settings
 
 T = TypeVar("T")
@@ -52,8 +53,8 @@ def suit(settings: Settings, device: torch.device) -> Settings:
 class Team:
     """Chunk c belongs to rank c mod size. Every rank must make the same calls in the same order."""
 
-    def __init__(self, device: torch.device, *, distributed: bool = False) -> None:
-        self.device = device
+    def __init__(self, device: torch.device, threads: Threads | None = None, *, distributed: bool = False) -> None:
+        self.device, self.threads = device, threads or Threads()
         self.rank = dist.get_rank() if distributed else 0
         self.size = dist.get_world_size() if distributed else 1
 
@@ -73,15 +74,6 @@ class Team:
                 "Finished chunks are kept: run again with --resume, on any number of ranks"
             ) from error
         return values
-
-    def total(self, parts: list[Tensor], chunks: int, length: int) -> Tensor:
-        """The sum of a vector from each chunk, in the chunks' order, so that the number of ranks cannot round it."""
-        table = torch.zeros(chunks, length, dtype=torch.float64)
-        by_rank = self.gather([part.cpu() for part in parts])
-        for rank, vectors in enumerate(by_rank):
-            for chunk, vector in zip(range(rank, chunks, self.size), vectors, strict=True):
-                table[chunk] = vector
-        return table.sum(0)
 
     def share(self, tensors: list[Tensor]) -> None:
         """Give every rank the first one's values."""
@@ -104,17 +96,16 @@ class Team:
 
 
 @contextmanager
-def assemble(device: str) -> Iterator[Team]:
+def assemble(device: str, threads: int | None = None) -> Iterator[Team]:
     """Use the caller's process group if there is one. Under torchrun without one, start one for this fit alone."""
     chosen = choose_device(device)
     launched = "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
-    if dist.is_available() and dist.is_initialized():
-        yield Team(chosen, distributed=True)
-    elif launched:
-        with _process_group(chosen):
-            yield Team(chosen, distributed=True)
-    else:
-        yield Team(chosen)
+    in_a_group = dist.is_available() and dist.is_initialized()
+    with ExitStack() as stack:
+        if launched and not in_a_group:
+            stack.enter_context(_process_group(chosen))
+        own = stack.enter_context(working(threads or default_count(chosen)))
+        yield Team(chosen, own, distributed=launched or in_a_group)
 
 
 @contextmanager

@@ -47,19 +47,19 @@ def train(task: Task, equations: Equations, chunks: Chunks, job: Job) -> Trainin
     """Give ``task`` the number of each chunk that has no checkpoint yet, on the rank that owns it."""
     team, count = job.team, len(chunks.rows)
     parts: list[Part] = []
-    with job.progress.stage("training", chunks.rows[-1].stop, "genes") as bar:
-        for first in range(0, count, team.size):
-            batch, own = range(first, min(first + team.size, count)), first + team.rank
-            kept = team.lead(partial(_checkpoints, job, batch))
-            untrained = own in batch and own not in kept
-            fresh = _train_chunk(task, own, chunks.rows[own], job.progress) if untrained else None
-            if own in kept:
-                _replay(kept[own], job.progress)
-            for chunk, part in zip(batch, team.gather(fresh), strict=False):
-                if job.store and part:
-                    job.store.save(f"{job.name}-{chunk}", part)
-                parts.append(part or kept[chunk])
-                bar.update(len(parts[-1]["gap"]))
+    job.progress.stage("training gene by gene", count)
+    at_once = team.size * team.lead(lambda: team.threads.count)
+    for first in range(0, count, at_once):
+        batch = range(first, min(first + at_once, count))
+        kept = team.lead(partial(_checkpoints, job, batch))
+        own = [chunk for chunk in team.own(count) if chunk in batch and chunk not in kept]
+        trained = dict(zip(own, team.threads.map(partial(_train_chunk, task), own), strict=True))
+        fresh = {chunk: part for by_rank in team.gather(trained) for chunk, part in by_rank.items()}
+        for chunk in batch:
+            if job.store and chunk in fresh:
+                job.store.save(f"{job.name}-{chunk}", fresh[chunk])
+            parts.append((kept | fresh)[chunk])
+            _tell(parts[-1], job.progress)
     return _join(equations, parts)
 
 
@@ -68,18 +68,18 @@ def _checkpoints(job: Job, chunks: range) -> dict[int, Part]:
     return {chunk: part for chunk, part in found.items() if part}
 
 
-def _replay(part: Part, progress: Progress) -> None:
-    """So that the live curves of a resumed run are those of an unbroken one."""
+def _tell(part: Part, progress: Progress) -> None:
+    """Chunk by chunk, so that the live curves are the same with any threads and ranks, and in a resumed run."""
     for step, *sums in part["history"].tolist():
         progress.look(int(step), dict(zip(_SUMS, sums, strict=True)), len(part["gap"]))
+    progress.advance()
 
 
-def _train_chunk(task: Task, chunk: int, rows: slice, progress: Progress) -> Part:
+def _train_chunk(task: Task, chunk: int) -> Part:
     history = []
 
     def callback(step: int, sums: dict[str, float]) -> None:
         history.append([step, *(sums[name] for name in _SUMS)])
-        progress.look(step, sums, rows.stop - rows.start)
 
     network, solution = task(chunk, callback)
     if not (network.A.isfinite().all() and network.basal_rate.isfinite().all()):

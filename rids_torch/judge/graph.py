@@ -33,14 +33,17 @@ class Graph:
         self.absent, self.source = genes * self.length, self.candidates.flatten()
         self.column = torch.full((genes,), count, device=device)
         self.column[self.regulators] = torch.arange(count, device=device)
-        # Each pair's place in its target's list, counted from 1: a byte a pair.
-        places = torch.arange(1, self.length + 1, dtype=torch.uint8, device=device) * evidence.allowed
-        self._places = places.new_zeros(genes, count + 1).scatter_(1, self.candidates, places)
+        self._stride = count + 1
+        in_order, places = self.candidates.sort(dim=1)
+        targets = torch.arange(genes, device=device)[:, None]
+        self._pairs = (targets * self._stride + in_order).flatten()  # rising, so that any pair can be looked up
+        self._edges = torch.where(evidence.allowed.gather(1, places), targets * self.length + places, self.absent)
         self.reverse = self.edge(self.regulators[self.candidates], self.column[:, None]).flatten()
 
     def edge(self, target: Tensor, column: Tensor) -> Tensor:
-        place = self._places[target, column].long()
-        return torch.where(place > 0, target * self.length + place - 1, self.absent)
+        pair = target * self._stride + column
+        found = torch.searchsorted(self._pairs, pair).clamp_(max=self.absent - 1)
+        return torch.where(self._pairs[found] == pair, self._edges.flatten()[found], self.absent)
 
     def triangles(self, log_odds: Tensor) -> Triangles:
         """Through the likeliest regulators by ``log_odds`` [genes, list], which is −∞ where no edge is allowed."""

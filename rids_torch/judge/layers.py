@@ -12,6 +12,7 @@ _COUNTS = 4  # gates that count a gene's likely edges
 _BACK = 6  # features that an edge shows to its reverse
 _POOLED = 12  # features that a gene gathers from its edges
 _SHUT = 3.0  # gates start at sigmoid(−3), about the share of listed edges that are real
+_BLOCK = 1024  # targets whose pairs with all regulators are held at once
 
 
 class Round(nn.Module):
@@ -68,10 +69,14 @@ def _around_triangles(legs: Tensor, sign: Tensor, triangles: Triangles) -> Tenso
 
 def _like_other_targets(gate: Tensor, sign: Tensor, profiles: Tensor, graph: Graph) -> Tensor:
     """[edges, 2]: how the target follows the regulator's activity as its other targets tell it; and its size."""
-    votes = (gate * sign).view_as(graph.candidates)
-    activity = votes.new_zeros(len(votes), len(graph.regulators)).scatter(1, graph.candidates, votes).T @ profiles
+    votes, regulators = (gate * sign).view_as(graph.candidates), len(graph.regulators)
+    blocks = list(zip(votes.split(_BLOCK), graph.candidates.split(_BLOCK), profiles.split(_BLOCK), strict=True))
+    activity = profiles.new_zeros(regulators, profiles.shape[1])
+    for own, columns, profile in blocks:
+        activity = activity.addmm(own.new_zeros(len(own), regulators).scatter(1, columns, own).T, profile)
     size = (activity.square().sum(1) + 1).sqrt()
-    alike = ((profiles @ activity.T).gather(1, graph.candidates) - votes).flatten() / size[graph.source]
+    alike = torch.cat([(profile @ activity.T).gather(1, columns) - own for own, columns, profile in blocks])
+    alike = alike.flatten() / size[graph.source]
     alike = torch.asinh(alike * profiles.shape[1] ** 0.5 / 2)
     return torch.stack([alike * sign, alike.abs()], dim=1)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -18,9 +17,9 @@ _THROUGH = 4 / 3  # ρ through the steady state, beside ρ gene by gene; predict
 _LEAST_CHANCE = 0.03  # an edge below this is masked: its penalty would all but always keep it at zero
 
 
-def likely_edges(log_odds: Tensor) -> np.ndarray:
-    """[genes, regulators], A's mask."""
-    return (log_odds.sigmoid() >= _LEAST_CHANCE).cpu().numpy()
+def likely_edges(log_odds: Tensor) -> Tensor:
+    """A's mask."""
+    return log_odds.sigmoid() >= _LEAST_CHANCE
 
 
 def penalised(problem: Problem, log_odds: Tensor, start: Tensor) -> Problem:
@@ -35,7 +34,7 @@ def penalised(problem: Problem, log_odds: Tensor, start: Tensor) -> Problem:
     problem = replace(problem, rho=rho * cost)
     network.interpolate(problem.inputs, INTERPOLATION_ERROR)
     with torch.no_grad():
-        network.A.copy_(start * network.mask / network.gain)
+        network.A.copy_(start * network.mask / network.gain[network.columns])
         beats_zero = problem.terms().total < problem.target().norm(dim=1)
         network.A.mul_(beats_zero[:, None])
     return problem

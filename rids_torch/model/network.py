@@ -65,7 +65,7 @@ class Network(nn.Module):
         self.order: int | None = None
         self.register_buffer("regulators", _positions(regulators, n_genes, "regulators"))
         self.register_buffer("targets", _positions(targets, n_genes, "targets"))
-        allowed = self.targets[:, None] != self.regulators
+        allowed = self.targets[:, None] != self.regulators[self.columns]
         if mask is not None and mask.shape != allowed.shape:
             raise InputError(f"mask has shape {tuple(mask.shape)}, not {tuple(allowed.shape)} (targets, regulators)")
         self.register_buffer("mask", allowed if mask is None else allowed & mask.to(allowed))
@@ -78,6 +78,11 @@ class Network(nn.Module):
         self.log_b = nn.Parameter(log_b, requires_grad=learns_b)
         self.basal_rate = nn.Parameter(torch.zeros(len(self.targets)), requires_grad=basal_rate)
         self.register_parameter("log_tau", None if tau is None else nn.Parameter(_log_tau(tau, len(self.targets))))
+
+    @property
+    def columns(self) -> Tensor:
+        """The place among the regulators that each column of A stands for."""
+        return torch.arange(len(self.regulators), device=self.regulators.device)
 
     @property
     def tau(self) -> Tensor:

@@ -1,122 +1,129 @@
-"""A network on its unmasked edges alone, at a cost in proportion to them."""
+"""A network whose A holds a short list of regulators for each target, so that its cost follows the edges kept."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from copy import deepcopy
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from rids_torch.model.interpolation import reference_curves
 from rids_torch.model.network import Network
+from rids_torch.model.pattern import Pattern
 
-_INTERPOLATION_ERROR = 1e-3  # as a share of a curve's range
-_DAMPING = 0.75  # of a round; it stills the swings of a negative feedback with a gain of up to 1.6
+Rows = Tensor | slice
+_REMEMBERED = 4  # wirings; an integration goes back and forth between two
 
 
-class SparseNetwork(nn.Module):
-    """production_i = control_i + Σ_j A_ij · g_j · (h(x_j; b_i) − h(control_j; b_i)), so the control is at rest.
+class SparseNetwork(Network):
+    """``Network`` with A and its mask as [targets, list]. ``columns`` gives each entry's place among the regulators.
 
-    It shares the response, b and τ with ``network``; ``write_back`` gives that its A and basal rates. States are
-    [genes, batch] here, since an edge then reads one row.
-
-    Attributes:
-        a: [edges], the entries of A, row by row.
-        target, column: [edges], each one's place in A.
-        core: the genes that have a target. They alone feed back, so they alone need iterating.
+    Neither the lists nor the mask may change, since the unmasked entries are looked up once.
     """
 
-    def __init__(self, network: Network, control: Tensor) -> None:
-        super().__init__()
-        self.network, self.control = network, control
-        self.target, self.column = network.mask.nonzero(as_tuple=True)
-        self.core, self._source = network.regulators[self.column].unique(return_inverse=True)
-        self._into_core = torch.isin(self.target, self.core).nonzero()[:, 0]
-        self.a = nn.Parameter(network.weight.detach()[self.target, self.column])
-        self._patterns: dict[tuple[bool, int | None], _Pattern] = {}
+    def __init__(self, n_genes: int, response: nn.Module, *, columns: Tensor, **options: Any) -> None:
+        self.listed = columns.cpu()  # a plain attribute at first: the base class sizes A by it, before buffers exist
+        super().__init__(n_genes, response, **options)
+        self.register_buffer("listed", self.__dict__.pop("listed"))
+        self._wirings: dict[tuple, tuple[Rows, Wiring]] = {}
 
-    def production(self, *, of_core: bool = False) -> Callable[[Tensor], Tensor]:
-        """From the core's levels [core, batch] to the production of all genes, or of the core."""
-        network = self.network
-        genes, edges = (self.core, self._into_core) if of_core else (network.targets, slice(None))
-        target, source = self.target[edges], self._source[edges]
-        weight = (self.a * network.gain[self.column])[edges]
-        curves, rows, shares = self._curves(target, source)
-        weight = (weight[:, None] * shares).flatten()
-        if (of_core, network.order) not in self._patterns:
-            row = torch.searchsorted(genes, target).repeat_interleave(rows.shape[1])
-            self._patterns[of_core, network.order] = _Pattern(row, rows.flatten(), len(genes))
-        pattern = self._patterns[of_core, network.order]
+    @property
+    def columns(self) -> Tensor:
+        return self.listed
 
-        def regulation(x: Tensor) -> Tensor:
-            return pattern.multiply(weight, curves(x))
+    def wiring(self, rows: Rows = slice(None)) -> Wiring:
+        key = (rows.indices(len(self.A)) if isinstance(rows, slice) else id(rows), self.A.device)
+        known = self._wirings.get(key)
+        if known is None:
+            if len(self._wirings) >= _REMEMBERED:
+                self._wirings.clear()
+            known = self._wirings[key] = rows, Wiring(self, rows)  # holding ``rows`` keeps its id from being reused
+        return known[1]
 
-        basal = self.control[genes, None] - regulation(self.control[self.core, None])
-        return lambda x: basal + regulation(x)
+    def regulation_of(self, inputs: Tensor, rows: Rows = slice(None), *, centre: bool = False) -> Callable:
+        wiring = self.wiring(rows)
+        product = wiring.product(self)
+        table = product.curves(inputs.T[wiring.acting])
+        if centre:
+            table = table - table.detach().mean(1, keepdim=True)
+        return lambda weight: product.times(weight.flatten()[wiring.entry], table)
 
-    def _curves(self, target: Tensor, source: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
-        """A table of h as a function of the core's levels; which of its rows each edge mixes, and in what shares."""
-        network = self.network
-        if not network.shares_curve and network.order is None:  # a row for each edge
-            b, own = network.b[target, None], torch.arange(len(target), device=target.device)[:, None]
-            return lambda x: network.response(x[source], b), own, torch.ones_like(own)
-        nodes, shares = network.log_b[:1].exp(), torch.ones_like(self.control)[:, None]
-        if network.order is not None and not network.shares_curve:
-            nodes, shares = reference_curves(network.log_b, network.order)
-        rows = source[:, None] + len(self.core) * torch.arange(len(nodes), device=source.device)
-        return lambda x: network.response(x[None], nodes[:, None, None]).flatten(0, 1), rows, shares[target]
-
-    def rest(self, start: Tensor, clamp: Tensor, offset: Tensor, rounds: int) -> Tensor:
-        """Go from ``start`` toward the steady state, by damped fixed-point iteration. ``clamp`` is NaN where free."""
-        held, level = ~clamp.isnan(), clamp.nan_to_num()
-        produce, push = self.production(of_core=True), offset[self.core]
-        x = torch.where(held, level, start)[self.core]
-        pace = _DAMPING * (~held[self.core]).to(x)
-        for _ in range(rounds):
-            x = x.lerp(produce(x) + push, pace)
-        return torch.where(held, level, self.production()(x) + offset)
+    def spread(self, values: Tensor) -> Tensor:
+        """From [targets, list] to [targets, regulators], with zeros for the pairs that are not listed."""
+        return values.new_zeros(len(values), len(self.regulators)).scatter_(1, self.columns, values)
 
     @torch.no_grad()
-    def write_back(self) -> None:
-        network = self.network
-        network.A.zero_()[self.target, self.column] = self.a
-        network.interpolate(self.control.new_tensor([0.0, 1.0]), _INTERPOLATION_ERROR)
-        network.basal_rate.add_(self.control - network(self.control))
+    def dense(self) -> Network:
+        """The same network, with a column of A for every regulator. It shares the response."""
+        network = Network(self.n_genes, self.response, regulators=self.regulators, targets=self.targets).to(self.A)
+        network.A.copy_(self.spread(self.A))
+        network.mask, network.gain = self.spread(self.mask), self.gain.clone()
+        network.log_b, network.basal_rate, network.log_tau = deepcopy((self.log_b, self.basal_rate, self.log_tau))
+        network.nonnegative, network.order, network.training = self.nonnegative, self.order, self.training
+        return network
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_wirings": {}}
 
 
-class _Pattern:
-    """Where the entries of a sparse matrix lie; ``row`` is in order."""
+class Product(NamedTuple):
+    """Attributes:
+    curves: from the levels of the acting regulators, [acting, batch], to a table of h, [curves, batch].
+    shares: [edges, some], how much each edge takes of its rows of that table, its regulator's gain included.
+    """
 
-    def __init__(self, row: Tensor, column: Tensor, rows: int) -> None:
-        self.column, self.starts = column, torch.searchsorted(row, torch.arange(rows, device=row.device))
-        self.sorted_columns, self.by_column = column.sort(stable=True)
-        self.row_by_column = row[self.by_column]
+    curves: Callable[[Tensor], Tensor]
+    shares: Tensor
+    pattern: Pattern
 
-    def multiply(self, values: Tensor, dense: Tensor) -> Tensor:
-        return _WithFastGradient.apply(_bags(self.column, dense.detach(), self.starts, values), dense, values, self)
-
-    def transposed(self, values: Tensor, dense: Tensor, columns: int) -> Tensor:
-        starts = torch.searchsorted(self.sorted_columns, torch.arange(columns, device=dense.device))
-        return _bags(self.row_by_column, dense, starts, values[self.by_column])
-
-
-def _bags(index: Tensor, dense: Tensor, starts: Tensor, values: Tensor) -> Tensor:
-    """A sparse matrix times a dense one."""
-    return nn.functional.embedding_bag(index, dense.contiguous(), starts, mode="sum", per_sample_weights=values)
+    def times(self, weight: Tensor, table: Tensor) -> Tensor:
+        """From [edges] to [rows, batch]."""
+        return self.pattern.multiply((weight[:, None] * self.shares).flatten(), table)
 
 
-class _WithFastGradient(torch.autograd.Function):
-    """Gives a product its gradient in the dense factor. ``embedding_bag``'s own sorts the entries at every call."""
+class Wiring:
+    """The unmasked entries of some rows of A.
 
-    @staticmethod
-    def forward(ctx: Any, product: Tensor, dense: Tensor, values: Tensor, pattern: _Pattern) -> Tensor:
-        ctx.values, ctx.pattern, ctx.columns = values.detach(), pattern, len(dense)
-        return product.view_as(product)
+    Attributes:
+        acting: the places of the regulators that have a target in any row, in order.
+        row, target, column, source: [edges], each one's place among these rows, all rows, the regulators and
+            ``acting``.
+        entry: [edges], its place in these rows of A, flattened.
+    """
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
-        gradient = gradient.contiguous()
-        dense = ctx.pattern.transposed(ctx.values, gradient, ctx.columns) if ctx.needs_input_grad[1] else None
-        return gradient, dense, None, None
+    def __init__(self, network: SparseNetwork, rows: Rows) -> None:
+        mask = network.mask[rows]
+        self.rows, (self.row, place) = len(mask), mask.nonzero(as_tuple=True)
+        self.entry = self.row * mask.shape[1] + place
+        self.target = torch.arange(len(network.mask), device=mask.device)[rows][self.row]
+        self.column = network.columns[self.target, place]
+        self.acting = network.columns[network.mask].unique()
+        self.source = torch.searchsorted(self.acting, self.column)
+        self._patterns: dict[int | None, Pattern] = {}
+
+    def product(self, network: Network) -> Product:
+        """At the network's present b."""
+        gain = network.gain[self.column, None]
+        if not network.shares_curve and network.order is None:  # a row of the table for each edge
+            b = network.b[self.target, None]
+            return Product(lambda x: network.response(x[self.source], b), gain, self._pattern(None))
+        nodes, shares = network.log_b[:1].exp(), gain
+        if network.order is not None and not network.shares_curve:
+            nodes, mixture = reference_curves(network.log_b, network.order)
+            shares = gain * mixture[self.target]
+
+        def curves(x: Tensor) -> Tensor:
+            return network.response(x[None], nodes[:, None, None]).expand(len(nodes), -1, -1).flatten(0, 1)
+
+        return Product(curves, shares, self._pattern(len(nodes)))
+
+    def _pattern(self, nodes: int | None) -> Pattern:
+        if nodes not in self._patterns:
+            if nodes is None:
+                read = torch.arange(len(self.row), device=self.row.device)
+            else:
+                read = self.source[:, None] + len(self.acting) * torch.arange(nodes, device=self.row.device)
+            self._patterns[nodes] = Pattern(self.row.repeat_interleave(nodes or 1), read.flatten(), self.rows)
+        return self._patterns[nodes]

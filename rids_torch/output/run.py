@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,7 @@ from rids_torch.formats.writing import as_tsv, atomic, digest, write_text
 from rids_torch.model.custom import Custom, Tabulated, checked, tabulate
 from rids_torch.model.network import Network
 from rids_torch.model.response import RESPONSES, Normalised
+from rids_torch.model.sparse import SparseNetwork
 from rids_torch.study.units import Units
 
 FORMAT = 2
@@ -83,8 +86,8 @@ def write_run(run: Run, folder: Path) -> None:
         "tables": tables,
         "record": _seal(info),
     }
-    with atomic(folder / MODEL) as partial:
-        partial.write_bytes(save({k: v.cpu().contiguous() for k, v in tensors.items()}, {"about": json.dumps(about)}))
+    with atomic(folder / MODEL) as file:
+        file.write_bytes(save({k: v.cpu().contiguous() for k, v in tensors.items()}, {"about": json.dumps(about)}))
     write_text(folder / EDGES, as_tsv(run.edges))
     if "effects" in run.tables:
         write_text(folder / EFFECTS, as_tsv(run.tables["effects"]))
@@ -174,7 +177,8 @@ def _network(tensors: dict[str, Tensor], about: dict, settings: dict, response: 
         source = "stand_in." if "stand_in.table" in tensors else f"network.{prefix}"
         inner = Tabulated(tensors[f"{source}table"], tensors[f"{source}span"])
         state = {k: v for k, v in state.items() if not k.startswith(prefix)} | inner.state_dict(prefix=prefix)
-    network = Network(
+    kind: Callable[..., Network] = partial(SparseNetwork, columns=state["listed"]) if "listed" in state else Network
+    network = kind(
         len(about["genes"]),
         Normalised(inner, about.get("levels_off", False)) if about["normalised"] else inner,
         regulators=state["regulators"],

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from torch import Tensor, nn
 
 from rids_torch.model.loss import weighted
 from rids_torch.model.network import Network
+from rids_torch.model.sparse import SparseNetwork
 from rids_torch.settings import Settings
 from rids_torch.solvers.problem import Problem
 
@@ -26,23 +29,38 @@ class Equations:
         known: [samples, genes], true where there is an equation.
         precision: [samples], how much each sample's equations count.
         regulators: the positions of the genes that A has a column for.
-        allowed: [genes, regulators], A's mask.
+        regulated, acting: [genes] and [regulators], false for those that have no edge.
         inputs: [samples, regulators], the regulators' levels, on the device and in the precision of training.
         log_b: [1, shape parameters], where every gene's b starts.
         gain: g, [regulators].
+        zeros: [genes, regulators], true for further pairs that A's mask shuts out.
+        lists: for a sparse A, each gene's regulators as places, and its mask; both [genes, list].
     """
 
     levels: np.ndarray
     known: np.ndarray
     precision: np.ndarray
     regulators: np.ndarray
-    allowed: np.ndarray
+    regulated: np.ndarray
+    acting: np.ndarray
     inputs: Tensor
     response: nn.Module
     log_b: Tensor
     gain: Tensor
     basal_rate: bool
     settings: Settings
+    zeros: np.ndarray | None = None
+    lists: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.regulated), len(self.acting)
+
+    def allowed(self, rows: Rows) -> Tensor:
+        """[targets, regulators]. No gene regulates itself."""
+        genes = np.arange(len(self.regulated))[rows, None]
+        allowed = self.regulated[rows, None] & self.acting & (genes != self.regulators)
+        return torch.tensor(allowed if self.zeros is None else allowed & ~self.zeros[rows], device=self.inputs.device)
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(np.ascontiguousarray(values), dtype=self.inputs.dtype, device=self.inputs.device)
@@ -53,12 +71,16 @@ class Equations:
 
     def network(self, rows: Rows, b: Any) -> Network:
         genes = self.levels.shape[1]
-        network = Network(
+        kind: Callable[..., Network]
+        if self.lists is None:
+            kind = partial(Network, mask=self.allowed(rows))
+        else:
+            kind = partial(SparseNetwork, columns=self.lists[0][rows], mask=self.lists[1][rows])
+        network = kind(
             genes,
             self.response,
             regulators=torch.tensor(self.regulators),
             targets=torch.arange(genes)[rows],
-            mask=torch.tensor(self.allowed[rows]),
             b=b,
             basal_rate=self.basal_rate,
             nonnegative=self.settings.nonnegative,

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from rids_torch.model.sparse import SparseNetwork
+from rids_torch.model.resting import RestingNetwork
 from rids_torch.solvers.optimizer import ProximalAdam
 
 STEPS = 120
@@ -71,7 +71,7 @@ class Experiments(NamedTuple):
 class Through:
     """The state of such a training, which takes ``steps``. ``rho`` is [edges]."""
 
-    def __init__(self, model: SparseNetwork, experiments: Experiments, rho: Tensor, gamma: float, steps: int) -> None:
+    def __init__(self, model: RestingNetwork, experiments: Experiments, rho: Tensor, gamma: float, steps: int) -> None:
         network, states = model.network, experiments.resting.levels.shape[-1]
         self.model, self.experiments, self.rho, self.gamma = model, experiments, rho, gamma
         self.total, self.done = steps if len(rho) else 0, 0
@@ -95,7 +95,7 @@ class Through:
         model, measured = self.model, self.experiments
         information = measured.resting.weights.square().sum(1) + measured.moving.weights.square().sum((0, 2))
         push_prices = _PUSH_PRICE * (measured.samples / information.max().clamp(min=1)).sqrt()
-        edge_rates = _RATES["a"] / model.network.gain[model.column]
+        edge_rates = _RATES["a"] / model.network.gain[model.edges.column]
         return [
             {"params": [model.a], "rho": self.rho, "nonnegative": model.network.nonnegative, "scale": edge_rates},
             {"params": [self.push], "rho": push_prices, "scale": _RATES["push"]},
@@ -159,7 +159,7 @@ class Through:
         return (self.squares.sum(0) + self.experiments.scatter).sqrt().clamp(min=_SMOOTH)
 
     def _l2(self) -> Tensor:
-        rows = torch.zeros_like(self.model.control).index_add(0, self.model.target, self.model.a.square())
+        rows = torch.zeros_like(self.model.control).index_add(0, self.model.edges.target, self.model.a.square())
         return _L2_SHARE * self.gamma * ((rows + _SMOOTH**2).sqrt() - _SMOOTH).sum()
 
     def _squares(self, share: int) -> Tensor:

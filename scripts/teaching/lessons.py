@@ -40,7 +40,7 @@ def example(seed: int) -> Example:
         evidence = evidence.shortened(_SHORT)
     true = torch.zeros(len(index), len(index), dtype=torch.bool)
     true[[index[target] for _, target in study.edges], [index[source] for source, _ in study.edges]] = True
-    true = true[:, evidence.regulators] & torch.tensor(gathered.equations.allowed)
+    true = true[:, evidence.regulators] & gathered.equations.allowed(slice(None))
     return Example(evidence.to(torch.bfloat16), true.gather(1, evidence.candidates), int(true.sum()), study.kind)
 
 
