@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import threading
+import warnings
+from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+_WHOLE = 5  # times the list; up to so many regulators a whole matrix product is faster, and MPS has no other
+_ONE_THREAD = threading.Lock()  # the filters of warnings belong to the whole process
 
 
 class Lists(NamedTuple):
@@ -40,11 +45,20 @@ class Lists(NamedTuple):
             return values @ table
         return nn.functional.embedding_bag(self.columns, table, per_sample_weights=values, mode="sum")
 
-    def there_and_back(self, values: Tensor, table: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """``times``, and its transpose, from [targets, width] to [targets, list], which may be called once."""
-        if self.columns is None:
-            return values @ table, lambda wide: wide @ table.T
-        with torch.enable_grad():
-            values = values.detach().requires_grad_()
-            product = self.times(values, table)
-        return product.detach(), lambda wide: torch.autograd.grad(product, values, wide)[0]
+    def against(self, wide: Tensor, table: Tensor) -> Tensor:
+        """The transpose of ``times``: from [targets, width] to [targets, list]."""
+        if self.columns is None or self.regulators <= _WHOLE * self.columns.shape[1] or wide.device.type == "mps":
+            return self.pick(wide @ table.T)
+        _use_up_the_notice()
+        targets, length = self.columns.shape
+        starts, columns = torch.arange(targets + 1, device=wide.device) * length, self.columns.flatten()
+        shape = (targets, self.regulators)
+        pattern = torch.sparse_csr_tensor(starts, columns, wide.new_zeros(len(columns)), shape, check_invariants=False)
+        return torch.sparse.sampled_addmm(pattern, wide, table.T).values().view(targets, length)
+
+
+@cache
+def _use_up_the_notice() -> None:
+    """PyTorch says once in a process that its CSR tensors are in beta, which is of no use to our users."""
+    with _ONE_THREAD, warnings.catch_warnings(action="ignore"):
+        torch.sparse_csr_tensor([0, 1], [0], [0.0], check_invariants=False)

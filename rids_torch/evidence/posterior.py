@@ -78,14 +78,13 @@ class Block:
         if number == 0:
             self.variance = log_odds.sigmoid() * self.mask * (prior.slab * self.energy.clamp(max=1))
         self._turn_to(design.basis)
-        explained, back_by_features = lists.there_and_back(self.mean, design.rotated)
-        doubt, back_by_squares = lists.there_and_back(self.variance, design.squares)
+        explained, doubt = lists.times(self.mean, design.rotated), lists.times(self.variance, design.squares)
         residual, beyond = self._residual(design, explained)
         precision = (doubt + self.noise).reciprocal_()
         newest = residual.addcmul_(doubt, self.pull).mul_(precision)
         self.pull.lerp_(newest, 1 - _KEPT if number else 1.0)
         # What the data say of each weight, with all the others integrated out: a precision and its product with a mean.
-        sureness, push = back_by_squares(precision), back_by_features(self.pull)
+        sureness, push = lists.against(precision, design.squares), lists.against(self.pull, design.rotated)
         push.addcmul_(self.centre.lerp_(self.mean, 1 - _KEPT), sureness)
         slopes = [
             (self.pull * lists.times(self.mean, slope)).sum() - (precision * lists.times(self.variance, bend)).sum()
@@ -112,11 +111,10 @@ class Block:
         lists, top = self.lists, design.rotated[:, -DIRECTIONS:].contiguous()
         others = torch.ones_like(design.basis[0])
         others[-DIRECTIONS:] = 0
-        explained, back_by_features = lists.there_and_back(self.mean, design.rotated)
-        doubt, back_by_squares = lists.there_and_back(self.variance, design.squares)
+        explained, doubt = lists.times(self.mean, design.rotated), lists.times(self.variance, design.squares)
         precision = others / (doubt + self.noise)
-        sureness = back_by_squares(precision)
-        push = back_by_features(self.pull * others).addcmul_(self.centre, sureness)
+        sureness = lists.against(precision, design.squares)
+        push = lists.against(self.pull * others, design.rotated).addcmul_(self.centre, sureness)
         observed = (self._residual(design, explained)[0] + explained)[:, -DIRECTIONS:]
         heat = _HEAT * self.energy / self.count
         leading = Leading(top, lists, observed, self._leading_noise(design), heat, sureness, push)

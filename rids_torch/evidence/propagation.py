@@ -42,7 +42,7 @@ class Leading(NamedTuple):
 
 def propagate(data: Leading, prior: Prior, log_odds: Tensor, mask: Tensor) -> Tensor:
     """[targets, list], the log Bayes factor of each edge."""
-    H = data.features
+    H, lists = data.features, data.lists
     products = (H[:, :, None] * H[:, None]).flatten(1)  # [regulators, directions²]: one product gives every covariance
     identity = torch.eye(H.shape[1], dtype=H.dtype, device=H.device)
 
@@ -54,12 +54,10 @@ def propagate(data: Leading, prior: Prior, log_odds: Tensor, mask: Tensor) -> Te
 
     average, site_mean, site_variance = moments(0.0, 0.0)
     for number in range(_ROUNDS):
-        doubt, back_by_products = data.lists.there_and_back(site_variance, products)
-        explained, back_by_features = data.lists.there_and_back(site_mean, H)
-        covariance = doubt.view_as(data.noise) + data.noise
+        covariance = lists.times(site_variance, products).view_as(data.noise) + data.noise
         inverse = torch.linalg.inv_ex(covariance + (data.heat * _COOLING**number)[..., None] * identity).inverse
-        pull = back_by_features((inverse * (data.observed - explained)[:, None]).sum(2))
-        sureness = back_by_products(inverse.flatten(1)).clamp_(min=0)
+        pull = lists.against((inverse * (data.observed - lists.times(site_mean, H))[:, None]).sum(2), H)
+        sureness = lists.against(inverse.flatten(1), products).clamp_(min=0)
         # Take each weight's own site out again, which leaves what the data and the other weights say of it.
         left = (site_variance * sureness).neg_().add_(1).clamp_(min=1e-5)
         push, sureness = pull.addcmul_(site_mean, sureness).div_(left), sureness.div_(left)

@@ -73,7 +73,7 @@ def _compendium(rng: np.random.Generator, family: str, assay: str) -> Recipe:
     genes = min(round(regulators * log_uniform(rng, 3, 10)), 900)
     samples = int(np.clip(regulators * log_uniform(rng, 0.6, 3), 30, 400))
     perturbations = max(2, round(regulators * log_uniform(rng, 0.03, 0.4)))
-    timed = rng.uniform(0.1, 0.6) * (rng.random() < 0.4)
+    timed = rng.uniform(0.1, 0.6) * (rng.random() < (0.65 if family == "log" else 0.4))
     samples = int(samples * (1 + timed))
     return Recipe(family, assay, genes, regulators, rng.uniform(1.3, 3.5), perturbations, samples=samples, timed=timed)
 

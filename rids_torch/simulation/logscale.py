@@ -15,8 +15,15 @@ from rids_torch.simulation.plans import Culture, follow
 from rids_torch.simulation.wiring import Wiring, log_uniform
 
 _ROUNDS = 14  # of the damped iteration; cascades are seldom deeper than five
+_DAMPED = 0.65  # the most of the way that a round goes; more would set feedback loops swinging
 _STEPS = 6  # between two time points
+_DRIFTING = 0.75  # of the studies with courses: mRNA keeps up with a slowly changing medium, so delays tell little
 _DOSE_RESPONSE = 2.0  # the Hill coefficient with which a knockdown or an overexpression moves an activity
+
+
+def _share(lifetimes: np.ndarray) -> np.ndarray:
+    """Of the way to its production, how far a gene gets in so many lifetimes."""
+    return (-np.expm1(-lifetimes)).clip(max=_DAMPED)
 
 
 class LogScale:
@@ -67,6 +74,10 @@ class LogScale:
     def abundance(self, cultures: list[Culture], dose: np.ndarray) -> np.ndarray:
         """[samples, genes], the mRNA."""
         signal, level = self._disturbances(cultures)
+        rates = self.rates
+        if any(culture.series for culture in cultures) and self.rng.random() < _DRIFTING:
+            drift = np.split(self._drift(cultures), [len(self.rest)], axis=1)
+            signal, level, rates = signal + drift[0], level + drift[1], rates * log_uniform(self.rng, 1.5, 15)
 
         def approach(rows: np.ndarray, x: np.ndarray, share: np.ndarray | float, rounds: int) -> np.ndarray:
             for _ in range(rounds):
@@ -75,8 +86,8 @@ class LogScale:
 
         x = follow(
             cultures,
-            rest=lambda rows: approach(rows, 0 * dose[rows], 0.65, _ROUNDS),
-            advance=lambda rows, x, elapsed: approach(rows, x, -np.expm1(-self.rates * elapsed / _STEPS), _STEPS),
+            rest=lambda rows: approach(rows, 0 * dose[rows], _DAMPED, _ROUNDS),
+            advance=lambda rows, x, elapsed: approach(rows, x, _share(rates * elapsed / _STEPS), _STEPS),
         )
         return self.base * np.exp2(x.clip(-10, 10)) * dose.clip(min=log_uniform(self.rng, 0.003, 0.2))
 
@@ -105,6 +116,14 @@ class LogScale:
         ]
         signal, level = np.split(sum(layers), [len(self.rest)], axis=1)
         return signal, level
+
+    def _drift(self, cultures: list[Culture]) -> np.ndarray:
+        """A random walk along each course, as the medium is used up."""
+        series = np.array([culture.series for culture in cultures])
+        walk = self._disturbance(log_uniform(self.rng, 0.15, 0.7) * (series > 0), self.rng.uniform(0, 0.7))
+        for row in np.flatnonzero((series[1:] == series[:-1]) & (series[1:] > 0)):
+            walk[row + 1] += walk[row]
+        return walk
 
     def _disturbance(self, sizes: np.ndarray, stress: float) -> np.ndarray:
         """[sizes, signals and then levels]. ``stress`` is the mean of the first factor: slow growth, shared by all."""
