@@ -22,10 +22,12 @@ _WIDTH = 100
 
 
 def outcome(run: Run) -> str:
-    """What the study supports, in the order of the report: its effects first, and then the network."""
+    """What the study supports, in the order of the report: any doubts about the input, effects, network."""
     from rids_torch.output.report.headline import few_perturbed, headline
+    from rids_torch.study.decisions import DOUBT, recorded_doubts
 
-    parts = [_wrapped(" ".join(headline(run)))]
+    doubts = "\n".join(_wrapped(DOUBT + doubt) for doubt in recorded_doubts(run.info["input"]))
+    parts = [*filter(None, [doubts]), _wrapped(" ".join(headline(run)))]
     if len(run.tables.get("perturbations", ())):
         meaning = "An effect may be indirect; an edge says that one gene acts on the other directly."
         parts += [_perturbations(run.tables["perturbations"]), _wrapped(f"{meaning} {few_perturbed(run) or ''}")]

@@ -37,16 +37,18 @@ def provenance(inputs: Inputs, settings: Settings, response: nn.Module, judge: n
             "module": module,
             "judge": None if judge is None else fingerprint(judge),
             "summary": inputs.summary,
+            "decisions": [decision.as_dict() for decision in inputs.data.decisions],
         },
     }
 
 
 def plan(info: dict[str, Any]) -> dict[str, Any]:
     """The part of the provenance that must be the same for a run to resume. The device and the gold may be left out."""
+    given = {name: value for name, value in info["input"].items() if name not in ("summary", "decisions")}
     return {
         "versions": {"rids-torch": info["versions"]["rids-torch"]},
         "settings": {name: value for name, value in info["settings"].items() if name not in ("device", "threads")},
-        "input": {name: value for name, value in info["input"].items() if name != "summary" and value is not None},
+        "input": {name: value for name, value in given.items() if value is not None},
     }
 
 

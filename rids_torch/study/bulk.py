@@ -8,14 +8,16 @@ from rids_torch.errors import InputError
 from rids_torch.formats.limits import check_size
 from rids_torch.formats.matrix import Matrix
 from rids_torch.formats.options import ReadOptions
+from rids_torch.study.agreement import check_labels
 from rids_torch.study.course_modes import only, spread_modes, telling, true_controls
 from rids_torch.study.dataset import Dataset, Scale
 from rids_torch.study.depth import size_factors
 from rids_torch.study.genes import gather
 from rids_torch.study.log1p import BULK_BASE, log1p_base
-from rids_torch.study.modes import infer_conditions, own_levels
-from rids_torch.study.samples import Samples, batch_names
+from rids_torch.study.modes import OwnLevel, infer_conditions, own_levels
+from rids_torch.study.samples import Samples, batch_names, replicate_groups, sample_names
 from rids_torch.study.scale import LARGEST_LOG, detect_scale
+from rids_torch.study.shape import Shape
 from rids_torch.wording import count, examples
 
 _LARGEST = 1e100  # sums of squares stay finite in float64; anything larger is a program's mark for a gap
@@ -52,12 +54,15 @@ def bulk_dataset(
     batches, controls = batch_names(about["batch"], notes), true_controls(targets, course)
     told = telling(targets, batches, course)
 
+    groups = replicate_groups(samples.codes[rows], batches, course)
+
     scale = options.scale
     if scale is None:
         levels = own_levels(only(values, told), genes, targets, batches, log=False)
-        own = [ratio for level in levels for ratio in level.ratios]
         # The mean of a gene's copies need not be whole, though the counts were.
-        scale = detect_scale(np.rint(values) if whole else values, controls, np.array(own))
+        verdict = detect_scale(_shape(np.rint(values) if whole else values, genes, levels, controls, groups))
+        notes.append(verdict.decision())
+        scale = verdict.scale
         _check_alike(values, about["file"].to_numpy(), matrices, scale)
     values = _on_scale(values, scale, notes)
     depth = _normalise(values, controls, notes) if scale == "counts" else None
@@ -66,7 +71,18 @@ def bulk_dataset(
     conditions = spread_modes(conditions, targets, told, course, notes)
     base = _log1p_base(values, matrices) if scale == "log" else None
     dataset = Dataset(tuple(genes), values, conditions, tuple(batches), scale, log1p_base=base, depth=depth)
-    return dataset.with_courses(course)
+    dataset = dataset.with_courses(course)
+    check_labels(dataset, sample_names(about), notes)
+    return dataset
+
+
+def _shape(
+    values: np.ndarray, genes: list[str], levels: list[OwnLevel], controls: np.ndarray, groups: np.ndarray
+) -> Shape:
+    columns = {gene: place for place, gene in enumerate(genes)}
+    own = [value for level in levels for value in values[level.samples, columns[level.gene]]]
+    ratios = [ratio for level in levels for ratio in level.ratios]
+    return Shape(values, controls, groups, np.array(own), np.array(ratios))
 
 
 def _log1p_base(values: np.ndarray, matrices: list[Matrix]) -> float | None:

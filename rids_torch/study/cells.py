@@ -10,10 +10,13 @@ from rids_torch.errors import InputError
 from rids_torch.formats.limits import check_size
 from rids_torch.formats.matrix import Matrix
 from rids_torch.formats.options import ReadOptions
+from rids_torch.study.agreement import check_labels
 from rids_torch.study.course_modes import only, spread_modes, telling, true_controls
 from rids_torch.study.dataset import Dataset
+from rids_torch.study.decisions import Decision
 from rids_torch.study.depth import size_factors
 from rids_torch.study.genes import gather
+from rids_torch.study.labels import Target
 from rids_torch.study.modes import infer_conditions, own_levels
 from rids_torch.study.moments import part_means, pool_moments
 from rids_torch.study.parts import assign_parts, fit_in_memory, parts_dataset, summing_matrix
@@ -23,27 +26,44 @@ from rids_torch.wording import count, examples
 
 # Rules of thumb for telling cells from bulk samples; --assay overrules them.
 _DOZENS = 20  # rows a perturbation: more replicates than bulk studies run
+_FEWEST_POOLS = 2  # of dozens; a compendium may have one favourite mutant
 _MANY_ROWS = 5000  # more samples than bulk studies have
 _FILLED_IF_MANY = 0.6  # the share of values other than zero under which dozens of rows are cells,
 _FILLED_IF_FEW = 0.3  # and under which even a few are
 
 
-def are_cells(matrices: list[Matrix], samples: Samples) -> bool:
+def are_cells(matrices: list[Matrix], samples: Samples, notes: list[str]) -> bool:
     """Cells come in dozens per perturbation, mostly as counts or with many zeros. A sparse AnnData holds cells too."""
-    used = samples.codes >= 0
-    rows_per_perturbation = samples.course.assign(code=samples.codes)[used].value_counts(dropna=False)
-    dozens = np.median(rows_per_perturbation) >= _DOZENS
-    if samples.about["chip"].any() or not (dozens or matrices[0].annotated):
-        return False
+    rows = _rows_per_perturbation(samples)
     block = next(matrices[0].blocks())[2]
     stored = stored_values(block)
     filled = np.count_nonzero(stored) / (block.shape[0] * block.shape[1])
-    if not dozens:
-        return bool(filled < _FILLED_IF_FEW)
     # Dozens of bulk samples may well share the label stimulus, so there counts prove nothing.
     only_stimuli = samples.course["stimulated"].any() and not any(samples.targets)
     whole = np.array_equal(stored, np.rint(stored), equal_nan=True) and not only_stimuli
-    return bool(matrices[0].annotated or whole or filled < _FILLED_IF_MANY or len(samples.codes) > _MANY_ROWS)
+    if samples.about["chip"].any():
+        cells = False
+    elif rows >= _DOZENS:
+        cells = matrices[0].annotated or whole or filled < _FILLED_IF_MANY or len(samples.codes) > _MANY_ROWS
+    else:
+        cells = matrices[0].annotated and filled < _FILLED_IF_FEW
+    evidence = f"a typical perturbation has {count(round(rows), 'row')} and {1 - filled:.0%} of the values are zero"
+    if cells:
+        notes.append(Decision("pooling", "The rows are single cells", evidence, "--assay bulk"))
+    else:
+        doubtful = filled < _FILLED_IF_FEW and len(samples.codes) > _DOZENS**2
+        choice, obvious = "Every row stays a sample", rows < _DOZENS
+        notes.append(Decision("pooling", choice, evidence, "--assay single-cell", doubtful, obvious))
+    return bool(cells)
+
+
+def _rows_per_perturbation(samples: Samples) -> float:
+    """The median over perturbations. Doublets and rare guides make many with a row or two, which must not decide."""
+    sizes = samples.course.assign(code=samples.codes)[samples.codes >= 0].value_counts(dropna=False)
+    perturbed = sizes[[bool(samples.targets[code]) for code in sizes.index.get_level_values("code")]].to_numpy()
+    large = perturbed[perturbed >= _DOZENS]
+    hold_most_rows = len(large) >= _FEWEST_POOLS and large.sum() > perturbed.sum() / 2
+    return float(np.median(large if hold_most_rows else sizes))
 
 
 def pooled_dataset(
@@ -64,8 +84,8 @@ def pooled_dataset(
         "values",
         "pool across batches with --batch none, or keep fewer genes",
     )
-    surveys = [survey_cells(matrix) for matrix in matrices]
-    scale = shared_scale(surveys, matrices, options.scale)
+    surveys = [survey_cells(matrix, options.scale) for matrix in matrices]
+    scale = shared_scale(surveys, matrices, options.scale, notes)
     depth = np.concatenate([survey.depth for survey in surveys]) if scale == "counts" else np.ones(len(used))
     if (empty := used & (depth == 0)).any():
         if not (used := used & ~empty).any():
@@ -105,17 +125,19 @@ def pooled_dataset(
     shared = "perturbation, batch and time" if course["time"].notna().any() else "perturbation and batch"
     notes.append(
         f"Pooled {count(int(used.sum()), 'cell')} by {shared}, {sizes.min():,} to {sizes.max():,} in a "
-        f"pool (median {np.median(sizes):,.0f}); --assay bulk keeps every row a sample."
+        f"pool (median {np.median(sizes):,.0f})."
     )
     log1p = scale == "log" and np.nanmin(values) >= 0 and np.nanmax(values) <= LARGEST_LOG1P
     log = scale in ("log", "logfc") and not log1p
     told = telling(targets, batches[members], course)
+    told &= ~_doublets(targets, sizes, told)
     levels = own_levels(only(np.expm1(values) if log1p else values, told), genes, targets, batches[members], log)
     conditions = infer_conditions(targets, levels, one_mode=True)
     conditions = spread_modes(conditions, targets, told, course, notes)
     base = shared_log1p_base(surveys, matrices) if scale == "log" else None
     pooled = Dataset(tuple(genes), values, conditions, tuple(batches[members]), scale, variance)
     pooled = replace(pooled, log1p_base=base, depth=pool_depth, cells=sizes).with_courses(course)
+    check_labels(pooled, samples.about["label"].to_numpy()[members], notes)
 
     cells = assign_parts(samples.about, samples.codes, pools, controls[pools])
     if not fit_in_memory(cells, len(present)):
@@ -123,6 +145,17 @@ def pooled_dataset(
     summing = summing_matrix(cells, len(pools))
     means_of_parts = part_means(matrices, places, len(present), summing, files, depth)
     return replace(pooled, parts=parts_dataset(pooled, cells, means_of_parts[:, present], summing @ depth))
+
+
+def _doublets(targets: list[tuple[Target, ...]], sizes: np.ndarray, told: np.ndarray) -> np.ndarray:
+    """[pools] combinations of genes that each have a larger pool alone. Two cells in a droplet halve each effect."""
+    alone: dict[str, int] = {}
+    for pool in np.flatnonzero(told):
+        if len(targets[pool]) == 1:
+            gene = targets[pool][0][0]
+            alone[gene] = max(alone.get(gene, 0), sizes[pool])
+    outnumbered = [all(alone.get(gene, 0) > size for gene, _ in own) for own, size in zip(targets, sizes, strict=True)]
+    return np.array(outnumbered) & np.array([len(own) > 1 for own in targets])
 
 
 def _batches(samples: Samples, options: ReadOptions, notes: list[str]) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.errors import InputError
+from rids_torch.study.decisions import Decision, decisions_among, summary_lines
 from rids_torch.study.log1p import log1p_base
 from rids_torch.wording import count, examples
 
@@ -59,7 +60,7 @@ class Dataset:
         batches: a name per sample; a sample is compared with the controls of its batch.
         scale: what the values are. ``counts`` and ``linear`` are never negative.
         variance: [samples, genes] sampling variance of each value, where it is known from the spread of cells.
-        notes: what the reader guessed, changed or left out, a sentence each.
+        notes: what the reader guessed, changed or left out, a sentence each. ``decisions`` has the guesses.
         log1p_base: the base of the logarithm where the values are known to be log(1 + x), and otherwise None.
         depth: [samples] for counts, what a value is multiplied by to give the count that was read.
         cells: [samples] how many cells each sample pools.
@@ -85,6 +86,11 @@ class Dataset:
     series: tuple[str, ...] | None = None
     times: np.ndarray | None = None
     stimulated: np.ndarray | None = None
+
+    @property
+    def decisions(self) -> tuple[Decision, ...]:
+        """What the reader chose, on what evidence, and the option that overrules it. The doubtful ones come first."""
+        return decisions_among(self.notes)
 
     @property
     def controls(self) -> np.ndarray:
@@ -242,7 +248,7 @@ class Dataset:
         return joined.with_courses(_courses_apart([part._course() for part in parts]))
 
     def summary(self) -> str:
-        """What was understood, as a few lines of text."""
+        """What was understood, as a few lines of text. Any doubts come first."""
         distinct = {condition for condition in self.conditions if condition}
         kinds = Counter(condition[0].mode if len(condition) == 1 else "combination" for condition in distinct)
         by_kind = ", ".join(count(kinds[kind], kind) for kind in (*get_args(Mode), "combination") if kinds[kind])
@@ -263,7 +269,7 @@ class Dataset:
         if unmeasured := self.unmeasured:
             lines.append(f"{count(len(unmeasured), 'perturbed gene')} not measured: {examples(unmeasured)}")
         lines.append(f"scale: {self.scale}" + (", normalised for depth" if self.scale == "counts" else ""))
-        return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
+        return "\n".join(summary_lines(lines, self.notes))
 
 
 def _courses_apart(courses: list[pd.DataFrame]) -> pd.DataFrame:

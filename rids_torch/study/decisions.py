@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 Topic = Literal["orientation", "genes", "pairing", "label column", "labels", "controls", "scale", "modes", "pooling"]
+DOUBT, NOTE = "Check: ", "- "  # how the lines of a summary start
 
 
 class Decision(str):
@@ -19,6 +20,7 @@ class Decision(str):
         evidence: what spoke for it, as a clause.
         flag: the option that overrules it, such as ``--genes-in columns``. Empty if only the input can.
         doubtful: whether the user should look before trusting a fit.
+        obvious: whether the input all but said so itself, so that a summary can pass over it.
     """
 
     topic: Topic
@@ -26,26 +28,42 @@ class Decision(str):
     evidence: str
     flag: str
     doubtful: bool
+    obvious: bool
 
-    def __new__(cls, topic: Topic, choice: str, evidence: str, flag: str, doubtful: bool = False) -> Decision:
+    def __new__(
+        cls, topic: Topic, choice: str, evidence: str, flag: str, doubtful: bool = False, obvious: bool = False
+    ) -> Decision:
         remedy = f"; {flag} says otherwise" if flag else ""
         decision = super().__new__(cls, f"{choice}, as {evidence}{remedy}.")
-        vars(decision).update(topic=topic, choice=choice, evidence=evidence, flag=flag, doubtful=doubtful)
+        decision.topic, decision.choice, decision.evidence, decision.flag = topic, choice, evidence, flag
+        decision.doubtful, decision.obvious = bool(doubtful), bool(obvious and not doubtful)
         return decision
 
     def __getnewargs__(self) -> tuple[Any, ...]:
-        return self.topic, self.choice, self.evidence, self.flag, self.doubtful
+        return self.topic, self.choice, self.evidence, self.flag, self.doubtful, self.obvious
 
     def as_dict(self) -> dict[str, Any]:
         """The parts, as JSON holds them and as the constructor takes them."""
         return dict(vars(self))
 
 
-def is_doubtful(note: str) -> bool:
-    return isinstance(note, Decision) and note.doubtful
+def summary_lines(facts: Iterable[str], notes: Iterable[str]) -> list[str]:
+    """The doubtful decisions, then the facts, then the other notes that are worth a line."""
+    doubts, others = [], []
+    for note in notes:
+        if isinstance(note, Decision) and note.doubtful:
+            doubts.append(DOUBT + note)
+        elif not (isinstance(note, Decision) and note.obvious):
+            others.append(NOTE + note)
+    return [*doubts, *facts, *others]
 
 
 def decisions_among(notes: Iterable[str]) -> tuple[Decision, ...]:
     """The doubtful ones first, and otherwise in the order in which they were made."""
     decisions = [note for note in notes if isinstance(note, Decision)]
     return tuple(sorted(decisions, key=lambda decision: not decision.doubtful))
+
+
+def recorded_doubts(record: dict[str, Any]) -> list[Decision]:
+    """The doubtful decisions under ``input`` in a run.json. Older runs have none."""
+    return [Decision(**parts) for parts in record.get("decisions", ()) if parts["doubtful"]]

@@ -6,29 +6,16 @@ import re
 from collections.abc import Iterable, Sequence
 
 from rids_torch.errors import InputError
-from rids_torch.formats.headings import key
 from rids_torch.formats.names import gene_name, is_date, tidy
 from rids_torch.formats.numbers import is_missing
 from rids_torch.study.dataset import STIMULUS, Mode
-from rids_torch.study.names import NameIndex
+from rids_torch.study.label_words import is_control, is_failed_call, is_serial, is_tag, mode_of, stand_in
+from rids_torch.study.names import STABLE_ID, NameIndex
+from rids_torch.study.wrapping import file_stem, sides_of_contrast, without_coordinates, without_shared_words
 
 Target = tuple[str, Mode | None]
 """A perturbed gene, with its mode where the label gives one."""
 
-_MODE_WORDS: dict[Mode, str] = {
-    "knockout": "knockout ko deletion deleted del null crisprko",
-    "knockdown": "knockdown kd crispri rnai sirna shrna heterozygous het",
-    "overexpression": "overexpression overexpressed oe ox crispra activation",
-}
-MODES = {word: mode for mode, words in _MODE_WORDS.items() for word in words.split()}
-_UNASSIGNED = {"unassigned", "unknown", "undetermined", "ambiguous", "multiplet", "doublet", "noguide", "negative", ""}
-# WT1 and NTG1 are genes, so the short words take a number only after a separator.
-_CONTROL = re.compile(
-    r"(?:sg|sh|si)?(?:(?:(?:neg(?:ative)?|non?[\W_]?target(?:ing)?)[\W_]?)?(?:controls?|ctrls?)|wild[\W_]?type"
-    r"|non?[\W_]?target(?:ing)?(?:[\W_]?guide)?|ntc|scrambled?|safe[\W_]?(?:targeting|harbou?r)|unperturbed"
-    r"|untreated|mock|(?:wt|nt)(?!\d|(?-i:[GR])))(?:[-_.: ]?(?:rep|sg|g|r)?\d++)*\.?",
-    re.IGNORECASE,
-)
 # The word, perhaps numbered, with what joins it to the rest of a label.
 _STIMULUS = re.compile(
     rf"(?:^|\s*[+,;|&/_ ]\s*)({STIMULUS}(?:[-_.: ]?(?:rep|r)?\d++)*)(?=$|[\s+,;|&/_])", re.IGNORECASE
@@ -36,16 +23,29 @@ _STIMULUS = re.compile(
 _NO_STIMULUS = re.compile(rf"(?:no|non|pre|without)[-_ ]{STIMULUS}", re.IGNORECASE)
 _JOINERS = re.compile(r"(\s*[+,;|&/]\s*)")
 _WORDS = re.compile(r"([_\s]+)")
-_GENOTYPE = re.compile(r"\s*\(?([-+−])/[-−]\)?")
-_TAG = re.compile(r"(?i:rep(?:licate)?|sg(?:rna)?|guide|grna|sh|si|clone)[-.]?\d+|[gr]\d\d?|p[A-Z]{2,3}\d+|[ACGT]{17,}")
+_GENOTYPE = re.compile(r"\s*\(?([-+−]/[-−]|\+/\+)\)?")
+_ID = rf"(?P<id>{STABLE_ID.pattern})"
+_SYMBOL = r"(?P<symbol>(?!ENS|FBgn|WBGene|AT.G\d)[A-Za-z][A-Za-z\d.-]*)"
+_SYMBOL_WITH_ID = [
+    re.compile(rf"(?<![^\s_+,;]){pattern}(?![^\s_+,;|])")
+    for pattern in (rf"{_SYMBOL}[_|:]{_ID}", rf"{_SYMBOL} ?\({_ID}\)", rf"{_ID}[_|:]{_SYMBOL}")
+]
 _NUMBER = re.compile(r"\d\d?")
+_NUMBERED = re.compile(r"(.+)[-.]\d\d?")
+_REAGENT_AND_GENE = re.compile(r"(?:sg|sh|si)-?([A-Z][A-Za-z\d].*)|([A-Z][A-Z\d-]+)g\d\d?")
+# Too common in names to be cut off, unless a measured gene is left.
+_AFFIXED = re.compile(
+    r"(?:(?P<before>(?i:ko|kd|oe|del|delta))[-.]?|(?i:sg|sh|si|g)[-.]?)(?P<after_it>.+)"
+    r"|(?P<gene>.+?)(?:(?P<after>(?i:ko|kd|oe))\d?|(?:sg|g|rep)\d\d?|::\w+)"
+)
+_FEWEST_NUMBERED = 3  # labels that all end in a number before that is a habit, and not NKX2-1 beside NKX2-5
 _COMPOUND_SHARE = 0.05  # a rule of thumb: with more names of several words, such names are the study's habit
 _LONGEST = 8  # the most words in one gene name
 
 
-def is_control(label: str) -> bool:
-    """Whether a label is one of the usual words for a control, perhaps numbered."""
-    return bool(_CONTROL.fullmatch(label))
+def bare_labels(labels: Iterable[str]) -> list[str]:
+    """The labels less their wrapping, as far as that can be told without the genes."""
+    return without_shared_words((without_coordinates(file_stem(label)) for label in labels), is_control)
 
 
 class LabelParser:
@@ -64,25 +64,81 @@ class LabelParser:
         # Where measured names read gene_1 or NKX2-1, the end of gene_7 or NKX2-5 is part of the name too.
         self._families = {found[1] for name in names if (found := re.fullmatch(r"(.+[-._ ])\d+", name))}
         self._compound = sum(bool(_WORDS.search(name)) for name in names) > _COMPOUND_SHARE * len(names)
+        self._lettered = any(len(name) == 1 for name in names)
+        self._genes_first, self._numbered = True, False
+        self._bare: dict[str, str] = {}
+        self._with_mode: set[str] = set()
+        if len(labels):
+            self._learn_habits(labels)
+
+    def _learn_habits(self, labels: Sequence[str]) -> None:
+        """What only all labels together show."""
+        names = self._genes.names
         # CTRL is a human gene, but it is the control where nothing else is.
-        self._genes_first = not labels or any(self._is_control(label) and label not in names for label in labels)
-        alone = {gene for label in labels for gene, _ in self.parse(label) or () if not _WORDS.search(gene)}
-        self._known = NameIndex(names | alone)
+        self._genes_first = any(self._is_control(label) and label not in names for label in labels)
+        named = [label for label in labels if not (is_missing(label) or is_failed_call(label))]
+        self._bare = self._without_shared_words(named)
+        parts = {part for label in named for part in self._cut(self._unwrapped(label), _JOINERS)}
+        guides = [part for part in parts if not self._is_control(part)]
+        all_numbered = all(_NUMBERED.fullmatch(guide) and not self._genes.find(guide) for guide in guides)
+        self._numbered = all_numbered and len(guides) >= _FEWEST_NUMBERED
+        targets = {target for label in labels for target in self.parse(label) or ()}
+        self._with_mode = {gene for gene, mode in targets if mode}
+        self._known = NameIndex(names | {gene for gene, _ in targets if not _WORDS.search(gene)})
+
+    def _without_shared_words(self, labels: list[str]) -> dict[str, str]:
+        """K562_WT and K562_STAT1 lose their K562, provided that this lays bare a control or a measured gene."""
+
+        def matters(word: str) -> bool:
+            return bool(self._genes.find(word) or mode_of(word) or self._is_control(word) or self.is_stimulus(word))
+
+        whole = list(map(self._unwrapped, labels))
+        short = without_shared_words(whole, matters)
+        if short == whole or any(map(self._genes.find, whole)):
+            return {}
+        starts = [_WORDS.split(label)[0] for label in short]
+        lays_bare = any(self._is_control(start) or self._genes.find(self._gene(start)[0]) for start in starts)
+        lost_its_gene = any(all(map(is_tag, re.findall(r"[^\W_]*[^\W\d_][^\W_]*", label))) for label in short)
+        return dict(zip(labels, short, strict=True)) if lays_bare and not lost_its_gene else {}
+
+    def bare(self, label: str) -> str:
+        """A label less its wrapping, and less the words that all labels of the study share."""
+        return self._bare.get(label) or self._unwrapped(label)
+
+    def _unwrapped(self, label: str) -> str:
+        label = gene_name(tidy(label))
+        if self._genes.find(label):
+            return label
+        label = without_coordinates(file_stem(label))
+        if (sides := sides_of_contrast(label)) and self._part(sides[1]) == []:
+            label = sides[0]
+        for pattern in _SYMBOL_WITH_ID:
+            label = pattern.sub(self._symbol_or_id, label)
+        return label
+
+    def _symbol_or_id(self, both: re.Match[str]) -> str:
+        """The one that is measured, or else the symbol."""
+        symbol = both["symbol"]
+        if is_tag(symbol) or is_serial(symbol) or self._is_control(symbol):
+            return both[0]
+        return self._genes.find(symbol) or self._genes.find(both["id"]) or symbol
 
     def parse(self, label: str) -> tuple[Target, ...] | None:
         """The perturbed genes: none for a control or a stimulus alone, and None for a label that names nothing."""
-        label = gene_name(tidy(label))
+        if self.is_named_control(label):
+            return ()
+        label = self.bare(label)
         if self.is_stimulus(label):
             label = _STIMULUS.sub("", label).strip("+,;|&/_ ")
             if not label:
                 return ()
         label = _NO_STIMULUS.sub("control", label)
-        if self._controls and label.casefold() in self._controls:
+        if self.is_named_control(label):
             return ()
         if label not in self._genes.names:
             if is_missing(label):
                 return None
-            label = _GENOTYPE.sub(lambda found: "_KD" if found[1] == "+" else "_KO", label)
+            label = _GENOTYPE.sub(_genotype_as_word, label)
         if is_date(label):
             return ((label, None),)
         parts = [self._part(part) for part in self._cut(label, _JOINERS) if part]
@@ -91,6 +147,9 @@ class LabelParser:
         if not parts or None in parts:
             return None
         return tuple(dict(target for part in parts for target in part or ()).items())
+
+    def is_named_control(self, label: str) -> bool:
+        return self._controls is not None and tidy(label).casefold() in self._controls
 
     def is_stimulus(self, label: str) -> bool:
         """Whether a label holds the word stimulus, and no measured gene has that name."""
@@ -106,7 +165,10 @@ class LabelParser:
         return is_control(name) and name not in self._genes.names
 
     def _is_control(self, text: str) -> bool:
-        return is_control(text) if self._controls is None else text.casefold() in self._controls
+        if self._controls is not None:
+            return text.casefold() in self._controls
+        name = stand_in(text)
+        return is_control(text) or (name is not None and not (self._genes.find(name) or self._genes.find(text)))
 
     def _cut(self, text: str, separators: re.Pattern[str]) -> list[str]:
         """Cut at the separators that are not inside a known name, longest name first."""
@@ -124,7 +186,7 @@ class LabelParser:
             return [(text, None)]
         if self._is_control(text):
             return []
-        if is_missing(text) or key(text) in _UNASSIGNED:
+        if is_missing(text) or is_failed_call(text):
             return None
         if (gene := self._known.find(text)) or is_control(text):
             return [(gene or text, None)]
@@ -139,13 +201,16 @@ class LabelParser:
         return self._targets(words, mode)
 
     def _without_tags(self, words: list[str]) -> tuple[list[str], Mode | None]:
-        """The words less a mode before them and any tags after them, and the mode that those give."""
+        """The words less a mode or number before them and any tags after them, and the mode that those give."""
         mode = None
-        if len(words) > 1 and not self._known.find(words[0]) and key(words[0]) in MODES:
-            mode, words = MODES[key(words[0])], words[1:]
         while len(words) > 1 and not self._known.find(words[-1]) and self._is_tag(words[-1], words[-2] + "_"):
-            mode, words = MODES.get(key(words[-1]), mode), words[:-1]
+            mode, words = mode_of(words[-1]) or mode, words[:-1]
+        while len(words) > 1 and not self._known.find(words[0]) and self._leads(words[0], words[1]):
+            mode, words = mode or mode_of(words[0]), words[1:]
         return words, mode
+
+    def _leads(self, word: str, following: str) -> bool:
+        return bool(mode_of(word)) or (is_serial(word) and not following[0].isdigit())
 
     def _with_numbers_rejoined(self, words: list[str]) -> list[str]:
         """gene and 7 are one name again, where the measured names run gene_1, gene_2."""
@@ -168,23 +233,36 @@ class LabelParser:
     def _targets(self, words: list[str], mode: Mode | None) -> list[Target] | None:
         """A gene a word. A tag belongs to the gene before it, and ``mode`` to the genes without one of their own."""
         targets: list[Target] = []
+        says_control = False
         for word in words:
             measured = word in self._genes.names
-            if targets and not self._known.find(word) and self._is_tag(word, ""):
-                gene, own = targets[-1]
-                targets[-1] = (gene, MODES.get(key(word), own))
+            if (targets or says_control) and not self._known.find(word) and self._is_tag(word, ""):
+                targets[-1:] = [(gene, mode_of(word) or own) for gene, own in targets[-1:]]
             elif is_missing(word) and not measured:
                 return None
             elif measured or not (self._is_control(word) or is_control(word)):
-                targets.append(self._gene(word))
-        if not targets and self._controls:  # only the usual words for a control, which the named labels replace
-            return None
-        return [(gene, own or mode) for gene, own in targets]
+                target = self._gene(word)
+                if self._is_control(target[0]) and target[0] not in self._genes.names:
+                    says_control = True
+                else:
+                    targets.append(target)
+            else:
+                says_control = True
+        if not targets and self._controls and not any(self._is_control(self._gene(word)[0]) for word in words):
+            return None  # only the usual words for a control, which the named labels replace
+        targets = [(gene, own or mode) for gene, own in targets]
+        if says_control and all(own is None and gene in self._with_mode for gene, own in targets):
+            return []  # TP53_WT beside TP53_KO
+        return targets
 
     def _is_tag(self, word: str, stem: str) -> bool:
-        """A mode, a replicate, a guide or a plasmid."""
-        numbered = bool(_NUMBER.fullmatch(word)) and stem not in self._families
-        return numbered or key(word) in MODES or bool(_TAG.fullmatch(word))
+        """As ``is_tag``, or the number or letter of a replicate or a guide. ``stem`` is what stands before it."""
+        if word.isdigit():
+            follows_a_gene = self._genes.find(stem[:-1]) is not None
+            return stem not in self._families and (follows_a_gene or bool(_NUMBER.fullmatch(word)))
+        if len(word) == 1 and word.isalpha():  # YDR079C-A is a gene
+            return stem.endswith("_") and not self._lettered
+        return is_tag(word)
 
     def _gene(self, word: str) -> Target:
         """One gene, less what is written onto its name: ΔlacI, sgSTAT1, STAT1g2, STAT1-KO, G1.2."""
@@ -192,13 +270,24 @@ class LabelParser:
             return gene, None
         if (bare := word.strip("Δ∆")) and bare != word:
             return self._gene(bare)[0], "knockout"
-        if found := re.fullmatch(r"(?:sg|sh|si)-?([A-Z][A-Z\d].*)|([A-Z][A-Z\d-]+)g\d\d?", word):
+        if found := _REAGENT_AND_GENE.fullmatch(word):
             return self._gene(found[1] or found[2])
-        if (found := re.fullmatch(r"(.+)([-.:])([^-.:]+)", word)) and self._is_tag(found[3], found[1] + found[2]):
+        if (found := re.fullmatch(r"(.+)([-.:#])([^-.:#]+)", word)) and self._is_tag(found[3], found[1] + found[2]):
             gene, mode = self._gene(found[1])
             if gene in self._known.names or not found[3].isdigit():
-                return gene, MODES.get(key(found[3]), mode)
+                return gene, mode_of(found[3]) or mode
+        if (found := _AFFIXED.fullmatch(word)) and (gene := self._genes.find(found["gene"] or found["after_it"])):
+            return gene, mode_of(found["before"] or found["after"] or "")
+        if self._numbered and (found := _NUMBERED.fullmatch(word)) and not self._is_family(found):
+            return gene_name(found[1]), None
         return gene_name(word), None
+
+    def _is_family(self, numbered: re.Match[str]) -> bool:
+        return numbered[0][: len(numbered[1]) + 1] in self._families
+
+
+def _genotype_as_word(genotype: re.Match[str]) -> str:
+    return {0: "_KO", 1: "_KD", 2: "_WT"}[genotype[1].count("+")]
 
 
 def split_label(label: str, genes: Iterable[str]) -> tuple[str, ...]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from typing import Any, Literal
@@ -15,11 +17,12 @@ from rids_torch.formats.table import TableSource
 from rids_torch.study.bulk import bulk_dataset
 from rids_torch.study.cells import are_cells, pooled_dataset
 from rids_torch.study.dataset import Dataset, Mode, Scale
+from rids_torch.study.decisions import Decision
 from rids_torch.study.design import read_design
 from rids_torch.study.genes import align_genes, gene_names
 from rids_torch.study.opening import open_matrices
-from rids_torch.study.samples import describe_samples, interpret_samples
-from rids_torch.study.scale import DESCRIPTIONS
+from rids_torch.study.samples import Samples, describe_samples, interpret_samples
+from rids_torch.study.scale import Verdict
 from rids_torch.wording import count, examples
 
 
@@ -101,20 +104,32 @@ def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) 
     table = None if design is None else read_design(design, options)
     with ExitStack() as files:
         matrices, designed = open_matrices(sources, table, options, notes, files)
+        if options.scale is None and all(matrix.scale == "logfc" for matrix in matrices):
+            notes.append(Verdict("logfc", "their heading says so").decision())
+            options = replace(options, scale="logfc")
         about = describe_samples(matrices, table, designed, options, notes)
         labels = list(about["label"].unique())
         names = [gene_names(matrix, labels, options, notes) for matrix in matrices]
         genes, places = align_genes(names, [matrix.name for matrix in matrices], notes)
         samples = interpret_samples(about, genes, options, notes)
-        cells = options.assay == "single-cell" if options.assay else are_cells(matrices, samples)
+        cells = options.assay == "single-cell" if options.assay else are_cells(matrices, samples, notes)
         assemble = pooled_dataset if cells else bulk_dataset
         dataset = assemble(matrices, genes, places, samples, options, notes)
-    if options.scale is None:
-        notes.append(f"The values look like {DESCRIPTIONS[dataset.scale]}; --scale says otherwise.")
-    used = np.unique(samples.codes[samples.codes >= 0])
-    if any(mode is None for code in used for _, mode in samples.targets[code]):
-        notes.append("Modes were told from each perturbed gene's own level; --mode or a mode column sets them.")
+    notes.extend(_modes_decision(dataset, samples))
     return replace(dataset, notes=tuple(dict.fromkeys([*notes, *_findings(dataset)])))
+
+
+def _modes_decision(dataset: Dataset, samples: Samples) -> Iterator[Decision]:
+    used = np.unique(samples.codes[samples.codes >= 0])
+    left_open = {gene for code in used for gene, mode in samples.targets[code] if mode is None}
+    if not left_open:
+        return
+    told = Counter(mode for gene, mode in set().union(*dataset.conditions) if gene in left_open)
+    choice = f"The modes are {', '.join(count(number, mode) for mode, number in sorted(told.items()))}"
+    evidence = "each perturbed gene's own level tells"
+    if left_open & set(dataset.unmeasured):
+        evidence += ", and one that is not measured counts as knocked out"
+    yield Decision("modes", choice, evidence, "--mode or a mode column")
 
 
 def _findings(dataset: Dataset) -> list[str]:
@@ -127,14 +142,17 @@ def _findings(dataset: Dataset) -> list[str]:
         names = np.array(dataset.genes)[constant]
         notes.append(f"The same in every sample: {count(len(names), 'gene')} ({examples(names)}).")
     if controls.all() and not dataset.timed.any():
-        notes.append("No sample perturbs a gene; if some do, name the column of labels with --column.")
+        notes.append(
+            Decision("label column", "No sample perturbs a gene", "every label is a control", "--column", True)
+        )
     elif not controls.any() and (dataset.perturbed or not dataset.disturbed.all()):
-        notes.append("No sample is a control; if some are, name their label with --control.")
+        needs_one = dataset.scale != "logfc"  # fold changes have their control built in
+        notes.append(
+            Decision("controls", "No sample is a control", "no label is a word for one", "--control", needs_one)
+        )
     elif lacking := sorted(set(batches[~dataset.disturbed]) - set(batches[controls])):
         notes.append(f"No control in {count(len(lacking), 'batch')}: {examples(lacking)}.")
     if dataset.perturbed and dataset.unmeasured == dataset.perturbed:
-        notes.append(
-            f"No label names a measured gene (genes look like {examples(dataset.genes[:3])}); "
-            "if some should, check --column and --symbols."
-        )
+        evidence = f"genes look like {examples(dataset.genes, 3)}, and labels like {examples(dataset.perturbed, 3)}"
+        notes.append(Decision("labels", "No label names a measured gene", evidence, "--column or --symbols", True))
     return notes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,10 +15,14 @@ from rids_torch.formats.matrix import Matrix
 from rids_torch.formats.numbers import is_missing
 from rids_torch.formats.options import ReadOptions
 from rids_torch.formats.table import Table
+from rids_torch.study.controls import controls_decision, holds_control
 from rids_torch.study.courses import CONTROL_COURSE, read_courses
 from rids_torch.study.dataset import STIMULUS, Mode
-from rids_torch.study.design import holds_control, join_design, note_unused, read_annotations
-from rids_torch.study.labels import MODES, LabelParser, Target, is_control
+from rids_torch.study.decisions import Decision
+from rids_torch.study.design import join_design, note_unused, read_annotations
+from rids_torch.study.label_doubts import Readings, refuse_misreadings, treatment_labels
+from rids_torch.study.label_words import MODES, is_control, mode_of
+from rids_torch.study.labels import LabelParser, Target
 from rids_torch.wording import count, examples
 
 ONE_BATCH = "all"
@@ -55,7 +60,9 @@ def describe_samples(
     about = _with_series_apart(pd.concat(frames, ignore_index=True))
     if design is not None:
         rows = np.array(designed)[about["file"]]
-        about = pd.concat([_with_design(about[rows], design, options, notes), about[~rows]]).sort_index()
+        about = pd.concat(
+            [_with_design(about[rows], design, _all_names(matrices), options, notes), about[~rows]]
+        ).sort_index()
     if options.time is not None and "time" not in about:
         table = matrices[0].about_samples if design is None else design
         headings.require(table.header, options.time, "--time", table.name)
@@ -68,9 +75,19 @@ def describe_samples(
     return about
 
 
+def _all_names(matrices: list[Matrix]) -> list[str]:
+    """The ids and symbols of the genes, since which of them the labels use is not yet known."""
+    names = [name for matrix in matrices for name in matrix.genes]
+    for matrix in matrices:
+        titles = list(matrix.about_genes)
+        for place in headings.find(titles, headings.GENE):
+            names.extend(filter(None, matrix.about_genes[titles[place]]))
+    return names
+
+
 def _own_annotations(matrix: Matrix, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     table = matrix.about_samples
-    frame = read_annotations(table, options, notes)
+    frame = read_annotations(table, _all_names([matrix]), options, notes)
     if "label" in frame:
         return frame
     if _named_by_labels(matrix, options):
@@ -97,10 +114,12 @@ def _with_series_apart(about: pd.DataFrame) -> pd.DataFrame:
     return about.assign(series=series.mask(shared & ~blank, numbered))
 
 
-def _with_design(about: pd.DataFrame, design: Table, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def _with_design(
+    about: pd.DataFrame, design: Table, genes: list[str], options: ReadOptions, notes: list[str]
+) -> pd.DataFrame:
     batch_is_settled = options.batch and "batch" in about and not headings.named(design.header, options.batch)
     design_options = replace(options, batch="none") if batch_is_settled else options
-    joined = join_design(design, about["name"].to_numpy(), design_options, notes).set_axis(about.index)
+    joined = join_design(design, about["name"].to_numpy(), genes, design_options, notes).set_axis(about.index)
     if "series" in joined:
         joined["has_series"] = True
     return about.assign(**{name: joined[name] for name in joined})
@@ -119,7 +138,7 @@ def _annotations_beside_design(table: Table, options: ReadOptions, notes: list[s
     batch = options.batch
     if batch and not headings.named(table.header, batch):
         batch = "none"  # the named column may yet be in the design
-    return read_annotations(table, ReadOptions(batch=batch, time=options.time), [])
+    return read_annotations(table, (), ReadOptions(batch=batch, time=options.time), [])
 
 
 def _named_by_labels(matrix: Matrix, options: ReadOptions) -> bool:
@@ -141,34 +160,50 @@ def interpret_samples(about: pd.DataFrame, genes: list[str], options: ReadOption
     if options.control is not None and parser.is_stimulus(options.control):
         raise InputError(f"--control {options.control}: a stimulus is never a control; relabel those samples")
     stimuli = [label for label in labels if parser.is_stimulus(label)]
-    pairs = about.groupby(["label", "mode"], sort=False).ngroup().to_numpy()
-    places: dict[tuple[Target, ...], int] = {}
-    codes, controls, reworded = [], [], []
-    for label, modes in about[["label", "mode"]].drop_duplicates().itertuples(index=False):
-        if (parsed := parser.parse(label)) is None:
-            codes.append(-1)
-            continue
-        targets = _with_modes(parsed, label, modes, options.mode)
-        codes.append(places.setdefault(targets, len(places)))
-        names = [gene for gene, _ in parsed]
-        if not parsed and label not in stimuli:
-            controls.append(label)
-        elif parsed and _plain_reading(label) - {STIMULUS} != set(names) - {STIMULUS}:
-            reworded.append(f"{label} → {'+'.join(names)}")
-    found = np.array(codes)[pairs]
-    if (unlabelled := found < 0).all():
+    readings = {label: parsed for label in labels if (parsed := parser.parse(label)) is not None}
+    if not readings:
         raise InputError(f"no sample has a label that names a gene or a control ({examples(labels)}); check --column")
-    if unlabelled.any():
-        notes.append(
-            f"Left out {count(int(unlabelled.sum()), 'sample')} whose label is missing or names nothing "
-            f"({examples(about['label'][unlabelled])}); if these are controls, give --control."
-        )
-    if set(map(str.casefold, controls)) - {"control"} and options.control is None:
-        notes.append(f"Controls are labelled {examples(controls)}; --control names another label.")
-    if reworded:
-        notes.append(f"Labels read as: {examples(reworded)}.")
+    vouched = set(about["label"][about["mode"].isin(list(filter(mode_of, about["mode"].unique())))])
+    treatments = [label for label in treatment_labels(readings, parser, set(genes)) if label not in vouched]
+    refuse_misreadings(readings, treatments, parser, set(genes))
+    notes.extend(_left_out(about["label"], readings, treatments))
+    for label in treatments:
+        del readings[label]
+    notes.extend(_how_labels_were_read(readings, parser, options))
+
+    places: dict[tuple[Target, ...], int] = {}
+    codes = [
+        places.setdefault(_with_modes(readings[label], label, modes, options.mode), len(places))
+        if label in readings
+        else -1
+        for label, modes in about[["label", "mode"]].drop_duplicates().itertuples(index=False)
+    ]
+    found = np.array(codes)[about.groupby(["label", "mode"], sort=False).ngroup().to_numpy()]
     stimulated = about["label"].isin(stimuli) | about["stimulated"]
     return Samples(list(places), found, about, _course(about, list(places), found, stimulated, options, notes))
+
+
+def _left_out(labels: pd.Series, readings: Readings, treatments: list[str]) -> Iterator[str]:
+    if len(unread := labels[~labels.isin(list(readings))]):
+        yield (
+            f"Left out {count(len(unread), 'sample')} whose label is missing or names nothing "
+            f"({examples(unread)}); if these are controls, give --control."
+        )
+    if treatments:
+        choice = f"Left out {count(int(labels.isin(treatments).sum()), 'sample')} labelled {examples(treatments)}"
+        remedy = f"the label '{STIMULUS}', a filled mode column or --control"
+        yield Decision("labels", choice, "these look like drugs or treatments and not like genes", remedy, True)
+
+
+def _how_labels_were_read(readings: Readings, parser: LabelParser, options: ReadOptions) -> Iterator[str]:
+    controls = [label for label, targets in readings.items() if not targets and not parser.is_stimulus(label)]
+    if controls and options.control is None:
+        yield controls_decision(controls, parser)
+    names = {label: [gene for gene, _ in targets] for label, targets in readings.items() if targets}
+    reworded = [label for label in names if _plain_reading(label) - {STIMULUS} != set(names[label]) - {STIMULUS}]
+    if reworded:
+        shown = (f"{label} → {'+'.join(names[label])}" for label in reworded)
+        yield f"Labels read as: {examples(shown)}."
 
 
 def _course(
@@ -212,6 +247,19 @@ def _with_modes(parsed: tuple[Target, ...], label: str, cell: str, default: Mode
         words = (words or [""]) * len(parsed)
     both = [(gene, MODES.get(word, mode or default)) for (gene, mode), word in zip(parsed, words, strict=True)]
     return tuple(sorted(both, key=lambda target: target[0]))
+
+
+def replicate_groups(codes: np.ndarray, batches: np.ndarray, course: pd.DataFrame) -> np.ndarray:
+    """[samples] equal for those of one perturbation, batch, course and time. No two stimuli are known to be alike."""
+    stimulus = np.where(course["stimulated"], np.arange(len(codes)), -1)
+    keys = course.assign(code=codes, batch=batches, stimulated=stimulus)
+    return keys.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
+
+
+def sample_names(about: pd.DataFrame) -> np.ndarray:
+    """[samples] each one's name, or else its number in the study and its label."""
+    numbered = "no. " + (about.index + 1).astype(str) + " (" + about["label"] + ")"
+    return about["name"].where((about["name"] != "") & ~about["name"].duplicated(keep=False), numbered).to_numpy()
 
 
 def batch_names(cells: pd.Series, notes: list[str]) -> np.ndarray:

@@ -19,6 +19,7 @@ from rids_torch.output.report.heatmap import heat_map
 from rids_torch.output.report.layout import layouts
 from rids_torch.output.report.volcano import volcanoes
 from rids_torch.output.run import Run
+from rids_torch.study.decisions import DOUBT, NOTE, recorded_doubts
 from rids_torch.wording import examples
 
 
@@ -48,8 +49,9 @@ def write_report(run: Run, suggestions: pd.DataFrame, path: Path) -> None:
     }
     page = environment.get_template("page.html").render(
         info=run.info,
-        facts=[line for line in summary if not line.startswith("- ")],
-        notes=[line.removeprefix("- ") for line in summary if line.startswith("- ")],
+        facts=[line for line in summary if not line.startswith((NOTE, DOUBT))],
+        notes=[line.removeprefix(NOTE) for line in summary if line.startswith(NOTE)],
+        doubts=recorded_doubts(run.info["input"]),
         headline=headline(run),
         few_perturbed=few_perturbed(run),
         study=study,
