@@ -30,10 +30,12 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _FOREIGN = {
-    HDF5: "an HDF5 file; only expression data can be .h5ad, and it must not be compressed as a whole",
+    HDF5: "an HDF5 file; only expression data can be one, and it must not be compressed as a whole",
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook; save it as a plain .xlsx or as CSV",
-    b"%%MatrixMarket": "a Matrix Market file, which holds no names; load it with scanpy and save it as .h5ad",
+    b"%%MatrixMarket": "a Matrix Market file; only expression data can be one, named *.mtx or *.mtx.gz",
     b"PAR1": "a Parquet file; save it as CSV, or load it with pandas and pass the DataFrame",
+    b"X\n\0\0\0": "an R object; write its table with write.csv, or its cells as .h5ad",
+    b"RDX3\n": "an R workspace; write its table with write.csv, or its cells as .h5ad",
     b"%PDF": "a PDF; give the table as CSV, TSV or .xlsx",
 }
 # Western text has lone accented letters. Runs of them mean another alphabet, and the last pattern is UTF-8.

@@ -1,83 +1,110 @@
-"""AnnData, in memory or streamed from an .h5ad file."""
+"""AnnData, in memory or streamed from an HDF5 or Zarr group."""
 
 from __future__ import annotations
 
 import math
-import os
 import sys
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from rids_torch.errors import InputError
-from rids_torch.formats.files import HDF5
-from rids_torch.formats.limits import check_size
-from rids_torch.formats.matrix import BLOCK_VALUES, Block, Matrix, dense_blocks
+from rids_torch.formats.matrix import Matrix
 from rids_torch.formats.names import tidy
-from rids_torch.formats.options import ReadOptions
-from rids_torch.formats.table import frame_table
+from rids_torch.formats.stored import annotated_matrix, array_blocks, check_shape, shape_of
 from rids_torch.wording import examples
+
+Layers = dict[str, tuple[Any, Any]]
+"""By name, the values and the gene table that goes with them."""
 
 
 def is_anndata(source: object) -> bool:
     return "anndata" in sys.modules and isinstance(source, sys.modules["anndata"].AnnData)
 
 
-def is_h5ad(source: str | os.PathLike[str]) -> bool:
-    """By content. A pipe is not looked into, since that would use up its start."""
-    path = Path(os.path.expanduser(source))
-    try:
-        if path.is_file():
-            with path.open("rb") as file:
-                return file.read(len(HDF5)) == HDF5
-    except OSError:  # reported when the file is read as a table
-        pass
-    return False
+def anndata_matrix(source: Any, name: str, layer: str | None, obs: pd.DataFrame | None = None) -> Matrix:
+    """An AnnData is neither copied nor changed. Of a group, only obs and var are loaded.
+
+    Args:
+        obs: stands in for the source's own annotations of the cells.
+    """
+    layers = _layers_in_memory(source) if is_anndata(source) else _layers_on_disk(source)
+    layers = {key: pair for key, pair in layers.items() if pair[0] is not None and not _is_stored_none(pair[0])}
+    layer = layer or "X"
+    if layer not in layers:
+        raise InputError(f"{name} has no layer '{layer}'; --layer can be: {examples(layers, 12) or 'nothing'}")
+    values, var = layers[layer]
+    check_shape(name, shape_of(values))
+    uns = source.uns if is_anndata(source) else source.get("uns", {})
+    obs = cell_table(source) if obs is None else obs
+    matrix = annotated_matrix(name, shape_of(values), partial(array_blocks, values), obs, _frame(var, uns))
+    others = tuple(key for key in layers if key != layer)
+    return replace(matrix, log1p_base=_log1p_base(uns), other_layers=others)
 
 
-def anndata_matrix(adata: Any, options: ReadOptions, notes: list[str]) -> Matrix:
-    """The AnnData is neither copied nor changed."""
-    name, layers = "the AnnData", {key: layer for key, layer in adata.layers.items() if key is not None}
-    raw = None if adata.raw is None else (adata.raw.X, adata.raw.var)
-    values, var = _layer(name, (adata.X, adata.var), layers, raw, options.layer, notes)
-    values = getattr(values, "group", values)  # a backed sparse matrix is read from its HDF5 group
-    return _matrix(name, values, adata.obs, var, _log1p_base(adata.uns), options)
+def cell_table(source: Any) -> pd.DataFrame:
+    """The obs of an AnnData or a MuData, in memory or on disk."""
+    return source.obs if hasattr(source, "obs") else _frame(source["obs"], source.get("uns", {}))
 
 
-def open_h5ad(source: str | os.PathLike[str], options: ReadOptions, notes: list[str], files: ExitStack) -> Matrix:
-    """Only obs and var are loaded. The values stay in the file, which ``files`` keeps open."""
-    path = Path(os.path.expanduser(source))
-    try:
-        import h5py
-        from anndata.io import read_elem
-    except ImportError:
-        raise InputError(f"reading {path.name} needs anndata and h5py: pip install anndata h5py") from None
-    with _blamed_on(path.name), warnings.catch_warnings(action="ignore"):  # about older layouts, which read well
-        file = files.enter_context(h5py.File(path, "r"))
-        if "obs" not in file or "var" not in file:
-            raise InputError(f"{path.name} is HDF5 but not AnnData; load it with scanpy and save it as .h5ad")
-        raw = (file["raw/X"], file["raw/var"]) if "raw/X" in file else None
-        main = file.get("X"), file["var"]
-        values, var = _layer(path.name, main, file.get("layers", {}), raw, options.layer, notes)
-        _check_shape(path.name, _shape(values))
-        obs, var = pd.DataFrame(read_elem(file["obs"])), pd.DataFrame(read_elem(var))
-        return _matrix(path.name, values, obs, var, _log1p_base(file.get("uns")), options)
+def _layers_in_memory(adata: Any) -> Layers:
+    layers = {"X": (adata.X, adata.var)}
+    if adata.raw is not None:
+        layers["raw"] = adata.raw.X, adata.raw.var
+    layers |= {key: (values, adata.var) for key, values in adata.layers.items() if key is not None}
+    # A backed sparse matrix is read from its HDF5 group.
+    return {key: (getattr(values, "group", values), var) for key, (values, var) in layers.items()}
+
+
+def _layers_on_disk(group: Any) -> Layers:
+    layers = {"X": (group.get("X"), group["var"])}
+    if "raw.X" in group:  # as anndata wrote it before 0.7
+        layers["raw"] = group["raw.X"], group["raw.var"]
+    elif "raw" in group and _is_group(group["raw"]) and "X" in group["raw"]:
+        layers["raw"] = group["raw"]["X"], group["raw"]["var"]
+    stored = group.get("layers", {})
+    return layers | {key: (stored[key], group["var"]) for key in sorted(stored)}
+
+
+def _is_group(element: Any) -> bool:
+    return hasattr(element, "keys")
+
+
+def _frame(element: Any, uns: Any) -> pd.DataFrame:
+    if isinstance(element, pd.DataFrame):
+        return element
+    if not _is_group(element):
+        return _frame_of_records(element[:], uns)
+    from anndata.io import read_elem
+
+    return pd.DataFrame(read_elem(element))
+
+
+def _frame_of_records(records: np.ndarray, uns: Any) -> pd.DataFrame:
+    """Before 0.7, anndata wrote a table as records that start with the name, and kept its categories in ``uns``."""
+    index, *titles = records.dtype.names or ()
+    columns = {}
+    for title in titles:
+        cells = records[title]
+        if cells.dtype.kind in "iu" and f"{title}_categories" in uns:
+            categories = np.atleast_1d(uns[f"{title}_categories"][...]).tolist()
+            cells = np.array([*map(tidy, categories), ""], dtype=object)[cells]  # the code −1 marks a missing value
+        if cells.ndim == 1:
+            columns[title] = cells
+    return pd.DataFrame(columns, index=records[index].tolist())
 
 
 def _log1p_base(uns: Any) -> float | None:
-    """The base that scanpy's log1p records in ``uns``, a dict or an HDF5 group. A record without a base means e."""
-    record = uns.get("log1p") if isinstance(uns, Mapping) else None
-    if not isinstance(record, Mapping):
+    """The base that scanpy's log1p records in ``uns``, a dict or a group. A record without a base means e."""
+    record = uns.get("log1p") if _is_group(uns) else None
+    if record is None or not _is_group(record):
         return None
     base = record.get("base")
-    if base is None or getattr(base, "shape", ()) is None:  # on disk, None is absent or an array without a shape
+    if base is None or _is_stored_none(base):
         return math.e
     base = np.asarray(base)
     if base.size != 1 or base.dtype.kind not in "iuf":
@@ -85,93 +112,6 @@ def _log1p_base(uns: Any) -> float | None:
     return float(base.item()) if 1 < base.item() < math.inf else None
 
 
-@contextmanager
-def _blamed_on(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # h5py and anndata have no common error for a damaged file
-        raise InputError(f"{name} is damaged or not readable as AnnData ({error}); save or copy it again") from error
-
-
-def _layer(
-    name: str,
-    main: tuple[Any, Any],
-    layers: Mapping[str, Any],
-    raw: tuple[Any, Any] | None,
-    wanted: str | None,
-    notes: list[str],
-) -> tuple[Any, Any]:
-    """The values and the gene table that goes with them."""
-    choices = {"X": main, "raw": raw or (None, None), **{key: (layers[key], main[1]) for key in layers}}
-    choices = {key: choice for key, choice in choices.items() if choice[0] is not None}
-    if (wanted or "X") not in choices:
-        raise InputError(f"{name} has no layer '{wanted or 'X'}'; --layer can be: {examples(choices, 12) or 'nothing'}")
-    if wanted is None and len(choices) > 1:
-        notes.append(f"Read X of {name}; --layer chooses {examples(list(choices)[1:])}. Raw counts are best.")
-    return choices[wanted or "X"]
-
-
-def _shape(values: Any) -> tuple[int, ...]:
-    if hasattr(values, "shape"):
-        return tuple(values.shape)
-    return tuple(map(int, values.attrs.get("shape", values.attrs.get("h5sparse_shape"))))
-
-
-def _check_shape(name: str, shape: tuple[int, ...]) -> None:
-    if len(shape) != 2 or 0 in shape:
-        raise InputError(f"{name} holds no values: its shape is {shape}")
-    check_size(name, shape[0], "cells", "keep a sample of the cells")
-    check_size(name, shape[1], "genes", "keep the expressed genes")
-
-
-def _matrix(
-    name: str, values: Any, obs: pd.DataFrame, var: pd.DataFrame, log1p_base: float | None, options: ReadOptions
-) -> Matrix:
-    if options.genes_in == "rows":
-        raise InputError(f"--genes-in is for tables; {name} has its genes in var, so transpose it if they are not")
-    _check_shape(name, _shape(values))
-    if _shape(values) != (len(obs), len(var)):
-        raise InputError(f"{name} is damaged: {_shape(values)} values for {len(obs)} cells and {len(var)} genes")
-    genes = frame_table(var.reset_index(drop=True), name)
-    return Matrix(
-        name,
-        [tidy(gene) for gene in var.index],
-        np.array([tidy(cell) for cell in obs.index], dtype=object),
-        frame_table(obs.reset_index(drop=True), f"obs of {name}"),
-        partial(_blocks, name, values),
-        {title: genes.text(place) for place, title in enumerate(genes.header)},
-        annotated=True,
-        log1p_base=log1p_base,
-    )
-
-
-def _blocks(name: str, values: Any) -> Iterator[Block]:
-    with _blamed_on(name):
-        if sparse.issparse(values):
-            values = values if values.format in ("csr", "csc") else values.tocsr()
-            yield from _sparse_blocks(values.data, values.indices, values.indptr, values.shape, values.format == "csr")
-        elif not hasattr(values, "shape"):  # a sparse matrix on disk is a group of three arrays
-            by_row = str(values.attrs.get("encoding-type", values.attrs.get("h5sparse_format"))).startswith("csr")
-            yield from _sparse_blocks(values["data"], values["indices"], values["indptr"][:], _shape(values), by_row)
-        else:
-            yield from dense_blocks(values)
-
-
-def _sparse_blocks(
-    data: Any, indices: Any, starts: np.ndarray, shape: tuple[int, ...], by_row: bool
-) -> Iterator[Block]:
-    """Runs of whole rows, or of whole columns, with a bounded number of stored values."""
-    length, breadth = shape if by_row else shape[::-1]
-    first, starts = 0, starts.astype(np.int64)
-    while first < length:
-        fitting = int(np.searchsorted(starts, starts[first] + BLOCK_VALUES, side="right")) - 1
-        last = max(first + 1, fitting)  # a row that is over the bound on its own is still read
-        stored = slice(starts[first], starts[last])
-        offsets = starts[first : last + 1] - starts[first]
-        parts = np.array(data[stored], dtype=float), np.array(indices[stored]), offsets
-        block = sparse.csr_array(parts, shape=(last - first, breadth))
-        block.check_format(full_check=True)
-        yield (slice(first, last), slice(None), block) if by_row else (slice(None), slice(first, last), block.T)
-        first = last
+def _is_stored_none(element: Any) -> bool:
+    attributes: Mapping[str, Any] = getattr(element, "attrs", {})
+    return getattr(element, "shape", ()) is None or attributes.get("encoding-type") == "null"

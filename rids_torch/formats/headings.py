@@ -15,7 +15,7 @@ def _words(text: str) -> tuple[str, ...]:
 
 LABEL = _words(
     "perturbation perturbations perturbed perturbedgene perturbedgenes genetarget targetgene targetgenename "
-    "perturbationname pert condition genotype strain mutant knockout label"
+    "perturbationname pert condition genotype genotypevariation strain mutant knockout label"
 )
 # These head a column of labels in a design, but may as well head the genes of an expression table.
 LOOSE_LABEL = _words("target gene genes guidetarget guideidentity guideids guideid guide sgrna grna treatment group")
@@ -33,7 +33,10 @@ ABOUT_SAMPLES = LIKE_TIME + _words(
     "gemgroup ncounts ngenes ncells totalcounts librarysize notes note comment comments control iscontrol series"
 )
 SYMBOL = _words("symbol symbols genesymbol genesymbols genename genenames featurename hgncsymbol externalgenename name")
-GENE = (*_words("gene genes geneid geneids feature featureid ensembl ensemblid probe probeid orf locustag"), *SYMBOL)
+_GENE_ID = _words(
+    "gene genes geneid geneids feature featureid ensembl ensemblid ensemblgeneid probe probeid idref orf locustag"
+)
+GENE = (*_GENE_ID, *SYMBOL)
 ABOUT_GENES = _words("chr chromosome start end strand length genelength entrez entrezid gc gweight description")
 SOURCE = _words("source regulator regulators tf tfs transcriptionfactor transcriptionfactors from sourcegene")
 TARGET = _words("target targets targetgene to tg gene")

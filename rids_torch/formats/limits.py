@@ -12,6 +12,7 @@ LIMITS = {
     "genes": 200_000,
     "cells": 20_000_000,
     "values": 250_000_000,
+    "values in a Matrix Market file": 150_000_000,
     "workbook cells": 20_000_000,
 }
 

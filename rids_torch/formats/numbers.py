@@ -14,6 +14,8 @@ from rids_torch.formats.names import tidy
 MISSING = frozenset(
     r"|na|n/a|n.a.|nan|-nan|<na>|null|none|nd|n.d.|missing|-|--|–|—|.|?|\n|#n/a|#nv|#div/0!|#value!|#num!".split("|")  # noqa: SIM905
 )
+_WHOLE_BY_CHANCE = 0.02  # of numbers with three decimals 1 in 1000 is whole; twenty times as many is no chance
+_MOST_AVERAGED = 16  # means of n counts are often whole too, but end in only n ways; few studies average more
 _SPACING = "[ '’\u202f\u2009]"
 
 
@@ -48,6 +50,31 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
             if len(fits) == 1:
                 return fits[0]
     return None
+
+
+def grouped_thousand(values: np.ndarray) -> float | None:
+    """A value such as 1.891, if the values make better sense as whole numbers whose thousands were set off.
+
+    Then none reaches 1000, each fraction is over 1 and has three decimals, and hundreds stand among them without any.
+    """
+    finite = values[np.isfinite(values)]
+    sizes = np.abs(finite)
+    is_whole = sizes == np.rint(sizes)
+    fractions = sizes[~is_whole]
+    if not len(fractions) or fractions.min() < 1 or sizes.max() >= 1000:
+        return None
+    third_decimal = fractions[~_ends_after(fractions, 2)]
+    if not (_ends_after(fractions, 3).all() and len(third_decimal)):
+        return None
+    endings = np.unique(np.rint(fractions % 1 * 1000))
+    if len(endings) < min(len(fractions) / 2, _MOST_AVERAGED):
+        return None
+    hundreds = np.count_nonzero(sizes[is_whole] >= 100)
+    return float(third_decimal[0]) if hundreds > max(1, _WHOLE_BY_CHANCE * len(fractions)) else None
+
+
+def _ends_after(numbers: np.ndarray, decimals: int) -> np.ndarray:
+    return np.isclose(numbers, numbers.round(decimals), rtol=0, atol=1e-9)
 
 
 def parse_numbers(cells: np.ndarray, decimal: str | None, name: str) -> tuple[np.ndarray, np.ndarray]:

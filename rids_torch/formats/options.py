@@ -20,7 +20,7 @@ class ReadOptions:
     batch: str | None = _option("The column that holds the batches; 'file' for a batch a file, 'none' for one batch.")
     time: str | None = _option("The column of times. Without a column 'series', a course a perturbation and batch.")
     label: str | None = _option("The label of every sample in a file that has no labels, such as 'stimulus'.")
-    layer: str | None = _option("The AnnData layer to read in place of X; 'raw' for raw.X.")
+    layer: str | None = _option("Which values to read: a layer or 'raw', a modality, or a measure such as TPM.")
     scale: Literal["counts", "linear", "log", "logfc"] | None = _option("What the values are.")
     mode: Literal["knockout", "knockdown", "overexpression"] | None = _option(
         "What was done to the perturbed genes, where no mode column or label says."

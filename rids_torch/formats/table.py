@@ -18,6 +18,7 @@ from rids_torch.errors import InputError
 from rids_torch.formats import headings
 from rids_torch.formats.dialect import CellTest, Dialect, filled_width, sniff
 from rids_torch.formats.files import load_text
+from rids_torch.formats.geo import is_series_matrix, series_samples
 from rids_torch.formats.limits import check_size
 from rids_torch.formats.names import tidy
 from rids_torch.formats.numbers import decimal_mark, is_number, is_text, parse_numbers
@@ -65,6 +66,10 @@ class Table:
     def rows(self, keep: np.ndarray) -> Table:
         """The rows under a mask."""
         return self if keep.all() else replace(self, body=self.body[keep])
+
+    def columns(self, places: Sequence[int]) -> Table:
+        """These columns, in this order."""
+        return replace(self, header=[self.header[place] for place in places], body=self.body.iloc[:, list(places)])
 
     def text(self, column: int, mend: Callable[[str], str] = str) -> np.ndarray:
         """A column as tidy strings, empty where missing. ``mend`` is applied once to each distinct string."""
@@ -135,12 +140,28 @@ def read_table(
         raise InputError(f"the {what} must be a path or a DataFrame, not {type(source).__name__}")
     path, notes = Path(os.path.expanduser(source)), list[str]()
     data = load_text(path, options, notes)
-    dialect = sniff(data, path.name, is_entry)
-    if dialect.titles:
-        notes.append(f"Skipped {count(len(dialect.titles), 'line')} above the table in {path.name}.")
-    headed = has_header is None or has_header(dialect.rows)
+    if is_series_matrix(data):  # beside a table of counts, it serves as the design
+        return frame_table(series_samples(data, path.name), path.name)
     names = 1 if has_header is None else 2  # lists and designs may start with two columns of names
-    return _parse(data, dialect, headed, names, path.name, options.decimal, notes)
+    return text_table(data, path.name, options.decimal, notes, is_entry=is_entry, has_header=has_header, names=names)
+
+
+def text_table(
+    data: bytes,
+    name: str,
+    decimal: str | None,
+    notes: list[str],
+    *,
+    is_entry: CellTest,
+    has_header: HeaderTest | None = None,
+    names: int = 1,
+) -> Table:
+    """Parse what ``load_text`` gave. The first ``names`` columns stay text, whatever they look like."""
+    dialect = sniff(data, name, is_entry)
+    if dialect.titles:
+        notes.append(f"Skipped {count(len(dialect.titles), 'line')} above the table in {name}.")
+    headed = has_header is None or has_header(dialect.rows)
+    return _parse(data, dialect, headed, names, name, decimal, notes)
 
 
 def frame_table(frame: pd.DataFrame, name: str, decimal: str | None = None, *, keep_index: bool = False) -> Table:
@@ -161,7 +182,6 @@ def frame_table(frame: pd.DataFrame, name: str, decimal: str | None = None, *, k
 def _parse(
     data: bytes, dialect: Dialect, headed: bool, names: int, name: str, decimal: str | None, notes: list[str]
 ) -> Table:
-    """``names`` is the number of leading columns that hold names, whatever they look like."""
     delimiter, rows = dialect.delimiter, dialect.rows[headed:]
     header = dialect.rows[0][: filled_width(dialect.rows[0])] if headed else []
     line, offset = dialect.starts[headed]

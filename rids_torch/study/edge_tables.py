@@ -19,7 +19,8 @@ SCORE = ("score", "importance", "confidence", "probability", "weight", "value", 
 TRUTH = ("edge", "gold", "truth", "true", "label", "interaction", "isedge", "present")
 SIGN = ("sign", "effect", "regulation", "mor", "type", "direction", "mode")
 NAME = (*headings.SOURCE, *headings.GENE, "id")
-_HEADINGS = frozenset((*NAME, *headings.TARGET, *WEIGHT, *TRUTH, *SIGN, "gene1", "gene2", "node1", "node2"))
+_ENTITIES = ("entitya", "entityb", "participanta", "participantb")  # SIGNOR and Pathway Commons
+_HEADINGS = frozenset((*NAME, *headings.TARGET, *WEIGHT, *TRUTH, *SIGN, "gene1", "gene2", "node1", "node2", *_ENTITIES))
 # These may as well be names of genes, so two of them do not make a header.
 _SURE_HEADINGS = _HEADINGS - {"gene1", "gene2", "node1", "node2", "tg", "tf", "to"}
 _FIRST_CELLS = 100  # enough of a column to see what it holds

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -15,13 +15,12 @@ from rids_torch.formats.matrix import Matrix
 from rids_torch.formats.names import gene_name, is_date
 from rids_torch.formats.numbers import is_missing
 from rids_torch.formats.options import ReadOptions
+from rids_torch.study.decisions import Decision
 from rids_torch.study.labels import LabelParser
+from rids_torch.study.names import id_and_symbol, without_version
 from rids_torch.wording import count, examples
 
-_TALLIES = (
-    *("__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"),  # HTSeq
-    *("N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"),  # STAR
-)
+_JOINED_SHARE = 0.25  # StringTie leaves the genes that it assembled without a symbol, and they may be the most
 _ENSEMBL = re.compile(r"ENS[A-Z]*G\d+|FBgn\d+|WBGene\d+")
 
 
@@ -29,6 +28,8 @@ def gene_names(matrix: Matrix, labels: Sequence[str], options: ReadOptions, note
     """A name per column, of the kind that the labels use. Empty where a column has none."""
     check_size(matrix.name, len(matrix.genes), "genes", "keep the expressed genes, or check --genes-in")
     written = _symbols(matrix, labels, options, notes) or matrix.genes
+    if options.symbols is None:
+        written = _halves(written, labels, notes)
     names = [gene_name(name) for name in written]
     if restored := [f"{old} → {new}" for old, new in zip(written, names, strict=True) if old != new and is_date(old)]:
         notes.append(f"Restored gene names that a spreadsheet had turned into dates: {examples(restored)}.")
@@ -45,11 +46,9 @@ def gene_names(matrix: Matrix, labels: Sequence[str], options: ReadOptions, note
         notes.append(
             f"Averaged the copies of {count(len(repeated), 'gene')} named more than once: {examples(repeated)}."
         )
-    if tallies := [name for name in names if name in _TALLIES]:
-        notes.append(f"Left out the read counter's tallies, which are not genes: {examples(tallies)}.")
     if "" in names:
         notes.append(f"Left out {count(names.count(''), 'gene')} without a name.")
-    return ["" if name in _TALLIES else name for name in names]
+    return names
 
 
 def _symbols(matrix: Matrix, labels: Sequence[str], options: ReadOptions, notes: list[str]) -> list[str] | None:
@@ -64,15 +63,34 @@ def _symbols(matrix: Matrix, labels: Sequence[str], options: ReadOptions, notes:
             return None
         title = max(candidates, key=lambda title: _matches(matrix.about_genes[title], labels))
         gain = _matches(matrix.about_genes[title], labels) - _matches(matrix.genes, labels)
-        ids_that_no_label_uses = _ENSEMBL.match(matrix.genes[0]) and not any(map(_ENSEMBL.search, labels))
+        ids_that_no_label_uses = _ENSEMBL.match(matrix.genes[0]) and not any(map(_ENSEMBL.match, labels))
         better = gain > 0 or (gain == 0 and ids_that_no_label_uses)
         if not better or list(matrix.about_genes[title]) == matrix.genes:
             return None
-        notes.append(f"Genes go by their '{title}', as the labels do; --symbols none keeps the ids.")
-    # Genes that share a symbol are still different genes: the first takes it, and the others keep their ids.
+        notes.append(Decision("genes", f"Genes go by their '{title}'", "the labels do", "--symbols none"))
+    return _one_gene_a_symbol(matrix.genes, matrix.about_genes[title])
+
+
+def _halves(names: list[str], labels: Sequence[str], notes: list[str]) -> list[str]:
+    """Of names such as id|symbol, the half that the labels use; the symbol if they use neither."""
+    pairs = [id_and_symbol(name) for name in names]
+    joined = {name for name, pair in zip(names, pairs, strict=True) if pair}
+    if len(joined) < _JOINED_SHARE * len(names) or not joined.isdisjoint(labels):
+        return names
+    ids, symbols = ([pair[half] if pair else name for name, pair in zip(names, pairs, strict=True)] for half in (0, 1))
+    by_id = _matches(ids, labels) > _matches(symbols, labels)
+    halves = _one_gene_a_symbol(names, ids) if by_id else _one_gene_a_symbol(ids, symbols)
+    old, new = next(pair for pair in zip(names, halves, strict=True) if pair[0] in joined)
+    choice = f"Genes go by half of their names ({old} → {new})"
+    notes.append(Decision("genes", choice, "each joins an id to a symbol", "--symbols none"))
+    return halves
+
+
+def _one_gene_a_symbol(genes: Sequence[str], symbols: Iterable[str]) -> list[str]:
+    """Genes that share a symbol are still different genes: the first takes it, and the others keep their ids."""
     owners: dict[str, str] = {}
     names = []
-    for gene, symbol in zip(matrix.genes, matrix.about_genes[title], strict=True):
+    for gene, symbol in zip(genes, symbols, strict=True):
         owner = owners.setdefault(symbol, gene)
         names.append(symbol if owner == gene and not is_missing(symbol) else gene)
     return names
@@ -85,6 +103,9 @@ def _matches(genes: Sequence[str] | np.ndarray, labels: Sequence[str]) -> int:
 
 def align_genes(names: list[list[str]], files: list[str], notes: list[str]) -> tuple[list[str], list[np.ndarray]]:
     """The genes of all files, and for each file the place of each column among them, −1 for one without a name."""
+    if len(names) > 1:  # files from different releases of an annotation differ in the versions of their ids
+        spellings: dict[str, str] = {}
+        names = [[spellings.setdefault(without_version(name), name) for name in some] for some in names]
     genes = list(dict.fromkeys(name for some in names for name in some if name))
     if not genes:
         raise InputError(f"{files[0]} names no genes; add a header, or check --genes-in")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -11,32 +12,100 @@ import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.formats import headings
-from rids_torch.formats.matrix import Matrix, dense_blocks
+from rids_torch.formats.matrix import Matrix, dense_blocks, matrix_of_rows, whole_lines
 from rids_torch.formats.names import tidy
 from rids_torch.formats.numbers import is_number, is_text
 from rids_torch.formats.options import ReadOptions
 from rids_torch.formats.table import Table
-from rids_torch.study.design import holds_control, match_samples
+from rids_torch.study.contrasts import as_contrasts
+from rids_torch.study.controls import holds_control
+from rids_torch.study.decisions import Decision
 from rids_torch.study.labels import LabelParser
-from rids_torch.wording import count, examples
+from rids_torch.study.measures import FOLD_CHANGE, split_heading, with_one_measure
+from rids_torch.study.not_genes import describes_genes
+from rids_torch.study.pairing import match_samples
+from rids_torch.wording import examples
 
 _VALUES_IN_HEADER = 1 / 3  # a few names may look like decimals, as 1.5 for a dose does, but not this share of them
+_POSITIONS = ("chr", "chrom", "chromosome", "seqnames", "start", "length")
+_NUMBERED_NAMES = re.compile(r"^$|(?i:gene(?!\W?\d)|probe|entrez|index|number|cluster|\bn[or]\b|(?<![a-z])id)|I[dD]$")
 _FIRST_CELLS = 100  # enough of a column to see what it holds
 
 
-def table_matrix(table: Table, design: Table | None, options: ReadOptions, notes: list[str]) -> Matrix:
-    """Split a table into values and annotations, whether its genes are in columns or in rows."""
-    notes.extend(table.notes)
+def check_header(table: Table) -> None:
+    """Refuse a table that no layout fits."""
     if not len(table):
         raise InputError(f"{table.name} has no rows of values under its header")
     if len(table.header) < 2:
         raise InputError(f"{table.name} has only one column; separate the columns with tabs, commas or semicolons")
+    if not any(table.header):
+        raise InputError(
+            f"{table.name} starts with values; add a header that names them, or if it is one sample, "
+            "give the files of all samples together and nothing else"
+        )
     if sum(map(_is_value, table.header)) > _VALUES_IN_HEADER * len(table.header):
         raise InputError(f"{table.name} starts with values ({examples(table.header, 3)}); add a header that names them")
+
+
+def table_matrix(
+    table: Table, design: Table | None, listed: set[str], options: ReadOptions, notes: list[str]
+) -> Matrix:
+    """Split a wide table into values and annotations, whether its genes are in columns or in rows.
+
+    Args:
+        listed: the cells of the design.
+    """
+    notes.extend(table.notes)
+    table = _with_genes_first(table, listed, options)
     text = table.text_columns()
-    if (options.genes_in or _genes_in(table, text, design, options)) == "rows":
-        return _from_rows(table, design, options, notes)
-    return _from_columns(table, text, design, options)
+    others = {0, *text, *headings.find(table.header, [*_roles(options), *headings.ABOUT_SAMPLES])}
+    numeric = [place for place, title in enumerate(table.header) if place not in others and not describes_genes(title)]
+    if 0 not in text and split_heading(table.header[0]).stem not in ("", table.header[0]):
+        numeric.insert(0, 0)
+    narrowed, measure = with_one_measure(table, numeric, listed, options, notes)
+    table, text = narrowed, text if len(narrowed.header) == len(table.header) else narrowed.text_columns()
+    by_contrast = measure == FOLD_CHANGE and design is None and not headings.find(table.header, _roles(options))
+    axis = options.genes_in or ("rows" if by_contrast else _genes_in(table, text, design, options))
+    if axis == "columns":
+        matrix = _from_columns(table, text, design, options)
+        return replace(matrix, scale="logfc") if measure == FOLD_CHANGE else matrix
+    matrix = _from_rows(table, design, options, notes)
+    if options.genes_in is None:
+        evidence = f"its columns are named like samples ({examples(matrix.samples, 3)})"
+        notes.append(
+            Decision("orientation", f"{table.name} has its genes in rows", evidence, "--genes-in columns", obvious=True)
+        )
+    return as_contrasts(matrix, options, notes) if measure == FOLD_CHANGE else matrix
+
+
+def _with_genes_first(table: Table, listed: set[str], options: ReadOptions) -> Table:
+    """Where the first column is a sample, a position or the rows' numbers, the column of gene names takes its place."""
+    header, text = table.header, table.text_columns()
+    numbered = header[0] == "" and list(table.text(0)) in _row_numbers(len(table))
+    labelled = any(place > 0 for place in _annotation_columns(table, _roles(options), options))
+    if options.genes_in == "columns" or labelled or not (numbered or _lacks_names(table, text, listed)):
+        return table
+    stems = {split_heading(title).stem for place, title in enumerate(header) if place not in text} - {"", "CTRL"}
+    by_design = len(stems & listed) > len(stems) / 2
+    heads_samples = options.genes_in == "rows" or holds_control(list(stems), options)
+    numbered_genes = [place for place in headings.find(header, headings.GENE) if _NUMBERED_NAMES.search(header[place])]
+    for place in [*(p for p in headings.find(header, headings.GENE) if p in text), *numbered_genes, *text]:
+        names = set(table.text(place)) - {"CTRL"}
+        like_genes = len(names) > len(table) / 2 and not holds_control(list(names), options) and not names <= listed
+        if place and like_genes and (heads_samples or by_design or describes_genes(header[place])):
+            rest = [other for other in range(numbered, len(header)) if other != place]
+            return replace(table.columns([place, *rest]), lengths=None)
+    return table
+
+
+def _lacks_names(table: Table, text: list[int], listed: set[str]) -> bool:
+    """Whether the first column holds values or positions. Under some headings, numbers are ids."""
+    corner = table.header[0]
+    if headings.key(corner) in _POSITIONS:
+        return True
+    if 0 in text or headings.key(corner) in headings.KNOWN:
+        return False
+    return bool(corner) and (corner in listed or not _NUMBERED_NAMES.search(corner))
 
 
 def _is_value(cell: str) -> bool:
@@ -153,14 +222,14 @@ def _from_columns(table: Table, text: list[int], design: Table | None, options: 
     genes = sorted(set(range(len(header))) - set(about))
     if not genes:
         raise InputError(f"{table.name} has no column of numbers; its columns are {examples(header)}")
-    values = _values(table, genes)
+    values = whole_lines(table, genes)
     names = table.text(ids[0]) if ids else np.full(len(table), "", dtype=object)
     numbered = bool(ids) and header[ids[0]] == "" and list(names) in _row_numbers(len(table))
     if design is not None and numbered:
         rows = match_samples(design, names)
         if rows is None or (rows < 0).any():  # the numbers were never meant as names
             names = np.full(len(table), "", dtype=object)
-    annotations = replace(table, header=[header[place] for place in about], body=table.body.iloc[:, about])
+    annotations = table.columns(about)
     return Matrix(table.name, [header[place] for place in genes], names, annotations, partial(dense_blocks, values))
 
 
@@ -181,6 +250,13 @@ def _row_numbers(rows: int) -> list[list[str]]:
     return [[str(row + start) for row in range(rows)] for start in (0, 1)]
 
 
+def _is_listed(heading: str, design: Table) -> bool:
+    """Whether the design names a sample so."""
+    return bool(heading) and any(
+        heading in design.text(place) for place in headings.find(design.header, headings.SAMPLE)
+    )
+
+
 def _from_rows(table: Table, design: Table | None, options: ReadOptions, notes: list[str]) -> Matrix:
     numbered = table.header[0] == "" and list(table.text(0)) in _row_numbers(len(table))
     if numbered and 1 in table.text_columns():
@@ -191,11 +267,14 @@ def _from_rows(table: Table, design: Table | None, options: ReadOptions, notes: 
     is_gene = ~np.isin(np.arange(len(table)), marked)
     genes = table.rows(is_gene)
     named = headings.named(header, options.symbols) if options.symbols else []
-    about = sorted({0, *genes.text_columns(), *named, *headings.find(header, headings.GENE + headings.ABOUT_GENES)})
+    described = [place for place, title in enumerate(header) if describes_genes(title)]
+    about = sorted({0, *genes.text_columns(), *named, *described})
+    is_sample = holds_control(header[:1], options) or (design is not None and _is_listed(header[0], design))
+    if is_sample and 0 not in genes.text_columns():
+        raise InputError(f"{table.name} starts with the sample {header[0]} and names no genes; add a column 'gene'")
     samples = sorted(set(range(len(header))) - set(about))
     if not samples or not len(genes):
         raise InputError(f"{table.name} has no column of numbers; its columns are {examples(header)}")
-    notes.append(f"{table.name} has its genes in rows; --genes-in columns says otherwise.")
     if len(about) > 1:
         notes.append(f"Not read as samples: {examples(header[place] for place in about[1:])}.")
     names = np.array([header[place] for place in samples], dtype=object)
@@ -205,22 +284,4 @@ def _from_rows(table: Table, design: Table | None, options: ReadOptions, notes: 
         labelled = headings.find(titles[1:], [*headings.LABEL, headings.key(options.column or "label")])
         titles[0] = "sample" if labelled or design is not None else "perturbation"
     annotations = Table(table.name, titles, pd.DataFrame(dict(enumerate(rows))))
-    blocks = partial(dense_blocks, _values(genes, samples).T)
-    return Matrix(
-        table.name, list(first[is_gene]), names, annotations, blocks, {header[c]: genes.text(c) for c in about}
-    )
-
-
-def _values(table: Table, columns: list[int]) -> np.ndarray:
-    """The numbers, provided that no line stops short of them: there, a lost cell would shift all that follow."""
-    values = table.numbers(columns)
-    if table.lengths is not None:
-        lengths = table.lengths[table.body.index]
-        short = (lengths <= columns[-1]) & np.isnan(values[:, -1]) & ~np.isnan(values).all(axis=1)
-        if short.any():
-            row = int(short.argmax())
-            raise InputError(
-                f"{table.where(row)} has {count(int(lengths[row]), 'cell')} under a header of {len(table.header)}; "
-                "write NA for each missing value, or fetch the file again if it was cut short"
-            )
-    return values
+    return matrix_of_rows(genes, samples, annotations)

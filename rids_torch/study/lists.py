@@ -29,7 +29,7 @@ from rids_torch.study.edge_tables import (
     value_column,
     verdicts,
 )
-from rids_torch.study.labels import is_control
+from rids_torch.study.label_words import is_control
 from rids_torch.study.names import NameIndex
 from rids_torch.study.prior_signs import one_row_a_pair
 from rids_torch.study.priors import prior_edges
@@ -37,8 +37,13 @@ from rids_torch.wording import count, examples
 
 # A catalogue of factors may also list the genes that were found not to be one, as that of Lambert et al. (2018) does.
 _IS_FACTOR = re.compile(r"(?:isa?)?(?:tf|transcriptionfactor|regulator)(?:assessment|status|verdict)?|verdict|")
+_ABOUT_FACTORS = re.compile(rf"{_IS_FACTOR.pattern}|.*(?:tf|factor|regulator)|is(?:dna|dbtf).*")
+_NO_FACTOR = re.compile(
+    r"(?:not?|non|unlikely)[-_ ](?:(?:to|be|a|sequence|specific)[-_ ])*(?:tf|(?:transcription[-_ ])?factor|regulator)",
+    re.IGNORECASE,
+)
 _NO = re.compile(r"no|n|false|f|0|(?:not|non|unlikely)[-_ ].*", re.IGNORECASE)
-_YES = re.compile(r"yes|y|true|t|1|tf|(?:known|inferred|likely) .*", re.IGNORECASE)
+_YES = re.compile(r"yes|y|true|t|1|x|tf|(?:known|inferred|likely) .*", re.IGNORECASE)
 
 
 def read_regulators(source: TableSource | Iterable[str], dataset: Dataset) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -75,20 +80,31 @@ def read_regulators(source: TableSource | Iterable[str], dataset: Dataset) -> tu
 
 
 def _without_rejected(table: Table) -> Table:
-    """Without the rows that a column of verdicts says are no factor."""
-    for place, heading in enumerate(table.header):
-        if not _IS_FACTOR.fullmatch(headings.key(heading)) or len(table) < 2:
-            continue
-        cells = table.text(place)
-        no, yes = (np.array([bool(word.fullmatch(cell)) for cell in cells]) for word in (_NO, _YES))
-        holds_verdicts = (no | yes).sum() > (cells != "").sum() / 2
-        if not (holds_verdicts and no.any()):
-            continue
-        if no.all():
-            raise InputError(f"{table.name} says of every gene that it is no factor; list the regulators alone")
-        table.notes.append(f"Left out {count(int(no.sum()), 'row')} of {table.name} marked as no factor.")
-        return table.rows(~no)
-    return table
+    """Without the rows that the best column of verdicts says are no factor."""
+    keys = list(map(headings.key, table.header))
+    places = sorted(range(len(keys)), key=lambda place: not _IS_FACTOR.fullmatch(keys[place]))
+    no = next((found for place in places if (found := _rejected(table, place, keys[place])) is not None), None)
+    if no is None or not no.any():
+        return table
+    if no.all():
+        raise InputError(f"{table.name} says of every gene that it is no factor; list the regulators alone")
+    table.notes.append(f"Left out {count(int(no.sum()), 'row')} of {table.name} marked as no factor.")
+    return table.rows(~no)
+
+
+def _rejected(table: Table, place: int, key: str) -> np.ndarray | None:
+    """[rows] true for what is no factor. None unless the heading or the cells show that the column says so."""
+    cells = table.text(place)
+    if len(table) < 2 or (not key and place == 0):  # a first column holds the genes, or the rows' numbers
+        return None
+    no, yes, spelt = (np.array([bool(word.fullmatch(cell)) for cell in cells]) for word in (_NO, _YES, _NO_FACTOR))
+    if spelt.any() and not _IS_FACTOR.fullmatch(key):
+        return spelt
+    holds_verdicts = (no | yes | spelt).sum() > (cells != "").sum() / 2
+    if not (holds_verdicts and _ABOUT_FACTORS.fullmatch(key)):
+        return None
+    only_ticks = bool(key) and not (no | spelt).any()
+    return cells == "" if only_ticks else no | spelt
 
 
 def _listed(table: Table, index: NameIndex) -> list[str]:

@@ -14,6 +14,7 @@ _JOINED = [
         rf"(?P<id>{STABLE_ID.pattern}) ?\((?P<symbol>.+)\)",
         rf"(?P<symbol>[^|]+?)(?:\s*[|:;,]+\s*|_+|[- ])(?P<id>{STABLE_ID.pattern})",
         rf"(?P<symbol>\S+?) ?\((?P<id>{STABLE_ID.pattern}|\d+)\)",  # DepMap
+        r"(?P<id>ENS[A-Z]*T[\d.]+)(?:\|[^|]*){4}\|(?P<symbol>[^|]+)\|.*",  # GENCODE's transcripts
         r"(?P<symbol>[^|]+)\|(?P<id>\d+)",  # TCGA
         r"(?P<id>[^|]+)\|(?P<symbol>[^|]+)",
     )

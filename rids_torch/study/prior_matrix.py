@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from rids_torch.formats.table import Table
 from rids_torch.study.names import NameIndex
 
 _TARGETS = (*headings.TARGET, "geneshortname")
+_TRUTHS = {"true", "false"}
 _CLEARLY_LONGER = 1.5  # a rule of thumb: an axis of targets has at least half as many names again as one of regulators
 
 
@@ -23,6 +25,7 @@ def matrix_edges(table: Table, index: NameIndex, perturbed: Collection[str]) -> 
     across = [place for place, name in enumerate(table.header) if index.find(gene_name(name))]
     if not across or not len(table):
         return None
+    table = _with_truths_as_numbers(table, across)
     text = table.text_columns()
     # TF and modE are genes as well as headings. Above names they are headings.
     across = [place for place in across if keys[place] not in headings.KNOWN or place not in {0, *text}]
@@ -49,6 +52,14 @@ def matrix_edges(table: Table, index: NameIndex, perturbed: Collection[str]) -> 
     strength = edges["weight"].abs()
     strongest = strength == strength.groupby([edges["source"], edges["target"]]).transform("max")
     return edges[strongest].assign(signed=bool((values < 0).any()))
+
+
+def _with_truths_as_numbers(table: Table, places: list[int]) -> Table:
+    body = table.body.copy(deep=False)
+    for place in places:
+        if body.dtypes.iloc[place].kind not in "iuf" and set(cells := table.text(place, str.casefold)) <= _TRUTHS:
+            body.isetitem(place, (cells == "true").astype(int))
+    return replace(table, body=body)
 
 
 def _regulators_in_rows(

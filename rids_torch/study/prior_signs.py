@@ -28,6 +28,8 @@ _BELIEFS = ("confidence", "probability", "score", "importance", "likelihood", "p
 _ACTIVATES = re.compile(r"activat|stimulat|induc|up.?regulat|positive|promotes|enhances|increase|^-+>$")
 _REPRESSES = re.compile(r"repress|inhibit|suppress|down.?regulat|negative|inactivat|deactivat|decrease|^-+\|$")
 _GRADE = re.compile(r"[A-E](?:[;,][A-E])*|high|medium|low|confirmed|strong|weak|[CSW?]|", re.IGNORECASE)
+_ID_HEADING = re.compile(r"(?i:pmid|pubmed|entrez|(?<![a-z_])references?$|(?<![a-z])ids?(?![a-z]))|[a-z]I[dD]$")
+_ID = re.compile(r"\d{4,}(?:[;,|]\d+)*")
 # OmniPath's pairs of flags. Its consensus settles the edges whose sources disagree.
 _FLAGS = (("consensusstimulation", "consensusinhibition"), ("isstimulation", "isinhibition"))
 
@@ -39,7 +41,8 @@ def signed_weights(table: Table, rest: list[int]) -> tuple[np.ndarray, np.ndarra
         rest = [place for place in headings.find(table.header, WEIGHT) if place in rest]
     else:
         sign = _stated_signs(table, rest)
-    weight, has_sign = _weights(table, [place for place in rest if not _is_graded(table, place)])
+    rest = [place for place in rest if not (_is_graded(table, place) or _holds_ids(table, place))]
+    weight, has_sign = _weights(table, rest)
     if sign is None:
         signed = has_sign
     else:
@@ -52,12 +55,19 @@ def signed_weights(table: Table, rest: list[int]) -> tuple[np.ndarray, np.ndarra
 
 def _is_graded(table: Table, place: int) -> bool:
     """DoRothEA's letters rank the evidence, but on no scale that could be a weight."""
-    if not re.search("confidence|level", table.header[place], re.IGNORECASE):
+    if not re.search("confidence|level|score", table.header[place], re.IGNORECASE):
         return False
     graded = all(map(_GRADE.fullmatch, set(table.text(place))))
     if graded:
         table.notes.append(f"Every grade of '{table.header[place]}' in {table.name} counts alike; filter it to choose.")
     return graded
+
+
+def _holds_ids(table: Table, place: int) -> bool:
+    """The numbers of papers or of genes are no weights."""
+    if table.header[place]:
+        return bool(_ID_HEADING.search(table.header[place]))
+    return all(map(_ID.fullmatch, set(table.text(place))))
 
 
 def _weights(table: Table, rest: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -68,7 +78,7 @@ def _weights(table: Table, rest: list[int]) -> tuple[np.ndarray, np.ndarray]:
         return ones, unsigned
     key, cells = headings.key(table.header[column]), set(table.text(column, str.casefold))
     free_text = any(cell not in VERDICTS and not is_number(cell) for cell in cells)
-    if free_text and (key in _KINDS or any(map(_sign_of, cells - set(filter(is_number, cells))))):
+    if free_text and (key in _KINDS or any(map(_sign_of, (cell for cell in cells if not is_number(cell))))):
         return ones, unsigned
     if in_words(table, column):
         edge, sign = verdicts(table, column)

@@ -16,14 +16,14 @@ from rids_torch.formats.numbers import is_number
 from rids_torch.formats.sif import is_sif, read_sif
 from rids_torch.formats.table import Table, TableSource, read_table
 from rids_torch.study.edge_tables import edge_pairs, has_edge_header
-from rids_torch.study.labels import is_control
+from rids_torch.study.label_words import is_control
 from rids_torch.study.names import NameIndex
 from rids_torch.study.prior_matrix import matrix_edges
 from rids_torch.study.prior_signs import signed_weights
 
 _ENDS = {
-    "source": re.compile(r"\d*(?:source|tf|regulator|transcriptionfactor|from).*"),
-    "target": re.compile(r"\d*(?:target|tg|regulated).*"),
+    "source": re.compile(r".*(?:source|regulator|transcriptionfactor).*|\d*(?:tf|from).*|.*tf|(?:entity|participant)a"),
+    "target": re.compile(r".*(?:target|regulated).*|\d*tg.*|(?:entity|participant)b"),
 }
 _EDGE_CELLS = 3  # a regulator, a target and a value
 
@@ -47,8 +47,12 @@ def prior_edges(source: TableSource, index: NameIndex, perturbed: Collection[str
 def _has_header(rows: list[list[str]]) -> bool:
     """As for any edges, or else a wide row of names above a row of numbers."""
     first, last = rows[0], rows[-1]
-    names_above_numbers = not any(map(is_number, first)) and sum(map(is_number, last)) > 1
-    return has_edge_header(rows) or (len(first) > _EDGE_CELLS and names_above_numbers)
+    names_above_values = not any(map(_is_value, first)) and sum(map(_is_value, last)) > 1
+    return has_edge_header(rows) or (len(first) > _EDGE_CELLS and (names_above_values or not first[0]))
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or cell.casefold() in ("true", "false")
 
 
 def _with_ends_headed(table: Table, index: NameIndex) -> Table:
@@ -58,9 +62,14 @@ def _with_ends_headed(table: Table, index: NameIndex) -> Table:
         return sum(index.find(name) is not None for name in set(table.text(place, gene_name)))
 
     header = list(table.header)
-    if len(header) == _EDGE_CELLS and not any(header):
-        kind_in_between = not hits(1) and hits(2)
-        return replace(table, header=["source", "type", "target"]) if kind_in_between else table
+    if not any(header):
+        if len(header) < _EDGE_CELLS or hits(1) or not hits(2):
+            return table
+        if len(header) > _EDGE_CELLS and hits(_EDGE_CELLS):
+            return _a_row_a_target(table)
+        between = _heading_between(table)
+        after = {"source id": ["target id"], "confidence": ["mor"]}.get(between, [])
+        return replace(table, header=["source", between, "target", *after, *header][: len(header)])
     for end, words in (("source", headings.SOURCE), ("target", headings.TARGET)):
         usual = headings.find(header, words)
         others = [place for place, heading in enumerate(header) if _ENDS[end].fullmatch(headings.key(heading))]
@@ -71,6 +80,22 @@ def _with_ends_headed(table: Table, index: NameIndex) -> Table:
                 header[place] = f"{end} id"
             header[best] = end
     return replace(table, header=header)
+
+
+def _heading_between(table: Table) -> str:
+    """What may stand between a regulator and its target: RegNetwork's id, DoRothEA's grade, or SIF's kind of edge."""
+    cells = set(table.text(1))
+    if all(cell.isdigit() for cell in cells) and cells - {"0", "1"}:
+        return "source id"
+    return "confidence" if cells <= set("ABCDE") else "type"
+
+
+def _a_row_a_target(table: Table) -> Table:
+    """SIF under another name, with several targets on a line."""
+    cells = np.column_stack([table.text(place) for place in range(len(table.header))])
+    rows, places = np.nonzero(cells[:, 2:] != "")
+    body = pd.DataFrame({0: cells[rows, 0], 1: cells[rows, 1], 2: cells[rows, places + 2]})
+    return replace(table, header=["source", "type", "target"], body=body.set_axis(table.body.index[rows]))
 
 
 def _with_complexes_apart(pairs: pd.DataFrame, table: Table) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from rids_torch.errors import InputError
-from rids_torch.formats import h5ad, matrix
+from rids_torch.formats import matrix, stored
 from rids_torch.formats.limits import LIMITS
 from rids_torch.study.read import read
 
@@ -26,7 +26,7 @@ def test_any_storage_streams_to_the_same_result(adata, storage, tmp_path, monkey
     whole = read(adata)
     adata.X = storage(adata.X)
     adata.write_h5ad(tmp_path / "screen.h5ad")
-    for module in (h5ad, matrix):
+    for module in (stored, matrix):
         monkeypatch.setattr(module, "BLOCK_VALUES", 1000)
     for source in (adata, adata[:, :], tmp_path / "screen.h5ad", anndata.read_h5ad(tmp_path / "screen.h5ad", "r")):
         assert_same(read(source), whole)

@@ -19,6 +19,7 @@ def rows(frame):
         "TF\r\nstat1 \r\n\r\nNA\r\nJAK2\r\nSTAT1".encode("utf-16"),
         "# my list\nSTAT1\t\nNA\t\nJAK2\t\n",
         "STAT1, NA, JAK2",
+        ",gene\n0,STAT1\n1,NA\n2,JAK2\n",
         "family;Gene symbol\nstat;STAT1\nother;NA\nkinase;JAK2\n",
         '"","x"\n"1","STAT1"\n"2","NA"\n"3","JAK2"\n',
         '"x"\n"1" "STAT1"\n"2" "NA"\n"3" "JAK2"\n',
@@ -126,6 +127,9 @@ LAST_UNSIGNED = [*SIGNED[:2], UNSIGNED[2]]
             "2,chr2_1_9,modE,1.0,0.0|3,chr3_1_9,HLA-A,0.0,0.0|4,chr3_11_19,HLA-A,0.0,1.0",
             UNSIGNED,
         ),
+        ("regnetwork.txt", "JAK2 3717 STAT1 6772|JAK2 3717 modE 9453|STAT1 6772 HLA-A 3105", UNSIGNED),
+        ("papers.csv", "TF,Target,PMID|JAK2,STAT1,1001|JAK2,modE,1002|STAT1,HLA-A,1003", UNSIGNED),
+        ("truths.csv", "target,JAK2,STAT1|STAT1,True,False|modE,True,False|HLA-A,False,True", UNSIGNED),
         ("regulons.gmt", "JAK2\tna\tSTAT1\tmodE|STAT1\thttp://example.org\tHLA-A", UNSIGNED),
     ],
 )
@@ -144,6 +148,8 @@ def test_a_square_prior_must_say_where_its_regulators_are(plain, write):
         ("Is TF?", "Yes", "No"),
         ("is_tf", "TRUE", "FALSE"),
         ("TF", "1", "0"),
+        ("is_tf", "x", ""),
+        ("class", "TF", "non-TF"),
         ("TF assessment", "Known motif", "Not a TF"),
     ],
 )
