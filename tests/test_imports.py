@@ -8,7 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "rids_torch"
 ORDER = [
-    *("errors", "version", "wording", "settings"),
+    *("errors", "version", "wording", "parallel", "settings"),
     *("formats", "study", "model", "solvers", "evidence", "judge", "simulation", "analysis", "theory"),
     *("output", "evaluation", "result", "fitting", "cli"),
 ]

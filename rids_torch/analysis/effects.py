@@ -62,7 +62,7 @@ def effects_table(
     row, gene = np.divmod(places, len(genes))
     order = np.lexsort((gene, -np.abs(effects.statistic[row, gene]), pvalue[row, gene], row))
     row, gene = row[order], gene[order]
-    columns = {"log2fc": effects.log2fc, "se": effects.se, "pvalue": pvalue, "qvalue": qvalue}
+    columns = {"log2fc": effects.log2fc, "se": effects.se, "pvalue": pvalue, "qvalue": qvalue, "own": own}
     table = labels(effects.conditions).iloc[row].reset_index(drop=True)
     table["gene"] = np.array(genes, dtype=object)[gene]
     return table.assign(**{name: values[row, gene] for name, values in columns.items()})

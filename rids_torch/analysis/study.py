@@ -59,7 +59,6 @@ def _tabulate(data: Dataset, effects: Effects, shown: np.ndarray, top: int) -> _
     own = held(effects.conditions, data.genes)
     perturbations = perturbation_table(data, effects, qvalue <= FDR)[shown].reset_index(drop=True)
     table = effects_table(effects, pvalue, qvalue, data.genes, own, top)
-    table["own"] = [gene in label.split("+") for label, gene in zip(table["perturbation"], table["gene"], strict=True)]
     return _Tested(table, perturbations, int(pd.notna(pvalue).sum()))
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from rids_torch.evidence.courses import Courses
 from rids_torch.evidence.effects.layout import ratio, sums
 from rids_torch.evidence.frame import Frame
-from rids_torch.solvers.through import Experiments, States
+from rids_torch.solvers.pieces import Experiments, States
 
 _STRETCH = 5  # steps; a course is taken up again at its measured state, before chance has carried it off
 _GRADED = 6.0  # deviations of noise; replicates span no more

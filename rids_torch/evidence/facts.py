@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 import torch
-from scipy.stats import rankdata
 from torch import Tensor
 
 from rids_torch.evidence.courses import Courses
@@ -56,7 +56,7 @@ def _gene_facts(effects: Effects, frame: Frame) -> dict[str, np.ndarray]:
     moved = np.nan_to_num(np.abs(contrasts.change / contrasts.error[:, None] / contrasts.noise)) > _MOVED
     # Fold changes do not tell how high a gene is, and their controls lie about zero.
     told = effects.control.min() >= 0 or effects.control.max() <= 0
-    abundance = (rankdata(effects.control) - 0.5) / frame.measured - 0.5
+    abundance = (pd.Series(effects.control).rank().to_numpy() - 0.5) / frame.measured - 0.5
     return {
         "measured": np.arange(len(frame.genes)) < frame.measured,
         "level": contrasts.control,

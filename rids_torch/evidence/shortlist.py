@@ -18,7 +18,7 @@ from rids_torch.solvers.equations import Equations
 Planes = dict[str, Tensor]
 
 LENGTHS = (32, SCREENED)  # of a list: no gene has more regulators than the first; a panel of the second stays whole
-_PAIRS = 640_000  # in all lists together, as far as the lengths allow; the judge needs about 1 kB for each
+_PAIRS = 200_000  # in all lists together, as far as the lengths allow; the judge needs about 1 kB for each
 _VOTES = 6  # regulators of a gene whose activity it helps to tell
 _CLEAR = 3  # times a regulator's typical response, from which a gene counts as one of its responders
 _SPREAD = ("response", "correlation", "partial", "whitened", "lagged")

@@ -88,4 +88,4 @@ def _train_through(network: Network, gathered: Gathered, log_odds: Tensor, job: 
     measured, environments = experiments(frame, courses, tensor)
     prices = edge_prices(log_odds.flatten()[model.edges.entry].to(model.a), job.settings, len(frame.levels))
     through = Through(model, measured, prices, job.settings.gamma or 0.0, min(STEPS, job.settings.steps))
-    return refine(through, job), through.offset(environments).detach().T
+    return refine(through, job), through.offset(environments)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Protocol, TypeVar
 
 import torch
@@ -71,11 +72,8 @@ class Chunks:
 
     def each(self, task: Callable[[int, slice], Part]) -> list[Part]:
         """The results of all processes, in the chunks' order."""
-        own = self.here(task)
-        if self.team.size > 1:
-            own = {chunk: {name: tensor.cpu() for name, tensor in part.items()} for chunk, part in own.items()}
-        parts = {chunk: part for gathered in self.team.gather(own) for chunk, part in gathered.items()}
-        return [parts[chunk] for chunk in range(len(self.rows))]
+        advance = partial(self.progress.advance, self.team.size / len(self.rows))
+        return self.team.map(lambda chunk: task(chunk, self.rows[chunk]), range(len(self.rows)), advance)
 
     def total(self, task: Callable[[int, slice], Tensor]) -> Tensor:
         """Summed in the chunks' order, so that the number of ranks and threads cannot round it."""

@@ -1,37 +1,23 @@
-"""Run the training through the steady state: on the first rank, with checkpoints and live curves."""
+"""Run the training through the steady state, with checkpoints and live curves."""
 
 from __future__ import annotations
 
 import pandas as pd
 import torch
 
-from rids_torch.fitting.job import Job, Part
+from rids_torch.fitting.job import Job
 from rids_torch.solvers.through import TERMS, Through
 
 _LOOK, _CHECKPOINT = 10, 40  # steps
 
 
 def refine(through: Through, job: Job) -> pd.DataFrame:
-    """Every rank ends with the same model. Gives a row for each look at the training.
-
-    The stage ties all genes together, so it is not shared out; it is short, since it works on few edges.
-    """
+    """Every rank takes the same steps, and so ends with the same model. Gives a row for each look at the training."""
     job.progress.stage("training through the steady state", through.total)
-    state = job.team.lead(lambda: _train(through, job))
-    through.restore(state)
-    through.model.write_back()
-    return pd.DataFrame(state["history"].numpy(), columns=["step", *TERMS])
-
-
-def _train(through: Through, job: Job) -> Part:
     name, history = f"{job.name}-through", []
-    if kept := job.store and job.store.load(name):
+    if kept := job.team.lead(lambda: job.store.load(name) if job.store else None):
         through.restore(kept)
         history = kept["history"].tolist()
-
-    def state() -> Part:
-        return through.state() | {"history": torch.tensor(history, dtype=torch.float64).view(-1, 1 + len(TERMS))}
-
     job.progress.advance(through.done)
     while through.done < through.total:
         through.step()
@@ -42,5 +28,7 @@ def _train(through: Through, job: Job) -> Part:
             if job.progress.log:
                 job.progress.log(through.done, {f"through/{term}": value for term, value in terms.items()})
         if job.store and through.done % _CHECKPOINT == 0:
-            job.store.save(name, state())
-    return state()
+            job.store.save(name, through.state() | {"history": torch.tensor(history, dtype=torch.float64)})
+    through.model.write_back()
+    job.team.share(list(through.model.network.state_dict().values()))  # GPUs of two ranks may round differently
+    return pd.DataFrame(history, columns=["step", *TERMS], dtype=float)

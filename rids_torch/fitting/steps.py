@@ -107,7 +107,7 @@ def learn_curve(
 def solve(problem: Problem, settings: Settings, callback: Callback) -> Solution:
     """With the solver that the settings name."""
     if settings.solver == "adam":
-        return solve_adam(problem, max_steps=settings.steps, callback=callback)
+        return solve_adam(problem, max_steps=settings.steps, rough=True, callback=callback)
     solver = partial(_SOLVERS[settings.solver], callback=callback)
     sparse = problem.network
     if not isinstance(sparse, SparseNetwork):

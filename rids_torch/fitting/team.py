@@ -6,7 +6,7 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta
@@ -20,9 +20,10 @@ from torch import Tensor
 
 from rids_torch.errors import InputError, RankError
 from rids_torch.fitting.threads import Threads, default_count, working
+from rids_torch.parallel import run_by
 from rids_torch.settings import Settings
 
-T = TypeVar("T")
+S, T = TypeVar("S"), TypeVar("T")
 _PATIENCE = timedelta(minutes=30)  # for a rank whose machine went silent; one that dies is noticed at once
 _SETTLING = 0.25  # seconds; a thread needs one turn on a core, and this leaves room for a busy machine
 _MEETINGS = count()  # numbers the process groups that this process starts
@@ -75,6 +76,15 @@ class Team:
             ) from error
         return values
 
+    def map(self, task: Callable[[S], T], items: Sequence[S], done: Callable[[], object] = lambda: None) -> list[T]:
+        """``task`` of every item, on every rank. Where ranks are several, the tensors of a dict come on the CPU."""
+        own = []
+        for result in self.threads.map(task, [items[place] for place in self.own(len(items))]):
+            own.append(result if self.size == 1 else _on_the_cpu(result))
+            done()
+        by_rank = self.gather(own)
+        return [by_rank[place % self.size][place // self.size] for place in range(len(items))]
+
     def share(self, tensors: list[Tensor]) -> None:
         """Give every rank the first one's values."""
         by_rank = self.gather([tensor.cpu() for tensor in tensors])
@@ -95,6 +105,10 @@ class Team:
         return outcome
 
 
+def _on_the_cpu(result: Any) -> Any:
+    return {name: tensor.cpu() for name, tensor in result.items()} if isinstance(result, dict) else result
+
+
 @contextmanager
 def assemble(device: str, threads: int | None = None) -> Iterator[Team]:
     """Use the caller's process group if there is one. Under torchrun without one, start one for this fit alone."""
@@ -105,7 +119,9 @@ def assemble(device: str, threads: int | None = None) -> Iterator[Team]:
         if launched and not in_a_group:
             stack.enter_context(_process_group(chosen))
         own = stack.enter_context(working(threads or default_count(chosen)))
-        yield Team(chosen, own, distributed=launched or in_a_group)
+        team = Team(chosen, own, distributed=launched or in_a_group)
+        stack.enter_context(run_by(team.map))
+        yield team
 
 
 @contextmanager

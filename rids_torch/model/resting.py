@@ -41,10 +41,10 @@ class RestingNetwork(nn.Module):
         return lambda x: basal + pattern.multiply(values, curves(x))
 
     def rest(self, start: Tensor, clamp: Tensor, offset: Tensor, rounds: int) -> Tensor:
-        """Go from ``start`` toward the steady state, by damped fixed-point iteration. ``clamp`` is NaN where free."""
+        """Go from the core's ``start`` toward the steady state, by damped iteration. ``clamp`` is NaN where free."""
         held = ~clamp.isnan()
         produce, push = self.production(of_core=True), offset[self.core]
-        x = torch.where(held[self.core], clamp[self.core], start[self.core])
+        x = torch.where(held[self.core], clamp[self.core], start)
         pace = _DAMPING * (~held[self.core]).to(x)
         for _ in range(rounds):
             x = x.lerp(produce(x) + push, pace)

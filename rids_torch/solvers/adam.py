@@ -169,14 +169,15 @@ def solve_adam(
     max_steps: int = 2000,
     curve_steps: int = 40,
     shrinkage: float = 0.0,
+    rough: bool = False,
     callback: Callback | None = None,
 ) -> Solution:
     """Stop each row once its duality gap is within 1e-4 of its objective.
 
-    Where each gene has its own b the bar is 1e-3, which is how closely the interpolation follows h.
+    The bar is 1e-3 if ``rough``, and where each gene has its own b, since the interpolation follows h no closer.
     """
     network, trainer = problem.network, Trainer(problem, curve_steps, shrinkage)
-    tolerance = _TOLERANCE if network.shares_curve else INTERPOLATION_ERROR
+    tolerance = _TOLERANCE if network.shares_curve and not rough else INTERPOLATION_ERROR
     bound = torch.zeros_like(trainer.size[:, 0])
     converged = torch.zeros_like(bound, dtype=torch.bool)
     rounding = trainer.rounding[:, 0]

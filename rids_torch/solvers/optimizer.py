@@ -24,6 +24,7 @@ class ProximalAdam(torch.optim.Optimizer):
     guards prevent that. A row whose gradient is all zero counts as outside the mini-batch: its weights, moments and
     count of steps wait. And the penalties move a row by about ``lr`` a step at most. So for mini-batches over genes,
     sum f over the genes of the batch, without rescaling it: each row then trains as it would in the full batch.
+    The sparse gradient of an embedding works too, and only its rows are touched.
 
     Args:
         params: parameters, or groups that override the options below.
@@ -80,19 +81,43 @@ class ProximalAdam(torch.optim.Optimizer):
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:
-                    self._update(parameter, parameter.grad, group)
+                    update = _update_rows if parameter.grad.is_sparse else _update
+                    update(parameter, parameter.grad, self._state_of(parameter, group), group)
         return loss
 
-    def _update(self, parameter: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        square = gradient.norm(dim=-1, keepdim=True).square() if group["rowwise"] else gradient.square()
+    def _state_of(self, parameter: Tensor, group: dict[str, Any]) -> dict[str, Any]:
         state = self.state[parameter]
         if not state:
-            state.update(step=0, exp_avg=torch.zeros_like(gradient), exp_avg_sq=torch.zeros_like(square))
-        penalised = _acts(group["rho"]) or _acts(group["gamma"])
-        counted_by_row = isinstance(state["step"], Tensor)  # stays so if a schedule takes the penalties to zero
-        descend = _descend_guarded if counted_by_row or (penalised and group["guarded"]) else _descend
-        length = descend(parameter, gradient, square, state, group)
-        _shrink(parameter, length, group)
+            squares = parameter[..., :1] if group["rowwise"] and parameter.ndim else parameter
+            state.update(step=0, exp_avg=torch.zeros_like(parameter), exp_avg_sq=torch.zeros_like(squares))
+        return state
+
+
+def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
+    square = gradient.norm(dim=-1, keepdim=True).square() if group["rowwise"] else gradient.square()
+    penalised = _acts(group["rho"]) or _acts(group["gamma"])
+    counted_by_row = isinstance(state["step"], Tensor)  # stays so if a schedule takes the penalties to zero
+    descend = _descend_guarded if counted_by_row or (penalised and group["guarded"]) else _descend
+    length = descend(parameter, gradient, square, state, group)
+    _shrink(parameter, length, group)
+
+
+def _update_rows(parameter: Tensor, gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
+    """For the sparse gradient of an embedding: the same step, at the cost of its rows alone."""
+    gradient = gradient.coalesce()
+    rows = gradient.indices()[0]
+    if not isinstance(state["step"], Tensor):
+        state["step"] = torch.full_like(parameter[:, :1], state["step"], dtype=torch.long)
+
+    def of_rows(value: Any) -> Any:
+        by_row = isinstance(value, Tensor) and value.ndim == 2 and len(value) == len(parameter)
+        return value.to(rows.device)[rows] if by_row else value
+
+    own, own_state = parameter[rows], {name: of_rows(value) for name, value in state.items()}
+    _update(own, gradient.values(), own_state, {name: of_rows(value) for name, value in group.items()})
+    parameter[rows] = own
+    for name, value in own_state.items():
+        state[name][rows] = value.to(state[name].device)
 
 
 def _descend(

@@ -10,13 +10,14 @@ import numpy as np
 
 from rids_torch.evidence.effects.layout import Layout, ratio, sums
 from rids_torch.evidence.robust import MEDIAN_TO_DEVIATION, quantile
+from rids_torch.parallel import side_by_side
 
 FEWEST_OTHERS = 4  # perturbations, from which most of them leave a given gene alone
 _MEDIAN_EFFICIENCY = 0.37  # of the median absolute deviation, beside the standard deviation
 _UNMATCHED = 0.1  # how many controls the study's usual level counts for, in a batch that has none
 _FEW_COUNTS = 10  # below this, the median of counts lies well under their mean
 _ROUNDING = 1e-14  # the square of float32's precision, in which files often come
-_BLOCK_VALUES = 40_000  # a few arrays of this size fit in a processor's cache
+_BLOCK_VALUES = 80_000  # a few arrays of this size fit in a processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,7 @@ def in_blocks(compare: Callable[..., Comparison], observed: Observations, *by_ge
     blocks = observed.blocks
     if len(blocks) == 1:
         return compare(observed, *by_gene)
-    fits = [compare(observed.of_genes(block), *(array[block] for array in by_gene)) for block in blocks]
+    fits = side_by_side(lambda own: compare(observed.of_genes(own), *(array[own] for array in by_gene)), blocks)
     return Comparison(*map(np.hstack, zip(*fits, strict=True)))
 
 

@@ -9,6 +9,7 @@ from rids_torch.evidence.effects.comparison import Comparison, Observations, sca
 from rids_torch.evidence.effects.layout import ratio
 from rids_torch.evidence.effects.moderation import VariancePrior, variance_prior
 from rids_torch.evidence.effects.normal import compare_normal
+from rids_torch.parallel import side_by_side
 
 _BY_CHANCE = 2e-3  # the share of genes that lose a value to ordinary noise
 _MOST = 8  # wild values of one gene; one with more is noisy
@@ -24,11 +25,12 @@ def wild_values(observed: Observations) -> np.ndarray:
         return np.zeros(observed.values.shape, bool)
     fit = compare_normal(observed)
     prior = variance_prior(*scatter(observed, fit, lean_on_others=False), observed.level, observed.rounding)
-    found = []
-    for block in observed.blocks:
+
+    def of_block(block: slice) -> np.ndarray:
         own_fit = Comparison(*(array[:, block] for array in fit))
-        found.append(_one_by_one(observed.of_genes(block), own_fit, VariancePrior(prior.centre[block], prior.freedom)))
-    return np.hstack(found)
+        return _one_by_one(observed.of_genes(block), own_fit, VariancePrior(prior.centre[block], prior.freedom))
+
+    return np.hstack(side_by_side(of_block, observed.blocks))
 
 
 def _one_by_one(observed: Observations, fit: Comparison, prior: VariancePrior) -> np.ndarray:
