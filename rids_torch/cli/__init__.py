@@ -10,7 +10,7 @@ import typer
 from rids_torch.cli.console import plainly, spare_stdout
 from rids_torch.cli.fitting import check, demo, fit
 from rids_torch.cli.runs import export, predict, report, suggest
-from rids_torch.cli.truth import evaluate, simulate
+from rids_torch.cli.truth import benchmark, evaluate, simulate
 from rids_torch.version import __version__
 
 app = typer.Typer(
@@ -23,7 +23,7 @@ app = typer.Typer(
 for _panel, _commands in {
     "Infer a network": (demo, check, fit),
     "Use it": (report, predict, suggest, export),
-    "Test against a known network": (simulate, evaluate),
+    "Test against a known network": (simulate, evaluate, benchmark),
 }.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(plainly(_command))
@@ -41,7 +41,7 @@ def _rids(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Infer a signed, directed gene regulatory network from steady-state perturbation experiments.
+    """Infer a signed, directed gene regulatory network from perturbation experiments and time courses.
 
     Start with `rids demo`, or with `rids fit expression.tsv --out runs/first`.
     """

@@ -1,4 +1,4 @@
-"""The commands that work with a known network: simulate and evaluate."""
+"""The commands that work with a known network: simulate, evaluate and benchmark."""
 
 from __future__ import annotations
 
@@ -70,3 +70,20 @@ def evaluate(
     for name, value in scores.items():
         shown = value if isinstance(value, int) else format(value, ".6g")
         print(f"{name}\t{shown}")
+
+
+def benchmark(
+    device: Annotated[str, option("auto, cuda, cuda:N, mps, or cpu for a trial of the command.", "TEXT")] = "auto",
+    genes: Annotated[int, option("The size of the study; a tenth of the genes are knocked out.", "N")] = 5000,
+) -> None:
+    """Time a device against the CPU on a simulated study, and check that the two agree. Exits with 1 if not."""
+    from rids_torch.fitting.trial import try_device
+
+    trial = try_device(device, genes)
+    print(f"cpu: {trial.cpu_seconds:.1f} s")
+    print(f"{trial.device}: {trial.device_seconds:.1f} s, {trial.cpu_seconds / trial.device_seconds:.2f} times as fast")
+    print(f"The chances of the edges differ by {trial.chances:.2%}, and the predictions by {trial.predictions:.2%}.")
+    if trial.device == "cpu":
+        print("No other device was found or named, so the CPU was compared with itself.")
+    print("They agree." if trial.agrees else f"They do not agree; fit with --device cpu, not on {trial.device}.")
+    raise typer.Exit(0 if trial.agrees else 1)

@@ -41,6 +41,10 @@ class Shortlist(NamedTuple):
     effect: Tensor
 
 
+def list_length(genes: int, regulators: int) -> int:
+    return min(regulators, max(LENGTHS[0], min(LENGTHS[1], _PAIRS // genes)))
+
+
 def shortlist(
     equations: Equations,
     direct: DirectResponse,
@@ -51,7 +55,7 @@ def shortlist(
 ) -> Shortlist:
     """Each source of evidence names its best regulators in turn, until the list is full."""
     genes, regulators = equations.shape
-    length = min(regulators, max(LENGTHS[0], min(LENGTHS[1], _PAIRS // genes)))
+    length = list_length(genes, regulators)
     tensor = equations.tensor
     usual_response = tensor(direct.usual(regulators))
     activity_size = equations.inputs.std(0, correction=0) * len(equations.inputs) ** 0.5

@@ -7,6 +7,7 @@ import os
 import torch
 
 from rids_torch.errors import InputError
+from rids_torch.evidence.shortlist import list_length
 from rids_torch.fitting.machine import free_memory
 from rids_torch.fitting.team import Team
 from rids_torch.settings import Settings
@@ -15,10 +16,23 @@ _FEWER_REGULATORS = "Name fewer regulators with --regulators, keep only the vari
 _FEWER_SAMPLES = "If the samples are cells, pool them with --assay single-cell; if not, average the replicates"
 _SMALLER_TABLE = "Keep only the variable genes, average the replicates"
 
+# Bytes that are alive at the peak, as the benchmarks of scale measure them.
+_A_VALUE, _A_VALUE_ON_A_GPU = 200, 40  # of the table of samples × genes
+_A_LISTED_PAIR = 1500  # in the judge
+_AN_EIGENVECTOR_ENTRY = 40
+_COPIES_OF_A, _COPIES_ON_A_GPU = 12, 7  # of the dense A of the paper's method
+
 
 def _matrix_bytes(genes: int, regulators: int, settings: Settings) -> int:
+    """Of A, which the default method keeps sparse."""
     width = 8 if settings.dtype == "float64" else 4
-    return width * genes * regulators
+    return width * genes * (list_length(genes, regulators) if settings.preset == "default" else regulators)
+
+
+def _pair_bytes(genes: int, regulators: int, settings: Settings, copies: int) -> int:
+    if settings.preset == "default":
+        return _A_LISTED_PAIR * genes * list_length(genes, regulators)
+    return copies * _matrix_bytes(genes, regulators, settings)
 
 
 def disk_needed(shape: tuple[int, int, int], settings: Settings) -> int:
@@ -27,7 +41,7 @@ def disk_needed(shape: tuple[int, int, int], settings: Settings) -> int:
     matrix = _matrix_bytes(genes, regulators, settings)
     fits = 2 if settings.holdout else 1
     checkpoints = fits * 2 * matrix
-    model = matrix + genes * regulators  # the weights, and a byte of mask for each
+    model = (4 if settings.preset == "default" else 2) * matrix  # the weights, their mask and any lists
     edges = 100 * min(settings.top, genes * regulators)  # an edge as text and again as numbers
     effects = 150 * min(settings.top, genes * samples)
     small_files = 10**6
@@ -35,13 +49,13 @@ def disk_needed(shape: tuple[int, int, int], settings: Settings) -> int:
 
 
 def require_memory(shape: tuple[int, int, int], settings: Settings, team: Team) -> None:
-    """``shape`` is samples, genes, regulators. The factors count the arrays that are alive at the peak."""
+    """``shape`` is samples, genes, regulators."""
     samples, genes, regulators = shape
-    matrix = _matrix_bytes(genes, regulators, settings)
+    eigenvectors = _AN_EIGENVECTOR_ENTRY * samples * min(samples, genes)
+    table_remedy = _FEWER_SAMPLES if samples > genes else _SMALLER_TABLE
     by_remedy = {
-        _FEWER_REGULATORS: 12 * matrix,
-        _SMALLER_TABLE: 200 * samples * genes,
-        _FEWER_SAMPLES: 40 * samples**2,
+        _FEWER_REGULATORS: _pair_bytes(genes, regulators, settings, _COPIES_OF_A),
+        table_remedy: _A_VALUE * samples * genes + eigenvectors,
     }
     remedy = max(by_remedy, key=by_remedy.__getitem__)
     each = sum(by_remedy.values())
@@ -52,9 +66,9 @@ def require_memory(shape: tuple[int, int, int], settings: Settings, team: Team) 
     _require(shape, "memory", processes * each, free, remedy)
 
     if team.device.type == "cuda":
-        whole, shared_out = 4 * matrix, 7 * matrix // team.size
+        needed = _pair_bytes(genes, regulators, settings, _COPIES_ON_A_GPU) + _A_VALUE_ON_A_GPU * samples * genes
         free, _ = torch.cuda.mem_get_info(team.device)
-        _require(shape, "GPU memory", whole + shared_out, free, f"{_FEWER_REGULATORS}, give --device cpu")
+        _require(shape, "GPU memory", needed + eigenvectors, free, f"{_FEWER_REGULATORS}, give --device cpu")
 
 
 def _require(shape: tuple[int, int, int], kind: str, needed: int, free: int, remedy: str) -> None:
