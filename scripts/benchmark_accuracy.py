@@ -1,6 +1,6 @@
 """Measure accuracy beside the peers, for docs/reference/accuracy.md. It needs RIDS_DATA and the extra `benchmark`."""
 
-from benchmarks import confidence, courses, effects, ranking
+from benchmarks import confidence, courses, effects, ranking, shortlists
 from common.command import run_parts
 
 if __name__ == "__main__":
@@ -9,6 +9,7 @@ if __name__ == "__main__":
         "papalexi": effects.papalexi,
         "peers": ranking.compare,
         "ablation": ranking.ablate,
+        "shortlists": shortlists.losses,
         "experiments": ranking.curve,
         "courses": courses.ours,
         "courses-peers": courses.forests,

@@ -1,66 +1,57 @@
-"""Where the time of the E. coli fit goes."""
+"""Where the time of a fit goes, by the clock."""
 
 from __future__ import annotations
 
-import pstats
+import json
 import subprocess
 import sys
 from pathlib import Path
-from unittest.mock import patch
+from tempfile import TemporaryDirectory
 
 import pandas as pd
-import torch
-from common.datasets import dream5
-from common.ours import fit
 from common.tables import show
-from torch.utils.flop_counter import FlopCounterMode
 
-from benchmarks.speed import ecoli_arguments, seconds
-from rids_torch.fitting.gathering import SHRINKAGE
-from rids_torch.solvers.adam import INTERPOLATION_ERROR, Trainer, solve_adam
+from benchmarks.counted import bulk
+from benchmarks.timing import dream5_fit
 
-STAGES = {
-    "reading": ("inputs.py", "read_inputs"),
-    "regression": ("regression.py", "regress"),
-    "effects": ("estimate.py", "estimate_effects"),
-    "short lists": ("shortlist.py", "shortlist"),
-    "judge": ("verdict.py", "verdict"),
-    "through the steady state": ("refining.py", "refine"),
-    "check of the courses": ("trajectories.py", "check_courses"),
-    "Adam, gene by gene": ("training.py", "_train_chunk"),
-    "steady-state check": ("check.py", "check_steady_states"),
-    "writing the run": ("folder.py", "publish"),
-    "suggestions and report": ("result.py", "report"),
-}
-_STEPS = 30
+# Runs the command, and prints when each stage began.
+_CLOCKED = """
+import atexit, json, time
+began = {"imports": time.perf_counter()}
+from rids_torch.cli import main
+from rids_torch.fitting import fit
+from rids_torch.fitting.progress import Progress
+from rids_torch.result import Result
+
+def clock(owner, name, stage):
+    original = getattr(owner, name)
+    def clocked(*arguments, **options):
+        began[stage or arguments[1]] = time.perf_counter()
+        return original(*arguments, **options)
+    setattr(owner, name, clocked)
+
+clock(fit, "read_inputs", "reading")
+clock(Progress, "stage", None)
+clock(Result, "report", "the report")
+atexit.register(lambda: print(json.dumps(began | {"end": time.perf_counter()})))
+main()
+"""
+
+
+def stage_seconds(arguments: list[str]) -> pd.Series:
+    printed = subprocess.check_output([sys.executable, "-c", _CLOCKED, *arguments], text=True)
+    return -pd.Series(json.loads(printed.splitlines()[-1])).diff(-1).dropna()
 
 
 def profile(out: Path) -> None:
-    file = out / "ecoli.prof"
-    command = [sys.executable, "-m", "cProfile", "-o", str(file), "-m", "rids_torch", *ecoli_arguments(out / "ecoli")]
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    stats = pstats.Stats(str(file))
-    own = {(Path(path).name, name): row[3] for (path, _, name), row in stats.stats.items() if "rids_torch" in path}  # type: ignore[attr-defined]
-    shares = pd.Series({stage: own[place] for stage, place in STAGES.items()}) / stats.total_tt  # type: ignore[attr-defined]
-    shares["imports and the rest"] = 1 - shares.sum()
-    show(shares.map("{:.0%}".format).rename_axis("stage").reset_index(name="share"), out / "profile.md")
-
-
-def step(out: Path) -> None:
-    """The training step's rate in matrix products alone, over all of its time, beside that of one large product."""
-    square = torch.randn(3000, 3000)
-    peak = 2 * 3000**3 / min(seconds(lambda: square @ square) for _ in range(5)) / 1e9
-    with patch("rids_torch.fitting.steps.solve_adam", wraps=solve_adam) as solver:
-        fit(dream5(3), steps=1)
-    problem = solver.call_args.args[0]  # of the last chunk
-    trainer, rows = Trainer(problem, _STEPS + 11, SHRINKAGE), []
-    for phase in ("A and b train", "A alone trains"):
-        for _ in range(10):
-            problem.network.interpolate(problem.inputs, INTERPOLATION_ERROR)
-            trainer.step()
-        with FlopCounterMode(display=False) as counter:
-            trainer.step()
-        taken = seconds(lambda: [trainer.step() for _ in range(_STEPS)]) / _STEPS
-        rate = counter.get_total_flops() / taken / 1e9
-        rows.append([phase, 1000 * taken, rate, peak, f"{rate / peak:.0%}"])
-    show(pd.DataFrame(rows, columns=["while", "ms a step", "GFLOP/s", "peak GFLOP/s", "share"]), out / "step.md")
+    with TemporaryDirectory() as scratch:
+        file = Path(scratch, "counts.tsv")
+        bulk(0, 3, 3, genes=20_000).table.to_csv(file, sep="\t", index=False)
+        jobs = {
+            "E. coli": dream5_fit(3, Path(scratch, "ecoli")),
+            "3 knockouts × 20,000 genes": ["fit", str(file), "--out", str(Path(scratch, "genome"))],
+        }
+        taken = pd.DataFrame({name: stage_seconds(arguments) for name, arguments in jobs.items()})
+    shares = (taken / taken.sum()).map("{:.0%}".format)
+    shares.loc["seconds"] = taken.sum().round(1)
+    show(shares.rename_axis("stage").reset_index(), out / "profile.md")

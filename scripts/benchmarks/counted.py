@@ -57,6 +57,17 @@ def bulk(
     return study._replace(table=study.table.assign(batch=[f"day{day}" for day in replicate])) if batches else study
 
 
+def pools(seed: int, perturbations: int, genes: int) -> Counted:
+    """A genome-wide CRISPRi screen, already pooled: a pool for each target, and a control pool for every fifty."""
+    rng = np.random.default_rng(seed)
+    means = np.exp(rng.normal(5, 1.5, genes))
+    targets, folds = _responses(rng, means, perturbations, 20, 0.2)
+    labels = np.append(np.zeros(perturbations // 50, int), np.arange(1, len(folds)))
+    expected = means * folds[labels] * rng.uniform(0.5, 1.5, (len(labels), 1))
+    dispersion = 0.01 * np.exp(rng.normal(0, 0.6, genes))
+    return _study(_draw(rng, expected, dispersion), labels, targets, folds, False)
+
+
 def screen(seed: int, batches: int, *, perturbations: int = 12, cells: int = 4000, genes: int = 600) -> Counted:
     """CRISPRi with three guides a gene. A fifth of the cells escape their guide, and a quarter are controls."""
     rng = np.random.default_rng(seed)

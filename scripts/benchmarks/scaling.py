@@ -1,0 +1,77 @@
+"""Time and memory as studies grow, and as ranks are added."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import tarfile
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pandas as pd
+from common.tables import show
+
+import rids_torch as rt
+from benchmarks.counted import pools
+from benchmarks.timing import python, report, rids
+
+_DENSE_RELEASE = "2bf1e14"  # works on every pair of genes at every stage
+
+
+def _simulated_fit(genes: int, scratch: Path) -> list[object]:
+    """The arguments that fit 300 knockouts among ``genes``, a tenth of which may regulate. The run goes in ``run``."""
+    size = ["--genes", genes, "--regulators", genes // 10, "--perturbations", 300, "--degree", 3]
+    rids("simulate", *size, "--graph", "scale-free", "--signed", "--noise", 0.02, "--out", scratch)
+    files = [scratch / "expression.tsv", "--regulators", scratch / "regulators.tsv"]
+    return ["fit", *files, "--out", scratch / "run", "--force"]
+
+
+def _aupr(scratch: Path) -> float:
+    return rt.evaluate(scratch / "run/edges.tsv", scratch / "gold.tsv")["aupr"]
+
+
+def _checkout(commit: str, folder: Path) -> Path:
+    archive = folder / "source.tar"
+    subprocess.run(["git", "archive", "-o", archive, commit, "rids_torch"], check=True, cwd=Path(__file__).parents[2])
+    with tarfile.open(archive) as packed:
+        packed.extractall(folder / commit, filter="data")
+    return folder / commit
+
+
+def scale(out: Path) -> None:
+    """The largest study is also fitted by the dense release, which needs this to be a git clone."""
+    rows = []
+    with TemporaryDirectory() as folder:
+        for genes in (3_000, 10_000, 20_000):
+            scratch = Path(folder, str(genes))
+            arguments = _simulated_fit(genes, scratch)
+            rows.append(["this one", genes, genes // 10, *rids(*arguments), _aupr(scratch)])
+        dense = rids(*arguments, cwd=_checkout(_DENSE_RELEASE, Path(folder)))
+        rows.append([_DENSE_RELEASE, genes, genes // 10, *dense, _aupr(scratch)])
+    show(pd.DataFrame(rows, columns=["version", "genes", "regulators", "s", "GB", "AUPR"]), out / "scale.md")
+
+
+def screen(out: Path) -> None:
+    """Pooled counts of 8,000 genes with no regulator list, at two sizes."""
+    rows = []
+    for perturbations in (200, 2_000):
+        study = pools(0, perturbations, 8_000)
+        with TemporaryDirectory() as scratch:
+            file, run = Path(scratch, "counts.tsv"), Path(scratch, "run")
+            study.table.to_csv(file, sep="\t", index=False)
+            cost = rids("fit", file, "--out", run)
+            top = pd.read_csv(run / "edges.tsv", sep="\t", nrows=len(study.truth))
+        true = len(set(zip(top["source"], top["target"], strict=True)) & study.truth) / len(study.truth)
+        rows.append([perturbations, *cost, true])
+    show(pd.DataFrame(rows, columns=["perturbations", "s", "GB", "top edges true"]), out / "screen.md")
+
+
+def ranks(out: Path) -> None:
+    """20,000 genes under torchrun, each rank with one thread."""
+    taken, alone = {}, os.environ | {"OMP_NUM_THREADS": "1"}
+    with TemporaryDirectory() as scratch:
+        arguments = _simulated_fit(20_000, Path(scratch))
+        for count in (1, 2):
+            launch = ["-m", "torch.distributed.run", "--nproc-per-node", count, "--master-addr", "127.0.0.1"]
+            taken[count] = python(*launch, "-m", "rids_torch", *arguments, env=alone).seconds
+    report({"one rank (s)": taken[1], "two (s)": taken[2], "times as fast": taken[1] / taken[2]}, out / "ranks.md")
