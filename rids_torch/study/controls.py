@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,7 +12,7 @@ from rids_torch.study.label_words import is_control, stand_in
 from rids_torch.study.labels import LabelParser, bare_labels
 from rids_torch.wording import examples
 
-_REPLICATE_LETTER = re.compile(r"_[A-Za-z]$")
+_MOST_PARSED = 2000  # a control shows among so many labels; more names are mostly barcodes or genes
 
 
 def control_label(options: ReadOptions) -> str:
@@ -23,23 +22,18 @@ def control_label(options: ReadOptions) -> str:
 
 def holds_control(labels: np.ndarray | list[str], options: ReadOptions) -> bool:
     """Whether any of the labels marks a control. They may as well be genes, so a bare lacZ or GFP does not count."""
-    distinct = list(set(labels))
-    if options.control is not None:
-        wanted = {name.strip().casefold() for name in [options.control, *options.control.split(",")]}
-        likely = [label for label in distinct if any(name in label.casefold() for name in wanted)]
-        parser = LabelParser((), control=options.control)
-        return any(parser.parse(label) == () for label in [*likely, *_bare_among(distinct, likely)])
-    if any(map(is_control, distinct)):
+    distinct = list(dict.fromkeys(labels))
+    parser = LabelParser((), control=options.control)
+    if any(map(is_control if options.control is None else parser.is_named_control, distinct)):
         return True
-    bare = [_REPLICATE_LETTER.sub("", label) for label in bare_labels(distinct)]
-    return any(is_control(label) or stand_in(label) not in (None, label) for label in bare)
+    bare = bare_labels(distinct[:_MOST_PARSED])
+    return any(parser.parse(label) == () for label in bare if not (_may_be_feature(label) or parser.is_stimulus(label)))
 
 
-def _bare_among(labels: list[str], some: list[str]) -> list[str]:
-    if not some:
-        return []
-    bare = dict(zip(labels, bare_labels(labels), strict=True))
-    return [bare[label] for label in some]
+def _may_be_feature(label: str) -> bool:
+    """A bare lacZ may be a gene, and _empty is a tally of DEXSeq."""
+    name = label.strip("_")
+    return stand_in(name) == name
 
 
 def controls_decision(controls: Sequence[str], parser: LabelParser) -> Decision:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from rids_torch.study.dataset import Dataset
 
+NOISE_FLOOR = 0.02  # log2; stands in for the noise of a study without any
 _BACKGROUND = 0.1  # of a gene's high level, added before the logarithm so that noise around zero stays small
 _FEWEST_CONTROLS = 3  # the median of fewer follows one that is mislabelled
 

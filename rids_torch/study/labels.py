@@ -274,7 +274,7 @@ class LabelParser:
             return self._gene(found[1] or found[2])
         if (found := re.fullmatch(r"(.+)([-.:#])([^-.:#]+)", word)) and self._is_tag(found[3], found[1] + found[2]):
             gene, mode = self._gene(found[1])
-            if gene in self._known.names or not found[3].isdigit():
+            if gene in self._known.names or mode or found[2] == "#" or not found[3].isdigit():
                 return gene, mode_of(found[3]) or mode
         if (found := _AFFIXED.fullmatch(word)) and (gene := self._genes.find(found["gene"] or found["after_it"])):
             return gene, mode_of(found["before"] or found["after"] or "")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rids_torch.study.dataset import Dataset, held
-from rids_torch.study.departures import departures
+from rids_torch.study.departures import NOISE_FLOOR, departures
 from rids_torch.wording import count
 
 # Rules of thumb, set so that no simulated or public study raises an alarm.
@@ -19,7 +19,6 @@ _BY_A_CONTROL = 1.5  # times the clear move, since no second gene bears such a s
 _RARELY = 0.05
 _MOST = 0.6
 _FEW = 0.34
-_NOISE_FLOOR = 0.02  # log2, for studies without noise
 _MAD_TO_DEVIATION = 1.4826  # for a normal distribution
 
 
@@ -42,7 +41,7 @@ class OwnGenes:
         self._move = departures(data, rows, columns) * direction
         self._move, self._own = self._move[:, self._own.any(axis=0)], self._own[:, self._own.any(axis=0)]
         others = np.ma.masked_array(np.abs(self._move), self._own)
-        self._noise = np.maximum(_MAD_TO_DEVIATION * np.ma.median(others, axis=0).filled(np.inf), _NOISE_FLOOR)
+        self._noise = np.maximum(_MAD_TO_DEVIATION * np.ma.median(others, axis=0).filled(np.inf), NOISE_FLOOR)
         self._samples = self._own.sum(axis=0)
         self._own_move = (self._move * self._own).sum(axis=0) / self._samples
         self._clear = np.maximum(_MOVED, _CLEARLY * self._noise)
@@ -65,7 +64,7 @@ class OwnGenes:
         at_home = self._own_move > _ALIKE * best
         astray = clear & ~at_home
         hosts = len(set(self._move.argmax(axis=0)[astray]))  # one sick mutant may lower all of them
-        by_chance = np.median(self._own_move / np.maximum(best, _NOISE_FLOOR)) < _FEW
+        by_chance = np.median(self._own_move / np.maximum(best, NOISE_FLOOR)) < _FEW
         if hosts < _MOST * len(best) or at_home.mean() > _FEW or not by_chance or self.confirm():
             return None
         return f"{astray.sum():,} of {len(best):,} perturbed genes move far in other samples and not in their own"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.study.dataset import Dataset
-from rids_torch.study.departures import departures
+from rids_torch.study.departures import NOISE_FLOOR, departures
 
 # Bounds on the work, which then grows only with the number of samples.
 _GENES_SCREENED = 2000  # the highest
@@ -16,6 +16,7 @@ _SAMPLES_COMPARED = 60  # with all others
 _FEWEST_GENES = 10
 _FEWEST_GROUPS = 3
 _FAR_CLOSER = 1 / 3
+_MISFIT = 2  # times the usual distance of a sample from its replicates
 _AS_STRANGERS = 0.75  # of the distance between any two samples
 _MOST = 0.6
 
@@ -64,8 +65,10 @@ class Replicates:
             return []
         misfit = ((self._points - self._mates) ** 2).mean(axis=1)
         worst = np.argsort(-misfit, kind="stable")[:_SAMPLES_COMPARED]
-        distance = _distances(self._points[worst], self._mates[worst])
-        closer = (distance < _FAR_CLOSER * misfit[worst, None]) & (distance < np.median(misfit) / _FAR_CLOSER)
+        noise = np.median(misfit)  # which even true replicates keep between them, so only the excess tells
+        distance = _distances(self._points[worst], self._mates[worst]) - noise
+        closer = distance < _FAR_CLOSER * (misfit[worst, None] - noise)
+        closer &= (misfit[worst, None] > _MISFIT * noise) & (distance < _MISFIT * noise)
         # Mutants that both look like the controls are alike without being replicates.
         closer &= self._controls[worst] | (distance < _FAR_CLOSER * (self._mates[worst] ** 2).mean(axis=1))
         mutual = closer & closer.T & (self._batches[worst, None] == self._batches[worst])
@@ -77,13 +80,13 @@ class Replicates:
 
 
 def _profiles(data: Dataset, rows: np.ndarray) -> np.ndarray:
-    """[rows, genes] in units of each gene's spread. Low genes are passed over, since they vary most by chance."""
+    """[rows, genes] in units of each gene's usual departure, for the genes that at times depart furthest."""
     some = np.nan_to_num(data.values[rows[:: 1 + len(rows) // _SAMPLES_COMPARED]])
     highest = np.argsort(-np.abs(some).mean(axis=0), kind="stable")[:_GENES_SCREENED]
     profiles = departures(data, rows, highest)
-    profiles = profiles[:, np.argsort(-profiles.std(axis=0), kind="stable")[:_GENES]]
-    spread = profiles.std(axis=0)
-    return profiles / np.sqrt(spread**2 + np.median(spread) ** 2 + np.finfo(float).tiny)
+    usual = np.median(np.abs(profiles), axis=0)
+    profiles /= np.hypot(usual, max(np.median(usual), NOISE_FLOOR))
+    return profiles[:, np.argsort(-profiles.std(axis=0), kind="stable")[:_GENES]]
 
 
 def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
