@@ -12,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from rids_torch.errors import InputError
+from rids_torch.formats.matrix import Matrix
 from rids_torch.formats.options import ReadOptions
 from rids_torch.formats.table import TableSource
 from rids_torch.study.bulk import bulk_dataset
@@ -22,7 +23,7 @@ from rids_torch.study.design import read_design
 from rids_torch.study.genes import align_genes, gene_names
 from rids_torch.study.opening import open_matrices
 from rids_torch.study.samples import Samples, describe_samples, interpret_samples
-from rids_torch.study.scale import Verdict
+from rids_torch.study.scale import DESCRIPTIONS, Verdict
 from rids_torch.wording import count, examples
 
 
@@ -48,7 +49,7 @@ def read(
     """Read a perturbation study. ``summary()`` of the result says what was understood and what was left out.
 
     Args:
-        source: a path (CSV, TSV, gzip, xlsx, h5ad), a DataFrame or an AnnData, or a list of these for a study in
+        source: the path of a table or a container, a DataFrame or an AnnData, or a list of these for a study in
             several parts. A Dataset is returned as it is, with a warning if options come with it.
         design: a path or DataFrame that says what was perturbed in each sample.
 
@@ -115,8 +116,20 @@ def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) 
         cells = options.assay == "single-cell" if options.assay else are_cells(matrices, samples, notes)
         assemble = pooled_dataset if cells else bulk_dataset
         dataset = assemble(matrices, genes, places, samples, options, notes)
+    if options.scale is None:
+        _refuse_other_than_stated(dataset.scale, matrices)
     notes.extend(_modes_decision(dataset, samples))
     return replace(dataset, notes=tuple(dict.fromkeys([*notes, *_findings(dataset)])))
+
+
+def _refuse_other_than_stated(scale: Scale, matrices: list[Matrix]) -> None:
+    """Where only some files state their scale, the others must not outvote them."""
+    for matrix in matrices:
+        if matrix.scale is not None and matrix.scale != scale:
+            raise InputError(
+                f"{matrix.name} holds {DESCRIPTIONS[matrix.scale]} by its heading, but the files together look like "
+                f"{DESCRIPTIONS[scale]}; give files of one kind, or say what all are with --scale"
+            )
 
 
 def _modes_decision(dataset: Dataset, samples: Samples) -> Iterator[Decision]:
