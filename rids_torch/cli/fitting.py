@@ -16,7 +16,11 @@ from rids_torch.settings import Settings
 
 Files = Annotated[
     list[Path],
-    typer.Argument(metavar="EXPRESSION", help="A table (TSV, CSV, gzip, xlsx) or .h5ad; or several of one study."),
+    typer.Argument(
+        metavar="EXPRESSION",
+        help="A table (text, xlsx, GCT, GEO series matrix), .h5ad, .h5mu, .loom, Zarr, or Cell Ranger's folder or .h5; "
+        "or several of one study, such as a file a sample.",
+    ),
 ]
 Regulators = Annotated[
     Path | None, option("The genes that may regulate. Default: as the data allow.", "FILE", panel=STUDY)
