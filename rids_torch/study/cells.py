@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.formats.limits import check_size
@@ -19,7 +20,14 @@ from rids_torch.study.genes import gather
 from rids_torch.study.labels import Target
 from rids_torch.study.modes import infer_conditions, own_levels
 from rids_torch.study.moments import part_means, pool_moments
-from rids_torch.study.parts import assign_parts, fit_in_memory, parts_dataset, summing_matrix
+from rids_torch.study.parts import (
+    assign_parts,
+    fit_in_memory,
+    guides_differ,
+    parts_dataset,
+    summing_matrix,
+    whole_guides,
+)
 from rids_torch.study.samples import Samples, batch_names
 from rids_torch.study.survey import LARGEST_LOG1P, shared_log1p_base, shared_scale, stored_values, survey_cells
 from rids_torch.wording import count, examples
@@ -74,7 +82,7 @@ def pooled_dataset(
     options: ReadOptions,
     notes: list[str],
 ) -> Dataset:
-    """Three passes over the values: for the scale and each cell's depth, for the pools, and for their parts."""
+    """Passes over the values: for the scale and each cell's depth, for the pools, and one or two for their parts."""
     files, used = samples.about["file"].to_numpy(), samples.codes >= 0
     batches = _batches(samples, options, notes)
     pools, members = _pools(samples, batches, files, used)
@@ -139,12 +147,18 @@ def pooled_dataset(
     pooled = replace(pooled, log1p_base=base, depth=pool_depth, cells=sizes).with_courses(course)
     check_labels(pooled, samples.about["label"].to_numpy()[members], notes)
 
+    def cut_into(cells: pd.DataFrame) -> Dataset | None:
+        if not fit_in_memory(cells, len(present)):
+            return None
+        summing = summing_matrix(cells, len(pools))
+        means_of_parts = part_means(matrices, places, len(present), summing, files, depth)
+        return parts_dataset(pooled, cells, means_of_parts[:, present], summing @ depth)
+
     cells = assign_parts(samples.about, samples.codes, pools, controls[pools])
-    if not fit_in_memory(cells, len(present)):
-        return pooled
-    summing = summing_matrix(cells, len(pools))
-    means_of_parts = part_means(matrices, places, len(present), summing, files, depth)
-    return replace(pooled, parts=parts_dataset(pooled, cells, means_of_parts[:, present], summing @ depth))
+    parts = cut_into(cells)
+    if parts is None or guides_differ(parts, cells):
+        parts = cut_into(whole_guides(cells))
+    return replace(pooled, parts=parts)
 
 
 def _doublets(targets: list[tuple[Target, ...]], sizes: np.ndarray, told: np.ndarray) -> np.ndarray:

@@ -92,3 +92,13 @@ def test_cells_without_labels_are_refused():
     del adata.obs["gene_target"]
     with pytest.raises(InputError, match=r"--column.*replicate"):
         read(adata)
+
+
+@pytest.mark.parametrize(("off_target", "parts"), [(1, 12 + 4 + 4), (2, 2 + 2 + 2)])
+def test_two_guides_are_cut_further_unless_they_differ(off_target, parts):
+    adata = screen(replicates=["r1"])
+    second = np.arange(len(adata)) % 2 == 1
+    adata.obs["guide"] = adata.obs["gene_target"] + np.where(second, "-2", "-1")
+    adata.X[second, 10:20] *= off_target
+    found = read(adata).parts
+    assert (len(found.conditions), len(set(found.guides)), found.cells.sum()) == (parts, 6, len(adata))
