@@ -15,12 +15,12 @@ from rids_torch.formats import headings
 from rids_torch.formats.numbers import is_missing
 from rids_torch.formats.options import ReadOptions
 from rids_torch.formats.table import Table, TableSource, read_table
-from rids_torch.study.controls import control_label, holds_control  # noqa: F401
+from rids_torch.study.controls import control_label
 from rids_torch.study.dream import chip_annotations, is_chip_features
 from rids_torch.study.label_column import label_column
 from rids_torch.study.label_words import ESCAPED, MODES, is_control
 from rids_torch.study.labels import LabelParser
-from rids_torch.study.pairing import match_samples, pair_samples  # noqa: F401
+from rids_torch.study.pairing import pair_samples
 from rids_torch.wording import examples
 
 
@@ -46,6 +46,13 @@ def read_annotations(table: Table, genes: Sequence[str], options: ReadOptions, n
     Args:
         genes: every name that a measured gene goes by.
     """
+    frame = _annotations(table, genes, options, notes)
+    if not is_chip_features(table):
+        note_unused(table, frame.attrs["columns"], notes)
+    return frame
+
+
+def _annotations(table: Table, genes: Sequence[str], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     if is_chip_features(table):
         return _chip_features(table, options)
     labels = label_column(table, genes, options, notes)
@@ -59,7 +66,6 @@ def read_annotations(table: Table, genes: Sequence[str], options: ReadOptions, n
     if options.batch is not None:
         places["batch"], places["replicate"] = _batch_column(table, options.batch), None
     places |= _course_columns(table, options)
-    note_unused(table, places.values(), notes)
     columns = {name: table.text(place) for name, place in places.items() if place is not None}
     if (replicate := places["replicate"]) is not None:
         columns["replicate_heading"] = np.full(len(table), table.header[replicate], dtype=object)
@@ -122,11 +128,14 @@ def join_design(
 ) -> pd.DataFrame:
     """The design's annotations in the order of the samples."""
     notes.extend(design.notes)
-    frame = read_annotations(design, genes, options, notes)
+    frame = _annotations(design, genes, options, notes)
     if "label" not in frame:
         raise InputError(
             f"{design.name} has no column 'perturbation'; name the column of labels with --column "
             f"(it has {examples(design.header, 12)})"
         )
-    rows = pair_samples(design, names, frame.attrs.get("columns", ()), notes)
+    used = frame.attrs.get("columns", ())
+    rows, name_column = pair_samples(design, names, used, notes)
+    if not is_chip_features(design):
+        note_unused(design, [*used, name_column], notes)
     return frame.reindex(rows, fill_value="").reset_index(drop=True)

@@ -257,6 +257,15 @@ def _is_listed(heading: str, design: Table) -> bool:
     )
 
 
+def _starts_with_sample(header: list[str], design: Table | None, options: ReadOptions) -> bool:
+    if holds_control(header[:1], options):
+        return True
+    if design is None or not header[0]:
+        return False
+    rows = match_samples(design, header)
+    return _is_listed(header[0], design) or (rows is not None and rows[0] >= 0)
+
+
 def _from_rows(table: Table, design: Table | None, options: ReadOptions, notes: list[str]) -> Matrix:
     numbered = table.header[0] == "" and list(table.text(0)) in _row_numbers(len(table))
     if numbered and 1 in table.text_columns():
@@ -269,8 +278,7 @@ def _from_rows(table: Table, design: Table | None, options: ReadOptions, notes: 
     named = headings.named(header, options.symbols) if options.symbols else []
     described = [place for place, title in enumerate(header) if describes_genes(title)]
     about = sorted({0, *genes.text_columns(), *named, *described})
-    is_sample = holds_control(header[:1], options) or (design is not None and _is_listed(header[0], design))
-    if is_sample and 0 not in genes.text_columns():
+    if 0 not in genes.text_columns() and _starts_with_sample(header, design, options):
         raise InputError(f"{table.name} starts with the sample {header[0]} and names no genes; add a column 'gene'")
     samples = sorted(set(range(len(header))) - set(about))
     if not samples or not len(genes):

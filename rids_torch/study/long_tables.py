@@ -63,6 +63,7 @@ def long_matrix(table: Table, listed: set[str], options: ReadOptions, notes: lis
     if not (values := _value_columns(table, free, surely_long, options)):
         return None
 
+    _refuse_two_labels(table, sample_keys, codes, genes)
     notes.extend(table.notes)
     choice = f"{table.name} is a long table of {examples(table.header[place] for place in values)}"
     evidence = f"the genes in '{table.header[gene]}' repeat for each sample"
@@ -152,6 +153,24 @@ def _value_columns(table: Table, free: list[int], surely_long: bool, options: Re
             "give −ΔCt under the heading 'value', with --scale log"
         )
     return [best]
+
+
+def _refuse_two_labels(table: Table, sample_keys: list[int], codes: dict[int, np.ndarray], genes: np.ndarray) -> None:
+    """A name such as rep1 may recur under each label. One that has each gene once is one sample, with one label."""
+    labels = [place for place in headings.find(table.header, headings.LABEL) if place in sample_keys]
+    names = [place for place in headings.find(table.header, _SAMPLE) if place in sample_keys]
+    if not (labels and names) or _follows(codes[labels[0]], codes[names[0]]):
+        return
+    rows = pd.DataFrame({"name": codes[names[0]], "label": codes[labels[0]], "gene": genes})
+    recurs = rows.duplicated(["name", "gene"]).groupby(rows["name"]).transform("any")
+    relabelled = rows["label"] != rows.groupby("name")["label"].transform("first")
+    if (split := (relabelled & ~recurs).to_numpy()).any():
+        row = int(split.argmax())
+        both = table.text(labels[0])[rows["name"] == rows["name"][row]]
+        raise InputError(
+            f"{table.where(row)} gives the sample {examples([table.text(names[0])[row]])} a second label "
+            f"({examples(both)}); write the same one in all its rows"
+        )
 
 
 def _told_apart(

@@ -48,15 +48,17 @@ def match_samples(design: Table, names: np.ndarray | list[str]) -> np.ndarray | 
     return None if match is None else match.rows
 
 
-def pair_samples(design: Table, names: np.ndarray, used: Sequence[int], notes: list[str]) -> np.ndarray:
-    """Each sample's row, −1 if it has none: by name, or in order where either side has no names.
+def pair_samples(
+    design: Table, names: np.ndarray, used: Sequence[int], notes: list[str]
+) -> tuple[np.ndarray, int | None]:
+    """Each sample's row, −1 if it has none, and the column of names. Where either side has no names, order pairs them.
 
     Args:
         used: the columns of the design that have another meaning, such as the labels.
     """
     if (match := _best_match(design, list(names))) is not None:
         notes.extend(_by_name(design, names, match))
-        return match.rows
+        return match.rows, match.column
     if not is_chip_features(design):
         _refuse_other_names(design, names, used)
     if len(design) != len(names):
@@ -67,7 +69,7 @@ def pair_samples(design: Table, names: np.ndarray, used: Sequence[int], notes: l
     choice, by_rule = f"The rows of {design.name} were {IN_ORDER}", is_chip_features(design)
     evidence = "DREAM5 lists its chips so" if by_rule else "the two tables do not both name the samples"
     notes.append(Decision("pairing", choice, evidence, "a column 'sample' in both", obvious=by_rule))
-    return np.arange(len(names))
+    return np.arange(len(names)), None
 
 
 def _best_match(design: Table, names: list[str]) -> _Match | None:

@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from rids_torch.errors import InputError
 from rids_torch.formats import headings
 from rids_torch.formats.numbers import is_number
 from rids_torch.formats.table import Table
@@ -30,6 +31,7 @@ _REPRESSES = re.compile(r"repress|inhibit|suppress|down.?regulat|negative|inacti
 _GRADE = re.compile(r"[A-E](?:[;,][A-E])*|high|medium|low|confirmed|strong|weak|[CSW?]|", re.IGNORECASE)
 _ID_HEADING = re.compile(r"(?i:pmid|pubmed|entrez|(?<![a-z_])references?$|(?<![a-z])ids?(?![a-z]))|[a-z]I[dD]$")
 _ID = re.compile(r"\d{4,}(?:[;,|]\d+)*")
+_BOOKKEEPING = re.compile(r"\([\d.,]+\)|[\d.,]+[-−]")  # how a spreadsheet's formats for money write a negative number
 # OmniPath's pairs of flags. Its consensus settles the edges whose sources disagree.
 _FLAGS = (("consensusstimulation", "consensusinhibition"), ("isstimulation", "isinhibition"))
 
@@ -102,6 +104,8 @@ def _stated_signs(table: Table, rest: list[int]) -> np.ndarray | None:
     unheaded = [place for place in rest if not table.header[place]]
     for place in headed + unheaded:
         codes, cells = pd.factorize(table.text(place, str.casefold))
+        if odd := next(filter(_BOOKKEEPING.fullmatch, cells), None):
+            raise InputError(f"{table.name} has the sign or weight {odd}; write negative numbers like -1")
         signs = np.array([_sign_of(cell) for cell in cells])
         numbers = np.array([is_number(cell) for cell in cells])
         numbers_are_signs = headings.key(table.header[place]) in _SURE_SIGNS or (signs[numbers] < 0).any()

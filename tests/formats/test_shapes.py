@@ -279,3 +279,11 @@ def test_geo_series_matrix(counts, by_gene, write, assert_alike):
     with pytest.raises(InputError, match="--design"):
         read(empty)
     assert_alike(read(by_gene, design=empty), read(counts))
+
+
+def test_a_sample_of_a_long_table_has_one_label(counts, assert_alike):
+    table = long(counts)
+    assert_alike(read(table.assign(sample=table["sample"].str[-4:])), read(counts))
+    table.loc[0, "perturbation"] = "wt"
+    with pytest.raises(InputError, match=r"WT_rep1 a second label \(wt, WT\)"):
+        read(table)

@@ -166,3 +166,10 @@ def test_edges_keep_their_order_and_columns(write):
     assert list(read_edges(write("TF,target,weight\nA,B,-3\nB,A,2\n"))["score"]) == [3, 2]
     assert list(read_edges(write("A,B\nB,A\n"))["score"]) == [2, 1]
     assert read_edges(write("source\ttarget\tweight\tscore\n")).empty
+
+
+@pytest.mark.parametrize("negative", ["(1)", "1-"])
+def test_a_sign_in_a_format_for_money_is_not_dropped(write, negative):
+    data = read(pd.DataFrame({"perturbation": ["control", "A"], "A": [1.5, 0], "B": [2.5, 1]}))
+    with pytest.raises(InputError, match="write negative numbers like -1"):
+        read_prior(write(f"tf,target,mor\nA,B,1\nB,A,{negative}\n"), data)

@@ -98,3 +98,13 @@ def test_a_sheet_that_slipped_by_a_row():
 def test_fold_changes_the_wrong_way_round():
     changes = np.log2(TABLE[:3] + 1).mean() - np.log2(TABLE[3:] + 1)
     assert "reversed" in doubts(read(changes[GENES], mode="knockout", scale="logfc"))[0]
+
+
+def test_the_column_that_pairs_is_not_called_unused():
+    assert "not used" not in paired(named("S{i}_L001"), named("S{i}")).summary()
+
+
+def test_a_sample_is_not_taken_for_the_gene_names():
+    sheet = pd.DataFrame({"library": named("S{i}"), "perturbation": TABLE.index})
+    with pytest.raises(InputError, match="starts with the sample S1_L001"):
+        read(TABLE.set_axis(named("S{i}_L001")).T.reset_index(drop=True), design=sheet)
