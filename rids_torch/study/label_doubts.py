@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from rids_torch.errors import InputError
 from rids_torch.study.dataset import STIMULUS
+from rids_torch.study.decisions import Decision
 from rids_torch.study.label_words import VEHICLES, is_control, mode_of, treatments_in
 from rids_torch.study.labels import LabelParser, Target
 from rids_torch.study.wrapping import sides_of_contrast
@@ -53,6 +54,22 @@ def refuse_misreadings(readings: Readings, treatments: list[str], parser: LabelP
     _refuse_codes(kept, genes)
     _refuse_contrasts(kept, parser)
     _refuse_qualifiers(kept, parser, genes)
+
+
+def doubtful_partners(readings: Readings, parser: LabelParser, genes: Collection[str]) -> Iterator[Decision]:
+    """In STAT1_floxed the last word parses as a second gene. A true one is mostly measured, or perturbed alone too."""
+    alone = {targets[0][0] for targets in readings.values() if len(targets) == 1}
+    partners = {
+        gene: label
+        for label, targets in readings.items()
+        if len(targets) > 1 and "+" not in parser.bare(label)
+        for gene, _ in targets
+        if gene not in genes and gene not in alone
+    }
+    if partners:
+        choice = f"Took {examples(partners)} for perturbed genes, though never measured or perturbed alone"
+        evidence = f"they stand beside a gene in labels like {examples(partners.values(), 2)}"
+        yield Decision("labels", choice, evidence, "a --design with the genes alone", doubtful=True)
 
 
 def _refuse_only_treatments(treatments: list[str], readings: Readings, parser: LabelParser) -> None:

@@ -9,7 +9,16 @@ from rids_torch.errors import InputError
 from rids_torch.formats.names import gene_name, is_date, tidy
 from rids_torch.formats.numbers import is_missing
 from rids_torch.study.dataset import STIMULUS, Mode
-from rids_torch.study.label_words import is_control, is_failed_call, is_serial, is_tag, mode_of, stand_in
+from rids_torch.study.label_words import (
+    counts_guides,
+    is_control,
+    is_failed_call,
+    is_serial,
+    is_tag,
+    mode_of,
+    respelt,
+    stand_in,
+)
 from rids_torch.study.names import STABLE_ID, NameIndex
 from rids_torch.study.wrapping import file_stem, sides_of_contrast, without_coordinates, without_shared_words
 
@@ -109,7 +118,7 @@ class LabelParser:
         label = gene_name(tidy(label))
         if self._genes.find(label):
             return label
-        label = without_coordinates(file_stem(label))
+        label = respelt(without_coordinates(file_stem(label)))
         if (sides := sides_of_contrast(label)) and self._part(sides[1]) == []:
             label = sides[0]
         for pattern in _SYMBOL_WITH_ID:
@@ -136,7 +145,7 @@ class LabelParser:
         if self.is_named_control(label):
             return ()
         if label not in self._genes.names:
-            if is_missing(label):
+            if is_missing(label) or counts_guides(label):
                 return None
             label = _GENOTYPE.sub(_genotype_as_word, label)
         if is_date(label):

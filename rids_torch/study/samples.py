@@ -20,7 +20,7 @@ from rids_torch.study.courses import CONTROL_COURSE, read_courses
 from rids_torch.study.dataset import STIMULUS, Mode
 from rids_torch.study.decisions import Decision
 from rids_torch.study.design import join_design, note_unused, read_annotations
-from rids_torch.study.label_doubts import Readings, refuse_misreadings, treatment_labels
+from rids_torch.study.label_doubts import Readings, doubtful_partners, refuse_misreadings, treatment_labels
 from rids_torch.study.label_words import MODES, is_control, mode_of
 from rids_torch.study.labels import LabelParser, Target
 from rids_torch.wording import count, examples
@@ -170,6 +170,7 @@ def interpret_samples(about: pd.DataFrame, genes: list[str], options: ReadOption
     for label in treatments:
         del readings[label]
     notes.extend(_how_labels_were_read(readings, parser, options))
+    notes.extend(doubtful_partners(readings, parser, set(genes)))
 
     places: dict[tuple[Target, ...], int] = {}
     codes = [

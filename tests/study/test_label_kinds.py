@@ -48,6 +48,9 @@ def with_more(labels):
         ("10{i}_{g}_P1P2_ENSG0000009086{n}", "10{i}_non-targeting_non-targeting_non-targeting"),
         ("{g}_NegCtrl{n}__{g}_NegCtrl{n}", "NegCtrl{n}_NegCtrl0__NegCtrl{n}_NegCtrl0"),
         ("{g}_DMSO_{n}", "WT_DMSO_{n}"),
+        ("{g} CRISPR KO, biological replicate {n}", "GFP control, biological replicate {n}"),
+        ("{g}_exon{n}_S{i}", "Non_Targeting_Human_00{n}"),
+        ("{g} knock out cells", "Cas9 only"),
     ],
 )
 def test_spellings_of_a_gene_and_a_control(assert_same, mutant, control):
@@ -81,9 +84,15 @@ def test_the_wild_type_of_a_gene_is_a_control(wild):
     assert read(table).controls.tolist() == [True] * 3 + [False] * 3
 
 
-@pytest.mark.parametrize(
-    "label", ["Doublet", "no_sgRNA", "No guide", "multiple_guides", "not assigned", "*", f"{TARGETS[0]} NP", "JAK2 NP"]
-)
+def test_a_word_that_may_be_no_second_gene_is_a_doubt():
+    assert "Took flox for" in doubts(read(with_more([f"{TARGETS[0]}_flox"])))[0]
+    assert not [doubt for doubt in doubts(read(with_more([f"{TARGETS[0]}_JAK2", "JAK2+TYK2"]))) if "Took" in doubt]
+
+
+FAILED = ["Doublet", "no_sgRNA", "No guide", "multiple_guides", "2+ guides", "not assigned", "Blank", "*"]
+
+
+@pytest.mark.parametrize("label", [*FAILED, f"{TARGETS[0]} NP", "JAK2 NP"])
 def test_failed_calls_are_left_out(assert_same, label):
     assert_same(read(with_more([label] * 2)), PLAIN)
 
