@@ -21,6 +21,9 @@ DESCRIPTIONS: dict[Scale, str] = {
 LARGEST_LOG = 64.0  # log2 of 2e19, beyond any measured level
 _LARGEST_LOG_COUNT = 25.0  # log2 of 33 million reads of one gene
 _MILLION, _OFF_A_MILLION = 1e6, 0.02  # what TPM and CPM add up to, but for rounding and a few genes left out
+_BASES = {"log2": 2, "ln": np.e, "log10": 10}
+_SMALL_COUNT, _OFF_WHOLE = 15, 0.02  # a logarithm with three decimals gives counts up to that back this closely
+_FEWEST_LEVELS = 6  # different counts, each of which is that close by chance once in 25 times
 
 # The rest are rules of thumb, not derived. The tests hold them to simulated studies and to the public data sets.
 _FEWEST_VALUES = 50  # for a share of them to mean something
@@ -71,10 +74,17 @@ def detect_scale(shape: Shape) -> Verdict:
         InputError: if negative values leave the scale open.
     """
     verdict = next(filter(None, (mark(shape) for mark in _MARKS)), None)
-    verdict = verdict or Verdict("linear", "nothing marks them as counts or as logarithms")
+    verdict = verdict or _unmarked(shape)
     if verdict.scale == "linear" and shape.high <= LARGEST_LOG and shape.low < -_WELL_BELOW_ZERO * shape.tail:
         return _with_negatives(verdict, shape)
     return verdict
+
+
+def _unmarked(shape: Shape) -> Verdict:
+    if shape.low > _LOGGED_LEVEL and shape.high <= _LARGEST_LOG_COUNT and len(shape.centre) >= _FEWEST_COMPARED:
+        span = f"from {shape.low:.3g} to {shape.high:.3g}"
+        return Verdict("linear", f"nothing marks them as logarithms but their range, {span}", doubtful=True)
+    return Verdict("linear", "nothing marks them as counts or as logarithms")
 
 
 def _with_negatives(linear: Verdict, shape: Shape) -> Verdict:
@@ -149,10 +159,22 @@ def _negative_logarithms(shape: Shape) -> Verdict | None:
 def _logged_shares(shape: Shape) -> Verdict | None:
     if shape.low < 0 or shape.high > np.log2(1 + _MILLION):
         return None
-    for name, base in (("log2", 2), ("ln", np.e), ("log10", 10)):
+    for name, base in _BASES.items():
         totals = np.nansum(np.expm1(shape.values[:_FEWEST_VALUES] * np.log(base)), axis=1)
         if (np.abs(totals / _MILLION - 1) < _OFF_A_MILLION).all():
             return Verdict("log", f"each sample adds up to a million once {name}(1 + x) is undone")
+    return None
+
+
+def _logged_whole_numbers(shape: Shape) -> Verdict | None:
+    if shape.low < 0 or shape.high > _LARGEST_LOG_COUNT:
+        return None
+    for name, base in _BASES.items():
+        small = shape.finite[shape.finite <= np.log1p(_SMALL_COUNT) / np.log(base)]
+        undone = np.expm1(small * np.log(base))
+        counts = np.rint(undone)
+        if len(np.unique(counts)) >= _FEWEST_LEVELS and (np.abs(undone - counts) < _OFF_WHOLE).all():
+            return Verdict("log", f"they are whole numbers once {name}(1 + x) is undone")
     return None
 
 
@@ -212,6 +234,7 @@ _MARKS: list[Callable[[Shape], Verdict | None]] = [
     _fold_changes,
     _negative_logarithms,
     _logged_shares,
+    _logged_whole_numbers,
     _log_intensities,
     _logged_counts,
     _skewed,

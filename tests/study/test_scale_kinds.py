@@ -17,6 +17,7 @@ TABLES = {
     "log10 CPM": ("log", np.log10(CPM + 1)),
     "log2 FPKM": ("log", np.log2(CPM / (0.5 + 4 * DRAWN[0]) + 1)),
     "ln counts": ("log", np.log1p(COUNTS)),
+    "log10 counts": ("log", np.log10(COUNTS + 1).round(3)),
     "logs below zero": ("log", np.log2(CPM + 1) - 25),
     "CPM": ("linear", CPM),
     "CPM to one decimal": ("linear", CPM.round(1)),
@@ -46,6 +47,11 @@ def test_negative_values_that_leave_the_scale_open_are_asked_about():
 def test_fold_changes_with_a_sign_in_place_of_a_logarithm_are_refused():
     with pytest.raises(InputError, match="-2 for a half"):
         read(np.sign(CHANGES) * 2 ** CHANGES.abs())
+
+
+def test_values_in_the_range_of_logarithms_are_not_linear_without_a_word():
+    data = read(np.log2(COUNTS + 40))
+    assert data.scale == "log" or [doubt.topic for doubt in doubts(data)] == ["scale"]
 
 
 def test_z_scores():
