@@ -57,7 +57,7 @@ def _annotations(table: Table, genes: Sequence[str], options: ReadOptions, notes
         return _chip_features(table, options)
     labels = label_column(table, genes, options, notes)
     places = {
-        "label": labels and labels.place,
+        "label": None if labels is None else labels.place,
         "mode": next(iter(headings.find(table.header, headings.MODE)), None),
         "batch": next(iter(headings.find(table.header, headings.BATCH)), None),
         "replicate": next(iter(headings.find(table.header, headings.CELL_BATCH)), None),

@@ -106,7 +106,7 @@ def _without(
         return matrix
     shown = examples(np.array(matrix.genes, dtype=object)[drop])
     choice = f"Left out {count(int(drop.sum()), noun)} ({shown})"
-    notes.append(Decision("genes", choice, evidence, "a place among the genes" if doubtful else "", doubtful))
+    notes.append(Decision("genes", choice, evidence, "moving it between two genes" if doubtful else "", doubtful))
     return matrix.with_genes(~drop)
 
 

@@ -140,7 +140,8 @@ def _best_cut(long: list[str], short: list[str]) -> Spelling | None:
     wanted = {name for name in map(_plain, short) if name and not name.isdigit()}  # a number may be any count
     tried = [_plain(name).split(".") for name in long[:: max(1, len(long) // _NAMES_TRIED)]]
     fits: dict[frozenset[tuple[int, str]], tuple[int, int]] = {}
-    for ends in product(range(_MOST_ADDED + 1), repeat=2):
+    added = range(_MOST_ADDED + 1)
+    for ends in product(added, added):
         inner = enumerate(_inner(words, *ends) for words in tried)
         fits.setdefault(frozenset((place, name) for place, name in inner if name in wanted), ends)
     best, *others = sorted(fits, key=len, reverse=True)

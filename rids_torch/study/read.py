@@ -21,6 +21,7 @@ from rids_torch.study.dataset import Dataset, Mode, Scale
 from rids_torch.study.decisions import Decision
 from rids_torch.study.design import read_design
 from rids_torch.study.genes import align_genes, gene_names
+from rids_torch.study.measures import bare_measure
 from rids_torch.study.opening import open_matrices
 from rids_torch.study.samples import Samples, describe_samples, interpret_samples
 from rids_torch.study.scale import DESCRIPTIONS, Verdict
@@ -112,6 +113,7 @@ def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) 
         labels = list(about["label"].unique())
         names = [gene_names(matrix, labels, options, notes) for matrix in matrices]
         genes, places = align_genes(names, [matrix.name for matrix in matrices], notes)
+        _refuse_a_lone_measure(genes, matrices)
         samples = interpret_samples(about, genes, options, notes)
         cells = options.assay == "single-cell" if options.assay else are_cells(matrices, samples, notes)
         assemble = pooled_dataset if cells else bulk_dataset
@@ -120,6 +122,12 @@ def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) 
         _refuse_other_than_stated(dataset.scale, matrices)
     notes.extend(_modes_decision(dataset, samples))
     return replace(dataset, notes=tuple(dict.fromkeys([*notes, *_findings(dataset)])))
+
+
+def _refuse_a_lone_measure(genes: list[str], matrices: list[Matrix]) -> None:
+    """A long table that has lost its column of genes looks like a wide one with the single gene 'count'."""
+    if len(genes) == 1 and bare_measure(genes[0]):
+        raise InputError(f"{matrices[0].name} has values under '{genes[0]}' but names no genes; add a column 'gene'")
 
 
 def _refuse_other_than_stated(scale: Scale, matrices: list[Matrix]) -> None:

@@ -287,3 +287,8 @@ def test_a_sample_of_a_long_table_has_one_label(counts, assert_alike):
     table.loc[0, "perturbation"] = "wt"
     with pytest.raises(InputError, match=r"WT_rep1 a second label \(wt, WT\)"):
         read(table)
+
+
+def test_a_long_table_without_its_genes_is_refused(counts):
+    with pytest.raises(InputError, match="under 'count' but names no genes"):
+        read(long(counts).drop(columns="gene"))
