@@ -1,10 +1,15 @@
 """The choice of the next experiments."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+import torch
 
 import rids_torch as rt
-from rids_torch.analysis.fitted import Fitted
+from rids_torch.analysis.fitted import NOTICEABLE, Fitted
+from rids_torch.analysis.gains import expected_gains, suggest_by_gain
 from rids_torch.analysis.suggestion import suggest
 from rids_torch.study.units import Units
 
@@ -40,3 +45,17 @@ def test_only_untried_genes_are_suggested_and_a_longer_batch_extends_a_shorter(s
     assert set(table["gene"]) == set(study.genes) - set(study.expression["perturbation"])
     assert table["score"].is_monotonic_decreasing
     assert result.suggest(3)["gene"].tolist() == table["gene"][:3].tolist()
+
+
+def test_the_gain_is_the_doubt_about_a_gene_and_a_repeat_is_named_when_it_beats_that():
+    chance = torch.tensor([[0, 0.5, 0.1], [0.5, 0, 0], [0.5, 0, 0], [0.5, 0.5, 0.1]])
+    tried = replace(model([1.0, 1, 1, 1]), perturbed=np.array([True, False, False, False]))
+
+    def suggested(response):
+        candidates, signed = torch.arange(3).expand(4, 3), {"response": torch.full((4, 3), response)}
+        evidence = SimpleNamespace(regulators=torch.arange(3), candidates=candidates, signed=signed)
+        return suggest_by_gain(tried, expected_gains(tried, evidence, chance.logit()), 3)
+
+    doubtful, clear = suggested(NOTICEABLE), suggested(20.0)
+    assert doubtful["gene"].tolist() == ["B", "C"] and doubtful["score"].tolist() == pytest.approx([0.25, 0.09])
+    assert doubtful.attrs["repeat"] == ["A"] and clear.attrs["repeat"] == []

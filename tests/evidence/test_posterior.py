@@ -7,6 +7,7 @@ import pytest
 import torch
 from scipy import integrate, special, stats
 
+from rids_torch.evidence.lists import Lists
 from rids_torch.evidence.propagation import Leading, propagate
 from rids_torch.evidence.slab import Prior
 
@@ -41,7 +42,7 @@ def test_propagation_against_every_set_of_regulators():
 
     zero = torch.zeros(targets, regulators, dtype=torch.float64)
     covariance = noise * torch.eye(samples, dtype=torch.float64).repeat(targets, 1, 1)
-    data = Leading(torch.tensor(H), torch.tensor(y), covariance, zero[:, :1], zero, zero)
+    data = Leading(torch.tensor(H.T), Lists(None, regulators), torch.tensor(y), covariance, zero[:, :1], zero, zero)
     log_odds = zero + special.logit(0.2)
     found = (propagate(data, prior(1.0), log_odds, zero == 0) + log_odds).sigmoid().numpy()
     assert np.abs(found - exact).mean() < 0.02 < np.abs(0.2 - exact).mean() / 5

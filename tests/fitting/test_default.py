@@ -55,6 +55,15 @@ def test_a_half_right_prior_helps_and_a_random_one_costs_little(study, edges):
     assert helped > plain + 0.03 and misled > plain - 0.02
 
 
+def test_a_prior_with_the_wrong_signs_counts_for_less_and_does_not_overrule_clear_data(study):
+    true = study.edges.assign(weight=np.sign(study.edges["weight"]))
+    right, wrong = (fit(study.expression, prior=true.assign(weight=true["weight"] * sign)) for sign in (1, -1))
+    both = true.merge(right, on=PAIR, suffixes=("", "_right")).merge(wrong, on=PAIR, suffixes=("", "_wrong"))
+    assert both["score"].mean() > both["score_wrong"].mean() + 0.3
+    assert (both["weight"] * both["weight_right"] > 0).mean() > 0.97
+    assert (both["weight"] * both["weight_wrong"] > 0)[both["score_wrong"].nlargest(40).index].all()
+
+
 def test_order_names_and_unit_do_not_matter(study, edges):
     names = {gene: f"x{number}" for number, gene in enumerate(reversed(study.genes))}
     table = (

@@ -12,8 +12,10 @@ from torch.utils._pytree import tree_leaves
 import rids_torch as rt
 from rids_torch.evidence.posterior import ROUNDS, Block
 from rids_torch.fitting.team import choose_device, suit
+from rids_torch.model.sparse import SparseNetwork
 from rids_torch.settings import resolve
 from rids_torch.solvers.adam import Trainer
+from rids_torch.solvers.pieces import Piece
 
 PRESENT = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
 GPUS = [pytest.param(name, marks=pytest.mark.skipif(not here, reason=f"no {name}")) for name, here in PRESENT.items()]
@@ -59,7 +61,8 @@ def calls_of(fit_small, monkeypatch):
     def record(owner, name, wanted, **options):
         method, calls = getattr(owner, name), []
 
-        def recorded(*arguments):
+        def recorded(*arguments, **named):
+            arguments = (*arguments, *named.values())
             if wanted(*arguments):
                 calls.append(on_meta(arguments))
             return method(*arguments)
@@ -84,14 +87,28 @@ def test_the_watch_catches_a_round_trip_and_a_stray_tensor():
     "options",
     [{}, {"response": "spline"}, {"response": "saturating", "nonnegative": True}, {"response": "hill", "b": "shared"}],
 )
-def test_a_training_step_stays_on_the_device(calls_of, options):
+def test_a_training_step_stays_on_the_device(calls_of, options, monkeypatch):
     def wanted(trainer):
+        network = trainer.problem.network
+        if isinstance(network, SparseNetwork):  # its edges are looked up once, before the steps
+            network.looked_up = network.wiring()
         return trainer.steps in (0, trainer.curve_steps)
 
-    for (trainer,) in calls_of(Trainer, "step", wanted, steps=80, **options):
+    calls = calls_of(Trainer, "step", wanted, steps=80, **options)
+    monkeypatch.setattr(SparseNetwork, "wiring", lambda network, rows: network.looked_up)
+    for (trainer,) in calls:
         with OnDevice() as watch:
             trainer.step()
         assert watch.operations > 20
+
+
+def test_solving_the_states_and_their_gradients_stays_on_the_device(calls_of):
+    study = rt.simulate(12, 6, family="kinetic", courses=2)
+    calls = calls_of(Piece, "squares", lambda *_: torch.is_grad_enabled(), data=study.expression, steps=3)
+    piece, model, pushes, solved = calls[-1]
+    with OnDevice():
+        piece.squares(model, pushes, solved)[0].sum().backward()
+    assert all(each.grad.is_meta for each in (model.a, model.network.log_b, model.network.log_tau, pushes))
 
 
 def test_a_round_of_the_posterior_stays_on_the_device(calls_of):
@@ -100,8 +117,6 @@ def test_a_round_of_the_posterior_stays_on_the_device(calls_of):
 
     hints = pd.DataFrame({"source": ["G1"], "target": ["G2"]})
     for block, design, prior, number in calls_of(Block, "update", wanted, prior=hints):
-        if design.rotated.requires_grad:  # copying cut it off from b
-            design = design._replace(rotated=design.rotated * prior.log_b.sum())
         with torch.no_grad(), OnDevice():
             assert block.update(design, prior, number).is_meta
 

@@ -61,7 +61,7 @@ def test_without_groups_or_limits_the_machine_counts(cgroups):
         ({}, "", 8),
         ({}, "3", 3),
         ({}, "64", 8),
-        ({"self": f"0::/{JOB}/step_0", f"{JOB}/step_0/cpu.max": "max 100000", f"{JOB}/cpu.max": "150000 100000"}, "", 2),
+        ({"self": f"0::/{JOB}/step", f"{JOB}/step/cpu.max": "max 100000", f"{JOB}/cpu.max": "150000 100000"}, "", 2),
         ({"self": "5:cpu,cpuacct:/a", "cpu/a/cpu.cfs_quota_us": "400000", "cpu/a/cpu.cfs_period_us": "100000"}, "", 4),
         ({"self": "5:cpu,cpuacct:/a", "cpu/a/cpu.cfs_quota_us": "-1", "cpu/a/cpu.cfs_period_us": "100000"}, "", 8),
     ],

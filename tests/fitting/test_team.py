@@ -13,9 +13,12 @@ def member(rank, size):
 
 
 @pytest.mark.parametrize("size", [2, 3, 7])
-def test_the_number_of_ranks_does_not_round_a_sum(size):
-    parts = list(torch.randn(5, 100, dtype=torch.float64, generator=torch.manual_seed(0)))
-    shares = [[parts[chunk] for chunk in member(rank, size).own(5)] for rank in range(size)]
-    team = member(0, size)
+def test_each_item_is_done_by_one_rank_and_all_come_back_in_order(size):
+    items, shares = list("abcde"), []
+    for rank in range(size):
+        team = member(rank, size)
+        team.gather = lambda own: shares.append(own) or [items] * size
+        team.map(str.upper, items)
+    assert sorted(done for share in shares for done in share) == list("ABCDE")
     team.gather = lambda own: shares
-    assert torch.equal(team.total(shares[0], 5, 100), member(0, 1).total(parts, 5, 100))
+    assert team.map(str.upper, items) == list("ABCDE")

@@ -9,7 +9,7 @@ import torch
 from scipy.special import expit
 
 import rids_torch as rt
-from rids_torch.judge.penalties import likely_edges, penalised
+from rids_torch.judge.penalties import penalised
 from rids_torch.judge.verdict import unusual
 
 PAIR = ["source", "target"]
@@ -60,18 +60,12 @@ def test_the_q_value_is_the_mean_chance_of_being_false_from_the_top(result):
     np.testing.assert_allclose(edges["qvalue"], (1 - edges["probability"]).expanding().mean(), atol=1e-12)
 
 
-def test_only_edges_with_a_chance_of_one_in_a_hundred_are_trained(result):
+def test_only_edges_with_a_chance_of_three_in_a_hundred_are_trained(result):
     network, genes = result.network, np.array(result.genes)
     target, column = network.mask.nonzero().T
     free = set(zip(genes[network.regulators[column]], genes[target], strict=True))
-    assert free == {pair for pair, chance in chances(result).items() if chance >= 0.01}
+    assert free == {pair for pair, chance in chances(result).items() if chance >= 0.03}
     assert 0 < len(free) < len(result.edges) and not network.weight[network.mask == 0].any()
-
-
-def test_the_mask_is_laid_out_by_regulator_and_not_by_place_in_the_list(gathered):
-    evidence = gathered.evidence
-    mask = likely_edges(evidence, torch.where(evidence.candidates == 7, 0.0, -9.0))
-    assert mask[:, 7].all() and mask.sum() == len(mask)
 
 
 def test_an_edge_costs_the_logarithm_of_its_chance_within_bounds(gathered):

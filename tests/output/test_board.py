@@ -49,14 +49,13 @@ def test_the_events_hold_the_whole_run(unbroken_run):
 
 
 def test_a_watcher_sees_one_run_during_and_after_the_fit(fit_small, tmp_path, monkeypatch):
-    watcher, seen, train_chunk = EventAccumulator(str(tmp_path)), [], training._train_chunk
+    watcher, seen, tell = EventAccumulator(str(tmp_path)), [], training._tell
 
     def watched(*arguments):
-        part = train_chunk(*arguments)
+        tell(*arguments)
         seen.append(len(watcher.Reload().Scalars("live/loss")))
-        return part
 
-    monkeypatch.setattr(training, "_train_chunk", watched)
+    monkeypatch.setattr(training, "_tell", watched)
     fit_small(out=tmp_path)
     assert 0 < seen[0] < seen[1] < seen[2]
     assert watcher.Reload().Scalars("loss/total")

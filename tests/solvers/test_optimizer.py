@@ -238,3 +238,17 @@ def test_a_closure_is_called_and_a_parameter_without_gradient_is_left_alone():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(rt.InputError, match=message):
         rt.ProximalAdam([{"params": [zeros()]} | options])
+
+
+def test_the_sparse_gradient_of_an_embedding_trains_as_the_dense_one():
+    trained = []
+    for sparse in (False, True):
+        torch.manual_seed(0)
+        table = torch.nn.Embedding(6, 3, sparse=sparse)
+        optimizer = rt.ProximalAdam(table.parameters(), rho=0.05)
+        for rows in torch.randint(6, (30, 3)):
+            optimizer.zero_grad()
+            (table(rows) - 1).square().sum().backward()
+            optimizer.step()
+        trained.append(table.weight.detach())
+    torch.testing.assert_close(*trained)
