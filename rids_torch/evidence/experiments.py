@@ -71,19 +71,21 @@ def _averaged(frame: Frame, steady: np.ndarray, environments: np.ndarray) -> tup
 
 
 def _stretches(courses: Courses | None, environments: np.ndarray, genes: int) -> tuple[np.ndarray, ...]:
-    """The fields of ``States``, the starts and the times elapsed. A short stretch ends in steps without weight."""
+    """The fields of ``States``, the starts and the times elapsed. A short stretch ends in steps of no time."""
     if courses is None:
         return *np.zeros((3, 0, genes, 0)), np.zeros((0, 2, 0)), np.zeros((genes, 0)), np.zeros((0, 0))
     depth = pd.Series(courses.series).groupby(courses.series).cumcount().to_numpy()
     first = np.flatnonzero(depth % _STRETCH == 0)
     lengths = np.diff(first, append=len(depth))
+    longest_first = np.argsort(-lengths, kind="stable")
+    first, lengths = first[longest_first], lengths[longest_first]
     ahead = np.arange(lengths.max())[:, None]
     step, real = first + np.minimum(ahead, lengths - 1), ahead < lengths
 
     def laid_out(values: np.ndarray) -> np.ndarray:
         return values[step].transpose(0, 2, 1)
 
-    weights = laid_out(courses.known * np.sqrt(courses.precision)[:, None]) * real[:, None]
+    weights = laid_out(courses.known * np.sqrt(courses.precision)[:, None])
     clamp = laid_out(np.where(courses.perturbed, courses.later, np.nan))
     levels, numbers = laid_out(courses.later), laid_out(environments.T)
-    return levels, weights, clamp, numbers, courses.earlier[first].T, courses.elapsed[step]
+    return levels, weights, clamp, numbers, courses.earlier[first].T, courses.elapsed[step] * real

@@ -3,21 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from rids_torch.model.sparse import SparseNetwork
+from rids_torch.model.sparse import SparseNetwork, Wiring
 
 _INTERPOLATION_ERROR = 1e-3  # as a share of a curve's range
 _DAMPING = 0.75  # of a round; it stills the swings of a negative feedback with a gain of up to 1.6
 
 
+class System(NamedTuple):
+    """States, clamps and offsets are [genes, batch] here, since an edge then reads one row. A free gene's clamp is NaN.
+
+    Attributes:
+        produce_core, produce: from the core's levels to the production of the core, and of all genes.
+    """
+
+    core: Tensor
+    produce_core: Callable[[Tensor], Tensor]
+    produce: Callable[[Tensor], Tensor]
+    tau: Tensor
+
+    def rest(self, start: Tensor, clamp: Tensor, offset: Tensor, rounds: int) -> Tensor:
+        """Go from the core's ``start`` toward the steady state, by damped iteration."""
+        free, push = clamp.isnan(), offset[self.core]
+        x = torch.where(free[self.core], start, clamp[self.core])
+        pace = _DAMPING * free[self.core].to(x)
+        for _ in range(rounds):
+            x = x.lerp(self.produce_core(x) + push, pace)
+        return torch.where(free, self.produce(x) + offset, clamp)
+
+    def advance(self, x: Tensor, clamp: Tensor, offset: Tensor, elapsed: Tensor) -> Tensor:
+        """Over ``elapsed`` [batch], each gene decays exactly toward its production where the core stands half way."""
+        free = clamp.isnan()
+        x = torch.where(free, x, clamp)
+        decay = -elapsed * free / self.tau[:, None]
+        start = x[self.core]
+        half_way = (self.produce_core(start) + offset[self.core]).lerp(start, (decay[self.core] / 2).exp())
+        return (self.produce(half_way) + offset).lerp(x, decay.exp())
+
+
 class RestingNetwork(nn.Module):
     """production_i = control_i + Σ_j A_ij · g_j · (h(x_j; b_i) − h(control_j; b_i)), so the control is at rest.
 
-    It shares the response, b and τ with ``network``; ``write_back`` gives that its A and basal rates. States are
-    [genes, batch] here, since an edge then reads one row.
+    It shares the response, b and τ with ``network``; ``write_back`` gives that its A and basal rates.
 
     Attributes:
         a: [edges], the unmasked entries of A, row by row, as ``edges`` describes them.
@@ -32,23 +63,15 @@ class RestingNetwork(nn.Module):
         self._into_core = torch.isin(self.edges.target, self.core).nonzero()[:, 0]
         self.a = nn.Parameter(network.weight.detach().flatten()[self.edges.entry])
 
-    def production(self, *, of_core: bool = False) -> Callable[[Tensor], Tensor]:
-        """From the core's levels [core, batch] to the production of all genes, or of the core."""
-        curves, shares, pattern = (self._core_edges if of_core else self.edges).product(self.network)
-        a, control = (self.a[self._into_core], self.control[self.core]) if of_core else (self.a, self.control)
-        values = (a[:, None] * shares).flatten()
-        basal = control[:, None] - pattern.multiply(values, curves(self.control[self.core, None]))
-        return lambda x: basal + pattern.multiply(values, curves(x))
+    def system(self) -> System:
+        """At the present parameters."""
+        of_core = self._production(self._core_edges, self.a[self._into_core], self.control[self.core])
+        return System(self.core, of_core, self._production(self.edges, self.a, self.control), self.network.tau)
 
-    def rest(self, start: Tensor, clamp: Tensor, offset: Tensor, rounds: int) -> Tensor:
-        """Go from the core's ``start`` toward the steady state, by damped iteration. ``clamp`` is NaN where free."""
-        held = ~clamp.isnan()
-        produce, push = self.production(of_core=True), offset[self.core]
-        x = torch.where(held[self.core], clamp[self.core], start)
-        pace = _DAMPING * (~held[self.core]).to(x)
-        for _ in range(rounds):
-            x = x.lerp(produce(x) + push, pace)
-        return torch.where(held, clamp, self.production()(x) + offset)
+    def _production(self, edges: Wiring, a: Tensor, control: Tensor) -> Callable[[Tensor], Tensor]:
+        product = edges.product(self.network)
+        at_rest = product.curves(self.control[self.core, None])
+        return lambda x: control[:, None] + product.times(a, product.curves(x) - at_rest)
 
     @torch.no_grad()
     def write_back(self) -> None:

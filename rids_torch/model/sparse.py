@@ -47,7 +47,7 @@ class SparseNetwork(Network):
         product = wiring.product(self)
         table = product.curves(inputs.T[wiring.acting])
         if centre:
-            table = table - table.detach().mean(1, keepdim=True)
+            table = table - table.detach().mean(2, keepdim=True)
         return lambda weight: product.times(weight.flatten()[wiring.entry], table)
 
     def spread(self, values: Tensor) -> Tensor:
@@ -70,23 +70,27 @@ class SparseNetwork(Network):
 
 class Product(NamedTuple):
     """Attributes:
-    curves: from the levels of the acting regulators, [acting, batch], to a table of h, [curves, batch].
-    shares: [edges, some], how much each edge takes of its rows of that table, its regulator's gain included.
+    curves: from the levels of the acting regulators, [acting, batch], to a table of h, [rows of it, curves, batch].
+    gain: [edges], that of each one's regulator.
+    mixture: [rows, curves, 1], each target's share in the curves, if there are several.
     """
 
     curves: Callable[[Tensor], Tensor]
-    shares: Tensor
+    gain: Tensor
     pattern: Pattern
+    mixture: Tensor | None = None
 
     def times(self, weight: Tensor, table: Tensor) -> Tensor:
         """From [edges] to [rows, batch]."""
-        return self.pattern.multiply((weight[:, None] * self.shares).flatten(), table)
+        sums = self.pattern.multiply(weight * self.gain, table.flatten(1))
+        return sums if self.mixture is None else (sums.unflatten(1, table.shape[1:]) * self.mixture).sum(1)
 
 
 class Wiring:
     """The unmasked entries of some rows of A.
 
     Attributes:
+        targets: these rows, among all.
         acting: the places of the regulators that have a target in any row, in order.
         row, target, column, source: [edges], each one's place among these rows, all rows, the regulators and
             ``acting``.
@@ -95,35 +99,28 @@ class Wiring:
 
     def __init__(self, network: SparseNetwork, rows: Rows) -> None:
         mask = network.mask[rows]
-        self.rows, (self.row, place) = len(mask), mask.nonzero(as_tuple=True)
+        self.row, place = mask.nonzero(as_tuple=True)
         self.entry = self.row * mask.shape[1] + place
-        self.target = torch.arange(len(network.mask), device=mask.device)[rows][self.row]
+        self.targets = torch.arange(len(network.mask), device=mask.device)[rows]
+        self.target = self.targets[self.row]
         self.column = network.columns[self.target, place]
         self.acting = network.columns[network.mask].unique()
         self.source = torch.searchsorted(self.acting, self.column)
-        self._patterns: dict[int | None, Pattern] = {}
+        self._by_source = Pattern(self.row, self.source, len(mask))
+        self._by_edge = Pattern(self.row, torch.arange(len(self.row), device=mask.device), len(mask))
 
     def product(self, network: Network) -> Product:
         """At the network's present b."""
-        gain = network.gain[self.column, None]
-        if not network.shares_curve and network.order is None:  # a row of the table for each edge
-            b = network.b[self.target, None]
-            return Product(lambda x: network.response(x[self.source], b), gain, self._pattern(None))
-        nodes, shares = network.log_b[:1].exp(), gain
-        if network.order is not None and not network.shares_curve:
-            nodes, mixture = reference_curves(network.log_b, network.order)
-            shares = gain * mixture[self.target]
+        gain = network.gain[self.column]
+        if network.shares_curve:
+            b = network.log_b[:1].exp()
+            return Product(lambda x: network.response(x[:, None], b), gain, self._by_source)
+        if network.order is None:
+            b = network.b[self.target, None, None]
+            return Product(lambda x: network.response(x[self.source, None], b), gain, self._by_edge)
+        nodes, mixture = reference_curves(network.log_b, network.order)
 
         def curves(x: Tensor) -> Tensor:
-            return network.response(x[None], nodes[:, None, None]).expand(len(nodes), -1, -1).flatten(0, 1)
+            return network.response(x[:, None], nodes[:, None]).expand(-1, len(nodes), -1)
 
-        return Product(curves, shares, self._pattern(len(nodes)))
-
-    def _pattern(self, nodes: int | None) -> Pattern:
-        if nodes not in self._patterns:
-            if nodes is None:
-                read = torch.arange(len(self.row), device=self.row.device)
-            else:
-                read = self.source[:, None] + len(self.acting) * torch.arange(nodes, device=self.row.device)
-            self._patterns[nodes] = Pattern(self.row.repeat_interleave(nodes or 1), read.flatten(), self.rows)
-        return self._patterns[nodes]
+        return Product(curves, gain, self._by_source, mixture[self.targets, :, None])

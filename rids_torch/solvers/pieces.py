@@ -9,7 +9,6 @@ from torch import Tensor
 
 from rids_torch.model.resting import RestingNetwork
 
-SUBSTEPS = 2  # between two time points
 _ROUNDS = 4  # of the fixed-point iteration in a step; gradients reach that many links up a cascade, and one more
 
 
@@ -17,7 +16,7 @@ class States(NamedTuple):
     """Measured states, each [genes, states], or for stretches of time courses [steps, genes, stretches].
 
     Attributes:
-        weights: zero where a gene is clamped or missing, and past the end of a stretch.
+        weights: zero where a gene is clamped or missing.
         clamp: NaN where a gene is free.
         environments: [..., 2, states], its batch's and its stimulus's number, from 1; 0 is none.
     """
@@ -33,7 +32,7 @@ class Experiments(NamedTuple):
     resting: the steady states, with replicates averaged.
     scatter: [genes], the weighted sum of squares of the replicates about those averages.
     moving: stretches of time courses, which begin at ``start`` [genes, stretches] and take ``elapsed``
-        [steps, stretches].
+        [steps, stretches]. The longest come first, and no time elapses past the end of one.
     samples: [environments], how many each holds.
     """
 
@@ -50,14 +49,19 @@ class Piece:
 
     Attributes:
         environments: those that they meet. Their own numbers are places in this.
+        steps: the time elapsed and the state reached, for the stretches that have not ended.
     """
 
     def __init__(self, whole: Experiments, own: slice) -> None:
-        kinds = [States(*(field[..., own].contiguous() for field in kind)) for kind in (whole.resting, whole.moving)]
+        kinds = [_columns(kind, own) for kind in (whole.resting, whole.moving)]
         met = torch.cat([kind.environments.flatten() for kind in kinds]).unique()
-        self.resting, self.moving = (k._replace(environments=torch.searchsorted(met, k.environments)) for k in kinds)
-        self.own, self.environments = own, met
-        self.start, self.elapsed = whole.start[:, own].contiguous(), whole.elapsed[:, own]
+        self.resting, moving = (k._replace(environments=torch.searchsorted(met, k.environments)) for k in kinds)
+        self.own, self.environments, self.start = own, met, whole.start[:, own].contiguous()
+        self.steps = [
+            (elapsed[:going], _columns(States(*reached), slice(going)))
+            for elapsed, *reached in zip(whole.elapsed[:, own], *moving, strict=True)
+            if (going := int(elapsed.count_nonzero()))
+        ]
 
     def squares(self, model: RestingNetwork, pushes: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
         """[genes], the weighted sums of squares; and the core's steady states, which are sought from ``solved``.
@@ -65,20 +69,22 @@ class Piece:
         ``pushes`` is [environments, genes].
         """
 
-        def offset(environments: Tensor) -> Tensor:
-            return (pushes.index_select(0, environments[0]) + pushes.index_select(0, environments[1])).T.contiguous()
+        def offset(states: States) -> Tensor:
+            batch, stimulus = (pushes.index_select(0, numbers) for numbers in states.environments)
+            return (batch + stimulus).T.contiguous()
 
-        resting = self.resting
-        x = model.rest(solved, resting.clamp, offset(resting.environments), _ROUNDS)
-        squares, solved = (resting.weights * (x - resting.levels)).square().sum(1), x.detach()[model.core]
-        if not self.moving.levels.numel():
-            return squares, solved
-        x, produce, pace = self.start, model.production(), -1 / (SUBSTEPS * model.network.tau[:, None])
-        for elapsed, levels, weights, clamp, environments in zip(self.elapsed, *self.moving, strict=True):
-            free, push = clamp.isnan(), offset(environments)
-            gained = (1 - torch.exp(elapsed * pace)) * free
-            x = torch.where(free, x, clamp)
-            for _ in range(SUBSTEPS):
-                x = x.lerp(produce(x.index_select(0, model.core)) + push, gained)
-            squares = squares + (weights * (x - levels)).square().sum(1)
+        def misfit(x: Tensor, states: States) -> Tensor:
+            return (states.weights * (x - states.levels)).square().sum(1)
+
+        system = model.system()
+        x = system.rest(solved, self.resting.clamp, offset(self.resting), _ROUNDS)
+        squares, solved = misfit(x, self.resting), x.detach()[model.core]
+        x = self.start
+        for elapsed, reached in self.steps:
+            x = system.advance(x[:, : len(elapsed)], reached.clamp, offset(reached), elapsed)
+            squares = squares + misfit(x, reached)
         return squares, solved
+
+
+def _columns(states: States, own: slice) -> States:
+    return States(*(field[..., own].contiguous() for field in states))

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from rids_torch.model.resting import RestingNetwork
 from rids_torch.parallel import side_by_side
 from rids_torch.solvers.optimizer import ProximalAdam
-from rids_torch.solvers.pieces import SUBSTEPS, Experiments, Piece
+from rids_torch.solvers.pieces import Experiments, Piece
 
 STEPS = 120
 TERMS = ("residual", "l1", "l2", "edges")
@@ -46,7 +46,7 @@ class Through:
         self.curves = {name: own for name, own in curves.items() if own is not None and own.requires_grad}
         self.starts = {name: parameter.detach().clone() for name, parameter in self.curves.items()}
 
-        work = states + SUBSTEPS * experiments.elapsed.numel()
+        work = states + 2 * int(experiments.elapsed.count_nonzero())  # a step in time takes two rounds
         shares = max(1, min(work * len(rho) // _ENTRIES, work // _LEAST_SHARE, _MOST_SHARES))
         pieces = 2 ** sum(work // shares * len(model.control) >= size for size in _PIECES_FROM)
         every = [Piece(experiments, slice(first, None, shares * pieces)) for first in range(shares * pieces)]

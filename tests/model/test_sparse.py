@@ -41,12 +41,22 @@ def test_the_iteration_that_trains_finds_the_state_that_torchdiffeq_does(seed):
     network, control = sparse_network(seed, "gene", False), torch.ones(GENES, dtype=torch.float64)
     model, clamp = RestingNetwork(network, control), torch.full((GENES, 2), torch.nan, dtype=torch.float64)
     clamp[1, 0], clamp[[2, 5], 1] = 0, 0.5
-    iterated = model.rest(control[model.core, None], clamp, torch.zeros_like(clamp), 60)
+    iterated = model.system().rest(control[model.core, None], clamp, torch.zeros_like(clamp), 60)
     model.write_back()
     network.order = None
     integrated = rt.steady_state(network.dense(), control, clamp.T)
     torch.testing.assert_close(iterated.T, integrated.x, atol=1e-5, rtol=0)
     assert (iterated - 1).abs()[clamp.isnan()].max() > 0.02
+
+
+def test_a_step_in_time_follows_torchdiffeq():
+    network, control = sparse_network(0, "shared", False), torch.ones(GENES, dtype=torch.float64)
+    network.log_tau = torch.nn.Parameter(torch.linspace(-0.5, 0.5, GENES, dtype=torch.float64))
+    model, clamp = RestingNetwork(network, control), torch.full((GENES, 1), torch.nan, dtype=torch.float64)
+    clamp[2], start = 0, torch.rand(GENES, 1, dtype=torch.float64) + 0.5
+    stepped = model.system().advance(start, clamp, 0 * start, torch.tensor([0.3], dtype=torch.float64))
+    model.write_back()
+    torch.testing.assert_close(stepped.T, rt.trajectory(network.dense(), start.T, [0.3], clamp.T)[0], atol=5e-4, rtol=0)
 
 
 def test_a_fit_stores_short_lists_and_hands_out_the_whole_matrix(tmp_path):
