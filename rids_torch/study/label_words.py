@@ -41,7 +41,7 @@ _GUIDE = r"(?:guide|sgrna|grna|sg|call|feature|barcode)s?"
 _FAILED_CALL = re.compile(
     r"|(?:un|not|non)(?:assigned|known|determined|detected|called|identified|classified|labell?ed)|ambiguous|negative"
     rf"|(?:doublet|multiplet)s?|multi(?:ple)?(?:{_GUIDE}|targets?|infected)?|mixed|(?:no|zero){_GUIDE}"
-    r"(?:detected|assigned|called|found)?|noassignment|low(?:quality|umis?|counts?|confidence)|failed|filtered"
+    r"(?:detected|assigned|called|found)?|noassignment|low(?:quality|umis?|counts?|confidence)|failed|filtered|0"
     r"|blanks?|others?"
 )
 _SEVERAL_GUIDES = re.compile(rf"(?:[>≥]=? ?\d|\d\+)[ _]?{_GUIDE}", re.IGNORECASE)

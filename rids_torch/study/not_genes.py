@@ -49,7 +49,7 @@ _FILLERS = _vocabulary(
 # Each of these is also a gene of some species, or looks like one.
 _SHORT_NOTE = re.compile(
     r"rin[e^]?|rqn|rqi|dv200|tin|od\d*|a?260\D*2[38]0|q[23]0|age|ph|temp|sex|bmi|pmi|moi|[hd]pi|sum|tot|umis?|days?"
-    r"|(?:pc|umap|tsne)_\d",
+    r"|(?:pc|umap|tsne)_\d|run|spots|avgspotlen|m?bases|m?bytes",
     re.IGNORECASE,
 )
 _WORDS = re.compile(r"[A-Z]?[a-zµ]+|[A-Z]+(?![a-z])")

@@ -207,7 +207,10 @@ def test_samples_without_gene_names_are_refused(by_gene, write):
 @pytest.mark.parametrize("last", [False, True])
 @pytest.mark.parametrize(
     "note",
-    ["RIN", "total_reads", "percent.mt", "nCount_RNA", "% mapped", "OD600", "RNA conc (ng/ul)", "Humidity", "A260/280"],
+    [
+        *("RIN", "total_reads", "percent.mt", "nCount_RNA", "% mapped", "OD600", "RNA conc (ng/ul)", "Humidity"),
+        *("A260/280", "Run", "AvgSpotLen"),
+    ],
 )
 def test_numeric_notes_are_no_genes(counts, assert_alike, note, last):
     table = counts.copy()

@@ -89,7 +89,7 @@ def test_a_word_that_may_be_no_second_gene_is_a_doubt():
     assert not [doubt for doubt in doubts(read(with_more([f"{TARGETS[0]}_JAK2", "JAK2+TYK2"]))) if "Took" in doubt]
 
 
-FAILED = ["Doublet", "no_sgRNA", "No guide", "multiple_guides", "2+ guides", "not assigned", "Blank", "*"]
+FAILED = ["Doublet", "no_sgRNA", "No guide", "multiple_guides", "2+ guides", "not assigned", "Blank", "*", "0"]
 
 
 @pytest.mark.parametrize("label", [*FAILED, f"{TARGETS[0]} NP", "JAK2 NP"])

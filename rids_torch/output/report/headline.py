@@ -13,7 +13,8 @@ from rids_torch.wording import count
 
 _NOISE = {
     "replicates": "The noise was estimated from the replicates.",
-    "guides": "For want of replicates, the noise was estimated from the differences between guides.",
+    "guides": "For want of replicates, the noise was estimated from the differences between guides, and between "
+    "parts of a guide where the guides agree.",
     "split pools": "For want of replicates, the noise was estimated by splitting each pool of cells, which misses "
     "the differences between cultures.",
     "other perturbations": "For want of replicates, the noise was estimated from the other perturbations.",
