@@ -5,11 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from rids_torch.analysis.fitted import Fitted
 from rids_torch.evidence.frame import Frame
 from rids_torch.model.dynamics import steady_state
+from rids_torch.parallel import side_by_side
 from rids_torch.study.dataset import Condition
+
+_BATCH_VALUES, _LEAST_BATCH = 2**18, 32  # conditions × genes that fit a core's cache, and conditions worth a product
 
 
 def describe(condition: Condition) -> str:
@@ -32,7 +36,14 @@ def check_steady_states(model: Fitted, frame: Frame) -> pd.DataFrame:
     groups = np.array([numbers[condition] for condition in conditions])
     observed = model.tensor(np.array([levels[groups == number].mean(0) for number in numbers.values()]))
     held = model.tensor(perturbed[np.unique(groups, return_index=True)[1]]).bool()
-    rest = steady_state(model.network, observed, torch.where(held, observed, torch.nan), tolerance=1e-3, max_time=50)
+    clamp, size = torch.where(held, observed, torch.nan), max(_LEAST_BATCH, _BATCH_VALUES // len(model.control))
+    batches = list(zip(observed.split(size), clamp.split(size), strict=True))
+    ends = pd.concat(side_by_side(lambda batch: _integrate(model, *batch), batches), ignore_index=True)
+    return pd.DataFrame({"condition": map(describe, numbers)}).join(ends)
+
+
+def _integrate(model: Fitted, observed: Tensor, clamp: Tensor) -> pd.DataFrame:
+    rest = steady_state(model.network, observed, clamp, tolerance=1e-3, max_time=50)
     distance = (rest.x - observed).norm(dim=1) / observed.norm(dim=1).clamp(min=1e-12)
     columns = {
         "residual": rest.residual,
@@ -40,4 +51,4 @@ def check_steady_states(model: Fitted, frame: Frame) -> pd.DataFrame:
         "settled": rest.settled,
         "diverged": rest.diverged,
     }
-    return pd.DataFrame({"condition": map(describe, numbers)} | {k: v.cpu().numpy() for k, v in columns.items()})
+    return pd.DataFrame({name: column.cpu().numpy() for name, column in columns.items()})

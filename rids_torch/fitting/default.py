@@ -46,6 +46,7 @@ def fit_default(
     frame, evidence = gathered.frame, gathered.evidence
 
     job.progress.stage("judging")
+    job.team.threads.heap.trim()  # the judge sets the peak
     log_odds = verdict(judge, evidence)
     job.team.share([log_odds])
 

@@ -16,6 +16,7 @@ from typing import TypeVar
 import torch
 from threadpoolctl import threadpool_limits
 
+from rids_torch.fitting.heap import Heap
 from rids_torch.fitting.machine import usable_cores
 
 S, T = TypeVar("S"), TypeVar("T")
@@ -26,7 +27,7 @@ class Threads:
     """With a ``count`` of one, tasks run in the caller's thread."""
 
     def __init__(self, count: int = 1) -> None:
-        self.count = count
+        self.count, self.heap = count, Heap()
         self.pool = None
         if count > 1:
             self.pool = ThreadPoolExecutor(count, "rids", initializer=torch.set_num_threads, initargs=(1,))
@@ -34,8 +35,12 @@ class Threads:
     def map(self, task: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
         """In the order of ``items``, and under the caller's gradient mode."""
         if self.pool is None or len(items) < 2:
-            return map(task, items)
-        return self.pool.map(torch.set_grad_enabled(torch.is_grad_enabled())(task), items)
+            results: Iterator[T] = map(task, items)
+        else:
+            results = self.pool.map(torch.set_grad_enabled(torch.is_grad_enabled())(task), items)
+        for result in results:
+            self.heap.trim_if_grown()
+            yield result
 
     def close(self) -> None:
         if self.pool:

@@ -61,10 +61,11 @@ class Judge(nn.Module):
     def opinions(self, evidence: Evidence) -> list[Tensor]:
         """The log odds before the first round and after each."""
         graph, sign = Graph(evidence), evidence.sign
-        pairs, targets, sources = self.features(evidence, sign)
+        x, targets, sources = self.features(evidence, sign)
         targets, sources = self.targets(targets), self.sources(sources)
-        x = self.pairs(pairs) + (targets + self.of_targets(targets.relu()))[:, None]
-        x = self.start(x.flatten(0, 1) + (sources + self.of_sources(sources.relu())).index_select(0, graph.source))
+        x = self.pairs(x) + (targets + self.of_targets(targets.relu()))[:, None]
+        x = x.flatten(0, 1) + (sources + self.of_sources(sources.relu())).index_select(0, graph.source)
+        x = self.start(x)
         genes, allowed = self.genes(targets.relu()), evidence.allowed.reshape(-1, 1).to(x)
         opinions = [self.heads[0](x).view_as(sign) - _RARE]
         for step, head in zip(self.rounds, self.heads[1:], strict=True):

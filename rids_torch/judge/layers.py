@@ -39,7 +39,24 @@ class Round(nn.Module):
         profiles: Tensor,
     ) -> Tensor:
         """``x`` is [edges, width], ``genes`` [genes, width], and ``allowed`` and ``sign`` are [edges, 1]."""
-        seen = self.norm(x)
+        hidden, state = self._look(self.norm(x), genes, graph, triangles, allowed, sign, profiles)
+        hidden = self.own(hidden)
+        hidden += self.to_sources(state[graph.regulators]).index_select(0, graph.source)
+        by_target = self.to_targets(state) + self.to_all(state.mean(0))
+        hidden = hidden.view(len(state), graph.length, -1) + by_target[:, None]
+        return self.out(hidden.relu_().flatten(0, 1)).add_(x)
+
+    def _look(
+        self,
+        seen: Tensor,
+        genes: Tensor,
+        graph: Graph,
+        triangles: Triangles,
+        allowed: Tensor,
+        sign: Tensor,
+        profiles: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """Each edge beside what its neighbours show it, and each gene's state. The rest is freed on return."""
         gates, back, pooled = self.show(seen).split([3 * _LEG + _COUNTS, _BACK, _POOLED], dim=1)
         legs, counts = (torch.sigmoid(gates - _SHUT) * allowed).split([3 * _LEG, _COUNTS], dim=1)
         neighbours = [
@@ -48,11 +65,7 @@ class Round(nn.Module):
             _like_other_targets(counts[:, 0], sign[:, 0], profiles, graph),
         ]
         state = self.gene(torch.cat([*_summaries(pooled * allowed, counts, graph), genes], dim=1))
-        hidden = self.own(torch.cat([seen, *neighbours], dim=1))
-        hidden = hidden + self.to_sources(state[graph.regulators]).index_select(0, graph.source)
-        by_target = self.to_targets(state) + self.to_all(state.mean(0))
-        hidden = hidden.view(len(state), graph.length, -1) + by_target[:, None]
-        return x + self.out(hidden.relu_().flatten(0, 1))
+        return torch.cat([seen, *neighbours], dim=1), state
 
 
 def _around_triangles(legs: Tensor, sign: Tensor, triangles: Triangles) -> Tensor:
@@ -75,7 +88,9 @@ def _like_other_targets(gate: Tensor, sign: Tensor, profiles: Tensor, graph: Gra
     for own, columns, profile in blocks:
         activity = activity.addmm(own.new_zeros(len(own), regulators).scatter(1, columns, own).T, profile)
     size = (activity.square().sum(1) + 1).sqrt()
-    alike = torch.cat([(profile @ activity.T).gather(1, columns) - own for own, columns, profile in blocks])
+    alike = torch.empty_like(votes)
+    for first, (own, columns, profile) in zip(range(0, len(votes), _BLOCK), blocks, strict=True):
+        alike[first : first + _BLOCK] = (profile @ activity.T).gather(1, columns) - own
     alike = alike.flatten() / size[graph.source]
     alike = torch.asinh(alike * profiles.shape[1] ** 0.5 / 2)
     return torch.stack([alike * sign, alike.abs()], dim=1)
