@@ -8,6 +8,7 @@ if __name__ == "__main__":
         "effects": effects.simulated,
         "papalexi": effects.papalexi,
         "peers": ranking.compare,
+        "genie3": ranking.forests,
         "ablation": ranking.ablate,
         "shortlists": shortlists.losses,
         "experiments": ranking.curve,

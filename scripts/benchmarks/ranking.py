@@ -24,7 +24,12 @@ from rids_torch.evidence.direct import direct_response
 from rids_torch.evidence.dossier import Evidence
 from rids_torch.evidence.effects.estimate import estimate_effects
 from rids_torch.evidence.frame import standard_frame
+from rids_torch.fitting.gathering import gather_evidence
+from rids_torch.fitting.job import Job
 from rids_torch.judge.judge import Judge
+from rids_torch.judge.verdict import verdict
+from rids_torch.model.response import PowerLaw
+from rids_torch.settings import resolve
 
 Method = Callable[[Study], pd.DataFrame]
 
@@ -110,24 +115,39 @@ def _table(scores: pd.DataFrame, rows: str, columns: str) -> pd.DataFrame:
 
 
 def compare(out: Path) -> None:
-    """GENIE3 is slow: it runs on the first five studies of the small sets, and its results are kept in ``out``."""
-    forests = partial(peer, partial(Memory(out / "cache", verbose=0).cache(peers.genie3), jobs=1))
-    small = {name: group[:5] for name, group in suite().items() if len(group[0].data.genes) <= 100}
-    tasks = _tasks(METHODS, suite()) + _tasks({"GENIE3": forests}, small)
-    tasks += _tasks({"rids-torch, labels shuffled": shuffled}, suite())
+    tasks = _tasks(METHODS | {"rids-torch, labels shuffled": shuffled}, suite())
     tasks += _tasks({"size of log fold change": fold_change}, {"yeast deletions": suite()["yeast deletions"]})
     scores = pd.DataFrame(each(_score, tasks))
     save(scores, out / "peers.tsv")
     show(_table(scores, "data", "method"), out / "peers.md")
 
 
+def forests(out: Path) -> None:
+    """GENIE3 is slow: it runs on the first five studies of the small sets, and its results are kept in ``out``."""
+    genie3 = partial(peer, partial(Memory(out / "cache", verbose=0).cache(peers.genie3), jobs=1))
+    small = {name: group[:5] for name, group in suite().items() if len(group[0].data.genes) <= 100}
+    show(_table(pd.DataFrame(each(_score, _tasks({"GENIE3": genie3}, small))), "data", "method"), out / "genie3.md")
+
+
+def _blinded_scores(study: Study) -> dict[str, float]:
+    """The evidence is gathered once, for all judges."""
+    effects, scores = estimate_effects(study.data), {}
+    gathered = gather_evidence(study.data, effects, study.regulators, None, PowerLaw(), Job(resolve({})))
+    evidence, genes = gathered.evidence, np.array(gathered.frame.genes)
+    sources = genes[evidence.regulators[evidence.candidates]]
+    pairs = pd.DataFrame({"source": sources.ravel(), "target": genes.repeat(sources.shape[1])})
+    judges = {name: Blinded(hidden) for name, hidden in ABLATIONS.items()} | {"the three rounds": Blinded(opinion=0)}
+    for name, judge in judges.items():
+        edges = pairs.assign(score=verdict(judge, evidence).flatten())[evidence.allowed.flatten().numpy()]
+        scores[name] = areas(edges.sort_values("score", ascending=False), study)["AUPR"]
+    return scores
+
+
 def ablate(out: Path) -> None:
     """The judge is not trained again, so a row shows how much it leans on a part, not what it could do without."""
-    judges = {name: Blinded(hidden) for name, hidden in ABLATIONS.items()} | {"the three rounds": Blinded(opinion=0)}
-    methods: dict[str, Method] = {name: partial(ours, judge=judge) for name, judge in judges.items()}
-    scores = pd.DataFrame(each(_score, _tasks(methods, {name: group[:10] for name, group in suite().items()})))
-    save(scores, out / "ablation.tsv")
-    means = scores.pivot_table("AUPR", "method", "data").loc[list(methods), list(suite())]
+    tasks = [(name, study) for name, group in suite().items() for study in group[:10]]
+    scores = pd.DataFrame(each(_blinded_scores, [(study,) for _, study in tasks]), [name for name, _ in tasks])
+    means = scores.groupby(level=0, sort=False).mean()
     show(means.map("{:.3f}".format).rename_axis("AUPR without").reset_index(), out / "ablation.md")
 
 
