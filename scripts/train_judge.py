@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import argparse
+from math import ceil
 from pathlib import Path
 
 import torch
-from common.command import each
 from teaching import course, lessons
 
+from rids_torch.simulation.curriculum import hard_lesson, lesson
+
 _UNSEEN = 150  # further studies, on which the curves in TensorBoard are drawn; nothing is chosen by them
+# A second, shorter and slower course adds the hard studies, each twice, which makes them a quarter of all.
+_HARD_STUDIES, _HARD_STEPS, _HARD_HASTE = 0.15, 0.2, 0.3  # beside those of the first
 
 
 def main() -> None:
@@ -24,15 +28,18 @@ def main() -> None:
 
     first = options.seed * 1_000_000
     seeds = range(first, first + options.studies + min(_UNSEEN, options.studies))
-    (options.out / "lessons").mkdir(parents=True, exist_ok=True)
-    each(lessons.prepare, [(options.out / "lessons", seed) for seed in seeds])
-    examples = lessons.load(options.out / "lessons", seeds)
+    examples = lessons.examples(options.out / "lessons", lesson, seeds)
+    hard_seeds = range(seeds.stop, seeds.stop + ceil(_HARD_STUDIES * options.studies))
+    hard = lessons.examples(options.out / "hard-lessons", hard_lesson, hard_seeds)
     taught, unseen = examples[: options.studies], examples[options.studies :]
 
     torch.set_num_threads(1)  # the tensors are too small to gain from more
     torch.set_flush_denormal(True)  # shut gates make numbers so small that they are slow
     torch.manual_seed(options.seed)
-    course.teach(course.new_judge(taught), taught, unseen, options.steps, options.seed, options.out)
+    judge = course.new_judge(taught)
+    course.teach(judge, taught, unseen, options.steps, options.seed, options.out / "first-course")
+    steps = ceil(_HARD_STEPS * options.steps)
+    course.teach(judge, taught + 2 * hard, unseen, steps, options.seed + 1, options.out, _HARD_HASTE)
     print(f"Fit with --judge {options.out / 'weights.safetensors'}, or copy it to rids_torch/judge/ to ship it.")
 
 

@@ -101,3 +101,9 @@ def with_mishaps(rng: np.random.Generator, abundance: np.ndarray, batch: np.ndar
     drift = rng.normal(0, rng.uniform(0, 0.25) * (rng.random() < 0.6), (batch.max() + 1, abundance.shape[1]))
     wild = rng.standard_t(3, abundance.shape).clip(-6, 6) * (rng.random(abundance.shape) < wild_share)
     return abundance * np.exp(drift[batch] * (batch.max() > 0) + 0.7 * wild)
+
+
+def roughened(rng: np.random.Generator, abundance: np.ndarray, scale: float) -> np.ndarray:
+    """Student's noise on the logarithm, from tails so heavy that the variance barely exists to nearly normal ones."""
+    noise = rng.standard_t(log_uniform(rng, 2.5, 8), abundance.shape)
+    return abundance * np.exp((scale * noise).clip(-4, 4))

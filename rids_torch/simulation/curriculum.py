@@ -112,6 +112,12 @@ _KINDS = {
     ("noise", "panel"): 0.03,
     ("noise", "few"): 0.01,
 }
+_HARD_KINDS = {
+    ("noise", "outliers"): 0.4,
+    ("kinetic", "outliers"): 0.15,
+    ("paper", "outliers"): 0.1,
+    ("kinetic", "recoveries"): 0.35,
+}
 _ASSAYS = {
     "paper": {"exact": 1.0},
     "kinetic": {"intensities": 0.85, "arrays": 0.05, "counts": 0.07, "cells": 0.03},
@@ -133,11 +139,26 @@ def lesson(seed: int) -> Lesson:
         pairs=recipe.perturbations // 2 * (rng.random() < 0.06),
         wild_share=log_uniform(rng, 3e-4, 0.1 if family == "noise" else 0.01) * (rng.random() < messy),
     )
+    return _drawn(rng, recipe, design)
+
+
+def hard_lesson(seed: int) -> Lesson:
+    """Studies that mislead: outliers that look like responses, and many courses that tell little beside a screen."""
+    rng = np.random.default_rng(seed)
+    family, design = _pick(rng, _HARD_KINDS)
+    if design == "recoveries":
+        recipe = _panel(rng, family, "intensities")
+        return _drawn(rng, replace(recipe, courses=_size(rng, 8, 30), course_kind="return"), design)
+    assay = "exact" if family == "paper" else _pick(rng, {"exact": 0.5, "intensities": 0.3, "counts": 0.2})
+    return _drawn(rng, replace(_panel(rng, family, assay), roughness=log_uniform(rng, 0.02, 0.3)), design)
+
+
+def _drawn(rng: np.random.Generator, recipe: Recipe, design: str) -> Lesson:
+    family, assay = recipe.family, recipe.assay
     table, scale, genes, signs = draw_study(recipe, rng)
     names = np.array(genes, dtype=object)
-    if (
-        design in ("panel", "screen", "few") and family == "log" and rng.random() < 0.35
-    ):  # a panel that misses regulators
+    misses_regulators = design in ("panel", "screen", "few") and family == "log" and rng.random() < 0.35
+    if misses_regulators:
         missed = rng.random(recipe.regulators) < rng.uniform(0.1, 0.8 if design != "panel" else 0.3)
         table = table.drop(columns=names[: recipe.regulators][missed])
     if recipe.modes == ("knockdown",) and rng.random() < 0.25:  # CRISPR cuts that are called knockouts

@@ -100,12 +100,12 @@ def stimuli(first: int, count: int) -> list[Culture]:
     return [Culture(environment=first + number, stimulus=True) for number in range(count)]
 
 
-def courses(rng: np.random.Generator, genes: np.ndarray, first: int, count: int) -> list[Culture]:
+def courses(rng: np.random.Generator, genes: np.ndarray, first: int, count: int, kind: str = "") -> list[Culture]:
     """Time courses of one kind: a pulse, a lasting stimulus, a return from a displaced start, or one of ``genes``
     perturbed from the start on."""
     points = int(rng.integers(5, 22)) if rng.random() < 0.5 else 21
     times = _times(rng, points, log_uniform(rng, 0.25, 2.5))
-    kind = rng.choice(["pulse", "lasting", "return", "perturbation"], p=[0.5, 0.15, 0.2, 0.15])
+    kind = kind or rng.choice(["pulse", "lasting", "return", "perturbation"], p=[0.5, 0.15, 0.2, 0.15])
     acting = {"pulse": (times > 0) & (times <= times[points // 2]), "return": times == 0}.get(kind, times > 0)
     cultures = []
     for number in range(first, first + count):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.simulation import plans
-from rids_torch.simulation.assays import ASSAYS, Measured, with_mishaps
+from rids_torch.simulation.assays import ASSAYS, Measured, roughened, with_mishaps
 from rids_torch.simulation.kinetic import Kinetic
 from rids_torch.simulation.logscale import LogScale
 from rids_torch.simulation.plans import Culture
@@ -34,6 +34,8 @@ class Recipe:
         courses, stimuli: time courses, and steady states under unknown stimuli, that a screen adds.
         pairs: combinations that a screen adds.
         wild_share: of the values, those that are far off.
+        roughness: the scale of a further noise with heavy tails, which multiplies every value.
+        course_kind: as ``plans.courses`` takes it; by default any.
     """
 
     family: str
@@ -52,6 +54,8 @@ class Recipe:
     stimuli: int = 0
     pairs: int = 0
     wild_share: float = 0.0
+    roughness: float = 0.0
+    course_kind: str = ""
 
 
 class Drawn(NamedTuple):
@@ -95,6 +99,8 @@ def draw_study(recipe: Recipe, rng: np.random.Generator) -> Drawn:
     batch = np.array([culture.batch for culture in cultures])
     if recipe.family != "kinetic" or not recipe.samples:
         abundance = with_mishaps(rng, abundance, batch, recipe.wild_share)
+    if recipe.roughness:
+        abundance = roughened(rng, abundance, recipe.roughness)
     if recipe.assay == "exact":
         noise = rng.normal(0, log_uniform(rng, 5e-4, 0.12) * (rng.random() < 0.6), abundance.shape)
         measured = Measured((abundance + noise).clip(min=0), np.arange(len(cultures)), "linear")
@@ -128,7 +134,8 @@ def _plan(recipe: Recipe, rng: np.random.Generator) -> list[Culture]:
     cultures = plans.screen(rng, chosen, recipe.modes, recipe.replicates, batches=recipe.batches)
     cultures = sorted(plans.with_pairs(rng, cultures, recipe.pairs), key=lambda culture: culture.batch)
     first = recipe.stimuli + 1
-    unknown = plans.stimuli(1, recipe.stimuli) + plans.courses(rng, order[: recipe.regulators], first, recipe.courses)
+    unknown = plans.stimuli(1, recipe.stimuli)
+    unknown += plans.courses(rng, order[: recipe.regulators], first, recipe.courses, recipe.course_kind)
     return cultures + unknown if recipe.perturbations else unknown
 
 

@@ -62,12 +62,14 @@ def examine(judge: Judge, examples: list[Example]) -> dict[str, float]:
     return means | {"true of promised": found / (promised + 1)}
 
 
-def teach(judge: Judge, examples: list[Example], unseen: list[Example], steps: int, seed: int, out: Path) -> None:
-    """The last weights are the ones kept, whatever the ``unseen`` examples say."""
+def teach(
+    judge: Judge, examples: list[Example], unseen: list[Example], steps: int, seed: int, out: Path, haste: float = 1
+) -> None:
+    """``haste`` scales the rate. The last weights are the ones kept, whatever the ``unseen`` examples say."""
     rng, optimizers = np.random.default_rng(seed), _optimizers(judge)
 
     def pace(step: int) -> float:
-        return min((step + 1) / _WARM_UP, 1, _COOLING * (1 - step / steps))
+        return haste * min((step + 1) / _WARM_UP, 1, _COOLING * (1 - step / steps))
 
     schedules = [torch.optim.lr_scheduler.LambdaLR(optimizer, pace) for optimizer in optimizers]
     with SummaryWriter(str(out)) as board:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from common.command import each
 from torch import Tensor
 
 from rids_torch.evidence.dossier import Evidence
@@ -15,7 +17,7 @@ from rids_torch.fitting.gathering import gather_evidence
 from rids_torch.fitting.job import Job
 from rids_torch.model.response import PowerLaw
 from rids_torch.settings import resolve
-from rids_torch.simulation.curriculum import lesson
+from rids_torch.simulation.curriculum import Lesson
 
 PANEL = 130  # genes; larger studies are taught on shorter lists, to save time
 _SHORT = 48
@@ -30,8 +32,7 @@ class Example(NamedTuple):
     kind: str
 
 
-def example(seed: int) -> Example:
-    study = lesson(seed)
+def example(study: Lesson) -> Example:
     with warnings.catch_warnings(action="ignore"):
         effects = estimate_effects(study.data)
         gathered = gather_evidence(study.data, effects, study.regulators, study.prior, PowerLaw(), Job(resolve({})))
@@ -44,14 +45,16 @@ def example(seed: int) -> Example:
     return Example(evidence.to(torch.bfloat16), true.gather(1, evidence.candidates), int(true.sum()), study.kind)
 
 
-def prepare(folder: Path, seed: int) -> None:
+def _prepare(folder: Path, draw: Callable[[int], Lesson], seed: int) -> None:
     """Keep one example in ``folder``, unless it is there already."""
     file = folder / f"{seed}.pt"
     if not file.exists():
-        torch.save(example(seed), file.with_suffix(".partial"))
+        torch.save(example(draw(seed)), file.with_suffix(".partial"))
         file.with_suffix(".partial").replace(file)
 
 
-def load(folder: Path, seeds: range) -> list[Example]:
-    """They are pickles, so ``folder`` must be one that ``prepare`` filled."""
+def examples(folder: Path, draw: Callable[[int], Lesson], seeds: range) -> list[Example]:
+    """They are kept in ``folder`` as pickles, so it must be one that only this has filled."""
+    folder.mkdir(parents=True, exist_ok=True)
+    each(_prepare, [(folder, draw, seed) for seed in seeds])
     return [torch.load(folder / f"{seed}.pt", weights_only=False) for seed in seeds]
