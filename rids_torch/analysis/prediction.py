@@ -18,6 +18,7 @@ from rids_torch.model.dynamics import SteadyState, steady_state
 from rids_torch.study.labels import parse_label
 
 _STANDS_OUT = 3.5  # standard errors, which one gene in some thousands reaches by chance
+_ROOM = 0.003  # a twentieth of the range at usual noise; tried on simulated pairs, on DREAM4's and on CellBox's
 _AMOUNT = re.compile(r"\s*=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([xX×]?)\s*(?:[+,]|$)")
 
 
@@ -69,7 +70,18 @@ def _level(model: Fitted, gene: int, amount: float, relative: bool) -> float:
 def settle(model: Fitted, clamp: np.ndarray, **limits: float) -> SteadyState:
     """Integrate from the control under ``clamp`` [batch, genes]. ``limits`` go to ``steady_state``."""
     rest = _integrated(model, clamp, **limits)
-    return rest._replace(x=rest.x + leftovers(model, clamp))
+    return rest._replace(x=levelled(model, rest.x + leftovers(model, clamp), clamp))
+
+
+def levelled(model: Fitted, x: Tensor, clamp: np.ndarray) -> Tensor:
+    """Promoters saturate, so a free gene levels off above the highest level that was measured, which is 1.
+
+    The noisier the gene, the sooner: its highest measurement then already lies above any level that it reached.
+    """
+    if model.doubts is None:  # the paper's method, an earlier format, or a network that its user trained further
+        return x
+    room, excess = model.tensor(_ROOM / model.noise), (x - 1).relu() * model.tensor(np.isnan(clamp))
+    return x - excess + room * torch.tanh(excess / room)
 
 
 def _integrated(model: Fitted, clamp: np.ndarray, **limits: float) -> SteadyState:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from rids_torch.analysis.fitted import Fitted
-from rids_torch.analysis.prediction import clamp_for, leftovers, offsets
+from rids_torch.analysis.prediction import clamp_for, leftovers, levelled, offsets
 from rids_torch.errors import InputError
 from rids_torch.evidence.courses import Courses
 from rids_torch.formats.times import parse_time
@@ -67,7 +67,7 @@ def predict_courses(model: Fitted, labels: Sequence[str], times: np.ndarray) -> 
     path = trajectory(network, control, model.tensor(rising), model.tensor(clamp), offset=offsets(model, clamp))
     # What the network misses of a measured response has no course of its own, so it comes at each gene's pace.
     arrived = -torch.expm1(-model.tensor(rising)[:, None, None] / network.tau)
-    path = path + arrived * leftovers(model, clamp)
+    path = levelled(model, path + arrived * leftovers(model, clamp), clamp)
     levels = path.cpu().double().numpy()[place].transpose(1, 0, 2).reshape(-1, len(model.genes))
     rows = pd.MultiIndex.from_product([labels, times], names=["perturbation", "time"])
     table = pd.DataFrame(model.units.to_value(levels)[:, : model.measured], rows, list(model.genes[: model.measured]))

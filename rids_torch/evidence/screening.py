@@ -14,6 +14,7 @@ from rids_torch.solvers.equations import Equations
 
 SCREENED = 100  # regulators that a gene keeps
 _ALL_UP_TO = 250  # regulators; for so few, whole matrices are as fast as lists
+_FEW_PAIRS = 10**6  # for so few, lists save seconds at most, which is not worth any lost edge
 
 
 def screen(
@@ -25,8 +26,8 @@ def screen(
     rows: slice,
 ) -> Lists:
     """Each cheap source of evidence names its best regulators in turn."""
-    regulators, tensor = len(equations.regulators), equations.tensor
-    if regulators <= _ALL_UP_TO:
+    (genes, regulators), tensor = equations.shape, equations.tensor
+    if regulators <= _ALL_UP_TO or genes * regulators <= _FEW_PAIRS:
         return Lists(None, regulators)
     planes = [*together.screening(rows), tensor(direct.plane("response", rows, regulators))]
     if lags:

@@ -28,8 +28,8 @@ def test_each_claim_names_its_best_in_turn_and_never_a_forbidden_one():
 @pytest.mark.filterwarnings("ignore:training did not converge")
 def test_the_first_pass_costs_the_ranking_little(monkeypatch):
     study = rt.simulate(300, 150, graph="scale-free", degree=2, noise=0.02, signed=True)
-    screened = rt.fit(study.expression, device="cpu", steps=1).edges
-    monkeypatch.setattr(screening, "_ALL_UP_TO", 300)
     whole = rt.fit(study.expression, device="cpu", steps=1).edges
+    monkeypatch.setattr(screening, "_FEW_PAIRS", 0)
+    screened = rt.fit(study.expression, device="cpu", steps=1).edges
     assert not screened.equals(whole)
     assert rt.evaluate(screened, study.gold)["aupr"] > rt.evaluate(whole, study.gold)["aupr"] - 0.01 > 0.2

@@ -1,11 +1,14 @@
 """The training through the steady state, and what it gives to predictions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
 import rids_torch as rt
+from rids_torch.analysis.prediction import levelled
 from rids_torch.fitting import default
 from rids_torch.solvers.through import Through
 
@@ -77,6 +80,12 @@ def test_intervals_cover_the_truth_and_widen_with_their_level(result, truth):
     np.testing.assert_allclose(wide["predicted"], result.predict(truth.index).to_numpy().ravel(), atol=1e-6)
     with pytest.raises(rt.InputError, match="between 0 and 1"):
         result.predict_intervals("G1", 90)
+
+
+def test_a_free_gene_levels_off_above_its_highest_measurement_unless_it_has_no_noise(result):
+    x, clamp = torch.tensor([[0.7], [1.6], [1.6]]).expand(3, 30), np.tile([[np.nan], [np.nan], [1.6]], 30)
+    noisy, clean = (levelled(replace(result._run.model, noise=np.full(30, sd)), x, clamp)[:, 0] for sd in (0.1, 1e-6))
+    assert noisy.tolist() == pytest.approx([0.7, 1.03, 1.6]) and clean.tolist() == pytest.approx([0.7, 1.6, 1.6])
 
 
 def test_predict_says_where_a_simple_rule_did_as_well():
