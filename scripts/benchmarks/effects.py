@@ -66,9 +66,14 @@ def papalexi(out: Path) -> None:
     cells = anndata.read_h5ad(folder("perturbseq") / "papalexi.h5ad")
     about = {"perturbation": cells.obs["gene_target"].astype(str), "batch": cells.obs["replicate"].astype(str)}
     table = cells.to_df().astype(int).assign(**about).replace({"perturbation": {"non-targeting": "control"}})
-    rows = [("as it is", len(called(rt.fit(cells, device="cpu"))), len(deseq_calls(summed(table))))]
-    controls, names = table[table["perturbation"] == "control"], ["control"] * 2 + [f"MOCK{n}" for n in range(6)]
+    rows = [("as it is", *_calls(cells, table))]
+    controls, names = table[table["perturbation"] == "control"], ["control"] * 2 + [f"DECOY{n}" for n in range(6)]
     for seed in range(5):
         mock = controls.assign(perturbation=np.random.default_rng(seed).choice(names, len(controls)))
-        rows.append((f"controls, seed {seed}", len(called(rt.fit(mock, device="cpu"))), len(deseq_calls(summed(mock)))))
-    show(pd.DataFrame(rows, columns=["calls", "ours", "PyDESeq2"]), out / "papalexi.md")
+        rows.append((f"controls, seed {seed}", *_calls(mock, mock)))
+    show(pd.DataFrame(rows, columns=["calls", "tests", "ours", "PyDESeq2"]), out / "papalexi.md")
+
+
+def _calls(cells: object, table: pd.DataFrame) -> tuple[int, int, int]:
+    result = rt.fit(cells, device="cpu")
+    return len(result.effects), len(called(result)), len(deseq_calls(summed(table)))
