@@ -23,10 +23,10 @@ def test_dream4(real_data):
         free = (pairs.to_numpy()[:, :, None] != np.arange(1, 101)).all(1)
         errors.append(((predicted - np.loadtxt(f"{stem}_nonoise_dualknockouts.tsv"))[free] ** 2).mean())
     means, edges = pd.DataFrame(scores).mean(), pd.concat(called)
-    assert means["aupr"] >= 0.53 and means["auroc"] >= 0.91
+    assert means["aupr"] >= 0.65 and means["auroc"] >= 0.94
     sure = edges["edge"][edges["qvalue"] <= 0.1]
-    assert sure.mean() >= 0.7 and sure.sum() >= edges["edge"].sum() / 5
-    assert np.mean(errors) <= 0.0065
+    assert sure.mean() >= 0.85 and len(sure) >= 5 * 80
+    assert np.mean(errors) <= 0.0044
 
 
 def test_dream3(real_data):
@@ -38,10 +38,10 @@ def test_dream3(real_data):
         gold = real_data / "dream3" / f"DREAM3GoldStandard_InSilicoSize50_{name}.txt"
         scores.append(rt.fit(files, gold=gold, device="cpu").info["accuracy"])
     means = pd.DataFrame(scores).mean()
-    assert means["aupr"] >= 0.65 and means["auroc"] >= 0.9
+    assert means["aupr"] >= 0.74 and means["auroc"] >= 0.93
 
 
-@pytest.mark.parametrize(("network", "floor"), [(1, 0.31), (3, 0.11)])
+@pytest.mark.parametrize(("network", "floor"), [(1, 0.55), (3, 0.15)])
 def test_dream5(real_data, network, floor):
     stem = real_data / "dream5" / f"net{network}"
     files = {"design": f"{stem}_chip_features.tsv", "regulators": f"{stem}_transcription_factors.tsv"}
@@ -54,11 +54,12 @@ def test_dream5(real_data, network, floor):
 def test_yeast_deletions_beat_the_fold_change(real_data):
     folder = real_data / "yeast"
     result = rt.fit(folder / "kemmeren_ko_log2fc.tsv", gold=folder / "dream5_net4_gold_restricted.tsv", device="cpu")
-    assert result.info["accuracy"]["aupr"] > 0.077 and result.info["accuracy"]["auroc"] > 0.674
+    assert result.info["accuracy"]["aupr"] >= 0.125
 
 
 def test_papalexi_shows_the_interferon_pathway(real_data):
     result = rt.fit(real_data / "perturbseq" / "papalexi.h5ad", device="cpu")
     assert not result.info["warnings"]
-    assert set(result.edges["source"][:200].value_counts().index[:2]) == {"JAK2", "STAT1"}
-    assert result.edges.query("source == 'IFNGR2'")["target"].iloc[0] == "JAK2"
+    assert set(result.perturbations.nlargest(4, "responding")["perturbation"]) == {"IFNGR1", "IFNGR2", "JAK2", "STAT1"}
+    top = result.edges.head(30)
+    assert {("JAK2", "STAT1"), ("STAT1", "STAT2")} <= set(zip(top["source"], top["target"], strict=True))

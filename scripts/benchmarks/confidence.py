@@ -80,7 +80,7 @@ def reliability(out: Path) -> None:
         bins = edges.groupby(np.digitize(edges["probability"], [0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97]))
         means = bins.mean()[bins.size() >= 15]
         axis.plot(means["probability"], means["edge"], marker="o", markersize=4, label=name)
-    axis.set(xlabel="probability given", ylabel="share in the gold standard", xlim=(0, 1), ylim=(0, 1), aspect=1)
+    axis.set(xlabel="probability given", ylabel="share in the gold standard", xlim=(0, 1), ylim=(0, 1))
     axis.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside right center", frameon=False)
     figure.savefig(out / "calibration.png", dpi=100)
