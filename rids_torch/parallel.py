@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-S, T = TypeVar("S"), TypeVar("T")
+S = TypeVar("S")
+T = TypeVar("T")
 Runner = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 _RUNNER: ContextVar[Runner | None] = ContextVar("runner", default=None)
 

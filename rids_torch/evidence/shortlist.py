@@ -66,7 +66,7 @@ def shortlist(
         responds = block.lists.pick(tensor(direct.evidence(rows, regulators)))
         log_odds = block.log_odds(regression.prior) + responds + block.evidence
         responders = response.sign() * ((response.abs() - _CLEAR).clamp(0, _CLEAR) / _CLEAR)
-        found = {}
+        found: Planes = {}
         for name, vote in (("like_responders", responders), ("like_targets", block.effect.sign() * log_odds.sigmoid())):
             vote = vote * block.mask
             places = vote.abs().topk(min(_VOTES, regulators)).indices
@@ -78,7 +78,8 @@ def shortlist(
 
     def choose(chunk: int, rows: slice) -> Planes:
         block, allowed = regression.blocks[chunk], equations.allowed(rows)
-        lists, found = block.lists, {}
+        lists = block.lists
+        found: Planes = {}
         wide = {name: tensor(direct.plane(name, rows, regulators)) for name in direct.planes}
         wide |= together.planes(rows) | {name: plane(rows) for name, plane in resembling.items()}
         wide |= lags.planes(rows) if lags else dict.fromkeys(PLANES, torch.zeros_like(wide["response"]))

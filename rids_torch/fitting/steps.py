@@ -69,7 +69,7 @@ def pose_equations(
         known=frame.known,
         precision=frame.precision,
         regulators=columns,
-        regulated=frame.known.any(0),
+        regulated=frame.known.sum(0) > 0,
         acting=np.ones(len(columns), bool),
         inputs=tensor(frame.levels[:, columns]),
         response=response.to(job.team.device, job.dtype),

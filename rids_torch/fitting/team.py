@@ -23,7 +23,8 @@ from rids_torch.fitting.threads import Threads, default_count, working
 from rids_torch.parallel import run_by
 from rids_torch.settings import Settings
 
-S, T = TypeVar("S"), TypeVar("T")
+S = TypeVar("S")
+T = TypeVar("T")
 _PATIENCE = timedelta(minutes=30)  # for a rank whose machine went silent; one that dies is noticed at once
 _SETTLING = 0.25  # seconds; a thread needs one turn on a core, and this leaves room for a busy machine
 _MEETINGS = count()  # numbers the process groups that this process starts

@@ -19,7 +19,8 @@ from threadpoolctl import threadpool_limits
 from rids_torch.fitting.heap import Heap
 from rids_torch.fitting.machine import usable_cores
 
-S, T = TypeVar("S"), TypeVar("T")
+S = TypeVar("S")
+T = TypeVar("T")
 _MOST = 16  # unless more are asked for: each holds a chunk in memory, and all share one interpreter
 
 

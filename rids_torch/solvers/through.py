@@ -119,7 +119,8 @@ class Through:
         if worth is None:
             return
         for name, parameter in trained.items():
-            parameter.grad = sum((own[name] for own in found), parameter.grad)
+            of_misfit = torch.stack([own[name] for own in found]).sum(0)
+            parameter.grad = of_misfit if parameter.grad is None else parameter.grad + of_misfit
         rows, values = torch.cat([piece.environments for piece in pieces]), torch.cat([own["push"] for own in found])
         self.push.grad = torch.sparse_coo_tensor(rows[None], values, self.push.shape, check_invariants=False)
 
