@@ -7,16 +7,16 @@ from collections.abc import Callable
 
 from tqdm import tqdm
 
-# Each stage's typical share of a large fit, as docs/reference/speed.md measures them.
+# Each stage's typical share of a large fit: between those of E. coli, of 20,000 genes and of a genome-wide screen.
 STAGES = {
-    "testing the effects": 12,
-    "screening the pairs": 12,
-    "regressing": 22,
-    "weighing the evidence": 10,
-    "judging": 8,
-    "training gene by gene": 8,
-    "training through the steady state": 18,
-    "checking": 5,
+    "testing the effects": 10,
+    "screening the pairs": 5,
+    "regressing": 30,
+    "weighing the evidence": 5,
+    "judging": 6,
+    "training gene by gene": 13,
+    "training through the steady state": 20,
+    "checking": 6,
     "writing": 5,
 }
 _LINE = "{percentage:3.0f}% |{bar:20}| {elapsed} so far, about {remaining} left: {desc}"

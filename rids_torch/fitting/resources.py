@@ -16,7 +16,7 @@ _FEWER_REGULATORS = "Name fewer regulators with --regulators, keep only the vari
 _FEWER_SAMPLES = "If the samples are cells, pool them with --assay single-cell; if not, average the replicates"
 _SMALLER_TABLE = "Keep only the variable genes, average the replicates"
 
-# Bytes that are alive at the peak, as the benchmarks of scale measure them.
+# Bytes that are alive at the peak, rounded up from the benchmarks of scale. Those on a GPU are counted, not measured.
 _A_VALUE, _A_VALUE_ON_A_GPU = 200, 40  # of the table of samples × genes
 _A_LISTED_PAIR = 1500  # in the judge
 _AN_EIGENVECTOR_ENTRY = 40

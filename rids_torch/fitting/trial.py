@@ -13,7 +13,7 @@ from rids_torch.fitting.team import choose_device
 from rids_torch.result import Result
 from rids_torch.simulation.simulate import Simulation, simulate
 
-# Reordering the genes, which also changes nothing but the rounding, moves neither by more than a third of this.
+# Rounding differs between devices, and training compounds it. These bounds are a judgement: no GPU has been tried.
 _CHANCES, _PREDICTIONS = 0.03, 0.1
 _WARM_UP_GENES = 40
 _GENES_A_KNOCKOUT = 10
