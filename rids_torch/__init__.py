@@ -7,25 +7,32 @@ The names in ``__all__`` are public and stay; the modules behind them may move. 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from rids_torch import compat as _compat
 from rids_torch.version import __version__ as __version__
 
 if TYPE_CHECKING:  # what editors and type checkers see; _HOMES says the same to the running program
     from rids_torch import theory
+    from rids_torch.classifier.model import EdgeClassifier
+    from rids_torch.classifier.model import EdgeClassifier as Judge
+    from rids_torch.data.dataset import Dataset
     from rids_torch.errors import InputError
     from rids_torch.evaluation import evaluate
+    from rids_torch.features.edge_features import EdgeFeatures
     from rids_torch.fitting.fit import fit
-    from rids_torch.judge.judge import Judge
-    from rids_torch.model.dynamics import steady_state
-    from rids_torch.model.loss import RobustLoss
-    from rids_torch.model.network import Network
-    from rids_torch.model.response import Hill, Linear, MonotoneSpline, PowerLaw, Saturating
-    from rids_torch.model.trajectory import trajectory
+    from rids_torch.io.read import read
+    from rids_torch.nn.dynamics import SteadyState, steady_state
+    from rids_torch.nn.loss import RobustLoss
+    from rids_torch.nn.network import Network
+    from rids_torch.nn.optimizer import ProximalAdam
+    from rids_torch.nn.response import Hill, Linear, MonotoneSpline, PowerLaw, Saturating
+    from rids_torch.nn.trajectory import trajectory
     from rids_torch.result import Result, load
-    from rids_torch.simulation.simulate import simulate
-    from rids_torch.solvers.optimizer import ProximalAdam
-    from rids_torch.study.read import read
+    from rids_torch.simulation.simulate import Simulation, simulate
 
 __all__ = [
+    "Dataset",
+    "EdgeClassifier",
+    "EdgeFeatures",
     "Hill",
     "InputError",
     "Judge",
@@ -37,6 +44,8 @@ __all__ = [
     "Result",
     "RobustLoss",
     "Saturating",
+    "Simulation",
+    "SteadyState",
     "evaluate",
     "fit",
     "load",
@@ -47,24 +56,29 @@ __all__ = [
     "trajectory",
 ]
 _HOMES = {
-    "read": "study.read",
+    "read": "io.read",
     "fit": "fitting.fit",
     "load": "result",
     "Result": "result",
+    "Dataset": "data.dataset",
+    "EdgeFeatures": "features.edge_features",
+    "Simulation": "simulation.simulate",
+    "SteadyState": "nn.dynamics",
     "evaluate": "evaluation",
     "simulate": "simulation.simulate",
     "InputError": "errors",
-    "Judge": "judge.judge",
-    "Network": "model.network",
-    "RobustLoss": "model.loss",
-    "ProximalAdam": "solvers.optimizer",
-    "steady_state": "model.dynamics",
-    "trajectory": "model.trajectory",
-    "PowerLaw": "model.response",
-    "Hill": "model.response",
-    "Saturating": "model.response",
-    "Linear": "model.response",
-    "MonotoneSpline": "model.response",
+    "EdgeClassifier": "classifier.model",
+    "Judge": "classifier.model",
+    "Network": "nn.network",
+    "RobustLoss": "nn.loss",
+    "ProximalAdam": "nn.optimizer",
+    "steady_state": "nn.dynamics",
+    "trajectory": "nn.trajectory",
+    "PowerLaw": "nn.response",
+    "Hill": "nn.response",
+    "Saturating": "nn.response",
+    "Linear": "nn.response",
+    "MonotoneSpline": "nn.response",
     "theory": "theory",
 }
 
@@ -74,7 +88,7 @@ if not TYPE_CHECKING:  # or a checker would take any misspelt name for a public 
         if name not in _HOMES:
             raise AttributeError(f"module 'rids_torch' has no attribute {name!r}")
         module = import_module(f"rids_torch.{_HOMES[name]}")
-        return module if name == "theory" else getattr(module, name)
+        return module if name == "theory" else getattr(module, _compat.CLASSES.get(name, name))
 
 
 def __dir__() -> list[str]:

@@ -16,22 +16,22 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from rids_torch.analysis.gains import suggest_by_gain
-from rids_torch.analysis.holdout import cautions
+from rids_torch.analysis.expected_gain import suggest_by_gain
+from rids_torch.analysis.holdout import holdout_warnings
 from rids_torch.analysis.intervals import intervals
 from rids_torch.analysis.prediction import predict
 from rids_torch.analysis.suggestion import suggest
-from rids_torch.analysis.tensors import StudyTensors, study_frame, study_tensors, to_table
-from rids_torch.analysis.trajectories import predict_courses, read_times
+from rids_torch.analysis.tensors import StudyTensors, scale_study, study_tensors, to_table
+from rids_torch.analysis.trajectories import predict_time_courses, read_times
 from rids_torch.errors import InputError
-from rids_torch.evidence.frame import Frame
-from rids_torch.model.network import Network
-from rids_torch.model.sparse import SparseNetwork
+from rids_torch.io.read import read
+from rids_torch.nn.network import Network
+from rids_torch.nn.sparse_network import SparseNetwork
 from rids_torch.output import export
 from rids_torch.output.folder import RunFolder
-from rids_torch.output.revision import fingerprint, revised, unwrapped
+from rids_torch.output.revision import fingerprint, unwrap_response, with_new_network
 from rids_torch.output.run import Run, read_run
-from rids_torch.study.read import read
+from rids_torch.training.scaled_data import ScaledData
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -103,7 +103,7 @@ class Result:
     @property
     def response(self) -> nn.Module:
         """The trained response function itself, without the wrappers that ``network`` calls it through."""
-        return unwrapped(self.network.response)
+        return unwrap_response(self.network.response)
 
     @property
     def info(self) -> dict[str, Any]:
@@ -128,7 +128,7 @@ class Result:
         labels = self._labels(perturbations)
         if times is not None:
             in_minutes = "converted to minutes" in self.info["input"]["summary"]
-            table = predict_courses(self._run.model, labels, read_times(times, in_minutes=in_minutes))
+            table = predict_time_courses(self._run.model, labels, read_times(times, in_minutes=in_minutes))
             if lost := dict.fromkeys(label for label, _ in table.index[table.attrs["diverged"]]):
                 warnings.warn(f"the system diverged under {', '.join(lost)}; those rows are NaN", stacklevel=2)
             return table
@@ -152,7 +152,7 @@ class Result:
         labels = [perturbations] if isinstance(perturbations, str) else list(perturbations)
         if not labels:
             raise InputError("name one or more perturbations, such as 'G1+G7'")
-        for caution in cautions(self._run.model, self.info["holdout"], labels):
+        for caution in holdout_warnings(self._run.model, self.info["holdout"], labels):
             warnings.warn(caution, stacklevel=3)
         return labels
 
@@ -173,7 +173,7 @@ class Result:
 
         ``data`` is what ``read`` gives or takes. It may be a new study, if it measures the network's genes.
         """
-        return study_tensors(self._run.model, self._frame(data))
+        return study_tensors(self._run.model, self._scaled(data))
 
     def to_table(self, levels: Tensor) -> pd.DataFrame:
         """Levels of the network, [samples, genes], as a table of the measured genes in the input's units."""
@@ -185,10 +185,10 @@ class Result:
         Its edges are the weights that are not zero, ranked by size and without q-values, and its steady states are
         checked against ``data``.
         """
-        return Result(revised(self._run, network, self._frame(data)))
+        return Result(with_new_network(self._run, network, self._scaled(data)))
 
-    def _frame(self, data: Any) -> Frame:
-        return study_frame(self._run.model, read(data), correct=self.info["settings"]["preset"] == "default")
+    def _scaled(self, data: Any) -> ScaledData:
+        return scale_study(self._run.model, read(data), correct=self.info["settings"]["preset"] == "default")
 
     def save(self, path: str | PathLike[str], *, force: bool = False) -> None:
         """Write a run folder. A run that is already there is replaced only with ``force``."""

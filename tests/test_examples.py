@@ -10,7 +10,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import rids_torch as rt
-from rids_torch.model.response import RESPONSES, Normalised
+from rids_torch.nn.response import RESPONSES, Normalised
 
 EXAMPLES = Path(__file__).parents[1] / "scripts" / "examples"
 FIXED_FLOOR = 0.09  # a curve error that no built-in family gets below, whatever its b

@@ -1,4 +1,4 @@
-"""Imports run one way: a room uses only those before it."""
+"""Imports run one way: a layer uses only those before it."""
 
 import ast
 from importlib.util import resolve_name
@@ -8,14 +8,14 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "rids_torch"
 ORDER = [
-    *("errors", "version", "wording", "parallel", "settings"),
-    *("formats", "study", "model", "solvers", "evidence", "judge", "simulation", "analysis", "theory"),
-    *("output", "evaluation", "result", "fitting", "cli"),
+    *("errors", "version", "compat", "wording", "stats", "settings", "runtime"),
+    *("io.formats", "data", "io.detect", "io", "de", "nn", "training", "features", "classifier"),
+    *("simulation", "analysis", "paper", "theory", "output", "evaluation", "result", "pipeline", "fitting", "cli"),
 ]
 
 
-def rooms_used(source, package):
-    """However an import is spelt. The front door leads to every room, and counts as ``cli``."""
+def layers_used(source, package):
+    """The layers that a file imports, however it spells the import. The package itself counts as ``cli``."""
     names = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -23,46 +23,47 @@ def rooms_used(source, package):
         elif isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
             names += [f"{module}.{alias.name}" for alias in node.names]
-    rooms = set()
-    for name in names:
-        top, room, *_ = f"{name}.".split(".")
-        if top == "rids_torch":
-            rooms.add(room if room in ORDER else "cli")
-    return rooms
+    return {layer_of(name) or "cli" for name in names if name.split(".")[0] == "rids_torch"}
 
 
-def files_of(room):
-    return [*PACKAGE.glob(f"{room}.py"), *PACKAGE.glob(f"{room}/**/*.py")]
+def layer_of(module):
+    """The innermost layer that holds a module, or None."""
+    return max((layer for layer in ORDER if f"{module}.".startswith(f"rids_torch.{layer}.")), key=len, default=None)
 
 
-def test_every_file_is_in_a_room_and_no_room_is_empty():
-    housed = {file for room in ORDER for file in files_of(room)}
-    assert set(PACKAGE.rglob("*.py")) - housed == {PACKAGE / "__init__.py", PACKAGE / "__main__.py"}
-    assert [room for room in ORDER if not files_of(room)] == []
+def files_of(layer):
+    modules = {file: ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts) for file in PACKAGE.rglob("*.py")}
+    return [file for file, module in modules.items() if layer_of(module) == layer]
 
 
-@pytest.mark.parametrize("room", ORDER)
-def test_a_room_imports_from_no_later_one(room):
-    later = set(ORDER[ORDER.index(room) + 1 :])
+def test_every_file_is_in_a_layer_and_no_layer_is_empty():
+    placed = {file for layer in ORDER for file in files_of(layer)}
+    assert set(PACKAGE.rglob("*.py")) - placed == {PACKAGE / "__init__.py", PACKAGE / "__main__.py"}
+    assert [layer for layer in ORDER if not files_of(layer)] == []
+
+
+@pytest.mark.parametrize("layer", ORDER)
+def test_a_layer_imports_from_no_later_one(layer):
+    later = set(ORDER[ORDER.index(layer) + 1 :])
     wrong = {}
-    for file in files_of(room):
+    for file in files_of(layer):
         package = ".".join(file.relative_to(PACKAGE.parent).parent.parts)
-        if used := rooms_used(file.read_bytes(), package) & later:
+        if used := layers_used(file.read_bytes(), package) & later:
             wrong[file.name] = used
     assert wrong == {}
 
 
 @pytest.mark.parametrize(
-    ("source", "room"),
+    ("source", "layer"),
     [
-        ("import rids_torch.study.read", "study"),
-        ("from rids_torch import study", "study"),
-        ("def late():\n    from rids_torch.study.read import read", "study"),
-        ("from ..study import read", "study"),
-        ("from . import names", "formats"),
+        ("import rids_torch.io.read", "io"),
+        ("from rids_torch import io", "io"),
+        ("def late():\n    from rids_torch.io.read import read", "io"),
+        ("from .. import read", "io"),
+        ("from . import names", "io.formats"),
         ("import rids_torch as rt", "cli"),
         ("from rids_torch import fit", "cli"),
     ],
 )
-def test_every_spelling_of_an_import_is_seen(source, room):
-    assert rooms_used(source, "rids_torch.formats") == {room}
+def test_every_spelling_of_an_import_is_seen(source, layer):
+    assert layers_used(source, "rids_torch.io.formats") == {layer}

@@ -8,10 +8,10 @@ import torch
 from scipy.special import expit
 from torch import Tensor
 
-from rids_torch.analysis.fitted import Fitted
-from rids_torch.evidence.dossier import Evidence
-from rids_torch.judge.graph import Graph
-from rids_torch.model.network import Network
+from rids_torch.analysis.model import FittedModel
+from rids_torch.classifier.graph import Graph
+from rids_torch.features.edge_features import EdgeFeatures
+from rids_torch.nn.network import Network
 
 _WORTH_NAMING = 0.02  # the chance of both steps of a detour, below which no gene is named for it
 
@@ -22,7 +22,7 @@ def edge_weights(network: Network, otherwise: Tensor) -> Tensor:
     return torch.where(weight != 0, weight, otherwise)
 
 
-def rank_edges(model: Fitted, weight: Tensor, score: Tensor, top: int) -> pd.DataFrame:
+def rank_edges(model: FittedModel, weight: Tensor, score: Tensor, top: int) -> pd.DataFrame:
     """The ``top`` edges by ``score``, with genes as positions and no chances yet.
 
     ``weight`` and ``score`` are shaped like A; a weight of zero or a score of −∞ is no edge. The weight is put into
@@ -47,14 +47,14 @@ def rank_edges(model: Fitted, weight: Tensor, score: Tensor, top: int) -> pd.Dat
     )
 
 
-def with_chances(edges: pd.DataFrame) -> pd.DataFrame:
+def with_probabilities(edges: pd.DataFrame) -> pd.DataFrame:
     """From scores that are log odds. The q-value is the expected share of false edges from the top down to a row."""
     false = expit(-edges["score"].to_numpy())
     qvalue = np.maximum.accumulate(false.cumsum() / np.arange(1, len(edges) + 1))  # it rises anyway, but for rounding
     return edges.assign(qvalue=qvalue, probability=expit(edges["score"].to_numpy()))
 
 
-def explain(edges: pd.DataFrame, evidence: Evidence, log_odds: Tensor) -> pd.DataFrame:
+def explain(edges: pd.DataFrame, evidence: EdgeFeatures, log_odds: Tensor) -> pd.DataFrame:
     """A row for each of ``edges``, whose genes are positions. ``Result.evidence`` describes the columns.
 
     ``between`` is a position too, or −1.

@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from rids_torch.analysis.fitted import Fitted
 from rids_torch.analysis.holdout import by_kind
+from rids_torch.analysis.model import FittedModel
 
 
 def findings(
-    model: Fitted, edges: pd.DataFrame, tables: dict[str, pd.DataFrame], courses: dict[str, Any] | None = None
+    model: FittedModel, edges: pd.DataFrame, tables: dict[str, pd.DataFrame], courses: dict[str, Any] | None = None
 ) -> dict[str, Any]:
-    """``courses`` is what ``check_courses`` found, if the study has any."""
+    """``courses`` is what ``check_time_courses`` found, if the study has any."""
     genes, states, held_out = tables["genes"], tables["steady_states"], tables.get("holdout")
     convergence = {
         "converged": bool(genes["converged"].all()),
@@ -70,7 +70,7 @@ def _number(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _weak_directions(model: Fitted) -> list[str]:
+def _weak_directions(model: FittedModel) -> list[str]:
     if model.perturbed.any():
         return []
     basis = "which genes move together" if model.network.log_tau is None else "which genes move together, or first"

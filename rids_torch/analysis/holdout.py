@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rids_torch.analysis.check import describe
-from rids_torch.analysis.fitted import Fitted
+from rids_torch.analysis.model import FittedModel
 from rids_torch.analysis.prediction import clamp_for, settle
+from rids_torch.analysis.steady_state_check import describe
+from rids_torch.data.dataset import Condition, Dataset
 from rids_torch.errors import InputError
-from rids_torch.evidence.frame import ASSUMED
-from rids_torch.evidence.robust import mean
-from rids_torch.study.dataset import Condition, Dataset
+from rids_torch.stats import mean
+from rids_torch.training.scaled_data import ASSUMED
 
 GENES, COMBINATIONS = "unseen genes", "unseen combinations"
 RULES = {"no_change": "no change", "mean_response": "the mean response", "addition": "addition"}
@@ -47,7 +47,7 @@ def choose_held_out(data: Dataset, seed: int) -> list[Condition]:
     return sorted(unseen)
 
 
-def held_out_errors(model: Fitted, data: Dataset, held_out: list[Condition]) -> pd.DataFrame:
+def held_out_errors(model: FittedModel, data: Dataset, held_out: list[Condition]) -> pd.DataFrame:
     """A row per steady state: its kind, the mean squared error over its free genes, and that of each simple rule.
 
     All are in the input's units. A prediction that diverged is scored as no change.
@@ -86,7 +86,7 @@ def _without_batches(data: Dataset) -> np.ndarray:
     return values
 
 
-def _clamp(model: Fitted, data: Dataset, condition: Condition) -> np.ndarray:
+def _clamp(model: FittedModel, data: Dataset, condition: Condition) -> np.ndarray:
     measured = mean(data.values, np.array([other == condition for other in data.conditions]) * 1.0)
     seen = model.units.to_level(np.pad(measured, (0, len(model.genes) - model.measured), constant_values=np.nan))
     clamp = np.full(len(model.genes), np.nan)
@@ -101,7 +101,7 @@ def _added(condition: Condition, responses: dict[Condition, np.ndarray], genes: 
     return sum((responses[(single,)] for single in condition if (single,) in responses), np.zeros(genes))
 
 
-def _kind(model: Fitted, clamp: np.ndarray) -> str | None:
+def _kind(model: FittedModel, clamp: np.ndarray) -> str | None:
     """None for one gene that was perturbed, whose response is known."""
     held = ~np.isnan(clamp)
     if not model.perturbed[held].all():
@@ -120,13 +120,13 @@ def by_kind(errors: pd.DataFrame) -> dict[str, dict[str, Any]]:
     return found
 
 
-def beside_the_rules(errors: dict[str, Any]) -> str:
+def compare_with_baselines(errors: dict[str, Any]) -> str:
     """One entry of ``by_kind``, in words."""
     rules = ", ".join(f"{errors[name]:.3g} for {rule}" for name, rule in RULES.items())
     return f"{errors['error']:.3g}, against {rules}"
 
 
-def cautions(model: Fitted, holdout: dict[str, Any] | None, labels: Sequence[str]) -> list[str]:
+def holdout_warnings(model: FittedModel, holdout: dict[str, Any] | None, labels: Sequence[str]) -> list[str]:
     """A sentence for each kind of label that a simple rule predicted as well, when some like it were held out."""
     kinds = {_kind(model, clamp_for(model, label)) for label in labels}
     return [

@@ -10,11 +10,11 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from rids_torch.analysis.fitted import Fitted
+from rids_torch.analysis.model import FittedModel
 from rids_torch.analysis.prediction import clamp_for, settle
 from rids_torch.errors import InputError
-from rids_torch.evidence.dossier import Evidence
-from rids_torch.model.network import Network
+from rids_torch.features.edge_features import EdgeFeatures
+from rids_torch.nn.network import Network
 
 _LEAST_CHANCE = 0.03  # a rarer edge lies outside any interval that is asked for
 _ROUNDS = 3  # links along which doubt is passed on
@@ -22,8 +22,8 @@ _EDGE_ERROR = 0.25  # of a sure edge's effect: regulators do not simply add, nor
 _NOISE_SHARE = 0.5  # of a sample's noise, what stays in the level that a gene is expected at
 
 
-def edge_doubts(network: Network, evidence: Evidence, log_odds: Tensor) -> pd.DataFrame:
-    """The edges that act or may, as ``Fitted.doubts`` holds them, with genes as positions.
+def weight_variances(network: Network, evidence: EdgeFeatures, log_odds: Tensor) -> pd.DataFrame:
+    """The edges that act or may, as ``FittedModel.doubts`` holds them, with genes as positions.
 
     An edge without a weight may still be as strong as a typical one, unless its regulator's perturbation says no. Its
     chance counts twice, since a rare surprise adds to the variance far more than to an interval.
@@ -46,7 +46,7 @@ def edge_doubts(network: Network, evidence: Evidence, log_odds: Tensor) -> pd.Da
 
 
 @torch.no_grad()
-def intervals(model: Fitted, labels: Sequence[str], level: float) -> pd.DataFrame:
+def intervals(model: FittedModel, labels: Sequence[str], level: float) -> pd.DataFrame:
     """A row for each label and measured gene: perturbation, gene, predicted, low, high; NaN where it diverged."""
     if not 0 < level < 1:
         raise InputError(f"an interval holds a share between 0 and 1, such as 0.9, not {level}")
@@ -65,7 +65,7 @@ def intervals(model: Fitted, labels: Sequence[str], level: float) -> pd.DataFram
     return table
 
 
-def _deviation(model: Fitted, doubts: pd.DataFrame, x: Tensor, clamp: np.ndarray) -> Tensor:
+def _deviation(model: FittedModel, doubts: pd.DataFrame, x: Tensor, clamp: np.ndarray) -> Tensor:
     """[genes], about the steady state ``x``; zero for a gene that is held."""
     source, target = (torch.tensor(doubts[end].to_numpy(), device=x.device) for end in ("source", "target"))
     weight, variance = (model.tensor(doubts[name].to_numpy()) for name in ("weight", "variance"))

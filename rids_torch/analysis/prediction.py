@@ -10,19 +10,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from rids_torch.analysis.fitted import Fitted
+from rids_torch.analysis.model import FittedModel
 from rids_torch.errors import InputError
-from rids_torch.evidence.frame import ASSUMED
-from rids_torch.evidence.robust import MEDIAN_TO_DEVIATION, signal_share
-from rids_torch.model.dynamics import SteadyState, steady_state
-from rids_torch.study.labels import parse_label
+from rids_torch.io.detect.labels.parser import parse_label
+from rids_torch.nn.dynamics import SteadyState, steady_state
+from rids_torch.stats import MAD_TO_SD, signal_share
+from rids_torch.training.scaled_data import ASSUMED
 
 _STANDS_OUT = 3.5  # standard errors, which one gene in some thousands reaches by chance
 _ROOM = 0.003  # a twentieth of the range at usual noise; tried on simulated pairs, on DREAM4's and on CellBox's
 _AMOUNT = re.compile(r"\s*=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([xX×]?)\s*(?:[+,]|$)")
 
 
-def predict(model: Fitted, labels: Sequence[str]) -> pd.DataFrame:
+def predict(model: FittedModel, labels: Sequence[str]) -> pd.DataFrame:
     """A row per label and a column per measured gene, in the input's units.
 
     ``attrs["settled"]`` says for each row whether the system came to rest. One that diverged is NaN.
@@ -35,7 +35,7 @@ def predict(model: Fitted, labels: Sequence[str]) -> pd.DataFrame:
     return table
 
 
-def clamp_for(model: Fitted, label: str) -> np.ndarray:
+def clamp_for(model: FittedModel, label: str) -> np.ndarray:
     """[genes], NaN where free. A bare name is a knockout, ``=0.2x`` a share of the control, ``=3.5`` a value."""
     if not isinstance(label, str) or not label.strip():
         raise InputError(f"a perturbation is a label such as 'G1+G7' or 'G1=0.2x', not {label!r}")
@@ -56,7 +56,7 @@ def clamp_for(model: Fitted, label: str) -> np.ndarray:
     return clamp
 
 
-def _level(model: Fitted, gene: int, amount: float, relative: bool) -> float:
+def _level(model: FittedModel, gene: int, amount: float, relative: bool) -> float:
     if not np.isfinite(amount) or (amount < 0 and (relative or not model.units.logarithmic)):
         raise InputError(f"{model.genes[gene]} cannot be held at {amount:g}{'x' * relative}; give zero or more")
     if relative:
@@ -67,13 +67,13 @@ def _level(model: Fitted, gene: int, amount: float, relative: bool) -> float:
 
 
 @torch.no_grad()
-def settle(model: Fitted, clamp: np.ndarray, **limits: float) -> SteadyState:
+def settle(model: FittedModel, clamp: np.ndarray, **limits: float) -> SteadyState:
     """Integrate from the control under ``clamp`` [batch, genes]. ``limits`` go to ``steady_state``."""
     rest = _integrated(model, clamp, **limits)
     return rest._replace(x=levelled(model, rest.x + leftovers(model, clamp), clamp))
 
 
-def levelled(model: Fitted, x: Tensor, clamp: np.ndarray) -> Tensor:
+def levelled(model: FittedModel, x: Tensor, clamp: np.ndarray) -> Tensor:
     """Promoters saturate, so a free gene levels off above the highest level that was measured, which is 1.
 
     The noisier the gene, the sooner: its highest measurement then already lies above any level that it reached.
@@ -84,20 +84,20 @@ def levelled(model: Fitted, x: Tensor, clamp: np.ndarray) -> Tensor:
     return x - excess + room * torch.tanh(excess / room)
 
 
-def _integrated(model: Fitted, clamp: np.ndarray, **limits: float) -> SteadyState:
+def _integrated(model: FittedModel, clamp: np.ndarray, **limits: float) -> SteadyState:
     start = model.tensor(model.control)
     return steady_state(model.network, start, model.tensor(clamp), offset=offsets(model, clamp), **limits)
 
 
 @torch.no_grad()
-def offsets(model: Fitted, clamp: np.ndarray) -> Tensor:
+def offsets(model: FittedModel, clamp: np.ndarray) -> Tensor:
     """[batch, genes], added to the basal rates. They make the control an exact steady state, and do a little more."""
     control = model.tensor(model.control)
     base = control - model.network(control)
     return base + (_anchors(model, clamp, base) if model.anchored else _discounts(model, clamp))
 
 
-def _anchors(model: Fitted, clamp: np.ndarray, base: Tensor) -> Tensor:
+def _anchors(model: FittedModel, clamp: np.ndarray, base: Tensor) -> Tensor:
     """Where a clamped gene was also perturbed alone, what the equations leave unexplained, by the dose."""
     used = _singles_of(model, clamp)
     genes, states = model.single_genes[used], model.control + model.clean_changes[used]
@@ -109,7 +109,7 @@ def _anchors(model: Fitted, clamp: np.ndarray, base: Tensor) -> Tensor:
     return model.tensor(_doses(model, clamp, genes, states[own])) @ unexplained
 
 
-def _discounts(model: Fitted, clamp: np.ndarray) -> Tensor:
+def _discounts(model: FittedModel, clamp: np.ndarray) -> Tensor:
     """A gene that was never perturbed may only mirror the true regulator, so its edges act by their chance alone."""
     discounts = model.tensor(np.zeros_like(clamp))
     if model.doubts is None:
@@ -123,7 +123,7 @@ def _discounts(model: Fitted, clamp: np.ndarray) -> Tensor:
 
 
 @torch.no_grad()
-def leftovers(model: Fitted, clamp: np.ndarray) -> Tensor:
+def leftovers(model: FittedModel, clamp: np.ndarray) -> Tensor:
     """[batch, genes]: what the network misses of each clamped gene's measured response, as far as that is no noise.
 
     It is next to nothing where the network is sparse. A drug that moves every protein a little leaves much.
@@ -138,17 +138,17 @@ def leftovers(model: Fitted, clamp: np.ndarray) -> Tensor:
     rest = _integrated(model, alone)
     missed = np.where(rest.diverged.cpu().numpy()[:, None], 0, states - rest.x.cpu().numpy())
     z = missed / (model.single_errors[used, None] * model.noise)
-    spread = (MEDIAN_TO_DEVIATION * np.median(np.abs(z[:, : model.measured]), axis=1, keepdims=True)) ** 2
+    spread = (MAD_TO_SD * np.median(np.abs(z[:, : model.measured]), axis=1, keepdims=True)) ** 2
     real = np.maximum(1 - 1 / spread.clip(min=1), signal_share(z, _STANDS_OUT))  # as James and Stein shrink, or more
     return model.tensor(_doses(model, clamp, genes, states[own]) @ (real * missed) * np.isnan(clamp))
 
 
-def _singles_of(model: Fitted, clamp: np.ndarray) -> np.ndarray:
+def _singles_of(model: FittedModel, clamp: np.ndarray) -> np.ndarray:
     """The measured single perturbations of the genes that some row clamps."""
     return np.flatnonzero(~np.isnan(clamp[:, model.single_genes]).all(0))
 
 
-def _doses(model: Fitted, clamp: np.ndarray, genes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def _doses(model: FittedModel, clamp: np.ndarray, genes: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """[batch, singles]: interpolates between each gene's observed levels and its control, and is flat beyond them."""
     doses = np.zeros((len(clamp), len(genes)))
     for single, gene in enumerate(genes):

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from rids_torch import wording
-from rids_torch.analysis.fitted import NOTICEABLE, Fitted
+from rids_torch.analysis.model import NOTICEABLE, FittedModel
 from rids_torch.analysis.prediction import settle
 
 _SHORTLIST = 50  # candidates that are simulated, beyond those asked for
 
 
-def suggest(model: Fitted, count: int) -> pd.DataFrame:
+def suggest(model: FittedModel, count: int) -> pd.DataFrame:
     """Up to ``count`` untried regulators, best first: gene, score (bits for each target gene), reason."""
     regulators, units = model.network.regulators.cpu().numpy(), model.units
     # Weights are taken to be alike in the input's units, so a gene with more to lose moves its targets more.
@@ -59,7 +59,7 @@ def _reach(moved: int) -> str:
     return f"predicted to move {wording.count(moved, 'gene')}" if moved else "no target known yet"
 
 
-def _knockout_changes(model: Fitted, genes: np.ndarray) -> np.ndarray:
+def _knockout_changes(model: FittedModel, genes: np.ndarray) -> np.ndarray:
     """[knockouts, genes]. Where the system does not settle, nothing is claimed beyond the gene's own loss."""
     clamp = np.full((len(genes), len(model.genes)), np.nan)
     clamp[np.arange(len(genes)), genes] = 0
@@ -68,7 +68,7 @@ def _knockout_changes(model: Fitted, genes: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(clamp), levels, 0) - model.control
 
 
-def _noise(model: Fitted, typical: float) -> float:
+def _noise(model: FittedModel, typical: float) -> float:
     """The variance at which an experiment's signal equals its noise, if those so far had the ``typical`` one."""
     z = model.single_changes / model.noise
     z[np.arange(len(z)), model.single_genes] = 0

@@ -10,11 +10,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from rids_torch.analysis.fitted import Fitted
+from rids_torch.analysis.model import FittedModel
+from rids_torch.data.dataset import Dataset
+from rids_torch.de.estimate import estimate_effects
 from rids_torch.errors import InputError
-from rids_torch.evidence.effects.estimate import estimate_effects
-from rids_torch.evidence.frame import Frame, frame, typical_depth
-from rids_torch.study.dataset import Dataset
+from rids_torch.training.scaled_data import ScaledData, scale_data, typical_depth
 from rids_torch.wording import examples
 
 
@@ -32,8 +32,8 @@ class StudyTensors(NamedTuple):
     weights: Tensor
 
 
-def study_frame(model: Fitted, data: Dataset, *, correct: bool) -> Frame:
-    """``data`` with the genes and in the units of ``model``. ``correct`` is as ``frame`` takes it."""
+def scale_study(model: FittedModel, data: Dataset, *, correct: bool) -> ScaledData:
+    """``data`` with the genes and in the units of ``model``. ``correct`` is as ``scaled`` takes it."""
     units, measured = model.units, model.genes[: model.measured]
     columns = pd.Index(data.genes, dtype=object).get_indexer(measured)
     if (columns < 0).any():
@@ -48,16 +48,18 @@ def study_frame(model: Fitted, data: Dataset, *, correct: bool) -> Frame:
     if units.depth and (depth := typical_depth(data)):
         data = data.rescaled(units.depth / depth)
     own_units = replace(units, low=units.low[: model.measured], span=units.span[: model.measured])
-    return frame(data, estimate_effects(data), own_units, correct=correct, unmeasured=model.genes[model.measured :])
+    return scale_data(
+        data, estimate_effects(data), own_units, correct=correct, unmeasured=model.genes[model.measured :]
+    )
 
 
-def study_tensors(model: Fitted, study: Frame) -> StudyTensors:
+def study_tensors(model: FittedModel, study: ScaledData) -> StudyTensors:
     clamps = np.where(study.perturbed, study.levels, np.nan)
     weights = study.known * np.sqrt(study.precision)[:, None]
     return StudyTensors(model.tensor(study.levels), model.tensor(clamps), model.tensor(weights))
 
 
-def to_table(model: Fitted, levels: Tensor) -> pd.DataFrame:
+def to_table(model: FittedModel, levels: Tensor) -> pd.DataFrame:
     """A column for each measured gene, in the input's units."""
     if not isinstance(levels, Tensor) or levels.ndim not in (1, 2) or levels.shape[-1] != len(model.genes):
         got = f"shape {tuple(levels.shape)}" if isinstance(levels, Tensor) else type(levels).__name__

@@ -13,14 +13,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from rids_torch.analysis.fitted import Fitted
+from rids_torch.analysis.model import FittedModel
 from rids_torch.analysis.prediction import clamp_for, leftovers, levelled, offsets
 from rids_torch.errors import InputError
-from rids_torch.evidence.courses import Courses
-from rids_torch.formats.times import parse_time
-from rids_torch.model.network import Network
-from rids_torch.model.sparse import SparseNetwork
-from rids_torch.model.trajectory import trajectory
+from rids_torch.features.time_courses import TimeSteps
+from rids_torch.io.formats.times import parse_time
+from rids_torch.nn.network import Network
+from rids_torch.nn.sparse_network import SparseNetwork
+from rids_torch.nn.trajectory import trajectory
 
 _AT_REST = 20  # time constants of the slowest gene; the check follows no step for longer
 _CHECK_ERROR = 1e-3  # of a gene's range; its noise is far larger
@@ -50,7 +50,7 @@ def read_times(given: str | float | Iterable[str | float], *, in_minutes: bool) 
 
 
 @torch.no_grad()
-def predict_courses(model: Fitted, labels: Sequence[str], times: np.ndarray) -> pd.DataFrame:
+def predict_time_courses(model: FittedModel, labels: Sequence[str], times: np.ndarray) -> pd.DataFrame:
     """A row per label and time, in the input's units. Each course leaves the control, which is at rest, at time 0.
 
     It ends at the steady state that ``predict`` gives. ``attrs["diverged"]`` flags the rows that are NaN since the
@@ -75,7 +75,7 @@ def predict_courses(model: Fitted, labels: Sequence[str], times: np.ndarray) -> 
     return table
 
 
-def check_courses(model: Fitted, courses: Courses, pushes: Tensor) -> tuple[dict[str, Any], pd.DataFrame]:
+def check_time_courses(model: FittedModel, courses: TimeSteps, pushes: Tensor) -> tuple[dict[str, Any], pd.DataFrame]:
     """Integrate each course from its first point alone. Gives the entry of ``run.json``, and the table of curves.
 
     ``error`` is the mean square on the network's scale, and ``no_change`` that of staying at the first point. Both
@@ -103,7 +103,7 @@ def check_courses(model: Fitted, courses: Courses, pushes: Tensor) -> tuple[dict
 
 
 @torch.no_grad()
-def _watched(model: Fitted, courses: Courses, pushes: Tensor) -> tuple[Fitted, Courses, Tensor]:
+def _watched(model: FittedModel, courses: TimeSteps, pushes: Tensor) -> tuple[FittedModel, TimeSteps, Tensor]:
     """All three without the quieter genes that regulate nothing, which changes no other gene's course."""
     whole = model.network
     liveliness = np.square(courses.later - courses.earlier).sum(0, where=courses.known) / model.noise**2
@@ -139,7 +139,9 @@ def _among(whole: Network, genes: Tensor) -> Network:
 
 
 @torch.no_grad()
-def _integrate(model: Fitted, courses: Courses, pushes: Tensor, course: np.ndarray, first: np.ndarray) -> np.ndarray:
+def _integrate(
+    model: FittedModel, courses: TimeSteps, pushes: Tensor, course: np.ndarray, first: np.ndarray
+) -> np.ndarray:
     """[steps, genes], the level at the end of each step. All courses take their first step at once, and so on."""
     depth = np.arange(len(course)) - first[course]
     clamp = model.tensor(np.where(courses.perturbed, courses.later, np.nan))
@@ -162,7 +164,7 @@ def _integrate(model: Fitted, courses: Courses, pushes: Tensor, course: np.ndarr
 
 
 def _curves(
-    model: Fitted, courses: Courses, integrated: np.ndarray, course: np.ndarray, first: np.ndarray
+    model: FittedModel, courses: TimeSteps, integrated: np.ndarray, course: np.ndarray, first: np.ndarray
 ) -> pd.DataFrame:
     """gene, series, time, stimulus, measured and fitted, in the input's units; the genes that move most come first.
 

@@ -11,7 +11,7 @@ import rids_torch as rt
 from rids_torch.cli.console import interruptible, rank, say
 from rids_torch.cli.flags import RUN, STUDY, Force, option, switch, with_flags
 from rids_torch.cli.outcome import outcome, pointers
-from rids_torch.formats.options import ReadOptions
+from rids_torch.io.formats.options import ReadOptions
 from rids_torch.settings import Settings
 
 Files = Annotated[
@@ -44,10 +44,10 @@ def check(
     **options: Any,
 ) -> None:
     """Say what is understood of your files, without fitting."""
-    from rids_torch.fitting.inputs import read_inputs, sort_options
+    from rids_torch.fitting.inputs import read_inputs, split_options
 
-    reading, settings = sort_options(config, options | {"regulators": regulators, "prior": prior, "gold": gold})
-    reading.pop("judge", None)  # which a config may name for the fit
+    reading, settings = split_options(config, options | {"regulators": regulators, "prior": prior, "gold": gold})
+    reading.pop("classifier", None)  # which a config may name for the fit
     print(read_inputs(files, settings, **reading).summary)
 
 
@@ -58,7 +58,10 @@ def fit(
     regulators: Regulators = None,
     prior: Prior = None,
     gold: Gold = None,
-    judge: Annotated[Path | None, option("A judge of your own, as rt.Judge saves it.", "FILE", panel=RUN)] = None,
+    classifier: Annotated[
+        Path | None, option("An edge classifier of your own, as rt.EdgeClassifier saves it.", "FILE", panel=RUN)
+    ] = None,
+    judge: Annotated[Path | None, typer.Option(hidden=True)] = None,  # the earlier name; see compat.py
     resume: Annotated[bool, switch("--resume", "Finish a run that was interrupted.", RUN)] = False,
     force: Annotated[bool, switch("--force", "Replace a run that is already in the folder.", RUN)] = False,
     config: Config = None,
@@ -69,7 +72,7 @@ def fit(
     The plain input has a row per sample, a column per gene, and a column `perturbation` that holds `control`, `G5` or
     `G5+G7`. Most studies need no flag but `--out`.
     """
-    lists = {"regulators": regulators, "prior": prior, "gold": gold, "judge": judge}
+    lists = {"regulators": regulators, "prior": prior, "gold": gold, "classifier": classifier, "judge": judge}
     with interruptible(f"what was finished is kept in {out}. To go on, run the same command with --resume"):
         _fit(files, out, config=config, force=force, resume=resume, **lists, **options)
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
 import typer
 
-from rids_torch.formats.options import ReadOptions
+from rids_torch.io.formats.options import ReadOptions
 from rids_torch.settings import PRESETS, Settings, plain_type
 
 Command = Callable[..., None]

@@ -23,10 +23,10 @@ _WIDTH = 100
 
 def outcome(run: Run) -> str:
     """What the study supports, in the order of the report: any doubts about the input, effects, network."""
+    from rids_torch.data.notes import CHECK_PREFIX, recorded_uncertain_decisions
     from rids_torch.output.report.headline import few_perturbed, headline
-    from rids_torch.study.decisions import DOUBT, recorded_doubts
 
-    doubts = "\n".join(_wrapped(DOUBT + doubt) for doubt in recorded_doubts(run.info["input"]))
+    doubts = "\n".join(_wrapped(CHECK_PREFIX + doubt) for doubt in recorded_uncertain_decisions(run.info["input"]))
     parts = [*filter(None, [doubts]), _wrapped(" ".join(headline(run)))]
     if len(run.tables.get("perturbations", ())):
         meaning = "An effect may be indirect; an edge says that one gene acts on the other directly."
@@ -81,7 +81,7 @@ def _controls(check: dict[str, Any] | None) -> str:
 
 def _network(run: Run) -> str:
     """Whether to trust the fit, and its best edges."""
-    from rids_torch.analysis.holdout import beside_the_rules
+    from rids_torch.analysis.holdout import compare_with_baselines
     from rids_torch.output.report.checks import only_the_control_rests
 
     info, edges = run.info, run.edges
@@ -103,7 +103,7 @@ def _network(run: Run) -> str:
             f"(mean square; perturbations held out: {held_out['conditions']:,})"
         )
         for kind, own in held_out.get("kinds", {}).items():
-            lines[f"  {kind.split()[-1]}"] = beside_the_rules(own)
+            lines[f"  {kind.split()[-1]}"] = compare_with_baselines(own)
     if scores:
         chance = scores["positives"] / scores["pairs"]
         lines["Accuracy"] = f"AUROC {scores['auroc']:.3f}, AUPR {scores['aupr']:.3f} (by chance: 0.5, {chance:.3f})"

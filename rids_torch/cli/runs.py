@@ -36,7 +36,7 @@ def predict(
     Prints a TSV in the input's units, with a row for each `--perturb`, and with `--times` for each time. With
     `--interval` it has a row for each gene too.
     """
-    from rids_torch.formats.writing import as_tsv
+    from rids_torch.io.formats.writing import as_tsv
 
     if interval is None:
         levels = rt.load(run).predict(perturb, times=times)
@@ -50,7 +50,7 @@ def predict(
 
 def suggest(run: RunPath, n: Annotated[int, option("How many genes.", "N", "-n")] = 10) -> None:
     """Rank the genes to perturb next, with a reason for each."""
-    from rids_torch.formats.writing import as_tsv
+    from rids_torch.io.formats.writing import as_tsv
 
     table = rt.load(run).suggest(n)
     print(as_tsv(table), end="")
@@ -68,7 +68,7 @@ def export(
     force: Force = False,
 ) -> None:
     """Write the network as GraphML for Cytoscape, or into an .h5ad."""
-    from rids_torch.formats.writing import refuse_existing
+    from rids_torch.io.formats.writing import refuse_existing
     from rids_torch.output.export import write_h5ad
     from rids_torch.output.run import read_run
 

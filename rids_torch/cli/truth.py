@@ -77,7 +77,7 @@ def benchmark(
     genes: Annotated[int, option("The size of the study; a tenth of the genes are knocked out.", "N")] = 5000,
 ) -> None:
     """Time a device against the CPU on a simulated study, and check that the two agree. Exits with 1 if not."""
-    from rids_torch.fitting.trial import try_device
+    from rids_torch.fitting.device_benchmark import try_device
 
     trial = try_device(device, genes)
     print(f"cpu: {trial.cpu_seconds:.1f} s")

@@ -13,17 +13,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rids_torch import compat
 from rids_torch.analysis.metrics import accuracy
+from rids_torch.data.dataset import Dataset
 from rids_torch.errors import InputError
-from rids_torch.evidence.candidates import candidate_count, describe_candidates
-from rids_torch.formats.options import ReadOptions
+from rids_torch.features.candidates import candidate_count, describe_candidates
+from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.lists import read_gold, read_prior, read_regulators
+from rids_torch.io.read import read
 from rids_torch.settings import Settings, resolve
-from rids_torch.study.dataset import Dataset
-from rids_torch.study.lists import read_gold, read_prior, read_regulators
-from rids_torch.study.read import read
 from rids_torch.wording import count
 
-_READING = {"regulators", "prior", "gold", "judge", *(option.name for option in fields(ReadOptions))}
+_READING = {"regulators", "prior", "gold", "classifier", *(option.name for option in fields(ReadOptions))}
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,20 @@ class Inputs:
         return hashlib.sha256(self.gold[["source", "target", "edge"]].to_csv(index=False).encode()).hexdigest()
 
 
-def sort_options(config: str | PathLike[str] | None, given: dict[str, Any]) -> tuple[dict[str, Any], Settings]:
+def split_options(config: str | PathLike[str] | None, given: dict[str, Any]) -> tuple[dict[str, Any], Settings]:
     """The keywords of ``read_inputs``, and the settings. What is ``given``, and not None, wins over ``config``."""
     options = _read_config(Path(config)) if config is not None else {}
-    options |= {name: value for name, value in given.items() if value is not None}
+    options |= _with_current_names({name: value for name, value in given.items() if value is not None})
     reading = {name: options.pop(name) for name in _READING & set(options)}
     return reading, resolve(options)
+
+
+def _with_current_names(options: dict[str, Any]) -> dict[str, Any]:
+    """Rename the options that an earlier release called otherwise."""
+    for old, new in compat.OPTIONS.items():
+        if old in options and new in options:
+            raise InputError(f"{old} is the earlier name of {new}; give only {new}")
+    return {compat.OPTIONS.get(name, name): value for name, value in options.items()}
 
 
 def _read_config(path: Path) -> dict[str, Any]:
@@ -81,7 +90,10 @@ def _read_config(path: Path) -> dict[str, Any]:
         options = {name.replace("-", "_"): value for name, value in content.get("settings", content).items()}
     except (OSError, ValueError, AttributeError) as error:
         raise InputError(f"cannot read the config {path} as TOML or JSON: {error}") from error
-    files = [name for name in ("design", "regulators", "prior", "gold", "judge") if isinstance(options.get(name), str)]
+    options = _with_current_names(options)
+    files = [
+        name for name in ("design", "regulators", "prior", "gold", "classifier") if isinstance(options.get(name), str)
+    ]
     return options | {name: path.parent / options[name] for name in files}
 
 

@@ -7,9 +7,9 @@ import os
 import torch
 
 from rids_torch.errors import InputError
-from rids_torch.evidence.shortlist import list_length
-from rids_torch.fitting.machine import free_memory
-from rids_torch.fitting.team import Team
+from rids_torch.features.shortlist import list_length
+from rids_torch.runtime.distributed import ProcessGroup
+from rids_torch.runtime.machine import free_memory
 from rids_torch.settings import Settings
 
 _FEWER_REGULATORS = "Name fewer regulators with --regulators, keep only the variable genes"
@@ -48,7 +48,7 @@ def disk_needed(shape: tuple[int, int, int], settings: Settings) -> int:
     return checkpoints + model + edges + effects + small_files
 
 
-def require_memory(shape: tuple[int, int, int], settings: Settings, team: Team) -> None:
+def require_memory(shape: tuple[int, int, int], settings: Settings, ranks: ProcessGroup) -> None:
     """``shape`` is samples, genes, regulators."""
     samples, genes, regulators = shape
     eigenvectors = _AN_EIGENVECTOR_ENTRY * samples * min(samples, genes)
@@ -65,9 +65,9 @@ def require_memory(shape: tuple[int, int, int], settings: Settings, team: Team) 
         remedy = f"Each of the {processes} processes on this machine needs its own copy: start fewer"
     _require(shape, "memory", processes * each, free, remedy)
 
-    if team.device.type == "cuda":
+    if ranks.device.type == "cuda":
         needed = _pair_bytes(genes, regulators, settings, _COPIES_ON_A_GPU) + _A_VALUE_ON_A_GPU * samples * genes
-        free, _ = torch.cuda.mem_get_info(team.device)
+        free, _ = torch.cuda.mem_get_info(ranks.device)
         _require(shape, "GPU memory", needed + eigenvectors, free, f"{_FEWER_REGULATORS}, give --device cpu")
 
 

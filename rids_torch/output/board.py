@@ -11,7 +11,7 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from rids_torch.formats.writing import writing
+from rids_torch.io.formats.writing import writing
 from rids_torch.output.run import Run
 
 EVENTS = "events.out.tfevents.*.rids"

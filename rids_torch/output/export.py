@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import sparse
 
 from rids_torch.errors import InputError
-from rids_torch.formats.h5ad import is_anndata
-from rids_torch.formats.names import gene_name, tidy
-from rids_torch.formats.writing import atomic
+from rids_torch.io.formats.h5ad import is_anndata
+from rids_torch.io.formats.names import gene_name, tidy
+from rids_torch.io.formats.writing import atomic
 from rids_torch.output.run import Run
 from rids_torch.wording import examples
 

@@ -15,7 +15,7 @@ from safetensors.torch import load, save
 from torch import Tensor
 
 from rids_torch.errors import InputError
-from rids_torch.formats.writing import atomic, write_text, writing
+from rids_torch.io.formats.writing import atomic, write_text, writing
 from rids_torch.output.board import EVENTS, Board, new_events, write_board
 from rids_torch.output.run import CHECKPOINTS, EDGES, EFFECTS, MODEL, RECORD, Run, read_run, write_run
 

@@ -9,24 +9,24 @@ from typing import Any
 import torch
 from torch import nn
 
-from rids_torch.analysis.check import check_steady_states
 from rids_torch.analysis.edges import rank_edges
 from rids_torch.analysis.findings import findings, study_warnings
-from rids_torch.analysis.fitted import fitted
+from rids_torch.analysis.model import fitted_model
+from rids_torch.analysis.steady_state_check import check_steady_states
 from rids_torch.errors import InputError
-from rids_torch.evidence.frame import Frame
-from rids_torch.model.custom import Custom, Tabulated, checked
-from rids_torch.model.network import Network
-from rids_torch.model.response import RESPONSES, Normalised
-from rids_torch.output.run import Run, named
-from rids_torch.solvers.adam import INTERPOLATION_ERROR
+from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_response
+from rids_torch.nn.network import Network
+from rids_torch.nn.response import RESPONSES, Normalised
+from rids_torch.output.run import Run, with_gene_names
+from rids_torch.training.adam import INTERPOLATION_ERROR
+from rids_torch.training.scaled_data import ScaledData
 
 _OF_THE_OLD_NETWORK = ("accuracy", "holdout", "evidence", "gains", "courses")
 
 
-def unwrapped(response: nn.Module) -> nn.Module:
+def unwrap_response(response: nn.Module) -> nn.Module:
     inner = response.response if isinstance(response, Normalised) else response
-    return inner.module if isinstance(inner, Custom) else inner
+    return inner.module if isinstance(inner, CustomResponse) else inner
 
 
 def fingerprint(network: Network) -> int:
@@ -38,7 +38,7 @@ def fingerprint(network: Network) -> int:
     return checksum
 
 
-def revised(run: Run, network: Network, study: Frame) -> Run:
+def with_new_network(run: Run, network: Network, study: ScaledData) -> Run:
     """``run`` with a copy of ``network``. What was measured of the old one is measured again, or dropped."""
     genes = len(run.model.genes)
     if not isinstance(network, Network) or not torch.equal(network.targets.cpu(), torch.arange(genes)):
@@ -47,10 +47,10 @@ def revised(run: Run, network: Network, study: Frame) -> Run:
         raise InputError("the network holds values that are not finite; its training has diverged")
     network = deepcopy(network).eval()
     settings = run.info["settings"] | _adopt(network, run.info["settings"]["response"])
-    model = fitted(network, study, anchored=run.model.anchored)
+    model = fitted_model(network, study, anchored=run.model.anchored)
     network.interpolate(model.tensor(study.levels), INTERPOLATION_ERROR)
     weight = network.weight * network.gain
-    edges = named(rank_edges(model, weight, weight.abs(), settings["top"]), model.genes)
+    edges = with_gene_names(rank_edges(model, weight, weight.abs(), settings["top"]), model.genes)
     tables = {name: table for name, table in run.tables.items() if name not in _OF_THE_OLD_NETWORK}
     tables["steady_states"] = check_steady_states(model, study)
     summary = f"{run.info['input']['summary']}\n- The network was trained further after the fit."
@@ -66,8 +66,8 @@ def _adopt(network: Network, response_name: str) -> dict[str, Any]:
     holder = network.response if isinstance(network.response, Normalised) else network
     inner = holder.response
     if not isinstance(inner, Tabulated) and not _is_built_in(inner, response_name):
-        holder.response = inner if isinstance(inner, Custom) else checked(inner)
-        response_name = f"custom:{type(unwrapped(inner)).__name__}"
+        holder.response = inner if isinstance(inner, CustomResponse) else check_response(inner)
+        response_name = f"custom:{type(unwrap_response(inner)).__name__}"
     one_b = "shared" if network.log_b.requires_grad else "fixed"
     b = "gene" if len(network.log_b) > 1 else one_b
     return {"response": response_name, "b": b, "nonnegative": network.nonnegative, "fdr": None}

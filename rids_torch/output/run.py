@@ -17,19 +17,19 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from rids_torch.analysis.fitted import Fitted
+from rids_torch.analysis.model import FittedModel
+from rids_torch.data.scaling import Units
 from rids_torch.errors import InputError
-from rids_torch.formats.writing import as_tsv, atomic, digest, write_text
-from rids_torch.model.custom import Custom, Tabulated, checked, tabulate
-from rids_torch.model.network import Network
-from rids_torch.model.response import RESPONSES, Normalised
-from rids_torch.model.sparse import SparseNetwork
-from rids_torch.study.units import Units
+from rids_torch.io.formats.writing import as_tsv, atomic, digest, write_text
+from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_response, tabulate
+from rids_torch.nn.network import Network
+from rids_torch.nn.response import RESPONSES, Normalised
+from rids_torch.nn.sparse_network import SparseNetwork
 
 FORMAT = 2
 RECORD, MODEL, EDGES, EFFECTS = "run.json", "model.safetensors", "edges.tsv", "effects.tsv"
 CHECKPOINTS = "rids-checkpoints"
-_ARRAYS = [field.name for field in fields(Fitted) if field.type == "np.ndarray"]
+_ARRAYS = [field.name for field in fields(FittedModel) if field.type == "np.ndarray"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +41,7 @@ class Run:
         ``control_check`` where controls sufficed; ``accuracy`` and ``holdout`` where they were asked for.
     """
 
-    model: Fitted
+    model: FittedModel
     edges: pd.DataFrame
     info: dict[str, Any]
     tables: dict[str, pd.DataFrame]
@@ -54,7 +54,7 @@ def write_run(run: Run, folder: Path) -> None:
     tensors = {f"network.{key}": value for key, value in network.state_dict().items()}
     for key in (key for key in tensors if key.startswith("network.response.")):
         tensors[key] = tensors[key].clone()  # safetensors refuses tied weights
-    if isinstance(inner, Custom):
+    if isinstance(inner, CustomResponse):
         tensors |= {f"stand_in.{key}": value for key, value in tabulate(inner, network.log_b).state_dict().items()}
     arrays = {name: getattr(model, name) for name in _ARRAYS} | {"low": model.units.low, "span": model.units.span}
     tables: dict[str, dict[str, list[str] | None]] = {}  # for a column of text, the words that its numbers stand for
@@ -140,12 +140,12 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
             for name, columns in about["tables"].items()
         }
         later = {"anchored": about.get("anchored", True), "doubts": tables.pop("doubts", None)}  # since format 2
-        model = Fitted(network, tuple(about["genes"]), about["measured"], units, **arrays, **later)
+        model = FittedModel(network, tuple(about["genes"]), about["measured"], units, **arrays, **later)
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, SafetensorError) as error:
         raise InputError(f"the run in {folder} is damaged ({error!r}); restore it or fit again") from error
-    return Run(model, named(tables.pop("edges"), model.genes), info, tables)
+    return Run(model, with_gene_names(tables.pop("edges"), model.genes), info, tables)
 
 
 def _column(numbers: Tensor | None, words: list[str] | None) -> Any:
@@ -155,7 +155,7 @@ def _column(numbers: Tensor | None, words: list[str] | None) -> Any:
     return numbers.numpy() if words is None else np.array(words, dtype=object)[numbers.numpy()]
 
 
-def named(edges: pd.DataFrame, genes: tuple[str, ...]) -> pd.DataFrame:
+def with_gene_names(edges: pd.DataFrame, genes: tuple[str, ...]) -> pd.DataFrame:
     """With names in place of the positions of source and target."""
     names = np.array(genes, dtype=object)
     return edges.assign(source=names[edges["source"]], target=names[edges["target"]])
@@ -170,7 +170,7 @@ def _network(tensors: dict[str, Tensor], about: dict, settings: dict, response: 
             raise InputError(
                 f"this run holds no module's state (its response is {settings['response']}); leave response out"
             )
-        inner = checked(response)
+        inner = check_response(response)
     elif settings["response"] in RESPONSES:
         inner = RESPONSES[settings["response"]]()
     else:

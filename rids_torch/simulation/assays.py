@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rids_torch.data.dataset import Scale
 from rids_torch.simulation.wiring import log_uniform
-from rids_torch.study.dataset import Scale
 
 
 class Measured(NamedTuple):

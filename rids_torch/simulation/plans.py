@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rids_torch.data.dataset import Mode
 from rids_torch.simulation.wiring import log_uniform
-from rids_torch.study.dataset import Mode
 
 Strain = tuple[tuple[int, Mode], ...]
 _AT_REST = 6.0  # lifetimes, after which little more happens

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from rids_torch.data.dataset import Mode
 from rids_torch.errors import InputError
-from rids_torch.formats.writing import as_tsv, refuse_existing, write_text
+from rids_torch.io.formats.writing import as_tsv, refuse_existing, write_text
 from rids_torch.simulation.assays import ASSAYS
 from rids_torch.simulation.studies import FAMILIES, Recipe, draw_study
 from rids_torch.simulation.system import System, random_system
-from rids_torch.study.dataset import Mode
 
 _MOST_PAIRS = 2_000_000
 _USUAL_ASSAY = {"kinetic": "intensities", "log": "counts", "noise": "counts"}

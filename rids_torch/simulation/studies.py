@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from rids_torch.data.dataset import Mode, Scale
 from rids_torch.simulation import plans
 from rids_torch.simulation.assays import ASSAYS, Measured, roughened, with_mishaps
 from rids_torch.simulation.kinetic import Kinetic
@@ -15,7 +16,6 @@ from rids_torch.simulation.logscale import LogScale
 from rids_torch.simulation.plans import Culture
 from rids_torch.simulation.system import GRAPHS, random_system
 from rids_torch.simulation.wiring import Wiring, log_uniform, random_wiring
-from rids_torch.study.dataset import Mode, Scale
 
 FAMILIES = ("paper", "kinetic", "log", "noise")
 _LIFETIME = 40  # minutes, of a typical mRNA

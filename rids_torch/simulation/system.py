@@ -11,8 +11,8 @@ from scipy import sparse
 from torch import Tensor
 
 from rids_torch.errors import InputError
-from rids_torch.model.dynamics import relax
-from rids_torch.model.response import Hill
+from rids_torch.nn.dynamics import relax
+from rids_torch.nn.response import Hill
 
 GRAPHS = ("er", "regular", "scale-free")
 

@@ -14,8 +14,8 @@ from common.tables import show
 from matplotlib.figure import Figure
 
 from benchmarks.studies import dream4_networks, sparse_networks, suite
+from rids_torch.io.read import read
 from rids_torch.simulation.simulate import simulate
-from rids_torch.study.read import read
 
 LEVELS = (0.05, 0.1, 0.2, 0.3, 0.5)
 PAIR = ["source", "target"]

@@ -20,7 +20,7 @@ import atexit, json, time
 began = {"imports": time.perf_counter()}
 from rids_torch.cli import main
 from rids_torch.fitting import fit
-from rids_torch.fitting.progress import Progress
+from rids_torch.runtime.progress import Progress
 from rids_torch.result import Result
 
 def clock(owner, name, stage):

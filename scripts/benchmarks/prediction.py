@@ -13,12 +13,12 @@ from common.datasets import Study, dream4, dream4_table, folder, simulated
 from common.ours import areas, fit
 from common.tables import show
 
-from rids_torch.analysis.fitted import NOTICEABLE
 from rids_torch.analysis.intervals import intervals
+from rids_torch.analysis.model import NOTICEABLE
 from rids_torch.analysis.prediction import predict
-from rids_torch.evidence.robust import MEDIAN_TO_DEVIATION
+from rids_torch.io.read import read
 from rids_torch.simulation.simulate import simulate
-from rids_torch.study.read import read
+from rids_torch.stats import MAD_TO_SD
 
 NETWORKS = range(1, 6)
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -35,7 +35,7 @@ def double_errors(network: int, **options: Any) -> dict[str, float]:
     observed = dream4_table(network, "nonoise_dualknockouts", header=None).to_numpy()
     wild, singles = dream4_table(network, "wildtype").to_numpy(), dream4_table(network, "knockouts").to_numpy()
     median = np.median(singles, axis=0)
-    strong = np.abs(singles - median) > NOTICEABLE * MEDIAN_TO_DEVIATION * np.median(np.abs(singles - median), axis=0)
+    strong = np.abs(singles - median) > NOTICEABLE * MAD_TO_SD * np.median(np.abs(singles - median), axis=0)
     study, labels = dream4(network), [f"G{i + 1}+G{j + 1}" for i, j in pairs]
     trained = fit(study, **options)
     predictions = {

@@ -20,16 +20,16 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from benchmarks.studies import dream4_networks, sparse_networks, subsets, suite, with_shuffled_labels
-from rids_torch.evidence.direct import direct_response
-from rids_torch.evidence.dossier import Evidence
-from rids_torch.evidence.effects.estimate import estimate_effects
-from rids_torch.evidence.frame import standard_frame
-from rids_torch.fitting.gathering import gather_evidence
-from rids_torch.fitting.job import Job
-from rids_torch.judge.judge import Judge
-from rids_torch.judge.verdict import verdict
-from rids_torch.model.response import PowerLaw
+from rids_torch.classifier.inference import edge_logits
+from rids_torch.classifier.model import EdgeClassifier
+from rids_torch.de.estimate import estimate_effects
+from rids_torch.features.build import build_features
+from rids_torch.features.edge_features import EdgeFeatures
+from rids_torch.features.perturbation_response import perturbation_response
+from rids_torch.nn.response import PowerLaw
+from rids_torch.runtime.job import Job
 from rids_torch.settings import resolve
+from rids_torch.training.scaled_data import standardise
 
 Method = Callable[[Study], pd.DataFrame]
 
@@ -49,9 +49,9 @@ def peer(score: Callable[..., np.ndarray], study: Study) -> pd.DataFrame:
 def own_z(study: Study) -> pd.DataFrame:
     """The size of the response to each regulator's perturbation, as our effects give it."""
     effects = estimate_effects(study.data)
-    frame = standard_frame(study.data, effects)
+    frame = standardise(study.data, effects)
     regulators = np.array([frame.index[gene] for gene in study.regulators or frame.genes])
-    direct = direct_response(effects, frame, regulators)
+    direct = perturbation_response(effects, frame, regulators)
     sources = [frame.genes[gene] for gene in regulators[direct.columns]]
     sizes = pd.DataFrame(direct.planes["response"], frame.genes, sources).abs().unstack().dropna()
     return sizes.rename_axis(["source", "target"]).sort_values(ascending=False).reset_index()
@@ -85,14 +85,14 @@ class Blinded(nn.Module):
 
     def __init__(self, hidden: tuple[str, ...] = (), opinion: int = -1) -> None:
         super().__init__()
-        self.judge, self.hidden, self.opinion = Judge.load(), hidden, opinion
+        self.classifier, self.hidden, self.opinion = EdgeClassifier.load(), hidden, opinion
 
-    def forward(self, evidence: Evidence) -> Tensor:
+    def forward(self, evidence: EdgeFeatures) -> Tensor:
         def shown(planes: dict[str, Tensor]) -> dict[str, Tensor]:
             return {name: plane * (not name.startswith(self.hidden)) for name, plane in planes.items()}
 
         blinded = replace(evidence, signed=shown(evidence.signed), unsigned=shown(evidence.unsigned))
-        return self.judge.opinions(blinded)[self.opinion]
+        return self.classifier.layer_logits(blinded)[self.opinion]
 
 
 def _score(label: dict[str, Any], method: Method, study: Study) -> dict[str, Any]:
@@ -132,13 +132,13 @@ def forests(out: Path) -> None:
 def _blinded_scores(study: Study) -> dict[str, float]:
     """The evidence is gathered once, for all judges."""
     effects, scores = estimate_effects(study.data), {}
-    gathered = gather_evidence(study.data, effects, study.regulators, None, PowerLaw(), Job(resolve({})))
+    gathered = build_features(study.data, effects, study.regulators, None, PowerLaw(), Job(resolve({})))
     evidence, genes = gathered.evidence, np.array(gathered.frame.genes)
     sources = genes[evidence.regulators[evidence.candidates]]
     pairs = pd.DataFrame({"source": sources.ravel(), "target": genes.repeat(sources.shape[1])})
     judges = {name: Blinded(hidden) for name, hidden in ABLATIONS.items()} | {"the three rounds": Blinded(opinion=0)}
-    for name, judge in judges.items():
-        edges = pairs.assign(score=verdict(judge, evidence).flatten())[evidence.allowed.flatten().numpy()]
+    for name, classifier in judges.items():
+        edges = pairs.assign(score=edge_logits(classifier, evidence).flatten())[evidence.allowed.flatten().numpy()]
         scores[name] = areas(edges.sort_values("score", ascending=False), study)["AUPR"]
     return scores
 

@@ -13,7 +13,7 @@ from common.ours import areas, rank
 from common.tables import show
 
 from benchmarks.studies import DRAWS, dream4_networks, sparse_networks, suite
-from rids_torch.analysis.gains import suggest_by_gain
+from rids_torch.analysis.expected_gain import suggest_by_gain
 
 Chooser = Callable[[Study, list[str]], list[str]]
 """From the study so far and the untried genes, which are in random order, to the next five."""

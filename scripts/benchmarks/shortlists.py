@@ -13,7 +13,7 @@ from common.ours import areas, rank
 from common.tables import show
 
 from benchmarks.studies import suite
-from rids_torch.evidence import screening, shortlist
+from rids_torch.features import screening, shortlist
 
 _STUDIES = ("DREAM5 network 1", "DREAM5 E. coli", "DREAM5 yeast", "yeast deletions", "PRECISE")
 _EVERY_PAIR = 10**7  # more than any of them has

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.counted import bulk
 from benchmarks.timing import dream5_fit, python, report, rids, seconds
-from rids_torch.fitting.machine import usable_cores
+from rids_torch.runtime.machine import usable_cores
 
 _SAMPLE = 10  # genes on which GENIE3 is timed
 

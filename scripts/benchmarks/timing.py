@@ -13,7 +13,7 @@ import pandas as pd
 from common.datasets import folder
 from common.tables import show
 
-from rids_torch.fitting.machine import usable_cores
+from rids_torch.runtime.machine import usable_cores
 
 # A process's peak memory starts at that of its parent, so a small Python stands between this one and the command.
 _WATCH = """

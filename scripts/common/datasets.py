@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from rids_torch.data.dataset import Dataset
+from rids_torch.io.lists import read_gold, read_regulators
+from rids_torch.io.read import read
 from rids_torch.simulation.simulate import Simulation
-from rids_torch.study.dataset import Dataset
-from rids_torch.study.lists import read_gold, read_regulators
-from rids_torch.study.read import read
 
 DREAM3 = ("Ecoli1", "Ecoli2", "Yeast1", "Yeast2", "Yeast3")
 

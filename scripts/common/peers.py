@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
 
-from rids_torch.study.dataset import Dataset
+from rids_torch.data.dataset import Dataset
 
 
 def positions(data: Dataset, regulators: Sequence[str] | None) -> np.ndarray:

@@ -18,10 +18,10 @@ from scipy.stats import spearmanr
 import rids_torch as rt
 from paper import figures
 from rids_torch.analysis.metrics import Accuracy, accuracy, challenge_score, p_value
-from rids_torch.evidence.paper import preprocess
+from rids_torch.data.dataset import Dataset
+from rids_torch.paper.preprocessing import preprocess
+from rids_torch.paper.theory import strengths
 from rids_torch.settings import resolve
-from rids_torch.study.dataset import Dataset
-from rids_torch.theory import strengths
 
 ORGANISMS = {"E. coli": (3, "paper-ecoli"), "yeast": (4, "paper-yeast")}
 SOLVERS = {"learned b": "alternating", "median b": "exact", "no regulator list": "exact", "b learned by Adam": "adam"}

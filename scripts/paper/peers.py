@@ -12,8 +12,8 @@ from common.tables import save
 
 from paper.tigress import tigress
 from paper.trials import GENES, auroc, sweep
+from rids_torch.io.read import read
 from rids_torch.simulation.simulate import Simulation
-from rids_torch.study.read import read
 
 
 def run(out: Path, counts: tuple[int, ...], trials: int, n_targets: int) -> None:

@@ -13,11 +13,11 @@ from common.datasets import dream5
 from common.tables import show
 from joblib import Parallel, cpu_count, delayed
 
-from rids_torch.fitting.job import Job
-from rids_torch.fitting.paper import paper_equations
-from rids_torch.model.response import Saturating
+from rids_torch.nn.response import Saturating
+from rids_torch.paper.method import paper_equations
+from rids_torch.paper.solvers.exact import solve_exact
+from rids_torch.runtime.job import Job
 from rids_torch.settings import resolve
-from rids_torch.solvers.exact import solve_exact
 
 TOLERANCE = 1e-6
 

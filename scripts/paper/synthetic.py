@@ -15,10 +15,10 @@ import rids_torch as rt
 from paper import figures
 from paper.trials import DEGREE, GAMMA, GENES, auroc, sweep
 from rids_torch import theory
-from rids_torch.evidence.paper import zero_set
+from rids_torch.io.read import read
+from rids_torch.paper.preprocessing import zero_set
 from rids_torch.settings import PRESETS
 from rids_torch.simulation.simulate import Simulation, simulate
-from rids_torch.study.read import read
 
 PROGRAMS: dict[str, dict[str, Any]] = {
     "ℓ1, hard S (as printed)": {"hard_mask": True},

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import rids_torch as rt
-from rids_torch.analysis.stability import HIGHEST_LOOP_GAIN, loop_gain, stabilise
+from rids_torch.training.stability import HIGHEST_LOOP_GAIN, loop_gain, stabilise
 
 
 def error_share(study, result, knockouts):

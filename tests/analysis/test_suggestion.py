@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import rids_torch as rt
-from rids_torch.analysis.fitted import NOTICEABLE, Fitted
-from rids_torch.analysis.gains import expected_gains, suggest_by_gain
+from rids_torch.analysis.expected_gain import expected_gains, suggest_by_gain
+from rids_torch.analysis.model import NOTICEABLE, FittedModel
 from rids_torch.analysis.suggestion import suggest
-from rids_torch.study.units import Units
+from rids_torch.data.scaling import Units
 
 
 def model(control, edges=()):
@@ -20,7 +20,7 @@ def model(control, edges=()):
     for target, source in edges:
         network.A.data[target, source] = 1
     singles = np.zeros(0, int), np.zeros((0, 4)), np.zeros(0)
-    return Fitted(
+    return FittedModel(
         network, tuple("ABCD"), 4, Units(1, 0 * one, one, False), np.array(control), one / 100, one < 0, *singles
     )
 

@@ -1,4 +1,4 @@
-from rids_torch.fitting import trial
+from rids_torch.fitting import device_benchmark as trial
 
 
 def test_the_cpu_agrees_with_itself(rids):

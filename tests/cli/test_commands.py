@@ -172,7 +172,7 @@ def test_simulate_passes_on_the_flags_of_the_other_families(rids):
 
 
 def test_fit_takes_the_file_of_a_judge(rids, fit_command, unbroken_run):
-    sterner = rt.Judge.load()
+    sterner = rt.EdgeClassifier.load()
     sterner.heads[-1].bias.data -= 1
     sterner.save("sterner.safetensors")
     assert rids(*fit_command, "--judge=sterner.safetensors").status == 0

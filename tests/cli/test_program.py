@@ -14,7 +14,7 @@ import typer
 
 import rids_torch as rt
 from rids_torch.cli import app, main
-from rids_torch.formats.options import ReadOptions
+from rids_torch.io.formats.options import ReadOptions
 from rids_torch.settings import Settings
 
 COMMANDS = typer.main.get_command(app).commands

@@ -10,9 +10,9 @@ import pytest
     [
         ("SIGKILL", "os.fsync", 3, 1),  # the second checkpoint is written, but not yet in place
         ("SIGKILL", "rids_torch.output.folder.RunFolder._clear_checkpoints", 2, 3),
-        ("SIGINT", "rids_torch.evidence.posterior.Block.update", 5, 0),
+        ("SIGINT", "rids_torch.features.regression.message_passing.Block.update", 5, 0),
         ("SIGINT", "rids_torch.output.folder.write_board", 1, 3),
-        ("SIGTERM", "rids_torch.solvers.adam.solve_adam", 3, 2),
+        ("SIGTERM", "rids_torch.training.adam.solve_adam", 3, 2),
     ],
 )
 def test_resume_after_a_signal_gives_the_unbroken_run(

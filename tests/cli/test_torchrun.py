@@ -34,7 +34,9 @@ def test_two_ranks_give_the_result_of_one_process_and_speak_once(rids, fit_comma
 
 def test_a_killed_rank_stops_the_job_and_one_process_finishes_it(rids, fit_command, signalled, tmp_path):
     # The second rank dies as it starts the fourth chunk.
-    stopped = torchrun(signalled, "SIGKILL", "rids_torch.fitting.training._train_chunk", "2", *fit_command, "--chunk=3")
+    stopped = torchrun(
+        signalled, "SIGKILL", "rids_torch.training.per_gene._train_chunk", "2", *fit_command, "--chunk=3"
+    )
     assert stopped.returncode != 0
     assert "--resume" in stopped.stderr
     assert sorted(part.name for part in tmp_path.glob("run/*/*.part")) == ["chunk-0.part", "chunk-1.part"]

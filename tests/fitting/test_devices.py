@@ -10,12 +10,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import rids_torch as rt
-from rids_torch.evidence.posterior import ROUNDS, Block
-from rids_torch.fitting.team import choose_device, suit
-from rids_torch.model.sparse import SparseNetwork
+from rids_torch.features.regression.message_passing import ROUNDS, Block
+from rids_torch.nn.sparse_network import SparseNetwork
+from rids_torch.runtime.distributed import choose_device, settings_for_device
 from rids_torch.settings import resolve
-from rids_torch.solvers.adam import Trainer
-from rids_torch.solvers.pieces import Piece
+from rids_torch.training.adam import Trainer
+from rids_torch.training.minibatches import MicroBatch
 
 PRESENT = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
 GPUS = [pytest.param(name, marks=pytest.mark.skipif(not here, reason=f"no {name}")) for name, here in PRESENT.items()]
@@ -104,7 +104,7 @@ def test_a_training_step_stays_on_the_device(calls_of, options, monkeypatch):
 
 def test_solving_the_states_and_their_gradients_stays_on_the_device(calls_of):
     study = rt.simulate(12, 6, family="kinetic", courses=2)
-    calls = calls_of(Piece, "squares", lambda *_: torch.is_grad_enabled(), data=study.expression, steps=3)
+    calls = calls_of(MicroBatch, "squares", lambda *_: torch.is_grad_enabled(), data=study.expression, steps=3)
     piece, model, pushes, solved = calls[-1]
     with OnDevice():
         piece.squares(model, pushes, solved)[0].sum().backward()
@@ -137,8 +137,8 @@ def test_each_rank_takes_the_gpu_of_its_local_rank(monkeypatch):
 def test_mps_trains_in_float32_and_says_so():
     settings = resolve({"dtype": "float64"})
     with pytest.warns(UserWarning, match="MPS has no float64"):
-        assert suit(settings, torch.device("mps")).dtype == "float32"
-    assert suit(settings, torch.device("cuda")) == settings
+        assert settings_for_device(settings, torch.device("mps")).dtype == "float32"
+    assert settings_for_device(settings, torch.device("cuda")) == settings
 
 
 @pytest.mark.parametrize("device", GPUS)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import rids_torch as rt
-from rids_torch.fitting.inputs import sort_options
+from rids_torch.fitting.inputs import split_options
 
 
 def test_the_result_is_fixed_and_owes_nothing_to_the_gold_or_the_folder(fit_small, unbroken_run, capsys):
@@ -31,7 +31,7 @@ def test_findings_are_raised_as_warnings_and_recorded(small_study):
 
 
 def test_an_earlier_run_serves_as_a_config(unbroken_run):
-    _, settings = sort_options(unbroken_run / "run.json", {"top": 5, "steps": None})
+    _, settings = split_options(unbroken_run / "run.json", {"top": 5, "steps": None})
     assert (settings.steps, settings.chunk, settings.top) == (20, 4, 5)
 
 

@@ -52,7 +52,7 @@ def test_a_module_trains_in_train_mode_from_the_fits_own_seed(table, tmp_path):
 
 @pytest.mark.parametrize("base", [2.0, np.e, 10.0])
 def test_a_dose_on_log1p_values_multiplies_the_abundance(base):
-    from rids_torch.study.units import Units
+    from rids_torch.data.scaling import Units
 
     units, abundance = Units(1.0, np.zeros(3), np.full(3, 4.0), True, base), np.array([0.0, 0.5, 40.0])
     halved = units.to_value(units.multiply(units.to_level(np.log1p(abundance) / np.log(base)), 0.5))

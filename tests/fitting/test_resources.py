@@ -3,10 +3,10 @@ import torch
 
 import rids_torch as rt
 from rids_torch.fitting import resources
-from rids_torch.fitting.team import Team
+from rids_torch.runtime.distributed import ProcessGroup
 from rids_torch.settings import resolve
 
-ALONE = Team(torch.device("cpu"))
+ALONE = ProcessGroup(torch.device("cpu"))
 
 
 def test_a_fit_too_large_is_refused_before_anything_is_written(fit_small, tmp_path, monkeypatch):

@@ -9,8 +9,8 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_s
 from tensorboard.util.tensor_util import make_ndarray
 
 import rids_torch as rt
-from rids_torch.fitting import training
 from rids_torch.output.board import Board
+from rids_torch.training import per_gene as training
 
 
 def curve(events, tag):

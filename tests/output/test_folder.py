@@ -11,8 +11,9 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import rids_torch as rt
-from rids_torch.fitting import record, training
+from rids_torch.fitting import provenance as record
 from rids_torch.output.folder import RunFolder
+from rids_torch.training import per_gene as training
 
 QUICK = {"preset": "paper", "solver": "exact", "chunk": 6}
 

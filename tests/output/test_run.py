@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import rids_torch as rt
-from rids_torch.formats.writing import digest
+from rids_torch.io.formats.writing import digest
 from rids_torch.output.run import FORMAT
 
 FILES = ("run.json", "model.safetensors", "edges.tsv", "effects.tsv")

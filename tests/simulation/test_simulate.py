@@ -5,7 +5,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import rids_torch as rt
-from rids_torch.evidence.effects.estimate import estimate_effects
+from rids_torch.de.estimate import estimate_effects
 from rids_torch.simulation.assays import ASSAYS
 
 SCALES = {

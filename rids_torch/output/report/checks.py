@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple
 
-from rids_torch.analysis.controls import FEWEST_CONTROLS
-from rids_torch.analysis.holdout import beside_the_rules
+from rids_torch.analysis.holdout import compare_with_baselines
+from rids_torch.de.control_check import FEWEST_CONTROLS
 from rids_torch.output.export import confidence
 from rids_torch.output.run import Run
 from rids_torch.wording import count
@@ -107,7 +107,7 @@ def _held_out(found: dict | None) -> Check:
         f"{ratio:.0%} of that of guessing “no change” ({found['error']:.3g} against {found['no_change']:.3g})."
     )
     kinds = found.get("kinds", {})
-    text += "".join(f" On {kind}: {beside_the_rules(own)}." for kind, own in kinds.items())
+    text += "".join(f" On {kind}: {compare_with_baselines(own)}." for kind, own in kinds.items())
     if ratio > _CLEARLY:
         return Check("caution", "It does not predict unseen perturbations", text)
     if lost := [kind for kind, own in kinds.items() if own["loses_to"]]:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from rids_torch.data.dataset import STIMULUS
 from rids_torch.output.run import Run
-from rids_torch.study.dataset import STIMULUS
 
 _KEY = ["perturbation", "mode"]
 

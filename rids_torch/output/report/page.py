@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rids_torch.formats.writing import write_text
+from rids_torch.data.notes import CHECK_PREFIX, NOTE_PREFIX, recorded_uncertain_decisions
+from rids_torch.io.formats.writing import write_text
 from rids_torch.output.export import best_edges, confidence
 from rids_torch.output.report import figures
 from rids_torch.output.report.checks import checks, control_check
@@ -19,7 +20,6 @@ from rids_torch.output.report.heatmap import heat_map
 from rids_torch.output.report.layout import layouts
 from rids_torch.output.report.volcano import volcanoes
 from rids_torch.output.run import Run
-from rids_torch.study.decisions import DOUBT, NOTE, recorded_doubts
 from rids_torch.wording import examples
 
 
@@ -49,9 +49,9 @@ def write_report(run: Run, suggestions: pd.DataFrame, path: Path) -> None:
     }
     page = environment.get_template("page.html").render(
         info=run.info,
-        facts=[line for line in summary if not line.startswith((NOTE, DOUBT))],
-        notes=[line.removeprefix(NOTE) for line in summary if line.startswith(NOTE)],
-        doubts=recorded_doubts(run.info["input"]),
+        facts=[line for line in summary if not line.startswith((NOTE_PREFIX, CHECK_PREFIX))],
+        notes=[line.removeprefix(NOTE_PREFIX) for line in summary if line.startswith(NOTE_PREFIX)],
+        doubts=recorded_uncertain_decisions(run.info["input"]),
         headline=headline(run),
         few_perturbed=few_perturbed(run),
         study=study,

@@ -1,0 +1,151 @@
+"""Test controls against controls, where every call is false."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from rids_torch.data.dataset import Condition, Dataset, Perturbation
+from rids_torch.de.design import Layout
+from rids_torch.de.estimate import estimate_effects
+from rids_torch.de.fdr import FDR, q_values
+from rids_torch.de.variance_source import zero_references
+from rids_torch.stats import group_sums, safe_divide
+
+FEWEST_CONTROLS = 4  # two against two
+_MOST_LABELS = 6
+_MOST_OTHERS = 30  # real perturbations that stay, so that the noise is found as in the real test
+_SMALL = 0.05  # the customary level, which the outcome's key names
+_TOLERATED = 2  # times as many small p-values as chance gives, since genes move together
+_FALSE_ALARM = 0.01  # how often that many may still fail the check
+_BUNCH = 2  # false calls that come together, since one eases the next
+_TWO_CLUSTERS = 0.9  # of the variance along an axis; the halves of one normal cloud explain 2 / π
+_POINTS = 200  # of the plot
+
+Checked = tuple[dict[str, Any], pd.DataFrame]
+
+
+def check_controls(data: Dataset) -> Checked | None:
+    """Give up to half of each batch's controls made-up labels, and test those like any perturbation.
+
+    Gives the outcome, and the p-values beside those that chance gives, as −log10. None if controls are too few.
+    """
+    if not data.controls.any():
+        return None
+    data = _calm(data)
+    samples = data.parts or data
+    checked = _test(samples, _made_up_labels(samples), np.ones(len(data.genes), bool))
+    if checked is None or not checked[0]["passed"]:
+        return checked
+    # A hidden batch that those labels cut across shows nothing. So look for one in half of the genes, and test it in
+    # the other half, which the search cannot bias.
+    searched = np.argsort(np.argsort(data.genes)) % 2 == 0
+    clustered = _test(samples, _cluster_labels(samples, searched), ~searched)
+    return clustered if clustered and not clustered[0]["passed"] else checked
+
+
+def _calm(data: Dataset) -> Dataset:
+    """The plain steady states. Where their controls are too few, those of each time point join as a batch."""
+    steady = ~data.timed & ~data.disturbed
+    if steady.all():
+        return data
+    samples = data.parts or data
+    if data.times is None or (samples.controls & ~samples.timed).sum() >= FEWEST_CONTROLS:
+        return data.as_steady(steady)
+    moments = [f"{batch}/{time}" for batch, time in zip(data.batches, data.times, strict=True)]
+    return data.as_steady(steady | data.controls, moments)
+
+
+def _test(samples: Dataset, made_up: dict[int, Condition], genes: np.ndarray) -> Checked | None:
+    if not made_up:
+        return None
+    others = set(sorted(set(samples.conditions) - {()})[:_MOST_OTHERS])
+    conditions = tuple(made_up.get(sample, condition) for sample, condition in enumerate(samples.conditions))
+    kept = np.array([not condition or condition in others for condition in samples.conditions])
+    relabelled = replace(samples, conditions=conditions).select(kept)
+    effects = estimate_effects(relabelled if samples.guides is None else _pooled(relabelled))
+    pvalue = effects.pvalue[[condition in made_up.values() for condition in effects.conditions]][:, genes]
+    ordered = np.sort(pvalue[~np.isnan(pvalue)])
+    if not len(ordered):
+        return None
+    calls, small = int((q_values(pvalue, None) <= FDR).sum()), int((ordered < _SMALL).sum())
+    few_calls = calls <= _BUNCH * (1 + len(pvalue))
+    few_small = special.bdtrc(small - 1, len(ordered), _TOLERATED * _SMALL) > _FALSE_ALARM
+    outcome = {
+        "comparisons": len(pvalue),
+        "tests": len(ordered),
+        "calls": calls,
+        "share_below_0.05": small / len(ordered),
+        "passed": bool(few_calls and few_small),
+    }
+    ranks = np.unique(np.geomspace(1, len(ordered), _POINTS).astype(int))
+    expected, observed = (ranks - 0.5) / len(ordered), ordered[ranks - 1].clip(min=1e-300)
+    return outcome, pd.DataFrame({"expected": -np.log10(expected), "observed": -np.log10(observed)})
+
+
+def _made_up_labels(samples: Dataset) -> dict[int, Condition]:
+    """For every other control of each batch. A label gets as many samples as a typical perturbation has."""
+    batches, controls = np.array(samples.batches), np.flatnonzero(samples.controls & ~zero_references(samples))
+    by_batch = [controls[batches[controls] == batch][1::2] for batch in np.unique(batches[controls])]
+    by_batch = [own for own in by_batch if len(own)]
+    spare = sum(map(len, by_batch))
+    if len(controls) < FEWEST_CONTROLS or not spare:
+        return {}
+    sizes = pd.Series([str(condition) for condition in samples.conditions if condition]).value_counts()
+    # A part of the control cells already holds as many as a perturbation does, so a label takes one from each batch.
+    size = len(by_batch) if samples.cells is not None or sizes.empty else int(sizes.median())
+    count = int(np.clip(spare // size, 1, _MOST_LABELS))
+    from_each = count * -(-size // len(by_batch))
+    chosen = np.concatenate([own[:from_each] for own in by_batch])[: count * size]
+    return {int(sample): _label(n % count) for n, sample in enumerate(chosen)}
+
+
+def _label(number: int) -> Condition:
+    return (Perturbation(f"\0{number}", "knockout"),)  # no gene has such a name
+
+
+def _cluster_labels(data: Dataset, genes: np.ndarray) -> dict[int, Condition]:
+    """A label for the smaller cluster of each batch whose controls fall in two."""
+    batches, controls = np.array(data.batches), data.controls & ~zero_references(data)
+    names, sizes = np.unique(batches[controls], return_counts=True)
+    labels: dict[int, Condition] = {}
+    for number, batch in enumerate(names[sizes >= FEWEST_CONTROLS][:_MOST_LABELS]):
+        rows = np.flatnonzero(controls & (batches == batch))
+        labels |= {int(row): _label(number) for row in rows[_smaller_cluster(data.values[rows][:, genes])]}
+    return labels
+
+
+def _smaller_cluster(values: np.ndarray) -> np.ndarray:
+    """Positions among [samples, genes], along their first principal axis; none unless a wide gap parts them."""
+    values = values[:, np.ptp(values, axis=0) > 0]  # which also drops the genes with a missing value
+    if not values.size:
+        return np.empty(0, int)
+    standard = (values - values.mean(0)) / values.std(0)
+    axis = np.linalg.eigh(standard @ standard.T)[1][:, -1]  # of mean 0 and length 1
+    order, total = np.argsort(axis), len(axis)
+    below = np.arange(1, total)
+    explained = axis[order].cumsum()[:-1] ** 2 * total / (below * (total - below))
+    if explained.max() < _TWO_CLUSTERS:
+        return np.empty(0, int)
+    return min(np.split(order, [below[explained.argmax()]]), key=len)
+
+
+def _pooled(parts: Dataset) -> Dataset:
+    """Join the parts of each perturbation and batch again."""
+    assert parts.cells is not None and parts.variance is not None
+    *_, group = Layout.of(parts.conditions, parts.batches).groups
+    count, weight = group.max() + 1, (parts.cells if parts.depth is None else parts.depth)[:, None]
+    total = group_sums(weight * ~np.isnan(parts.values), group, count)
+    return replace(
+        parts.select(np.unique(group, return_index=True)[1]),
+        values=safe_divide(group_sums(weight * np.nan_to_num(parts.values), group, count), total, np.nan),
+        variance=safe_divide(group_sums(weight**2 * np.nan_to_num(parts.variance), group, count), total**2, np.nan),
+        depth=None if parts.depth is None else np.bincount(group, parts.depth),
+        cells=np.bincount(group, parts.cells),
+        parts=parts,
+        guides=None,
+    )

@@ -1,0 +1,63 @@
+"""What a fit was given, as it stands in ``run.json``."""
+
+from __future__ import annotations
+
+import hashlib
+import platform
+from copy import deepcopy
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import torch
+from torch import nn
+
+from rids_torch.classifier.inference import fingerprint
+from rids_torch.fitting.inputs import Inputs
+from rids_torch.nn.custom_response import CustomResponse
+from rids_torch.nn.network import starting_b
+from rids_torch.output.run import FORMAT
+from rids_torch.settings import Settings
+from rids_torch.version import __version__
+
+
+def provenance(inputs: Inputs, settings: Settings, response: nn.Module, classifier: nn.Module | None) -> dict[str, Any]:
+    libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "pandas", "torchdiffeq")}
+    recorded, module = asdict(settings), None
+    if isinstance(response, CustomResponse):
+        recorded["response"] = f"custom:{type(response.module).__name__}"
+        module = _fingerprint(response, settings)
+    return {
+        "format": FORMAT,
+        "versions": {"rids-torch": __version__, "python": platform.python_version()} | libraries,
+        "settings": recorded,
+        "input": {
+            "digest": inputs.digest(),
+            "gold": inputs.gold_digest(),
+            "module": module,
+            "judge": None if classifier is None else fingerprint(classifier),
+            "summary": inputs.summary,
+            "decisions": [decision.as_dict() for decision in inputs.data.decisions],
+        },
+    }
+
+
+def plan(info: dict[str, Any]) -> dict[str, Any]:
+    """The part of the provenance that must be the same for a run to resume. The device and the gold may be left out."""
+    given = {name: value for name, value in info["input"].items() if name not in ("summary", "decisions")}
+    return {
+        "versions": {"rids-torch": info["versions"]["rids-torch"]},
+        "settings": {name: value for name, value in info["settings"].items() if name not in ("device", "threads")},
+        "input": {name: value for name, value in given.items() if value is not None},
+    }
+
+
+@torch.no_grad()
+def _fingerprint(response: CustomResponse, settings: Settings) -> str:
+    """Of a module's state, of what in it trains, and of the curves it gives, which stand for its code."""
+    x = torch.linspace(0, 2, 17, dtype=getattr(torch, str(settings.dtype)))
+    module = deepcopy(response).to(x)
+    curves = module(x, x.new_tensor(starting_b(module, None)) * x.new_tensor([0.7, 1, 1.3])[:, None, None])
+    state = [tensor.tolist() for tensor in (*module.parameters(), *module.buffers())]
+    trains = [parameter.requires_grad for parameter in module.parameters()]
+    return hashlib.sha256(repr([state, trains, [f"{h:.4g}" for h in curves.flatten().tolist()]]).encode()).hexdigest()

@@ -1,0 +1,1 @@
+"""Parse perturbation labels into genes, controls and modes."""

@@ -1,0 +1,315 @@
+"""Perturbation labels into genes: ``control``, ``A+B``, ``A_B``, ``A+ctrl``, ``SPI1_pDS255``, ``G1(-/-)``."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+
+from rids_torch.data.dataset import STIMULUS, Mode
+from rids_torch.errors import InputError
+from rids_torch.io.detect.genes.names import STABLE_ID, NameIndex
+from rids_torch.io.detect.labels.affixes import file_stem, sides_of_contrast, without_coordinates, without_shared_words
+from rids_torch.io.detect.labels.vocabulary import (
+    counts_guides,
+    is_control,
+    is_failed_call,
+    is_serial,
+    is_tag,
+    mode_of,
+    respelt,
+    stand_in,
+)
+from rids_torch.io.formats.names import gene_name, is_date, tidy
+from rids_torch.io.formats.numbers import is_missing
+
+Target = tuple[str, Mode | None]
+"""A perturbed gene, with its mode where the label gives one."""
+
+# The word, perhaps numbered, with what joins it to the rest of a label.
+_STIMULUS = re.compile(
+    rf"(?:^|\s*[+,;|&/_ ]\s*)({STIMULUS}(?:[-_.: ]?(?:rep|r)?\d++)*)(?=$|[\s+,;|&/_])", re.IGNORECASE
+)
+_NO_STIMULUS = re.compile(rf"(?:no|non|pre|without)[-_ ]{STIMULUS}", re.IGNORECASE)
+_JOINERS = re.compile(r"(\s*[+,;|&/]\s*)")
+_WORDS = re.compile(r"([_\s]+)")
+_GENOTYPE = re.compile(r"\s*\(?([-+−]/[-−]|\+/\+)\)?")
+_ID = rf"(?P<id>{STABLE_ID.pattern})"
+_SYMBOL = r"(?P<symbol>(?!ENS|FBgn|WBGene|AT.G\d)[A-Za-z][A-Za-z\d.-]*)"
+_SYMBOL_WITH_ID = [
+    re.compile(rf"(?<![^\s_+,;]){pattern}(?![^\s_+,;|])")
+    for pattern in (rf"{_SYMBOL}[_|:]{_ID}", rf"{_SYMBOL} ?\({_ID}\)", rf"{_ID}[_|:]{_SYMBOL}")
+]
+_NUMBER = re.compile(r"\d\d?")
+_NUMBERED = re.compile(r"(.+)[-.]\d\d?")
+_REAGENT_AND_GENE = re.compile(r"(?:sg|sh|si)-?([A-Z][A-Za-z\d].*)|([A-Z][A-Z\d-]+)g\d\d?")
+# Too common in names to be cut off, unless a measured gene is left.
+_AFFIXED = re.compile(
+    r"(?:(?P<before>(?i:ko|kd|oe|del|delta))[-.]?|(?i:sg|sh|si|g)[-.]?)(?P<after_it>.+)"
+    r"|(?P<gene>.+?)(?:(?P<after>(?i:ko|kd|oe))\d?|(?:sg|g|rep)\d\d?|::\w+)"
+)
+_FEWEST_NUMBERED = 3  # labels that all end in a number before that is a habit, and not NKX2-1 beside NKX2-5
+_COMPOUND_SHARE = 0.05  # a rule of thumb: with more names of several words, such names are the study's habit
+_LONGEST = 8  # the most words in one gene name
+
+
+def bare_labels(labels: Iterable[str]) -> list[str]:
+    """The labels less their wrapping, as far as that can be told without the genes."""
+    return without_shared_words((without_coordinates(file_stem(label)) for label in labels), is_control)
+
+
+class LabelParser:
+    """Reads labels against the gene names, so that a name is never cut at its own ``-`` or ``_``.
+
+    Args:
+        genes: the measured genes.
+        labels: all labels of the study. A gene that is perturbed alone is then known inside ``A_B``.
+        control: the labels of the controls, separated by commas, in place of the usual words.
+    """
+
+    def __init__(self, genes: Iterable[str], labels: Sequence[str] = (), control: str | None = None) -> None:
+        self._genes = self._known = NameIndex(genes)
+        names = self._genes.names
+        self._controls = None if control is None else {tidy(c).casefold() for c in [control, *control.split(",")]}
+        # Where measured names read gene_1 or NKX2-1, the end of gene_7 or NKX2-5 is part of the name too.
+        self._families = {found[1] for name in names if (found := re.fullmatch(r"(.+[-._ ])\d+", name))}
+        self._compound = sum(bool(_WORDS.search(name)) for name in names) > _COMPOUND_SHARE * len(names)
+        self._lettered = any(len(name) == 1 for name in names)
+        self._genes_first, self._numbered = True, False
+        self._bare: dict[str, str] = {}
+        self._with_mode: set[str] = set()
+        if len(labels):
+            self._learn_habits(labels)
+
+    def _learn_habits(self, labels: Sequence[str]) -> None:
+        """What only all labels together show."""
+        names = self._genes.names
+        # CTRL is a human gene, but it is the control where nothing else is.
+        self._genes_first = any(self._is_control(label) and label not in names for label in labels)
+        named = [label for label in labels if not (is_missing(label) or is_failed_call(label))]
+        self._bare = self._without_shared_words(named)
+        parts = {part for label in named for part in self._cut(self._unwrapped(label), _JOINERS)}
+        guides = [part for part in parts if not self._is_control(part)]
+        all_numbered = all(_NUMBERED.fullmatch(guide) and not self._genes.find(guide) for guide in guides)
+        self._numbered = all_numbered and len(guides) >= _FEWEST_NUMBERED
+        targets = {target for label in labels for target in self.parse(label) or ()}
+        self._with_mode = {gene for gene, mode in targets if mode}
+        self._known = NameIndex(names | {gene for gene, _ in targets if not _WORDS.search(gene)})
+
+    def _without_shared_words(self, labels: list[str]) -> dict[str, str]:
+        """K562_WT and K562_STAT1 lose their K562, provided that this lays bare a control or a measured gene."""
+
+        def matters(word: str) -> bool:
+            return bool(self._genes.find(word) or mode_of(word) or self._is_control(word) or self.is_stimulus(word))
+
+        whole = list(map(self._unwrapped, labels))
+        short = without_shared_words(whole, matters)
+        if short == whole or any(map(self._genes.find, whole)):
+            return {}
+        starts = [_WORDS.split(label)[0] for label in short]
+        lays_bare = any(self._is_control(start) or self._genes.find(self._gene(start)[0]) for start in starts)
+        lost_its_gene = any(all(map(is_tag, re.findall(r"[^\W_]*[^\W\d_][^\W_]*", label))) for label in short)
+        return dict(zip(labels, short, strict=True)) if lays_bare and not lost_its_gene else {}
+
+    def bare(self, label: str) -> str:
+        """A label less its wrapping, and less the words that all labels of the study share."""
+        return self._bare.get(label) or self._unwrapped(label)
+
+    def _unwrapped(self, label: str) -> str:
+        label = gene_name(tidy(label))
+        if self._genes.find(label):
+            return label
+        label = respelt(without_coordinates(file_stem(label)))
+        if (sides := sides_of_contrast(label)) and self._part(sides[1]) == []:
+            label = sides[0]
+        for pattern in _SYMBOL_WITH_ID:
+            label = pattern.sub(self._symbol_or_id, label)
+        return label
+
+    def _symbol_or_id(self, both: re.Match[str]) -> str:
+        """The one that is measured, or else the symbol."""
+        symbol = both["symbol"]
+        if is_tag(symbol) or is_serial(symbol) or self._is_control(symbol):
+            return both[0]
+        return self._genes.find(symbol) or self._genes.find(both["id"]) or symbol
+
+    def parse(self, label: str) -> tuple[Target, ...] | None:
+        """The perturbed genes: none for a control or a stimulus alone, and None for a label that names nothing."""
+        if self.is_named_control(label):
+            return ()
+        label = self.bare(label)
+        if self.is_stimulus(label):
+            label = _STIMULUS.sub("", label).strip("+,;|&/_ ")
+            if not label:
+                return ()
+        label = _NO_STIMULUS.sub("control", label)
+        if self.is_named_control(label):
+            return ()
+        if label not in self._genes.names:
+            if is_missing(label) or counts_guides(label):
+                return None
+            label = _GENOTYPE.sub(_genotype_as_word, label)
+        if is_date(label):
+            return ((label, None),)
+        parts = [self._part(part) for part in self._cut(label, _JOINERS) if part]
+        if len(parts) > 1:  # ctrl pads A+ctrl even where the controls go by another name
+            parts = [part for part in parts if not self._is_padding(part)] or parts
+        if not parts or None in parts:
+            return None
+        return tuple(dict(target for part in parts for target in part or ()).items())
+
+    def is_named_control(self, label: str) -> bool:
+        return self._controls is not None and tidy(label).casefold() in self._controls
+
+    def is_stimulus(self, label: str) -> bool:
+        """Whether a label holds the word stimulus, and no measured gene has that name."""
+        found = _STIMULUS.search(label)
+        if found is None or _NO_STIMULUS.search(label):
+            return False
+        return not {label, found[1]} & self._genes.names
+
+    def _is_padding(self, part: list[Target] | None) -> bool:
+        if not part:
+            return False
+        name, _ = part[0]
+        return is_control(name) and name not in self._genes.names
+
+    def _is_control(self, text: str) -> bool:
+        if self._controls is not None:
+            return text.casefold() in self._controls
+        name = stand_in(text)
+        return is_control(text) or (name is not None and not (self._genes.find(name) or self._genes.find(text)))
+
+    def _cut(self, text: str, separators: re.Pattern[str]) -> list[str]:
+        """Cut at the separators that are not inside a known name, longest name first."""
+        pieces, parts, start = separators.split(text), [], 0
+        while start < len(pieces):
+            ends = range(min(len(pieces), start + 2 * _LONGEST - 1), start + 1, -2)
+            end = next((end for end in ends if self._known.find("".join(pieces[start:end]))), start + 1)
+            parts.append("".join(pieces[start:end]))
+            start = end + 1
+        return parts
+
+    def _part(self, text: str) -> list[Target] | None:
+        """What stands between two plus signs: genes, control words and tags, joined by ``_`` or spaces."""
+        if text in self._genes.names and (self._genes_first or not self._is_control(text)):
+            return [(text, None)]
+        if self._is_control(text):
+            return []
+        if is_missing(text) or is_failed_call(text):
+            return None
+        if (gene := self._known.find(text)) or is_control(text):
+            return [(gene or text, None)]
+        words, mode = self._without_tags([word for word in self._cut(text, _WORDS) if word])
+        if self._is_control("_".join(words)):
+            return []
+        words = self._with_numbers_rejoined(words)
+        if self._is_one_name(words, text):
+            start = text.index(words[0])
+            end = text.rindex(words[-1]) + len(words[-1])
+            return [(text[start:end], mode)]
+        return self._targets(words, mode)
+
+    def _without_tags(self, words: list[str]) -> tuple[list[str], Mode | None]:
+        """The words less a mode or number before them and any tags after them, and the mode that those give."""
+        mode = None
+        while len(words) > 1 and not self._known.find(words[-1]) and self._is_tag(words[-1], words[-2] + "_"):
+            mode, words = mode_of(words[-1]) or mode, words[:-1]
+        while len(words) > 1 and not self._known.find(words[0]) and self._leads(words[0], words[1]):
+            mode, words = mode or mode_of(words[0]), words[1:]
+        return words, mode
+
+    def _leads(self, word: str, following: str) -> bool:
+        return bool(mode_of(word)) or (is_serial(word) and not following[0].isdigit())
+
+    def _with_numbers_rejoined(self, words: list[str]) -> list[str]:
+        """gene and 7 are one name again, where the measured names run gene_1, gene_2."""
+        words = list(words)
+        for place in range(len(words) - 1, 0, -1):
+            if words[place].isdigit() and words[place - 1] + "_" in self._families:
+                words[place - 1 : place + 1] = [f"{words[place - 1]}_{words[place]}"]
+        return words
+
+    def _is_one_name(self, words: list[str], text: str) -> bool:
+        """Whether several words are one name that is not measured, such as PA_0001 or heat shock."""
+        if len(words) < 2:
+            return False
+        if words[-1].isdigit():
+            return True
+        if any(map(self._known.find, words)) or all(map(is_control, words)):
+            return False
+        return self._compound or "_" not in text
+
+    def _targets(self, words: list[str], mode: Mode | None) -> list[Target] | None:
+        """A gene a word. A tag belongs to the gene before it, and ``mode`` to the genes without one of their own."""
+        targets: list[Target] = []
+        says_control = False
+        for word in words:
+            measured = word in self._genes.names
+            if (targets or says_control) and not self._known.find(word) and self._is_tag(word, ""):
+                targets[-1:] = [(gene, mode_of(word) or own) for gene, own in targets[-1:]]
+            elif is_missing(word) and not measured:
+                return None
+            elif measured or not (self._is_control(word) or is_control(word)):
+                target = self._gene(word)
+                if self._is_control(target[0]) and target[0] not in self._genes.names:
+                    says_control = True
+                else:
+                    targets.append(target)
+            else:
+                says_control = True
+        if not targets and self._controls and not any(self._is_control(self._gene(word)[0]) for word in words):
+            return None  # only the usual words for a control, which the named labels replace
+        targets = [(gene, own or mode) for gene, own in targets]
+        if says_control and all(own is None and gene in self._with_mode for gene, own in targets):
+            return []  # TP53_WT beside TP53_KO
+        return targets
+
+    def _is_tag(self, word: str, stem: str) -> bool:
+        """As ``is_tag``, or the number or letter of a replicate or a guide. ``stem`` is what stands before it."""
+        if word.isdigit():
+            follows_a_gene = self._genes.find(stem[:-1]) is not None
+            return stem not in self._families and (follows_a_gene or bool(_NUMBER.fullmatch(word)))
+        if len(word) == 1 and word.isalpha():  # YDR079C-A is a gene
+            return stem.endswith("_") and not self._lettered
+        return is_tag(word)
+
+    def _gene(self, word: str) -> Target:
+        """One gene, less what is written onto its name: ΔlacI, sgSTAT1, STAT1g2, STAT1-KO, G1.2."""
+        if gene := self._known.find(word):
+            return gene, None
+        if (bare := word.strip("Δ∆")) and bare != word:
+            return self._gene(bare)[0], "knockout"
+        if found := _REAGENT_AND_GENE.fullmatch(word):
+            return self._gene(found[1] or found[2])
+        if (found := re.fullmatch(r"(.+)([-.:#])([^-.:#]+)", word)) and self._is_tag(found[3], found[1] + found[2]):
+            gene, mode = self._gene(found[1])
+            if gene in self._known.names or mode or found[2] == "#" or not found[3].isdigit():
+                return gene, mode_of(found[3]) or mode
+        if (found := _AFFIXED.fullmatch(word)) and (gene := self._genes.find(found["gene"] or found["after_it"])):
+            return gene, mode_of(found["before"] or found["after"] or "")
+        if self._numbered and (found := _NUMBERED.fullmatch(word)) and not self._is_family(found):
+            return gene_name(found[1]), None
+        return gene_name(word), None
+
+    def _is_family(self, numbered: re.Match[str]) -> bool:
+        return numbered[0][: len(numbered[1]) + 1] in self._families
+
+
+def _genotype_as_word(genotype: re.Match[str]) -> str:
+    return {0: "_KO", 1: "_KD", 2: "_WT"}[genotype[1].count("+")]
+
+
+def split_label(label: str, genes: Iterable[str]) -> tuple[str, ...]:
+    """The genes that a label perturbs, in its order; none for a control. A name not in ``genes`` is kept as written."""
+    return tuple(gene for gene, _ in parse_label(label, genes))
+
+
+def parse_label(label: str, genes: Iterable[str]) -> tuple[Target, ...]:
+    """As ``split_label``, with the mode of each gene where the label gives one, as in ``G1_KD``."""
+    parser = LabelParser(genes)
+    if parser.is_stimulus(label):
+        raise InputError(f"the label {label!r} holds a stimulus, whose targets are not known; name genes only")
+    targets = parser.parse(label)
+    if targets is None:
+        raise InputError(f"the label {label!r} names no gene; write it like G1, G1+G7 or control")
+    return targets

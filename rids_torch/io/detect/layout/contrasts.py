@@ -1,0 +1,71 @@
+"""Log fold changes from DESeq2, edgeR or limma as samples: what each contrast perturbs."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.data.notes import Decision
+from rids_torch.errors import InputError
+from rids_torch.io.detect.labels.controls import holds_control
+from rids_torch.io.formats import headings
+from rids_torch.io.formats.matrix import Matrix
+from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.formats.table import frame_table
+from rids_torch.wording import examples
+
+_VERSUS = re.compile(r"(.+?)(?:[\W_]+(?i:vs|versus)[\W_]+|(?<=[A-Z\d])vs(?=[A-Z]))(.+)")
+_MINUS = re.compile(r"\s*[-/]\s*")
+_FACTORS = (*headings.LABEL, "group", "treatment", "target")
+# DESeq2 starts a contrast's name with that of its factor, and limma each level's.
+_FACTOR = re.compile(rf"^(?:{'|'.join(_FACTORS)})(?:[_ .]|(?=[A-Z]))")
+_CONTRAST = (*headings.LABEL, "contrast", "comparison", "coef", "coefficient", *headings.LOOSE_LABEL)
+_FILLED = 0.5  # a rule of thumb: independent filtering leaves more of the fold changes, and a cut at p < 0.05 fewer
+
+
+def as_contrasts(matrix: Matrix, options: ReadOptions, notes: list[str]) -> Matrix:
+    """Each sample labelled by what its contrast sets against the reference, with the scale stated."""
+    if np.isfinite(matrix.dense()).mean() < _FILLED:
+        raise InputError(
+            f"the differential expression results in {matrix.name} lack most genes in each contrast; "
+            "give them unfiltered, since a gene that does not respond is evidence too"
+        )
+    about = matrix.about_samples
+    headed = headings.named(about.header, options.column) if options.column else headings.find(about.header, _CONTRAST)
+    names = about.text(headed[0]) if headed else matrix.samples
+    pairs = [_sides(name, options) for name in names]
+    references = {reference for _, reference in pairs if reference}
+    reversed_ = [
+        name for name, (first, second) in zip(names, pairs, strict=True) if second and _is_control(first, options)
+    ]
+    mixed = len(references) > 1 and not all(_is_control(reference, options) for reference in references)
+    if reversed_ or mixed:
+        raise InputError(
+            f"{matrix.name}: each contrast must set a perturbation against the control, as in STAT1_vs_WT, "
+            f"unlike {examples(reversed_ or names, 3)}; give such results, or the samples' own values"
+        )
+    columns = {title: about.text(place) for place, title in enumerate(about.header)}
+    columns[about.header[headed[0]] if headed and options.column else "perturbation"] = np.array([p[0] for p in pairs])
+    if options.scale is None:
+        choice = f"Each contrast in {matrix.name} is one sample of log fold changes"
+        notes.append(Decision("scale", choice, "its headings say so", "--scale"))
+    return replace(matrix, about_samples=frame_table(pd.DataFrame(columns), about.name), scale="logfc")
+
+
+def _is_control(name: str, options: ReadOptions) -> bool:
+    return holds_control([name], options)
+
+
+def _sides(name: str, options: ReadOptions) -> tuple[str, str]:
+    """What is compared, and with what. The second is empty where the name does not say."""
+    if found := _VERSUS.fullmatch(name):
+        return _FACTOR.sub("", found[1]), _FACTOR.sub("", found[2])
+    if not _is_control(name, options):
+        for minus in _MINUS.finditer(name):
+            first, second = _FACTOR.sub("", name[: minus.start()]), _FACTOR.sub("", name[minus.end() :])
+            if first and second and (_is_control(first, options) or _is_control(second, options)):
+                return first, second
+    return _FACTOR.sub("", name), ""

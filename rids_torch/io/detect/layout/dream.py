@@ -1,0 +1,103 @@
+"""The files of the DREAM challenges, which say in ways of their own what was done to each sample."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.data.dataset import STIMULUS
+from rids_torch.io.formats import headings
+from rids_torch.io.formats.numbers import is_missing
+from rids_torch.io.formats.table import Table
+
+_CHIP_BATCH = ("experiment", "perturbations", "perturbationlevels", "treatment")
+_CHIP_MODES = {"deletedgenes": "knockout", "overexpressedgenes": "overexpression"}
+# The times at which the two challenges sampled every series.
+_DREAM3_TIMES = np.arange(0, 201, 10)
+_DREAM4_TIMES = np.arange(0, 1001, 50)
+_DREAM4_RELEASE = 500
+_DREAM4_STEADY = re.compile(r"insilico_size\d+_\d+_(wildtype|knockouts|knockdowns|multifactorial)\.", re.IGNORECASE)
+
+
+def is_chip_features(table: Table) -> bool:
+    return {*_CHIP_MODES, "time"} <= set(map(headings.key, table.header))
+
+
+def chip_annotations(table: Table, control: str) -> pd.DataFrame:
+    """DREAM5's chips that share experiment, drug, dose and treatment form a batch.
+
+    Within it, those with a time form a course for each mutant and repeat, and a drug is their stimulus.
+    """
+    given = {
+        headings.key(heading): table.text(place, lambda text: "" if is_missing(text) else text)
+        for place, heading in enumerate(table.header)
+    }
+    cells = pd.DataFrame(given, dtype=object)
+    cells = cells.assign(**{name: "" for name in (*_CHIP_BATCH, "repeat") if name not in cells})
+    rows = []
+    for chip in cells.to_dict("records"):
+        targets = [(gene, mode) for name, mode in _CHIP_MODES.items() for gene in re.findall(r"[^,;\s]+", chip[name])]
+        label = "+".join(gene for gene, _ in targets) or control
+        modes = "+".join(mode for _, mode in targets)
+        batch = "/".join(filter(None, (chip[name] for name in _CHIP_BATCH)))
+        series = "/".join(filter(None, (batch, label, modes, chip["repeat"]))) if chip["time"] else ""
+        under_drug = bool(chip["time"] and chip["perturbations"])
+        rows.append((label, modes, batch, series, chip["time"], under_drug))
+    frame = pd.DataFrame(rows, columns=["label", "mode", "batch", "series", "time", "stimulated"], dtype=object)
+    return frame.assign(chip=True)
+
+
+def labelled_courses(table: Table, control: str) -> Table | None:
+    """DREAM3's trajectories or DREAM4's time series as a plain table. None for any other table."""
+    if table.header[:1] != ["Time"] or not _numbers_genes(table.header[1:]) or 0 in table.text_columns():
+        return None
+    times = table.numbers([0])[:, 0]
+    if _repeats(times, _DREAM4_TIMES):
+        stimulated = (times > 0) & (times <= _DREAM4_RELEASE)
+        note = f"DREAM4's time series: unperturbed at 0, under a stimulus until {_DREAM4_RELEASE}, and then released"
+    elif _repeats(times, _DREAM3_TIMES):
+        stimulated = times == 0
+        note = "DREAM3's trajectories: each recovers from a displaced start"
+    else:
+        return None
+    series = np.cumsum(times == 0).astype(str)
+    return _annotated(table, note, perturbation=np.where(stimulated, STIMULUS, control), series=series)
+
+
+def labelled_steady_states(table: Table, control: str) -> Table | None:
+    """One of DREAM4's files of steady states, which only its name tells, as a plain table. None for any other."""
+    named = _DREAM4_STEADY.match(table.name)
+    if named is None or not _numbers_genes(table.header):
+        return None
+    kind = named[1].casefold()
+    if kind == "wildtype":
+        return _annotated(table, "DREAM4's wild type: a control", perturbation=control)
+    if kind == "multifactorial":
+        return _annotated(table, "DREAM4's multifactorial data: every sample is a stimulus", perturbation=STIMULUS)
+    if len(table) != len(table.header):
+        return None
+    note = f"DREAM4's {kind}: each row perturbs the next gene"
+    return _annotated(table, note, perturbation=np.array(table.header), mode=kind.removesuffix("s"))
+
+
+def _numbers_genes(header: list[str]) -> bool:
+    return bool(header) and all(re.fullmatch(r"G\d+", heading) for heading in header)
+
+
+def _repeats(times: np.ndarray, course: np.ndarray) -> bool:
+    return len(times) > 0 and np.array_equal(times, np.tile(course, len(times) // len(course)))
+
+
+def _annotated(table: Table, note: str, **columns: np.ndarray | str) -> Table:
+    """The table with more columns in front."""
+    front = pd.DataFrame(columns, index=table.body.index, dtype=object)
+    return replace(
+        table,
+        header=[*columns, *table.header],
+        body=pd.concat([front, table.body], axis=1, ignore_index=True),
+        notes=[*table.notes, f"Read {table.name} as {note}."],
+        lengths=None if table.lengths is None else table.lengths + len(columns),
+    )

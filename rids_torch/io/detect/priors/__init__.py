@@ -1,0 +1,1 @@
+"""Detect the layout of an edge list: a prior, a gold standard or a ranking."""

@@ -1,0 +1,141 @@
+"""What was done to each sample: from columns beside the values, from a design table, or from DREAM5's chip features."""
+
+from __future__ import annotations
+
+import shlex
+import string
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.errors import InputError
+from rids_torch.io.detect.labels.column import label_column
+from rids_torch.io.detect.labels.controls import control_label
+from rids_torch.io.detect.labels.parser import LabelParser
+from rids_torch.io.detect.labels.vocabulary import ESCAPED, MODES, is_control
+from rids_torch.io.detect.layout.dream import chip_annotations, is_chip_features
+from rids_torch.io.detect.samples.pairing import pair_samples
+from rids_torch.io.formats import headings
+from rids_torch.io.formats.numbers import is_missing
+from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.formats.table import Table, TableSource, read_table
+from rids_torch.wording import examples
+
+
+def read_design(source: TableSource, options: ReadOptions) -> Table:
+    """A design table. It has no header if its first row holds no known heading and resembles the rest."""
+
+    def has_header(rows: list[list[str]]) -> bool:
+        named = [headings.key(name) for name in (options.column, options.batch, options.time) if name]
+        stems = [row[0].rstrip(string.digits) for row in rows]
+        like_data = any(map(is_control, rows[0])) or stems[0] in stems[1:]
+        return bool(headings.find(rows[0], [*headings.KNOWN, *headings.SERIES, *named])) or not like_data
+
+    own_options = replace(options, sheet=None, genes_in=None)  # these two describe the expression file
+    table = read_table(source, own_options, what="design", is_entry=is_control, has_header=has_header)
+    if not (len(table) and table.header):
+        raise InputError(f"{table.name} describes no samples; give a row for each")
+    return table
+
+
+def read_annotations(table: Table, genes: Sequence[str], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    """A row per row of the table, with those of label, mode, batch, replicate, guide, series and time that it has.
+
+    Args:
+        genes: every name that a measured gene goes by.
+    """
+    frame = _annotations(table, genes, options, notes)
+    if not is_chip_features(table):
+        note_unused(table, frame.attrs["columns"], notes)
+    return frame
+
+
+def _annotations(table: Table, genes: Sequence[str], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    if is_chip_features(table):
+        return _chip_features(table, options)
+    labels = label_column(table, genes, options, notes)
+    places = {
+        "label": None if labels is None else labels.place,
+        "mode": next(iter(headings.find(table.header, headings.MODE)), None),
+        "batch": next(iter(headings.find(table.header, headings.BATCH)), None),
+        "replicate": next(iter(headings.find(table.header, headings.CELL_BATCH)), None),
+    }
+    places["guide"] = next(iter(headings.find(table.header, headings.GUIDE)), None)
+    if options.batch is not None:
+        places["batch"], places["replicate"] = _batch_column(table, options.batch), None
+    places |= _course_columns(table, options)
+    columns = {name: table.text(place) for name, place in places.items() if place is not None}
+    if (replicate := places["replicate"]) is not None:
+        columns["replicate_heading"] = np.full(len(table), table.header[replicate], dtype=object)
+    if labels is not None and labels.groups is not None:
+        columns = _with_groups(columns, table.text(labels.groups), options)
+    frame = pd.DataFrame(columns, index=range(len(table)), dtype=object)
+    frame.attrs["columns"] = [place for place in places.values() if place is not None]
+    return frame
+
+
+def _with_groups(columns: dict[str, np.ndarray], groups: np.ndarray, options: ReadOptions) -> dict[str, np.ndarray]:
+    """A column such as control, KO, KD tells which samples without a target are controls, and perhaps the modes."""
+    parser, distinct = LabelParser((), control=options.control), set(groups)
+    controls = np.isin(groups, [group for group in distinct if parser.parse(group) == ()])
+    blank = np.isin(columns["label"], list(filter(is_missing, set(columns["label"]))))
+    modes = np.where(np.isin(groups, [group for group in distinct if headings.key(group) in MODES]), groups, "")
+    labels = np.where(controls & blank, control_label(options), columns["label"])
+    return {"mode": modes, **columns, "label": np.where(groups == ESCAPED, "", labels)}
+
+
+def _course_columns(table: Table, options: ReadOptions) -> dict[str, int | None]:
+    """Times count beside a column of series, or where --time names them. A file without that column is steady."""
+    series = next(iter(headings.find(table.header, headings.SERIES)), None)
+    if options.time is not None:
+        times = headings.named(table.header, options.time)
+    else:
+        times = [] if series is None else headings.find(table.header, headings.TIME)
+    if not times:
+        return {}
+    repeat = next(iter(headings.find(table.header, headings.REPEAT)), None) if series is None else None
+    return {"series": series, "time": times[0], "repeat": repeat}
+
+
+def note_unused(table: Table, used: Iterable[int | None], notes: list[str]) -> None:
+    """Name the annotations that play no part, since a time or a cell type may matter to the user."""
+    taken = {*used, *headings.find(table.header, headings.SAMPLE)}
+    if spare := [heading for place, heading in enumerate(table.header) if heading and place not in taken]:
+        notes.append(f"Columns of {table.name} that are not used: {examples(spare)}.")
+    if like_time := headings.find(spare, headings.LIKE_TIME):
+        heading = spare[like_time[0]]
+        notes.append(f"The column '{heading}' looks like a time; --time {shlex.quote(heading)} reads time courses.")
+
+
+def _batch_column(table: Table, batch: str) -> int | None:
+    if batch.casefold() in ("none", "file") and not headings.named(table.header, batch):
+        return None
+    return headings.require(table.header, batch, "--batch", table.name)
+
+
+def _chip_features(table: Table, options: ReadOptions) -> pd.DataFrame:
+    frame = chip_annotations(table, control_label(options))
+    if options.batch is not None:
+        column = _batch_column(table, options.batch)
+        frame["batch"] = "" if column is None else table.text(column)
+    return frame
+
+
+def join_design(
+    design: Table, names: np.ndarray, genes: Sequence[str], options: ReadOptions, notes: list[str]
+) -> pd.DataFrame:
+    """The design's annotations in the order of the samples."""
+    notes.extend(design.notes)
+    frame = _annotations(design, genes, options, notes)
+    if "label" not in frame:
+        raise InputError(
+            f"{design.name} has no column 'perturbation'; name the column of labels with --column "
+            f"(it has {examples(design.header, 12)})"
+        )
+    used = frame.attrs.get("columns", ())
+    rows, name_column = pair_samples(design, names, used, notes)
+    if not is_chip_features(design):
+        note_unused(design, [*used, name_column], notes)
+    return frame.reindex(rows, fill_value="").reset_index(drop=True)

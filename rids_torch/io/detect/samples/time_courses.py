@@ -1,0 +1,104 @@
+"""Which samples form time courses, and when each was taken."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.errors import InputError
+from rids_torch.io.formats.numbers import is_missing
+from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.formats.times import parse_time
+from rids_torch.wording import count, examples
+
+CONTROL_COURSE = "control"
+
+
+def read_courses(
+    about: pd.DataFrame, perturbations: np.ndarray, options: ReadOptions, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """[samples] each one's series and time: "" and NaN for a steady state.
+
+    Args:
+        about: the annotations of the samples that are used.
+        perturbations: [samples] a name for what was done to each.
+    """
+    times = _times(about["time"], notes)
+    timed = ~np.isnan(times)
+    series = about["series"].mask(about["series"].map(is_missing), "").to_numpy(dtype=object, copy=True)
+    if (timeless := (series != "") & ~timed).any():
+        raise InputError(
+            f"the series {examples(dict.fromkeys(series[timeless]))} has samples without a time; "
+            "give each its time, or leave both series and time blank for a steady state"
+        )
+    if not timed.any():
+        if options.time is not None:
+            raise InputError(f"--time {options.time}: no sample has a time in that column; name another column")
+        return series, times
+    nameless = timed & (series == "")
+    if (lost := nameless & about["has_series"].to_numpy()).any():
+        raise InputError(
+            f"a time but no series is given for {count(int(lost.sum()), 'sample')} ({examples(about['label'][lost])}); "
+            "name each one's series, or leave its time blank if it is a steady state"
+        )
+    if nameless.any():
+        series[nameless] = _implied_series(about[nameless], perturbations[nameless], times[nameless], notes)
+    _check_lengths(series[timed], times[timed], notes, may_all_be_single=bool(about["chip"].any()))
+    return series, times
+
+
+def _times(cells: pd.Series, notes: list[str]) -> np.ndarray:
+    parsed = {cell: parse_time(cell) for cell in cells.unique() if not is_missing(cell)}
+    if unread := [cell for cell, time in parsed.items() if time is None]:
+        raise InputError(
+            f"cannot read {examples(unread)} as a time; write a number, perhaps with a unit (30, 30min, 2h, 1d), "
+            "or leave it blank for a steady state"
+        )
+    times = {cell: time for cell, time in parsed.items() if time is not None}
+    with_unit = [cell for cell, time in times.items() if time.has_unit]
+    without = [cell for cell, time in times.items() if not time.has_unit and time.value != 0]  # 0 needs none
+    if with_unit and without:
+        raise InputError(
+            f"some times have a unit ({examples(with_unit, 3)}) and others have none ({examples(without, 3)}); "
+            "give a unit to all, or to none"
+        )
+    if with_unit:
+        notes.append("Times were converted to minutes.")
+    return cells.map({cell: time.value for cell, time in times.items()}).to_numpy(dtype=float)
+
+
+def _implied_series(about: pd.DataFrame, perturbations: np.ndarray, times: np.ndarray, notes: list[str]) -> np.ndarray:
+    """A course for each perturbation and batch, and for each replicate if those are followed over time."""
+    samples = about[["batch", "repeat"]].assign(perturbation=perturbations, time=times)
+    followed = samples.groupby(["perturbation", "batch", "repeat"])["time"].nunique().max() > 1
+    by_replicate = followed and samples["repeat"].nunique() > 1
+    if not by_replicate:
+        samples["repeat"] = ""
+    for _, culture in samples.groupby(["batch", "repeat"]):
+        if induced := _induced(culture):
+            samples.loc[culture.index, "perturbation"] = induced
+    each = "perturbation, batch and replicate" if by_replicate else "perturbation and batch"
+    notes.append(f"Read one time course for each {each}; a column 'series' says otherwise.")
+    rows = samples[["perturbation", "batch", "repeat"]].itertuples(index=False)
+    return np.array(["/".join(filter(None, row)) for row in rows], dtype=object)
+
+
+def _induced(culture: pd.DataFrame) -> str | None:
+    """The only perturbation, if all controls were taken before it. They are then the start of its course."""
+    is_control = culture["perturbation"] == CONTROL_COURSE
+    controls, others = culture[is_control], culture[~is_control]
+    if others["perturbation"].nunique() == 1 and controls["time"].max() < others["time"].min():
+        return str(others["perturbation"].iloc[0])
+    return None
+
+
+def _check_lengths(series: np.ndarray, times: np.ndarray, notes: list[str], *, may_all_be_single: bool) -> None:
+    points = pd.Series(times).groupby(series).nunique()
+    single = list(points.index[points == 1])
+    if len(single) == len(points) and not may_all_be_single:
+        raise InputError(
+            f"every time course has only one time point ({examples(single, 3)}); give the samples of a course one "
+            "name in the column 'series', or read them as steady states, without that column and without --time"
+        )
+    if single:
+        notes.append(f"Only one time point in {count(len(single), 'time course')}: {examples(single)}.")

@@ -1,0 +1,1 @@
+"""Detect whether the values are counts, linear intensities, logarithms or log fold changes."""

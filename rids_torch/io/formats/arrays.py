@@ -1,0 +1,95 @@
+"""What the containers of single cells share: arrays in memory or on disk, streamed as a Matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from rids_torch.errors import InputError
+from rids_torch.io.formats.limits import check_size
+from rids_torch.io.formats.matrix import BLOCK_VALUES, Block, Matrix, dense_blocks
+from rids_torch.io.formats.names import tidy
+from rids_torch.io.formats.table import frame_table
+
+
+@contextmanager
+def blamed_on(name: str) -> Iterator[None]:
+    """Whatever a library raises while it reads the container becomes an InputError."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # h5py, zarr and anndata have no common error for a damaged file
+        raise InputError(f"{name} is damaged or of an unknown layout ({error}); save or copy it again") from error
+
+
+def shape_of(values: Any) -> tuple[int, ...]:
+    """A sparse matrix on disk is a group of three arrays, with its shape as an attribute."""
+    if hasattr(values, "shape"):
+        return tuple(values.shape or ())
+    return tuple(map(int, values.attrs.get("shape", values.attrs.get("h5sparse_shape"))))
+
+
+def check_shape(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse [cells, genes] if it is empty or over the limits."""
+    if len(shape) != 2 or 0 in shape:
+        raise InputError(f"{name} holds no values: its shape is {shape}")
+    check_size(name, shape[0], "cells", "keep a sample of the cells")
+    check_size(name, shape[1], "genes", "keep the expressed genes")
+
+
+def annotated_matrix(name: str, shape: tuple[int, ...], blocks: Any, obs: pd.DataFrame, var: pd.DataFrame) -> Matrix:
+    """``blocks()`` gives the values. ``obs`` describes the cells and ``var`` the genes, each indexed by name."""
+    check_shape(name, shape)
+    if shape != (len(obs), len(var)):
+        raise InputError(f"{name} is damaged: {shape} values for {len(obs)} cells and {len(var)} genes")
+    genes = frame_table(var.reset_index(drop=True), name)
+    return Matrix(
+        name,
+        [tidy(gene) for gene in var.index],
+        np.array([tidy(cell) for cell in obs.index], dtype=object),
+        frame_table(obs.reset_index(drop=True), f"obs of {name}"),
+        partial(_guarded, name, blocks),
+        {title: genes.text(place) for place, title in enumerate(genes.header)},
+        annotated=True,
+    )
+
+
+def _guarded(name: str, blocks: Any) -> Iterator[Block]:
+    with blamed_on(name):
+        yield from blocks()
+
+
+def array_blocks(values: Any) -> Iterator[Block]:
+    """[cells, genes] as NumPy or SciPy holds it, or as AnnData stores it."""
+    if sparse.issparse(values):
+        values = values if values.format in ("csr", "csc") else values.tocsr()
+        return sparse_blocks(values.data, values.indices, values.indptr, values.shape, values.format == "csr")
+    if hasattr(values, "shape"):
+        return dense_blocks(values)
+    layout = tidy(values.attrs.get("encoding-type", values.attrs.get("h5sparse_format")))
+    return sparse_blocks(
+        values["data"], values["indices"], values["indptr"], shape_of(values), layout.startswith("csr")
+    )
+
+
+def sparse_blocks(data: Any, indices: Any, starts: Any, shape: tuple[int, ...], by_row: bool) -> Iterator[Block]:
+    """Runs of whole rows, or of whole columns, with a bounded number of stored values."""
+    length, breadth = shape if by_row else shape[::-1]
+    first, starts = 0, np.asarray(starts[:], dtype=np.int64)
+    while first < length:
+        fitting = int(np.searchsorted(starts, starts[first] + BLOCK_VALUES, side="right")) - 1
+        last = max(first + 1, fitting)  # a row that is over the bound on its own is still read
+        stored = slice(int(starts[first]), int(starts[last]))
+        offsets = starts[first : last + 1] - starts[first]
+        parts = np.array(data[stored], dtype=float), np.array(indices[stored]), offsets
+        block = sparse.csr_array(parts, shape=(last - first, breadth))
+        block.check_format(full_check=True)
+        yield (slice(first, last), slice(None), block) if by_row else (slice(None), slice(first, last), block.T)
+        first = last

@@ -1,0 +1,55 @@
+"""GEO's series matrix: lines that start with ! and describe the samples, and then a table of values."""
+
+from __future__ import annotations
+
+import csv
+import re
+
+import pandas as pd
+
+from rids_torch.errors import InputError
+from rids_torch.io.formats.names import tidy
+
+_START = re.compile(rb'\s*"?!(?:Series|Sample)_')
+_SAMPLE_LINE = re.compile(rb'^"?!Sample_.*', re.MULTILINE)
+_TABLE_BEGIN, _TABLE_END = b"!series_matrix_table_begin", b"!series_matrix_table_end"
+_FIELDS = {"!Sample_geo_accession": "sample", "!Sample_title": "title", "!Sample_source_name_ch1": "source name"}
+
+
+def is_series_matrix(data: bytes) -> bool:
+    return bool(_START.match(data))
+
+
+def series_samples(data: bytes, name: str) -> pd.DataFrame:
+    """A row a sample: its accession, title and source, and a column for each of its characteristics."""
+    lines = [next(csv.reader([line.decode()], delimiter="\t")) for line in _SAMPLE_LINE.findall(data)]
+    accessions = next((list(filter(None, line[1:])) for line in lines if _FIELDS.get(line[0]) == "sample"), None)
+    if not accessions:
+        raise InputError(f"{name} is a GEO series matrix without the line !Sample_geo_accession; download it again")
+    if len(set(accessions)) < len(accessions):
+        raise InputError(f"{name} lists a sample twice in the line !Sample_geo_accession; download it again")
+    samples: list[dict[str, str]] = [{"sample": accession} for accession in accessions]
+    for field, *cells in lines:
+        for sample, cell in zip(samples, map(tidy, cells), strict=False):
+            if field in _FIELDS:
+                sample[_FIELDS[field]] = cell
+            elif field == "!Sample_characteristics_ch1" and cell:
+                # A line holds different characteristics where some sample lacks one, so each cell names its own.
+                title, colon, value = cell.partition(":")
+                sample.setdefault(title.strip() if colon else "characteristics", value.strip() if colon else cell)
+    return pd.DataFrame(samples).fillna("")
+
+
+def series_values(data: bytes, name: str) -> bytes:
+    """The table of values, with blank lines in place of the lines above it, so that lines keep their numbers."""
+    above, begun, rest = data.partition(_TABLE_BEGIN)
+    table, ended, _ = rest.partition(_TABLE_END)
+    if not (begun and ended):
+        raise InputError(f"{name} is a GEO series matrix that is cut short; download it again")
+    lines = table.partition(b"\n")[2].removesuffix(b'"')
+    if lines.strip().count(b"\n") == 0:
+        raise InputError(
+            f"{name} describes samples but holds no values, as is usual for sequencing; "
+            "read the series' supplementary table of counts, and give this file as --design"
+        )
+    return b"\n" * (above.count(b"\n") + 1) + lines

@@ -1,0 +1,49 @@
+"""Loom files: a dense matrix of genes by cells in HDF5, with attributes of its rows and columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.errors import InputError
+from rids_torch.io.formats import headings
+from rids_torch.io.formats.arrays import annotated_matrix, check_shape
+from rids_torch.io.formats.matrix import BLOCK_VALUES, Block, Matrix
+from rids_torch.wording import examples
+
+
+def is_loom(file: Any) -> bool:
+    return all(key in file for key in ("matrix", "row_attrs", "col_attrs"))
+
+
+def loom_matrix(file: Any, name: str, layer: str | None) -> Matrix:
+    """The values stay in the file."""
+    layers = {"X": file["matrix"], **file.get("layers", {})}
+    layer = layer or "X"
+    if layer not in layers:
+        raise InputError(f"{name} has no layer '{layer}'; --layer can be: {examples(layers, 12)}")
+    values = layers[layer]
+    check_shape(name, values.shape[::-1])
+    genes, cells = values.shape
+
+    def blocks() -> Iterator[Block]:
+        step = max(1, BLOCK_VALUES // genes)
+        for start in range(0, cells, step):
+            rows = slice(start, min(start + step, cells))
+            yield rows, slice(None), np.asarray(values[:, rows], dtype=float).T
+
+    obs = _attributes(file["col_attrs"], ("cellid", "obsnames", *headings.SAMPLE))
+    var = _attributes(file["row_attrs"], ("varnames", *headings.GENE, "accession"))
+    matrix = annotated_matrix(name, (cells, genes), blocks, obs, var)
+    return replace(matrix, other_layers=tuple(key for key in layers if key != layer))
+
+
+def _attributes(group: Any, names: tuple[str, ...]) -> pd.DataFrame:
+    """Indexed by the attribute with the best of the headings."""
+    frame = pd.DataFrame({key: cells[:] for key, cells in group.items() if cells.ndim == 1})
+    found = headings.find(list(frame), names)
+    return frame.set_index(frame.columns[found[0]]) if found else frame

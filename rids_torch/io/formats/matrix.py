@@ -1,0 +1,122 @@
+"""One source of expression values, before its labels and scale are interpreted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from rids_torch.errors import InputError
+from rids_torch.io.formats.limits import check_size
+from rids_torch.io.formats.table import Table
+from rids_torch.wording import count, examples
+
+Block = tuple[slice, slice, Any]
+"""Samples, genes, and their values as a dense or sparse array."""
+
+BLOCK_VALUES = 4_000_000  # 32 MB of float64: small beside memory, and large beside the cost of a call
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Samples by genes, readable a block at a time so that it need not fit in memory.
+
+    Attributes:
+        samples: a name per sample, empty where there is none.
+        about_samples: the annotation columns, a row per sample.
+        about_genes: other names of the genes, by heading.
+        annotated: whether it comes from a container such as AnnData, whose annotations cannot be mistaken for genes.
+        log1p_base: the base, where the source records that log(1 + x) was taken.
+        scale: 'logfc' where the source says that its values are log fold changes.
+        other_layers: what else --layer can choose in the source.
+        modality: the part that was read, if the source has several.
+    """
+
+    name: str
+    genes: list[str]
+    samples: np.ndarray
+    about_samples: Table
+    blocks: Callable[[], Iterator[Block]]
+    about_genes: dict[str, np.ndarray] = field(default_factory=dict)
+    annotated: bool = False
+    log1p_base: float | None = None
+    scale: Literal["logfc"] | None = None
+    other_layers: tuple[str, ...] = ()
+    modality: str | None = None
+
+    def dense(self) -> np.ndarray:
+        """[samples, genes], with NaN for what is not finite."""
+        shape = len(self.samples), len(self.genes)
+        check_size(self.name, shape[0] * shape[1], "values", "if these are cells, give --assay single-cell")
+        values = np.empty(shape)
+        for rows, columns, block in self.blocks():
+            values[rows, columns] = block.toarray() if sparse.issparse(block) else block
+        values[np.isinf(values)] = np.nan
+        return values
+
+    def with_genes(self, keep: np.ndarray) -> Matrix:
+        """Only the genes under a mask. The values are still streamed."""
+        if keep.all():
+            return self
+        kept_before = np.concatenate([[0], np.cumsum(keep)])
+
+        def blocks() -> Iterator[Block]:
+            for rows, columns, block in self.blocks():
+                start, stop, _ = columns.indices(len(keep))
+                if keep[columns].any():
+                    places = slice(int(kept_before[start]), int(kept_before[stop]))
+                    yield rows, places, block[:, np.flatnonzero(keep[columns])]
+
+        genes = [gene for gene, kept in zip(self.genes, keep, strict=True) if kept]
+        about_genes = {title: cells[keep] for title, cells in self.about_genes.items()}
+        return replace(self, genes=genes, blocks=blocks, about_genes=about_genes)
+
+
+def dense_blocks(values: Any) -> Iterator[Block]:
+    """Whole rows of an array in memory or on disk."""
+    step = max(1, BLOCK_VALUES // max(1, values.shape[1]))
+    for start in range(0, values.shape[0], step):
+        rows = slice(start, min(start + step, values.shape[0]))
+        yield rows, slice(None), np.asarray(values[rows], dtype=float)
+
+
+def matrix_of_rows(table: Table, columns: list[int], about_samples: Table) -> Matrix:
+    """From a table with a gene a row, named in its first column, and a sample in each of ``columns``."""
+    if not columns or not len(table):
+        raise InputError(f"{table.name} has no column of numbers; its columns are {examples(table.header)}")
+    samples = np.array([table.header[place] for place in columns], dtype=object)
+    others = sorted(set(range(len(table.header))) - set(columns))
+    about_genes = {table.header[place]: table.text(place) for place in others}
+    blocks = partial(dense_blocks, whole_lines(table, columns).T)
+    return Matrix(table.name, list(table.text(0)), samples, about_samples, blocks, about_genes)
+
+
+def whole_lines(table: Table, columns: list[int]) -> np.ndarray:
+    """The numbers, provided that no line stops short of them: there, a lost cell would shift all that follow."""
+    values = table.numbers(columns)
+    if table.lengths is not None:
+        lengths = table.lengths[table.body.index]
+        short = (lengths <= columns[-1]) & np.isnan(values[:, -1]) & ~np.isnan(values).all(axis=1)
+        if short.any():
+            row = int(short.argmax())
+            raise InputError(
+                f"{table.where(row)} has {count(int(lengths[row]), 'cell')} under a header of {len(table.header)}; "
+                "write NA for each missing value, or fetch the file again if it was cut short"
+            )
+    return values
+
+
+def stored_values(block: Any) -> np.ndarray:
+    return block.data if sparse.issparse(block) else block
+
+
+def zero_filled(block: Any) -> Any:
+    """The block with zeros for what is not finite."""
+    if not (finite := np.isfinite(stored_values(block))).all():
+        block = block.copy()
+        stored_values(block)[~finite] = 0
+    return block

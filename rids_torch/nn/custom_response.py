@@ -1,0 +1,172 @@
+"""A user's own response module: checking it, calling it, and a stand-in for it that holds no code."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from rids_torch.errors import InputError
+from rids_torch.nn.interpolation import MOST_CURVES, lowest_order, reference_curves
+from rids_torch.nn.network import starting_b
+
+_POINTS = 1025  # of a table; straight lines between them follow a smooth curve to well within 1e-3
+_TABLE_ERROR = 1e-4  # of the interpolation between tables, as a share of the curve's range
+_FALLBACK_ORDER = 8  # tables an axis of b where that error cannot be met
+_CHECKED_LEVELS = slice(0, 2 * _POINTS // 3, 20)  # the error is checked at 35 levels from 0 to about 4
+_LEAST_LEVEL = 1e-20  # keeps the slope of √x finite at a knockout
+_LEAST_RISE = 1e-6  # from x = 0 to x = 1; less is the rounding of float32
+
+
+class CustomResponse(nn.Module):
+    """Hands ``module`` levels of zero or more and a b of matching shape, or the levels alone if it takes no b.
+
+    A module from ``torch.compile`` runs compiled, but ``module`` is the one that it wraps. So the saved weights have
+    the same names either way.
+    """
+
+    _compiled: nn.Module | None
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = _uncompiled(module)
+        compiled = None if module is self.module else module
+        object.__setattr__(self, "_compiled", compiled)  # not as a child, which would list each weight twice
+        self.initial_b = tuple(getattr(module, "initial_b", ()))
+        self.takes_b = _takes_b(self.module)
+
+    def forward(self, x: Tensor, b: Tensor) -> Tensor:
+        call = self.module if self._compiled is None else self._compiled
+        shape = torch.broadcast_shapes(x.shape, b.shape[:-1])
+        x = x.clamp(min=0).expand(shape).contiguous()
+        if not self.takes_b:
+            return call(x)
+        return call(x, b.expand(*shape, b.shape[-1]))
+
+
+def _uncompiled(module: nn.Module) -> nn.Module:
+    """The module inside the wrapper of ``torch.compile``, whose own forward takes any arguments."""
+    while hasattr(module, "_orig_mod"):
+        module = module.get_submodule("_orig_mod")
+    return module
+
+
+def _takes_b(module: nn.Module) -> bool:
+    parameters = inspect.signature(module.forward).parameters.values()
+    positional = [p for p in parameters if p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)]
+    return len(positional) > 1
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def check_response(module: object) -> CustomResponse:
+    """Try the module out, so that a fault is named now and does not surface as NaN in the middle of training.
+
+    It comes back in eval mode, in which it was tried; ``train()`` on the result reaches it as usual.
+    """
+    if not isinstance(module, nn.Module):
+        raise InputError(f"response must be a name or an instance of torch.nn.Module, not {module!r}")
+    name = f"the response {type(_uncompiled(module)).__name__}"
+    like = next((p for p in module.parameters() if p.is_floating_point()), torch.empty(0))
+    x = torch.linspace(0, 1, 30).view(2, 3, 5).to(like)
+    try:
+        response = CustomResponse(module).eval()
+        b = x.new_tensor(starting_b(response, None)).requires_grad_()
+        h = response(x, b)
+        alone = response(x[1, 1, 1:2], b)
+    except Exception as error:
+        raise InputError(
+            f"{name} failed on x of shape {tuple(x.shape)}: {type(error).__name__}: {error}. Its forward(x, b) must "
+            "take x of any shape; b has one more axis, with an entry for each positive value in its initial_b"
+        ) from error
+    if not isinstance(h, Tensor) or h.shape != x.shape:
+        got = f"shape {tuple(h.shape)}" if isinstance(h, Tensor) else type(h).__name__
+        raise InputError(f"{name} gave {got} for x of shape {tuple(x.shape)}; it must give a tensor of the same shape")
+    if h.dtype != x.dtype:
+        raise InputError(f"{name} gave {h.dtype} for x of {x.dtype}; it must keep the precision of x")
+    inputs = [b, *(p for p in module.parameters() if p.requires_grad)]
+    try:
+        gradients = torch.autograd.grad(h.sum(), inputs, allow_unused=True) if h.requires_grad else ()
+    except RuntimeError as error:
+        raise InputError(f"{name} cannot be differentiated: {error}") from error
+    if not all(t is None or t.isfinite().all() for t in (h, *gradients)):
+        raise InputError(f"{name} or its gradient is not finite for some x from 0 to 1; a knockout gives x = 0")
+    if not torch.allclose(alone, h[1, 1, 1:2], rtol=1e-3, atol=1e-5):
+        raise InputError(f"{name} must work entry by entry, but its value at one x depends on the others")
+    rise = h[-1, -1, -1] - h[0, 0, 0]
+    if rise.abs() <= _LEAST_RISE:
+        raise InputError(f"{name} is the same at x = 0 and x = 1, so it cannot be scaled to run from 0 to 1")
+    learns = len(b) > 0 or len(inputs) > 1
+    if learns and not h.requires_grad:
+        raise InputError(f"{name} passes no gradient to b or its parameters; keep it in torch, without detach or NumPy")
+    return response
+
+
+class Tabulated(nn.Module):
+    """A response as tables over x, at a few values of b.
+
+    Args:
+        table: [curves, points], at x = t² / (1 − t)² for evenly spaced t, which covers every level.
+        span: [2, shape parameters], the range of log b that the curves cover.
+    """
+
+    table: Tensor
+    span: Tensor
+
+    def __init__(self, table: Tensor, span: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("table", table)
+        self.register_buffer("span", span)
+        self.initial_b = (1.0,) * span.shape[1]
+
+    def forward(self, x: Tensor, b: Tensor) -> Tensor:
+        points = self.table.shape[1]
+        root = x.clamp(min=_LEAST_LEVEL).sqrt()
+        t = (root / (1 + root)).nan_to_num()
+        position = t * points
+        below = position.detach().floor().clamp(max=points - 2).long()  # beyond the table, its last line goes on
+        curves = [curve[below].lerp(curve[below + 1], position - below) for curve in self.table]
+        if not self.initial_b:
+            return curves[0]
+        order = round(len(curves) ** (1 / b.shape[-1]))
+        log_b = b.log().reshape(-1, b.shape[-1])
+        weights = reference_curves(log_b, order, self.span)[1].T  # [curves, entries of b]
+        return sum((w.view(b.shape[:-1]) * curve for w, curve in zip(weights, curves, strict=True)), 0 * x)
+
+
+@torch.no_grad()
+def tabulate(response: nn.Module, log_b: Tensor) -> Tabulated:
+    """Tables of the response as it predicts, in eval mode, over the range of ``log_b`` [genes, shape parameters]."""
+    span = torch.stack([log_b.amin(0), log_b.amax(0)])
+    t = torch.arange(_POINTS).to(log_b) / _POINTS
+    x = (t / (1 - t)).square()
+    with _in_eval_mode(response):
+        nodes = _nodes(response, log_b, x[_CHECKED_LEVELS])
+        table = response(x[None], nodes[:, None])
+    return Tabulated(table.nan_to_num().contiguous(), span)
+
+
+def _nodes(response: nn.Module, log_b: Tensor, levels: Tensor) -> Tensor:
+    """[curves, shape parameters]: the values of b that get a table."""
+    axes = log_b.shape[1]
+    if axes == 0:
+        return log_b[:1].exp()
+    order = lowest_order(response, log_b, levels, _TABLE_ERROR)
+    if order is None:
+        highest = int(MOST_CURVES ** (1 / axes) + 1e-9)  # the cube root of 64 rounds to just under 4
+        order = min(highest, _FALLBACK_ORDER)
+    return reference_curves(log_b, order)[0]
+
+
+@contextmanager
+def _in_eval_mode(module: nn.Module) -> Iterator[None]:
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training

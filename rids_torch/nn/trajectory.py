@@ -1,0 +1,100 @@
+"""Levels over time, by integration."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torchdiffeq import odeint
+
+from rids_torch.errors import InputError
+from rids_torch.nn.dynamics import _BLOW_UP, _batches, _largest
+from rids_torch.nn.network import Network
+
+_ERROR_FLOAT32, _ERROR_FLOAT64 = 1e-5, 1e-9  # the default tolerances, well above the rounding of a step
+_MOST_STEPS = 5000  # between two times; at rest a step spans about 3 τ of the fastest gene
+
+
+def trajectory(
+    network: Network,
+    start: Tensor,
+    times: Tensor | Sequence[float],
+    clamp: Tensor | None = None,
+    *,
+    offset: Tensor | None = None,
+    tolerance: float | None = None,
+) -> Tensor:
+    """Integrate τ · dx/dt = network(x) + offset − x from ``start`` at time 0. Gives [times, batch, genes].
+
+    The levels are differentiable in the parameters, ``start``, ``clamp`` and ``offset``. A row that grows without
+    bound is NaN from then on.
+
+    Args:
+        network: one with a row for every gene. If it was given no ``tau``, τ is 1.
+        start: [batch, genes] or [genes].
+        times: [times], or [times, batch] for each row's own, in the unit of τ. They are 0 or more, and never fall.
+        clamp: [batch, genes], the level at which a gene is held from time 0 on, NaN where it is free.
+        offset: [batch, genes], added to the basal rates.
+        tolerance: the relative and absolute error of a Dormand–Prince step. Default: 1e-5 in float32, 1e-9 in float64.
+    """
+    if not torch.equal(network.targets, torch.arange(network.n_genes, device=network.targets.device)):
+        raise InputError("trajectories need a network with a row for every gene, in order")
+    start, clamp, offset = _batches(network, start, clamp, offset)
+    intervals = _intervals(times, start)
+    if tolerance is None:
+        tolerance = _ERROR_FLOAT64 if start.dtype == torch.float64 else _ERROR_FLOAT32
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance must lie between 0 and 1, not {tolerance}")
+    held = ~clamp.isnan()
+    x = torch.where(held, clamp.nan_to_num(), start).expand(intervals.shape[1], -1)
+    if not (x.isfinite().all() and offset.isfinite().all()):
+        raise InputError("start and offset must be finite; only clamp may hold NaN")
+
+    limit = _BLOW_UP * x.detach().abs().amax(1, keepdim=True).clamp(min=1)  # [batch, 1]
+    diverged = torch.zeros_like(limit, dtype=torch.bool)
+    path = []
+    for interval in intervals:
+        pace = interval[:, None] / network.tau * ~held * ~diverged
+        if interval.any():
+            x = _advance(network, x, offset, pace, limit, tolerance)
+        diverged = diverged | (x.abs().amax(1, keepdim=True) > limit)
+        path.append(x.masked_fill(diverged, torch.nan))
+    return torch.stack(path)
+
+
+def _intervals(times: Tensor | Sequence[float], start: Tensor) -> Tensor:
+    """[times, batch], how long each row runs from one time to the next."""
+    try:
+        given = torch.as_tensor(times, dtype=start.dtype, device=start.device)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"times must be numbers, not {times!r}") from error
+    columns = given[:, None] if given.ndim == 1 else given
+    if columns.ndim != 2 or not columns.numel() or len({columns.shape[1], len(start)} - {1}) > 1:
+        raise InputError(f"times has shape {tuple(given.shape)}; it must be (times,) or (times, {len(start)} rows)")
+    intervals = columns.diff(dim=0, prepend=torch.zeros_like(columns[:1]))
+    if not (intervals.isfinite() & (intervals >= 0)).all():
+        raise InputError("times must be finite, 0 or more, and in rising order")
+    return intervals.expand(-1, max(columns.shape[1], len(start)))
+
+
+def _advance(network: Network, x: Tensor, offset: Tensor, pace: Tensor, limit: Tensor, tolerance: float) -> Tensor:
+    """Over one interval, on a clock that runs from 0 to 1 for every row. ``pace`` is its length over each gene's τ."""
+    weight, basal = network.weight, network.basal_rate + offset
+    bound = _BLOW_UP * limit  # a row that explodes must not overflow, which would stop the others too
+
+    def velocity(_: Tensor, state: Tensor) -> Tensor:
+        produced = network.regulation(state[:, network.regulators], weight).T + basal
+        bounded = produced.nan_to_num(torch.inf).clamp(-bound, bound)
+        return pace * (bounded - state)
+
+    # The steps are chosen outside the graph: a gradient through their sizes is not part of the solution's.
+    first_step = 0.1 / max(0.1, float(pace.detach().amax()))
+    options = {"max_num_steps": _MOST_STEPS, "first_step": first_step, "dtype": x.dtype, "norm": _largest}
+    try:
+        return odeint(velocity, x, x.new_tensor([0.0, 1.0]), rtol=tolerance, atol=tolerance, options=options)[1]
+    except AssertionError as error:  # how torchdiffeq says that it cannot follow the system
+        raise InputError(
+            f"the system cannot be followed for {float(pace.detach().amax()):.3g} time constants at once ({error}); "
+            "give times that are closer together or a wider tolerance, or ask for the steady state"
+        ) from error

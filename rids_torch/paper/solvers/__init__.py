@@ -1,0 +1,1 @@
+"""Exact solvers of the paper's convex programs, one algorithm a file."""

@@ -1,0 +1,1 @@
+"""The machinery around a fit: processes, threads, memory, checkpoints and progress."""

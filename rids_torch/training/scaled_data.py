@@ -1,0 +1,149 @@
+"""A data set as the numbers that a network is fitted to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rids_torch.data.dataset import Condition, Dataset, perturbed_mask
+from rids_torch.data.scaling import Units
+from rids_torch.de.estimate import Effects
+from rids_torch.de.stabilisation import LOWEST_POWER, stabilising_power
+
+ASSUMED = {"knockout": 0.0, "knockdown": 0.5, "overexpression": 2.0}  # times the control level, where none is measured
+_STILL = 1e-4  # a range below this share of a gene's level is lost in float32
+_LEAST_NOISE = 1e-6  # of a gene's range; float32 tells no less
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledEffects:
+    """The effects, as levels.
+
+    Attributes:
+        change: [conditions, genes]; NaN where the gene was perturbed or is missing.
+        error: [conditions], the standard error of a change, in units of ``noise``.
+        noise: [genes], the standard deviation of one sample.
+        control: [genes], the unperturbed level over the whole study.
+    """
+
+    conditions: tuple[Condition, ...]
+    change: np.ndarray
+    error: np.ndarray
+    noise: np.ndarray
+    control: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledData:
+    """The measured genes, followed by the perturbed ones that were not measured, whose control level is 1.
+
+    Attributes:
+        measured: how many of ``genes`` were measured.
+        levels: [samples, genes], as a gene's targets feel it: zero under its knockout whatever its mRNA does, and
+            the control level where the value is missing.
+        perturbed: [samples, genes].
+        known: [samples, genes], true where a level was measured and not clamped, and so is there to be explained.
+        precision: [samples], the inverse of a sample's noise variance, relative to the typical one.
+        batches, timed, disturbed: [samples], as the data set has them.
+        produced: [samples, genes], what the regulators are to explain, where that is not ``levels``, as in a course.
+    """
+
+    genes: tuple[str, ...]
+    measured: int
+    conditions: tuple[Condition, ...]
+    levels: np.ndarray
+    perturbed: np.ndarray
+    known: np.ndarray
+    precision: np.ndarray
+    contrasts: ScaledEffects
+    units: Units
+    batches: tuple[str, ...]
+    timed: np.ndarray
+    disturbed: np.ndarray
+    produced: np.ndarray | None = None
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.levels if self.produced is None else self.produced
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {gene: position for position, gene in enumerate(self.genes)}
+
+    @property
+    def moves(self) -> np.ndarray:
+        """[genes], true for those whose level varies at all."""
+        return np.ptp(self.levels, axis=0) > _STILL
+
+    @property
+    def responds(self) -> np.ndarray:
+        """[genes], true for those that vary while they are free."""
+        free = np.where(self.known, self.levels, np.nan)
+        return np.fmax.reduce(free) - np.fmin.reduce(free) > _STILL
+
+    @property
+    def signal(self) -> np.ndarray:
+        """[genes], the sum of each one's squared changes, in units of its noise."""
+        return np.nansum((self.contrasts.change / self.contrasts.noise) ** 2, axis=0)
+
+
+def standardise(data: Dataset, effects: Effects) -> ScaledData:
+    """Steady the noise with a power, then scale each gene to [0, 1]: from zero, or for logarithms from its lowest."""
+    logarithmic = data.scale in ("log", "logfc")
+    power = 1.0 if logarithmic else float(np.clip(stabilising_power(effects.control, effects.noise), LOWEST_POWER, 1))
+    steady = data.values**power
+    low = np.nan_to_num(np.fmin.reduce(steady)) if logarithmic else np.zeros(len(data.genes))
+    span = np.nan_to_num(np.fmax.reduce(steady)) - low
+    span = np.where(span > 0, span, 1.0)
+    return scale_data(data, effects, Units(power, low, span, logarithmic, data.log1p_base, typical_depth(data)))
+
+
+def typical_depth(data: Dataset) -> float | None:
+    """The total count of a sample, to which the study was normalised."""
+    return float(np.median(np.nansum(data.values, axis=1))) if data.scale == "counts" else None
+
+
+def scale_data(
+    data: Dataset, effects: Effects, units: Units, *, correct: bool = True, unmeasured: tuple[str, ...] | None = None
+) -> ScaledData:
+    """Put ``data`` and its ``effects`` on the scale of ``units``.
+
+    ``correct`` sets a knocked-out gene to zero, and takes out the drift between the batches of a screen, which would
+    make every gene seem to follow every other. ``unmeasured`` takes the place of the study's own unmeasured genes.
+    """
+    unmeasured = data.unmeasured if unmeasured is None else unmeasured
+    genes = data.genes + unmeasured
+
+    def widen(values: np.ndarray, fill: float) -> np.ndarray:
+        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(unmeasured))], constant_values=fill)
+
+    values, control = units.to_level(data.values), units.to_level(effects.control)
+    change = units.to_level(effects.level) - control
+    change[perturbed_mask(effects.conditions, data.genes)] = np.nan
+    noise = (units.to_level(effects.control + effects.noise) - control).clip(min=_LEAST_NOISE)
+    for batch, unperturbed in effects.screens.items() if correct else ():
+        rows, drift = np.array(data.batches) == batch, units.to_level(unperturbed) - control
+        values[rows] = (values[rows] - drift).clip(min=0)
+    values, control = widen(values, np.nan), widen(control, 1)
+    levels, index = np.where(np.isnan(values), control, values), {gene: i for i, gene in enumerate(genes)}
+    for sample, condition in enumerate(data.conditions):
+        for gene, mode in condition:
+            if np.isnan(values[sample, index[gene]]) or (correct and mode == "knockout"):
+                levels[sample, index[gene]] = ASSUMED[mode] * control[index[gene]]
+    perturbed = perturbed_mask(data.conditions, genes)
+    return ScaledData(
+        genes=genes,
+        measured=len(data.genes),
+        conditions=data.conditions,
+        levels=levels,
+        perturbed=perturbed,
+        known=~perturbed & ~np.isnan(values),
+        precision=data.precision,
+        contrasts=ScaledEffects(effects.conditions, widen(change, np.nan), effects.error, widen(noise, 1), control),
+        units=replace(units, low=widen(units.low, 0), span=widen(units.span, 1)),
+        batches=data.batches,
+        timed=data.timed,
+        disturbed=data.disturbed,
+    )

@@ -1,0 +1,50 @@
+import csv
+import errno
+import io
+
+import pandas as pd
+import pytest
+
+from rids_torch import InputError
+from rids_torch.io.formats.writing import as_tsv, atomic, write_text
+
+
+def test_a_file_appears_whole(tmp_path):
+    path = tmp_path / "new" / "table.tsv"
+    with atomic(path) as partial:
+        partial.write_text("whole")
+        assert not path.exists()
+    assert [(file, file.read_text()) for file in path.parent.iterdir()] == [(path, "whole")]
+
+
+@pytest.mark.parametrize(
+    ("failure", "raised"), [(KeyboardInterrupt(), KeyboardInterrupt), (OSError(errno.ENOSPC, "full"), InputError)]
+)
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, failure, raised):
+    write_text(tmp_path / "table.tsv", "old")
+    with pytest.raises(raised), atomic(tmp_path / "table.tsv") as partial:
+        partial.write_text("ha")
+        raise failure
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_only_a_file_is_replaced(tmp_path):
+    with pytest.raises(InputError, match="folder or a device"):
+        write_text(tmp_path, "text")
+
+
+def test_names_are_escaped_and_numbers_are_not():
+    table = pd.DataFrame({"gene": ["=1+1", "NA"], "+x": [-1 / 3, float("nan")]})
+    assert as_tsv(table) == "gene\t'+x\n'=1+1\t-0.3333333\nNA\tnan\n"
+    assert as_tsv(table[:1], header=False, exact=True) == f"'=1+1\t{-1 / 3}\n"
+    assert table["gene"][0] == "=1+1"
+
+
+@pytest.mark.parametrize("name", ["a\rb", "a\nb", "a\r\nb", "a\tb", '"a" b', "a\r", ""])
+def test_no_name_splits_a_row_or_a_cell(name):
+    text = as_tsv(pd.DataFrame({name: [name, "plain"], "n": [1, 2]}))
+    assert list(csv.reader(io.StringIO(text, newline=""), delimiter="\t")) == [[name, "n"], [name, "1"], ["plain", "2"]]
+
+
+def test_a_missing_name_is_an_empty_cell():
+    assert as_tsv(pd.DataFrame({"gene": ["A", None, "B"], "n": [1, 2, 3]}), header=False) == "A\t1\n\t2\nB\t3\n"

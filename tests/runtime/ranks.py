@@ -1,0 +1,94 @@
+"""What each of two ranks does for test_ranks.py. It leaves the outcomes in rank-N.json, in the current folder."""
+
+import json
+import os
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import torch.distributed as dist
+
+import rids_torch as rt
+from rids_torch.errors import RankError
+from rids_torch.runtime.distributed import process_group
+
+RANK = int(os.environ["RANK"])
+STUDY = rt.simulate(8, 8, degree=2, noise=0.01, signed=True).expression
+
+
+def fit(data=STUDY, **options):
+    result = rt.fit(data, **{"steps": 10, "chunk": 4, "device": "cpu"} | options)
+    return result.edges["weight"].tolist()
+
+
+def reasons():
+    evidence = rt.fit(STUDY, steps=10, chunk=4, device="cpu").evidence
+    return evidence.fillna(0).to_dict("list")
+
+
+def other_judge():
+    judge = rt.EdgeClassifier.load()
+    judge.heads[-1].bias.data += RANK
+    return fit(judge=judge)
+
+
+def other_values():
+    data = STUDY.copy()
+    data.iloc[3, 1:] *= 1 + 0.1 * RANK
+    return fit(data)
+
+
+def other_settings():
+    return fit(steps=10 + RANK)
+
+
+def taken_folder():
+    """Only the first rank looks at the folder, and only its folder is taken."""
+    folder = Path(f"run-{RANK}")
+    if RANK == 0:
+        folder.mkdir()
+        (folder / "edges.tsv").touch()
+    return fit(out=folder)
+
+
+def one_rank_leaves():
+    with process_group("cpu") as ranks:
+        ranks.gather(None)
+        if RANK == 1:
+            raise rt.InputError("this rank alone fails")
+        return ranks.gather(None)
+
+
+def many_meetings():
+    heard = []
+    for number in range(12):
+        time.sleep(0.1 * (number % 2 == RANK))  # the ranks take turns to be late
+        with process_group("cpu") as ranks:
+            heard.append(ranks.gather([number, RANK]))
+    return heard
+
+
+def nothing_left_behind():
+    return not dist.is_initialized() and sys.excepthook is EXCEPTHOOK
+
+
+def callers_group():
+    dist.init_process_group("gloo")
+    weights = fit()
+    dist.barrier()  # the group is still the caller's to use
+    dist.destroy_process_group()
+    return weights
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    EXCEPTHOOK = sys.excepthook
+    outcomes = {}
+    refusals = [other_values, other_settings, other_judge, taken_folder, one_rank_leaves]
+    for scene in [*refusals, many_meetings, fit, reasons, nothing_left_behind, callers_group]:
+        try:
+            outcomes[scene.__name__] = scene()
+        except (rt.InputError, RankError) as error:
+            outcomes[scene.__name__] = f"{type(error).__name__}: {error}"
+    Path(f"rank-{RANK}.json").write_text(json.dumps(outcomes))

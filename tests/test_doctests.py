@@ -1,0 +1,40 @@
+"""The examples in the docstrings run, and print what they show."""
+
+import doctest
+import warnings
+from copy import deepcopy
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import rids_torch as rt
+
+PACKAGE = Path(rt.__file__).parent
+MODULES = [
+    ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts)
+    for file in sorted(PACKAGE.rglob("*.py"))
+    if ">>>" in file.read_text(encoding="utf-8")
+]
+
+
+@pytest.fixture(scope="module")
+def given():
+    """What every example may use without defining it."""
+    study = rt.simulate(12, 9, degree=2, noise=0.02, signed=True)
+    with warnings.catch_warnings(action="ignore"):
+        return {"study": study, "result": rt.fit(study.expression)}
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_the_examples_of_a_module(module, given, tmp_path_factory, monkeypatch):
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    for example in doctest.DocTestFinder().find(import_module(module), globs={}):
+        if example.examples:
+            monkeypatch.chdir(tmp_path_factory.mktemp("example"))
+            example.globs = {"rt": rt, "np": np, "pd": pd, "torch": torch} | deepcopy(given)
+            runner.run(example)
+    assert runner.tries and not runner.failures
