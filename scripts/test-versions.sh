@@ -5,8 +5,8 @@
 #   scripts/test-versions.sh newest    the latest that the ranges allow on PYTHON, as a new user gets them
 #   scripts/test-versions.sh pandas3   .venv, with pandas 3 and the anndata that pip pairs it with on Python 3.11
 #
-# Further arguments go to pytest. The packages go to build/versions/, or to the folder that RIDS_VENV names. The first
-# two bring a PyTorch of their own, which takes several GB on Linux; the third takes seconds.
+# Further arguments go to scripts/test.sh. The packages go to build/versions/, or to the folder that RIDS_VENV names.
+# The first two bring a PyTorch of their own, which takes several GB on Linux; the third takes seconds.
 set -eu
 case "${1:-}" in
     oldest | newest | pandas3) versions=$1 && shift ;;
@@ -14,10 +14,10 @@ case "${1:-}" in
 esac
 . "$(dirname "$0")/setup.sh"
 RIDS_DATA=$(absolute "${RIDS_DATA:-}")
-place=$(absolute "${RIDS_VENV:-}")
+folder=$(absolute "${RIDS_VENV:-}")
 CDPATH='' cd -P "$(dirname "$0")/.."
-place=${place:-$PWD/build/versions/$versions}
-python=$place/bin/python
+folder=${folder:-$PWD/build/versions/$versions}
+python=$folder/bin/python
 
 # A line for each library that the package runs on, such as numpy>=2.0,<3.
 ranges() {
@@ -37,22 +37,22 @@ install() {
 if [ "$versions" = pandas3 ]; then
     set_up test
     python=.venv/bin/python
-    install --upgrade --no-deps --target "$place" 'pandas==3.*' anndata==0.12.6
-    export PYTHONPATH="$place"
+    install --upgrade --no-deps --target "$folder" 'pandas==3.*' anndata==0.12.6
+    export PYTHONPATH="$folder"
 else
     if [ ! -x "$python" ]; then
         base=$(find_python)
-        "$base" -m venv "$place"
+        "$base" -m venv "$folder"
     fi
     if [ "$versions" = oldest ]; then
-        ranges | sed 's/>=/==/' >"$place/wanted.txt"
+        ranges | sed 's/>=/==/' >"$folder/wanted.txt"
     else
-        ranges >"$place/wanted.txt"
+        ranges >"$folder/wanted.txt"
     fi
-    install --upgrade --requirement "$place/wanted.txt" --editable '.[test]'
+    install --upgrade --requirement "$folder/wanted.txt" --editable '.[test]'
 fi
 
 names=$(ranges | sed 's/[<>=].*//' | paste -s -d '|' -)
 "$python" --version
 "$python" -m pip list --disable-pip-version-check --format freeze | grep -iE "^($names)==" | paste -s -d ' ' -
-exec "$python" -m pytest "$@"
+RIDS_TEST_PYTHON=$python exec scripts/test.sh "$@"
