@@ -1,4 +1,4 @@
-"""The manual's links lead somewhere, and its training script runs."""
+"""The manual's links and paths lead somewhere, and its training script runs."""
 
 import re
 from pathlib import Path
@@ -20,6 +20,18 @@ def test_every_link_has_its_file_and_its_heading(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_source_file_that_is_named_exists(page):
+    paths = re.findall(r"(?<![\w/])(?:rids_torch|scripts|tests)/[\w/-]*(?:\.\w+)?", page.read_text(encoding="utf-8"))
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_the_readme_maps_every_folder_of_the_package():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    folders = [file.parent.name for file in (ROOT / "rids_torch").glob("*/__init__.py")]
+    assert [folder for folder in folders if f"`{folder}/" not in readme] == []
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
