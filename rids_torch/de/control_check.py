@@ -1,4 +1,4 @@
-"""Test controls against controls, where every call is false."""
+"""A negative control for the tests: mock comparisons of controls against controls, in which every call is false."""
 
 from __future__ import annotations
 
@@ -10,71 +10,72 @@ import pandas as pd
 from scipy import special
 
 from rids_torch.data.dataset import Condition, Dataset, Perturbation
-from rids_torch.de.design import Layout
+from rids_torch.de.design import Design
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.de.fdr import FDR, q_values
-from rids_torch.de.variance_source import zero_references
+from rids_torch.de.variance_source import zero_controls
 from rids_torch.stats import group_sums, safe_divide
 
 FEWEST_CONTROLS = 4  # two against two
-_MOST_LABELS = 6
-_MOST_OTHERS = 30  # real perturbations that stay, so that the noise is found as in the real test
-_SMALL = 0.05  # the customary level, which the outcome's key names
-_TOLERATED = 2  # times as many small p-values as chance gives, since genes move together
+_MAX_LABELS = 6
+_MAX_PERTURBATIONS = 30  # real perturbations that stay, so that the variance is estimated as in the real test
+_ALPHA = 0.05  # the customary level, which the outcome's key names
+_TOLERATED_INFLATION = 2  # times as many small p-values as chance gives, since genes move together
 _FALSE_ALARM = 0.01  # how often that many may still fail the check
-_BUNCH = 2  # false calls that come together, since one eases the next
+_CALLS_PER_LABEL = 2  # tolerated; false calls come together, since each raises the threshold for the next
 _TWO_CLUSTERS = 0.9  # of the variance along an axis; the halves of one normal cloud explain 2 / π
-_POINTS = 200  # of the plot
+_QQ_POINTS = 200  # enough for a smooth Q–Q plot
 
-Checked = tuple[dict[str, Any], pd.DataFrame]
+ControlCheck = tuple[dict[str, Any], pd.DataFrame]
 
 
-def check_controls(data: Dataset) -> Checked | None:
-    """Give up to half of each batch's controls made-up labels, and test those like any perturbation.
+def check_controls(data: Dataset) -> ControlCheck | None:
+    """Give up to half of each batch's controls mock labels, and test those like any perturbation.
 
-    Gives the outcome, and the p-values beside those that chance gives, as −log10. None if controls are too few.
+    Return the outcome and the points of a Q–Q plot of −log10 p-values, or None if there are too few controls.
     """
     if not data.controls.any():
         return None
-    data = _calm(data)
+    data = _steady_samples(data)
     samples = data.parts or data
-    checked = _test(samples, _made_up_labels(samples), np.ones(len(data.genes), bool))
+    checked = _test_mock_labels(samples, _alternating_labels(samples), np.ones(len(data.genes), bool))
     if checked is None or not checked[0]["passed"]:
         return checked
     # A hidden batch that those labels cut across shows nothing. So look for one in half of the genes, and test it in
     # the other half, which the search cannot bias.
     searched = np.argsort(np.argsort(data.genes)) % 2 == 0
-    clustered = _test(samples, _cluster_labels(samples, searched), ~searched)
+    clustered = _test_mock_labels(samples, _cluster_labels(samples, searched), ~searched)
     return clustered if clustered and not clustered[0]["passed"] else checked
 
 
-def _calm(data: Dataset) -> Dataset:
-    """The plain steady states. Where their controls are too few, those of each time point join as a batch."""
+def _steady_samples(data: Dataset) -> Dataset:
+    """Keep the plain steady states. If their controls are too few, add those of each time point as a batch."""
     steady = ~data.timed & ~data.disturbed
     if steady.all():
         return data
     samples = data.parts or data
     if data.times is None or (samples.controls & ~samples.timed).sum() >= FEWEST_CONTROLS:
         return data.as_steady(steady)
-    moments = [f"{batch}/{time}" for batch, time in zip(data.batches, data.times, strict=True)]
-    return data.as_steady(steady | data.controls, moments)
+    batch_times = [f"{batch}/{time}" for batch, time in zip(data.batches, data.times, strict=True)]
+    return data.as_steady(steady | data.controls, batch_times)
 
 
-def _test(samples: Dataset, made_up: dict[int, Condition], genes: np.ndarray) -> Checked | None:
-    if not made_up:
+def _test_mock_labels(samples: Dataset, mock: dict[int, Condition], genes: np.ndarray) -> ControlCheck | None:
+    """Test the ``mock`` labels, and check that the p-values of the marked ``genes`` look null."""
+    if not mock:
         return None
-    others = set(sorted(set(samples.conditions) - {()})[:_MOST_OTHERS])
-    conditions = tuple(made_up.get(sample, condition) for sample, condition in enumerate(samples.conditions))
+    others = set(sorted(set(samples.conditions) - {()})[:_MAX_PERTURBATIONS])
+    conditions = tuple(mock.get(sample, condition) for sample, condition in enumerate(samples.conditions))
     kept = np.array([not condition or condition in others for condition in samples.conditions])
     relabelled = replace(samples, conditions=conditions).select(kept)
-    effects = estimate_effects(relabelled if samples.guides is None else _pooled(relabelled))
-    pvalue = effects.pvalue[[condition in made_up.values() for condition in effects.conditions]][:, genes]
+    effects = estimate_effects(relabelled if samples.guides is None else _merge_pseudo_replicates(relabelled))
+    pvalue = effects.pvalue[[condition in mock.values() for condition in effects.conditions]][:, genes]
     ordered = np.sort(pvalue[~np.isnan(pvalue)])
     if not len(ordered):
         return None
-    calls, small = int((q_values(pvalue, None) <= FDR).sum()), int((ordered < _SMALL).sum())
-    few_calls = calls <= _BUNCH * (1 + len(pvalue))
-    few_small = special.bdtrc(small - 1, len(ordered), _TOLERATED * _SMALL) > _FALSE_ALARM
+    calls, small = int((q_values(pvalue, None) <= FDR).sum()), int((ordered < _ALPHA).sum())
+    few_calls = calls <= _CALLS_PER_LABEL * (1 + len(pvalue))
+    few_small = special.bdtrc(small - 1, len(ordered), _TOLERATED_INFLATION * _ALPHA) > _FALSE_ALARM
     outcome = {
         "comparisons": len(pvalue),
         "tests": len(ordered),
@@ -82,45 +83,45 @@ def _test(samples: Dataset, made_up: dict[int, Condition], genes: np.ndarray) ->
         "share_below_0.05": small / len(ordered),
         "passed": bool(few_calls and few_small),
     }
-    ranks = np.unique(np.geomspace(1, len(ordered), _POINTS).astype(int))
+    ranks = np.unique(np.geomspace(1, len(ordered), _QQ_POINTS).astype(int))
     expected, observed = (ranks - 0.5) / len(ordered), ordered[ranks - 1].clip(min=1e-300)
     return outcome, pd.DataFrame({"expected": -np.log10(expected), "observed": -np.log10(observed)})
 
 
-def _made_up_labels(samples: Dataset) -> dict[int, Condition]:
-    """For every other control of each batch. A label gets as many samples as a typical perturbation has."""
-    batches, controls = np.array(samples.batches), np.flatnonzero(samples.controls & ~zero_references(samples))
+def _alternating_labels(samples: Dataset) -> dict[int, Condition]:
+    """Give mock labels to every other control of each batch, as many to a label as a typical perturbation has."""
+    batches, controls = np.array(samples.batches), np.flatnonzero(samples.controls & ~zero_controls(samples))
     by_batch = [controls[batches[controls] == batch][1::2] for batch in np.unique(batches[controls])]
-    by_batch = [own for own in by_batch if len(own)]
+    by_batch = [rows for rows in by_batch if len(rows)]
     spare = sum(map(len, by_batch))
     if len(controls) < FEWEST_CONTROLS or not spare:
         return {}
     sizes = pd.Series([str(condition) for condition in samples.conditions if condition]).value_counts()
-    # A part of the control cells already holds as many as a perturbation does, so a label takes one from each batch.
+    # A pseudo-replicate of the controls has as many cells as a perturbation, so a label takes one from each batch.
     size = len(by_batch) if samples.cells is not None or sizes.empty else int(sizes.median())
-    count = int(np.clip(spare // size, 1, _MOST_LABELS))
+    count = int(np.clip(spare // size, 1, _MAX_LABELS))
     from_each = count * -(-size // len(by_batch))
-    chosen = np.concatenate([own[:from_each] for own in by_batch])[: count * size]
-    return {int(sample): _label(n % count) for n, sample in enumerate(chosen)}
+    chosen = np.concatenate([rows[:from_each] for rows in by_batch])[: count * size]
+    return {int(sample): _mock_label(n % count) for n, sample in enumerate(chosen)}
 
 
-def _label(number: int) -> Condition:
+def _mock_label(number: int) -> Condition:
     return (Perturbation(f"\0{number}", "knockout"),)  # no gene has such a name
 
 
 def _cluster_labels(data: Dataset, genes: np.ndarray) -> dict[int, Condition]:
-    """A label for the smaller cluster of each batch whose controls fall in two."""
-    batches, controls = np.array(data.batches), data.controls & ~zero_references(data)
+    """Give a mock label to the smaller cluster of each batch whose controls fall into two."""
+    batches, controls = np.array(data.batches), data.controls & ~zero_controls(data)
     names, sizes = np.unique(batches[controls], return_counts=True)
     labels: dict[int, Condition] = {}
-    for number, batch in enumerate(names[sizes >= FEWEST_CONTROLS][:_MOST_LABELS]):
+    for number, batch in enumerate(names[sizes >= FEWEST_CONTROLS][:_MAX_LABELS]):
         rows = np.flatnonzero(controls & (batches == batch))
-        labels |= {int(row): _label(number) for row in rows[_smaller_cluster(data.values[rows][:, genes])]}
+        labels |= {int(row): _mock_label(number) for row in rows[_smaller_cluster(data.values[rows][:, genes])]}
     return labels
 
 
 def _smaller_cluster(values: np.ndarray) -> np.ndarray:
-    """Positions among [samples, genes], along their first principal axis; none unless a wide gap parts them."""
+    """Split the rows in two along their first principal component, and return the smaller side of a wide gap."""
     values = values[:, np.ptp(values, axis=0) > 0]  # which also drops the genes with a missing value
     if not values.size:
         return np.empty(0, int)
@@ -134,10 +135,10 @@ def _smaller_cluster(values: np.ndarray) -> np.ndarray:
     return min(np.split(order, [below[explained.argmax()]]), key=len)
 
 
-def _pooled(parts: Dataset) -> Dataset:
-    """Join the parts of each perturbation and batch again."""
+def _merge_pseudo_replicates(parts: Dataset) -> Dataset:
+    """Merge the pseudo-replicates of each perturbation and batch into one pseudobulk sample."""
     assert parts.cells is not None and parts.variance is not None
-    *_, group = Layout.of(parts.conditions, parts.batches).groups
+    *_, group = Design.of(parts.conditions, parts.batches).groups
     count, weight = group.max() + 1, (parts.cells if parts.depth is None else parts.depth)[:, None]
     total = group_sums(weight * ~np.isnan(parts.values), group, count)
     return replace(

@@ -1,4 +1,4 @@
-"""Which samples are compared with which: the perturbation and the batch of each."""
+"""The design ``~ batch + condition``: which samples are compared with which."""
 
 from __future__ import annotations
 
@@ -16,13 +16,15 @@ _SWEEPS = 6  # each at least halves the error that is left where most batches ha
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """A two-way layout. Every array that it takes is [samples, genes].
+class Design:
+    """A two-way additive design, held as two factors and not as a design matrix.
+
+    Its methods take arrays of [samples, genes], unless they say otherwise.
 
     Attributes:
-        conditions: the control, and then the perturbations.
-        batches: their names.
-        condition, batch: [samples], positions in those.
+        conditions: the levels of the condition factor: the control, and then the perturbations.
+        batches: the levels of the batch factor.
+        condition, batch: [samples], each sample's index in those.
     """
 
     conditions: tuple[Condition, ...]
@@ -31,27 +33,28 @@ class Layout:
     batch: np.ndarray
 
     @staticmethod
-    def of(conditions: tuple[Condition, ...], batches: tuple[str, ...]) -> Layout:
+    def of(conditions: tuple[Condition, ...], batches: tuple[str, ...]) -> Design:
+        """Build the design from each sample's condition and batch."""
         distinct = tuple(sorted({(), *conditions}))
-        place = {condition: number for number, condition in enumerate(distinct)}
+        index = {condition: number for number, condition in enumerate(distinct)}
         names, batch = np.unique(batches, return_inverse=True)
-        return Layout(distinct, tuple(names.tolist()), np.array([place[c] for c in conditions]), batch)
+        return Design(distinct, tuple(names.tolist()), np.array([index[c] for c in conditions]), batch)
 
     @cached_property
     def groups(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For the samples that share both: each group's condition, each group's batch, and each sample's group."""
+        """Group the replicates. Return each group's condition, each group's batch, and each sample's group."""
         keys, group = np.unique(self.condition * len(self.batches) + self.batch, return_inverse=True)
         return *np.divmod(keys, len(self.batches)), group
 
     @cached_property
     def sweeps(self) -> int:
-        """How often to fit batches and perturbations in turn. None, unless a perturbation spans several batches."""
+        """The number of extra backfitting sweeps, which is 0 unless a perturbation spans several batches."""
         perturbed = self.groups[0][self.groups[0] > 0]
         return _SWEEPS if len(perturbed) > len(set(perturbed)) else 0
 
     @cached_property
     def _components(self) -> int:
-        """How many sets of batches share no condition with one another."""
+        """The number of sets of batches that share no condition with one another."""
         nodes = len(self.conditions) + len(self.batches)
         links = (self.condition, len(self.conditions) + self.batch)
         graph = sparse.coo_array((np.ones(len(self.batch)), links), shape=(nodes, nodes))
@@ -59,41 +62,44 @@ class Layout:
         return len(set(component[self.condition]))
 
     @cached_property
-    def _adders(self) -> tuple[sparse.csr_array, ...]:
-        """The matrices that sum samples by condition, by batch, and by batch if they are controls."""
+    def _indicators(self) -> tuple[sparse.csr_array, ...]:
+        """The matrices that sum the samples by condition, the samples by batch, and the controls by batch."""
         by_batch = indicator_matrix(self.batch, len(self.batches))
         controls = by_batch.multiply(self.condition == 0).tocsr()
         controls.eliminate_zeros()
         return indicator_matrix(self.condition, len(self.conditions)), by_batch, controls
 
-    def by_condition(self, values: np.ndarray) -> np.ndarray:
-        return self._adders[0] @ values
+    def sum_by_condition(self, values: np.ndarray) -> np.ndarray:
+        return self._indicators[0] @ values
 
-    def by_batch(self, values: np.ndarray) -> np.ndarray:
-        return self._adders[1] @ values
+    def sum_by_batch(self, values: np.ndarray) -> np.ndarray:
+        return self._indicators[1] @ values
 
-    def of_controls(self, values: np.ndarray) -> np.ndarray:
-        """[batches, genes], the sum over each batch's controls."""
-        return self._adders[2] @ values
+    def sum_controls(self, values: np.ndarray) -> np.ndarray:
+        """Sum over each batch's controls, giving [batches, genes]."""
+        return self._indicators[2] @ values
 
-    def over_batches(self, values: np.ndarray) -> np.ndarray:
-        """From [batches, genes] to [conditions, genes]: the sum over the batches that hold each condition."""
+    def sum_over_batches(self, values: np.ndarray) -> np.ndarray:
+        """Sum over the batches that hold each condition, from [batches, genes] to [conditions, genes]."""
         condition, batch, _ = self.groups
         return group_sums(values[batch], condition, len(self.conditions))
 
-    def freedom(self, present: np.ndarray) -> np.ndarray:
-        """[genes], the degrees of freedom that the ``present`` values leave for the noise."""
+    def residual_df(self, present: np.ndarray) -> np.ndarray:
+        """Return each gene's residual degrees of freedom, [genes], counting only the ``present`` values."""
         present = present.astype(float)
-        fitted = (self.by_condition(present) > 0).sum(0) + (self.by_batch(present) > 0).sum(0) - self._components
+        fitted = (
+            (self.sum_by_condition(present) > 0).sum(0) + (self.sum_by_batch(present) > 0).sum(0) - self._components
+        )
         return (present.sum(0) - fitted.clip(min=0)).clip(min=0)
 
-    def variance(self, weights: np.ndarray) -> np.ndarray:
-        """[conditions, genes], of each difference from the control, given each value's inverse variance.
+    def coefficient_variance(self, weights: np.ndarray) -> np.ndarray:
+        """Return the variance of each condition's difference from the control, [conditions, genes].
 
-        It counts the comparisons within batches. That is exact where all batches hold the same conditions or each
-        its own, and a little too large in between. It is infinite where there is nothing to compare.
+        ``weights`` are the values' inverse variances. Only comparisons within a batch count. That is exact where all
+        batches hold the same perturbations or none in common, and a little too large in between. The variance is
+        infinite where there is nothing to compare.
         """
         condition, batch, group = self.groups
-        own, control = group_sums(weights, group, len(condition)), self.of_controls(weights)[batch]
-        information = group_sums(safe_divide(own * control, own + control), condition, len(self.conditions))
+        perturbed, control = group_sums(weights, group, len(condition)), self.sum_controls(weights)[batch]
+        information = group_sums(safe_divide(perturbed * control, perturbed + control), condition, len(self.conditions))
         return safe_divide(np.ones(1), information, np.inf)

@@ -1,29 +1,34 @@
-"""Normal noise: value = the batch's level + the perturbation's change + noise, by weighted least squares."""
+"""The linear model for continuous values: value = batch baseline + condition coefficient + normal noise."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from rids_torch.de.observations import Comparison, Observations, in_blocks
+from rids_torch.de.observations import ModelFit, Observations, fit_in_blocks
 from rids_torch.stats import safe_divide
 
 
-def compare_normal(observed: Observations) -> Comparison:
-    """Start from each batch's controls, and then fit perturbations and batches in turn."""
-    return in_blocks(_compare, observed)
+def fit_least_squares(observed: Observations) -> ModelFit:
+    """Fit every gene by weighted least squares, as limma's ``lmFit`` does.
+
+    The solver is backfitting: it starts from each batch's controls, and then updates conditions and batches in turn.
+    """
+    return fit_in_blocks(_fit_block, observed)
 
 
-def _compare(observed: Observations) -> Comparison:
-    layout, values, weights = observed.layout, observed.values, observed.weights
+def _fit_block(observed: Observations) -> ModelFit:
+    design, values, weights = observed.design, observed.values, observed.weights
     weighted = weights * values
-    in_batch, in_condition = layout.by_batch(weights), layout.by_condition(weights)
-    batch_mean = safe_divide(layout.by_batch(weighted), in_batch)
-    base = safe_divide(layout.of_controls(weighted), layout.of_controls(weights), batch_mean)
-    for _ in range(layout.sweeps + 1):
-        change = safe_divide(layout.by_condition(weighted - weights * base[layout.batch]), in_condition)
-        base = safe_divide(layout.by_batch(weighted - weights * change[layout.condition]), in_batch)
-    # The control moves like any condition until here. Held at zero, it would take hundreds of sweeps to pull the rest.
-    base, change = base + change[0], change - change[0]
-    error = np.sqrt(layout.variance(weights))
-    residuals = (values - base[layout.batch] - change[layout.condition]) * np.sqrt(weights)
-    return Comparison(base, change, error, change / error, residuals)
+    batch_weight, condition_weight = design.sum_by_batch(weights), design.sum_by_condition(weights)
+    batch_mean = safe_divide(design.sum_by_batch(weighted), batch_weight)
+    baseline = safe_divide(design.sum_controls(weighted), design.sum_controls(weights), batch_mean)
+    for _ in range(design.sweeps + 1):
+        coefficients = safe_divide(
+            design.sum_by_condition(weighted - weights * baseline[design.batch]), condition_weight
+        )
+        baseline = safe_divide(design.sum_by_batch(weighted - weights * coefficients[design.condition]), batch_weight)
+    # Make the control the reference level only now. Holding it at zero throughout would take hundreds of sweeps.
+    baseline, coefficients = baseline + coefficients[0], coefficients - coefficients[0]
+    se = np.sqrt(design.coefficient_variance(weights))
+    residuals = (values - baseline[design.batch] - coefficients[design.condition]) * np.sqrt(weights)
+    return ModelFit(baseline, coefficients, se, coefficients / se, residuals)

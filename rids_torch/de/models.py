@@ -1,4 +1,4 @@
-"""The two models of noise, each as a list of steps: drop wild values, find references, fit, and moderate."""
+"""The models for counts and for continuous values. Each removes outliers, fits the design and moderates variances."""
 
 from __future__ import annotations
 
@@ -8,131 +8,155 @@ from typing import NamedTuple
 import numpy as np
 
 from rids_torch.data.dataset import Dataset
-from rids_torch.de import stabilisation as scales
-from rids_torch.de.least_squares import compare_normal
-from rids_torch.de.moderation import MOST_FREEDOM, variance_of_like_genes, variance_prior
-from rids_torch.de.negative_binomial import USUAL_DISPERSION, compare_counts, shared_dispersion
-from rids_torch.de.observations import Comparison, Observations, scatter, with_stand_ins
-from rids_torch.de.outliers import wild_values
-from rids_torch.de.variance_source import leans
+from rids_torch.de.least_squares import fit_least_squares
+from rids_torch.de.moderation import MAX_PRIOR_DF, fit_variance_prior, trended_variance
+from rids_torch.de.negative_binomial import INITIAL_DISPERSION, fit_negative_binomial, trended_dispersion
+from rids_torch.de.observations import ModelFit, Observations, sum_of_squares, with_pseudo_controls
+from rids_torch.de.outliers import find_outliers
+from rids_torch.de.stabilisation import VarianceStabiliser, for_intensities, for_logarithms, stabilising_power
+from rids_torch.de.variance_source import VarianceSource, is_unreplicated
 from rids_torch.stats import quantile, safe_divide
 
-_PRIOR_COUNT = 0.125  # added to a typical sample's count, so that a gene that is gone has a finite fold change
-_UNKNOWN_FREEDOM = 4.0  # tails as heavy as this allow for genes that are noisier than their like
-# The median of a few changes varies less than a χ² of its worth, so genes seem more alike than they are. Their prior
-# then gets no more degrees of freedom than this, which keeps simulated null studies nearly free of calls.
-_MOST_BORROWED = 12.0
-_MOST_BORROWED_ALONE = 6.0  # without controls the changes are taken from their own median, and seem smaller still
-# Dispersions have a longer tail than the prior, and Pearson's residuals hide part of it. With the prior's full worth,
-# 11 to 12 % of the calls at q ≤ 0.1 were false in simulated counts; with this share, about 9 %, at 98 % of the power.
-_TRUST_IN_COUNTS = 0.6
-_MOST_CLUMPED = 3.0  # times a gene's usual clumping; a pool of dozens of cells exceeds it only through an extreme one
+_PRIOR_COUNT = 0.125  # added to a typical sample's count, as in edgeR, to keep fold changes finite
+_TRENDED_DF = 4.0  # rule of thumb: tails this heavy allow for genes that are noisier than the trend
+# The median of a few changes varies less than the χ² that stands for it, so genes seem more alike than they are.
+# This cap on their prior's degrees of freedom keeps simulated null studies nearly free of calls.
+_MAX_PRIOR_DF_UNREPLICATED = 12.0
+_MAX_PRIOR_DF_NO_CONTROLS = 6.0  # changes from the perturbations' median, for want of controls, seem smaller still
+# Dispersions have a longer tail than the prior, and Pearson's residuals hide part of it. With the full prior df,
+# 11 to 12 % of the calls at q ≤ 0.1 were false in simulated counts; with this factor, about 9 %, at 98 % of the power.
+_COUNT_PRIOR_DF_FACTOR = 0.6
+_OVERDISPERSION_CAP = 3.0  # times the gene's lower quartile; dozens of cells exceed it only through an extreme one
 
 
-class Model(NamedTuple):
-    """A fit of the noise. Its arrays are on the scale of ``scale``; ``deviation`` is that of a typical sample."""
+class ModeratedFit(NamedTuple):
+    """A fit with moderated variances. Its arrays are on the stabilised scale.
 
-    fit: Comparison
-    scale: scales.VarianceStabiliser
+    Attributes:
+        control: [genes], the unperturbed level over the whole study.
+        variance: [genes], the moderated residual variance, or for counts the quasi-dispersion.
+        df: [genes], its degrees of freedom, residual plus prior.
+        sd: [genes], the standard deviation of a typical sample.
+        outliers: how many values were left out.
+    """
+
+    fit: ModelFit
+    stabiliser: VarianceStabiliser
     control: np.ndarray
     variance: np.ndarray
-    freedom: np.ndarray
-    deviation: np.ndarray
-    wild: int
+    df: np.ndarray
+    sd: np.ndarray
+    outliers: int
 
 
-def count_model(data: Dataset, observed: Observations, source: str) -> Model:
+def fit_counts(data: Dataset, observed: Observations, source: VarianceSource) -> ModeratedFit:
+    """Fit a negative binomial GLM with moderated quasi-dispersions, like edgeR's ``glmQLFit``."""
     depth = np.ones(len(data.values)) if data.depth is None else data.depth
-    clumping = _clumping(data, depth)
-    exposure, typical = depth[:, None] / clumping, np.median(depth) / clumping
+    overdispersion = _cell_overdispersion(data, depth)
+    exposure, typical_exposure = depth[:, None] / overdispersion, np.median(depth) / overdispersion
     present = observed.weights > 0
-    observed = replace(observed, values=observed.values + _PRIOR_COUNT / typical, weights=1.0 * present)
+    observed = replace(observed, values=observed.values + _PRIOR_COUNT / typical_exposure, weights=1.0 * present)
     observed = replace(observed, exposure=exposure)
 
-    wild = _wild_counts(observed, typical)
-    observed = observed.without(wild)
-    mean_count = _mean_count(observed, typical)
-    observed = with_stand_ins(observed, lean_on_others=leans(source))
-    dispersion = shared_dispersion(observed, mean_count, lean_on_others=leans(source))
-    fit = compare_counts(observed, dispersion)
-    variance, freedom = _moderated(observed, fit, np.log(mean_count), source)
-    variance = np.maximum(variance, 1 / (1 + dispersion * mean_count))  # never below counting noise
+    outliers = _count_outliers(observed, typical_exposure)
+    observed = observed.without(outliers)
+    mean_count = _mean_count(observed, typical_exposure)
+    observed = with_pseudo_controls(observed, unreplicated=is_unreplicated(source))
+    dispersion = trended_dispersion(observed, mean_count, unreplicated=is_unreplicated(source))
+    fit = fit_negative_binomial(observed, dispersion)
+    variance, df = _moderated_variance(observed, fit, np.log(mean_count), source)
+    variance = np.maximum(variance, 1 / (1 + dispersion * mean_count))  # never below Poisson noise
 
-    control = np.log(_overall(observed, fit.base))
-    control_count = np.maximum(np.exp(control) * typical, 1)
-    deviation = np.sqrt(variance * (1 / control_count + dispersion))
-    scale = scales.VarianceStabiliser(np.log, np.exp, np.log2)
-    return Model(fit._replace(base=np.log(fit.base)), scale, control, variance, freedom, deviation, int(wild.sum()))
+    control = np.log(_control_level(observed, fit.baseline))
+    control_count = np.maximum(np.exp(control) * typical_exposure, 1)
+    sd = np.sqrt(variance * (1 / control_count + dispersion))
+    stabiliser = VarianceStabiliser(np.log, np.exp, np.log2)
+    return ModeratedFit(
+        fit._replace(baseline=np.log(fit.baseline)), stabiliser, control, variance, df, sd, int(outliers.sum())
+    )
 
 
-def _mean_count(observed: Observations, typical: np.ndarray) -> np.ndarray:
-    """[genes], in a sample of ``typical`` exposure."""
+def _mean_count(observed: Observations, typical_exposure: np.ndarray) -> np.ndarray:
+    """Return each gene's mean count in a sample of typical exposure."""
     exposure = observed.weights * observed.exposure
-    return typical * safe_divide((observed.values * exposure).sum(0), exposure.sum(0), 1.0)
+    return typical_exposure * safe_divide((observed.values * exposure).sum(0), exposure.sum(0), 1.0)
 
 
-def _wild_counts(observed: Observations, typical: np.ndarray) -> np.ndarray:
-    steady = np.arcsinh(np.sqrt(USUAL_DISPERSION * observed.values * typical))  # evens out negative-binomial noise
-    beyond_counting = USUAL_DISPERSION * _mean_count(observed, typical)
-    precision = (1 + beyond_counting) / (typical / observed.exposure + beyond_counting)
-    return wild_values(Observations(observed.layout, steady, observed.weights * precision, observed.tells_noise))
+def _count_outliers(observed: Observations, typical_exposure: np.ndarray) -> np.ndarray:
+    """Find the outliers among counts, after the negative binomial's variance-stabilising transformation."""
+    stabilised = np.arcsinh(np.sqrt(INITIAL_DISPERSION * observed.values * typical_exposure))
+    extra_poisson = INITIAL_DISPERSION * _mean_count(observed, typical_exposure)
+    precision = (1 + extra_poisson) / (typical_exposure / observed.exposure + extra_poisson)
+    return find_outliers(
+        Observations(observed.design, stabilised, observed.weights * precision, observed.informs_variance)
+    )
 
 
-def _clumping(data: Dataset, depth: np.ndarray) -> np.ndarray:
-    """[genes]: how many times more a pool's count varies than a Poisson count, because its cells differ."""
+def _cell_overdispersion(data: Dataset, depth: np.ndarray) -> np.ndarray:
+    """Estimate each gene's variance-to-mean ratio in pseudobulk counts, which exceeds 1 because cells differ."""
     if data.variance is None:
         return np.ones(len(data.genes))
     counts = np.nan_to_num(data.values) * depth[:, None]
-    of_pool = safe_divide(data.variance * depth[:, None] ** 2, counts, np.nan)
-    # The lower quartile is usual even if one of two pools holds an extreme cell; the median would not be.
-    ordered = np.sort(of_pool, axis=0)
-    usual = np.take_along_axis(ordered, (counts > 0).sum(0, keepdims=True) // 4, 0)[0]
-    capped = np.nan_to_num(np.minimum(of_pool, _MOST_CLUMPED * usual))
+    per_sample = safe_divide(data.variance * depth[:, None] ** 2, counts, np.nan)
+    # The lower quartile is typical even if one of two samples holds an extreme cell; the median would not be.
+    ordered = np.sort(per_sample, axis=0)
+    lower_quartile = np.take_along_axis(ordered, (counts > 0).sum(0, keepdims=True) // 4, 0)[0]
+    capped = np.nan_to_num(np.minimum(per_sample, _OVERDISPERSION_CAP * lower_quartile))
     # Weighted by depth, not by count, since the extreme cell may hold most of the counts.
     return safe_divide(depth @ capped, depth @ (counts > 0), 1.0).clip(min=1)
 
 
-def normal_model(data: Dataset, observed: Observations, source: str) -> Model:
+def fit_continuous(data: Dataset, observed: Observations, source: VarianceSource) -> ModeratedFit:
+    """Fit a linear model with moderated variances, like limma's ``lmFit`` and ``eBayes(trend=True)``.
+
+    Linear values are fitted again after a power transformation if their noise grows with their level.
+    """
     if data.scale != "linear":
-        return _on_scale(data, observed, source, scales.for_logarithms(data))
-    plain = _on_scale(data, observed, source, scales.for_intensities(data, 1.0))
-    power = scales.stabilising_power(plain.control.clip(min=0), plain.deviation)
-    return plain if power >= 1 else _on_scale(data, observed, source, scales.for_intensities(data, power))
+        return _fit_stabilised(data, observed, source, for_logarithms(data))
+    untransformed = _fit_stabilised(data, observed, source, for_intensities(data, 1.0))
+    power = stabilising_power(untransformed.control.clip(min=0), untransformed.sd)
+    return untransformed if power >= 1 else _fit_stabilised(data, observed, source, for_intensities(data, power))
 
 
-def _on_scale(data: Dataset, observed: Observations, source: str, scale: scales.VarianceStabiliser) -> Model:
-    observed = replace(observed, values=scale.forth(observed.values))
-    wild = wild_values(observed)
-    observed = observed.without(wild)
+def _fit_stabilised(
+    data: Dataset, observed: Observations, source: VarianceSource, stabiliser: VarianceStabiliser
+) -> ModeratedFit:
+    observed = replace(observed, values=stabiliser.transform(observed.values))
+    outliers = find_outliers(observed)
+    observed = observed.without(outliers)
     # Not the controls' level: where they happen to detect nothing, the gene would pass for one without noise.
     level = observed.level
-    if data.scale == "logfc":  # which hides the level; its mean is the very effect that is tested
+    if data.scale == "logfc":  # fold changes hide the level; their mean is the very effect that is tested
         level = np.zeros_like(level)
-    observed = with_stand_ins(observed, lean_on_others=leans(source))
-    fit = compare_normal(observed)
-    variance, freedom = _moderated(observed, fit, level, source)
-    if data.variance is not None:  # no pool is surer than the spread of its cells allows
-        above = scale.forth(data.values + np.sqrt(data.variance)) - scale.forth(data.values)
-        variance = np.fmax(variance, quantile(above**2 * data.precision[:, None]))
-    return Model(fit, scale, _overall(observed, fit.base), variance, freedom, np.sqrt(variance), int(wild.sum()))
+    observed = with_pseudo_controls(observed, unreplicated=is_unreplicated(source))
+    fit = fit_least_squares(observed)
+    variance, df = _moderated_variance(observed, fit, level, source)
+    if data.variance is not None:  # a pseudobulk value varies at least as much as the sampling of its cells implies
+        sampling_sd = stabiliser.transform(data.values + np.sqrt(data.variance)) - stabiliser.transform(data.values)
+        variance = np.fmax(variance, quantile(sampling_sd**2 * data.precision[:, None]))
+    return ModeratedFit(
+        fit, stabiliser, _control_level(observed, fit.baseline), variance, df, np.sqrt(variance), int(outliers.sum())
+    )
 
 
-def _moderated(observed: Observations, fit: Comparison, level: np.ndarray, source: str) -> tuple[np.ndarray, ...]:
-    """[genes]: each one's variance, and its degrees of freedom."""
-    rounding = observed.rounding
+def _moderated_variance(
+    observed: Observations, fit: ModelFit, level: np.ndarray, source: VarianceSource
+) -> tuple[np.ndarray, ...]:
+    """Return each gene's moderated variance and its degrees of freedom."""
+    variance_floor = observed.variance_floor
     if source == "other genes":  # a gene's own change cannot be both its effect and its noise
-        return variance_of_like_genes(fit.statistic[1:], level, rounding), np.full(len(level), _UNKNOWN_FREEDOM)
-    squares, freedom = scatter(observed, fit, lean_on_others=leans(source))
-    has_controls = observed.tells_noise[observed.layout.condition == 0].any()
-    borrowed = _MOST_BORROWED if has_controls else _MOST_BORROWED_ALONE
-    most = borrowed if leans(source) else MOST_FREEDOM
-    prior = variance_prior(squares, freedom, level, rounding, most)
-    if observed.exposure is not None and not leans(source):
-        prior = replace(prior, freedom=_TRUST_IN_COUNTS * prior.freedom)
-    return prior.update(squares, freedom), prior.freedom + freedom
+        return trended_variance(fit.statistic[1:], level, variance_floor), np.full(len(level), _TRENDED_DF)
+    rss, df = sum_of_squares(observed, fit, unreplicated=is_unreplicated(source))
+    has_controls = observed.informs_variance[observed.design.condition == 0].any()
+    unreplicated_df = _MAX_PRIOR_DF_UNREPLICATED if has_controls else _MAX_PRIOR_DF_NO_CONTROLS
+    max_df = unreplicated_df if is_unreplicated(source) else MAX_PRIOR_DF
+    prior = fit_variance_prior(rss, df, level, variance_floor, max_df)
+    if observed.exposure is not None and not is_unreplicated(source):
+        prior = replace(prior, df=_COUNT_PRIOR_DF_FACTOR * prior.df)
+    return prior.posterior(rss, df), prior.df + df
 
 
-def _overall(observed: Observations, base: np.ndarray) -> np.ndarray:
-    """[genes], the mean of the batches' unperturbed levels, by how well each is known."""
-    weights = observed.layout.of_controls(observed.weights)
-    return safe_divide((weights * base).sum(0), weights.sum(0), base.mean(0))
+def _control_level(observed: Observations, baseline: np.ndarray) -> np.ndarray:
+    """Return each gene's mean baseline over the batches, weighted by their controls' precision."""
+    weights = observed.design.sum_controls(observed.weights)
+    return safe_divide((weights * baseline).sum(0), weights.sum(0), baseline.mean(0))

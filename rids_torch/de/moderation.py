@@ -1,4 +1,4 @@
-"""Share what is known of the noise among genes, by empirical Bayes (Smyth 2004, with a trend in expression)."""
+"""Empirical Bayes moderation of the genes' variances (Smyth 2004), with a trend in expression as in limma-trend."""
 
 from __future__ import annotations
 
@@ -9,73 +9,78 @@ from scipy import special
 
 from rids_torch.stats import MAD_TO_SD, safe_divide
 
-_GENES_A_BIN = 30  # their mean log variance is then known to about a fifth
-_MOST_BINS = 20  # enough to follow a smooth trend
-MOST_FREEDOM = 50.0  # of the prior; beyond it the moments cannot tell one value from another
+_GENES_PER_BIN = 30  # their mean log variance is then known to about a fifth
+_MAX_BINS = 20  # enough to follow a smooth trend
+MAX_PRIOR_DF = 50.0  # beyond this the moments cannot tell one value from another
 _DIGITS = 9  # genes with equal total counts differ in later digits, by the order of the sum
-_WINSOR = 0.02  # the share of genes at each end whose variance may be anything
+_WINSOR = 0.02  # rule of thumb: the fraction of genes that is winsorised at each end
 
 
 @dataclass(frozen=True, eq=False)
 class VariancePrior:
-    """A scaled inverse χ² law of each gene's variance.
+    """A scaled inverse χ² prior on each gene's variance.
 
     Attributes:
-        centre: [genes], the variance that is usual at each one's level.
-        freedom: how many degrees of freedom of a gene's own that is worth.
+        variance: [genes], the prior variance s₀² at each gene's expression level.
+        df: the prior degrees of freedom d₀.
     """
 
-    centre: np.ndarray
-    freedom: float
+    variance: np.ndarray
+    df: float
 
-    def update(self, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-        """Each gene's variance, given its sum of squares."""
-        return (self.freedom * self.centre + squares) / (self.freedom + freedom)
+    def posterior(self, rss: np.ndarray, df: np.ndarray) -> np.ndarray:
+        """Return each gene's moderated variance, (d₀·s₀² + rss) / (d₀ + df), as limma's ``squeezeVar`` does."""
+        return (self.df * self.variance + rss) / (self.df + df)
 
 
-def variance_prior(
-    squares: np.ndarray, freedom: np.ndarray, level: np.ndarray, rounding: float, most: float = MOST_FREEDOM
+def fit_variance_prior(
+    rss: np.ndarray, df: np.ndarray, level: np.ndarray, variance_floor: float, max_df: float = MAX_PRIOR_DF
 ) -> VariancePrior:
-    """Match the mean and the variance of log(squares / freedom), whose sampling part is known.
+    """Estimate the prior by matching the mean and the variance of log(rss / df), as limma's ``fitFDist`` does.
 
-    The prior is worth ``most`` degrees of freedom at most. A variance up to ``rounding`` counts as none.
+    The prior variance follows a trend in ``level``. The prior gets at most ``max_df`` degrees of freedom, and a
+    variance up to ``variance_floor`` counts as zero.
     """
-    variance = safe_divide(squares, freedom)
-    usable = variance > rounding  # a constant gene tells nothing of the others
+    variance = safe_divide(rss, df)
+    usable = variance > variance_floor  # a constant gene tells nothing of the others
     if not usable.any():
-        return VariancePrior(np.full(len(level), rounding), MOST_FREEDOM)
-    half = freedom[usable] / 2
-    logs = np.log(variance[usable]) - special.digamma(half) + np.log(half)
-    usual = smooth(level[usable], logs, level)
-    deviations = logs - usual[usable]
+        return VariancePrior(np.full(len(level), variance_floor), MAX_PRIOR_DF)
+    half_df = df[usable] / 2
+    logs = np.log(variance[usable]) - special.digamma(half_df) + np.log(half_df)
+    trend = binned_trend(level[usable], logs, level)
+    deviations = logs - trend[usable]
     deviations = deviations.clip(*np.quantile(deviations, [_WINSOR / 10, 1 - _WINSOR / 10]))
-    between_genes = deviations.var() - special.polygamma(1, half).mean()
-    # Few genes cannot vouch for much: the prior is worth no more than half a degree of freedom for each.
-    prior_half = min(_inverse_trigamma(between_genes), max(usable.sum() / 4, 0.5))
-    centre = np.exp(usual + deviations.mean() + special.digamma(prior_half) - np.log(prior_half))
-    return VariancePrior(centre, min(2 * prior_half, most))
+    between_genes = deviations.var() - special.polygamma(1, half_df).mean()
+    # A prior from few genes is uncertain, so it gets at most half a degree of freedom for each of them.
+    half_prior_df = min(_inverse_trigamma(between_genes), max(usable.sum() / 4, 0.5))
+    prior_variance = np.exp(trend + deviations.mean() + special.digamma(half_prior_df) - np.log(half_prior_df))
+    return VariancePrior(prior_variance, min(2 * half_prior_df, max_df))
 
 
-def variance_of_like_genes(statistic: np.ndarray, level: np.ndarray, rounding: float) -> np.ndarray:
-    """[genes], from the median size of the changes [perturbations, genes] at each one's level."""
-    varies = statistic**2 > rounding
+def trended_variance(statistic: np.ndarray, level: np.ndarray, variance_floor: float) -> np.ndarray:
+    """Estimate each gene's variance from the median absolute change of the genes at a similar ``level``.
+
+    ``statistic`` is [perturbations, genes]. This is the last resort, for a few perturbations without replicates.
+    """
+    varies = statistic**2 > variance_floor
     if not varies.any():
-        return np.full(len(level), rounding)
+        return np.full(len(level), variance_floor)
     x, sizes = np.broadcast_to(level, statistic.shape)[varies], np.abs(statistic[varies])
     bins = _bins(x)
-    medians = np.interp(level, [x[own].mean() for own in bins], [np.median(sizes[own]) for own in bins])
+    medians = np.interp(level, [x[members].mean() for members in bins], [np.median(sizes[members]) for members in bins])
     return (MAD_TO_SD * medians) ** 2
 
 
-def smooth(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """The mean of ``y`` along ``x``, from bins of equal size, without their few most extreme values."""
+def binned_trend(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Smooth ``y`` along ``x`` by winsorised means in bins of equal size, and interpolate at the points ``at``."""
     bins = _bins(x)
-    heights = [y[own].clip(*np.quantile(y[own], [_WINSOR, 1 - _WINSOR])).mean() for own in bins]
-    return np.interp(at, [x[own].mean() for own in bins], heights)
+    heights = [y[members].clip(*np.quantile(y[members], [_WINSOR, 1 - _WINSOR])).mean() for members in bins]
+    return np.interp(at, [x[members].mean() for members in bins], heights)
 
 
 def _bins(x: np.ndarray) -> list[np.ndarray]:
-    count = int(np.clip(len(x) // _GENES_A_BIN, 1, _MOST_BINS))
+    """Return a mask for each quantile bin of ``x``."""
+    count = int(np.clip(len(x) // _GENES_PER_BIN, 1, _MAX_BINS))
     x = safe_divide(x - x.min(), np.ptp(x)).round(_DIGITS)
     edges = np.quantile(x, np.arange(1, count) / count)
     labels = np.searchsorted(edges, x)  # so that equal values share a bin, whatever their order
@@ -83,5 +88,5 @@ def _bins(x: np.ndarray) -> list[np.ndarray]:
 
 
 def _inverse_trigamma(value: float) -> float:
-    halves = np.geomspace(MOST_FREEDOM / 2, 0.25, 200)
+    halves = np.geomspace(MAX_PRIOR_DF / 2, 0.25, 200)
     return float(np.interp(value, special.polygamma(1, halves), halves))

@@ -1,4 +1,4 @@
-"""What the two models of noise take, and what they give."""
+"""What the linear model and the count model share: their input, their result, pseudo-controls and sums of squares."""
 
 from __future__ import annotations
 
@@ -8,130 +8,140 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rids_torch.de.design import Layout
+from rids_torch.de.design import Design
 from rids_torch.runtime.parallel import parallel_map
 from rids_torch.stats import MAD_TO_SD, group_sums, quantile, safe_divide
 
-FEWEST_OTHERS = 4  # perturbations, from which most of them leave a given gene alone
-_MEDIAN_EFFICIENCY = 0.37  # of the median absolute deviation, beside the standard deviation
-_UNMATCHED = 0.1  # how many controls the study's usual level counts for, in a batch that has none
+MIN_SCREEN_SIZE = 4  # perturbations; rule of thumb for when most of them leave a given gene unchanged
+_MEDIAN_EFFICIENCY = 0.37  # the asymptotic efficiency of the median absolute deviation, for normal data
+_UNMATCHED_WEIGHT = 0.1  # rule of thumb: how many controls the study-wide level is worth in a batch without any
 _FEW_COUNTS = 10  # below this, the median of counts lies well under their mean
-_ROUNDING = 1e-14  # the square of float32's precision, in which files often come
+_ROUNDING_VARIANCE = 1e-14  # the square of float32's precision, in which files often come
 _BLOCK_VALUES = 80_000  # a few arrays of this size fit in a processor's cache
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Samples, and perhaps stand-ins for controls. The arrays are [samples, genes].
+    """The values to fit, with their design and weights. The arrays are [samples, genes].
 
     Attributes:
-        values: all finite.
-        weights: each value's precision, beside that of a typical one; zero where it is missing.
-        tells_noise: false for what is missing, a stand-in, or the perturbed gene's own value.
-        exposure: for counts, what turns a value into the number of molecules counted.
+        values: all finite. Rows for pseudo-controls may follow those of the samples.
+        weights: each value's precision, relative to a typical one's; zero where it is missing.
+        informs_variance: whether a value counts in estimating the variance. It is false for missing values,
+            pseudo-controls and the perturbed gene itself.
+        exposure: for counts, the factor that turns a normalised value into the number of molecules counted. Its
+            logarithm is the GLM's offset.
     """
 
-    layout: Layout
+    design: Design
     values: np.ndarray
     weights: np.ndarray
-    tells_noise: np.ndarray
+    informs_variance: np.ndarray
     exposure: np.ndarray | None = None
 
     @property
     def level(self) -> np.ndarray:
-        """[genes], the mean of the values that are there."""
+        """Each gene's mean over the values that are not missing, [genes]."""
         present = self.weights > 0
         return safe_divide(self.values.sum(0, where=present), present.sum(0))
 
     @property
-    def rounding(self) -> float:
-        """The variance of a fit's statistic that arithmetic alone may leave in data without noise."""
+    def variance_floor(self) -> float:
+        """The variance that rounding alone may give a fit's statistic in data without noise."""
         if self.exposure is not None:  # the statistic of counts has no unit
-            return _ROUNDING
-        return _ROUNDING * (float(np.mean(np.abs(self.values))) ** 2 or 1.0)
+            return _ROUNDING_VARIANCE
+        return _ROUNDING_VARIANCE * (float(np.mean(np.abs(self.values))) ** 2 or 1.0)
 
     @property
     def blocks(self) -> list[slice]:
-        """The genes, a few at a time."""
+        """Slices of the genes, each small enough for the processor's cache."""
         samples, genes = self.values.shape
         width = max(_BLOCK_VALUES // samples, 1)
         return [slice(start, start + width) for start in range(0, genes, width)]
 
     def without(self, dropped: np.ndarray) -> Observations:
-        return replace(self, weights=self.weights * ~dropped, tells_noise=self.tells_noise & ~dropped)
+        """Return a copy in which the ``dropped`` values count as missing."""
+        return replace(self, weights=self.weights * ~dropped, informs_variance=self.informs_variance & ~dropped)
 
-    def of_genes(self, genes: np.ndarray | slice) -> Observations:
-        values, weights, tells_noise = (
-            np.ascontiguousarray(array[:, genes]) for array in (self.values, self.weights, self.tells_noise)
+    def select_genes(self, genes: np.ndarray | slice) -> Observations:
+        values, weights, informs_variance = (
+            np.ascontiguousarray(array[:, genes]) for array in (self.values, self.weights, self.informs_variance)
         )
         exposure = None if self.exposure is None else np.ascontiguousarray(self.exposure[:, genes])
-        return Observations(self.layout, values, weights, tells_noise, exposure)
+        return Observations(self.design, values, weights, informs_variance, exposure)
 
 
-class Comparison(NamedTuple):
-    """A fit of the layout, with errors for noise of variance 1.
+class ModelFit(NamedTuple):
+    """A fit of the design to every gene, before the residual variance is estimated: it is taken to be 1.
 
     Attributes:
-        base: [batches, genes], the unperturbed level.
-        change: [conditions, genes], a difference, or for counts the logarithm of a ratio.
-        error: [conditions, genes], its standard error; infinite where there is nothing to compare.
-        statistic: [conditions, genes], standard normal where nothing changed.
-        residuals: [samples, genes], standardised.
+        baseline: [batches, genes], the unperturbed level.
+        coefficients: [conditions, genes], the difference from the control, or for counts the natural log of the ratio.
+        unscaled_se: [conditions, genes], their standard errors, like limma's ``stdev.unscaled``; infinite where there
+            is nothing to compare.
+        statistic: [conditions, genes], standard normal under the null hypothesis.
+        residuals: [samples, genes], Pearson residuals.
     """
 
-    base: np.ndarray
-    change: np.ndarray
-    error: np.ndarray
+    baseline: np.ndarray
+    coefficients: np.ndarray
+    unscaled_se: np.ndarray
     statistic: np.ndarray
     residuals: np.ndarray
 
 
-def in_blocks(compare: Callable[..., Comparison], observed: Observations, *by_gene: np.ndarray) -> Comparison:
-    """Genes are fitted apart, so a few at a time give the same answer, sooner and in less memory."""
+def fit_in_blocks(fit_block: Callable[..., ModelFit], observed: Observations, *by_gene: np.ndarray) -> ModelFit:
+    """Fit blocks of genes in parallel. Genes are fitted independently, so this only saves time and memory."""
     blocks = observed.blocks
     if len(blocks) == 1:
-        return compare(observed, *by_gene)
-    fits = parallel_map(lambda own: compare(observed.of_genes(own), *(array[own] for array in by_gene)), blocks)
-    return Comparison(*map(np.hstack, zip(*fits, strict=True)))
+        return fit_block(observed, *by_gene)
+    fits = parallel_map(
+        lambda block: fit_block(observed.select_genes(block), *(array[block] for array in by_gene)), blocks
+    )
+    return ModelFit(*map(np.hstack, zip(*fits, strict=True)))
 
 
-def with_stand_ins(observed: Observations, *, lean_on_others: bool) -> Observations:
-    """Give every batch a reference.
+def with_pseudo_controls(observed: Observations, *, unreplicated: bool) -> Observations:
+    """Add a pseudo-control to each batch that needs a reference.
 
-    Most perturbations leave a given gene alone, so the median of many of them can join a batch's controls: always
-    with ``lean_on_others``, and otherwise where it has none. Failing both, the study's usual level stands in.
+    Most perturbations leave a given gene unchanged, so in a screen their median can serve as a control. It is added to
+    every screen of an ``unreplicated`` study, and otherwise to those without controls. Any other batch without
+    controls gets the study-wide level, at a low weight.
     """
-    layout = observed.layout
-    condition, batch, _ = layout.groups
-    has_controls = np.isin(np.arange(len(layout.batches)), batch[condition == 0])
-    others = np.bincount(batch[condition > 0], minlength=len(layout.batches))
-    screens = (others >= FEWEST_OTHERS) & (lean_on_others | ~has_controls)
-    needy = np.flatnonzero(screens | ~has_controls)
-    if not len(needy):
+    design = observed.design
+    condition, batch, _ = design.groups
+    has_controls = np.isin(np.arange(len(design.batches)), batch[condition == 0])
+    perturbations = np.bincount(batch[condition > 0], minlength=len(design.batches))
+    is_screen = (perturbations >= MIN_SCREEN_SIZE) & (unreplicated | ~has_controls)
+    batches = np.flatnonzero(is_screen | ~has_controls)
+    if not len(batches):
         return observed
-    perturbed = layout.condition > 0
-    overall = _usual(observed, perturbed if perturbed.all() else ~perturbed)
-    levels = [_usual(observed, perturbed & (layout.batch == own)) if screens[own] else overall for own in needy]
+    perturbed = design.condition > 0
+    overall = _typical_level(observed, perturbed if perturbed.all() else ~perturbed)
+    levels = [
+        _typical_level(observed, perturbed & (design.batch == index)) if is_screen[index] else overall
+        for index in batches
+    ]
     # A median is worth about half of its groups, less the few that may respond; a group is worth its replicates.
-    replicates = safe_divide(np.bincount(layout.batch[perturbed], minlength=len(others)), others)
-    worth = np.where(screens, replicates * (others - FEWEST_OTHERS + 1) / 2, _UNMATCHED)[needy]
-    stand_ins = np.array(levels)
+    replicates = safe_divide(np.bincount(design.batch[perturbed], minlength=len(perturbations)), perturbations)
+    weight = np.where(is_screen, replicates * (perturbations - MIN_SCREEN_SIZE + 1) / 2, _UNMATCHED_WEIGHT)[batches]
+    pseudo_controls = np.array(levels)
     exposure = observed.exposure
     if exposure is not None:
-        exposure = np.vstack([exposure, np.broadcast_to(np.median(exposure, axis=0), stand_ins.shape)])
+        exposure = np.vstack([exposure, np.broadcast_to(np.median(exposure, axis=0), pseudo_controls.shape)])
     return Observations(
-        replace(layout, condition=np.append(layout.condition, 0 * needy), batch=np.append(layout.batch, needy)),
-        np.vstack([observed.values, np.nan_to_num(stand_ins)]),
-        np.vstack([observed.weights, worth[:, None] * ~np.isnan(stand_ins)]),
-        np.vstack([observed.tells_noise, np.zeros(stand_ins.shape, bool)]),
+        replace(design, condition=np.append(design.condition, 0 * batches), batch=np.append(design.batch, batches)),
+        np.vstack([observed.values, np.nan_to_num(pseudo_controls)]),
+        np.vstack([observed.weights, weight[:, None] * ~np.isnan(pseudo_controls)]),
+        np.vstack([observed.informs_variance, np.zeros(pseudo_controls.shape, bool)]),
         exposure,
     )
 
 
-def _usual(observed: Observations, samples: np.ndarray) -> np.ndarray:
-    """[genes], the median of the groups that these samples form; NaN where all are missing."""
+def _typical_level(observed: Observations, samples: np.ndarray) -> np.ndarray:
+    """Return each gene's median over the groups that these samples form, or for low counts its pooled mean."""
     values, weights = observed.values[samples], observed.weights[samples]
-    distinct, group = np.unique(observed.layout.groups[2][samples], return_inverse=True)
+    distinct, group = np.unique(observed.design.groups[2][samples], return_inverse=True)
     means = safe_divide(
         group_sums(weights * values, group, len(distinct)), group_sums(weights, group, len(distinct)), np.nan
     )
@@ -142,21 +152,22 @@ def _usual(observed: Observations, samples: np.ndarray) -> np.ndarray:
     return np.where(pooled * np.median(exposure, axis=0) < _FEW_COUNTS, pooled, quantile(means))
 
 
-def scatter(observed: Observations, fit: Comparison, *, lean_on_others: bool) -> tuple[np.ndarray, np.ndarray]:
-    """[genes]: the sum of squares that tells each gene's noise, and its degrees of freedom.
+def sum_of_squares(observed: Observations, fit: ModelFit, *, unreplicated: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return each gene's residual sum of squares and its degrees of freedom, both [genes].
 
-    It comes from replicates and, with ``lean_on_others``, from the median size of the changes, most of which are null.
+    In an ``unreplicated`` study, both also include a robust variance of the gene's changes across perturbations,
+    most of which are null.
     """
-    freedom = observed.layout.freedom(observed.tells_noise)
-    squares = (fit.residuals**2).sum(0, where=observed.tells_noise) * (freedom > 0)
-    if not lean_on_others or len(fit.statistic) == 1:
-        return squares, freedom
-    seen = (observed.layout.by_condition(observed.tells_noise * 1.0) > 0) & np.isfinite(fit.error)
-    sizes = np.where(seen, np.abs(fit.statistic), np.nan)[1:]
-    count = seen[1:].sum(0)
-    spread = np.nan_to_num(MAD_TO_SD * quantile(sizes)) ** 2
+    df = observed.design.residual_df(observed.informs_variance)
+    rss = (fit.residuals**2).sum(0, where=observed.informs_variance) * (df > 0)
+    if not unreplicated or len(fit.statistic) == 1:
+        return rss, df
+    usable = (observed.design.sum_by_condition(observed.informs_variance * 1.0) > 0) & np.isfinite(fit.unscaled_se)
+    sizes = np.where(usable, np.abs(fit.statistic), np.nan)[1:]
+    count = usable[1:].sum(0)
+    variance = np.nan_to_num(MAD_TO_SD * quantile(sizes)) ** 2
     # A gene that is mostly undetected has a median change of zero, and is far from exact.
     at_floor = (observed.values == observed.values.min(0)).mean(0) >= 0.5
-    spread = np.where(at_floor, safe_divide(np.nansum(sizes**2, axis=0), count), spread)
-    borrowed = np.maximum(_MEDIAN_EFFICIENCY * count, count > 0)
-    return squares + borrowed * spread, freedom + borrowed
+    variance = np.where(at_floor, safe_divide(np.nansum(sizes**2, axis=0), count), variance)
+    extra_df = np.maximum(_MEDIAN_EFFICIENCY * count, count > 0)
+    return rss + extra_df * variance, df + extra_df

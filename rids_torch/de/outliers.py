@@ -1,67 +1,72 @@
-"""Single values that their replicates contradict."""
+"""Outliers: single values that their replicates contradict."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import special
 
-from rids_torch.de.least_squares import compare_normal
-from rids_torch.de.moderation import VariancePrior, variance_prior
-from rids_torch.de.observations import Comparison, Observations, scatter
+from rids_torch.de.least_squares import fit_least_squares
+from rids_torch.de.moderation import VariancePrior, fit_variance_prior
+from rids_torch.de.observations import ModelFit, Observations, sum_of_squares
 from rids_torch.runtime.parallel import parallel_map
 from rids_torch.stats import safe_divide
 
-_BY_CHANCE = 2e-3  # the share of genes that lose a value to ordinary noise
-_MOST = 8  # wild values of one gene; one with more is noisy
-_TIED = 0.8  # squared residuals within this share of the largest cannot be told from it
+_ALPHA = 2e-3  # rule of thumb: the fraction of genes that may lose a value to ordinary noise
+_MAX_OUTLIERS = 8  # per gene; rule of thumb, since a gene with more is simply noisy
+_TIED = 0.8  # rule of thumb: a squared residual above this fraction of the largest ties with it
 
 
-def wild_values(observed: Observations) -> np.ndarray:
-    """[samples, genes], true for each value that lies far from its replicates, by the noise that the others show.
+def find_outliers(observed: Observations) -> np.ndarray:
+    """Return a mask of the outliers, [samples, genes].
 
-    Of two replicates that disagree, the one goes that lies further from the gene's usual level.
+    This is the Bonferroni outlier test on externally studentised residuals, with moderated variances. Of two
+    replicates that disagree, the outlier is the one further from the gene's median.
     """
-    if not observed.layout.freedom(observed.tells_noise).any():
+    if not observed.design.residual_df(observed.informs_variance).any():
         return np.zeros(observed.values.shape, bool)
-    fit = compare_normal(observed)
-    prior = variance_prior(*scatter(observed, fit, lean_on_others=False), observed.level, observed.rounding)
+    fit = fit_least_squares(observed)
+    prior = fit_variance_prior(
+        *sum_of_squares(observed, fit, unreplicated=False), observed.level, observed.variance_floor
+    )
 
-    def of_block(block: slice) -> np.ndarray:
-        own_fit = Comparison(*(array[:, block] for array in fit))
-        return _one_by_one(observed.of_genes(block), own_fit, VariancePrior(prior.centre[block], prior.freedom))
+    def in_block(block: slice) -> np.ndarray:
+        block_fit = ModelFit(*(array[:, block] for array in fit))
+        return _remove_in_turn(observed.select_genes(block), block_fit, VariancePrior(prior.variance[block], prior.df))
 
-    return np.hstack(parallel_map(of_block, observed.blocks))
+    return np.hstack(parallel_map(in_block, observed.blocks))
 
 
-def _one_by_one(observed: Observations, fit: Comparison, prior: VariancePrior) -> np.ndarray:
-    """Drop each gene's worst value while that is wild, and fit the rest again."""
-    wild = np.zeros(observed.values.shape, bool)
-    genes, rest = np.arange(len(prior.centre)), observed
-    for _ in range(_MOST):
-        sample, is_wild = _worst(rest, fit, VariancePrior(prior.centre[genes], prior.freedom))
-        genes = genes[is_wild]
+def _remove_in_turn(observed: Observations, fit: ModelFit, prior: VariancePrior) -> np.ndarray:
+    """Remove each gene's most extreme value and refit, for as long as that value is an outlier."""
+    outliers = np.zeros(observed.values.shape, bool)
+    genes, rest = np.arange(len(prior.variance)), observed
+    for _ in range(_MAX_OUTLIERS):
+        sample, is_outlier = _most_extreme(rest, fit, VariancePrior(prior.variance[genes], prior.df))
+        genes = genes[is_outlier]
         if not len(genes):
             break
-        wild[sample[is_wild], genes] = True
-        rest = observed.of_genes(genes).without(wild[:, genes])
-        fit = compare_normal(rest)
-    return wild
+        outliers[sample[is_outlier], genes] = True
+        rest = observed.select_genes(genes).without(outliers[:, genes])
+        fit = fit_least_squares(rest)
+    return outliers
 
 
-def _worst(observed: Observations, fit: Comparison, prior: VariancePrior) -> tuple[np.ndarray, np.ndarray]:
-    """[genes]: each one's worst sample, and whether that is wild."""
-    layout, weights, genes = observed.layout, observed.weights, np.arange(observed.values.shape[1])
-    squares, freedom = scatter(observed, fit, lean_on_others=False)
-    # The share of a value's noise that is left in its residual.
-    left = 1 - safe_divide(weights, layout.by_condition(weights)[layout.condition])
-    if len(layout.batches) > 1:
-        left *= 1 - safe_divide(weights, layout.by_batch(weights)[layout.batch])
-    saved = safe_divide(fit.residuals**2, left.round(9)) * observed.tells_noise  # by leaving the value out
-    change = observed.values - fit.base[layout.batch]
+def _most_extreme(observed: Observations, fit: ModelFit, prior: VariancePrior) -> tuple[np.ndarray, np.ndarray]:
+    """Return each gene's most extreme sample, and whether it is an outlier. Both are [genes]."""
+    design, weights, genes = observed.design, observed.weights, np.arange(observed.values.shape[1])
+    rss, df = sum_of_squares(observed, fit, unreplicated=False)
+    # 1 − leverage: the fraction of a value's variance that is left in its residual.
+    residual_fraction = 1 - safe_divide(weights, design.sum_by_condition(weights)[design.condition])
+    if len(design.batches) > 1:
+        residual_fraction *= 1 - safe_divide(weights, design.sum_by_batch(weights)[design.batch])
+    rss_drop = (
+        safe_divide(fit.residuals**2, residual_fraction.round(9)) * observed.informs_variance
+    )  # if it is left out
+    change = observed.values - fit.baseline[design.batch]
     distance = np.abs(change - np.median(change, axis=0))
-    sample = np.where(saved >= _TIED * saved.max(0), distance, -1).argmax(0)
-    saved = np.minimum(saved[sample, genes], squares)
-    rest_freedom = (freedom - 1).clip(min=0)
-    t = np.sqrt(saved / prior.update(squares - saved, rest_freedom))
-    chance = 2 * special.stdtr(prior.freedom + rest_freedom, -t) * len(weights)
-    return sample, chance < _BY_CHANCE
+    sample = np.where(rss_drop >= _TIED * rss_drop.max(0), distance, -1).argmax(0)
+    rss_drop = np.minimum(rss_drop[sample, genes], rss)
+    rest_df = (df - 1).clip(min=0)
+    t = np.sqrt(rss_drop / prior.posterior(rss - rss_drop, rest_df))
+    pvalue = 2 * special.stdtr(prior.df + rest_df, -t) * len(weights)
+    return sample, pvalue < _ALPHA

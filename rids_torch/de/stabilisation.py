@@ -1,4 +1,4 @@
-"""Scales on which a gene's noise hardly depends on its level."""
+"""Variance-stabilising transformations: scales on which a gene's noise hardly depends on its level."""
 
 from __future__ import annotations
 
@@ -8,55 +8,69 @@ from typing import NamedTuple
 import numpy as np
 
 from rids_torch.data.dataset import Dataset
-from rids_torch.stats import trend
+from rids_torch.stats import resistant_slope
 
-Map = Callable[[np.ndarray], np.ndarray]
-LOWEST_POWER = 0.5  # that of counting noise
-_LOGARITHMIC = 0.25  # a power nearer to 0 than to the lowest is a logarithm
-_DETECTED = 0.1  # the quantile of the values above zero that stands for the limit of detection
-# Shares of that limit that are added to both levels, so that a gene that is gone has a finite fold change.
-_GONE = 0.01  # intensities may all lie far above zero, and must keep their ratios
-_GONE_LOG1P = 0.125  # here the limit is about one count, of which the count model adds an eighth
+Transform = Callable[[np.ndarray], np.ndarray]
+LOWEST_POWER = 0.5  # the square root, which stabilises Poisson noise
+_LOG_BELOW_POWER = 0.25  # a power nearer to 0 than to the lowest is a logarithm
+_DETECTION_QUANTILE = 0.1  # the quantile of the values above zero that stands for the limit of detection
+# Pseudocounts, as fractions of that limit. They give an undetected gene a finite fold change.
+_PSEUDOCOUNT = 0.01  # intensities may all lie far above zero, and must keep their ratios
+_PSEUDOCOUNT_LOG1P = 0.125  # here the limit is about one count, of which the count model adds an eighth
 
 
 class VarianceStabiliser(NamedTuple):
-    """Maps from the input's units to the steady scale, back, and from the input's units to log2 of the abundance."""
+    """A variance-stabilising transformation.
 
-    forth: Map
-    back: Map
-    log2: Map
+    Attributes:
+        transform: from the input's units to the stabilised scale.
+        inverse: from the stabilised scale to the input's units.
+        log2: from the input's units to log2 of the abundance, in which fold changes are reported.
+    """
+
+    transform: Transform
+    inverse: Transform
+    log2: Transform
 
 
 def stabilising_power(level: np.ndarray, noise: np.ndarray) -> float:
-    """Where noise grows as level^s, the power 1 − s evens it out."""
-    return round(1 - trend(np.log(level + noise), np.log(noise)), 1)
+    """Estimate the Box–Cox power that stabilises the variance: 1 − s, where the noise's sd grows as level^s."""
+    return round(1 - resistant_slope(np.log(level + noise), np.log(noise)), 1)
 
 
 def for_logarithms(data: Dataset) -> VarianceStabiliser:
-    """A difference of log(1 + x) understates a rare gene's fold change, so the 1 is taken off, as scanpy does."""
+    """Return the stabiliser for values on a log scale, which is the identity.
+
+    A difference of log(1 + x) understates a rare gene's fold change, so ``log2`` takes the 1 off, as scanpy does.
+    """
     if data.log1p_base is None:
         return VarianceStabiliser(np.asarray, np.asarray, np.asarray)
     nats = np.log(data.log1p_base)
-    prior = _GONE_LOG1P * np.expm1(nats * _detection_limit(data.values))
+    pseudocount = _PSEUDOCOUNT_LOG1P * np.expm1(nats * _detection_limit(data.values))
 
     def log2(values: np.ndarray) -> np.ndarray:
-        return np.log2(np.expm1(nats * values.clip(min=0)) + prior)
+        return np.log2(np.expm1(nats * values.clip(min=0)) + pseudocount)
 
     return VarianceStabiliser(np.asarray, np.asarray, log2)
 
 
 def for_intensities(data: Dataset, power: float) -> VarianceStabiliser:
+    """Return the stabiliser for linear values: the given power, or a shifted logarithm if the power is near 0."""
     limit = _detection_limit(data.values)
 
     def log2(values: np.ndarray) -> np.ndarray:
-        return np.log2(values.clip(min=0) + _GONE * limit)
+        return np.log2(values.clip(min=0) + _PSEUDOCOUNT * limit)
 
-    if power < _LOGARITHMIC:
-        return VarianceStabiliser(lambda values: np.log(values + limit), lambda steady: np.exp(steady) - limit, log2)
+    if power < _LOG_BELOW_POWER:
+        return VarianceStabiliser(
+            lambda values: np.log(values + limit), lambda stabilised: np.exp(stabilised) - limit, log2
+        )
     power = float(np.clip(power, LOWEST_POWER, 1))
-    return VarianceStabiliser(lambda values: values**power, lambda steady: steady.clip(min=0) ** (1 / power), log2)
+    return VarianceStabiliser(
+        lambda values: values**power, lambda stabilised: stabilised.clip(min=0) ** (1 / power), log2
+    )
 
 
 def _detection_limit(values: np.ndarray) -> float:
     detected = values[values > 0]
-    return float(np.quantile(detected, _DETECTED)) if len(detected) else 1.0
+    return float(np.quantile(detected, _DETECTION_QUANTILE)) if len(detected) else 1.0

@@ -1,72 +1,84 @@
-"""Which samples are tested, and what tells their noise."""
+"""Choose what the variance is estimated from, and prepare the samples for fitting."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from rids_torch.data.dataset import Dataset, perturbed_mask
-from rids_torch.de.design import Layout
-from rids_torch.de.observations import FEWEST_OTHERS, Observations
+from rids_torch.de.design import Design
+from rids_torch.de.observations import MIN_SCREEN_SIZE, Observations
 
-_EXACT = 1e6  # the weight of a value without noise: far above that of any group of samples
+# What the variance is estimated from, best first. ``run.json`` records it as ``noise_from``.
+VarianceSource = Literal["replicates", "guides", "split pools", "other perturbations", "other genes"]
+_EXACT_WEIGHT = 1e6  # the weight of a value without noise: far above that of any group of samples
 
 
-def noise_source(data: Dataset) -> tuple[Dataset, str]:
-    """The samples to test, and the best measure of noise that they offer."""
+def choose_variance_source(data: Dataset) -> tuple[Dataset, VarianceSource]:
+    """Return the samples to test, and the best source of variance that they offer.
+
+    That is true replicates, or else pseudo-replicates (cells pooled by guide or at random), or else each gene's
+    changes under the other perturbations, or else the changes of the other genes.
+    """
     if _replicated(data):
         return data, "replicates"
     if data.parts is not None and _replicated(data.parts):
         mostly_guided = 2 * sum(map(bool, data.parts.guides or ())) >= len(data.parts.conditions)
         return data.parts, "guides" if mostly_guided else "split pools"
     perturbations = len(set(data.conditions) - {()})
-    return data, "other perturbations" if perturbations >= FEWEST_OTHERS else "other genes"
+    return data, "other perturbations" if perturbations >= MIN_SCREEN_SIZE else "other genes"
 
 
 def _replicated(samples: Dataset) -> bool:
-    """Replicates serve where they give a degree of freedom for every other perturbation."""
-    layout = Layout.of(samples.conditions, samples.batches)
-    freedom = layout.freedom(~zero_references(samples)[:, None])[0]
-    return bool(freedom >= max((len(layout.conditions) - 1) / 2, 1))
+    """Return whether the replicates give at least one residual degree of freedom for every two perturbations."""
+    design = Design.of(samples.conditions, samples.batches)
+    df = design.residual_df(~zero_controls(samples)[:, None])[0]
+    return bool(df >= max((len(design.conditions) - 1) / 2, 1))
 
 
-def leans(source: str) -> bool:
-    """Whether the noise is told by the changes themselves, most of which are null."""
+def is_unreplicated(source: VarianceSource) -> bool:
+    """Return whether the variance comes from the changes themselves, most of which are null."""
     return source in ("other perturbations", "other genes")
 
 
-def zero_references(data: Dataset) -> np.ndarray:
-    """[samples], true for the controls among fold changes that are zero by definition, and so measure nothing."""
+def zero_controls(data: Dataset) -> np.ndarray:
+    """Mark the controls among fold changes that are zero by definition, and so measure nothing, [samples]."""
     if data.scale != "logfc":
         return np.zeros(len(data.conditions), bool)
     return data.controls & ~np.nan_to_num(data.values).any(1)
 
 
-def against_zero(data: Dataset, source: str) -> bool:
-    """Fold changes without a measured control are tested against zero. A screen has a better reference in itself."""
-    measured_controls = data.controls & ~zero_references(data)
+def tested_against_zero(data: Dataset, source: VarianceSource) -> bool:
+    """Return whether these are fold changes without a measured control, which get a one-sample test.
+
+    An unreplicated screen does not, since the median of its perturbations is a better reference.
+    """
+    measured_controls = data.controls & ~zero_controls(data)
     return data.scale == "logfc" and not measured_controls.any() and source != "other perturbations"
 
 
-def observations(data: Dataset, source: str) -> Observations:
-    layout, present = Layout.of(data.conditions, data.batches), ~np.isnan(data.values)
-    measured = present & ~zero_references(data)[:, None]
-    tells_noise = measured & ~perturbed_mask(data.conditions, data.genes)
+def make_observations(data: Dataset, source: VarianceSource) -> Observations:
+    """Return the dataset's values with their design and weights."""
+    design, present = Design.of(data.conditions, data.batches), ~np.isnan(data.values)
+    measured = present & ~zero_controls(data)[:, None]
+    informs_variance = measured & ~perturbed_mask(data.conditions, data.genes)
     values = np.where(present, data.values, 0.0)
-    if (data.scale in ("counts", "linear") or data.log1p_base is not None) and not leans(source):
+    if (data.scale in ("counts", "linear") or data.log1p_base is not None) and not is_unreplicated(source):
         # Replicates that all detect nothing agree whatever the noise.
-        tells_noise &= (layout.by_condition(values) > 0)[layout.condition]
-    observed = Observations(layout, values, present * data.precision[:, None], tells_noise)
-    return _with_exact_zeros(observed) if against_zero(data, source) else observed
+        informs_variance &= (design.sum_by_condition(values) > 0)[design.condition]
+    observed = Observations(design, values, present * data.precision[:, None], informs_variance)
+    return _with_exact_zeros(observed) if tested_against_zero(data, source) else observed
 
 
 def _with_exact_zeros(observed: Observations) -> Observations:
-    layout, batches = observed.layout, np.arange(len(observed.layout.batches))
+    """Add to each batch a control that is exactly zero."""
+    design, batches = observed.design, np.arange(len(observed.design.batches))
     zeros = np.zeros((len(batches), observed.values.shape[1]))
     return Observations(
-        replace(layout, condition=np.append(layout.condition, 0 * batches), batch=np.append(layout.batch, batches)),
+        replace(design, condition=np.append(design.condition, 0 * batches), batch=np.append(design.batch, batches)),
         np.vstack([observed.values, zeros]),
-        np.vstack([observed.weights, zeros + _EXACT]),
-        np.vstack([observed.tells_noise, zeros.astype(bool)]),
+        np.vstack([observed.weights, zeros + _EXACT_WEIGHT]),
+        np.vstack([observed.informs_variance, zeros.astype(bool)]),
     )

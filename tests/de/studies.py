@@ -10,7 +10,7 @@ from rids_torch.io.read import read
 
 
 class Study(NamedTuple):
-    """``truth`` is [perturbations, genes] in log2, and perturbation k is the knockdown of gene k."""
+    """A simulated study. ``truth`` is [perturbations, genes] in log2, and perturbation k knocks down gene k."""
 
     table: pd.DataFrame
     truth: np.ndarray
@@ -34,7 +34,7 @@ def _table(values, labels, **columns):
 
 
 def bulk(kind, seed=0, *, perturbations=3, replicates=3, controls=None, genes=1000, share=0.05, level=5.0, batches=0):
-    """``kind`` is counts, tpm, log_tpm, array or logfc. With ``batches`` above zero, samples are dealt out to them."""
+    """Simulate samples of counts, tpm, log_tpm, array or logfc. With ``batches`` above zero, they are dealt in turn."""
     rng = np.random.default_rng(seed)
     truth = _truth(rng, perturbations, genes, share)
     labels = np.repeat(
@@ -65,7 +65,7 @@ def bulk(kind, seed=0, *, perturbations=3, replicates=3, controls=None, genes=10
 
 
 def cells(seed=0, *, log=False, batches=1, guides=0, perturbations=6, size=120, genes=300, share=0.05, jitter=0.0):
-    """``size`` cells a perturbation and thrice as many controls. Each pool differs from its like by ``jitter``."""
+    """Simulate ``size`` cells a perturbation and thrice as many controls. ``jitter`` is the log2 sd between pools."""
     rng = np.random.default_rng(seed)
     truth = _truth(rng, perturbations, genes, share)
     labels = np.repeat(np.arange(len(truth)), [3 * size, *[size] * perturbations])

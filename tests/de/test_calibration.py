@@ -1,4 +1,4 @@
-"""On studies with a known truth: honest p-values, few false calls, power, and the right fold changes."""
+"""On studies with a known truth: calibrated p-values, few false calls, power, and the right fold changes."""
 
 import numpy as np
 import pytest
@@ -10,12 +10,14 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SCREEN = {"replicates": 1, "perturbations": 20, "genes": 300}
 
 
-def check(drawn, source, power, *, uniform=True):
-    effects = [estimate_effects(study.read()) for study in drawn]
-    assert {own.source for own in effects} == {source}
-    truth = np.vstack([study.truth for study in drawn])
-    pvalue, log2fc, se = (np.vstack([getattr(own, name) for own in effects]) for name in ("pvalue", "log2fc", "se"))
-    called = np.vstack([q_values(own.pvalue, own.abundance) <= FDR for own in effects])
+def check(simulated, source, power, *, uniform=True):
+    effects = [estimate_effects(study.read()) for study in simulated]
+    assert {estimate.source for estimate in effects} == {source}
+    truth = np.vstack([study.truth for study in simulated])
+    pvalue, log2fc, se = (
+        np.vstack([getattr(estimate, name) for estimate in effects]) for name in ("pvalue", "log2fc", "se")
+    )
+    called = np.vstack([q_values(estimate.pvalue, estimate.abundance) <= FDR for estimate in effects])
     null = truth == 0
     assert (0.03 if uniform else 0.01) < (pvalue[null] < 0.05).mean() < 0.065
     assert null[called].sum() <= 0.16 * called.sum()  # a tenth, and what chance adds to a few hundred calls
@@ -55,8 +57,8 @@ def test_without_replicates_or_without_controls(studies, kind):
 @pytest.mark.parametrize("controls", [0, 1])
 def test_fold_changes(studies, controls):
     for perturbations in (1, 3):
-        drawn = [studies.bulk("logfc", seed, controls=controls, perturbations=perturbations) for seed in range(2)]
-        check(drawn, "replicates", 0.95, uniform=False)
+        simulated = [studies.bulk("logfc", seed, controls=controls, perturbations=perturbations) for seed in range(2)]
+        check(simulated, "replicates", 0.95, uniform=False)
     check([studies.bulk("logfc", controls=controls, **SCREEN)], "other perturbations", 0.9, uniform=False)
     lone = studies.bulk("logfc", controls=controls, replicates=1, perturbations=1, genes=3000)
     check([lone], "other genes", 0, uniform=False)

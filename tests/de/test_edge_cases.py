@@ -1,4 +1,4 @@
-"""Wild values, gaps, degenerate studies, and what must not matter."""
+"""Outliers, missing values, degenerate studies, and what must not matter."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rids_torch.data.dataset import Dataset
-from rids_torch.de import observations as comparison
+from rids_torch.de import observations
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.de.fdr import FDR, q_values
 from rids_torch.de.tables import effect_tables
@@ -25,11 +25,11 @@ def calls(data):
 @pytest.mark.parametrize("replicates", [2, 3])
 @pytest.mark.parametrize("sample", [0, -1], ids=["control", "perturbed"])
 @pytest.mark.parametrize("factor", [30, 0])
-def test_one_wild_value_is_no_effect(studies, kind, replicates, sample, factor):
+def test_one_outlier_is_no_effect(studies, kind, replicates, sample, factor):
     data = studies.bulk(kind, 1, replicates=replicates, share=0).read()
     genes = np.flatnonzero(data.values.mean(0) > np.median(data.values.mean(0)))[10:20]
-    own = data.values[sample, genes]
-    data.values[sample, genes] = own + np.log2(factor + 0.01) if kind == "array" else own * factor
+    original = data.values[sample, genes]
+    data.values[sample, genes] = original + np.log2(factor + 0.01) if kind == "array" else original * factor
     assert not calls(data)[:, genes].any()
 
 
@@ -47,12 +47,12 @@ def test_one_extreme_cell_or_a_lone_one_changes_little(studies, design):
     assert after[-1].sum() <= 1
 
 
-def awkward(data):
-    holes, flat, gone = (data.values.copy() for _ in range(3))
+def degenerate_variants(data):
+    holes, flat, missing = (data.values.copy() for _ in range(3))
     holes[np.random.default_rng(0).random(holes.shape) < 0.3] = np.nan
     flat[:, -2:] = 0, 7
-    gone[:, -1] = gone[data.controls, -2] = gone[-1] = np.nan
-    for values in (holes, flat, gone, 0 * flat, 0 * flat + flat[0]):
+    missing[:, -1] = missing[data.controls, -2] = missing[-1] = np.nan
+    for values in (holes, flat, missing, 0 * flat, 0 * flat + flat[0]):
         yield replace(data, values=values)
     for samples in (data.controls, ~data.controls, [0], [-1], [0, -1]):
         yield data.select(samples)
@@ -68,23 +68,23 @@ def assert_sound(data):
     for array in (effects.log2fc, effects.se, effects.level, effects.pvalue):
         np.testing.assert_array_equal(np.isfinite(array), compared)
     assert (effects.se[compared] > 0).all()
-    assert np.isfinite([effects.control, effects.noise, effects.freedom]).all()
+    assert np.isfinite([effects.control, effects.noise, effects.df]).all()
     assert (effects.error > 0).all()
     assert len(effect_tables(data, effects, 1000)[1]["effects"]) == compared.sum()
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("replicates", "perturbations"), [(1, 8), (3, 2)])
-def test_awkward_samples(studies, kind, replicates, perturbations):
+def test_degenerate_samples(studies, kind, replicates, perturbations):
     data = studies.bulk(kind, replicates=replicates, perturbations=perturbations, controls=4, genes=10).read()
-    for variant in awkward(data):
+    for variant in degenerate_variants(data):
         assert_sound(variant)
 
 
 @pytest.mark.parametrize("log", [False, True])
 @pytest.mark.parametrize("batches", [1, 3])
-def test_awkward_cells(studies, log, batches):
-    for variant in awkward(studies.cells(log=log, batches=batches, guides=2, genes=10, size=30).read()):
+def test_degenerate_cells(studies, log, batches):
+    for variant in degenerate_variants(studies.cells(log=log, batches=batches, guides=2, genes=10, size=30).read()):
         assert_sound(variant)
 
 
@@ -134,7 +134,7 @@ def test_the_unit_does_not_matter(studies, factor):
 def test_blocks_of_genes_do_not_matter(studies, monkeypatch):
     data = studies.bulk("counts", batches=2, genes=300).read()
     whole = estimate_effects(data)
-    monkeypatch.setattr(comparison, "_BLOCK_VALUES", 1000)
+    monkeypatch.setattr(observations, "_BLOCK_VALUES", 1000)
     np.testing.assert_allclose(estimate_effects(data).pvalue, whole.pvalue)
 
 
@@ -150,7 +150,7 @@ def test_guides_may_come_in_a_design_and_cells_in_several_files(studies):
     assert halves[study.truth == 0].mean() < 0.02
 
 
-def test_a_selection_of_pools_keeps_its_own_parts(studies):
+def test_a_selection_of_samples_keeps_its_pseudo_replicates(studies):
     data = studies.cells(guides=3, genes=100).read()
     chosen = data.select([0, 2])
     assert set(chosen.parts.conditions) == set(chosen.conditions)

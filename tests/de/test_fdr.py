@@ -1,9 +1,5 @@
 """The q-values and the table of effects."""
 
-import runpy
-from pathlib import Path
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -13,7 +9,6 @@ from rids_torch.de.fdr import FDR, q_values
 from rids_torch.de.tables import effect_tables
 from rids_torch.io.read import read
 
-STUDIES = SimpleNamespace(**runpy.run_path(str(Path(__file__).parent / "studies.py")))
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
@@ -26,15 +21,15 @@ def test_q_values_are_benjamini_and_hochbergs_within_each_perturbation():
     np.testing.assert_allclose(qvalue[1], stats.false_discovery_control(pvalue[1]))
 
 
-def test_rare_genes_cost_the_others_no_calls():
+def test_independent_filtering_gains_calls():
     pvalue = np.ones((1, 1000))
     pvalue[0, -20:] = 0.003
     assert not (q_values(pvalue, None) <= FDR).any()
     assert (q_values(pvalue, np.arange(1000.0)) <= FDR).sum() == 20
 
 
-def test_a_short_table_keeps_the_targets_and_the_most_significant():
-    data = STUDIES.bulk("counts", genes=200).read()
+def test_a_short_table_keeps_the_targets_and_the_most_significant(studies):
+    data = studies.bulk("counts", genes=200).read()
     effects = estimate_effects(data)
     full, short = (effect_tables(data, effects, top)[1]["effects"] for top in (600, 20))
     assert list(full) == ["perturbation", "mode", "gene", "log2fc", "se", "pvalue", "qvalue"]
