@@ -1,4 +1,4 @@
-"""Valid studies, reshaped and damaged at random: each is read rightly or refused, and never misread."""
+"""Valid studies, reshaped and damaged at random: each is read correctly or refused, and never misread."""
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ SCALES = [
     ("linear", lambda counts: (counts.div(counts.sum(axis=1), axis=0) * 1e6).round(4)),
     ("log", lambda counts: np.log2(counts.div(counts.sum(axis=1), axis=0) * 1e6 + 1).round(4)),
 ]
-SPELLINGS = [
+LABEL_FORMATS = [
     ("{g}", "control"),
     ("sg{g}", "sgLacZ"),
     ("{g}_rep{n}", "WT_rep{n}"),
@@ -28,13 +28,13 @@ def pick(rng, choices):
 
 
 def reshaped(rng, table):
-    """The values and perhaps a design, as frames in one of the usual layouts."""
-    labels = relabelled(table.index, *pick(rng, SPELLINGS))
+    """Return the values and perhaps a design, as frames in one of the usual layouts."""
+    labels = relabelled(table.index, *pick(rng, LABEL_FORMATS))
     design = None
     if rng.random() < 0.5:
         in_table, in_sheet = (relabelled(table.index, *[pick(rng, NAMES)] * 2) for _ in range(2))
-        heading = pick(rng, ["perturbation", "genotype", "target"])
-        design = pd.DataFrame({pick(rng, ["sample", "library"]): in_sheet, heading: labels})
+        column_name = pick(rng, ["perturbation", "genotype", "target"])
+        design = pd.DataFrame({pick(rng, ["sample", "library"]): in_sheet, column_name: labels})
         if rng.random() < 0.3:
             design["condition"] = np.where(table.index == "control", "control", "treated")
         design, table = design.iloc[rng.permutation(len(design))], table.set_axis(pd.Index(in_table, name="sample"))
@@ -45,7 +45,7 @@ def reshaped(rng, table):
 
 
 def damaged(rng, text, delimiter):
-    """Damage that leaves every number as it was, or else leaves a trace."""
+    """Damage one line, in a way that either leaves every number as it was or can be detected."""
     lines = text.splitlines()
     row = rng.integers(1, len(lines))
     cells = lines[row].split(delimiter)
@@ -66,7 +66,7 @@ def damaged(rng, text, delimiter):
     return pick(rng, ["", "\ufeff", "# a comment\n", "Counts of May\n\n"]) + pick(rng, ["\n", "\r\n"]).join(lines)
 
 
-def test_a_damaged_study_is_read_rightly_or_refused(tmp_path):
+def test_a_damaged_study_is_read_correctly_or_refused(tmp_path):
     rng, outcomes = np.random.default_rng(0), []
     studies = [change(bulk(seed, replicates=2)) for seed, (_, change) in enumerate(SCALES)]
     truths = [read(study, scale=scale) for study, (scale, _) in zip(studies, SCALES, strict=True)]

@@ -61,7 +61,7 @@ def test_gold_standards(write, content, second, signs):
     pd.testing.assert_frame_equal(read_gold(gold[::-1])[::-1].reset_index(drop=True).iloc[:, :3], gold.iloc[:, :3])
 
 
-def test_genes_named_like_headings_are_not_a_header(write):
+def test_genes_named_like_columns_are_not_a_header(write):
     assert len(read_gold(write("gene1,gene2\ngene2,gene3\ngene1,gene3\n"))) == 3
 
 
@@ -143,7 +143,7 @@ def test_a_square_prior_must_say_where_its_regulators_are(plain, write):
 
 
 @pytest.mark.parametrize(
-    ("heading", "yes", "no"),
+    ("column_name", "yes", "no"),
     [
         ("Is TF?", "Yes", "No"),
         ("is_tf", "TRUE", "FALSE"),
@@ -153,8 +153,8 @@ def test_a_square_prior_must_say_where_its_regulators_are(plain, write):
         ("TF assessment", "Known motif", "Not a TF"),
     ],
 )
-def test_a_catalogue_loses_the_genes_that_are_no_factor(plain, write, heading, yes, no):
-    content = f"Ensembl ID,HGNC symbol,{heading}\nENSG01,STAT1,{yes}\nENSG02,HLA-A,{no}\nENSG03,modE,{yes}\n"
+def test_a_catalogue_drops_the_genes_marked_as_non_factors(plain, write, column_name, yes, no):
+    content = f"Ensembl ID,HGNC symbol,{column_name}\nENSG01,STAT1,{yes}\nENSG02,HLA-A,{no}\nENSG03,modE,{yes}\n"
     assert read_regulators(write(content), read(plain))[0] == ("STAT1", "modE")
 
 
@@ -169,7 +169,7 @@ def test_edges_keep_their_order_and_columns(write):
 
 
 @pytest.mark.parametrize("negative", ["(1)", "1-"])
-def test_a_sign_in_a_format_for_money_is_not_dropped(write, negative):
+def test_a_negative_in_accounting_format_is_not_dropped(write, negative):
     data = read(pd.DataFrame({"perturbation": ["control", "A"], "A": [1.5, 0], "B": [2.5, 1]}))
     with pytest.raises(InputError, match="write negative numbers like -1"):
         read_prior(write(f"tf,target,mor\nA,B,1\nB,A,{negative}\n"), data)

@@ -15,7 +15,11 @@ from rids_torch.io.lists import read_edges, read_gold, read_prior, read_regulato
 from rids_torch.io.read import read
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
-names = st.from_regex(r"[A-Z]{1,3}[0-9]{1,2}([-_.][A-Z0-9]{1,2})?", fullmatch=True).filter(lambda n: not is_control(n))
+# The same characters as the default alphabet, which takes seconds to find by encoding each of them as UTF-8.
+characters = st.characters(exclude_categories=["Cs"])
+names = st.from_regex(r"[A-Z]{1,3}[0-9]{1,2}([-_.][A-Z0-9]{1,2})?", fullmatch=True, alphabet=characters).filter(
+    lambda name: not is_control(name)
+)
 gene_lists = st.lists(names, min_size=2, max_size=6, unique_by=lambda name: name.replace("_", "-").split("-")[0])
 dialects = st.sampled_from([(",", "."), ("\t", "."), ("\t", ","), (";", ","), (";", "."), (",", ",")])
 encodings = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"])
@@ -26,6 +30,12 @@ junk = st.builds(
     st.lists(st.lists(cells, min_size=1, max_size=4), max_size=5),
     st.sampled_from("\t,; "),
 )
+VALUES = pd.DataFrame({"A": [1.5, 0], "B": [2, 1]})
+
+
+@pytest.fixture(scope="module")
+def study():
+    return read(VALUES.assign(perturbation=["control", "A"]))
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +51,7 @@ def test_a_joined_label_splits_into_its_genes(genes, joiner, with_control, data)
 
 
 @seeded
-@given(st.text(max_size=20) | st.text("AB_+-.,() /Δ1", max_size=12))
+@given(st.text(characters, max_size=20) | st.text("AB_+-.,() /Δ1", max_size=12))
 def test_no_label_is_a_control_by_accident(label):
     targets = LabelParser(["A", "B_1"], [label]).parse(label)
     assert targets != () or any(word in label.casefold() for word in ("wt", "nt", "ctrl", "mock"))
@@ -50,15 +60,16 @@ def test_no_label_is_a_control_by_accident(label):
 
 @seeded
 @given(gene_lists, dialects, encodings, st.booleans(), st.booleans(), st.booleans(), st.integers(0, 2**32))
-def test_a_table_reads_back(path, assert_same, genes, dialect, encoding, transposed, titled, packed, seed):
+def test_a_table_reads_back(path, assert_same, genes, dialect, encoding, transposed, titled, compressed, seed):
     rng = np.random.default_rng(seed)
     labels = pd.Index(rng.permutation(["control", *rng.choice(genes, rng.integers(1, 6))]), name="perturbation")
     table = pd.DataFrame(rng.lognormal(0, 3, (len(labels), len(genes))), labels, genes)
     text = (table.T if transposed else table).to_csv(sep=dialect[0], decimal=dialect[1])
     content = ("Résumé of the screen\n\n" * titled + text).encode(encoding)
-    path.write_bytes(gzip.compress(content) if packed else content)
-    assert_same(read(path), read(table))
-    np.testing.assert_array_equal(read(path).values, table)
+    path.write_bytes(gzip.compress(content) if compressed else content)
+    data = read(path)
+    assert_same(data, read(table))
+    np.testing.assert_array_equal(data.values, table)
 
 
 @seeded
@@ -76,7 +87,7 @@ def test_a_label_that_only_contains_a_word_for_control_is_a_gene(label):
 
 @seeded
 @given(st.lists(st.tuples(st.sampled_from("AB"), st.sampled_from(["0.5", "2.25", "NA", "", "inf"])), max_size=4))
-def test_a_sound_file_is_never_refused(path, rows):
+def test_a_valid_file_is_never_refused(path, rows):
     """Without this, a reader that refused every file would pass the next test."""
     path.write_text("perturbation,A,B\ncontrol,1.5,2\n" + "".join(f"{label},1.5,{cell}\n" for label, cell in rows))
     assert len(read(path).values) == 1 + len(rows)
@@ -84,11 +95,9 @@ def test_a_sound_file_is_never_refused(path, rows):
 
 @settings(seeded, max_examples=120)
 @given(junk | junk.map(b"perturbation,A,B\ncontrol,1.5,2\n".__add__) | st.binary(max_size=40))
-def test_any_file_is_read_or_refused(path, content):
+def test_any_file_is_read_or_refused(path, study, content):
     path.write_bytes(content)
-    values = pd.DataFrame({"A": [1.5, 0], "B": [2, 1]})
-    study = read(values.assign(perturbation=["control", "A"]))
-    for source, design in ((path, None), (values, path)):
+    for source, design in ((path, None), (VALUES, path)):
         with contextlib.suppress(InputError):
             data = read(source, design=design)
             assert data.values.shape == (len(data.conditions), len(set(data.genes)))

@@ -1,1 +1,1 @@
-"""Bytes into labelled tables and matrices, and text back into files."""
+"""Read files into labelled tables and matrices, and write text to files."""

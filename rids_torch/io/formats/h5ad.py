@@ -1,4 +1,4 @@
-"""AnnData, in memory or streamed from an HDF5 or Zarr group."""
+"""Read AnnData, in memory or streamed from an HDF5 or Zarr group."""
 
 from __future__ import annotations
 
@@ -13,24 +13,25 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.errors import InputError
-from rids_torch.io.formats.arrays import annotated_matrix, array_blocks, check_shape, shape_of
 from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.names import tidy
+from rids_torch.io.formats.single_cell.arrays import array_blocks, check_shape, container_matrix, shape_of
 from rids_torch.wording import examples
 
 Layers = dict[str, tuple[Any, Any]]
-"""By name, the values and the gene table that goes with them."""
+"""For each layer's name, its values and the gene metadata that goes with them."""
 
 
 def is_anndata(source: object) -> bool:
+    """Return whether an object is an AnnData, without importing anndata."""
     return "anndata" in sys.modules and isinstance(source, sys.modules["anndata"].AnnData)
 
 
 def anndata_matrix(source: Any, name: str, layer: str | None, obs: pd.DataFrame | None = None) -> Matrix:
-    """An AnnData is neither copied nor changed. Of a group, only obs and var are loaded.
+    """Open a layer of an AnnData, which is neither copied nor changed. Of a group, only obs and var are loaded.
 
     Args:
-        obs: stands in for the source's own annotations of the cells.
+        obs: cell metadata to use in place of the source's.
     """
     layers = _layers_in_memory(source) if is_anndata(source) else _layers_on_disk(source)
     layers = {key: pair for key, pair in layers.items() if pair[0] is not None and not _is_stored_none(pair[0])}
@@ -40,15 +41,15 @@ def anndata_matrix(source: Any, name: str, layer: str | None, obs: pd.DataFrame 
     values, var = layers[layer]
     check_shape(name, shape_of(values))
     uns = source.uns if is_anndata(source) else source.get("uns", {})
-    obs = cell_table(source) if obs is None else obs
-    matrix = annotated_matrix(name, shape_of(values), partial(array_blocks, values), obs, _frame(var, uns))
+    obs = read_obs(source) if obs is None else obs
+    matrix = container_matrix(name, shape_of(values), partial(array_blocks, values), obs, _read_frame(var, uns))
     others = tuple(key for key in layers if key != layer)
     return replace(matrix, log1p_base=_log1p_base(uns), other_layers=others)
 
 
-def cell_table(source: Any) -> pd.DataFrame:
-    """The obs of an AnnData or a MuData, in memory or on disk."""
-    return source.obs if hasattr(source, "obs") else _frame(source["obs"], source.get("uns", {}))
+def read_obs(source: Any) -> pd.DataFrame:
+    """Return the obs of an AnnData or a MuData, in memory or on disk."""
+    return source.obs if hasattr(source, "obs") else _read_frame(source["obs"], source.get("uns", {}))
 
 
 def _layers_in_memory(adata: Any) -> Layers:
@@ -74,7 +75,7 @@ def _is_group(element: Any) -> bool:
     return hasattr(element, "keys")
 
 
-def _frame(element: Any, uns: Any) -> pd.DataFrame:
+def _read_frame(element: Any, uns: Any) -> pd.DataFrame:
     if isinstance(element, pd.DataFrame):
         return element
     if not _is_group(element):
@@ -85,21 +86,21 @@ def _frame(element: Any, uns: Any) -> pd.DataFrame:
 
 
 def _frame_of_records(records: np.ndarray, uns: Any) -> pd.DataFrame:
-    """Before 0.7, anndata wrote a table as records that start with the name, and kept its categories in ``uns``."""
-    index, *titles = records.dtype.names or ()
+    """Read a table of anndata before 0.7: records that start with the name, with their categories in ``uns``."""
+    index, *column_names = records.dtype.names or ()
     columns = {}
-    for title in titles:
-        cells = records[title]
-        if cells.dtype.kind in "iu" and f"{title}_categories" in uns:
-            categories = np.atleast_1d(uns[f"{title}_categories"][...]).tolist()
+    for column_name in column_names:
+        cells = records[column_name]
+        if cells.dtype.kind in "iu" and f"{column_name}_categories" in uns:
+            categories = np.atleast_1d(uns[f"{column_name}_categories"][...]).tolist()
             cells = np.array([*map(tidy, categories), ""], dtype=object)[cells]  # the code −1 marks a missing value
         if cells.ndim == 1:
-            columns[title] = cells
+            columns[column_name] = cells
     return pd.DataFrame(columns, index=records[index].tolist())
 
 
 def _log1p_base(uns: Any) -> float | None:
-    """The base that scanpy's log1p records in ``uns``, a dict or a group. A record without a base means e."""
+    """Return the base that scanpy's log1p records in ``uns``, a dict or a group. A record without a base means e."""
     record = uns.get("log1p") if _is_group(uns) else None
     if record is None or not _is_group(record):
         return None

@@ -1,4 +1,4 @@
-"""The column headings that the readers know, best first, and how headings are compared."""
+"""The column names that the readers know, each list in order of preference, and how to look them up in a header."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from rids_torch.errors import InputError
+from rids_torch.io.formats.options import ReadOptions
 from rids_torch.wording import examples
 
 
@@ -17,7 +18,7 @@ LABEL = _words(
     "perturbation perturbations perturbed perturbedgene perturbedgenes genetarget targetgene targetgenename "
     "perturbationname pert condition genotype genotypevariation strain mutant knockout label"
 )
-# These head a column of labels in a design, but may as well head the genes of an expression table.
+# These name the column of labels in a design, but may as well name the column of genes in an expression table.
 LOOSE_LABEL = _words("target gene genes guidetarget guideidentity guideids guideid guide sgrna grna treatment group")
 MODE = _words("mode perturbationmode")
 BATCH = _words("batch batches batchid")
@@ -45,26 +46,33 @@ KNOWN = frozenset(LABEL + LOOSE_LABEL + MODE + BATCH + SAMPLE + GENE + SOURCE + 
 _PUNCTUATION = re.compile(r"[\W_]+")
 
 
-def key(heading: str) -> str:
-    """A heading without case, spaces or punctuation: 'Gene target' and 'gene_target' are one."""
-    return _PUNCTUATION.sub("", heading).casefold()
+def key(column_name: str) -> str:
+    """Normalise a column name by dropping case, spaces and punctuation: 'Gene target' and 'gene_target' are equal."""
+    return _PUNCTUATION.sub("", column_name).casefold()
+
+
+def from_options(options: ReadOptions) -> list[str]:
+    """Return the normalised names of the columns that --column, --batch and --time choose."""
+    return [key(name) for name in (options.column, options.batch, options.time) if name]
 
 
 def find(header: Sequence[str], words: Iterable[str]) -> list[int]:
-    """The positions of the headings that are among ``words``, in the order of the words."""
-    rank = {word: place for place, word in reversed(list(enumerate(words)))}
+    """Return the indices of the columns whose normalised names are among ``words``, in the order of the words."""
+    rank = {word: index for index, word in reversed(list(enumerate(words)))}
     keys = list(map(key, header))
-    return sorted((place for place, word in enumerate(keys) if word in rank), key=lambda place: rank[keys[place]])
+    return sorted((index for index, word in enumerate(keys) if word in rank), key=lambda index: rank[keys[index]])
 
 
 def named(header: Sequence[str], wanted: str) -> list[int]:
-    """The positions of a heading that the user named: as written, or else loosely."""
-    return [place for place, heading in enumerate(header) if heading == wanted] or find(header, [key(wanted)])
+    """Return the indices of the columns that the user named: exact matches, or else normalised ones."""
+    return [index for index, column_name in enumerate(header) if column_name == wanted] or find(header, [key(wanted)])
 
 
-def require(header: Sequence[str], wanted: str, flag: str, where: str) -> int:
-    """The position of the heading that ``flag`` names."""
+def require(header: Sequence[str], wanted: str, flag: str, table_name: str) -> int:
+    """Return the index of the column that the option ``flag`` names, or raise an error that lists the columns."""
     if not (found := named(header, wanted)):
-        there = examples(filter(None, header), 12) or "none"
-        raise InputError(f"{flag} {wanted}: {where} has no such column; its columns of annotation are: {there}")
+        available = examples(filter(None, header), 12) or "none"
+        raise InputError(
+            f"{flag} {wanted}: {table_name} has no such column; its columns of annotation are: {available}"
+        )
     return found[0]

@@ -18,6 +18,6 @@ LIMITS = {
 
 
 def check_size(name: str, count: int, unit: str, remedy: str) -> None:
-    """Refuse ``name`` if it holds more of ``unit`` than the limit."""
+    """Raise an error if ``name`` holds more of ``unit`` than the limit. ``remedy`` tells the user what to do."""
     if count > LIMITS[unit]:
         raise InputError(f"{name} is over the limit of {LIMITS[unit]:,} {unit}; {remedy}")

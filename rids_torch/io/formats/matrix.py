@@ -1,4 +1,4 @@
-"""One source of expression values, before its labels and scale are interpreted."""
+"""The expression matrix of one source, before its labels and scale are interpreted."""
 
 from __future__ import annotations
 
@@ -23,17 +23,20 @@ BLOCK_VALUES = 4_000_000  # 32 MB of float64: small beside memory, and large bes
 
 @dataclass(frozen=True)
 class Matrix:
-    """Samples by genes, readable a block at a time so that it need not fit in memory.
+    """An expression matrix [samples, genes], read a block at a time so that it need not fit in memory.
 
     Attributes:
-        samples: a name per sample, empty where there is none.
-        about_samples: the annotation columns, a row per sample.
-        about_genes: other names of the genes, by heading.
-        annotated: whether it comes from a container such as AnnData, whose annotations cannot be mistaken for genes.
+        name: what messages call the source.
+        genes: a name for each gene.
+        samples: a name for each sample, empty where there is none.
+        sample_metadata: a row for each sample, like AnnData's ``obs``.
+        blocks: returns a new iterator over the blocks of values.
+        gene_metadata: other names and annotations of the genes by column name, like AnnData's ``var``.
+        from_container: whether the source is one such as AnnData, whose metadata cannot be mistaken for genes.
         log1p_base: the base, where the source records that log(1 + x) was taken.
         scale: 'logfc' where the source says that its values are log fold changes.
         other_layers: what else --layer can choose in the source.
-        modality: the part that was read, if the source has several.
+        modality: the modality that was read, if the source has several.
     """
 
     name: str
@@ -49,7 +52,7 @@ class Matrix:
     modality: str | None = None
 
     def dense(self) -> np.ndarray:
-        """[samples, genes], with NaN for what is not finite."""
+        """Load all values [samples, genes], with NaN for what is not finite."""
         shape = len(self.samples), len(self.genes)
         check_size(self.name, shape[0] * shape[1], "values", "if these are cells, give --assay single-cell")
         values = np.empty(shape)
@@ -59,7 +62,7 @@ class Matrix:
         return values
 
     def with_genes(self, keep: np.ndarray) -> Matrix:
-        """Only the genes under a mask. The values are still streamed."""
+        """Select genes by a boolean mask. The values are still streamed."""
         if keep.all():
             return self
         kept_before = np.concatenate([[0], np.cumsum(keep)])
@@ -68,54 +71,63 @@ class Matrix:
             for rows, columns, block in self.blocks():
                 start, stop, _ = columns.indices(len(keep))
                 if keep[columns].any():
-                    places = slice(int(kept_before[start]), int(kept_before[stop]))
-                    yield rows, places, block[:, np.flatnonzero(keep[columns])]
+                    kept_columns = slice(int(kept_before[start]), int(kept_before[stop]))
+                    yield rows, kept_columns, block[:, np.flatnonzero(keep[columns])]
 
         genes = [gene for gene, kept in zip(self.genes, keep, strict=True) if kept]
-        about_genes = {title: cells[keep] for title, cells in self.about_genes.items()}
+        about_genes = {column_name: cells[keep] for column_name, cells in self.about_genes.items()}
         return replace(self, genes=genes, blocks=blocks, about_genes=about_genes)
 
 
 def dense_blocks(values: Any) -> Iterator[Block]:
-    """Whole rows of an array in memory or on disk."""
+    """Yield blocks of whole rows from a dense array in memory or on disk."""
     step = max(1, BLOCK_VALUES // max(1, values.shape[1]))
     for start in range(0, values.shape[0], step):
         rows = slice(start, min(start + step, values.shape[0]))
         yield rows, slice(None), np.asarray(values[rows], dtype=float)
 
 
-def matrix_of_rows(table: Table, columns: list[int], about_samples: Table) -> Matrix:
-    """From a table with a gene a row, named in its first column, and a sample in each of ``columns``."""
-    if not columns or not len(table):
-        raise InputError(f"{table.name} has no column of numbers; its columns are {examples(table.header)}")
-    samples = np.array([table.header[place] for place in columns], dtype=object)
+def matrix_from_gene_rows(table: Table, columns: list[int], about_samples: Table) -> Matrix:
+    """Build a matrix from a table with a row for each gene, named in column 0, and a sample in each of ``columns``."""
+    require_values(table, columns)
+    samples = np.array([table.header[index] for index in columns], dtype=object)
     others = sorted(set(range(len(table.header))) - set(columns))
-    about_genes = {table.header[place]: table.text(place) for place in others}
-    blocks = partial(dense_blocks, whole_lines(table, columns).T)
+    about_genes = {table.header[index]: table.text(index) for index in others}
+    blocks = partial(dense_blocks, parse_complete_rows(table, columns).T)
     return Matrix(table.name, list(table.text(0)), samples, about_samples, blocks, about_genes)
 
 
-def whole_lines(table: Table, columns: list[int]) -> np.ndarray:
-    """The numbers, provided that no line stops short of them: there, a lost cell would shift all that follow."""
+def require_values(table: Table, columns: list[int]) -> None:
+    """Raise an error unless the table has rows, and ``columns`` lists a column of values."""
+    if not columns or not len(table):
+        raise InputError(f"{table.name} has no column of numbers; its columns are {examples(table.header)}")
+
+
+def parse_complete_rows(table: Table, columns: list[int]) -> np.ndarray:
+    """Parse columns as numbers [rows, columns], and refuse a line that ends before the last of them.
+
+    In such a line, a lost cell would have shifted all that follow.
+    """
     values = table.numbers(columns)
-    if table.lengths is not None:
-        lengths = table.lengths[table.body.index]
+    if table.line_lengths is not None:
+        lengths = table.line_lengths[table.body.index]
         short = (lengths <= columns[-1]) & np.isnan(values[:, -1]) & ~np.isnan(values).all(axis=1)
         if short.any():
             row = int(short.argmax())
             raise InputError(
-                f"{table.where(row)} has {count(int(lengths[row]), 'cell')} under a header of {len(table.header)}; "
+                f"{table.location(row)} has {count(int(lengths[row]), 'cell')} under a header of {len(table.header)}; "
                 "write NA for each missing value, or fetch the file again if it was cut short"
             )
     return values
 
 
 def stored_values(block: Any) -> np.ndarray:
+    """Return the values that a block stores: all of a dense one, and the explicit entries of a sparse one."""
     return block.data if sparse.issparse(block) else block
 
 
 def zero_filled(block: Any) -> Any:
-    """The block with zeros for what is not finite."""
+    """Return the block with zeros in place of what is not finite."""
     if not (finite := np.isfinite(stored_values(block))).all():
         block = block.copy()
         stored_values(block)[~finite] = 0

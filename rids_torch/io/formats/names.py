@@ -1,4 +1,7 @@
-"""Gene names as text: safe from spreadsheets on the way out, and mended on the way in."""
+"""Clean the text of cells, escape names that a spreadsheet would run, and restore those that it turned into dates.
+
+On gene names that Excel turns into dates, see Ziemann, Eren and El-Osta (2016), Genome Biology 17:177.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ _DATES = [
     )
 ]
 # 1-Mar and 2-Mar are absent: each stands for two genes, MARC and MARCH.
-_WAS = {
+_GENE_OF_DATE = {
     **{(9, day): f"SEPT{day}" for day in range(1, 15)},
     **{(3, day): f"MARCH{day}" for day in range(3, 12)},
     **{(10, day): f"OCT{day}" for day in range(1, 12)},
@@ -42,7 +45,7 @@ def unescape_name(name: str) -> str:
 
 
 def tidy(cell: object) -> str:
-    """A cell as text, without stray spaces or invisible characters. Missing cells are empty."""
+    """Convert a cell to text without stray spaces, quotes or invisible characters. A missing cell becomes empty."""
     if not isinstance(cell, str):
         if isinstance(cell, bytes):
             return tidy(cell.decode(errors="replace"))
@@ -58,22 +61,22 @@ def tidy(cell: object) -> str:
 
 
 def _float_as_text(number: float) -> str:
-    """A whole number loses its '.0', since pandas turns a column of ids into floats when one is missing."""
+    """Format a float, without '.0' if it is whole: pandas turns a column of ids into floats when one is missing."""
     if math.isnan(number):
         return ""
     return str(int(number)) if number.is_integer() else str(number)
 
 
 def is_date(name: str) -> bool:
-    """Whether a name looks like what a spreadsheet makes of SEPT2 or MARCH1."""
+    """Return whether a name looks like the date that a spreadsheet makes of SEPT2 or MARCH1."""
     return any(pattern.fullmatch(name) for pattern in _DATES)
 
 
 def gene_name(text: str) -> str:
-    """The name behind a tidy cell: unescaped, and no longer a date where only one gene gives that date."""
+    """Restore the gene name in a clean cell: unescape it, and undo a date that only one gene can have become."""
     if "-" in text or "." in text:
         for pattern in _DATES[:-1]:
             if date := pattern.fullmatch(text):
                 month = date["month"].lower()
-                return _WAS.get((_MONTHS.get(month) or int(month), int(date["day"])), text)
+                return _GENE_OF_DATE.get((_MONTHS.get(month) or int(month), int(date["day"])), text)
     return unescape_name(text)

@@ -1,4 +1,4 @@
-"""Numbers as people write them: either decimal mark, grouped thousands, many words for 'missing'."""
+"""Parse numbers as people write them: either decimal mark, thousands separators, many words for 'missing'."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ MISSING = frozenset(
     r"|na|n/a|n.a.|nan|-nan|<na>|null|none|nd|n.d.|missing|-|--|–|—|.|?|\n|#n/a|#nv|#div/0!|#value!|#num!".split("|")  # noqa: SIM905
 )
 _WHOLE_BY_CHANCE = 0.02  # of numbers with three decimals 1 in 1000 is whole; twenty times as many is no chance
-_MOST_AVERAGED = 16  # means of n counts are often whole too, but end in only n ways; few studies average more
+_MAX_AVERAGED = 16  # means of n counts are often whole too, but end in only n ways; few studies average more
 _SPACING = "[ '’\u202f\u2009]"
 
 
@@ -24,78 +24,85 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
     return re.compile(rf"'?[-+−–]?(?:(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e[-+−]?\d+)?|inf|infinity)", re.I | re.A)
 
 
-_FORMS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
+_NUMBER_PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
 _SIGNS: dict[str, str | int | None] = {"−": "-", "–": "-", **dict.fromkeys(" '’\u202f\u2009")}
-_PLAIN = {"point": str.maketrans(_SIGNS | {",": None}), "comma": str.maketrans(_SIGNS | {".": None, ",": "."})}
+_TO_PYTHON_FLOAT = {
+    "point": str.maketrans(_SIGNS | {",": None}),
+    "comma": str.maketrans(_SIGNS | {".": None, ",": "."}),
+}
 
 
 def is_missing(text: str) -> bool:
+    """Return whether a cell is empty or a word for a missing value, such as NA or #DIV/0!."""
     return text.casefold() in MISSING
 
 
 def is_number(text: str) -> bool:
-    return bool(_FORMS["point"].fullmatch(text) or _FORMS["comma"].fullmatch(text))
+    """Return whether a cell is a number, with either decimal mark."""
+    return bool(_NUMBER_PATTERNS["point"].fullmatch(text) or _NUMBER_PATTERNS["comma"].fullmatch(text))
 
 
 def is_text(cells: Iterable[str]) -> bool:
-    """Whether words outnumber the numbers."""
+    """Return whether more of the cells are words than numbers. Missing values count as neither."""
     return sum(-1 if is_number(cell) else 1 for cell in cells if not is_missing(cell)) > 0
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """'point' or 'comma', by the first cell that is a number with only one of them."""
+    """Infer 'point' or 'comma' from the first cell that is a number with only one of them. None if no cell is."""
     for cell in cells:
         if "." in cell or "," in cell:
-            fits = [mark for mark, form in _FORMS.items() if form.fullmatch(cell)]
+            fits = [mark for mark, pattern in _NUMBER_PATTERNS.items() if pattern.fullmatch(cell)]
             if len(fits) == 1:
                 return fits[0]
     return None
 
 
-def grouped_thousand(values: np.ndarray) -> float | None:
-    """A value such as 1.891, if the values make better sense as whole numbers whose thousands were set off.
+def misread_thousands(values: np.ndarray) -> float | None:
+    """Detect thousands separators that were read as decimal marks, and return an example such as 1.891, or None.
 
-    Then none reaches 1000, each fraction is over 1 and has three decimals, and hundreds stand among them without any.
+    The signs are that no value reaches 1000, that each fraction is over 1 and has three decimals, and that whole
+    numbers in the hundreds stand among them.
     """
     finite = values[np.isfinite(values)]
-    sizes = np.abs(finite)
-    is_whole = sizes == np.rint(sizes)
-    fractions = sizes[~is_whole]
-    if not len(fractions) or fractions.min() < 1 or sizes.max() >= 1000:
+    magnitudes = np.abs(finite)
+    is_whole = magnitudes == np.rint(magnitudes)
+    fractions = magnitudes[~is_whole]
+    if not len(fractions) or fractions.min() < 1 or magnitudes.max() >= 1000:
         return None
-    third_decimal = fractions[~_ends_after(fractions, 2)]
-    if not (_ends_after(fractions, 3).all() and len(third_decimal)):
+    third_decimal = fractions[~_has_at_most_decimals(fractions, 2)]
+    if not (_has_at_most_decimals(fractions, 3).all() and len(third_decimal)):
         return None
     endings = np.unique(np.rint(fractions % 1 * 1000))
-    if len(endings) < min(len(fractions) / 2, _MOST_AVERAGED):
+    if len(endings) < min(len(fractions) / 2, _MAX_AVERAGED):
         return None
-    hundreds = np.count_nonzero(sizes[is_whole] >= 100)
+    hundreds = np.count_nonzero(magnitudes[is_whole] >= 100)
     return float(third_decimal[0]) if hundreds > max(1, _WHOLE_BY_CHANCE * len(fractions)) else None
 
 
-def _ends_after(numbers: np.ndarray, decimals: int) -> np.ndarray:
+def _has_at_most_decimals(numbers: np.ndarray, decimals: int) -> np.ndarray:
     return np.isclose(numbers, numbers.round(decimals), rtol=0, atol=1e-9)
 
 
 def parse_numbers(cells: np.ndarray, decimal: str | None, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers in an array of cells, NaN where missing, and a mask of the cells that hold something else."""
+    """Parse an array of cells. Return the numbers, NaN where missing, and a mask of the cells that are neither."""
     codes, distinct = pd.factorize(cells.ravel())
     texts = [tidy(cell) for cell in distinct if isinstance(cell, str)]
     decimal = decimal or decimal_mark(texts)
-    if decimal is None and (unclear := next((t for t in texts if ("," in t or "." in t) and is_number(t)), None)):
+    if decimal is None and (ambiguous := next((t for t in texts if ("," in t or "." in t) and is_number(t)), None)):
         raise InputError(
-            f"{name}: the mark in {unclear} may set off decimals or thousands; give --decimal point or --decimal comma"
+            f"{name}: the mark in {ambiguous} may set off decimals or thousands; "
+            "give --decimal point or --decimal comma"
         )
-    form, plain = _FORMS[decimal or "point"], _PLAIN[decimal or "point"]
-    values, bad = np.full(len(distinct) + 1, np.nan), np.zeros(len(distinct) + 1, dtype=bool)  # code −1 is missing
-    tidied = iter(texts)
-    for place, cell in enumerate(distinct):
+    pattern, translation = _NUMBER_PATTERNS[decimal or "point"], _TO_PYTHON_FLOAT[decimal or "point"]
+    values, invalid = np.full(len(distinct) + 1, np.nan), np.zeros(len(distinct) + 1, dtype=bool)  # code −1 is missing
+    cleaned = iter(texts)
+    for index, cell in enumerate(distinct):
         if isinstance(cell, int | float | np.integer | np.floating):
-            values[place] = cell
+            values[index] = cell
         elif not isinstance(cell, str):
-            bad[place] = True
-        elif form.fullmatch(text := next(tidied)):
-            values[place] = float(text.translate(plain))
+            invalid[index] = True
+        elif pattern.fullmatch(text := next(cleaned)):
+            values[index] = float(text.translate(translation))
         else:
-            bad[place] = not is_missing(text)
-    return values[codes].reshape(cells.shape), bad[codes].reshape(cells.shape)
+            invalid[index] = not is_missing(text)
+    return values[codes].reshape(cells.shape), invalid[codes].reshape(cells.shape)

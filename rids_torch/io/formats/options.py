@@ -1,4 +1,4 @@
-"""The options of reading. Each settles one thing that the input can leave open."""
+"""The options of reading. Each settles one thing that the input can leave ambiguous."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ def _option(text: str) -> Any:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read expression data. None leaves the matter to the reader, which says what it chose."""
+    """How to read expression data. Where an option is None, the reader infers it and says what it chose."""
 
     design: str | None = _option("A table of what was perturbed in each sample, or a DREAM5 chip-features file.")
     column: str | None = _option("The column that holds the perturbation labels.")
@@ -33,7 +33,7 @@ class ReadOptions:
     decimal: Literal["point", "comma"] | None = _option("The decimal mark, where a number like 1,234 leaves it open.")
 
     def problems(self) -> list[str]:
-        """A sentence for each option whose value is not one that it takes."""
+        """Return an error message for each option that has an invalid value."""
         hints, found = get_type_hints(type(self)), []
         for option in fields(self):
             value, choices = getattr(self, option.name), get_args(get_args(hints[option.name])[0])

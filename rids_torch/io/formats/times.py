@@ -1,4 +1,4 @@
-"""Times as people write them: 30, 1.5, 30min, 2 h, 1h30min, day 3, T0."""
+"""Parse times as people write them: 30, 1.5, 30min, 2 h, 1h30min, day 3, T0."""
 
 from __future__ import annotations
 
@@ -21,14 +21,14 @@ _DIGITS = 9  # so that 0.1h and 6min are one time
 
 
 class Time(NamedTuple):
-    """``value`` is in minutes if it ``has_unit``."""
+    """A parsed time. ``value`` is in minutes if the text had a unit, and otherwise the number as written."""
 
     value: float
     has_unit: bool
 
 
 def parse_time(cell: str) -> Time | None:
-    """None for text that is no time."""
+    """Parse a cell as a time. Return None if it is not one."""
     text = cell.casefold().replace("−", "-")
     if bare := _BARE.fullmatch(text):
         return Time(_number(bare[1]), has_unit=False)

@@ -1,4 +1,4 @@
-"""Writing so that a file is either whole or absent."""
+"""Write files atomically, so that each is either whole or absent, and format tables as TSV."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _NEEDS_QUOTES = re.compile('[\t\r\n"]')  # before Python 3.13, the csv module le
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turn a failure of the disk into a message."""
+    """Turn an ``OSError`` while writing ``path`` into an ``InputError``."""
     try:
         yield
     except OSError as error:
@@ -30,7 +30,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Gives a path to write to, which takes the place of ``path`` once it is on the disk."""
+    """Yield a temporary path to write to, which replaces ``path`` once its content is on the disk."""
     with writing(path):
         if path.exists() and not path.is_file():
             raise InputError(f"cannot write {path}: it is a folder or a device. Name a file")
@@ -48,6 +48,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def refuse_existing(paths: Iterable[Path], force: bool) -> None:
+    """Raise an error if any of the paths exists, unless ``force`` is set."""
     if force:
         return
     for path in paths:
@@ -56,31 +57,35 @@ def refuse_existing(paths: Iterable[Path], force: bool) -> None:
 
 
 def digest(path: Path) -> str:
+    """Return the SHA-256 of a file, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def as_tsv(table: pd.DataFrame, *, header: bool = True, exact: bool = False) -> str:
-    """With no text that a spreadsheet would run as a formula. Numbers have seven digits unless they are ``exact``."""
-    columns = [_cells(column, exact) for _, column in table.items()]
+    """Format a table as TSV, escaping any text that a spreadsheet would run as a formula.
+
+    Floats have seven significant digits, or all of them if ``exact`` is set.
+    """
+    columns = [_format_column(column, exact) for _, column in table.items()]
     rows = zip(*columns, strict=True)
     lines = list(map("\t".join, rows))  # several times faster than ``to_csv``
     if header:
-        lines.insert(0, "\t".join(map(_text_cell, table.columns)))
+        lines.insert(0, "\t".join(map(_format_text, table.columns)))
     return "\n".join([*lines, ""])
 
 
-def _cells(column: pd.Series, exact: bool) -> list[str]:
+def _format_column(column: pd.Series, exact: bool) -> list[str]:
     if pd.api.types.is_float_dtype(column):
-        spell_number = repr if exact else "%.7g".__mod__
-        return list(map(spell_number, column.tolist()))
-    spell = str if pd.api.types.is_numeric_dtype(column) else _text_cell
+        format_float = repr if exact else "%.7g".__mod__
+        return list(map(format_float, column.tolist()))
+    format_cell = str if pd.api.types.is_numeric_dtype(column) else _format_text
     codes, distinct = pd.factorize(column)
-    spelt = [*map(spell, distinct), ""]  # a missing value has the code −1
-    return pd.Index(spelt, dtype=object)[codes].tolist()
+    formatted = [*map(format_cell, distinct), ""]  # a missing value has the code −1
+    return pd.Index(formatted, dtype=object)[codes].tolist()
 
 
-def _text_cell(text: str) -> str:
+def _format_text(text: str) -> str:
     cell = escape_name(text)
     if cell and not _NEEDS_QUOTES.search(cell):
         return cell
@@ -88,5 +93,6 @@ def _text_cell(text: str) -> str:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text to a file atomically."""
     with atomic(path) as partial:
         partial.write_bytes(text.encode())

@@ -37,7 +37,7 @@ def features(cells):
 
 @pytest.mark.parametrize("storage", [sparse.csr_matrix.toarray, sparse.csr_matrix, sparse.csc_matrix])
 @pytest.mark.parametrize("typed", [True, False])
-def test_guides_are_no_genes(cells, features, assert_same, storage, typed):
+def test_guides_are_not_read_as_genes(cells, features, assert_same, storage, typed):
     var = pd.DataFrame({"feature_types": TYPES} if typed else {}, index=GENES + GUIDES)
     assert_same(read(anndata.AnnData(storage(features), obs=cells.obs, var=var)), read(cells))
 

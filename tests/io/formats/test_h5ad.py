@@ -9,9 +9,9 @@ import pytest
 from scipy import sparse
 
 from rids_torch.errors import InputError
-from rids_torch.io.formats import arrays as stored
 from rids_torch.io.formats import matrix
 from rids_torch.io.formats.limits import LIMITS
+from rids_torch.io.formats.single_cell import arrays
 from rids_torch.io.read import read
 
 
@@ -27,7 +27,7 @@ def test_any_storage_streams_to_the_same_result(adata, storage, tmp_path, monkey
     whole = read(adata)
     adata.X = storage(adata.X)
     adata.write_h5ad(tmp_path / "screen.h5ad")
-    for module in (stored, matrix):
+    for module in (arrays, matrix):
         monkeypatch.setattr(module, "BLOCK_VALUES", 1000)
     for source in (adata, adata[:, :], tmp_path / "screen.h5ad", anndata.read_h5ad(tmp_path / "screen.h5ad", "r")):
         assert_same(read(source), whole)

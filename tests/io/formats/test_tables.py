@@ -115,7 +115,7 @@ def test_another_alphabet_needs_its_encoding(plain, write):
 
 
 @pytest.mark.parametrize(("decimal", "value"), [("point", 1234), ("comma", 1.234)])
-def test_an_open_decimal_mark_is_asked_for(write, decimal, value):
+def test_an_ambiguous_decimal_mark_is_asked_for(write, decimal, value):
     path = write("perturbation\tA\tB\ncontrol\t1,234\t5\nA\t0\t2,500\n")
     with pytest.raises(InputError, match=r"1,234.*--decimal"):
         read(path)

@@ -1,4 +1,7 @@
-"""The files of the DREAM challenges, which say in ways of their own what was done to each sample."""
+"""Recognise the files of the DREAM challenges, and label their samples by each challenge's conventions.
+
+DREAM3 and DREAM4: Marbach et al. (2010), PNAS 107:6286. DREAM5: Marbach et al. (2012), Nature Methods 9:796.
+"""
 
 from __future__ import annotations
 
@@ -23,17 +26,19 @@ _DREAM4_STEADY = re.compile(r"insilico_size\d+_\d+_(wildtype|knockouts|knockdown
 
 
 def is_chip_features(table: Table) -> bool:
+    """Return whether a table is a chip-features file, the sample sheet of DREAM5."""
     return {*_CHIP_MODES, "time"} <= set(map(headings.key, table.header))
 
 
 def chip_annotations(table: Table, control: str) -> pd.DataFrame:
-    """DREAM5's chips that share experiment, drug, dose and treatment form a batch.
+    """Convert DREAM5's chip features to sample metadata.
 
-    Within it, those with a time form a course for each mutant and repeat, and a drug is their stimulus.
+    Chips that share experiment, drug, dose and treatment form a batch. Within it, those with a time form a time course
+    for each mutant and repeat, and a drug is their stimulus.
     """
     given = {
-        headings.key(heading): table.text(place, lambda text: "" if is_missing(text) else text)
-        for place, heading in enumerate(table.header)
+        headings.key(column_name): table.text(index, lambda text: "" if is_missing(text) else text)
+        for index, column_name in enumerate(table.header)
     }
     cells = pd.DataFrame(given, dtype=object)
     cells = cells.assign(**{name: "" for name in (*_CHIP_BATCH, "repeat") if name not in cells})
@@ -50,54 +55,56 @@ def chip_annotations(table: Table, control: str) -> pd.DataFrame:
     return frame.assign(chip=True)
 
 
-def labelled_courses(table: Table, control: str) -> Table | None:
-    """DREAM3's trajectories or DREAM4's time series as a plain table. None for any other table."""
-    if table.header[:1] != ["Time"] or not _numbers_genes(table.header[1:]) or 0 in table.text_columns():
+def label_time_courses(table: Table, control: str) -> Table | None:
+    """Add labels and series to DREAM3's trajectories or DREAM4's time series. None for any other table."""
+    if table.header[:1] != ["Time"] or not _are_dream_genes(table.header[1:]) or 0 in table.text_columns():
         return None
     times = table.numbers([0])[:, 0]
-    if _repeats(times, _DREAM4_TIMES):
+    if _repeats_time_grid(times, _DREAM4_TIMES):
         stimulated = (times > 0) & (times <= _DREAM4_RELEASE)
         note = f"DREAM4's time series: unperturbed at 0, under a stimulus until {_DREAM4_RELEASE}, and then released"
-    elif _repeats(times, _DREAM3_TIMES):
+    elif _repeats_time_grid(times, _DREAM3_TIMES):
         stimulated = times == 0
         note = "DREAM3's trajectories: each recovers from a displaced start"
     else:
         return None
     series = np.cumsum(times == 0).astype(str)
-    return _annotated(table, note, perturbation=np.where(stimulated, STIMULUS, control), series=series)
+    return _prepend_metadata(table, note, perturbation=np.where(stimulated, STIMULUS, control), series=series)
 
 
-def labelled_steady_states(table: Table, control: str) -> Table | None:
-    """One of DREAM4's files of steady states, which only its name tells, as a plain table. None for any other."""
-    named = _DREAM4_STEADY.match(table.name)
-    if named is None or not _numbers_genes(table.header):
+def label_steady_states(table: Table, control: str) -> Table | None:
+    """Add labels to one of DREAM4's files of steady states, known by its file name. None for any other table."""
+    match = _DREAM4_STEADY.match(table.name)
+    if match is None or not _are_dream_genes(table.header):
         return None
-    kind = named[1].casefold()
+    kind = match[1].casefold()
     if kind == "wildtype":
-        return _annotated(table, "DREAM4's wild type: a control", perturbation=control)
+        return _prepend_metadata(table, "DREAM4's wild type: a control", perturbation=control)
     if kind == "multifactorial":
-        return _annotated(table, "DREAM4's multifactorial data: every sample is a stimulus", perturbation=STIMULUS)
+        return _prepend_metadata(
+            table, "DREAM4's multifactorial data: every sample is a stimulus", perturbation=STIMULUS
+        )
     if len(table) != len(table.header):
         return None
     note = f"DREAM4's {kind}: each row perturbs the next gene"
-    return _annotated(table, note, perturbation=np.array(table.header), mode=kind.removesuffix("s"))
+    return _prepend_metadata(table, note, perturbation=np.array(table.header), mode=kind.removesuffix("s"))
 
 
-def _numbers_genes(header: list[str]) -> bool:
-    return bool(header) and all(re.fullmatch(r"G\d+", heading) for heading in header)
+def _are_dream_genes(header: list[str]) -> bool:
+    return bool(header) and all(re.fullmatch(r"G\d+", column_name) for column_name in header)
 
 
-def _repeats(times: np.ndarray, course: np.ndarray) -> bool:
-    return len(times) > 0 and np.array_equal(times, np.tile(course, len(times) // len(course)))
+def _repeats_time_grid(times: np.ndarray, grid: np.ndarray) -> bool:
+    return len(times) > 0 and np.array_equal(times, np.tile(grid, len(times) // len(grid)))
 
 
-def _annotated(table: Table, note: str, **columns: np.ndarray | str) -> Table:
-    """The table with more columns in front."""
-    front = pd.DataFrame(columns, index=table.body.index, dtype=object)
+def _prepend_metadata(table: Table, note: str, **columns: np.ndarray | str) -> Table:
+    """Put columns of metadata in front of a table, and note how it was read."""
+    metadata = pd.DataFrame(columns, index=table.body.index, dtype=object)
     return replace(
         table,
         header=[*columns, *table.header],
-        body=pd.concat([front, table.body], axis=1, ignore_index=True),
+        body=pd.concat([metadata, table.body], axis=1, ignore_index=True),
         notes=[*table.notes, f"Read {table.name} as {note}."],
-        lengths=None if table.lengths is None else table.lengths + len(columns),
+        line_lengths=None if table.line_lengths is None else table.line_lengths + len(columns),
     )

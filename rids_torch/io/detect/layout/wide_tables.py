@@ -1,4 +1,4 @@
-"""An expression table taken apart: which way round it is, which cells are values and which annotate them."""
+"""Detect the layout of a wide expression table: whether genes are rows or columns, and which cells are metadata."""
 
 from __future__ import annotations
 
@@ -16,24 +16,30 @@ from rids_torch.io.detect.genes.non_genes import describes_genes
 from rids_torch.io.detect.labels.controls import holds_control
 from rids_torch.io.detect.labels.parser import LabelParser
 from rids_torch.io.detect.layout.contrasts import as_contrasts
-from rids_torch.io.detect.layout.measures import FOLD_CHANGE, split_heading, with_one_measure
+from rids_torch.io.detect.layout.measures import FOLD_CHANGE, select_measure, split_column_name
 from rids_torch.io.detect.samples.pairing import match_samples
 from rids_torch.io.formats import headings
-from rids_torch.io.formats.matrix import Matrix, dense_blocks, matrix_of_rows, whole_lines
+from rids_torch.io.formats.matrix import (
+    Matrix,
+    dense_blocks,
+    matrix_from_gene_rows,
+    parse_complete_rows,
+    require_values,
+)
 from rids_torch.io.formats.names import tidy
 from rids_torch.io.formats.numbers import is_number, is_text
 from rids_torch.io.formats.options import ReadOptions
-from rids_torch.io.formats.table import Table
+from rids_torch.io.formats.table import HEAD_ROWS, Table
 from rids_torch.wording import examples
 
-_VALUES_IN_HEADER = 1 / 3  # a few names may look like decimals, as 1.5 for a dose does, but not this share of them
+_MAX_NUMERIC_NAMES = 1 / 3  # a rule of thumb: a few names may look like decimals, as a dose does, but not so many
 _POSITIONS = ("chr", "chrom", "chromosome", "seqnames", "start", "length")
 _NUMBERED_NAMES = re.compile(r"^$|(?i:gene(?!\W?\d)|probe|entrez|index|number|cluster|\bn[or]\b|(?<![a-z])id)|I[dD]$")
-_FIRST_CELLS = 100  # enough of a column to see what it holds
+CTRL_GENE = "CTRL"  # a human gene, so this name alone is no evidence that a row or column holds controls
 
 
 def check_header(table: Table) -> None:
-    """Refuse a table that no layout fits."""
+    """Raise an error for a table that no layout fits."""
     if not len(table):
         raise InputError(f"{table.name} has no rows of values under its header")
     if len(table.header) < 2:
@@ -43,31 +49,40 @@ def check_header(table: Table) -> None:
             f"{table.name} starts with values; add a header that names them, or if it is one sample, "
             "give the files of all samples together and nothing else"
         )
-    if sum(map(_is_value, table.header)) > _VALUES_IN_HEADER * len(table.header):
+    if sum(map(_is_non_id_number, table.header)) > _MAX_NUMERIC_NAMES * len(table.header):
         raise InputError(f"{table.name} starts with values ({examples(table.header, 3)}); add a header that names them")
 
 
-def table_matrix(
-    table: Table, design: Table | None, listed: set[str], options: ReadOptions, notes: list[str]
+def wide_matrix(
+    table: Table, design: Table | None, design_cells: set[str], options: ReadOptions, notes: list[str]
 ) -> Matrix:
-    """Split a wide table into values and annotations, whether its genes are in columns or in rows.
+    """Split a wide table into values and metadata, whether its genes are in columns or in rows.
 
     Args:
-        listed: the cells of the design.
+        design_cells: all cells of the design, among which are the names of the samples.
     """
     notes.extend(table.notes)
-    table = _with_genes_first(table, listed, options)
-    text = table.text_columns()
-    others = {0, *text, *headings.find(table.header, [*_roles(options), *headings.ABOUT_SAMPLES])}
-    numeric = [place for place, title in enumerate(table.header) if place not in others and not describes_genes(title)]
-    if 0 not in text and split_heading(table.header[0]).stem not in ("", table.header[0]):
+    table = _move_genes_first(table, design_cells, options)
+    text_columns = table.text_columns()
+    others = {0, *text_columns, *headings.find(table.header, [*_used_metadata_names(options), *headings.ABOUT_SAMPLES])}
+    numeric = [
+        index
+        for index, column_name in enumerate(table.header)
+        if index not in others and not describes_genes(column_name)
+    ]
+    if 0 not in text_columns and split_column_name(table.header[0]).stem not in ("", table.header[0]):
         numeric.insert(0, 0)
-    narrowed, measure = with_one_measure(table, numeric, listed, options, notes)
-    table, text = narrowed, text if len(narrowed.header) == len(table.header) else narrowed.text_columns()
-    by_contrast = measure == FOLD_CHANGE and design is None and not headings.find(table.header, _roles(options))
-    axis = options.genes_in or ("rows" if by_contrast else _genes_in(table, text, design, options))
+    narrowed, measure = select_measure(table, numeric, design_cells, options, notes)
+    table, text_columns = (
+        narrowed,
+        text_columns if len(narrowed.header) == len(table.header) else narrowed.text_columns(),
+    )
+    by_contrast = (
+        measure == FOLD_CHANGE and design is None and not headings.find(table.header, _used_metadata_names(options))
+    )
+    axis = options.genes_in or ("rows" if by_contrast else _gene_axis(table, text_columns, design, options))
     if axis == "columns":
-        matrix = _from_columns(table, text, design, options)
+        matrix = _from_columns(table, text_columns, design, options)
         return replace(matrix, scale="logfc") if measure == FOLD_CHANGE else matrix
     matrix = _from_rows(table, design, options, notes)
     if options.genes_in is None:
@@ -78,124 +93,136 @@ def table_matrix(
     return as_contrasts(matrix, options, notes) if measure == FOLD_CHANGE else matrix
 
 
-def _with_genes_first(table: Table, listed: set[str], options: ReadOptions) -> Table:
-    """Where the first column is a sample, a position or the rows' numbers, the column of gene names takes its place."""
-    header, text = table.header, table.text_columns()
-    numbered = header[0] == "" and list(table.text(0)) in _row_numbers(len(table))
-    labelled = any(place > 0 for place in _annotation_columns(table, _roles(options), options))
-    if options.genes_in == "columns" or labelled or not (numbered or _lacks_names(table, text, listed)):
+def _move_genes_first(table: Table, design_cells: set[str], options: ReadOptions) -> Table:
+    """Move the column of gene names to the front, if the first column is a sample, a position or the rows' numbers."""
+    header, text_columns = table.header, table.text_columns()
+    numbered = _holds_row_numbers(table, 0)
+    labelled = any(index > 0 for index in _metadata_columns(table, _used_metadata_names(options), options))
+    if options.genes_in == "columns" or labelled or not (numbered or _lacks_names(table, text_columns, design_cells)):
         return table
-    stems = {split_heading(title).stem for place, title in enumerate(header) if place not in text} - {"", "CTRL"}
-    by_design = len(stems & listed) > len(stems) / 2
-    heads_samples = options.genes_in == "rows" or holds_control(list(stems), options)
-    numbered_genes = [place for place in headings.find(header, headings.GENE) if _NUMBERED_NAMES.search(header[place])]
-    for place in [*(p for p in headings.find(header, headings.GENE) if p in text), *numbered_genes, *text]:
-        names = set(table.text(place)) - {"CTRL"}
-        like_genes = len(names) > len(table) / 2 and not holds_control(list(names), options) and not names <= listed
-        if place and like_genes and (heads_samples or by_design or describes_genes(header[place])):
-            rest = [other for other in range(numbered, len(header)) if other != place]
-            return replace(table.columns([place, *rest]), lengths=None)
+    stems = {split_column_name(name).stem for index, name in enumerate(header) if index not in text_columns}
+    stems -= {"", CTRL_GENE}
+    by_design = len(stems & design_cells) > len(stems) / 2
+    header_names_samples = options.genes_in == "rows" or holds_control(list(stems), options)
+    gene_columns = headings.find(header, headings.GENE)
+    named_genes = [index for index in gene_columns if index in text_columns]
+    numbered_genes = [index for index in gene_columns if _NUMBERED_NAMES.search(header[index])]
+    for index in [*named_genes, *numbered_genes, *text_columns]:
+        names = set(table.text(index)) - {CTRL_GENE}
+        like_genes = (
+            len(names) > len(table) / 2 and not holds_control(list(names), options) and not names <= design_cells
+        )
+        if index and like_genes and (header_names_samples or by_design or describes_genes(header[index])):
+            rest = [other for other in range(numbered, len(header)) if other != index]
+            return replace(table.columns([index, *rest]), line_lengths=None)
     return table
 
 
-def _lacks_names(table: Table, text: list[int], listed: set[str]) -> bool:
-    """Whether the first column holds values or positions. Under some headings, numbers are ids."""
+def _lacks_names(table: Table, text_columns: list[int], design_cells: set[str]) -> bool:
+    """Return whether the first column holds values or positions. Under some column names, numbers are ids."""
     corner = table.header[0]
     if headings.key(corner) in _POSITIONS:
         return True
-    if 0 in text or headings.key(corner) in headings.KNOWN:
+    if 0 in text_columns or headings.key(corner) in headings.KNOWN:
         return False
-    return bool(corner) and (corner in listed or not _NUMBERED_NAMES.search(corner))
+    return bool(corner) and (corner in design_cells or not _NUMBERED_NAMES.search(corner))
 
 
-def _is_value(cell: str) -> bool:
-    """A number that cannot be a name. A whole number may be the id of a gene or a sample."""
+def _is_non_id_number(cell: str) -> bool:
+    """Return whether a cell is a number that cannot be a name. A whole number may be the id of a gene or a sample."""
     return is_number(cell) and not cell.isdigit()
 
 
-def _roles(options: ReadOptions) -> list[str]:
-    """The headings of the annotations that are used."""
-    named = [headings.key(name) for name in (options.column, options.batch, options.time) if name]
-    return [*named, *headings.LABEL, *headings.MODE, *headings.BATCH]
+def _used_metadata_names(options: ReadOptions) -> list[str]:
+    """List the names of the metadata columns that a fit uses: labels, modes, batches and those that options name."""
+    return [*headings.from_options(options), *headings.LABEL, *headings.MODE, *headings.BATCH]
 
 
-def _genes_in(table: Table, text: list[int], design: Table | None, options: ReadOptions) -> str:
-    """The samples lie along the axis that the design names, or else along the one that holds a control."""
-    first, roles = table.text(0), _roles(options)
-    across = [heading for place, heading in enumerate(table.header) if place and place not in text]
-    if any(is_text(map(tidy, table.body.iloc[row, 1:])) for row in _annotation_rows(first, roles)):
+def _gene_axis(table: Table, text_columns: list[int], design: Table | None, options: ReadOptions) -> str:
+    """Decide whether the genes are in 'rows' or 'columns'.
+
+    The samples lie along the axis that the design names, or else along the one that holds a control.
+    """
+    first, used_names = table.text(0), _used_metadata_names(options)
+    column_names = [
+        column_name for index, column_name in enumerate(table.header) if index and index not in text_columns
+    ]
+    if any(is_text(map(tidy, table.body.iloc[row, 1:])) for row in _metadata_rows(first, used_names)):
         return "rows"
-    annotations = _annotation_columns(table, roles, options)
-    if any(place > 0 for place in annotations):  # the corner proves nothing, since a transposed table keeps it
+    metadata = _metadata_columns(table, used_names, options)
+    if any(index > 0 for index in metadata):  # the corner proves nothing, since a transposed table keeps it
         return "columns"
     if design is not None:
-        return "rows" if _design_names_columns(table, text, across, design) else "columns"
-    if axis := _genes_in_by_labels(table, text, across, options, corner_annotates=bool(annotations)):
+        return "rows" if _design_names_columns(table, text_columns, column_names, design) else "columns"
+    if axis := _gene_axis_by_labels(table, text_columns, column_names, options, corner_is_metadata=bool(metadata)):
         return axis
     if options.label is not None:
         return "rows" if headings.key(table.header[0]) in headings.GENE else "columns"
     raise InputError(
-        f"{table.name}: cannot tell whether the genes are {examples(across, 3)} or {examples(first, 3)}; "
+        f"{table.name}: cannot tell whether the genes are {examples(column_names, 3)} or {examples(first, 3)}; "
         "give --genes-in columns or --genes-in rows, and --control or --design if no label marks a control"
     )
 
 
-def _design_names_columns(table: Table, text: list[int], across: list[str], design: Table) -> bool:
-    """Whether the design's samples are the table's columns: by their names, their number, or the table's corner."""
+def _design_names_columns(table: Table, text_columns: list[int], column_names: list[str], design: Table) -> bool:
+    """Return whether the design's samples are the table's columns, by their names, their number or the corner cell."""
     first = table.text(0)
-    if any(map(_is_value, first[:_FIRST_CELLS])):  # the rows have no names, which genes would need
+    if any(map(_is_non_id_number, first[:HEAD_ROWS])):  # the rows have no names, which genes would need
         return False
-    down, along = match_samples(design, first), match_samples(design, across)
-    if down is not None and along is not None:
-        return bool((along >= 0).mean() > (down >= 0).mean())
-    if down is not None or along is not None:
-        return along is not None
+    row_matches, column_matches = match_samples(design, first), match_samples(design, column_names)
+    if row_matches is not None and column_matches is not None:
+        return bool((column_matches >= 0).mean() > (row_matches >= 0).mean())
+    if row_matches is not None or column_matches is not None:
+        return column_matches is not None
     corner_says_genes = headings.key(table.header[0]) in headings.GENE
-    columns_fit, rows_fit = len(across) == len(design), len(table) == len(design)
-    if not text:
+    columns_fit, rows_fit = len(column_names) == len(design), len(table) == len(design)
+    if not text_columns:
         return corner_says_genes and columns_fit and not rows_fit
     return columns_fit if columns_fit != rows_fit else corner_says_genes
 
 
-def _genes_in_by_labels(
-    table: Table, text: list[int], across: list[str], options: ReadOptions, *, corner_annotates: bool
+def _gene_axis_by_labels(
+    table: Table, text_columns: list[int], column_names: list[str], options: ReadOptions, *, corner_is_metadata: bool
 ) -> str | None:
-    """The axis that holds no control, or whose names the other's labels refer to. None if that leaves it open."""
+    """Find the axis of the genes: it holds no control, or the other's labels refer to its names. None if unclear."""
     first = table.text(0)
-    in_header = holds_control(across, options)
-    in_column = any(holds_control(table.text(place), options) for place in text)
+    in_header = holds_control(column_names, options)
+    in_column = any(holds_control(table.text(index), options) for index in text_columns)
     if in_header and in_column:  # one of the two is a gene, and CTRL is the likeliest
-        in_header = holds_control([name for name in across if name != "CTRL"], options)
-        in_column = holds_control([name for name in first if name != "CTRL"], options)
+        in_header = holds_control([name for name in column_names if name != CTRL_GENE], options)
+        in_column = holds_control([name for name in first if name != CTRL_GENE], options)
         if in_header == in_column:
-            return "columns" if corner_annotates else None
+            return "columns" if corner_is_metadata else None
     if in_header != in_column:
         return "rows" if in_header else "columns"
     corner_says_genes = headings.key(table.header[0]) in headings.GENE
-    if _all_labels(across, first):
+    if _are_labels_of(column_names, first):
         return "rows" if corner_says_genes else None
-    if corner_annotates:
+    if corner_is_metadata:
         return "columns"
     if corner_says_genes:
         return None
-    return "columns" if not text or _all_labels(list(set(first)), np.array(across)) else None
+    return "columns" if not text_columns or _are_labels_of(list(set(first)), np.array(column_names)) else None
 
 
-def _all_labels(names: list[str], genes: np.ndarray) -> bool:
-    """Whether ``genes`` read as a list of genes, and ``names``, but for a control of any name, as labels of some."""
+def _are_labels_of(names: list[str], genes: np.ndarray) -> bool:
+    """Return whether ``genes`` read as genes, and ``names``, but for a control of any name, as labels of some."""
     known = set(genes)
     like_genes = len(known) == len(genes) and not any("+" in gene for gene in known)
     if not like_genes or not 0 < len(names) < len(genes):
         return False
     parser = LabelParser(genes)
-    foreign = sum(any(gene not in known for gene, _ in parser.parse(name) or ()) for name in names)
+    unmatched = sum(any(gene not in known for gene, _ in parser.parse(name) or ()) for name in names)
     controls_allowed = 1 if len(names) > 2 else 0  # one match in two names is no evidence
-    return foreign <= controls_allowed
+    return unmatched <= controls_allowed
 
 
-def _is_gene(heading: str, cells: Iterable[str], options: ReadOptions) -> bool:
-    """modE and rep are genes of E. coli, and run is one of the fly. Their levels tell them from annotations."""
-    if (word := headings.key(heading)) not in ("mode", "rep", "run") or heading == options.batch:
+def _is_gene(column_name: str, cells: Iterable[str], options: ReadOptions) -> bool:
+    """Return whether a name of metadata is a gene here, going by its values.
+
+    modE and rep are genes of E. coli, and run is one of the fly.
+    """
+    if (word := headings.key(column_name)) not in ("mode", "rep", "run") or column_name == options.batch:
         return False
     cells = list(cells)
     numbers = list(filter(is_number, cells))
@@ -205,55 +232,57 @@ def _is_gene(heading: str, cells: Iterable[str], options: ReadOptions) -> bool:
     return not counts_samples
 
 
-def _annotation_columns(table: Table, words: list[str], options: ReadOptions) -> list[int]:
-    places = headings.find(table.header, words)
-    return [place for place in places if not _is_gene(table.header[place], table.text(place), options)]
+def _metadata_columns(table: Table, words: list[str], options: ReadOptions) -> list[int]:
+    indices = headings.find(table.header, words)
+    return [index for index in indices if not _is_gene(table.header[index], table.text(index), options)]
 
 
-def _annotation_rows(first: np.ndarray, words: list[str]) -> list[int]:
+def _metadata_rows(first: np.ndarray, words: list[str]) -> list[int]:
     return sorted(headings.find(list(first), words))
 
 
-def _from_columns(table: Table, text: list[int], design: Table | None, options: ReadOptions) -> Matrix:
+def _from_columns(table: Table, text_columns: list[int], design: Table | None, options: ReadOptions) -> Matrix:
+    """Build the matrix of a table with its genes in columns."""
     header = table.header
-    known = _annotation_columns(table, [*_roles(options), *headings.ABOUT_SAMPLES], options)
-    ids = _name_columns(header, text, design, options)
-    about = sorted({*text, *known, *ids})
-    genes = sorted(set(range(len(header))) - set(about))
-    if not genes:
-        raise InputError(f"{table.name} has no column of numbers; its columns are {examples(header)}")
-    values = whole_lines(table, genes)
+    known = _metadata_columns(table, [*_used_metadata_names(options), *headings.ABOUT_SAMPLES], options)
+    ids = _name_columns(header, text_columns, design, options)
+    metadata_columns = sorted({*text_columns, *known, *ids})
+    genes = sorted(set(range(len(header))) - set(metadata_columns))
+    require_values(table, genes)
+    values = parse_complete_rows(table, genes)
     names = table.text(ids[0]) if ids else np.full(len(table), "", dtype=object)
-    numbered = bool(ids) and header[ids[0]] == "" and list(names) in _row_numbers(len(table))
+    numbered = bool(ids) and _holds_row_numbers(table, ids[0])
     if design is not None and numbered:
         rows = match_samples(design, names)
         if rows is None or (rows < 0).any():  # the numbers were never meant as names
             names = np.full(len(table), "", dtype=object)
-    annotations = table.columns(about)
-    return Matrix(table.name, [header[place] for place in genes], names, annotations, partial(dense_blocks, values))
+    metadata = table.columns(metadata_columns)
+    return Matrix(table.name, [header[index] for index in genes], names, metadata, partial(dense_blocks, values))
 
 
-def _name_columns(header: list[str], text: list[int], design: Table | None, options: ReadOptions) -> list[int]:
-    """The columns that name the samples: those so headed, or else the first if it looks like names."""
-    if headed := headings.find(header, headings.SAMPLE):
-        return headed
+def _name_columns(header: list[str], text_columns: list[int], design: Table | None, options: ReadOptions) -> list[int]:
+    """Find the columns that name the samples: those named so, or else the first if it looks like names."""
+    if by_name := headings.find(header, headings.SAMPLE):
+        return by_name
     if header[0] == "":
         return [0]
-    if 0 in headings.find(header, _roles(options)):
+    if 0 in headings.find(header, _used_metadata_names(options)):
         return []
     starts_design = design is not None and headings.key(header[0]) == headings.key(design.header[0])
-    return [0] if starts_design or 0 in text else []
+    return [0] if starts_design or 0 in text_columns else []
 
 
-def _row_numbers(rows: int) -> list[list[str]]:
-    """What pandas and R write for rows that have no names."""
-    return [[str(row + start) for row in range(rows)] for start in (0, 1)]
+def _holds_row_numbers(table: Table, column: int) -> bool:
+    """Return whether a column is what pandas or R writes for rows without names: unnamed, counting from 0 or 1."""
+    if table.header[column]:
+        return False
+    return list(table.text(column)) in ([str(row + start) for row in range(len(table))] for start in (0, 1))
 
 
-def _is_listed(heading: str, design: Table) -> bool:
-    """Whether the design names a sample so."""
-    return bool(heading) and any(
-        heading in design.text(place) for place in headings.find(design.header, headings.SAMPLE)
+def _is_design_sample(column_name: str, design: Table) -> bool:
+    """Return whether the design has a sample of this name."""
+    return bool(column_name) and any(
+        column_name in design.text(index) for index in headings.find(design.header, headings.SAMPLE)
     )
 
 
@@ -263,33 +292,34 @@ def _starts_with_sample(header: list[str], design: Table | None, options: ReadOp
     if design is None or not header[0]:
         return False
     rows = match_samples(design, header)
-    return _is_listed(header[0], design) or (rows is not None and rows[0] >= 0)
+    return _is_design_sample(header[0], design) or (rows is not None and rows[0] >= 0)
 
 
 def _from_rows(table: Table, design: Table | None, options: ReadOptions, notes: list[str]) -> Matrix:
-    numbered = table.header[0] == "" and list(table.text(0)) in _row_numbers(len(table))
-    if numbered and 1 in table.text_columns():
-        table = replace(table, header=table.header[1:], body=table.body.iloc[:, 1:], lengths=None)
+    """Build the matrix of a table with its genes in rows."""
+    if _holds_row_numbers(table, 0) and 1 in table.text_columns():
+        table = replace(table, header=table.header[1:], body=table.body.iloc[:, 1:], line_lengths=None)
     header, first = table.header, table.text(0)
-    marked = _annotation_rows(first, [*_roles(options), *headings.SAMPLE, *headings.ABOUT_SAMPLES])
-    marked = [row for row in marked if not _is_gene(first[row], map(tidy, table.body.iloc[row, 1:]), options)]
-    is_gene = ~np.isin(np.arange(len(table)), marked)
+    metadata_rows = _metadata_rows(first, [*_used_metadata_names(options), *headings.SAMPLE, *headings.ABOUT_SAMPLES])
+    metadata_rows = [
+        row for row in metadata_rows if not _is_gene(first[row], map(tidy, table.body.iloc[row, 1:]), options)
+    ]
+    is_gene = ~np.isin(np.arange(len(table)), metadata_rows)
     genes = table.rows(is_gene)
     named = headings.named(header, options.symbols) if options.symbols else []
-    described = [place for place, title in enumerate(header) if describes_genes(title)]
-    about = sorted({0, *genes.text_columns(), *named, *described})
+    described = [index for index, column_name in enumerate(header) if describes_genes(column_name)]
+    metadata_columns = sorted({0, *genes.text_columns(), *named, *described})
     if 0 not in genes.text_columns() and _starts_with_sample(header, design, options):
         raise InputError(f"{table.name} starts with the sample {header[0]} and names no genes; add a column 'gene'")
-    samples = sorted(set(range(len(header))) - set(about))
-    if not samples or not len(genes):
-        raise InputError(f"{table.name} has no column of numbers; its columns are {examples(header)}")
-    if len(about) > 1:
-        notes.append(f"Not read as samples: {examples(header[place] for place in about[1:])}.")
-    names = np.array([header[place] for place in samples], dtype=object)
-    rows = [names, *table.body.iloc[marked, samples].to_numpy(dtype=object)]
-    titles = [header[0], *first[marked]]
-    if headings.key(header[0]) not in _roles(options):
-        labelled = headings.find(titles[1:], [*headings.LABEL, headings.key(options.column or "label")])
-        titles[0] = "sample" if labelled or design is not None else "perturbation"
-    annotations = Table(table.name, titles, pd.DataFrame(dict(enumerate(rows))))
-    return matrix_of_rows(genes, samples, annotations)
+    samples = sorted(set(range(len(header))) - set(metadata_columns))
+    require_values(genes, samples)
+    if len(metadata_columns) > 1:
+        notes.append(f"Not read as samples: {examples(header[index] for index in metadata_columns[1:])}.")
+    names = np.array([header[index] for index in samples], dtype=object)
+    rows = [names, *table.body.iloc[metadata_rows, samples].to_numpy(dtype=object)]
+    metadata_names = [header[0], *first[metadata_rows]]
+    if headings.key(header[0]) not in _used_metadata_names(options):
+        labelled = headings.find(metadata_names[1:], [*headings.LABEL, headings.key(options.column or "label")])
+        metadata_names[0] = "sample" if labelled or design is not None else "perturbation"
+    metadata = Table(table.name, metadata_names, pd.DataFrame(dict(enumerate(rows))))
+    return matrix_from_gene_rows(genes, samples, metadata)

@@ -1,1 +1,1 @@
-"""Detect the layout of an edge list: a prior, a gold standard or a ranking."""
+"""Detect the layout of a list of regulators, or of an edge list: a prior, a gold standard or a ranking."""

@@ -1,4 +1,4 @@
-"""A sheet of an Excel workbook as tab-separated text, so that one parser serves both."""
+"""Convert a sheet of an Excel workbook to tab-separated text, so that one parser serves both."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from rids_torch.io.formats.names import tidy
 from rids_torch.wording import examples
 
 _EMPTY, _COVER_NOTE, _LIST, _TABLE = range(4)  # what a sheet looks like, from the least to the most likely to be meant
-_FIRST_ROWS = 50  # enough of a sheet to get past its titles
+_FIRST_ROWS = 50  # a rule of thumb: enough of a sheet to get past its titles
 
 
 def sheet_as_text(data: bytes, name: str, sheet: str | None, notes: list[str]) -> bytes:
-    """The named sheet, or the only one that holds a table."""
+    """Return as TSV the sheet that ``sheet`` names, or else the only one that holds a table."""
     import openpyxl
 
     text, cells = io.StringIO(), 0
@@ -26,8 +26,8 @@ def sheet_as_text(data: bytes, name: str, sheet: str | None, notes: list[str]) -
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            page, width = _choose(book.worksheets, name, sheet, notes), 0
-            for row in page.iter_rows(values_only=True):
+            worksheet, width = _choose_sheet(book.worksheets, name, sheet, notes), 0
+            for row in worksheet.iter_rows(values_only=True):
                 width = max(width, len(row))
                 cells += width or 1
                 check_size(name, cells, "workbook cells", "save the sheet as CSV")
@@ -39,29 +39,32 @@ def sheet_as_text(data: bytes, name: str, sheet: str | None, notes: list[str]) -
     return text.getvalue().encode()
 
 
-def _choose(pages: list[Any], name: str, sheet: str | None, notes: list[str]) -> Any:
-    for page in pages:
-        page.reset_dimensions()  # some programs record a wrong size, which would cut the table short
+def _choose_sheet(worksheets: list[Any], name: str, sheet: str | None, notes: list[str]) -> Any:
+    for worksheet in worksheets:
+        worksheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
     if sheet is not None:
-        for page in pages:
-            if page.title.strip().casefold() == sheet.strip().casefold():
-                return page
-        raise InputError(f"--sheet {sheet}: {name} has the sheets {examples((page.title for page in pages), 12)}")
-    visible = [page for page in pages if page.sheet_state == "visible"] or pages
-    ranks = [_likeness(page) for page in visible]
-    best = [page for page, rank in zip(visible, ranks, strict=True) if rank == max(ranks)]
-    if len(best) > 1 and max(ranks) > _EMPTY:
+        for worksheet in worksheets:
+            if worksheet.title.strip().casefold() == sheet.strip().casefold():
+                return worksheet
         raise InputError(
-            f"{name} has several sheets with a table ({examples((page.title for page in best), 12)}); "
+            f"--sheet {sheet}: {name} has the sheets {examples((worksheet.title for worksheet in worksheets), 12)}"
+        )
+    visible = [worksheet for worksheet in worksheets if worksheet.sheet_state == "visible"] or worksheets
+    kinds = [_sheet_kind(worksheet) for worksheet in visible]
+    best = [worksheet for worksheet, kind in zip(visible, kinds, strict=True) if kind == max(kinds)]
+    if len(best) > 1 and max(kinds) > _EMPTY:
+        raise InputError(
+            f"{name} has several sheets with a table ({examples((worksheet.title for worksheet in best), 12)}); "
             "name the expression sheet with --sheet, and save any other table as a file of its own"
         )
-    if len(pages) > 1:
+    if len(worksheets) > 1:
         notes.append(f"Read the sheet '{best[0].title}' of {name}.")
     return best[0]
 
 
-def _likeness(page: Any) -> int:
-    first_rows = islice(page.iter_rows(values_only=True), _FIRST_ROWS)
+def _sheet_kind(worksheet: Any) -> int:
+    """Classify a sheet as empty, a cover note, a list or a table."""
+    first_rows = islice(worksheet.iter_rows(values_only=True), _FIRST_ROWS)
     rows = [list(filter(None, map(tidy, row))) for row in first_rows]
     if sum(len(row) > 1 for row in rows) > 1:
         return _TABLE

@@ -1,4 +1,4 @@
-"""What the containers of single cells share: arrays in memory or on disk, streamed as a Matrix."""
+"""Stream the dense and sparse arrays of single-cell containers, in memory or on disk, as a ``Matrix``."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from rids_torch.io.formats.table import frame_table
 
 
 @contextmanager
-def blamed_on(name: str) -> Iterator[None]:
-    """Whatever a library raises while it reads the container becomes an InputError."""
+def reporting_damage(name: str) -> Iterator[None]:
+    """Turn whatever a library raises while it reads a container into an ``InputError`` that names the file."""
     try:
         yield
     except (InputError, MemoryError):
@@ -30,22 +30,28 @@ def blamed_on(name: str) -> Iterator[None]:
 
 
 def shape_of(values: Any) -> tuple[int, ...]:
-    """A sparse matrix on disk is a group of three arrays, with its shape as an attribute."""
+    """Return an array's shape. A sparse matrix on disk is a group of three arrays, with its shape as an attribute."""
     if hasattr(values, "shape"):
         return tuple(values.shape or ())
     return tuple(map(int, values.attrs.get("shape", values.attrs.get("h5sparse_shape"))))
 
 
 def check_shape(name: str, shape: tuple[int, ...]) -> None:
-    """Refuse [cells, genes] if it is empty or over the limits."""
+    """Raise an error if a shape [cells, genes] is empty or over the limits."""
     if len(shape) != 2 or 0 in shape:
         raise InputError(f"{name} holds no values: its shape is {shape}")
     check_size(name, shape[0], "cells", "keep a sample of the cells")
     check_size(name, shape[1], "genes", "keep the expressed genes")
 
 
-def annotated_matrix(name: str, shape: tuple[int, ...], blocks: Any, obs: pd.DataFrame, var: pd.DataFrame) -> Matrix:
-    """``blocks()`` gives the values. ``obs`` describes the cells and ``var`` the genes, each indexed by name."""
+def container_matrix(name: str, shape: tuple[int, ...], blocks: Any, obs: pd.DataFrame, var: pd.DataFrame) -> Matrix:
+    """Build the ``Matrix`` of a container.
+
+    Args:
+        blocks: returns an iterator over the blocks of values.
+        obs: the cell metadata, indexed by name.
+        var: the gene metadata, indexed by name.
+    """
     check_shape(name, shape)
     if shape != (len(obs), len(var)):
         raise InputError(f"{name} is damaged: {shape} values for {len(obs)} cells and {len(var)} genes")
@@ -55,19 +61,19 @@ def annotated_matrix(name: str, shape: tuple[int, ...], blocks: Any, obs: pd.Dat
         [tidy(gene) for gene in var.index],
         np.array([tidy(cell) for cell in obs.index], dtype=object),
         frame_table(obs.reset_index(drop=True), f"obs of {name}"),
-        partial(_guarded, name, blocks),
-        {title: genes.text(place) for place, title in enumerate(genes.header)},
+        partial(_blocks_reporting_damage, name, blocks),
+        {column_name: genes.text(index) for index, column_name in enumerate(genes.header)},
         annotated=True,
     )
 
 
-def _guarded(name: str, blocks: Any) -> Iterator[Block]:
-    with blamed_on(name):
+def _blocks_reporting_damage(name: str, blocks: Any) -> Iterator[Block]:
+    with reporting_damage(name):
         yield from blocks()
 
 
 def array_blocks(values: Any) -> Iterator[Block]:
-    """[cells, genes] as NumPy or SciPy holds it, or as AnnData stores it."""
+    """Yield the blocks of an array [cells, genes], as NumPy or SciPy holds it or as AnnData stores it."""
     if sparse.issparse(values):
         values = values if values.format in ("csr", "csc") else values.tocsr()
         return sparse_blocks(values.data, values.indices, values.indptr, values.shape, values.format == "csr")
@@ -79,15 +85,15 @@ def array_blocks(values: Any) -> Iterator[Block]:
     )
 
 
-def sparse_blocks(data: Any, indices: Any, starts: Any, shape: tuple[int, ...], by_row: bool) -> Iterator[Block]:
-    """Runs of whole rows, or of whole columns, with a bounded number of stored values."""
+def sparse_blocks(data: Any, indices: Any, indptr: Any, shape: tuple[int, ...], by_row: bool) -> Iterator[Block]:
+    """Yield runs of whole rows of a CSR matrix, or of whole columns of a CSC one, of a bounded number of entries."""
     length, breadth = shape if by_row else shape[::-1]
-    first, starts = 0, np.asarray(starts[:], dtype=np.int64)
+    first, indptr = 0, np.asarray(indptr[:], dtype=np.int64)
     while first < length:
-        fitting = int(np.searchsorted(starts, starts[first] + BLOCK_VALUES, side="right")) - 1
+        fitting = int(np.searchsorted(indptr, indptr[first] + BLOCK_VALUES, side="right")) - 1
         last = max(first + 1, fitting)  # a row that is over the bound on its own is still read
-        stored = slice(int(starts[first]), int(starts[last]))
-        offsets = starts[first : last + 1] - starts[first]
+        stored = slice(int(indptr[first]), int(indptr[last]))
+        offsets = indptr[first : last + 1] - indptr[first]
         parts = np.array(data[stored], dtype=float), np.array(indices[stored]), offsets
         block = sparse.csr_array(parts, shape=(last - first, breadth))
         block.check_format(full_check=True)

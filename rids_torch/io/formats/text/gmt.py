@@ -1,26 +1,25 @@
-"""Gene sets in the GMT format: on each line the name of a set, a description, and any number of members."""
+"""Read gene sets in the GMT format: on each line the name of a set, a description, and its members."""
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 
 import pandas as pd
 
-from rids_torch.io.formats.files import load_text
 from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import Table
+from rids_torch.io.formats.text.loading import load_text
 
 
-def is_gmt(source: object) -> bool:
-    """By its name, since nothing in the content marks the format."""
-    return isinstance(source, str | os.PathLike) and ".gmt" in Path(source).suffixes[-2:]
+def is_gmt(path: Path) -> bool:
+    """Return whether a file is GMT. Its extension decides, since nothing in the content marks the format."""
+    return ".gmt" in path.suffixes[-2:]
 
 
-def read_gmt(source: str | os.PathLike[str]) -> Table:
-    """A row for each member of each set."""
-    path, notes = Path(os.path.expanduser(source)), list[str]()
+def read_gmt(path: Path) -> Table:
+    """Read a GMT file as a table with a row for each member of each set."""
+    notes: list[str] = []
     pairs: list[tuple[str, str]] = []
     for line in load_text(path, ReadOptions(), notes).decode().split("\n"):
         cells = line.split("\t")

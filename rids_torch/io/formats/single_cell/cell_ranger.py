@@ -1,4 +1,4 @@
-"""Cell Ranger's matrices: its HDF5 file, and its folder of a Matrix Market file with features and barcodes."""
+"""Read Cell Ranger's matrices: its HDF5 file, and its folder of a Matrix Market file with features and barcodes."""
 
 from __future__ import annotations
 
@@ -12,17 +12,23 @@ from scipy import io, sparse
 
 from rids_torch.errors import InputError
 from rids_torch.io.formats import headings
-from rids_torch.io.formats.arrays import annotated_matrix, array_blocks, blamed_on, check_shape, sparse_blocks
-from rids_torch.io.formats.files import load_text
 from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.names import tidy
 from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.formats.single_cell.arrays import (
+    array_blocks,
+    check_shape,
+    container_matrix,
+    reporting_damage,
+    sparse_blocks,
+)
+from rids_torch.io.formats.text.loading import load_text
 from rids_torch.wording import count, examples
 
 # GEO puts the name of the sample before each of the three names.
 _MATRIX = re.compile(r"(.*?)(?:matrix|counts?)?\.mtx(?:\.gz|\.bz2)?", re.IGNORECASE)
-_NAMES = r"(?:{}){}\.(?:tsv|csv|txt)(?:\.gz|\.bz2)?"
+_COMPANION_PATTERN = r"(?:{}){}\.(?:tsv|csv|txt)(?:\.gz|\.bz2)?"
 _FEATURE_COLUMNS = ("gene id", "symbol", "feature type")
 _INNER_FOLDERS = (
     *("outs", "count", "filtered_feature_bc_matrix", "sample_filtered_feature_bc_matrix"),
@@ -31,33 +37,32 @@ _INNER_FOLDERS = (
 
 
 def is_cell_ranger(file: Any) -> bool:
+    """Return whether an open HDF5 file holds a matrix of Cell Ranger."""
     return bool(_genomes(file))
 
 
 def _genomes(file: Any) -> list[str]:
-    """From version 3 on there is one group, 'matrix'. Before it, each genome had its own."""
+    """List the groups that hold a matrix: 'matrix' from version 3 on, and one for each genome before it."""
     return [key for key in file if hasattr(file[key], "keys") and {"barcodes", "indptr"} <= set(file[key])]
 
 
 def hdf5_matrix(file: Any, name: str, layer: str | None) -> Matrix:
-    """The values stay in the file. ``layer`` names a genome, where there are several."""
+    """Open Cell Ranger's HDF5 matrix. The values stay in the file. ``layer`` names a genome, if there are several."""
     genomes = _genomes(file)
     if layer not in genomes and (layer is not None or len(genomes) > 1):
         raise InputError(f"{name}: --layer names one of its matrices, which are {examples(genomes)}")
     group = file[layer or genomes[0]]
     shape = tuple(map(int, group["shape"][:][::-1]))  # stored as genes by cells, column by column
     check_shape(name, shape)
-    places = (
-        ("features/id", "features/name", "features/feature_type") if "features" in group else ("genes", "gene_names")
-    )
-    var = pd.DataFrame({title: group[place][:] for title, place in zip(_FEATURE_COLUMNS, places, strict=False)})
+    keys = ("features/id", "features/name", "features/feature_type") if "features" in group else ("genes", "gene_names")
+    var = pd.DataFrame({column_name: group[key][:] for column_name, key in zip(_FEATURE_COLUMNS, keys, strict=False)})
     obs = pd.DataFrame(index=group["barcodes"][:].tolist())
     blocks = partial(sparse_blocks, group["data"], group["indices"], group["indptr"], shape, True)
-    return annotated_matrix(name, shape, blocks, obs, var.set_index(_FEATURE_COLUMNS[0]))
+    return container_matrix(name, shape, blocks, obs, var.set_index(_FEATURE_COLUMNS[0]))
 
 
-def matrix_file(path: Path) -> Path | None:
-    """The Matrix Market file that a path stands for: itself, or the one in a folder that Cell Ranger wrote."""
+def find_matrix_market(path: Path) -> Path | None:
+    """Find the Matrix Market file that a path stands for: itself, or the one in a folder that Cell Ranger wrote."""
     if not path.is_dir():
         return path if _MATRIX.fullmatch(path.name) and path.exists() else None
     found = sorted(file for file in path.iterdir() if _MATRIX.fullmatch(file.name))
@@ -69,20 +74,21 @@ def matrix_file(path: Path) -> Path | None:
     if path.name == "filtered_gene_bc_matrices":
         inner = [folder for folder in path.iterdir() if folder.is_dir()]
         inner = inner if len(inner) == 1 else []  # of several genomes, the user names one
-    return matrix_file(inner[0]) if inner else None
+    return find_matrix_market(inner[0]) if inner else None
 
 
 def _prefix(matrix: Path) -> str:
     return _MATRIX.sub(r"\1", matrix.name, count=1)
 
 
-def name_files(matrix: Path) -> list[Path]:
-    """The features and the barcodes that lie beside a Matrix Market file."""
+def companion_files(matrix: Path) -> list[Path]:
+    """Find the features file and the barcodes file that lie beside a Matrix Market file."""
     beside, found = sorted(matrix.parent.iterdir()), []
     for kinds in ("features|genes", "barcodes|cells"):
         prefix = re.escape(_prefix(matrix).rstrip("._-"))
         patterns = [
-            re.compile(_NAMES.format(start, f"(?:{kinds})"), re.IGNORECASE) for start in (prefix + "[._-]?", "")
+            re.compile(_COMPANION_PATTERN.format(start, f"(?:{kinds})"), re.IGNORECASE)
+            for start in (prefix + "[._-]?", "")
         ]
         files = [file for pattern in patterns for file in beside if pattern.fullmatch(file.name)]
         if not files:
@@ -92,13 +98,16 @@ def name_files(matrix: Path) -> list[Path]:
     return found
 
 
-def folder_matrix(path: Path, options: ReadOptions, notes: list[str]) -> Matrix:
-    """Its entries may come in any order, so a Matrix Market file is loaded whole, and stays sparse."""
+def read_matrix_market(path: Path, options: ReadOptions, notes: list[str]) -> Matrix:
+    """Load a Matrix Market file with its features and barcodes.
+
+    Its entries may come in any order, so it is loaded whole, and stays sparse.
+    """
     name = path.name if _prefix(path) else path.resolve().parent.name
     if options.layer is not None:
         raise InputError(f"--layer {options.layer}: {name} holds one matrix; leave it out")
-    features, barcodes = (_rows(file, options, notes) for file in name_files(path))
-    with blamed_on(path.name):
+    features, barcodes = (_read_rows(file, options, notes) for file in companion_files(path))
+    with reporting_damage(path.name):
         rows, columns, entries, *_ = io.mminfo(path)
         check_size(name, entries, "values in a Matrix Market file", "give Cell Ranger's .h5 file, which is streamed")
         if (rows, columns) not in ((len(features), len(barcodes)), (len(barcodes), len(features))):
@@ -112,13 +121,13 @@ def folder_matrix(path: Path, options: ReadOptions, notes: list[str]) -> Matrix:
     var = pd.DataFrame([dict(zip(_FEATURE_COLUMNS, row, strict=False)) for row in features])
     obs = pd.DataFrame(index=[row[0] for row in barcodes])
     blocks = partial(array_blocks, values)
-    return annotated_matrix(name, values.shape, blocks, obs, var.set_index(_FEATURE_COLUMNS[0]))
+    return container_matrix(name, values.shape, blocks, obs, var.set_index(_FEATURE_COLUMNS[0]))
 
 
-def _rows(path: Path, options: ReadOptions, notes: list[str]) -> list[list[str]]:
-    """The cells of each line. Cell Ranger writes no header, but pandas and R do."""
+def _read_rows(path: Path, options: ReadOptions, notes: list[str]) -> list[list[str]]:
+    """Read the cells of each line, without any header. Cell Ranger writes none, but pandas and R do."""
     delimiter = "," if ".csv" in path.suffixes else "\t"
     lines = load_text(path, options, notes).decode().split("\n")
     rows = [[tidy(cell) for cell in line.split(delimiter)] for line in lines if line.strip()]
-    headed = bool(rows) and headings.key(rows[0][0]) in (*headings.GENE, *headings.SAMPLE, "barcodes", "x")
-    return rows[headed:]
+    has_header = bool(rows) and headings.key(rows[0][0]) in (*headings.GENE, *headings.SAMPLE, "barcodes", "x")
+    return rows[has_header:]

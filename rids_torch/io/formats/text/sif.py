@@ -1,27 +1,26 @@
-"""Cytoscape's simple interaction format: on each line a gene, a kind of interaction, and any number of targets."""
+"""Read Cytoscape's simple interaction format (SIF): on each line a gene, a kind of interaction, and its targets."""
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 
 import pandas as pd
 
 from rids_torch.errors import InputError
-from rids_torch.io.formats.files import load_text
 from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import Table
+from rids_torch.io.formats.text.loading import load_text
 
 
-def is_sif(source: object) -> bool:
-    """By its name, since nothing in the content marks the format."""
-    return isinstance(source, str | os.PathLike) and ".sif" in Path(source).suffixes[-2:]
+def is_sif(path: Path) -> bool:
+    """Return whether a file is SIF. Its extension decides, since nothing in the content marks the format."""
+    return ".sif" in path.suffixes[-2:]
 
 
-def read_sif(source: str | os.PathLike[str]) -> Table:
-    """A row an edge. A gene that stands alone on its line has none."""
-    path, notes = Path(os.path.expanduser(source)), list[str]()
+def read_sif(path: Path) -> Table:
+    """Read a SIF file as a table with a row for each edge. A gene that stands alone on its line has none."""
+    notes: list[str] = []
     text = load_text(path, ReadOptions(), notes).decode()
     delimiter = "\t" if "\t" in text else None  # the format's rule: with tabs, names may hold spaces
     edges: list[tuple[str, str, str]] = []

@@ -1,4 +1,4 @@
-"""Loom files: a dense matrix of genes by cells in HDF5, with attributes of its rows and columns."""
+"""Read loom files: a dense matrix of genes by cells in HDF5, with attributes of its rows and columns."""
 
 from __future__ import annotations
 
@@ -11,17 +11,18 @@ import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.io.formats import headings
-from rids_torch.io.formats.arrays import annotated_matrix, check_shape
 from rids_torch.io.formats.matrix import BLOCK_VALUES, Block, Matrix
+from rids_torch.io.formats.single_cell.arrays import check_shape, container_matrix
 from rids_torch.wording import examples
 
 
 def is_loom(file: Any) -> bool:
+    """Return whether an open HDF5 file is a loom file."""
     return all(key in file for key in ("matrix", "row_attrs", "col_attrs"))
 
 
 def loom_matrix(file: Any, name: str, layer: str | None) -> Matrix:
-    """The values stay in the file."""
+    """Open a layer of a loom file. The values stay in the file."""
     layers = {"X": file["matrix"], **file.get("layers", {})}
     layer = layer or "X"
     if layer not in layers:
@@ -38,12 +39,12 @@ def loom_matrix(file: Any, name: str, layer: str | None) -> Matrix:
 
     obs = _attributes(file["col_attrs"], ("cellid", "obsnames", *headings.SAMPLE))
     var = _attributes(file["row_attrs"], ("varnames", *headings.GENE, "accession"))
-    matrix = annotated_matrix(name, (cells, genes), blocks, obs, var)
+    matrix = container_matrix(name, (cells, genes), blocks, obs, var)
     return replace(matrix, other_layers=tuple(key for key in layers if key != layer))
 
 
 def _attributes(group: Any, names: tuple[str, ...]) -> pd.DataFrame:
-    """Indexed by the attribute with the best of the headings."""
+    """Load a group of attributes as a DataFrame, indexed by the first of ``names`` that it has."""
     frame = pd.DataFrame({key: cells[:] for key, cells in group.items() if cells.ndim == 1})
     found = headings.find(list(frame), names)
     return frame.set_index(frame.columns[found[0]]) if found else frame

@@ -1,4 +1,4 @@
-"""GEO's series matrix: lines that start with ! and describe the samples, and then a table of values."""
+"""Read GEO's series matrix: lines that start with ! and describe the samples, and then a table of values."""
 
 from __future__ import annotations
 
@@ -17,11 +17,12 @@ _FIELDS = {"!Sample_geo_accession": "sample", "!Sample_title": "title", "!Sample
 
 
 def is_series_matrix(data: bytes) -> bool:
+    """Return whether the text starts as a GEO series matrix does."""
     return bool(_START.match(data))
 
 
 def series_samples(data: bytes, name: str) -> pd.DataFrame:
-    """A row a sample: its accession, title and source, and a column for each of its characteristics."""
+    """Return the sample metadata: accession, title, source, and a column for each characteristic."""
     lines = [next(csv.reader([line.decode()], delimiter="\t")) for line in _SAMPLE_LINE.findall(data)]
     accessions = next((list(filter(None, line[1:])) for line in lines if _FIELDS.get(line[0]) == "sample"), None)
     if not accessions:
@@ -35,13 +36,15 @@ def series_samples(data: bytes, name: str) -> pd.DataFrame:
                 sample[_FIELDS[field]] = cell
             elif field == "!Sample_characteristics_ch1" and cell:
                 # A line holds different characteristics where some sample lacks one, so each cell names its own.
-                title, colon, value = cell.partition(":")
-                sample.setdefault(title.strip() if colon else "characteristics", value.strip() if colon else cell)
+                characteristic, colon, value = cell.partition(":")
+                sample.setdefault(
+                    characteristic.strip() if colon else "characteristics", value.strip() if colon else cell
+                )
     return pd.DataFrame(samples).fillna("")
 
 
 def series_values(data: bytes, name: str) -> bytes:
-    """The table of values, with blank lines in place of the lines above it, so that lines keep their numbers."""
+    """Return the text of the table of values. The lines above it are left blank, so that lines keep their numbers."""
     above, begun, rest = data.partition(_TABLE_BEGIN)
     table, ended, _ = rest.partition(_TABLE_END)
     if not (begun and ended):

@@ -1,4 +1,4 @@
-"""One bulk study, in the shapes that pipelines and repositories give it."""
+"""One bulk study, in the layouts that pipelines and repositories give it."""
 
 import gzip
 
@@ -18,7 +18,7 @@ LONG = {
     "tidy": long,
     "pandas": lambda t: long(t, "variable", "value"),
     "tidyr": lambda t: long(t, "name", "value"),
-    "unknown headings": lambda t: long(t, "Gen", "Anzahl"),
+    "unknown column names": lambda t: long(t, "Gen", "Anzahl"),
     "names as labels": lambda t: long(t).drop(columns="perturbation"),
     "reshape2": lambda t: long(t).drop(columns="perturbation").set_axis(["Var2", "Var1", "value"], axis=1),
     "replicate numbers": lambda t: (
@@ -51,7 +51,7 @@ def test_a_long_table_with_a_design(counts, assert_alike):
     assert_alike(read(table, design=counts[["perturbation"]][::-1]), read(counts))
 
 
-def test_long_tables_that_leave_the_values_open(counts, assert_alike):
+def test_long_tables_that_have_ambiguous_values(counts, assert_alike):
     table = long(counts, value="before").assign(after=lambda t: t["before"] * 2.5)
     with pytest.raises(InputError, match="before, after; name them with --layer"):
         read(table)
@@ -62,7 +62,7 @@ def test_long_tables_that_leave_the_values_open(counts, assert_alike):
         read(long(counts, value="Ct"))
 
 
-def test_a_wide_table_whose_labels_are_headed_gene_is_not_long(counts):
+def test_a_wide_table_whose_label_column_is_named_gene_is_not_long(counts):
     table = counts[3:].rename(columns={"perturbation": "gene"}).iloc[:, :3].assign(batch=list("abc") * 3)
     assert read(table, design=counts[["perturbation"]]).genes == ("AGN1", "AGN2")
 
@@ -103,7 +103,7 @@ def save_each(by_gene, folder, pattern):
 
 
 @pytest.mark.parametrize("pattern", COUNTERS)
-def test_a_file_a_sample(counts, by_gene, tmp_path, assert_alike, pattern):
+def test_one_file_per_sample(counts, by_gene, tmp_path, assert_alike, pattern):
     assert_alike(read(save_each(by_gene, tmp_path, pattern)), read(counts))
 
 
@@ -123,19 +123,19 @@ def changes(counts):
 
 
 def result(change, tool):
-    titles = {
+    column_names = {
         "DESeq2": ["baseMean", "log2FoldChange", "lfcSE", "stat", "pvalue", "padj"],
         "edgeR": ["logCPM", "logFC", "F", "PValue", "FDR"],
         "limma": ["AveExpr", "logFC", "t", "P.Value", "adj.P.Val", "B"],
     }[tool]
-    table = pd.DataFrame({title: change.abs() / (place + 3) for place, title in enumerate(titles)})
-    return table.assign(**{titles[1]: change}).rename_axis("gene")
+    table = pd.DataFrame({column_name: change.abs() / (index + 3) for index, column_name in enumerate(column_names)})
+    return table.assign(**{column_names[1]: change}).rename_axis("gene")
 
 
 @pytest.mark.parametrize(
     ("tool", "contrast"), [("DESeq2", "condition_{}_vs_WT"), ("edgeR", "{}vsWT"), ("limma", "{}-control")]
 )
-def test_results_of_tests(changes, write, assert_alike, tool, contrast):
+def test_differential_expression_results(changes, write, assert_alike, tool, contrast):
     expected = read(changes.reset_index(), scale="logfc")
     results = {contrast.format(gene): result(change, tool) for gene, change in changes.iterrows()}
     files = [write(table.to_csv(index_label=""), f"{name}_results.csv") for name, table in results.items()]
@@ -146,7 +146,7 @@ def test_results_of_tests(changes, write, assert_alike, tool, contrast):
         read(files[0])
 
 
-def test_results_that_would_mislead(changes):
+def test_reversed_or_filtered_contrasts_are_refused(changes):
     results = {gene: result(change, "DESeq2") for gene, change in changes.iterrows()}
     with pytest.raises(InputError, match="against the control"):
         read(pd.concat({f"WT_vs_{gene}": table for gene, table in results.items()}, names=["contrast"]))
@@ -155,8 +155,8 @@ def test_results_that_would_mislead(changes):
         read(pd.concat(significant, names=["contrast"]))
 
 
-def beside(by_gene, pattern, other):
-    """Each sample's column, and after it one of other numbers."""
+def interleaved(by_gene, pattern, other):
+    """Interleave each sample's column with one of other numbers."""
     pairs = [
         (by_gene[name].rename(pattern.format(name)), (by_gene[name] / 9001).rename(other.format(name)))
         for name in by_gene
@@ -165,15 +165,17 @@ def beside(by_gene, pattern, other):
 
 
 WIDE = {
-    "Illumina": lambda t: beside(t, "{}.AVG_Signal", "{}.Detection Pval"),
-    "GenomeStudio's prefixes": lambda t: beside(t, "AVG_Signal-{}", "BEAD_STDERR-{}"),
-    "bare p-values": lambda t: beside(t, "{}", "Detection Pval"),
-    "counts and FPKM": lambda t: beside(t, "{}_count", "{}_FPKM"),
-    "plain and TPM": lambda t: beside(t, "{}", "{} (TPM)"),
+    "Illumina": lambda t: interleaved(t, "{}.AVG_Signal", "{}.Detection Pval"),
+    "GenomeStudio's prefixes": lambda t: interleaved(t, "AVG_Signal-{}", "BEAD_STDERR-{}"),
+    "bare p-values": lambda t: interleaved(t, "{}", "Detection Pval"),
+    "counts and FPKM": lambda t: interleaved(t, "{}_count", "{}_FPKM"),
+    "plain and TPM": lambda t: interleaved(t, "{}", "{} (TPM)"),
     "a test's statistics": lambda t: t.assign(baseMean=t.mean(axis=1), log2FoldChange=0.5, stat=2.5, padj=0.1),
     "numbers about genes": lambda t: t.assign(gene_length=900, Entrez_Gene_Id=range(len(t)), Total=t.sum(axis=1)),
-    "tallies": lambda t: pd.concat([t, t[:4].set_axis(["_empty", "no_feature", "X__ambiguous", "ERCC-00002"])]),
-    "rows of notes": lambda t: pd.concat([t.sum().to_frame("total reads").T, t, (t[:1] / 400).set_axis(["RIN"])]),
+    "counters' summary rows": lambda t: pd.concat(
+        [t, t[:4].set_axis(["_empty", "no_feature", "X__ambiguous", "ERCC-00002"])]
+    ),
+    "rows of metadata": lambda t: pd.concat([t.sum().to_frame("total reads").T, t, (t[:1] / 400).set_axis(["RIN"])]),
     "StringTie": lambda t: t.set_axis([f"ENSG0{row}.3|{gene}" for row, gene in enumerate(t.index)]),
     "RSEM": lambda t: t.set_axis([f"ENSG0{row}_{gene}" for row, gene in enumerate(t.index)]),
     "TCGA": lambda t: t.set_axis([f"{gene}|{row}" for row, gene in enumerate(t.index)]),
@@ -187,9 +189,9 @@ def test_only_genes_and_samples_are_read(counts, by_gene, write, assert_alike, f
 
 
 @pytest.mark.parametrize("numbered", [False, True])
-@pytest.mark.parametrize("heading", ["gene", "Symbol", "rowname"])
-def test_the_gene_column_may_come_last(counts, by_gene, write, assert_alike, heading, numbered):
-    table = by_gene.reset_index(drop=True).assign(**{heading: by_gene.index})
+@pytest.mark.parametrize("column_name", ["gene", "Symbol", "rowname"])
+def test_the_gene_column_may_come_last(counts, by_gene, write, assert_alike, column_name, numbered):
+    table = by_gene.reset_index(drop=True).assign(**{column_name: by_gene.index})
     assert_alike(read(write(table.to_csv(index=numbered))), read(counts))
 
 
@@ -212,7 +214,7 @@ def test_samples_without_gene_names_are_refused(by_gene, write):
         *("A260/280", "Run", "AvgSpotLen"),
     ],
 )
-def test_numeric_notes_are_no_genes(counts, assert_alike, note, last):
+def test_numeric_metadata_is_not_read_as_a_gene(counts, assert_alike, note, last):
     table = counts.copy()
     table.insert(table.shape[1] if last else 1, note, np.arange(12) % 4 + 6)
     data = read(table)
@@ -226,7 +228,7 @@ def test_genes_with_odd_names_stay(counts, gene):
 
 
 def test_versions_of_ids_need_not_agree(counts):
-    ids = {gene: f"ENSG0{place}" for place, gene in enumerate(counts.columns[1:])}
+    ids = {gene: f"ENSG0{index}" for index, gene in enumerate(counts.columns[1:])}
     table = counts.replace({"perturbation": ids})
     parts = [table[half::2].rename(columns={gene: f"{ids[gene]}.{half + 1}" for gene in ids}) for half in (0, 1)]
     data = read(parts)
@@ -234,14 +236,14 @@ def test_versions_of_ids_need_not_agree(counts):
 
 
 @pytest.mark.parametrize("delimiter", "\t;")
-def test_points_that_may_set_off_thousands(counts, write, assert_alike, delimiter):
+def test_points_that_may_be_thousands_separators(counts, write, assert_alike, delimiter):
     path = write(counts.map(lambda n: n if isinstance(n, str) else f"{n:,}".replace(",", ".")).to_csv(sep=delimiter))
     with pytest.raises(InputError, match="--decimal"):
         read(path)
     assert_alike(read(path, decimal="comma"), read(counts))
 
 
-def test_three_decimals_are_no_thousands(by_gene, write):
+def test_three_decimals_are_not_taken_for_thousands(by_gene, write):
     assert read(write((by_gene / 7 + 1).to_csv(float_format="%.3f"))).values.max() < 1000
 
 

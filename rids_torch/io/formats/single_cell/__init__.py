@@ -1,0 +1,1 @@
+"""Containers of single cells, whose values are streamed or kept sparse."""
