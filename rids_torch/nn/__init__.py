@@ -1,1 +1,1 @@
-"""Response functions, the network module, the loss and the dynamics."""
+"""The PyTorch toolkit: the network module, response functions, loss, optimiser and dynamics."""

@@ -1,4 +1,4 @@
-"""A user's own response module: checking it, calling it, and a stand-in for it that holds no code."""
+"""Support for a user's response module: checking it, calling it, and saving it as a lookup table without code."""
 
 from __future__ import annotations
 
@@ -10,19 +10,19 @@ import torch
 from torch import Tensor, nn
 
 from rids_torch.errors import InputError
-from rids_torch.nn.interpolation import MOST_CURVES, lowest_order, reference_curves
+from rids_torch.nn.interpolation import MAX_CURVES, chebyshev_nodes, lowest_order
 from rids_torch.nn.network import starting_b
 
 _POINTS = 1025  # of a table; straight lines between them follow a smooth curve to well within 1e-3
-_TABLE_ERROR = 1e-4  # of the interpolation between tables, as a share of the curve's range
-_FALLBACK_ORDER = 8  # tables an axis of b where that error cannot be met
+_TABLE_ERROR = 1e-4  # of the interpolation between tables, as a fraction of the curve's range
+_FALLBACK_ORDER = 8  # tables per axis of b where that error cannot be met; a rule of thumb
 _CHECKED_LEVELS = slice(0, 2 * _POINTS // 3, 20)  # the error is checked at 35 levels from 0 to about 4
-_LEAST_LEVEL = 1e-20  # keeps the slope of √x finite at a knockout
-_LEAST_RISE = 1e-6  # from x = 0 to x = 1; less is the rounding of float32
+_MIN_LEVEL = 1e-20  # keeps the slope of √x finite at a knockout
+_MIN_RISE = 1e-6  # from x = 0 to x = 1; less is the rounding of float32
 
 
 class CustomResponse(nn.Module):
-    """Hands ``module`` levels of zero or more and a b of matching shape, or the levels alone if it takes no b.
+    """A wrapper that calls ``module`` with non-negative levels and, if it takes one, a b of matching shape.
 
     A module from ``torch.compile`` runs compiled, but ``module`` is the one that it wraps. So the saved weights have
     the same names either way.
@@ -48,7 +48,7 @@ class CustomResponse(nn.Module):
 
 
 def _uncompiled(module: nn.Module) -> nn.Module:
-    """The module inside the wrapper of ``torch.compile``, whose own forward takes any arguments."""
+    """Return the module inside any ``torch.compile`` wrapper, whose forward hides the module's signature."""
     while hasattr(module, "_orig_mod"):
         module = module.get_submodule("_orig_mod")
     return module
@@ -63,9 +63,10 @@ def _takes_b(module: nn.Module) -> bool:
 @torch.inference_mode(False)
 @torch.enable_grad()
 def check_response(module: object) -> CustomResponse:
-    """Try the module out, so that a fault is named now and does not surface as NaN in the middle of training.
+    """Test a user's response module on example input, and return it wrapped.
 
-    It comes back in eval mode, in which it was tried; ``train()`` on the result reaches it as usual.
+    A fault raises an ``InputError`` that names it now, rather than surfacing as NaN in the middle of training. The
+    module comes back in eval mode, in which it was tested; ``train()`` on the result reaches it as usual.
     """
     if not isinstance(module, nn.Module):
         raise InputError(f"response must be a name or an instance of torch.nn.Module, not {module!r}")
@@ -76,7 +77,7 @@ def check_response(module: object) -> CustomResponse:
         response = CustomResponse(module).eval()
         b = x.new_tensor(starting_b(response, None)).requires_grad_()
         h = response(x, b)
-        alone = response(x[1, 1, 1:2], b)
+        single_entry = response(x[1, 1, 1:2], b)
     except Exception as error:
         raise InputError(
             f"{name} failed on x of shape {tuple(x.shape)}: {type(error).__name__}: {error}. Its forward(x, b) must "
@@ -94,10 +95,10 @@ def check_response(module: object) -> CustomResponse:
         raise InputError(f"{name} cannot be differentiated: {error}") from error
     if not all(t is None or t.isfinite().all() for t in (h, *gradients)):
         raise InputError(f"{name} or its gradient is not finite for some x from 0 to 1; a knockout gives x = 0")
-    if not torch.allclose(alone, h[1, 1, 1:2], rtol=1e-3, atol=1e-5):
+    if not torch.allclose(single_entry, h[1, 1, 1:2], rtol=1e-3, atol=1e-5):
         raise InputError(f"{name} must work entry by entry, but its value at one x depends on the others")
     rise = h[-1, -1, -1] - h[0, 0, 0]
-    if rise.abs() <= _LEAST_RISE:
+    if rise.abs() <= _MIN_RISE:
         raise InputError(f"{name} is the same at x = 0 and x = 1, so it cannot be scaled to run from 0 to 1")
     learns = len(b) > 0 or len(inputs) > 1
     if learns and not h.requires_grad:
@@ -106,7 +107,7 @@ def check_response(module: object) -> CustomResponse:
 
 
 class Tabulated(nn.Module):
-    """A response as tables over x, at a few values of b.
+    """A response as lookup tables over x, at a few values of b. It interpolates in both.
 
     Args:
         table: [curves, points], at x = t² / (1 − t)² for evenly spaced t, which covers every level.
@@ -124,7 +125,7 @@ class Tabulated(nn.Module):
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
         points = self.table.shape[1]
-        root = x.clamp(min=_LEAST_LEVEL).sqrt()
+        root = x.clamp(min=_MIN_LEVEL).sqrt()
         t = (root / (1 + root)).nan_to_num()
         position = t * points
         below = position.detach().floor().clamp(max=points - 2).long()  # beyond the table, its last line goes on
@@ -133,13 +134,13 @@ class Tabulated(nn.Module):
             return curves[0]
         order = round(len(curves) ** (1 / b.shape[-1]))
         log_b = b.log().reshape(-1, b.shape[-1])
-        weights = reference_curves(log_b, order, self.span)[1].T  # [curves, entries of b]
+        weights = chebyshev_nodes(log_b, order, self.span)[1].T  # [curves, entries of b]
         return sum((w.view(b.shape[:-1]) * curve for w, curve in zip(weights, curves, strict=True)), 0 * x)
 
 
 @torch.no_grad()
 def tabulate(response: nn.Module, log_b: Tensor) -> Tabulated:
-    """Tables of the response as it predicts, in eval mode, over the range of ``log_b`` [genes, shape parameters]."""
+    """Tabulate a response in eval mode, over the range of ``log_b`` [genes, shape parameters]."""
     span = torch.stack([log_b.amin(0), log_b.amax(0)])
     t = torch.arange(_POINTS).to(log_b) / _POINTS
     x = (t / (1 - t)).square()
@@ -150,15 +151,15 @@ def tabulate(response: nn.Module, log_b: Tensor) -> Tabulated:
 
 
 def _nodes(response: nn.Module, log_b: Tensor, levels: Tensor) -> Tensor:
-    """[curves, shape parameters]: the values of b that get a table."""
+    """Return the values of b that get a table, [curves, shape parameters]."""
     axes = log_b.shape[1]
     if axes == 0:
         return log_b[:1].exp()
     order = lowest_order(response, log_b, levels, _TABLE_ERROR)
     if order is None:
-        highest = int(MOST_CURVES ** (1 / axes) + 1e-9)  # the cube root of 64 rounds to just under 4
+        highest = int(MAX_CURVES ** (1 / axes) + 1e-9)  # the cube root of 64 rounds to just under 4
         order = min(highest, _FALLBACK_ORDER)
-    return reference_curves(log_b, order)[0]
+    return chebyshev_nodes(log_b, order)[0]
 
 
 @contextmanager

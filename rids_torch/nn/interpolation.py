@@ -1,4 +1,4 @@
-"""Per-gene b without a genes × samples × regulators tensor.
+"""Chebyshev interpolation of h in log b, which allows a b per gene without a genes × samples × regulators tensor.
 
 h(x; b) is smooth in log b, so each gene's curve is a weighted sum of the curves at a few Chebyshev nodes that span
 the genes' b. Interpolating in b rather than in x is exact at knockouts and over any range of expression.
@@ -7,18 +7,37 @@ the genes' b. Interpolating in b rather than in x is exact at knockouts and over
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-MOST_CURVES = 64  # each curve costs one evaluation of h and one matrix product, so this bounds a step's work
-_MARGIN = 0.05  # keeps the nodes apart while all genes still hold the same b
+MAX_CURVES = 64  # each curve costs one evaluation of h and one matrix product, so this bounds a step's work
+_MARGIN = 0.05  # in log b, a rule of thumb; keeps the nodes apart while all genes still hold the same b
 
 
-def reference_curves(log_b: Tensor, order: int, span: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The nodes' b [curves, shape] and each gene's weights on them [genes, curves], with ``order`` nodes an axis.
+class CurveBasis(NamedTuple):
+    """A few curves h(·; b), of which each gene's curve is a linear combination.
 
-    The nodes cover the range of ``span``, which is ``log_b`` unless it is given.
+    Attributes:
+        b: [curves, shape parameters].
+        coefficients: [genes, curves]. None if there is one curve, which all genes share.
+    """
+
+    b: Tensor
+    coefficients: Tensor | None = None
+
+    def combine(self, values: Tensor) -> Tensor:
+        """Combine values under the basis curves, [genes, curves × samples], into each gene's, [genes, samples]."""
+        if self.coefficients is None:
+            return values
+        return (self.coefficients[:, :, None] * values.unflatten(1, (len(self.b), -1))).sum(1)
+
+
+def chebyshev_nodes(log_b: Tensor, order: int, span: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Return b at the Chebyshev nodes, [curves, shape parameters], and each gene's Lagrange weights, [genes, curves].
+
+    There are ``order`` nodes on each axis of b. They cover the range of ``span``, which defaults to ``log_b``.
     """
     span = log_b.detach() if span is None else span
     low, high = span.amin(0) - _MARGIN, span.amax(0) + _MARGIN
@@ -28,9 +47,9 @@ def reference_curves(log_b: Tensor, order: int, span: Tensor | None = None) -> t
     position = ((log_b - centre) / radius)[..., None, None]
 
     # Lagrange's weight on node k is the product, over the other nodes m, of (position − m) / (k − m).
-    own = torch.eye(order, dtype=torch.bool, device=log_b.device)
-    spacing = torch.where(own, 1.0, unit[:, None] - unit)
-    ratios = torch.where(own, 1.0, (position - unit) / spacing)
+    diagonal = torch.eye(order, dtype=torch.bool, device=log_b.device)
+    spacing = torch.where(diagonal, 1.0, unit[:, None] - unit)
+    ratios = torch.where(diagonal, 1.0, (position - unit) / spacing)
     lagrange = math.prod(ratios.unbind(-1), start=torch.ones_like(unit))  # [genes, shape, order]
     weights = lagrange[:, 0]
     for axis in range(1, log_b.shape[1]):
@@ -42,13 +61,16 @@ def reference_curves(log_b: Tensor, order: int, span: Tensor | None = None) -> t
 
 @torch.no_grad()
 def lowest_order(response: nn.Module, log_b: Tensor, levels: Tensor, tolerance: float) -> int | None:
-    """The lowest order whose error at ``levels`` is within ``tolerance`` of each curve's range; None if none pays."""
+    """Return the lowest order whose error at ``levels`` is within ``tolerance`` of each curve's range.
+
+    Returns None if that takes more curves than ``MAX_CURVES``, or than there are genes.
+    """
     exact = response(levels, log_b.exp()[:, None])
     allowed = tolerance * (exact.amax(1) - exact.amin(1))[:, None]
-    most_curves = min(MOST_CURVES, len(log_b))  # with a curve for each gene, h may as well be evaluated directly
+    max_curves = min(MAX_CURVES, len(log_b))  # with a curve for each gene, h may as well be evaluated directly
     order = 2
-    while order ** log_b.shape[1] <= most_curves:
-        nodes, weights = reference_curves(log_b, order)
+    while order ** log_b.shape[1] <= max_curves:
+        nodes, weights = chebyshev_nodes(log_b, order)
         interpolated = weights @ response(levels, nodes[:, None])
         error = (interpolated - exact).abs()
         if (error <= allowed).all():

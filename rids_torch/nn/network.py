@@ -10,30 +10,42 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from rids_torch.errors import InputError
-from rids_torch.nn.interpolation import lowest_order, reference_curves
+from rids_torch.nn.interpolation import CurveBasis, chebyshev_nodes, lowest_order
 
-_BLOCK = 2**22  # entries of h held at once on the direct path: 16 MB in float32
-_CHECKED_LEVELS = 33  # at which an interpolation is compared with h
+_BLOCK_ENTRIES = 2**22  # entries of h held at once on the direct path: 16 MB in float32
+_CHECKED_LEVELS = 33  # levels at which an interpolation is compared with h; a rule of thumb
 
 
 class Network(nn.Module):
-    """τ_i · dx_i/dt = −x_i + c_i + Σ_j A_ij · g_j · h(x_j; b_i). Calling it gives the production, all but the −x_i.
+    """A gene regulatory network: τ_i · dx_i/dt = −x_i + c_i + Σ_j A_ij · g_j · h(x_j; b_i).
+
+    Calling it returns the production, which is the right-hand side without the decay −x_i.
 
     Args:
         n_genes: the length of a state x.
-        response: h; see ``rids_torch.nn.response`` for what it must offer.
-        regulators: positions of the genes that may regulate. A has a column for these alone. Default: all.
-        targets: positions of the genes that A has a row for. Default: all.
+        response: h, such as ``Hill()``. ``rids_torch.nn.response`` says how to write your own.
+        regulators: indices of the genes that may regulate. A has a column for these alone. Default: all.
+        targets: indices of the genes that A has a row for. Default: all.
         mask: [targets, regulators], false where an edge is forbidden. No gene regulates itself.
-        b: one per target ``"gene"``, one ``"shared"`` by all, or ``"fixed"`` at its starting value.
-        initial_b: where b starts. Default: the response's ``initial_b``.
-        basal_rate: whether c is a parameter, or zero.
+        b: one per target ``"gene"``, one ``"shared"`` by all, or ``"fixed"`` at its initial value.
+        initial_b: the initial value of each shape parameter. Default: the response's ``initial_b``.
+        basal_rate: whether c is trained. If not, it stays zero.
         nonnegative: whether to forbid repression.
-        tau: where each target's time constant τ starts: one number, or one for each. Default: τ is 1 and no parameter.
+        tau: the initial time constant τ, in your unit of time: one number, or one per target. Default: τ is 1 and is
+            not trained.
 
     Attributes:
-        A: [targets, regulators], starting at zero.
-        gain: g, [regulators], a constant that starts at one. It evens out how strongly regulators are penalised.
+        A: [targets, regulators], initially zero.
+        basal_rate: c, [targets], initially zero.
+        gain: g, [regulators], a buffer that is initially one. It evens out how strongly regulators are penalised.
+        order: the Chebyshev nodes per axis of b that ``interpolate`` chose. None if h is evaluated directly.
+
+    Example:
+        >>> network = rt.Network(5, rt.Hill(), regulators=[0, 1])
+        >>> network.A.shape
+        torch.Size([5, 2])
+        >>> network(torch.rand(8, 5)).shape
+        torch.Size([8, 5])
     """
 
     regulators: Tensor
@@ -63,8 +75,8 @@ class Network(nn.Module):
             raise InputError(f"response must be an instance of torch.nn.Module, such as Hill(), not {response!r}")
         self.n_genes, self.response, self.nonnegative = n_genes, response, nonnegative
         self.order: int | None = None
-        self.register_buffer("regulators", _positions(regulators, n_genes, "regulators"))
-        self.register_buffer("targets", _positions(targets, n_genes, "targets"))
+        self.register_buffer("regulators", _gene_indices(regulators, n_genes, "regulators"))
+        self.register_buffer("targets", _gene_indices(targets, n_genes, "targets"))
         allowed = self.targets[:, None] != self.regulators[self.columns]
         if mask is not None and mask.shape != allowed.shape:
             raise InputError(f"mask has shape {tuple(mask.shape)}, not {tuple(allowed.shape)} (targets, regulators)")
@@ -79,35 +91,82 @@ class Network(nn.Module):
         self.basal_rate = nn.Parameter(torch.zeros(len(self.targets)), requires_grad=basal_rate)
         self.register_parameter("log_tau", None if tau is None else nn.Parameter(_log_tau(tau, len(self.targets))))
 
+    def extra_repr(self) -> str:
+        return f"n_genes={self.n_genes}, targets={len(self.targets)}, regulators={len(self.regulators)}"
+
     @property
     def columns(self) -> Tensor:
-        """The place among the regulators that each column of A stands for."""
+        """The index in ``regulators`` of each column of A, [regulators].
+
+        Example:
+            >>> rt.Network(5, rt.Hill(), regulators=[4, 2]).columns
+            tensor([0, 1])
+        """
         return torch.arange(len(self.regulators), device=self.regulators.device)
 
     @property
     def tau(self) -> Tensor:
-        """[targets], positive. It sets how fast a gene follows its production, and leaves steady states alone."""
+        """The time constants τ, [targets], all positive.
+
+        They set how fast each gene follows its production, and do not change the steady states.
+
+        Example:
+            >>> rt.Network(3, rt.Hill()).tau
+            tensor([1., 1., 1.])
+        """
         log_tau = getattr(self, "log_tau", None)  # a network that an earlier release pickled lacks it
         return torch.ones_like(self.basal_rate) if log_tau is None else log_tau.exp()
 
     @property
     def b(self) -> Tensor:
-        """[targets, shape parameters], positive."""
+        """The shape parameters of each target's response, [targets, shape parameters], all positive.
+
+        Example:
+            >>> rt.Network(3, rt.Saturating(), b="shared").b.shape
+            torch.Size([3, 2])
+        """
         return self.log_b.exp().expand(len(self.targets), -1)
 
     @property
     def weight(self) -> Tensor:
-        """A as it acts: masked entries are zero and get no gradient, whatever the optimiser."""
+        """A with its mask and sign constraint applied, [targets, regulators].
+
+        Masked entries are zero and get no gradient, whatever the optimiser.
+
+        Example:
+            >>> network = rt.Network(2, rt.Hill())
+            >>> _ = torch.nn.init.ones_(network.A)
+            >>> network.weight.tolist()
+            [[0.0, 1.0], [1.0, 0.0]]
+        """
         signed = self.A.masked_fill(self.A < 0, 0) if self.nonnegative else self.A
         return signed * self.mask
 
     @property
     def shares_curve(self) -> bool:
-        """Whether one curve h serves every target."""
+        """Whether all targets have the same curve h, because they share b or h has no b.
+
+        Example:
+            >>> rt.Network(3, rt.Hill()).shares_curve, rt.Network(3, rt.Linear()).shares_curve
+            (False, True)
+        """
         return len(self.log_b) == 1 or self.log_b.shape[1] == 0
 
     def forward(self, x: Tensor) -> Tensor:
-        """[..., genes] → [..., targets]."""
+        """Compute each target's production, c_i + Σ_j A_ij · g_j · h(x_j; b_i).
+
+        Args:
+            x: [..., genes], expression levels.
+
+        Returns:
+            [..., targets], in the units of ``x``.
+
+        Example:
+            >>> network = rt.Network(2, rt.Linear())
+            >>> _ = torch.nn.init.constant_(network.A, 0.5)
+            >>> network(torch.tensor([2.0, 6.0])).tolist()
+            [3.0, 1.0]
+        """
         if x.shape[-1] != self.n_genes:
             raise InputError(f"x has shape {tuple(x.shape)}, but its last axis must list the {self.n_genes} genes")
         inputs = x[..., self.regulators].reshape(-1, len(self.regulators))
@@ -115,38 +174,68 @@ class Network(nn.Module):
         return production.reshape(*x.shape[:-1], len(self.A))
 
     def features(self, inputs: Tensor, b: Tensor) -> Tensor:
-        """g · h: inputs [samples, regulators] and b [curves, shape parameters] → [curves, samples, regulators]."""
+        """Compute g_j · h(x_j; b), the design matrix that A multiplies, for each of several values of b.
+
+        Args:
+            inputs: [samples, regulators], the regulators' levels.
+            b: [curves, shape parameters].
+
+        Returns:
+            [curves, samples, regulators].
+
+        Example:
+            >>> network = rt.Network(1, rt.PowerLaw())
+            >>> network.features(torch.ones(8, 1), torch.tensor([[1.0], [2.0]])).shape
+            torch.Size([2, 8, 1])
+        """
         return (self.response(inputs[None], b[:, None, None]) * self.gain).expand(len(b), -1, -1)
 
     def regulation(self, inputs: Tensor, weight: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
-        """Σ_j weight_ij · g_j · h(x_j; b_i) as [rows, samples], where ``weight`` holds the given rows of A."""
+        """Compute Σ_j weight_ij · g_j · h(x_j; b_i), the production without the basal rate.
+
+        Args:
+            inputs: [samples, regulators], the regulators' levels.
+            weight: [rows, regulators], used in place of those rows of A.
+            rows: the indices among the targets that ``weight`` is for. Default: all.
+
+        Returns:
+            [rows, samples].
+
+        Example:
+            >>> network = rt.Network(5, rt.Hill())
+            >>> network.regulation(torch.rand(8, 5), network.weight[:2], slice(2)).shape
+            torch.Size([2, 8])
+        """
         return self.regulation_of(inputs, rows)(weight)
 
     def regulation_of(
         self, inputs: Tensor, rows: Tensor | slice = slice(None), *, centre: bool = False
     ) -> Callable[[Tensor], Tensor]:
-        """``regulation`` as a function of the weight alone, for many calls at one b.
+        """Return ``regulation`` as a function of the weight alone, for many calls at the same inputs and b.
 
-        ``centre`` takes out the mean over the samples before the sum, where it would drown small changes in rounding.
+        Args:
+            inputs: [samples, regulators], the regulators' levels.
+            rows: the indices among the targets that the weight will be for. Default: all.
+            centre: subtract the mean of h over the samples before the sum, where it would drown small changes in
+                rounding error.
+
+        Returns:
+            A function from a weight, [rows, regulators], to [rows, samples].
+
+        Example:
+            >>> network = rt.Network(5, rt.Hill(), b="fixed")
+            >>> regulation = network.regulation_of(torch.rand(8, 5))
+            >>> regulation(network.weight).shape
+            torch.Size([5, 8])
         """
 
         def curves(b: Tensor) -> Tensor:
             features = self.features(inputs, b)
             return features - features.detach().mean(1, keepdim=True) if centre else features
 
-        if self.shares_curve:
-            features = curves(self.log_b[:1].exp())[0].T
-            return lambda weight: weight @ features
-        if self.order is not None:
-            nodes, mixture = reference_curves(self.log_b, self.order)
-            features = curves(nodes).flatten(0, 1).T  # [regulators, nodes × samples]
-            mixture = mixture[rows, :, None]  # [rows, nodes, 1]
-
-            def interpolated(weight: Tensor) -> Tensor:
-                at_nodes = (weight @ features).view(len(weight), len(nodes), -1)
-                return (mixture * at_nodes).sum(1)
-
-            return interpolated
+        if basis := self._curve_basis(rows):
+            features = curves(basis.b).flatten(0, 1).T  # [regulators, curves × samples]
+            return lambda weight: basis.combine(weight @ features)
 
         def direct(a: Tensor, b: Tensor) -> Tensor:
             return (curves(b) @ a[:, :, None])[:, :, 0]
@@ -158,15 +247,34 @@ class Network(nn.Module):
             return torch.cat([checkpoint(direct, *block, use_reentrant=False) for block in blocks])
 
         entries_per_row = max(1, inputs.numel())
-        size = max(1, _BLOCK // entries_per_row)
+        size = max(1, _BLOCK_ENTRIES // entries_per_row)
         b = self.b[rows]
         return in_blocks
 
-    def interpolate(self, x: Tensor, tolerance: float = 1e-4) -> None:
-        """Speed up per-gene b by interpolating h between a few values of b, for levels in the range of ``x``.
+    def _curve_basis(self, rows: Tensor | slice) -> CurveBasis | None:
+        """Return the curves that stand for h in these rows, or None if h is evaluated directly at each row's b."""
+        if self.shares_curve:
+            return CurveBasis(self.log_b[:1].exp())
+        if self.order is None:
+            return None
+        nodes, coefficients = chebyshev_nodes(self.log_b, self.order)
+        return CurveBasis(nodes, coefficients[rows])
 
-        The error is checked now, so call this again as b spreads. Where ``tolerance`` (a share of the curve's range)
-        cannot be met, and until the first call, h is evaluated directly.
+    def interpolate(self, x: Tensor, tolerance: float = 1e-4) -> None:
+        """Speed up a b per gene by interpolating h between a few values of b (Chebyshev interpolation in log b).
+
+        This sets ``order``. The error is checked now, so call this again as the genes' b move apart. Until the first
+        call, and where the tolerance cannot be met, h is evaluated directly.
+
+        Args:
+            x: levels of any shape. The error is checked over their range.
+            tolerance: the largest error, as a fraction of a curve's range.
+
+        Example:
+            >>> network = rt.Network(50, rt.Hill())
+            >>> network.interpolate(torch.tensor([0.0, 2.0]))
+            >>> network.order
+            3
         """
         if not self.shares_curve:
             even = torch.linspace(0, 1, _CHECKED_LEVELS, dtype=x.dtype, device=x.device)
@@ -174,7 +282,21 @@ class Network(nn.Module):
             self.order = lowest_order(self.response, self.log_b, levels, tolerance)
 
     def parameter_groups(self, rho: float | Tensor, gamma: float | Tensor) -> list[dict[str, Any]]:
-        """Groups for ``ProximalAdam``: A with its penalties and constraint, then everything else that trains."""
+        """Return the parameter groups for ``ProximalAdam``.
+
+        Args:
+            rho: the weight of the L1 penalty: a number, or a tensor that broadcasts against A.
+            gamma: the weight of the penalty on each row's L2 norm: a number, or [targets, 1].
+
+        Returns:
+            A group for A, with its penalties and sign constraint, and one for any other trainable parameters.
+
+        Example:
+            >>> network = rt.Network(5, rt.Hill())
+            >>> optimizer = rt.ProximalAdam(network.parameter_groups(rho=0.1, gamma=0.01))
+            >>> [group["rho"] for group in optimizer.param_groups]
+            [0.1, 0.0]
+        """
         others = [p for p in self.parameters() if p.requires_grad and p is not self.A]
         sparse = {"params": [self.A], "rho": rho, "gamma": gamma, "nonnegative": self.nonnegative, "rowwise": True}
         return [sparse, {"params": others}] if others else [sparse]
@@ -187,22 +309,23 @@ def _log_tau(given: float | Sequence[float] | Tensor, targets: int) -> Tensor:
     return tau.log().expand(targets).clone()
 
 
-def _positions(given: Sequence[int] | Tensor | None, n_genes: int, name: str) -> Tensor:
+def _gene_indices(given: Sequence[int] | Tensor | None, n_genes: int, name: str) -> Tensor:
+    """Check a list of gene indices and return it as a tensor. None stands for all genes."""
     try:
-        positions = torch.arange(n_genes) if given is None else torch.as_tensor(given, device="cpu").clone()
+        indices = torch.arange(n_genes) if given is None else torch.as_tensor(given, device="cpu").clone()
     except (TypeError, ValueError):  # such as names
-        positions = torch.empty(0)
-    listed = positions.ndim == 1 and len(positions) > 0 and positions.dtype in (torch.int32, torch.int64)
-    in_range = listed and positions.min() >= 0 and positions.max() < n_genes
-    if not in_range or len(positions.unique()) < len(positions):
+        indices = torch.empty(0)
+    is_index_list = indices.ndim == 1 and len(indices) > 0 and indices.dtype in (torch.int32, torch.int64)
+    in_range = is_index_list and indices.min() >= 0 and indices.max() < n_genes
+    if not in_range or len(indices.unique()) < len(indices):
         raise InputError(f"{name} must list one or more distinct gene positions from 0 to {n_genes - 1}")
-    return positions.long()
+    return indices.long()
 
 
 def starting_b(response: nn.Module, given: Sequence[float] | None) -> tuple[float, ...]:
-    """``given``, once checked against the response, or else the response's own."""
-    own = tuple(getattr(response, "initial_b", ()))
-    values = own if given is None else tuple(given)
-    if len(values) != len(own) or not all(value > 0 for value in values):
-        raise InputError(f"{type(response).__name__} takes {len(own)} positive value(s) of b, not {values}")
+    """Return the initial b: ``given``, checked against the response, or else the response's ``initial_b``."""
+    default = tuple(getattr(response, "initial_b", ()))
+    values = default if given is None else tuple(given)
+    if len(values) != len(default) or not all(value > 0 for value in values):
+        raise InputError(f"{type(response).__name__} takes {len(default)} positive value(s) of b, not {values}")
     return values

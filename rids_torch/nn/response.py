@@ -12,56 +12,99 @@ from torch import Tensor, nn
 
 from rids_torch.errors import InputError
 
+_HEADROOM = 0.5  # how far above the highest measured level a regulator still gains effect; a rule of thumb
+
+
+def level_off(x: Tensor, headroom: float | Tensor) -> Tensor:
+    """Cap x softly: unchanged up to 1, and from there rising along a tanh toward 1 + ``headroom``."""
+    return x.clamp(max=1) + headroom * torch.tanh((x - 1).relu() / headroom)
+
 
 def power(x: Tensor, exponent: Tensor) -> Tensor:
-    """x^exponent for x > 0, else 0, with zero gradients where the true ones are infinite or 0·log 0."""
-    least = torch.finfo(x.dtype).tiny ** 0.5  # above it, 1/x and its square are finite
-    positive = x > least
+    """Return x^exponent for x > 0 and 0 elsewhere, with zero gradients where the true ones are infinite or 0·log 0."""
+    smallest = torch.finfo(x.dtype).tiny ** 0.5  # above it, 1/x and its square are finite
+    positive = x > smallest
     log_x = torch.where(positive, x, 1.0).log()
     return torch.exp(exponent * log_x) * positive
 
 
 class Linear(nn.Module):
-    """h(x) = x."""
+    """The linear response, h(x) = x. It has no shape parameter.
+
+    Example:
+        >>> rt.Linear()(torch.tensor([0.0, 2.0]), torch.empty(0))
+        tensor([0., 2.])
+    """
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
+        """Return the levels ``x``, of any shape, unchanged. ``b`` is ignored."""
         return x
 
 
 class PowerLaw(nn.Module):
-    """h(x) = x^b: mass action with cooperativity b."""
+    """The power-law response, h(x) = x^b: mass action with cooperativity b, which starts at 1.
+
+    Example:
+        >>> rt.PowerLaw()(torch.tensor([0.0, 0.5, 3.0]), torch.tensor([2.0]))
+        tensor([0.0000, 0.2500, 9.0000])
+    """
 
     initial_b = (1.0,)
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
+        """Return h entry by entry, for levels ``x`` [...] and ``b`` [..., 1], which broadcast. It is 0 for x ≤ 0."""
         return power(x, b[..., 0])
 
 
 class Hill(nn.Module):
-    """h(x) = x^b / (1 + x^b): a switch at x = 1."""
+    """The Hill function (Hill, 1910), h(x) = x^b / (1 + x^b): a switch that is half on at x = 1.
+
+    The Hill coefficient b starts at 0.5.
+
+    Example:
+        >>> rt.Hill()(torch.tensor([0.0, 1.0, 3.0]), torch.tensor([2.0]))
+        tensor([0.0000, 0.5000, 0.9000])
+    """
 
     initial_b = (0.5,)
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
+        """Return h entry by entry, for levels ``x`` [...] and ``b`` [..., 1], which broadcast. It is 0 for x ≤ 0."""
         activity = power(x, b[..., 0])
         return activity / (1 + activity)
 
 
 class Saturating(nn.Module):
-    """h(x) = 0.75 · x^b₂ / (1 + b₁ x^b₂): the paper's template, from mass action (b₁ → 0) to a switch."""
+    """The paper's saturating response, h(x) = 0.75 · x^b₂ / (1 + b₁ x^b₂).
+
+    It ranges from mass action (b₁ → 0) to a switch. Both shape parameters start at 0.5.
+
+    Example:
+        >>> rt.Saturating()(torch.tensor([0.0, 1.0]), torch.tensor([0.5, 2.0]))
+        tensor([0.0000, 0.5000])
+    """
 
     initial_b = (0.5, 0.5)
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
+        """Return h entry by entry, for levels ``x`` [...] and ``b`` [..., 2], which broadcast. It is 0 for x ≤ 0."""
         activity = power(x, b[..., 1])
         return 0.75 * activity / (1 + b[..., 0] * activity)
 
 
 class MonotoneSpline(nn.Module):
-    """h(x) = s(x^b), with s a learned, rising quadratic spline from (0, 0) to (1, 1), continued straight.
+    """A learned response, h(x) = s(x^b), with s an increasing quadratic spline from (0, 0) to (1, 1).
 
-    All genes share s, which starts as a straight line; each gene's b bends the axis. With ``conditioned=False`` there
-    is no b and h = s.
+    All genes share s, which starts as a straight line and is extrapolated linearly. Each gene's b warps the x axis.
+
+    Args:
+        pieces: the number of quadratic pieces, of equal width, between 0 and 1.
+        conditioned: whether h depends on b. If not, there is no b and h = s.
+
+    Example:
+        >>> spline = rt.MonotoneSpline(pieces=4)
+        >>> spline(torch.tensor([0.0, 0.5, 1.0]), torch.tensor([2.0])).detach()
+        tensor([0.0000, 0.2500, 1.0000])
     """
 
     def __init__(self, pieces: int = 10, conditioned: bool = True) -> None:
@@ -72,25 +115,28 @@ class MonotoneSpline(nn.Module):
         self.log_slopes = nn.Parameter(torch.zeros(pieces + 1))  # at the knots; the slope is linear between them
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
+        """Return h entry by entry, for levels ``x`` [...] and ``b`` [..., 1], which is ignored unless conditioned."""
         pieces = len(self.log_slopes) - 1
         slopes = self.log_slopes.exp()
         rises = (slopes[1:] + slopes[:-1]) / 2  # over each piece
         heights = nn.functional.pad(rises.cumsum(0), (1, 0))  # at the knots
-        bent = power(x, b[..., 0]) if self.initial_b else x
-        position = bent * pieces
+        warped = power(x, b[..., 0]) if self.initial_b else x
+        position = warped * pieces
         knot_below = position.detach().floor().nan_to_num()
         piece = knot_below.clamp(0, pieces - 1).long()
-        along = position - piece
-        inside = along.clamp(0, 1)  # beyond the end pieces the slope no longer changes
-        bend = (slopes[piece + 1] - slopes[piece]) * inside * (along - inside / 2)
-        return (heights[piece] + slopes[piece] * along + bend) / heights[-1]
+        fraction = position - piece
+        inside = fraction.clamp(0, 1)  # beyond the end pieces the slope no longer changes
+        quadratic = (slopes[piece + 1] - slopes[piece]) * inside * (fraction - inside / 2)
+        return (heights[piece] + slopes[piece] * fraction + quadratic) / heights[-1]
 
 
 class Normalised(nn.Module):
-    """(h(x) − h(0)) / (h(1) − h(0)), so that b sets only the shape and cannot dodge the penalty by inflating h.
+    """A response rescaled to run from 0 to 1: (h(x) − h(0)) / (h(1) − h(0)).
 
-    With ``levels_off``, a level beyond 1, the highest that was measured, counts for less and less, and at most as
-    1.5. The data say nothing of h there, and a bounded h lets no feedback run away.
+    b then sets only the shape, and cannot evade the penalty on A by inflating h.
+
+    With ``levels_off``, a level above 1, the highest that was measured, is softly capped at 1.5. The data say nothing
+    of h there, and a bounded h keeps feedback loops from diverging.
     """
 
     levels_off = False
@@ -102,7 +148,7 @@ class Normalised(nn.Module):
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
         if self.levels_off:
-            x = x.clamp(max=1) + torch.tanh(2 * (x - 1).relu()) / 2
+            x = level_off(x, _HEADROOM)
         zero = x.new_zeros(b.shape[:-1])
         low, high = self.response(zero, b), self.response(zero + 1, b)
         return (self.response(x, b) - low) / (high - low)

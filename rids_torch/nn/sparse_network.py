@@ -4,62 +4,75 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import deepcopy
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from rids_torch.nn.interpolation import reference_curves
+from rids_torch.nn.interpolation import CurveBasis
 from rids_torch.nn.network import Network
-from rids_torch.nn.sparse_matmul import Pattern
+from rids_torch.nn.sparse_matmul import SparsityPattern
 
 Rows = Tensor | slice
-_REMEMBERED = 4  # wirings; an integration goes back and forth between two
+_CACHE_SIZE = 4  # edge indices; an integration alternates between two
 
 
 class SparseNetwork(Network):
-    """``Network`` with A and its mask as [targets, list]. ``columns`` gives each entry's place among the regulators.
+    """A ``Network`` that stores A and its mask as [targets, list]: the ELLPACK sparse format.
 
-    Neither the lists nor the mask may change, since the unmasked entries are looked up once.
+    ``columns``, of the same shape, gives each entry's index among the regulators. Neither it nor the mask may change,
+    since the index of the unmasked entries is cached.
     """
 
     def __init__(self, n_genes: int, response: nn.Module, *, columns: Tensor, **options: Any) -> None:
         self.listed = columns.cpu()  # a plain attribute at first: the base class sizes A by it, before buffers exist
         super().__init__(n_genes, response, **options)
         self.register_buffer("listed", self.__dict__.pop("listed"))
-        self._wirings: dict[tuple, tuple[Rows, SparseWeights]] = {}
+        self._edge_cache: dict[tuple, tuple[Rows, EdgeIndex]] = {}
 
     @property
     def columns(self) -> Tensor:
         return self.listed
 
-    def wiring(self, rows: Rows = slice(None)) -> SparseWeights:
+    def wiring(self, rows: Rows = slice(None)) -> EdgeIndex:
+        """Return the index of the unmasked entries in these rows of A."""
         key = (rows.indices(len(self.A)) if isinstance(rows, slice) else id(rows), self.A.device)
-        known = self._wirings.get(key)
-        if known is None:
-            if len(self._wirings) >= _REMEMBERED:
-                self._wirings.clear()
-            known = self._wirings[key] = (
-                rows,
-                SparseWeights(self, rows),
-            )  # holding ``rows`` keeps its id from being reused
-        return known[1]
+        cached = self._edge_cache.get(key)
+        if cached is None:
+            if len(self._edge_cache) >= _CACHE_SIZE:
+                self._edge_cache.clear()
+            # Holding ``rows`` keeps its id from being reused.
+            cached = self._edge_cache[key] = rows, EdgeIndex(self, rows)
+        return cached[1]
+
+    def product(self, edges: EdgeIndex) -> SparseProduct:
+        """Prepare the product A · g · h over ``edges``, at the current b."""
+        gain = self.gain[edges.column]
+        if basis := self._curve_basis(edges.targets):
+
+            def responses(x: Tensor) -> Tensor:
+                return self.response(x[:, None], basis.b[:, None]).expand(-1, len(basis.b), -1)
+
+            return SparseProduct(responses, gain, edges.by_source, basis)
+        b = self.b[edges.target, None, None]
+        return SparseProduct(lambda x: self.response(x[edges.source, None], b), gain, edges.by_edge)
 
     def regulation_of(self, inputs: Tensor, rows: Rows = slice(None), *, centre: bool = False) -> Callable:
-        wiring = self.wiring(rows)
-        product = wiring.product(self)
-        table = product.curves(inputs.T[wiring.acting])
+        edges = self.wiring(rows)
+        product = self.product(edges)
+        h = product.responses(inputs.T[edges.sources])
         if centre:
-            table = table - table.detach().mean(2, keepdim=True)
-        return lambda weight: product.times(weight.flatten()[wiring.entry], table)
+            h = h - h.detach().mean(2, keepdim=True)
+        return lambda weight: product.multiply(weight.flatten()[edges.entry], h)
 
     def spread(self, values: Tensor) -> Tensor:
-        """From [targets, list] to [targets, regulators], with zeros for the pairs that are not listed."""
+        """Scatter ``values`` from [targets, list] to [targets, regulators], with zeros for the pairs not listed."""
         return values.new_zeros(len(values), len(self.regulators)).scatter_(1, self.columns, values)
 
     @torch.no_grad()
     def dense(self) -> Network:
-        """The same network, with a column of A for every regulator. It shares the response."""
+        """Return the same network with a column of A for every regulator. The two share the response."""
         network = Network(self.n_genes, self.response, regulators=self.regulators, targets=self.targets).to(self.A)
         network.A.copy_(self.spread(self.A))
         network.mask, network.gain = self.spread(self.mask), self.gain.clone()
@@ -68,62 +81,58 @@ class SparseNetwork(Network):
         return network
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_wirings": {}}
+        return super().__getstate__() | {"_edge_cache": {}}
 
 
-class Product(NamedTuple):
-    """Attributes:
-    curves: from the levels of the acting regulators, [acting, batch], to a table of h, [rows of it, curves, batch].
-    gain: [edges], that of each one's regulator.
-    mixture: [rows, curves, 1], each target's share in the curves, if there are several.
-    """
-
-    curves: Callable[[Tensor], Tensor]
-    gain: Tensor
-    pattern: Pattern
-    mixture: Tensor | None = None
-
-    def times(self, weight: Tensor, table: Tensor) -> Tensor:
-        """From [edges] to [rows, batch]."""
-        sums = self.pattern.multiply(weight * self.gain, table.flatten(1))
-        return sums if self.mixture is None else (sums.unflatten(1, table.shape[1:]) * self.mixture).sum(1)
-
-
-class SparseWeights:
-    """The unmasked entries of some rows of A.
+class SparseProduct(NamedTuple):
+    """The product A · g · h in two steps, so that h can be centred in between.
 
     Attributes:
-        targets: these rows, among all.
-        acting: the places of the regulators that have a target in any row, in order.
-        row, target, column, source: [edges], each one's place among these rows, all rows, the regulators and
-            ``acting``.
-        entry: [edges], its place in these rows of A, flattened.
+        responses: maps the sources' levels, [sources, batch], to h. That is [sources, curves, batch] with a ``basis``,
+            and [edges, 1, batch] without.
+        gain: [edges], the gain of each edge's regulator.
+        pattern: which row of h each edge reads, and which row of the product it adds to.
+        basis: the curves at which h is evaluated. None if each edge is evaluated at its target's b.
+    """
+
+    responses: Callable[[Tensor], Tensor]
+    gain: Tensor
+    pattern: SparsityPattern
+    basis: CurveBasis | None = None
+
+    def multiply(self, weight: Tensor, h: Tensor) -> Tensor:
+        """Sum weight · gain · h over each row's edges. ``weight`` is [edges], and the result [rows, batch]."""
+        sums = self.pattern.multiply(weight * self.gain, h.flatten(1))
+        return self.basis.combine(sums) if self.basis else sums
+
+
+class EdgeIndex:
+    """The coordinates of the edges, which are the unmasked entries, in some rows of A.
+
+    Attributes:
+        targets: [rows], the indices of these rows in A.
+        sources: the indices, in ascending order, of the regulators that have an edge in any row of A.
+        row, target: [edges], each edge's index among these rows, and among all rows.
+        column, source: [edges], each edge's index among the regulators, and in ``sources``.
+        entry: [edges], each edge's index in these rows of A, flattened.
     """
 
     def __init__(self, network: SparseNetwork, rows: Rows) -> None:
         mask = network.mask[rows]
-        self.row, place = mask.nonzero(as_tuple=True)
-        self.entry = self.row * mask.shape[1] + place
+        self.row, slot = mask.nonzero(as_tuple=True)
+        self.entry = self.row * mask.shape[1] + slot
         self.targets = torch.arange(len(network.mask), device=mask.device)[rows]
         self.target = self.targets[self.row]
-        self.column = network.columns[self.target, place]
-        self.acting = network.columns[network.mask].unique()
-        self.source = torch.searchsorted(self.acting, self.column)
-        self._by_source = Pattern(self.row, self.source, len(mask))
-        self._by_edge = Pattern(self.row, torch.arange(len(self.row), device=mask.device), len(mask))
+        self.column = network.columns[self.target, slot]
+        self.sources = network.columns[network.mask].unique()
+        self.source = torch.searchsorted(self.sources, self.column)
 
-    def product(self, network: Network) -> Product:
-        """At the network's present b."""
-        gain = network.gain[self.column]
-        if network.shares_curve:
-            b = network.log_b[:1].exp()
-            return Product(lambda x: network.response(x[:, None], b), gain, self._by_source)
-        if network.order is None:
-            b = network.b[self.target, None, None]
-            return Product(lambda x: network.response(x[self.source, None], b), gain, self._by_edge)
-        nodes, mixture = reference_curves(network.log_b, network.order)
+    @cached_property
+    def by_source(self) -> SparsityPattern:
+        """The pattern [rows, sources], for an h that is evaluated once per source."""
+        return SparsityPattern(self.row, self.source, len(self.targets))
 
-        def curves(x: Tensor) -> Tensor:
-            return network.response(x[:, None], nodes[:, None]).expand(-1, len(nodes), -1)
-
-        return Product(curves, gain, self._by_source, mixture[self.targets, :, None])
+    @cached_property
+    def by_edge(self) -> SparsityPattern:
+        """The pattern [rows, edges], for an h that is evaluated once per edge."""
+        return SparsityPattern(self.row, torch.arange(len(self.row), device=self.row.device), len(self.targets))

@@ -1,4 +1,4 @@
-"""Levels over time, by integration."""
+"""Trajectories: levels over time, by integration."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from torch import Tensor
 from torchdiffeq import odeint
 
 from rids_torch.errors import InputError
-from rids_torch.nn.dynamics import _BLOW_UP, _batches, _largest
+from rids_torch.nn.dynamics import DIVERGENCE_FACTOR, broadcast_inputs, max_norm, require_all_targets
 from rids_torch.nn.network import Network
 
-_ERROR_FLOAT32, _ERROR_FLOAT64 = 1e-5, 1e-9  # the default tolerances, well above the rounding of a step
-_MOST_STEPS = 5000  # between two times; at rest a step spans about 3 τ of the fastest gene
+_TOLERANCE_FLOAT32, _TOLERANCE_FLOAT64 = 1e-5, 1e-9  # defaults, well above the rounding of a step
+_MAX_STEPS = 5000  # between two times; near a steady state a step spans about 3 τ of the fastest gene
 
 
 def trajectory(
@@ -25,46 +25,56 @@ def trajectory(
     offset: Tensor | None = None,
     tolerance: float | None = None,
 ) -> Tensor:
-    """Integrate τ · dx/dt = network(x) + offset − x from ``start`` at time 0. Gives [times, batch, genes].
+    """Integrate τ · dx/dt = network(x) + offset − x from ``start`` at time 0, and return the levels at ``times``.
 
-    The levels are differentiable in the parameters, ``start``, ``clamp`` and ``offset``. A row that grows without
-    bound is NaN from then on.
+    The method is adaptive Runge–Kutta (Dormand and Prince, 1980), through torchdiffeq.
 
     Args:
         network: one with a row for every gene. If it was given no ``tau``, τ is 1.
-        start: [batch, genes] or [genes].
-        times: [times], or [times, batch] for each row's own, in the unit of τ. They are 0 or more, and never fall.
+        start: [batch, genes] or [genes], the initial state.
+        times: [times], or [times, batch] to give each row its own, in the unit of τ. They are 0 or more, and never
+            decrease.
         clamp: [batch, genes], the level at which a gene is held from time 0 on, NaN where it is free.
         offset: [batch, genes], added to the basal rates.
-        tolerance: the relative and absolute error of a Dormand–Prince step. Default: 1e-5 in float32, 1e-9 in float64.
+        tolerance: the relative and absolute error of a step. Default: 1e-5 in float32, 1e-9 in float64.
+
+    Returns:
+        [times, batch, genes], differentiable in the parameters, ``start``, ``clamp`` and ``offset``. A row that grows
+        without bound is NaN from then on.
+
+    Example:
+        A gene without regulators decays as exp(−t / τ):
+
+        >>> network = rt.Network(1, rt.Linear(), tau=2.0)
+        >>> rt.trajectory(network, torch.ones(1), [0, 2, 4]).detach().flatten().round(decimals=3)
+        tensor([1.0000, 0.3680, 0.1350])
     """
-    if not torch.equal(network.targets, torch.arange(network.n_genes, device=network.targets.device)):
-        raise InputError("trajectories need a network with a row for every gene, in order")
-    start, clamp, offset = _batches(network, start, clamp, offset)
+    require_all_targets(network, "trajectories")
+    start, clamp, offset = broadcast_inputs(network, start, clamp, offset)
     intervals = _intervals(times, start)
     if tolerance is None:
-        tolerance = _ERROR_FLOAT64 if start.dtype == torch.float64 else _ERROR_FLOAT32
+        tolerance = _TOLERANCE_FLOAT64 if start.dtype == torch.float64 else _TOLERANCE_FLOAT32
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance must lie between 0 and 1, not {tolerance}")
-    held = ~clamp.isnan()
-    x = torch.where(held, clamp.nan_to_num(), start).expand(intervals.shape[1], -1)
+    clamped = ~clamp.isnan()
+    x = torch.where(clamped, clamp.nan_to_num(), start).expand(intervals.shape[1], -1)
     if not (x.isfinite().all() and offset.isfinite().all()):
         raise InputError("start and offset must be finite; only clamp may hold NaN")
 
-    limit = _BLOW_UP * x.detach().abs().amax(1, keepdim=True).clamp(min=1)  # [batch, 1]
+    limit = DIVERGENCE_FACTOR * x.detach().abs().amax(1, keepdim=True).clamp(min=1)  # [batch, 1]
     diverged = torch.zeros_like(limit, dtype=torch.bool)
     path = []
     for interval in intervals:
-        pace = interval[:, None] / network.tau * ~held * ~diverged
+        rate = interval[:, None] / network.tau * ~clamped * ~diverged
         if interval.any():
-            x = _advance(network, x, offset, pace, limit, tolerance)
+            x = _advance(network, x, offset, rate, limit, tolerance)
         diverged = diverged | (x.abs().amax(1, keepdim=True) > limit)
         path.append(x.masked_fill(diverged, torch.nan))
     return torch.stack(path)
 
 
 def _intervals(times: Tensor | Sequence[float], start: Tensor) -> Tensor:
-    """[times, batch], how long each row runs from one time to the next."""
+    """Check the times, and return how long each row runs from one to the next, [times, batch]."""
     try:
         given = torch.as_tensor(times, dtype=start.dtype, device=start.device)
     except (TypeError, ValueError) as error:
@@ -78,23 +88,23 @@ def _intervals(times: Tensor | Sequence[float], start: Tensor) -> Tensor:
     return intervals.expand(-1, max(columns.shape[1], len(start)))
 
 
-def _advance(network: Network, x: Tensor, offset: Tensor, pace: Tensor, limit: Tensor, tolerance: float) -> Tensor:
-    """Over one interval, on a clock that runs from 0 to 1 for every row. ``pace`` is its length over each gene's τ."""
+def _advance(network: Network, x: Tensor, offset: Tensor, rate: Tensor, limit: Tensor, tolerance: float) -> Tensor:
+    """Integrate over one interval, with time rescaled to run from 0 to 1. ``rate`` is its length over each gene's τ."""
     weight, basal = network.weight, network.basal_rate + offset
-    bound = _BLOW_UP * limit  # a row that explodes must not overflow, which would stop the others too
+    bound = DIVERGENCE_FACTOR * limit  # a row that explodes must not overflow, which would stop the others too
 
     def velocity(_: Tensor, state: Tensor) -> Tensor:
         produced = network.regulation(state[:, network.regulators], weight).T + basal
         bounded = produced.nan_to_num(torch.inf).clamp(-bound, bound)
-        return pace * (bounded - state)
+        return rate * (bounded - state)
 
     # The steps are chosen outside the graph: a gradient through their sizes is not part of the solution's.
-    first_step = 0.1 / max(0.1, float(pace.detach().amax()))
-    options = {"max_num_steps": _MOST_STEPS, "first_step": first_step, "dtype": x.dtype, "norm": _largest}
+    first_step = 0.1 / max(0.1, float(rate.detach().amax()))
+    options = {"max_num_steps": _MAX_STEPS, "first_step": first_step, "dtype": x.dtype, "norm": max_norm}
     try:
         return odeint(velocity, x, x.new_tensor([0.0, 1.0]), rtol=tolerance, atol=tolerance, options=options)[1]
     except AssertionError as error:  # how torchdiffeq says that it cannot follow the system
         raise InputError(
-            f"the system cannot be followed for {float(pace.detach().amax()):.3g} time constants at once ({error}); "
+            f"the system cannot be followed for {float(rate.detach().amax()):.3g} time constants at once ({error}); "
             "give times that are closer together or a wider tolerance, or ask for the steady state"
         ) from error

@@ -1,4 +1,4 @@
-"""A sparse network as it is trained through its steady states."""
+"""The steady-state model: a sparse network in the form that steady-state training differentiates through."""
 
 from __future__ import annotations
 
@@ -8,73 +8,83 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from rids_torch.nn.sparse_network import SparseNetwork, SparseWeights
+from rids_torch.nn.sparse_network import EdgeIndex, SparseNetwork
 
-_INTERPOLATION_ERROR = 1e-3  # as a share of a curve's range
-_DAMPING = 0.75  # of a round; it stills the swings of a negative feedback with a gain of up to 1.6
+_INTERPOLATION_ERROR = 1e-3  # as a fraction of a curve's range
+_DAMPING = 0.75  # the iteration then converges for a negative feedback with a gain of up to 1.6 (< 2 / 0.75 − 1)
 
 
 class System(NamedTuple):
-    """States, clamps and offsets are [genes, batch] here, since an edge then reads one row. A free gene's clamp is NaN.
+    """The model's differential equations at fixed parameters.
+
+    States, clamps and offsets are [genes, batch] here, since an edge then reads one row. A free gene's clamp is NaN.
 
     Attributes:
-        produce_core, produce: from the core's levels to the production of the core, and of all genes.
+        core: the indices of the genes that have a target.
+        produce_core, produce: map the core's levels to the production of the core, and of all genes.
+        tau: [genes], the time constants.
     """
 
     core: Tensor
-    produce_core: Callable[[Tensor], Tensor]
-    produce: Callable[[Tensor], Tensor]
+    core_production: Callable[[Tensor], Tensor]
+    production: Callable[[Tensor], Tensor]
     tau: Tensor
 
-    def rest(self, start: Tensor, clamp: Tensor, offset: Tensor, rounds: int) -> Tensor:
-        """Go from the core's ``start`` toward the steady state, by damped iteration."""
-        free, push = clamp.isnan(), offset[self.core]
+    def rest(self, start: Tensor, clamp: Tensor, offset: Tensor, iterations: int) -> Tensor:
+        """Approach the steady state from the core's levels ``start``, by damped fixed-point iteration."""
+        free, core_offset = clamp.isnan(), offset[self.core]
         x = torch.where(free[self.core], start, clamp[self.core])
-        pace = _DAMPING * free[self.core].to(x)
-        for _ in range(rounds):
-            x = x.lerp(self.produce_core(x) + push, pace)
-        return torch.where(free, self.produce(x) + offset, clamp)
+        damping = _DAMPING * free[self.core].to(x)
+        for _ in range(iterations):
+            x = x.lerp(self.core_production(x) + core_offset, damping)
+        return torch.where(free, self.production(x) + offset, clamp)
 
     def advance(self, x: Tensor, clamp: Tensor, offset: Tensor, elapsed: Tensor) -> Tensor:
-        """Over ``elapsed`` [batch], each gene decays exactly toward its production where the core stands half way."""
+        """Advance ``x`` by the times ``elapsed`` [batch], with one step of the exponential midpoint method.
+
+        Each gene decays exactly toward the production that the core's levels give at half that time.
+        """
         free = clamp.isnan()
         x = torch.where(free, x, clamp)
         decay = -elapsed * free / self.tau[:, None]
         start = x[self.core]
-        half_way = (self.produce_core(start) + offset[self.core]).lerp(start, (decay[self.core] / 2).exp())
-        return (self.produce(half_way) + offset).lerp(x, decay.exp())
+        midpoint = (self.core_production(start) + offset[self.core]).lerp(start, (decay[self.core] / 2).exp())
+        return (self.production(midpoint) + offset).lerp(x, decay.exp())
 
 
 class SteadyStateModel(nn.Module):
-    """production_i = control_i + Σ_j A_ij · g_j · (h(x_j; b_i) − h(control_j; b_i)), so the control is at rest.
+    """A sparse network, parametrised so that the control is a steady state.
 
-    It shares the response, b and τ with ``network``; ``write_back`` gives that its A and basal rates.
+    production_i = control_i + Σ_j A_ij · g_j · (h(x_j; b_i) − h(control_j; b_i))
+
+    It shares the response, b and τ with ``network``, whose A and basal rates ``write_back`` sets.
 
     Attributes:
-        a: [edges], the unmasked entries of A, row by row, as ``edges`` describes them.
+        a: [edges], the unmasked entries of A, row by row, as ``edges`` indexes them.
         core: the genes that have a target. They alone feed back, so they alone need iterating.
     """
 
     def __init__(self, network: SparseNetwork, control: Tensor) -> None:
         super().__init__()
         self.network, self.control, self.edges = network, control, network.wiring()
-        self.core = network.regulators[self.edges.acting]
+        self.core = network.regulators[self.edges.sources]
         self._core_edges = network.wiring(self.core)
         self._into_core = torch.isin(self.edges.target, self.core).nonzero()[:, 0]
         self.a = nn.Parameter(network.weight.detach().flatten()[self.edges.entry])
 
     def system(self) -> System:
-        """At the present parameters."""
-        of_core = self._production(self._core_edges, self.a[self._into_core], self.control[self.core])
-        return System(self.core, of_core, self._production(self.edges, self.a, self.control), self.network.tau)
+        """Return the differential equations at the current parameters."""
+        core_production = self._production(self._core_edges, self.a[self._into_core], self.control[self.core])
+        return System(self.core, core_production, self._production(self.edges, self.a, self.control), self.network.tau)
 
-    def _production(self, edges: SparseWeights, a: Tensor, control: Tensor) -> Callable[[Tensor], Tensor]:
-        product = edges.product(self.network)
-        at_rest = product.curves(self.control[self.core, None])
-        return lambda x: control[:, None] + product.times(a, product.curves(x) - at_rest)
+    def _production(self, edges: EdgeIndex, a: Tensor, control: Tensor) -> Callable[[Tensor], Tensor]:
+        product = self.network.product(edges)
+        at_control = product.responses(self.control[self.core, None])
+        return lambda x: control[:, None] + product.multiply(a, product.responses(x) - at_control)
 
     @torch.no_grad()
     def write_back(self) -> None:
+        """Copy the trained weights into the network, and set its basal rates so that the control is a steady state."""
         network = self.network
         network.A.zero_().view(-1)[self.edges.entry] = self.a
         network.interpolate(self.control.new_tensor([0.0, 1.0]), _INTERPOLATION_ERROR)

@@ -115,7 +115,7 @@ def test_train_mode_reaches_the_module_but_not_its_table(wrap):
 @pytest.mark.parametrize("module", [nn.Tanh, Perceptron, rt.Hill, rt.Saturating])
 @pytest.mark.parametrize("b", ["gene", "shared"])
 @torch.no_grad()
-def test_the_table_stands_in_for_the_module(like, random_network, module, b):
+def test_the_lookup_table_matches_the_module(like, random_network, module, b):
     network = random_network(30, check_response(module()), b=b).to(**like)
     table = tabulate(network.response, network.log_b)
     x = torch.tensor([[0, 0.01, 0.1, 0.5, 1, 2, 10]], **like)

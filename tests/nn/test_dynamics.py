@@ -18,7 +18,7 @@ class Root(nn.Module):
         return x.sqrt()
 
 
-def wired(response, A, basal_rate, **options):
+def network_from(response, A, basal_rate, **options):
     network = rt.Network(len(A), response, **options)
     network.A.data, network.basal_rate.data = torch.tensor(A), torch.tensor(basal_rate)
     return network
@@ -36,7 +36,7 @@ def assert_near(found, expected):
 
 
 @pytest.mark.parametrize("regulators", [None, [3, 0, 1]])
-def test_a_linear_network_rests_at_its_closed_form(like, random_network, regulators):
+def test_a_linear_network_has_the_closed_form_steady_state(like, random_network, regulators):
     network = random_network(5, rt.Linear(), regulators=regulators).to(**like)
     clamp, offset = torch.tensor(CLAMP, **like), torch.rand(3, 5, **like)
     rest = rt.steady_state(network, torch.ones(5, **like), clamp, offset=offset)
@@ -58,7 +58,7 @@ def test_states_match_torchdiffeq(like, random_network, response):
 
 
 def test_the_start_decides_between_two_stable_states(like):
-    switch = wired(rt.Hill(), [[0, -3.0], [-3.0, 0]], [3.1, 3.1], initial_b=(4,)).to(**like)
+    switch = network_from(rt.Hill(), [[0, -3.0], [-3.0, 0]], [3.1, 3.1], initial_b=(4,)).to(**like)
     rest = rt.steady_state(switch, torch.tensor([[1.5, 1.0], [1.0, 1.5]], **like))
     assert rest.settled.all()
     assert (rest.x > 3).tolist() == [[True, False], [False, True]]
@@ -66,7 +66,7 @@ def test_the_start_decides_between_two_stable_states(like):
 
 @pytest.mark.parametrize("exponent", [1.0, 3.0, 8.0])
 def test_divergence_is_reported_and_spares_the_other_rows(like, exponent):
-    network = wired(rt.PowerLaw(), [[0, 2.0], [2.0, 0]], [0.5, 0.5], initial_b=(exponent,)).to(**like)
+    network = network_from(rt.PowerLaw(), [[0, 2.0], [2.0, 0]], [0.5, 0.5], initial_b=(exponent,)).to(**like)
     rest = rt.steady_state(network, torch.ones(2, **like), torch.tensor([[nan, nan], [1.0, nan]], **like))
     assert (rest.diverged.tolist(), rest.settled.tolist()) == ([True, False], [False, True])
     assert_near(rest.x[1], torch.tensor([1.0, 2.5], **like))
@@ -76,7 +76,7 @@ def test_divergence_is_reported_and_spares_the_other_rows(like, exponent):
 
 
 def test_a_repressilator_neither_settles_nor_diverges(like):
-    ring = wired(rt.Hill(), [[0, 0, -5.0], [-5.0, 0, 0], [0, -5.0, 0]], [5.0] * 3, initial_b=(4,)).to(**like)
+    ring = network_from(rt.Hill(), [[0, 0, -5.0], [-5.0, 0, 0], [0, -5.0, 0]], [5.0] * 3, initial_b=(4,)).to(**like)
     clamp = torch.tensor([[nan] * 3, [0, nan, nan]], **like)
     rest = rt.steady_state(ring, torch.tensor([1.0, 2.0, 3.0], **like), clamp, max_time=40, tolerance=1e-4)
     assert (rest.settled.tolist(), rest.diverged.tolist()) == ([False, True], [False, False])
@@ -84,7 +84,7 @@ def test_a_repressilator_neither_settles_nor_diverges(like):
 
 
 def test_a_slow_system_settles_when_it_is_given_time():
-    slow, start = wired(rt.Linear(), [[0, 0.95], [0.95, 0]], [0.1, 0.1]), torch.ones(2)
+    slow, start = network_from(rt.Linear(), [[0, 0.95], [0.95, 0]], [0.1, 0.1]), torch.ones(2)
     assert not rt.steady_state(slow, start, max_time=20).settled
     assert rt.steady_state(slow, start, max_time=500).x[0].tolist() == pytest.approx([2, 2], abs=3e-3)
 
@@ -116,7 +116,7 @@ def test_implicit_gradients_match_backpropagation_through_torchdiffeq(like, rand
 
 @pytest.mark.parametrize("gain", [0.9, 0.99, 0.999, -0.999])
 def test_the_gradient_of_a_slow_loop_is_its_closed_form(like, gain):
-    network = wired(rt.Linear(), [[0, gain], [gain, 0]], [1 - gain] * 2).to(**like)
+    network = network_from(rt.Linear(), [[0, gain], [gain, 0]], [1 - gain] * 2).to(**like)
     rest = rt.steady_state(network, torch.ones(2, **like), tolerance=1e-4)
     assert rest.settled.all()
     rest.x[0, 0].backward()
@@ -124,7 +124,7 @@ def test_the_gradient_of_a_slow_loop_is_its_closed_form(like, gain):
     assert network.basal_rate.grad.tolist() == pytest.approx([1 / (1 - g * g), g / (1 - g * g)], rel=1e-3)
 
 
-def slow_wiring(kind, n=70):
+def slow_weights(kind, n=70):
     ring = torch.eye(n).roll(1, 0)
     dense = torch.rand(n, n).fill_diagonal_(0)
     return {
@@ -137,7 +137,7 @@ def slow_wiring(kind, n=70):
 
 @pytest.mark.parametrize("kind", ["ring", "cascade", "dense", "negative feedback"])
 def test_gradients_of_a_batch_match_a_dense_solve(like, kind):
-    A = slow_wiring(kind).to(**like)
+    A = slow_weights(kind).to(**like)
     network, ones = rt.Network(len(A), rt.Linear()).to(**like), torch.ones(len(A), **like)
     network.A.data, network.basal_rate.data = A, 1 - A.sum(1)
     clamp = torch.full((4, len(A)), nan, **like)
@@ -154,8 +154,8 @@ def test_gradients_of_a_batch_match_a_dense_solve(like, kind):
     assert (error <= (1e-8 if A.dtype == torch.float64 else 1e-3) * expected.norm(dim=1)).all()
 
 
-def test_a_state_without_a_gradient_warns_and_spares_the_other_rows(like):
-    network = wired(rt.Linear(), [[0, 1.0], [1.0, 0]], [0.0, 0.0]).to(**like)  # every x₁ = x₂ is at rest
+def test_a_singular_adjoint_system_warns_and_spares_the_other_rows(like):
+    network = network_from(rt.Linear(), [[0, 1.0], [1.0, 0]], [0.0, 0.0]).to(**like)  # every x₁ = x₂ is at rest
     offset = torch.zeros(2, 2, **like, requires_grad=True)
     rest = rt.steady_state(network, torch.ones(2, **like), torch.tensor([[nan, nan], [1, nan]]), offset=offset)
     with pytest.warns(UserWarning, match="1 of 2 steady states are not accurate"):
@@ -171,11 +171,11 @@ def test_a_gradient_that_overflowed_is_not_hidden_from_a_loss_scaler(random_netw
 
 
 def test_an_infinite_slope_at_a_knockout_does_not_spoil_the_gradients(random_network):
-    own, built_in = random_network(5, Root()).double(), rt.Network(5, rt.PowerLaw(), initial_b=(0.5,)).double()
-    built_in.A, built_in.basal_rate = own.A, own.basal_rate
+    custom, built_in = random_network(5, Root()).double(), rt.Network(5, rt.PowerLaw(), initial_b=(0.5,)).double()
+    built_in.A, built_in.basal_rate = custom.A, custom.basal_rate
     start, clamp = torch.ones(5).double(), torch.tensor(CLAMP).double()
-    states = (rt.steady_state(network, start, clamp).x for network in (own, built_in))
-    assert_near(*(torch.autograd.grad(x.sum(), own.A)[0] for x in states))
+    states = (rt.steady_state(network, start, clamp).x for network in (custom, built_in))
+    assert_near(*(torch.autograd.grad(x.sum(), custom.A)[0] for x in states))
 
 
 def test_inputs_take_the_precision_of_the_network(like, random_network):

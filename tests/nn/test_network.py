@@ -144,7 +144,7 @@ def test_evaluating_in_blocks_changes_nothing(random_network, monkeypatch):
         return torch.autograd.grad(network(x).square().sum(), list(network.parameters()))
 
     whole = gradients()
-    monkeypatch.setattr(network_module, "_BLOCK", 2 * x.numel())
+    monkeypatch.setattr(network_module, "_BLOCK_ENTRIES", 2 * x.numel())
     curves_at_once = set()
     network.response.register_forward_pre_hook(lambda _, given: curves_at_once.add(len(given[1])))
     assert_close(gradients(), whole)

@@ -64,10 +64,10 @@ def test_any_step_meets_the_optimality_conditions_of_its_prox(seed, rho, gamma, 
     rt.ProximalAdam([a], lr=0.7, rho=rho, gamma=gamma, rowwise=rowwise, nonnegative=nonnegative).step()
     size = max(np.linalg.norm(gradient), np.hypot(rho * 6**0.5, gamma)) if rowwise else np.maximum(abs(gradient), rho)
     found, metric = a.detach().numpy(), size / 0.7
-    pull, active = metric * (start - found) - gradient, found != 0
-    excess = ((pull if nonnegative else abs(pull)) - rho).clip(min=0)
+    subgradient_sum, active = metric * (start - found) - gradient, found != 0
+    excess = ((subgradient_sum if nonnegative else abs(subgradient_sum)) - rho).clip(min=0)
     subgradient = rho * np.sign(found[active]) + gamma * found[active] / np.linalg.norm(found)
-    assert pull[active] == pytest.approx(subgradient, abs=1e-7)
+    assert subgradient_sum[active] == pytest.approx(subgradient, abs=1e-7)
     assert np.linalg.norm(excess[~active]) <= gamma * (not active.any()) + 1e-7
     assert not nonnegative or found.min() >= 0
 
@@ -136,7 +136,7 @@ def step_on(rows, A, optimiser):
 
 
 @pytest.mark.parametrize("options", PENALTIES, ids=str)
-def test_a_row_outside_the_batch_waits_and_then_goes_on_as_if_it_had_not(options):
+def test_a_row_outside_the_batch_is_frozen_and_then_trains_as_in_the_full_batch(options):
     batched, whole = (torch.ones(3, 10, dtype=torch.float64, requires_grad=True) for _ in range(2))
     optimiser = rt.ProximalAdam([batched], **options)
     for step in range(200):

@@ -37,7 +37,7 @@ def test_values_and_gradients_are_those_of_the_dense_network(seed, b, interpolat
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_iteration_that_trains_finds_the_state_that_torchdiffeq_does(seed):
+def test_fixed_point_iteration_finds_the_steady_state_of_torchdiffeq(seed):
     network, control = sparse_network(seed, "gene", False), torch.ones(GENES, dtype=torch.float64)
     model, clamp = SteadyStateModel(network, control), torch.full((GENES, 2), torch.nan, dtype=torch.float64)
     clamp[1, 0], clamp[[2, 5], 1] = 0, 0.5

@@ -26,7 +26,7 @@ def test_a_linear_network_follows_the_matrix_exponential(tau):
     torch.testing.assert_close(rt.trajectory(linear, START, times), expected, atol=1e-7, rtol=0)
 
 
-def test_a_clamp_holds_from_the_start_and_an_offset_pushes():
+def test_a_clamp_holds_from_the_start_and_an_offset_adds_to_the_production():
     linear, times = network(), torch.tensor([0, 1, 5.0]).double()
     path = rt.trajectory(linear, START[0], times, torch.tensor([2, NAN, NAN]), offset=torch.tensor([9, 0.25, 0]))
     goal = 1 + 0.8 * 2 + 0.25
@@ -58,7 +58,7 @@ def test_gradients():
     assert torch.autograd.gradcheck(path, (*given, *hill.parameters()), fast_mode=True)
 
 
-def test_a_row_that_explodes_leaves_the_others_alone():
+def test_a_row_that_diverges_leaves_the_others_alone():
     loop = network(weights=3 * A.abs(), tau=None).float()
     path = rt.trajectory(loop, START, [1, 200], torch.tensor([[NAN, NAN, NAN], [0, NAN, NAN]]))
     assert path[0].isfinite().all()
