@@ -1,1 +1,1 @@
-"""Tables into one checked ``Dataset``, with a note for every decision."""
+"""The ``Dataset``, and the steps that prepare one: size factors, pseudobulk and scaling."""

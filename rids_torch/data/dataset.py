@@ -1,4 +1,4 @@
-"""The container that every reader fills and every fit starts from."""
+"""``Dataset``: an expression matrix with its sample sheet, which every reader returns and every fit starts from."""
 
 from __future__ import annotations
 
@@ -11,19 +11,20 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.log1p import log1p_base
+from rids_torch.data.log1p import common_log1p_base
 from rids_torch.data.notes import Decision, decisions_among, summary_lines
 from rids_torch.errors import InputError
 from rids_torch.wording import count, examples
 
 Mode = Literal["knockout", "knockdown", "overexpression"]
 Scale = Literal["counts", "linear", "log", "logfc"]
+TimeUnit = Literal["minutes"]
 STIMULUS = "stimulus"  # the label of something applied whose target genes are not known
-_BETWEEN_POOLS = 0.2  # of a typical pool's variance, the share that more cells would not lower
+_BETWEEN_SAMPLE_FRACTION = 0.2  # rule of thumb: how much of a pseudobulk variance more cells would not lower
 
 
 class Perturbation(NamedTuple):
-    """One clamped gene. It need not be among the measured genes."""
+    """One perturbed gene and its mode. It need not be among the measured genes."""
 
     gene: str
     mode: Mode
@@ -34,41 +35,52 @@ Condition = tuple[Perturbation, ...]
 
 
 def perturbed_mask(conditions: Sequence[Condition], genes: Sequence[str]) -> np.ndarray:
-    """[conditions, genes] true where the condition perturbs the gene."""
-    index = {gene: place for place, gene in enumerate(genes)}
-    found = np.zeros((len(conditions), len(genes)), bool)
+    """Return a [conditions, genes] mask that is true where the condition perturbs the gene."""
+    index = {gene: column for column, gene in enumerate(genes)}
+    mask = np.zeros((len(conditions), len(genes)), bool)
     for row, condition in enumerate(conditions):
-        found[row, [index[gene] for gene, _ in condition if gene in index]] = True
-    return found
+        mask[row, [index[gene] for gene, _ in condition if gene in index]] = True
+    return mask
 
 
 def stimulated_so_far(stimulated: np.ndarray, series: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """[samples] true under a stimulus, and from then on in its course."""
+    """Return a [samples] mask that is true under a stimulus, and at all later times of the same time course."""
     onset = pd.Series(np.where(stimulated, times, np.inf)).groupby(series).transform("min")
     return stimulated | (times >= onset.to_numpy())
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Expression, a row per sample, with what was perturbed in each.
+    """An expression matrix with a row per sample, and what was perturbed in each. ``rt.read`` returns one.
+
+    A Dataset is frozen: its methods return new ones.
 
     Attributes:
-        genes: the measured genes, unique.
-        values: [samples, genes] in the input's units, NaN where missing. Counts are normalised for depth, and
-            single cells are pooled into one sample per condition and batch.
-        conditions: what was perturbed in each sample.
-        batches: a name per sample; a sample is compared with the controls of its batch.
-        scale: what the values are. ``counts`` and ``linear`` are never negative.
-        variance: [samples, genes] sampling variance of each value, where it is known from the spread of cells.
+        genes: the names of the measured genes, unique.
+        values: [samples, genes] expression in the input's units, NaN where missing. Counts are divided by their size
+            factors, and single cells are aggregated into one pseudobulk sample per condition, batch and time.
+        conditions: for each sample, its ``(gene, mode)`` pairs, sorted by gene. Empty for a control.
+        batches: each sample's batch. A sample is compared with the controls of its batch.
+        scale: "counts", "linear", "log" or "logfc". Values on the first two are never negative.
+        variance: [samples, genes] the sampling variance of each pseudobulk value, estimated from its cells.
         notes: what the reader guessed, changed or left out, a sentence each. ``decisions`` has the guesses.
         log1p_base: the base of the logarithm where the values are known to be log(1 + x), and otherwise None.
-        depth: [samples] for counts, what a value is multiplied by to give the count that was read.
-        cells: [samples] how many cells each sample pools.
-        parts: the same cells in smaller pools, by guide or at random.
-        guides: among such parts, each one's guide, or "" where it was drawn at random.
+        depth: [samples] the size factors of counts: ``values * depth[:, None]`` gives the counts that were read.
+        cells: [samples] the number of cells in each pseudobulk sample. None for bulk samples.
+        parts: the pseudo-replicates: a Dataset of the same cells in smaller groups, by guide or at random.
+        guides: in a Dataset of pseudo-replicates, each one's guide, or "" where it was drawn at random.
         series: each sample's time course, or "" for a steady state. Samples of one course and time are replicates.
-        times: [samples], NaN for a steady state; in minutes if the input gave units. Both are None without courses.
-        stimulated: [samples] true where something with unknown targets was applied; in a course, since the time before.
+        times: [samples] each sample's time, NaN for a steady state. ``series`` and ``times`` are None without courses.
+        stimulated: [samples] true where a stimulus, a treatment with unknown targets, was applied; in a time course,
+            since the previous time point. None if there is none.
+        time_unit: "minutes" if the input's times had units, and so were converted. Otherwise None.
+
+    Example:
+        >>> data = rt.read(study.expression)
+        >>> data
+        <Dataset: ... samples, 12 genes, 9 perturbed, scale linear>
+        >>> data.values.shape == (len(data.conditions), len(data.genes))
+        True
     """
 
     genes: tuple[str, ...]
@@ -86,25 +98,51 @@ class Dataset:
     series: tuple[str, ...] | None = None
     times: np.ndarray | None = None
     stimulated: np.ndarray | None = None
+    time_unit: TimeUnit | None = None
+
+    def __repr__(self) -> str:
+        sizes = f"{count(len(self.conditions), 'sample')}, {count(len(self.genes), 'gene')}"
+        return f"<Dataset: {sizes}, {len(self.perturbed):,} perturbed, scale {self.scale}>"
 
     @property
     def decisions(self) -> tuple[Decision, ...]:
-        """What the reader chose, on what evidence, and the option that overrules it. The doubtful ones come first."""
+        """The reader's guesses, each with its evidence and the option that overrides it. Doubtful ones come first.
+
+        Example:
+            >>> [decision.flag for decision in rt.read(study.expression).decisions if decision.topic == "scale"]
+            ['--scale']
+        """
         return decisions_among(self.notes)
 
     @property
     def controls(self) -> np.ndarray:
-        """[samples] true where no gene was perturbed, and no stimulus was felt."""
+        """A [samples] mask of the controls: no gene is perturbed, and no stimulus has acted.
+
+        Example:
+            >>> data = rt.read(study.expression)
+            >>> set(data.select(data.controls).conditions)
+            {()}
+        """
         return np.array([not condition for condition in self.conditions]) & ~self.disturbed
 
     @property
     def timed(self) -> np.ndarray:
-        """[samples] true for those of a time course."""
+        """A [samples] mask of the samples that belong to a time course.
+
+        Example:
+            >>> int(rt.read(study.expression).timed.sum())
+            0
+        """
         return np.zeros(len(self.conditions), bool) if self.times is None else ~np.isnan(self.times)
 
     @cached_property
     def disturbed(self) -> np.ndarray:
-        """[samples] true under a stimulus, and in a course ever after one."""
+        """A [samples] mask of the samples under a stimulus or, in a time course, after one.
+
+        Example:
+            >>> int(rt.read(study.expression).disturbed.sum())
+            0
+        """
         if self.stimulated is None:
             return np.zeros(len(self.conditions), bool)
         if self.times is None:
@@ -113,27 +151,44 @@ class Dataset:
 
     @property
     def perturbed(self) -> tuple[str, ...]:
-        """Every gene perturbed in some sample, sorted."""
+        """The names of the genes that are perturbed in some sample, sorted.
+
+        Example:
+            >>> len(rt.read(study.expression).perturbed)
+            9
+        """
         return tuple(sorted({p.gene for condition in self.conditions for p in condition}))
 
     @property
     def unmeasured(self) -> tuple[str, ...]:
-        """The perturbed genes that have no column."""
+        """The names of the perturbed genes that have no column in ``values``.
+
+        Example:
+            >>> rt.read(study.expression).unmeasured
+            ()
+        """
         measured = set(self.genes)
         return tuple(gene for gene in self.perturbed if gene not in measured)
 
     @cached_property
     def precision(self) -> np.ndarray:
-        """[samples] the inverse of each one's noise variance, beside a typical one's. Pools of few cells count less."""
+        """[samples] each sample's inverse noise variance, relative to a typical sample's.
+
+        It is 1 for bulk samples. A pseudobulk sample of few cells gets less.
+
+        Example:
+            >>> set(rt.read(study.expression).precision.tolist())
+            {1.0}
+        """
         if self.variance is None:
             return np.ones(len(self.conditions))
         variance = pd.DataFrame(self.variance).where(self.variance > 0)
         relative = (variance / variance.median()).median(axis=1).to_numpy()
         relative = np.nan_to_num(relative, nan=np.fmax.reduce(relative, initial=1.0))
-        return 1 / (_BETWEEN_POOLS + (1 - _BETWEEN_POOLS) * relative)
+        return 1 / (_BETWEEN_SAMPLE_FRACTION + (1 - _BETWEEN_SAMPLE_FRACTION) * relative)
 
-    def _course(self) -> pd.DataFrame:
-        """A row per sample, as ``with_courses`` takes them."""
+    def _timing(self) -> pd.DataFrame:
+        """Return the table that ``with_courses`` takes."""
         columns = {
             "series": self.series or "",
             "time": np.nan if self.times is None else self.times,
@@ -142,7 +197,20 @@ class Dataset:
         return pd.DataFrame(columns, index=range(len(self.conditions)))
 
     def with_courses(self, course: pd.DataFrame) -> Dataset:
-        """The same samples, with each one's ``series``, ``time`` and whether it is ``stimulated``."""
+        """Return the same samples, with new time courses and stimuli.
+
+        Args:
+            course: a row per sample, with the columns ``series`` ("" for a steady state), ``time`` (in ``time_unit``;
+                NaN for a steady state) and ``stimulated``.
+
+        Returns:
+            A Dataset with ``series``, ``times`` and ``stimulated`` replaced.
+
+        Example:
+            >>> course = pd.DataFrame({"series": "a", "time": [0, 30], "stimulated": [False, True]})
+            >>> rt.read(study.expression).select([0, 1]).with_courses(course).times.tolist()
+            [0.0, 30.0]
+        """
         timed, stimulated = course["time"].notna().any(), course["stimulated"].to_numpy(dtype=bool)
         return replace(
             self,
@@ -151,28 +219,54 @@ class Dataset:
             stimulated=stimulated if stimulated.any() else None,
         )
 
-    def _pools(self) -> list[tuple[Any, ...]]:
-        """For each sample, what the cells of one pool share."""
-        course = self._course().fillna({"time": np.inf})
+    def _pseudobulk_keys(self) -> list[tuple[Any, ...]]:
+        """Return each sample's condition, batch and timing, which its pseudo-replicates share."""
+        course = self._timing().fillna({"time": np.inf})
         return list(zip(self.conditions, self.batches, *(course[name] for name in course), strict=True))
 
     def as_steady(
         self, keep: Iterable[bool], batches: Iterable[str] | None = None, conditions: Iterable[Condition] | None = None
     ) -> Dataset:
-        """The samples to ``keep``, without times and stimuli. New batches and conditions are given for all samples."""
+        """Select samples and treat them as steady states.
+
+        Args:
+            keep: a [samples] mask of the samples to keep.
+            batches: a new batch for every sample, kept or not.
+            conditions: a new condition for every sample, kept or not.
+
+        Returns:
+            A Dataset without ``series``, ``times`` and ``stimulated``.
+
+        Example:
+            >>> data = rt.read(study.expression)
+            >>> data.as_steady(data.controls).perturbed
+            ()
+        """
         kept = np.fromiter(keep, bool)
         batches = self.batches if batches is None else tuple(batches)
         conditions = self.conditions if conditions is None else tuple(conditions)
         parts = self.parts
         if parts is not None:
-            row_of = {pool: row for row, pool in enumerate(self._pools())}
-            rows = [row_of[pool] for pool in parts._pools()]
+            row_of = {key: row for row, key in enumerate(self._pseudobulk_keys())}
+            rows = [row_of[key] for key in parts._pseudobulk_keys()]
             parts = parts.as_steady(kept[rows], [batches[row] for row in rows], [conditions[row] for row in rows])
         steady = replace(self, batches=batches, conditions=conditions, series=None, times=None, stimulated=None)
         return replace(replace(steady, parts=None).select(kept), parts=parts)
 
     def rescaled(self, factor: float) -> Dataset:
-        """The same counts, normalised to ``factor`` times the depth."""
+        """Normalise counts to another sequencing depth.
+
+        Args:
+            factor: the new depth over the present one.
+
+        Returns:
+            A Dataset with ``values`` multiplied by ``factor``, and ``variance`` and ``depth`` adjusted to match.
+
+        Example:
+            >>> data = rt.read(study.expression)
+            >>> np.allclose(data.rescaled(2).values, 2 * data.values)
+            True
+        """
         return replace(
             self,
             values=self.values * factor,
@@ -182,7 +276,18 @@ class Dataset:
         )
 
     def select_genes(self, columns: np.ndarray) -> Dataset:
-        """The genes at the given positions."""
+        """Select genes.
+
+        Args:
+            columns: indices into ``genes``.
+
+        Returns:
+            A Dataset of those genes, in that order, with all samples.
+
+        Example:
+            >>> len(rt.read(study.expression).select_genes(np.arange(5)).genes)
+            5
+        """
         return replace(
             self,
             genes=tuple(self.genes[column] for column in columns),
@@ -192,14 +297,25 @@ class Dataset:
         )
 
     def select(self, samples: Sequence[int] | np.ndarray) -> Dataset:
-        """The samples at the given positions, or under a boolean mask."""
+        """Select samples.
+
+        Args:
+            samples: row indices, or a [samples] boolean mask.
+
+        Returns:
+            A Dataset of those samples and their pseudo-replicates, with all genes.
+
+        Example:
+            >>> rt.read(study.expression).select([0, 1, 2]).values.shape
+            (3, 12)
+        """
         rows = np.arange(len(self.conditions))[np.asarray(samples)]
         parts = self.parts
         if parts is not None:
-            pools = self._pools()
-            kept = {pools[row] for row in rows}
-            parts = parts.select(np.array([pool in kept for pool in parts._pools()]))
-        chosen = replace(
+            keys = self._pseudobulk_keys()
+            kept = {keys[row] for row in rows}
+            parts = parts.select(np.array([key in kept for key in parts._pseudobulk_keys()]))
+        selected = replace(
             self,
             values=self.values[rows],
             conditions=tuple(self.conditions[row] for row in rows),
@@ -211,12 +327,28 @@ class Dataset:
             guides=self.guides and tuple(self.guides[row] for row in rows),
         )
         if self.times is None and self.stimulated is None:
-            return chosen
-        return chosen.with_courses(self._course().iloc[rows])
+            return selected
+        return selected.with_courses(self._timing().iloc[rows])
 
     @staticmethod
     def concatenate(parts: Sequence[Dataset]) -> Dataset:
-        """The samples of all parts. A gene that a part lacks is missing there, and no series spans two parts."""
+        """Stack the samples of several Datasets.
+
+        Args:
+            parts: Datasets on one scale.
+
+        Returns:
+            A Dataset with the genes of all parts. A gene that a part lacks is NaN there, and no time course spans two
+            parts. If any part's times are in minutes, all are taken to be.
+
+        Raises:
+            InputError: if the scales differ.
+
+        Example:
+            >>> data = rt.read(study.expression)
+            >>> rt.Dataset.concatenate([data.select([0]), data.select([1, 2])]).values.shape
+            (3, 12)
+        """
         if len(scales := {part.scale for part in parts}) > 1:
             raise InputError(f"the parts are on different scales ({', '.join(sorted(scales))}); give one --scale")
         genes = tuple(dict.fromkeys(gene for part in parts for gene in part.genes))
@@ -229,7 +361,7 @@ class Dataset:
             return None if any(vector is None for vector in vectors) else np.concatenate(vectors)
 
         values = stack([part.values for part in parts])
-        finer = [part.parts for part in parts if part.parts]
+        pseudo_replicates = [part.parts for part in parts if part.parts]
         all_have_variance = all(part.variance is not None for part in parts)
         joined = Dataset(
             genes,
@@ -239,16 +371,28 @@ class Dataset:
             parts[0].scale,
             stack([part.variance for part in parts]) if all_have_variance else None,
             tuple(dict.fromkeys(note for part in parts for note in part.notes)),
-            log1p_base((part.log1p_base for part in parts), lowest=np.nanmin(values, initial=0)),
+            common_log1p_base((part.log1p_base for part in parts), lowest=np.nanmin(values, initial=0)),
             depth=join([part.depth for part in parts]),
             cells=join([part.cells for part in parts]),
-            parts=Dataset.concatenate(finer) if len(finer) == len(parts) else None,
+            parts=Dataset.concatenate(pseudo_replicates) if len(pseudo_replicates) == len(parts) else None,
             guides=tuple(guide for part in parts for guide in part.guides or ()) or None,
+            time_unit=next((part.time_unit for part in parts if part.time_unit), None),
         )
-        return joined.with_courses(_courses_apart([part._course() for part in parts]))
+        return joined.with_courses(_concatenate_timings([part._timing() for part in parts]))
 
     def summary(self) -> str:
-        """What was understood, as a few lines of text. Any doubts come first."""
+        """Describe what was read.
+
+        Returns:
+            A few lines of text: the doubtful decisions, then the numbers of genes, samples and perturbations, then the
+            other notes.
+
+        Example:
+            >>> print(rt.read(study.expression).summary())
+            12 genes, ...
+            9 perturbations of 9 genes: 9 knockouts
+            scale: linear...
+        """
         distinct = {condition for condition in self.conditions if condition}
         kinds = Counter(condition[0].mode if len(condition) == 1 else "combination" for condition in distinct)
         by_kind = ", ".join(count(kinds[kind], kind) for kind in (*get_args(Mode), "combination") if kinds[kind])
@@ -259,9 +403,9 @@ class Dataset:
             + (f": {by_kind}" if distinct else ""),
         ]
         if self.times is not None:
-            courses, times = len(set(self.series or ()) - {""}), self.times[self.timed]
+            n_courses, times = len(set(self.series or ()) - {""}), self.times[self.timed]
             span = f"at times from {times.min():g} to {times.max():g}"
-            lines.append(f"{count(courses, 'time course')} of {count(len(times), 'sample')} in all, {span}")
+            lines.append(f"{count(n_courses, 'time course')} of {count(len(times), 'sample')} in all, {span}")
         if self.stimulated is not None:
             after = int((self.disturbed & ~self.stimulated).sum())
             under = f"{count(int(self.stimulated.sum()), 'sample')} under a stimulus"
@@ -272,12 +416,12 @@ class Dataset:
         return "\n".join(summary_lines(lines, self.notes))
 
 
-def _courses_apart(courses: list[pd.DataFrame]) -> pd.DataFrame:
-    """The rows of all parts. If two share the name of a series, every series gets its part's number before it."""
-    names = [name for course in courses for name in set(course["series"]) if name]
+def _concatenate_timings(timings: list[pd.DataFrame]) -> pd.DataFrame:
+    """Stack the tables. If two share a series name, prefix every series with its table's number."""
+    names = [name for course in timings for name in set(course["series"]) if name]
     if len(set(names)) < len(names):
-        courses = [
+        timings = [
             course.assign(series=[name and f"{number}:{name}" for name in course["series"]])
-            for number, course in enumerate(courses, 1)
+            for number, course in enumerate(timings, 1)
         ]
-    return pd.concat(courses, ignore_index=True)
+    return pd.concat(timings, ignore_index=True)

@@ -10,17 +10,18 @@ CHECK_PREFIX, NOTE_PREFIX = "Check: ", "- "  # how the lines of a summary start
 
 
 class Decision(str):
-    """A note that keeps its parts, so any step of reading records one with ``notes.append(Decision(...))``.
+    """A note that records one guess of the reader, as a sentence and as fields.
 
-    As text it reads "<choice>, as <evidence>; <flag> says otherwise."
+    Any step of reading records one with ``notes.append(Decision(...))``. As text it reads
+    "<choice>, as <evidence>; <flag> says otherwise." The fields are saved in run.json under these names.
 
     Attributes:
         topic: what had to be decided.
         choice: what was chosen, as the start of a sentence.
-        evidence: what spoke for it, as a clause.
-        flag: the option that overrules it, such as ``--genes-in columns``. Empty if only the input can.
-        doubtful: whether the user should look before trusting a fit.
-        obvious: whether the input all but said so itself, so that a summary can pass over it.
+        evidence: the reason, as a clause.
+        flag: the option that overrides it, such as ``--genes-in columns``. Empty if only the input can.
+        doubtful: whether the user should check it before trusting a fit.
+        obvious: whether the input all but stated it, so that a summary can omit it.
     """
 
     topic: Topic
@@ -33,8 +34,8 @@ class Decision(str):
     def __new__(
         cls, topic: Topic, choice: str, evidence: str, flag: str, doubtful: bool = False, obvious: bool = False
     ) -> Decision:
-        remedy = f"; {flag} says otherwise" if flag else ""
-        decision = super().__new__(cls, f"{choice}, as {evidence}{remedy}.")
+        override = f"; {flag} says otherwise" if flag else ""
+        decision = super().__new__(cls, f"{choice}, as {evidence}{override}.")
         decision.topic, decision.choice, decision.evidence, decision.flag = topic, choice, evidence, flag
         decision.doubtful, decision.obvious = bool(doubtful), bool(obvious and not doubtful)
         return decision
@@ -43,27 +44,27 @@ class Decision(str):
         return self.topic, self.choice, self.evidence, self.flag, self.doubtful, self.obvious
 
     def as_dict(self) -> dict[str, Any]:
-        """The parts, as JSON holds them and as the constructor takes them."""
+        """Return the fields, as run.json holds them and as the constructor takes them."""
         return dict(vars(self))
 
 
 def summary_lines(facts: Iterable[str], notes: Iterable[str]) -> list[str]:
-    """The doubtful decisions, then the facts, then the other notes that are worth a line."""
-    doubts, others = [], []
+    """Return the lines of a summary: the doubtful decisions, the facts, then the notes that are not obvious."""
+    uncertain, others = [], []
     for note in notes:
         if isinstance(note, Decision) and note.doubtful:
-            doubts.append(CHECK_PREFIX + note)
+            uncertain.append(CHECK_PREFIX + note)
         elif not (isinstance(note, Decision) and note.obvious):
             others.append(NOTE_PREFIX + note)
-    return [*doubts, *facts, *others]
+    return [*uncertain, *facts, *others]
 
 
 def decisions_among(notes: Iterable[str]) -> tuple[Decision, ...]:
-    """The doubtful ones first, and otherwise in the order in which they were made."""
+    """Return the notes that are decisions: the doubtful ones first, and otherwise in the order they were made."""
     decisions = [note for note in notes if isinstance(note, Decision)]
     return tuple(sorted(decisions, key=lambda decision: not decision.doubtful))
 
 
 def recorded_uncertain_decisions(record: dict[str, Any]) -> list[Decision]:
-    """The doubtful decisions under ``input`` in a run.json. Older runs have none."""
-    return [Decision(**parts) for parts in record.get("decisions", ()) if parts["doubtful"]]
+    """Return the doubtful decisions under ``input`` in a run.json. Older runs have none."""
+    return [Decision(**fields) for fields in record.get("decisions", ()) if fields["doubtful"]]

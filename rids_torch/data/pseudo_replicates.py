@@ -1,7 +1,7 @@
-"""Cut each pool of cells into parts: by guide, and at random. They tell the noise where replicates cannot.
+"""Split pseudobulk samples into pseudo-replicates, by guide and at random, to estimate noise without true replicates.
 
-Two guides a gene give one degree of freedom, and so a rough measure of noise. Few guides are therefore cut further,
-unless they differ by more than their own cells do: the finer parts would then hide that difference.
+Two guides a gene give one degree of freedom, and so only a rough variance. A gene's few guides are therefore split
+further at random, unless they differ by more than their cells do: the finer split would then hide that difference.
 """
 
 from __future__ import annotations
@@ -15,104 +15,124 @@ from scipy import sparse, special
 from rids_torch.data.dataset import Dataset
 from rids_torch.data.size_factors import size_factors
 
-_SPLITS = 4  # of a pool with few guides: three degrees of freedom, from parts that still hold many cells
-_MOST_GUIDES = 8  # further guides of a gene share these parts
-_CONTROL_PARTS = 12  # enough to test some controls against the others
-_MOST_VALUES = 50_000_000  # of all parts together, 400 MB; a larger screen has enough perturbations to tell its noise
+_MIN_REPLICATES = 4  # of a sample with few guides: three degrees of freedom, from groups that still hold many cells
+_MAX_GUIDES = 8  # further guides of a gene share these pseudo-replicates
+_CONTROL_REPLICATES = 12  # enough to test some controls against the others
+_MAX_VALUES = 50_000_000  # 400 MB in all; a larger screen has enough perturbations to estimate its noise
 _GENES_COMPARED = 1000  # the highest; they bound the work, and show best whether guides differ
-_BY_CHANCE = 0.01  # the level of that test; a false alarm costs only degrees of freedom
+_ALPHA = 0.01  # the level of the F-test; a false alarm costs only degrees of freedom
 
 
 def assign_pseudo_replicates(
-    about: pd.DataFrame, codes: np.ndarray, pools: np.ndarray, controls: np.ndarray
+    metadata: pd.DataFrame, codes: np.ndarray, groups: np.ndarray, controls: np.ndarray
 ) -> pd.DataFrame:
-    """A row for each cell that has a pool, indexed by its position: ``pool``, ``part``, and ``guide`` or "".
-
-    ``whole`` numbers the parts as they are where no guide is cut further.
+    """Assign the cells of each pseudobulk sample to pseudo-replicates.
 
     Args:
-        about: each cell's name, label and perhaps guide. Where labels name guides, they serve.
-        codes: each cell's perturbation.
+        metadata: each cell's name, label and perhaps guide. Without a guide column, the labels stand for the guides.
+        codes: [cells] each cell's perturbation.
+        groups: [cells] each cell's pseudobulk sample, −1 if it is unused.
         controls: [cells] true for the unperturbed ones.
+
+    Returns:
+        A row for each used cell, indexed by its position: its ``group``, its ``replicate``, its ``guide`` or "", and
+        ``unsplit``, its pseudo-replicate if no guide is split further.
     """
-    guide = about["guide"].fillna("") if "guide" in about else about["label"]
-    cells = pd.DataFrame({"pool": pools, "code": codes, "guide": guide.to_numpy(), "control": controls})
-    # The names stand in for random numbers, so that the order of the cells does not matter.
-    names = about["name"].to_numpy(dtype=object) if about["name"].is_unique else np.arange(len(about))
-    cells = cells.assign(lot=pd.util.hash_array(names))[pools >= 0]
-    cells["rank"] = pd.factorize(cells["guide"], sort=True)[0]
-    by_guide = cells.groupby("code")["rank"].rank(method="dense").astype(int) - 1
-    cells["slot"] = by_guide % np.where(cells["control"], _CONTROL_PARTS, _MOST_GUIDES)
-    slots = cells.groupby("code")["slot"].transform("max") + 1
-    cuts = np.maximum(np.where(cells["control"], _CONTROL_PARTS, _SPLITS) // slots, 1)
-    by_lot = cells.groupby(["pool", "slot"])["lot"].rank(method="first").astype(int) - 1
-    cells["cut"] = by_lot % cuts
-    guided = slots > 1
-    first_guide = cells.groupby(["code", "slot"])["guide"].transform("min") if guided.any() else ""
-    return cells[["pool"]].assign(
-        part=cells.groupby(["pool", "slot", "cut"]).ngroup(),
-        whole=cells.assign(cut=cells["cut"].mask(guided, 0)).groupby(["pool", "slot", "cut"]).ngroup(),
+    guide = metadata["guide"].fillna("") if "guide" in metadata else metadata["label"]
+    assignment = pd.DataFrame({"group": groups, "code": codes, "guide": guide.to_numpy(), "control": controls})
+    # Hashes of the names stand in for random numbers, so that the order of the cells does not matter.
+    names = metadata["name"].to_numpy(dtype=object) if metadata["name"].is_unique else np.arange(len(metadata))
+    assignment = assignment.assign(hash=pd.util.hash_array(names))[groups >= 0]
+    assignment["rank"] = pd.factorize(assignment["guide"], sort=True)[0]
+    by_guide = assignment.groupby("code")["rank"].rank(method="dense").astype(int) - 1
+    assignment["guide_bin"] = by_guide % np.where(assignment["control"], _CONTROL_REPLICATES, _MAX_GUIDES)
+    n_guides = assignment.groupby("code")["guide_bin"].transform("max") + 1
+    n_splits = np.maximum(np.where(assignment["control"], _CONTROL_REPLICATES, _MIN_REPLICATES) // n_guides, 1)
+    by_hash = assignment.groupby(["group", "guide_bin"])["hash"].rank(method="first").astype(int) - 1
+    assignment["split"] = by_hash % n_splits
+    guided = n_guides > 1
+    first_guide = assignment.groupby(["code", "guide_bin"])["guide"].transform("min") if guided.any() else ""
+    keys = ["group", "guide_bin", "split"]
+    return assignment[["group"]].assign(
+        replicate=assignment.groupby(keys).ngroup(),
+        unsplit=assignment.assign(split=assignment["split"].mask(guided, 0)).groupby(keys).ngroup(),
         guide=np.where(guided, first_guide, ""),
     )
 
 
-def whole_guides(cells: pd.DataFrame) -> pd.DataFrame:
-    return cells.assign(part=cells["whole"])
+def unsplit_guides(assignment: pd.DataFrame) -> pd.DataFrame:
+    """Return the assignment in which the cells of a guide stay together."""
+    return assignment.assign(replicate=assignment["unsplit"])
 
 
-def fit_in_memory(cells: pd.DataFrame, genes: int) -> bool:
-    return (cells["part"].max() + 1) * genes <= _MOST_VALUES
+def fits_in_memory(assignment: pd.DataFrame, n_genes: int) -> bool:
+    """Whether the [pseudo-replicates, genes] matrix stays within the size limit."""
+    return (assignment["replicate"].max() + 1) * n_genes <= _MAX_VALUES
 
 
-def guides_differ(parts: Dataset, cells: pd.DataFrame) -> bool:
-    """F = the mean square between the guides of a pool / that between the parts of a guide, over genes and pools."""
-    assert parts.variance is not None
-    nesting = cells.groupby("part")[["pool", "whole", "guide"]].first()
+def guides_differ(replicates: Dataset, assignment: pd.DataFrame) -> bool:
+    """Test whether the guides of a gene differ, with the F-test of a weighted, nested analysis of variance.
+
+    F is the mean square between the guides of a pseudobulk sample over that between the pseudo-replicates of a guide,
+    both pooled over genes and samples.
+    """
+    assert replicates.variance is not None
+    nesting = assignment.groupby("replicate")[["group", "unsplit", "guide"]].first()
     nesting = nesting[nesting["guide"] != ""]
-    if nesting["whole"].is_unique:
+    if nesting["unsplit"].is_unique:
         return False
-    highest = np.argsort(-np.nan_to_num(parts.values).mean(axis=0), kind="stable")[:_GENES_COMPARED]
-    chosen = np.ix_(nesting.index, highest)
-    values, variance = pd.DataFrame(parts.values[chosen]), pd.DataFrame(parts.variance[chosen])  # [parts, genes]
+    highest = np.argsort(-np.nan_to_num(replicates.values).mean(axis=0), kind="stable")[:_GENES_COMPARED]
+    selected = np.ix_(nesting.index, highest)
+    values = pd.DataFrame(replicates.values[selected])  # [pseudo-replicates, genes]
+    variance = pd.DataFrame(replicates.variance[selected])
     weights = 1 / variance.where((variance > 0) & values.notna())
 
-    def scatter(groups: pd.Series) -> tuple[float, int]:
-        """The weighted sum of squares around each group's mean, and its degrees of freedom."""
+    def sum_of_squares(groups: pd.Series) -> tuple[float, int]:
+        """Return the weighted sum of squares around each group's mean, and its degrees of freedom."""
         by = groups.to_numpy()
         means = (weights * values).groupby(by).transform("sum") / weights.groupby(by).transform("sum")
-        freedom = (weights.groupby(by).count() - 1).clip(lower=0)
-        return np.nansum(weights * (values - means) ** 2), freedom.to_numpy().sum()
+        df = (weights.groupby(by).count() - 1).clip(lower=0)
+        return np.nansum(weights * (values - means) ** 2), df.to_numpy().sum()
 
-    in_pools, pool_freedom = scatter(nesting["pool"])
-    within, within_freedom = scatter(nesting["whole"])
-    between, between_freedom = in_pools - within, pool_freedom - within_freedom
-    if not (within > 0 and between_freedom > 0):
+    total, total_df = sum_of_squares(nesting["group"])
+    within, within_df = sum_of_squares(nesting["unsplit"])
+    between, between_df = total - within, total_df - within_df
+    if not (within > 0 and between_df > 0):
         return True  # nothing shows that they agree
-    ratio = (between / between_freedom) / (within / within_freedom)
-    return bool(special.fdtrc(between_freedom, within_freedom, ratio) < _BY_CHANCE)
+    f_statistic = (between / between_df) / (within / within_df)
+    return bool(special.fdtrc(between_df, within_df, f_statistic) < _ALPHA)
 
 
-def summing_matrix(cells: pd.DataFrame, total: int) -> sparse.csc_array:
-    """[parts, ``total`` cells], which adds up the cells of each part."""
-    shape = (cells["part"].max() + 1, total)
-    return sparse.csc_array((np.ones(len(cells)), (cells["part"], cells.index)), shape=shape)
+def summing_matrix(assignment: pd.DataFrame, n_cells: int) -> sparse.csc_array:
+    """Return the [pseudo-replicates, cells] indicator matrix, which sums the cells of each pseudo-replicate."""
+    shape = (assignment["replicate"].max() + 1, n_cells)
+    return sparse.csc_array((np.ones(len(assignment)), (assignment["replicate"], assignment.index)), shape=shape)
 
 
-def pseudo_replicate_dataset(pooled: Dataset, cells: pd.DataFrame, means: np.ndarray, exposure: np.ndarray) -> Dataset:
-    """``means`` is [parts, genes], per unit of ``exposure``. A part takes its pool's depth and its cells' spread."""
-    assert pooled.cells is not None and pooled.variance is not None
-    parts = cells.groupby("part").agg(pool=("pool", "first"), guide=("guide", "first"), size=("pool", "size"))
-    pool = parts["pool"].to_numpy()
+def pseudo_replicate_dataset(
+    pseudobulk: Dataset, assignment: pd.DataFrame, means: np.ndarray, exposure: np.ndarray
+) -> Dataset:
+    """Build the Dataset of pseudo-replicates. Each gets its fraction of its sample's depth and precision.
+
+    Args:
+        means: [pseudo-replicates, genes] expression per unit of ``exposure``.
+        exposure: [pseudo-replicates] the summed depth of the cells.
+    """
+    assert pseudobulk.cells is not None and pseudobulk.variance is not None
+    replicates = assignment.groupby("replicate").agg(
+        group=("group", "first"), guide=("guide", "first"), size=("group", "size")
+    )
+    group = replicates["group"].to_numpy()
     size = exposure
-    if pooled.depth is not None:  # a total would let one extreme cell lower every other gene of its part
-        size = size_factors(means * exposure[:, None], pooled.controls[pool])
-    share = size / np.bincount(pool, size)[pool]
-    depth = None if pooled.depth is None else pooled.depth[pool] * share
+    if pseudobulk.depth is not None:  # a total would let one extreme cell lower every other gene
+        size = size_factors(means * exposure[:, None], pseudobulk.controls[group])
+    fraction = size / np.bincount(group, size)[group]
+    depth = None if pseudobulk.depth is None else pseudobulk.depth[group] * fraction
     return replace(
-        pooled.select(pool),
+        pseudobulk.select(group),
         values=means if depth is None else means * (exposure / depth)[:, None],
-        variance=pooled.variance[pool] / share[:, None],
+        variance=pseudobulk.variance[group] / fraction[:, None],
         depth=depth,
-        cells=parts["size"].to_numpy(),
-        guides=tuple(parts["guide"]),
+        cells=replicates["size"].to_numpy(),
+        guides=tuple(replicates["guide"]),
     )

@@ -1,4 +1,4 @@
-"""Between the input's units and the scale on which the network is fitted."""
+"""Convert between the input's units and the scale on which the network is fitted."""
 
 from __future__ import annotations
 
@@ -9,12 +9,16 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """level = (value^power − low) / span, gene by gene along the last axis.
+    """A variance-stabilising power transform followed by min-max scaling: level = (value^power − low) / span.
+
+    It acts gene by gene, along the last axis. A "value" is in the input's units, and a "level" in the network's.
 
     Attributes:
+        low: [genes] the transformed value at level 0.
+        span: [genes] the transformed value at level 1, less ``low``.
         logarithmic: whether the values are logarithms, taken to be of base 2. The power is then 1.
         log1p_base: the base, where they are known to be logarithms of one plus the abundance.
-        depth: for counts, the total of a sample, to which they are normalised.
+        depth: for counts, the library size to which they are normalised.
     """
 
     power: float
@@ -25,27 +29,29 @@ class Units:
     depth: float | None = None
 
     def to_level(self, values: np.ndarray) -> np.ndarray:
-        steady = values if self.logarithmic else values.clip(min=0) ** self.power
-        return (steady - self.low) / self.span
+        """Convert [..., genes] values in the input's units to levels."""
+        stabilised = values if self.logarithmic else values.clip(min=0) ** self.power
+        return (stabilised - self.low) / self.span
 
     def to_value(self, levels: np.ndarray) -> np.ndarray:
+        """Convert [..., genes] levels to values in the input's units."""
         stabilised = self.low + self.span * levels
         return stabilised if self.logarithmic else stabilised.clip(min=0) ** (1 / self.power)
 
     def slope(self, levels: np.ndarray) -> np.ndarray:
-        """d value / d level. It is taken at a tenth of the range or above, since it vanishes at a level of zero."""
+        """Return d value / d level. It is evaluated at a level of at least 0.1, since it vanishes at zero."""
         if self.power == 1:
             return self.span
         return self.span / self.power * (self.low + self.span * levels.clip(min=0.1)) ** (1 / self.power - 1)
 
     def multiply(self, levels: np.ndarray, factor: float) -> np.ndarray:
-        """The levels at ``factor`` times the abundance. None falls below zero, the level of a knockout."""
+        """Return the levels at ``factor`` times the abundance. None falls below zero, the level of a knockout."""
         if factor == 0:
             return np.zeros_like(levels)
         values = self.to_value(levels)
         if self.log1p_base:
-            nats = np.log(self.log1p_base)
-            values = np.log1p(factor * np.expm1(values * nats).clip(min=0)) / nats
+            ln_base = np.log(self.log1p_base)
+            values = np.log1p(factor * np.expm1(values * ln_base).clip(min=0)) / ln_base
         elif self.logarithmic:
             values = values + np.log2(factor)
         else:

@@ -1,4 +1,4 @@
-"""The front door of reading: any source of expression data into a Dataset."""
+"""``read``: any source of expression data into a Dataset."""
 
 from __future__ import annotations
 
@@ -15,13 +15,14 @@ from rids_torch.data.dataset import Dataset, Mode, Scale
 from rids_torch.data.notes import Decision
 from rids_torch.errors import InputError
 from rids_torch.io.bulk import bulk_dataset
-from rids_torch.io.cells import are_cells, pooled_dataset
+from rids_torch.io.cells import pseudobulk_dataset
 from rids_torch.io.detect.genes.symbols import align_genes, gene_names
 from rids_torch.io.detect.layout.measures import bare_measure
 from rids_torch.io.detect.layout.sources import open_matrices
 from rids_torch.io.detect.samples.design import read_design
-from rids_torch.io.detect.samples.sheet import Samples, describe_samples, interpret_samples
-from rids_torch.io.detect.scale.rules import DESCRIPTIONS, Verdict
+from rids_torch.io.detect.samples.sheet import SampleSheet, build_sample_sheet, sample_metadata
+from rids_torch.io.detect.samples.single_cells import is_single_cell
+from rids_torch.io.detect.scale.rules import DESCRIPTIONS, ScaleGuess
 from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import TableSource
@@ -47,17 +48,45 @@ def read(
     encoding: str | None = None,
     decimal: Literal["point", "comma"] | None = None,
 ) -> Dataset:
-    """Read a perturbation study. ``summary()`` of the result says what was understood and what was left out.
+    """Read a perturbation study into a Dataset.
+
+    An option left at None is detected from the input. ``summary()`` of the result says what was detected and what was
+    left out.
 
     Args:
-        source: the path of a table or a container, a DataFrame or an AnnData, or a list of these for a study in
-            several parts. A Dataset is returned as it is, with a warning if options come with it.
-        design: a path or DataFrame that says what was perturbed in each sample.
+        source: the path of a table or a container such as .h5ad, a DataFrame or an AnnData, or a list of these for a
+            study in several parts. A Dataset is returned as it is, with a warning if options come with it.
+        design: the sample sheet: a path or DataFrame that says what was perturbed in each sample, or a DREAM5
+            chip-features file.
+        column: the column that holds the perturbation labels.
+        control: the label of the controls; separate several with commas.
+        batch: the column that holds the batches; "file" for one batch per file, "none" for a single batch.
+        time: the column of times. Times with units, such as "2h", are converted to minutes. Without a column
+            "series", each perturbation and batch is one time course.
+        label: the label of every sample in a file that has no labels, such as "stimulus".
+        layer: which values to read: a layer or "raw", a modality, or a measure such as "TPM".
+        scale: what the values are: "counts", "linear" intensities, "log" values or "logfc" (log fold changes).
+        mode: "knockout", "knockdown" or "overexpression", where neither a mode column nor the label says.
+        genes_in: whether the table has its genes in "columns" or in "rows".
+        assay: "bulk", or "single-cell" for cells, which are aggregated into pseudobulk samples.
+        symbols: the column of gene names to use in place of the gene ids; "none" keeps the ids.
+        sheet: the sheet of a workbook that holds the expression values.
+        encoding: the encoding of text files, such as "cp1250" or "shift_jis".
+        decimal: the decimal mark, "point" or "comma", where a number like 1,234 is ambiguous.
 
-    The other options settle what the input leaves open; ``ReadOptions`` describes each.
+    Returns:
+        The [samples, genes] values, with each sample's perturbations, batch and time.
 
     Raises:
         InputError: with the cause, and the option that settles it.
+
+    Example:
+        >>> table = pd.DataFrame({"perturbation": ["control", "A", "B"], "A": [5.1, 0, 4.9], "B": [2.0, 0.7, 0]})
+        >>> data = rt.read(table, scale="linear")
+        >>> data
+        <Dataset: 3 samples, 2 genes, 2 perturbed, scale linear>
+        >>> data.conditions[1]
+        (Perturbation(gene='A', mode='knockout'),)
     """
     options = ReadOptions(
         column=column,
@@ -83,55 +112,55 @@ def read(
     already_read = [isinstance(part, Dataset) for part in sources]
     if not any(already_read):
         return _read(sources, design, options)
-    _warn_of_idle_options(design, options, other_parts=not all(already_read))
+    _warn_unused_options(design, options, other_parts=not all(already_read))
     parts = [part if isinstance(part, Dataset) else _read([part], design, options) for part in sources]
     return parts[0] if len(parts) == 1 else Dataset.concatenate(parts)
 
 
-def _warn_of_idle_options(design: TableSource | None, options: ReadOptions, *, other_parts: bool) -> None:
-    """A Dataset is past reading, so no option of reading can change it."""
+def _warn_unused_options(design: TableSource | None, options: ReadOptions, *, other_parts: bool) -> None:
+    """Warn that reading options cannot change a Dataset."""
     given = asdict(options) | {"design": design}
     names = [f"{name}=" for name, value in given.items() if value is not None]
     if not names:
         return
-    fate = "Applied only to the other parts" if other_parts else "Ignored"
+    outcome = "Applied only to the other parts" if other_parts else "Ignored"
     warnings.warn(
-        f"{fate}: {', '.join(names)}. A Dataset is already read; give reading options to the read() that makes it.",
+        f"{outcome}: {', '.join(names)}. A Dataset is already read; give reading options to the read() that makes it.",
         stacklevel=3,
     )
 
 
 def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) -> Dataset:
     notes: list[str] = []
-    table = None if design is None else read_design(design, options)
+    design_table = None if design is None else read_design(design, options)
     with ExitStack() as files:
-        matrices, designed = open_matrices(sources, table, options, notes, files)
+        matrices, uses_design = open_matrices(sources, design_table, options, notes, files)
         if options.scale is None and all(matrix.scale == "logfc" for matrix in matrices):
-            notes.append(Verdict("logfc", "their heading says so").decision())
+            notes.append(ScaleGuess("logfc", "their heading says so").decision())
             options = replace(options, scale="logfc")
-        about = describe_samples(matrices, table, designed, options, notes)
-        labels = list(about["label"].unique())
+        metadata = sample_metadata(matrices, design_table, uses_design, options, notes)
+        labels = list(metadata["label"].unique())
         names = [gene_names(matrix, labels, options, notes) for matrix in matrices]
-        genes, places = align_genes(names, [matrix.name for matrix in matrices], notes)
-        _refuse_a_lone_measure(genes, matrices)
-        samples = interpret_samples(about, genes, options, notes)
-        cells = options.assay == "single-cell" if options.assay else are_cells(matrices, samples, notes)
-        assemble = pooled_dataset if cells else bulk_dataset
-        dataset = assemble(matrices, genes, places, samples, options, notes)
+        genes, gene_indices = align_genes(names, [matrix.name for matrix in matrices], notes)
+        _refuse_missing_gene_column(genes, matrices)
+        samples = build_sample_sheet(metadata, genes, options, notes)
+        single_cell = options.assay == "single-cell" if options.assay else is_single_cell(matrices, samples, notes)
+        assemble = pseudobulk_dataset if single_cell else bulk_dataset
+        dataset = assemble(matrices, genes, gene_indices, samples, options, notes)
     if options.scale is None:
-        _refuse_other_than_stated(dataset.scale, matrices)
+        _check_stated_scale(dataset.scale, matrices)
     notes.extend(_modes_decision(dataset, samples))
-    return replace(dataset, notes=tuple(dict.fromkeys([*notes, *_findings(dataset)])))
+    return replace(dataset, notes=tuple(dict.fromkeys([*notes, *_quality_notes(dataset)])))
 
 
-def _refuse_a_lone_measure(genes: list[str], matrices: list[Matrix]) -> None:
-    """A long table that has lost its column of genes looks like a wide one with the single gene 'count'."""
+def _refuse_missing_gene_column(genes: list[str], matrices: list[Matrix]) -> None:
+    """Refuse a long table without its gene column, which looks like a wide one with the single gene 'count'."""
     if len(genes) == 1 and bare_measure(genes[0]):
         raise InputError(f"{matrices[0].name} has values under '{genes[0]}' but names no genes; add a column 'gene'")
 
 
-def _refuse_other_than_stated(scale: Scale, matrices: list[Matrix]) -> None:
-    """Where only some files state their scale, the others must not outvote them."""
+def _check_stated_scale(scale: Scale, matrices: list[Matrix]) -> None:
+    """Refuse a detected scale that contradicts the scale that one of the files states."""
     for matrix in matrices:
         if matrix.scale is not None and matrix.scale != scale:
             raise InputError(
@@ -140,21 +169,22 @@ def _refuse_other_than_stated(scale: Scale, matrices: list[Matrix]) -> None:
             )
 
 
-def _modes_decision(dataset: Dataset, samples: Samples) -> Iterator[Decision]:
+def _modes_decision(dataset: Dataset, samples: SampleSheet) -> Iterator[Decision]:
+    """Yield a note on the modes that were inferred, if any were."""
     used = np.unique(samples.codes[samples.codes >= 0])
-    left_open = {gene for code in used for gene, mode in samples.targets[code] if mode is None}
-    if not left_open:
+    unstated = {gene for code in used for gene, mode in samples.targets[code] if mode is None}
+    if not unstated:
         return
-    told = Counter(mode for gene, mode in set().union(*dataset.conditions) if gene in left_open)
-    choice = f"The modes are {', '.join(count(number, mode) for mode, number in sorted(told.items()))}"
-    evidence = "each perturbed gene's own level tells"
-    if left_open & set(dataset.unmeasured):
+    inferred = Counter(mode for gene, mode in set().union(*dataset.conditions) if gene in unstated)
+    choice = f"The modes are {', '.join(count(number, mode) for mode, number in sorted(inferred.items()))}"
+    evidence = "each perturbed gene's own expression shows"
+    if unstated & set(dataset.unmeasured):
         evidence += ", and one that is not measured counts as knocked out"
     yield Decision("modes", choice, evidence, "--mode or a mode column")
 
 
-def _findings(dataset: Dataset) -> list[str]:
-    """What is allowed, but worth knowing before a fit."""
+def _quality_notes(dataset: Dataset) -> list[str]:
+    """Return notes on what is allowed but worth knowing: missing values, constant genes and absent controls."""
     values, controls, notes = dataset.values, dataset.controls, []
     batches = np.array(dataset.batches)
     if missing := int(np.isnan(values).sum()):
@@ -167,9 +197,9 @@ def _findings(dataset: Dataset) -> list[str]:
             Decision("label column", "No sample perturbs a gene", "every label is a control", "--column", True)
         )
     elif not controls.any() and (dataset.perturbed or not dataset.disturbed.all()):
-        needs_one = dataset.scale != "logfc"  # fold changes have their control built in
+        needs_control = dataset.scale != "logfc"  # fold changes have their control built in
         notes.append(
-            Decision("controls", "No sample is a control", "no label is a word for one", "--control", needs_one)
+            Decision("controls", "No sample is a control", "no label is a word for one", "--control", needs_control)
         )
     elif lacking := sorted(set(batches[~dataset.disturbed]) - set(batches[controls])):
         notes.append(f"No control in {count(len(lacking), 'batch')}: {examples(lacking)}.")

@@ -10,13 +10,13 @@ TARGETS = [*GENES[3:33:5], "JAK2"]  # the last is not measured
 
 def _means(rng, labels, low, high):
     """Each knockout takes its gene to 2 %, and moves a third of the others."""
-    usual = np.geomspace(low, high, len(GENES))[rng.permutation(len(GENES))]
-    usual[np.isin(GENES, TARGETS)] = high / 4
+    baseline = np.geomspace(low, high, len(GENES))[rng.permutation(len(GENES))]
+    baseline[np.isin(GENES, TARGETS)] = high / 4
     effects = {"control": np.ones(len(GENES))}
     for target in TARGETS:
         moved = (rng.random(len(GENES)) < 1 / 3) * rng.normal(0, 0.8, len(GENES))
         effects[target] = np.where(np.array(GENES) == target, 0.02, np.exp(moved * ~np.isin(GENES, TARGETS)))
-    return usual * np.array([effects[label] for label in labels])
+    return baseline * np.array([effects[label] for label in labels])
 
 
 def bulk(seed=0, replicates=3):
@@ -45,5 +45,5 @@ def relabelled(labels, mutant, control):
     ]
 
 
-def doubts(data):
+def doubtful_decisions(data):
     return [decision for decision in data.decisions if decision.doubtful]

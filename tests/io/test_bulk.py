@@ -67,7 +67,7 @@ def test_depth_is_removed_though_an_abundant_gene_responds():
 
 
 @pytest.mark.parametrize("scale", ["linear", "log"])
-def test_modes_follow_the_own_level(scale):
+def test_modes_follow_the_expression_of_the_target(scale):
     values = np.random.default_rng(2).normal(100, 2, (10, 6))
     values[np.arange(3, 10), [0, 0, 0, 1, 1, 2, 3]] = [1, 45, 55, 400, 430, 95, 30]
     labels = ["control"] * 3 + ["G0", "G0", "G0", "G1", "G1", "G2", "absent"]

@@ -55,7 +55,7 @@ def test_cells_in_several_files():
     np.testing.assert_allclose(data.values[:3], data.values[3:], rtol=0.4)
 
 
-def test_missing_values_are_left_out_of_their_pool():
+def test_missing_values_are_left_out_of_their_pseudobulk_sample():
     adata = screen()
     adata.X = np.log1p(adata.X)
     adata.X[:300, 5] = np.nan
@@ -95,7 +95,7 @@ def test_cells_without_labels_are_refused():
 
 
 @pytest.mark.parametrize(("off_target", "parts"), [(1, 12 + 4 + 4), (2, 2 + 2 + 2)])
-def test_two_guides_are_cut_further_unless_they_differ(off_target, parts):
+def test_two_guides_are_split_further_unless_they_differ(off_target, parts):
     adata = screen(replicates=["r1"])
     second = np.arange(len(adata)) % 2 == 1
     adata.obs["guide"] = adata.obs["gene_target"] + np.where(second, "-2", "-1")

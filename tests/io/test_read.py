@@ -20,6 +20,10 @@ def test_keywords_are_the_options():
     assert list(inspect.signature(read).parameters)[1:] == [option.name for option in fields(ReadOptions)]
 
 
+def test_the_docstring_lists_every_argument():
+    assert [name for name in inspect.signature(read).parameters if f" {name}: " not in read.__doc__] == []
+
+
 def test_reading_does_not_import_torch():
     code = "import sys, rids_torch.io.read, rids_torch.io.lists; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
@@ -101,7 +105,7 @@ def test_no_control_and_one_perturbation_are_allowed(plain):
     assert read(plain[2:3]).perturbed == ("STAT1",)
 
 
-def test_an_open_orientation_is_asked_for(plain):
+def test_an_ambiguous_orientation_is_refused(plain):
     table = plain.iloc[1:, 1:].set_axis(plain.columns[1:])
     with pytest.raises(InputError, match="--genes-in"):
         read(table)

@@ -50,6 +50,19 @@ def test_steady_states_beside_a_course(mixed, write, form):
     assert (steady.series, steady.times, steady.stimulated) == (None, None, None)
 
 
+def test_the_unit_of_time_survives_selecting_and_merging(mixed):
+    data, steady = read(mixed), read(mixed[:2].drop(columns=["series", "time"]))
+    assert data.time_unit == data.select(data.timed).time_unit == data.select_genes([0]).time_unit == "minutes"
+    assert Dataset.concatenate([steady, data]).time_unit == "minutes"
+    assert steady.time_unit is read(mixed.assign(time=["", "", "0", "1", "2", "3"])).time_unit is None
+
+
+def test_cells_have_a_unit_of_time():
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(5, (160, 3)), columns=GENES)
+    data = read(counts.assign(perturbation=["control", "G1"] * 80, time=np.repeat(["0h", "1h"], 80)), time="time")
+    assert data.time_unit == data.parts.time_unit == "minutes"
+
+
 def test_a_time_is_used_only_when_asked_for():
     frame = table(["control", "G1"] * 4, hours=[0, 0, 5, 5] * 2, replicate=[1] * 4 + [2] * 4)
     assert "--time hours" in read(frame).summary()

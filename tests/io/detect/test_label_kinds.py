@@ -7,7 +7,7 @@ import pytest
 from rids_torch.errors import InputError
 from rids_torch.io.read import read
 
-from ..studies import GENES, TARGETS, bulk, cells, doubts, relabelled
+from ..studies import GENES, TARGETS, bulk, cells, doubtful_decisions, relabelled
 
 TABLE = bulk()
 PLAIN = read(TABLE)
@@ -60,17 +60,17 @@ def test_spellings_of_a_gene_and_a_control(assert_same, mutant, control):
 
 
 @pytest.mark.parametrize("control", ["GFP", "luciferase", "DMSO", "EV", "empty vector", "intergenic", "Scr"])
-def test_stand_ins_for_a_control(assert_same, control):
+def test_aliases_of_a_control(assert_same, control):
     data = read(TABLE.rename({"control": control}))
     assert_same(data, PLAIN)
-    assert not doubts(data)
+    assert not doubtful_decisions(data)
 
 
-def test_a_stand_in_that_is_measured_or_overruled_is_a_gene():
+def test_an_alias_that_is_measured_or_overridden_is_a_gene():
     table = TABLE.rename({"JAK2": "lacZ"})
     assert "lacZ" in read(table.rename(columns={GENES[0]: "lacZ"})).perturbed
     assert "lacZ" in read(table, control="control").perturbed
-    assert [doubt.topic for doubt in doubts(read(table))] == ["controls"]
+    assert [decision.topic for decision in doubtful_decisions(read(table))] == ["controls"]
 
 
 def test_a_named_control_may_be_wrapped(assert_same):
@@ -78,15 +78,19 @@ def test_a_named_control_may_be_wrapped(assert_same):
     assert_same(read(table, control="OR2W1"), PLAIN)
 
 
-@pytest.mark.parametrize("wild", ["{g}_WT", "{g}(+/+)", "{g} ctrl 1"])
-def test_the_wild_type_of_a_gene_is_a_control(wild):
-    table = with_labels([wild.format(g=TARGETS[0])] * 3 + [f"{TARGETS[0]}_KO"] * 3, TABLE[:6])
+@pytest.mark.parametrize("wild_type", ["{g}_WT", "{g}(+/+)", "{g} ctrl 1"])
+def test_the_wild_type_of_a_gene_is_a_control(wild_type):
+    table = with_labels([wild_type.format(g=TARGETS[0])] * 3 + [f"{TARGETS[0]}_KO"] * 3, TABLE[:6])
     assert read(table).controls.tolist() == [True] * 3 + [False] * 3
 
 
-def test_a_word_that_may_be_no_second_gene_is_a_doubt():
-    assert "Took flox for" in doubts(read(with_more([f"{TARGETS[0]}_flox"])))[0]
-    assert not [doubt for doubt in doubts(read(with_more([f"{TARGETS[0]}_JAK2", "JAK2+TYK2"]))) if "Took" in doubt]
+def test_a_suffix_taken_for_a_second_gene_is_flagged():
+    assert "Took flox for" in doubtful_decisions(read(with_more([f"{TARGETS[0]}_flox"])))[0]
+    assert not [
+        decision
+        for decision in doubtful_decisions(read(with_more([f"{TARGETS[0]}_JAK2", "JAK2+TYK2"])))
+        if "Took" in decision
+    ]
 
 
 FAILED = ["Doublet", "no_sgRNA", "No guide", "multiple_guides", "2+ guides", "not assigned", "Blank", "*", "0"]
@@ -100,13 +104,13 @@ def test_failed_calls_are_left_out(assert_same, label):
 @pytest.mark.parametrize(
     "drug", ["rapamycin 100 nM", "IMATINIB", "LPS_4h", "cpd7_0.5uM", "WT+dexamethasone", "Brefeldin", "heat shock"]
 )
-def test_drugs_are_left_out_with_a_doubt(assert_same, drug):
+def test_drugs_are_left_out_and_flagged(assert_same, drug):
     data = read(with_more([drug, drug, "DMSO"]))
     assert_same(data, PLAIN)
     assert drug in data.summary().splitlines()[0]
 
 
-def test_a_mode_vouches_for_a_label():
+def test_a_label_with_a_mode_is_a_gene():
     table = TABLE.rename({"JAK2": "hunchback"})
     assert "hunchback" in read(table.assign(mode="knockout")).perturbed
 

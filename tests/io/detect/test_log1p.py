@@ -51,7 +51,7 @@ def test_other_values_have_no_base(samples):
 
 
 @pytest.mark.parametrize("record", ["yes", {"base": "two"}, {"base": 1}, {"base": [2, 10]}])
-def test_a_record_that_makes_no_sense_is_passed_over(record):
+def test_an_invalid_record_is_ignored(record):
     assert read(annotated(np.log1p(counts(90)), log1p=record)).log1p_base == math.e
 
 

@@ -19,7 +19,7 @@ def test_each_choice_is_recorded_unless_an_option_made_it():
     assert {decision.topic for decision in given.decisions} <= {"orientation"}
 
 
-def test_doubts_come_first_and_the_obvious_is_passed_over():
+def test_doubtful_decisions_come_first_and_obvious_ones_are_omitted():
     data = read(bulk()[3:])
     assert (data.decisions[0].choice, data.decisions[0].flag) == ("No sample is a control", "--control")
     assert data.summary().splitlines()[0] == f"Check: {data.decisions[0]}"
@@ -28,9 +28,9 @@ def test_doubts_come_first_and_the_obvious_is_passed_over():
 
 
 def test_a_decision_survives_copies_and_json():
-    doubt = Decision("scale", "It is so", "it looks so", "--scale", doubtful=True)
-    assert doubt == "It is so, as it looks so; --scale says otherwise."
-    record = json.loads(json.dumps({"decisions": [doubt.as_dict()]}))
-    for again in (copy.deepcopy(doubt), pickle.loads(pickle.dumps(doubt)), *recorded_uncertain_decisions(record)):
-        assert (again, again.as_dict()) == (doubt, doubt.as_dict())
+    decision = Decision("scale", "It is so", "it looks so", "--scale", doubtful=True)
+    assert decision == "It is so, as it looks so; --scale says otherwise."
+    record = json.loads(json.dumps({"decisions": [decision.as_dict()]}))
+    for again in (copy.deepcopy(decision), pickle.loads(pickle.dumps(decision)), *recorded_uncertain_decisions(record)):
+        assert (again, again.as_dict()) == (decision, decision.as_dict())
     assert recorded_uncertain_decisions({"summary": "of an older run"}) == []

@@ -1,4 +1,4 @@
-"""Pairing a design with the samples, and holding the result against the values."""
+"""Pairing a design with the samples, and checking the result against the values."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ import pytest
 from rids_torch.errors import InputError
 from rids_torch.io.read import read
 
-from ..studies import GENES, TARGETS, bulk, cells, doubts
+from ..studies import GENES, TARGETS, bulk, cells, doubtful_decisions
 
 TABLE = bulk()
 PLAIN = read(TABLE)
@@ -52,9 +52,9 @@ def test_samples_of_one_name_are_not_paired_in_order():
         paired(["S2", *named("S{i}")[1:]], named("S{i}"))
 
 
-def test_a_misspelt_name_is_a_doubt():
+def test_a_misspelt_name_is_flagged():
     data = paired(["Sone", *named("S{i}")[1:]], named("S{i}"))
-    assert "Sone and its S1 have no partner" in doubts(data)[0]
+    assert "Sone and its S1 have no partner" in doubtful_decisions(data)[0]
 
 
 @pytest.mark.parametrize("pattern", [r"\1", r"lane1_\1-1", r"\1.1"])
@@ -67,8 +67,8 @@ def test_barcodes(assert_same, pattern):
 
 @pytest.mark.parametrize("replicates", [1, 2, 3])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_sound_study_raises_no_doubt(seed, replicates):
-    assert not doubts(read(bulk(seed, replicates)))
+def test_a_correct_study_is_not_flagged(seed, replicates):
+    assert not doubtful_decisions(read(bulk(seed, replicates)))
 
 
 @pytest.mark.parametrize("measured", [True, False])
@@ -78,26 +78,36 @@ def test_a_swap_is_named(rows, measured):
     labels[list(rows)] = labels[list(rows[::-1])]
     table = TABLE if measured else TABLE.drop(columns=TARGETS[:-1])
     data = paired(named("S{i}"), named("S{i}"), table=table, labels=labels)
-    assert f"samples S{rows[0] + 1} and S{rows[1] + 1} may be swapped" in doubts(data)[0]
+    assert f"samples S{rows[0] + 1} and S{rows[1] + 1} may be swapped" in doubtful_decisions(data)[0]
 
 
 @pytest.mark.parametrize("measured", [True, False])
-def test_a_shuffled_sheet_is_a_doubt_and_stops_a_pairing_in_order(measured):
+def test_a_shuffled_sheet_is_flagged_or_refused_if_paired_in_order(measured):
     table = TABLE if measured else TABLE.drop(columns=TARGETS[:-1])
-    assert "shuffled" in doubts(table_read := read(table.set_axis(TABLE.index[ORDER])))[0]
+    assert "shuffled" in doubtful_decisions(table_read := read(table.set_axis(TABLE.index[ORDER])))[0]
     assert table_read.summary().startswith("Check: The labels may be shuffled")
     with pytest.raises(InputError, match="order of the samples"):
         read(table.reset_index(drop=True), design=pd.Series(TABLE.index[ORDER]))
 
 
+def test_the_wording_of_a_note_does_not_count_as_a_pairing_in_order():
+    table = TABLE.set_axis(TABLE.index[ORDER]).assign(**{"paired with the samples in order": "yes"})
+    data = read(table)
+    assert "paired with the samples in order" in data.summary()
+    assert "shuffled" in doubtful_decisions(data)[0]
+
+
 def test_a_sheet_that_slipped_by_a_row():
     table = bulk(replicates=1)
-    assert "shuffled" in doubts(read(table.set_axis(pd.Index(np.roll(table.index, 1), name="perturbation"))))[0]
+    assert (
+        "shuffled"
+        in doubtful_decisions(read(table.set_axis(pd.Index(np.roll(table.index, 1), name="perturbation"))))[0]
+    )
 
 
 def test_fold_changes_the_wrong_way_round():
     changes = np.log2(TABLE[:3] + 1).mean() - np.log2(TABLE[3:] + 1)
-    assert "reversed" in doubts(read(changes[GENES], mode="knockout", scale="logfc"))[0]
+    assert "reversed" in doubtful_decisions(read(changes[GENES], mode="knockout", scale="logfc"))[0]
 
 
 def test_the_column_that_pairs_is_not_called_unused():

@@ -6,7 +6,7 @@ import pytest
 from rids_torch.errors import InputError
 from rids_torch.io.read import read
 
-from ..studies import bulk, cells, doubts
+from ..studies import bulk, cells, doubtful_decisions
 
 COUNTS = bulk()
 CPM = COUNTS.div(COUNTS.sum(axis=1), axis=0) * 1e6
@@ -49,13 +49,13 @@ def test_fold_changes_with_a_sign_in_place_of_a_logarithm_are_refused():
         read(np.sign(CHANGES) * 2 ** CHANGES.abs())
 
 
-def test_values_in_the_range_of_logarithms_are_not_linear_without_a_word():
+def test_values_in_the_range_of_logarithms_are_log_or_flagged():
     data = read(np.log2(COUNTS + 40))
-    assert data.scale == "log" or [doubt.topic for doubt in doubts(data)] == ["scale"]
+    assert data.scale == "log" or [decision.topic for decision in doubtful_decisions(data)] == ["scale"]
 
 
 def test_z_scores():
-    assert "z-score" in doubts(read((CHANGES - CHANGES.mean()) / CHANGES.std()))[0]
+    assert "z-score" in doubtful_decisions(read((CHANGES - CHANGES.mean()) / CHANGES.std()))[0]
     adata = cells()
     adata.X = (adata.X - adata.X.mean(axis=0)) / adata.X.std(axis=0)
     with pytest.raises(InputError, match=r"z-scores.*--scale logfc"):

@@ -1,4 +1,4 @@
-"""Which gene a name in a label or a list stands for."""
+"""Match the names in labels and lists to the measured genes."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _MAY_BE_JOINED = re.compile(r"[|(]|.(?:ENS|FBgn|WBGene|AT.G)|^(?:ENS|FBgn|WBGene
 
 
 class NameIndex:
-    """Finds a name as it is written, or else by another spelling that fits only one gene.
+    """An index that finds a gene by its exact name, or else by another spelling that fits only one gene.
 
     Those are another letter case, R's respelling, an id with or without its version, and either half of id|symbol.
     """
@@ -33,42 +33,43 @@ class NameIndex:
         self._folded: dict[str, str | None] = {}
         self._parts: dict[str, str | None] = {}
         for name in self.names:
-            _enter(self._folded, name.casefold(), name)
+            _add_spelling(self._folded, name.casefold(), name)
             for part in id_and_symbol(name) or (name,):
-                if (bare := without_version(part)) != name:
-                    _enter(self._parts, bare.casefold(), name)
+                if (unversioned := without_version(part)) != name:
+                    _add_spelling(self._parts, unversioned.casefold(), name)
 
     def find(self, name: str) -> str | None:
+        """Return the gene that a name stands for, or None."""
         if name in self.names:
             return name
         folded = name.casefold()
-        if found := self._folded.get(folded) or self._folded.get(_as_in_r(folded)):
-            return found
-        bare = without_version(folded)
-        return self._folded.get(bare) or self._parts.get(bare)
+        if gene := self._folded.get(folded) or self._folded.get(_r_spelling(folded)):
+            return gene
+        unversioned = without_version(folded)
+        return self._folded.get(unversioned) or self._parts.get(unversioned)
 
 
-def _enter(index: dict[str, str | None], spelling: str, name: str) -> None:
-    """A spelling that fits two genes finds neither."""
+def _add_spelling(index: dict[str, str | None], spelling: str, name: str) -> None:
+    """Index a spelling. One that fits two genes finds neither."""
     index[spelling] = name if index.get(spelling, name) == name else None
 
 
 def without_version(name: str) -> str:
-    """ENSG00000141510 for ENSG00000141510.17. In other names, such as AL627309.1, the number tells genes apart."""
-    found = "." in name and _VERSIONED.fullmatch(name)
-    return found[1] if found else name
+    """Strip the version from an id such as ENSG00000141510.17. In AL627309.1 the number is part of the name."""
+    match = "." in name and _VERSIONED.fullmatch(name)
+    return match[1] if match else name
 
 
 def id_and_symbol(name: str) -> tuple[str, str] | None:
-    """The halves of a name such as ENSG00000141510|TP53 or TP53 (7157)."""
+    """Split a name such as ENSG00000141510|TP53 or TP53 (7157) into its id and symbol; None if it has not both."""
     if _MAY_BE_JOINED.search(name):
         for pattern in _JOINED:
-            if found := pattern.fullmatch(name):
-                return found["id"], found["symbol"]
+            if match := pattern.fullmatch(name):
+                return match["id"], match["symbol"]
     return None
 
 
-def _as_in_r(folded: str) -> str:
-    """R's read.table puts an X before a leading digit, and a point for a hyphen."""
+def _r_spelling(folded: str) -> str:
+    """Respell a name as R's read.table does: an X before a leading digit, and a point for a hyphen."""
     prefix = "x" if folded[:1].isdigit() else ""
     return prefix + folded.replace("-", ".")

@@ -1,4 +1,4 @@
-"""What stands among the genes without being one: guides, a counter's tallies, and measurements of the samples."""
+"""Detect features that are not genes: guides, spike-ins, a read counter's summary rows, and sample covariates."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from rids_torch.io.formats.matrix import Matrix
 from rids_torch.wording import count, examples
 
 _OTHER_FEATURES = re.compile(r"crispr|guide|sgrna|grna|gdo|antibod|antigen|multiplex|peak|custom|^(?:adt|hto)$", re.I)
-_TALLY_WORDS = (
+_SUMMARY_WORDS = (
     r"no_?feature|ambiguous|(?:too_?)?low_?aqual|not_?aligned|alignment_?not_?unique|empty|unmapped|multimapping"
 )
 # HTSeq, STAR, DEXSeq, featureCounts and samtools. R puts an X before a leading underscore.
-_TALLY = re.compile(
-    rf"X?__\w+|(?:X?_|N_)(?:{_TALLY_WORDS})\w*|(?!empty)(?:{_TALLY_WORDS})|unassigned(?:_\w+)?|\*", re.IGNORECASE
+_SUMMARY_ROW = re.compile(
+    rf"X?__\w+|(?:X?_|N_)(?:{_SUMMARY_WORDS})\w*|(?!empty)(?:{_SUMMARY_WORDS})|unassigned(?:_\w+)?|\*", re.IGNORECASE
 )
 _NUMBERED = re.compile(r"(.+)[-_.]g?\d\d?")
 _SPIKE_IN = re.compile(r"ERCC[-_.]\d{5}")
@@ -33,7 +33,7 @@ def _vocabulary(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# A heading made of these words alone describes a sample, if one of them is a quantity.
+# A column name made of these words alone describes a sample, if one of them is a quantity.
 _QUANTITIES = _vocabulary(
     "reads counts count umi umis total percent pct percentage fraction frac ratio rate depth size mapped aligned "
     "alignment mapping duplication duplicates score quality integrity concentration conc yield viability confluence "
@@ -47,7 +47,7 @@ _FILLERS = _vocabulary(
     "ng ul µl ug ml um nm mm h hr min m million millions c s g rin qc od doublet cycle growth insert sct age"
 )
 # Each of these is also a gene of some species, or looks like one.
-_SHORT_NOTE = re.compile(
+_SHORT_COVARIATE = re.compile(
     r"rin[e^]?|rqn|rqi|dv200|tin|od\d*|a?260\D*2[38]0|q[23]0|age|ph|temp|sex|bmi|pmi|moi|[hd]pi|sum|tot|umis?|days?"
     r"|(?:pc|umap|tsne)_\d|run|spots|avgspotlen|m?bases|m?bytes",
     re.IGNORECASE,
@@ -58,9 +58,9 @@ _REPORTER = re.compile(
     r"luc|renilla|firefly|mycin|cidin|cherry|tomato|venus|citrine|cerulean|transgene|[gyrcb]fp|lacz|^(?:puro|neo|cre)",
     re.IGNORECASE,
 )
-_ENOUGH_GENES = 8  # fewer do not show how the table names its genes, or that it holds counts
+_MIN_GENES = 8  # fewer do not show how the table names its genes, or that it holds counts
 
-_ABOUT_GENES = re.compile(
+_GENE_ANNOTATION = re.compile(
     r"(?:gene|probe|transcript|tx|exon|exonic|cds|eff|effective|feature|chrom|chromosome|seq|percent|percentage|pct)*"
     r"(?:length|len|width|size|start|end|stop|strand|gc|gccontent|chr|chrom|chromosome)(?:position|pos|bp|kb|percent)?"
     r"|(?:entrez|ncbi|hgnc|mgi|tax|probe|probeset|transcript|arrayaddress)(?:gene)?(?:id|ids)"
@@ -70,38 +70,38 @@ _ABOUT_GENES = re.compile(
 _NUMBER_OF = re.compile(r"(?:n|num)[_. ][a-z]{4,}$")
 
 
-def describes_genes(heading: str) -> bool:
-    """Whether a column beside a list of genes says something of the genes, and is no sample."""
-    key = headings.key(heading)
+def describes_genes(column_name: str) -> bool:
+    """Whether a column beside a list of genes is a gene annotation, such as its length, and not a sample."""
+    key = headings.key(column_name)
     return (
         key in headings.GENE
         or key in headings.ABOUT_GENES
-        or bool(_ABOUT_GENES.fullmatch(key) or _NUMBER_OF.match(heading))
+        or bool(_GENE_ANNOTATION.fullmatch(key) or _NUMBER_OF.match(column_name))
     )
 
 
 def only_genes(matrix: Matrix, notes: list[str]) -> Matrix:
-    """The rest goes before anything is summed, so that it counts towards no sample's depth either."""
+    """Drop the features that are not genes. This comes before any sum, so that they add to no library size."""
     tests: list[tuple[Callable[[Matrix], np.ndarray], str, str]] = [
         (_of_another_type, "feature", "the type is not gene expression"),
-        (_named(_TALLY), "line", "each is a read counter's tally"),
-        (_named(_SPIKE_IN), "feature", "each is a spike-in"),
-        (_like_guides, "feature", "each is named like a guide or a tag"),
+        (_name_matches(_SUMMARY_ROW), "line", "each is a read counter's tally"),
+        (_name_matches(_SPIKE_IN), "feature", "each is a spike-in"),
+        (_named_like_guides, "feature", "each is named like a guide or a tag"),
     ]
     for test, noun, evidence in tests:
-        matrix = _without(matrix, test(matrix), noun, evidence, notes)
+        matrix = _drop(matrix, test(matrix), noun, evidence, notes)
     if matrix.annotated:
         return matrix
-    sure = np.array([_is_wordy(name) and _is_sure_note(name) for name in matrix.genes], dtype=bool)
-    matrix = _without(matrix, sure, "measurement", "each is named like a property of the samples", notes)
-    likely = _likely_notes(matrix)
-    return _without(matrix, likely, "measurement", "each is unlike the genes beside it", notes, doubtful=True)
+    certain = np.array([_is_descriptive(name) and _is_covariate_name(name) for name in matrix.genes], dtype=bool)
+    matrix = _drop(matrix, certain, "measurement", "each is named like a property of the samples", notes)
+    likely = _likely_covariates(matrix)
+    return _drop(matrix, likely, "measurement", "each is unlike the genes beside it", notes, doubtful=True)
 
 
-def _without(
+def _drop(
     matrix: Matrix, drop: np.ndarray, noun: str, evidence: str, notes: list[str], *, doubtful: bool = False
 ) -> Matrix:
-    """What holds for every name tells none of them apart."""
+    """Drop the masked features and record it. A test that matches every feature is ignored."""
     if drop.all() or not drop.any():
         return matrix
     shown = examples(np.array(matrix.genes, dtype=object)[drop])
@@ -110,25 +110,25 @@ def _without(
     return matrix.with_genes(~drop)
 
 
-def _named(pattern: re.Pattern[str]) -> Callable[[Matrix], np.ndarray]:
+def _name_matches(pattern: re.Pattern[str]) -> Callable[[Matrix], np.ndarray]:
     return lambda matrix: np.array([bool(pattern.fullmatch(name)) for name in matrix.genes], dtype=bool)
 
 
-def _like_guides(matrix: Matrix) -> np.ndarray:
-    """STAT1-2 may be a gene. It is a guide where STAT1 is measured, and numbered controls stand among the features."""
-    guides, names = _named(_GUIDE_OR_TAG)(matrix), set(matrix.genes)
-    stems = [found[1] if (found := _NUMBERED.fullmatch(name)) else "" for name in matrix.genes]
+def _named_like_guides(matrix: Matrix) -> np.ndarray:
+    """Mask the guides and tags. STAT1-2 counts as one only if STAT1 and numbered controls are features too."""
+    guides, names = _name_matches(_GUIDE_OR_TAG)(matrix), set(matrix.genes)
+    stems = [match[1] if (match := _NUMBERED.fullmatch(name)) else "" for name in matrix.genes]
     controls = np.array([bool(stem) and is_control(stem) for stem in stems])
     targeting = np.array([bool(stem) and stem in names for stem in stems])
     return guides | controls | targeting if controls.any() and targeting.any() else guides
 
 
 def _of_another_type(matrix: Matrix) -> np.ndarray:
-    """Cell Ranger types its features. Elsewhere the same heading may hold biotypes, all of which are genes."""
-    titles = list(matrix.about_genes)
+    """Mask the features whose Cell Ranger type is not gene expression. Such a column may also hold biotypes."""
+    header = list(matrix.about_genes)
     other = np.zeros(len(matrix.genes), dtype=bool)
-    for place in headings.find(titles, ("featuretype", "featuretypes", "modality", "assay", "librarytype", "type")):
-        types = matrix.about_genes[titles[place]]
+    for index in headings.find(header, ("featuretype", "featuretypes", "modality", "assay", "librarytype", "type")):
+        types = matrix.about_genes[header[index]]
         other |= np.isin(types, [kind for kind in set(types) if _OTHER_FEATURES.search(kind) and "_RNA" not in kind])
     return other
 
@@ -137,12 +137,13 @@ def _words(name: str) -> set[str]:
     return {word.casefold() for word in _WORDS.findall(name)}
 
 
-def _is_wordy(name: str) -> bool:
-    """Genes have short names, or one word and a number."""
+def _is_descriptive(name: str) -> bool:
+    """Whether a name is unlike a gene's, which is short or is one word and a number."""
     return len(name) > 4 and not re.fullmatch(r"[^\W\d_]+[\W_]?\d+", name)
 
 
-def _is_sure_note(name: str) -> bool:
+def _is_covariate_name(name: str) -> bool:
+    """Whether a name, such as total_reads, consists only of words that describe a sample."""
     words = _words(name)
     return words <= _QUANTITIES | _FILLERS and (bool(words & _QUANTITIES) or "%" in name or _is_count_of_genes(words))
 
@@ -151,40 +152,42 @@ def _is_count_of_genes(words: set[str]) -> bool:
     return bool(words & {"n", "num", "number"} and words & {"gene", "genes", "feature"})
 
 
-def _likely_notes(matrix: Matrix) -> np.ndarray:
-    """Notes stand before or after the genes. There, a hint in the name or the values is enough."""
+def _likely_covariates(matrix: Matrix) -> np.ndarray:
+    """Mask the likely covariates before and after the genes, where a hint in the name or values is enough."""
     names, likely = matrix.genes, np.zeros(len(matrix.genes), dtype=bool)
     block = next(matrix.blocks())[2]
     fractional = (np.isfinite(block) & (block != np.rint(block))).mean(axis=0)
     middle = slice(len(names) // 4, len(names) - len(names) // 4)
-    telling = len(names[middle]) >= _ENOUGH_GENES
-    counts = telling and not fractional[middle].any()
-    symbols = telling and not any(map(_PLAIN_WORD.search, names[middle]))
-    capitals = telling and all(name.isupper() for name in names[middle])
-    habits = set().union(*map(_words, names[middle])) if telling else _shared_words(names)
-    lower_case = any(name.islower() for name in names[middle] if not _SHORT_NOTE.fullmatch(name))
+    enough_genes = len(names[middle]) >= _MIN_GENES
+    counts = enough_genes and not fractional[middle].any()
+    symbols = enough_genes and not any(map(_PLAIN_WORD.search, names[middle]))
+    capitals = enough_genes and all(name.isupper() for name in names[middle])
+    gene_words = set().union(*map(_words, names[middle])) if enough_genes else _shared_words(names)
+    lower_case = any(name.islower() for name in names[middle] if not _SHORT_COVARIATE.fullmatch(name))
     targets = _label_words(matrix)
 
-    def is_note(place: int) -> bool:
-        name = names[place]
+    def is_covariate(index: int) -> bool:
+        name = names[index]
         if name in targets or _REPORTER.search(name):
             return False
-        short = bool(_SHORT_NOTE.fullmatch(name)) and not (name.islower() and lower_case)
-        words = _words(name) - habits
-        quantity = _is_wordy(name) and bool(words & _QUANTITIES or (len(words) > 1 and words & {"rin", "od", "ng"}))
-        unlike = (counts and fractional[place] > 1 / 2) or (symbols and bool(_PLAIN_WORD.search(name)))
-        small_among_capitals = capitals and name.islower() and not re.search(r"\d", name)
-        return short or quantity or unlike or small_among_capitals
+        short = bool(_SHORT_COVARIATE.fullmatch(name)) and not (name.islower() and lower_case)
+        words = _words(name) - gene_words
+        quantity = _is_descriptive(name) and bool(
+            words & _QUANTITIES or (len(words) > 1 and words & {"rin", "od", "ng"})
+        )
+        unlike = (counts and fractional[index] > 1 / 2) or (symbols and bool(_PLAIN_WORD.search(name)))
+        lower_among_upper = capitals and name.islower() and not re.search(r"\d", name)
+        return short or quantity or unlike or lower_among_upper
 
-    def is_among_notes(places: range) -> bool:
-        """A name without a number is a note too if the next one is."""
-        name = names[places[0]]
-        may_be = telling and name not in targets and not re.search(r"\d", name) and not _REPORTER.search(name)
-        return is_note(places[0]) or (may_be and len(places) > 1 and is_note(places[1]))
+    def starts_with_covariate(indices: range) -> bool:
+        """Whether the first is a covariate. A name without a number is one if the next name is."""
+        name = names[indices[0]]
+        may_be = enough_genes and name not in targets and not re.search(r"\d", name) and not _REPORTER.search(name)
+        return is_covariate(indices[0]) or (may_be and len(indices) > 1 and is_covariate(indices[1]))
 
-    for places in (range(len(names)), range(len(names) - 1, -1, -1)):
-        while places and is_among_notes(places):
-            likely[places[0]], places = True, places[1:]
+    for indices in (range(len(names)), range(len(names) - 1, -1, -1)):
+        while indices and starts_with_covariate(indices):
+            likely[indices[0]], indices = True, indices[1:]
     return likely
 
 
@@ -193,7 +196,7 @@ def _shared_words(names: list[str]) -> set[str]:
 
 
 def _label_words(matrix: Matrix) -> set[str]:
-    """What is perturbed is a gene, whatever its name."""
-    about = matrix.about_samples
-    cells = {cell for place in headings.find(about.header, headings.LABEL) for cell in about.text(place)}
+    """Return the words in the labels. Whatever is perturbed is a gene, however it is named."""
+    table = matrix.about_samples
+    cells = {cell for index in headings.find(table.header, headings.LABEL) for cell in table.text(index)}
     return cells | {word for cell in cells for word in re.split(r"[+_, ]", cell)}

@@ -1,4 +1,4 @@
-"""What pipelines wrap around the name of a sample or a guide: folders, endings, coordinates, and shared words."""
+"""Strip what pipelines add to the name of a sample or a guide: folders, extensions, coordinates and shared words."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterable
 _FILE_TYPE = re.compile(
     r"\.(?:bam|sam|cram|f(?:ast)?q|sf|[tc]sv|txt|tab|counts?|htseq|results|cel|h5)(?:\.gz)?$", re.IGNORECASE
 )
-_STEPS = (
+_PIPELINE_STEPS = (
     "sorted|sort|srt|dedup|markdup|rmdup|md|trimmed|filtered|unique|mapped|aligned|star|hisat2?|bowtie2?|out|genes?"
     "|counts?|htseq|quant|abundance|accepted_hits"
 )
-_PROCESSING = re.compile(rf"(?:(?:^|[._-])(?:{_STEPS})|[._-]?(?:Aligned\.\w+|Aligned|ReadsPerGene))$", re.IGNORECASE)
+_PROCESSING = re.compile(
+    rf"(?:(?:^|[._-])(?:{_PIPELINE_STEPS})|[._-]?(?:Aligned\.\w+|Aligned|ReadsPerGene))$", re.IGNORECASE
+)
 _ILLUMINA = re.compile(r"(?:_S\d+)?_L00\d(?:_R[12])?(?:_001)?$|_S\d+_R[12]_001$")
 _ONLY_A_NUMBER = re.compile(r"(?:rep)?[-_]?\d*", re.IGNORECASE)
 _TRANSCRIPTS = r"(?:P\d(?:P\d)*|all|ENS[A-Z]*T[\d.]+(?:,ENS[A-Z]*T[\d.]+)*)"
@@ -27,7 +29,7 @@ _FIRST_WORD = re.compile(r"([^_./\\ ]*)[_./\\ ]+")
 
 
 def file_stem(name: str) -> str:
-    """WT_1 for bam/WT_1.sorted.bam, for WT_1/quant.sf and for WT_1_S3_L001. Any other name is left as it is."""
+    """Reduce bam/WT_1.sorted.bam, WT_1/quant.sf or WT_1_S3_L001 to WT_1. Any other name is left as it is."""
     if (bare := _FILE_TYPE.sub("", name)) != name:
         *folders, bare = re.split(r"[/\\]", bare)
         while (shorter := _PROCESSING.sub("", _FILE_TYPE.sub("", bare))) != bare:
@@ -38,27 +40,27 @@ def file_stem(name: str) -> str:
 
 
 def without_coordinates(label: str) -> str:
-    """A guide's name, less its strand, position and promoter."""
+    """Strip the strand, position and promoter from a guide's name."""
     return _COORDINATES.sub("", label)
 
 
-def sides_of_contrast(label: str) -> tuple[str, str] | None:
-    """The halves of a label such as 'swi4-del vs. wt'."""
-    found = _CONTRAST.fullmatch(label)
-    return (found[1], found[2]) if found else None
+def split_contrast(label: str) -> tuple[str, str] | None:
+    """Split a label such as 'swi4-del vs. wt' into its two sides; None if it is no contrast."""
+    match = _CONTRAST.fullmatch(label)
+    return (match[1], match[2]) if match else None
 
 
-def without_shared_words(names: Iterable[str], matters: Callable[[str], bool]) -> list[str]:
-    """The names less the words that all of them start or end with, such as a cell line, up to one that ``matters``."""
-    trimmed = _without_shared_start(list(names), matters)
-    backwards = _without_shared_start([name[::-1] for name in trimmed], lambda word: matters(word[::-1]))
+def without_shared_words(names: Iterable[str], is_meaningful: Callable[[str], bool]) -> list[str]:
+    """Strip the words that all names start or end with, such as a cell line, up to a meaningful one."""
+    trimmed = _without_shared_start(list(names), is_meaningful)
+    backwards = _without_shared_start([name[::-1] for name in trimmed], lambda word: is_meaningful(word[::-1]))
     return [name[::-1] for name in backwards]
 
 
-def _without_shared_start(names: list[str], matters: Callable[[str], bool]) -> list[str]:
+def _without_shared_start(names: list[str], is_meaningful: Callable[[str], bool]) -> list[str]:
     if len(set(names)) < 2:
         return names
     first, last, start = min(names), max(names), 0  # what these two share, all between them do
-    while (word := _FIRST_WORD.match(first, start)) and last.startswith(word[0], start) and not matters(word[1]):
+    while (word := _FIRST_WORD.match(first, start)) and last.startswith(word[0], start) and not is_meaningful(word[1]):
         start = word.end()
     return [name[start:] or name for name in names]

@@ -1,4 +1,4 @@
-"""Which column says what was perturbed: its heading proposes one, and what it holds may overrule that."""
+"""Detect the column of perturbation labels: the column names propose one, and the contents may override that."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from rids_torch.io.formats.table import Table
 from rids_torch.wording import count, examples
 
 _ROWS_TRIED = 2000  # evenly spaced; parsing every barcode would be slow
-_AGREEMENT = 0.9  # two columns tell one story if they agree on this share of the rows
-_OUTNUMBERED = 3  # a column that names this many times fewer genes than another is no rival to it
+_AGREEMENT = 0.9  # two columns mark the same controls if they agree on this fraction of the rows
+_MIN_GENE_RATIO = 3  # a column that names this many times fewer genes than another is no alternative to it
 _FREE_TEXT = ("title", "sourcename", "description")  # GEO's
 _GROUP_WORDS = frozenset(
     "treated treatment treat trt perturbed targeting targeted test case experimental exp edited crispr gene "  # noqa: SIM905
@@ -28,8 +28,8 @@ _GROUP_WORDS = frozenset(
 
 
 @dataclass(frozen=True)
-class _Column:
-    """What a column would mean as labels, on the rows that were tried.
+class _Candidate:
+    """A column parsed as labels, on a subsample of the rows.
 
     Attributes:
         genes: the measured genes that each row names, or None where it names nothing.
@@ -37,8 +37,8 @@ class _Column:
         only_groups: whether its other labels, such as 'treated' or 'KO', could not be genes.
     """
 
-    place: int
-    heading: str
+    index: int
+    name: str
     genes: list[frozenset[str] | None]
     controls: np.ndarray
     only_groups: bool
@@ -47,26 +47,27 @@ class _Column:
     def measured(self) -> frozenset[str]:
         return frozenset().union(*filter(None, self.genes))
 
-    def shares_controls(self, other: _Column) -> bool:
+    def shares_controls(self, other: _Candidate) -> bool:
         """Whether the other's controls are the rows that are controls here, or have no target."""
-        mine = self.controls | np.array([genes is None for genes in self.genes])
-        return bool(other.controls.any() and (mine == other.controls).mean() >= _AGREEMENT)
+        unperturbed = self.controls | np.array([genes is None for genes in self.genes])
+        return bool(other.controls.any() and (unperturbed == other.controls).mean() >= _AGREEMENT)
 
-    def contradicts(self, other: _Column) -> bool:
+    def contradicts(self, other: _Candidate) -> bool:
+        """Whether the two columns name different genes in most rows."""
         pairs = [(a, b) for a, b in zip(self.genes, other.genes, strict=True) if None not in (a, b) and (a or b)]
         return sum(a == b for a, b in pairs) < len(pairs) / 2
 
 
 @dataclass(frozen=True)
 class LabelColumn:
-    """The column of labels, and the one that it displaced if that tells which of its blank rows are controls."""
+    """The index of the label column, and that of a group column that says which blank labels are controls."""
 
-    place: int
+    index: int
     groups: int | None = None
 
 
 def label_column(table: Table, genes: Sequence[str], options: ReadOptions, notes: list[str]) -> LabelColumn | None:
-    """The named column, or else the one that its heading and its labels speak for.
+    """Return the column that ``--column`` names, or else the one whose name and contents fit best.
 
     Args:
         genes: every name that a measured gene goes by.
@@ -75,29 +76,29 @@ def label_column(table: Table, genes: Sequence[str], options: ReadOptions, notes
         return LabelColumn(headings.require(table.header, options.column, "--column", table.name))
     known = headings.find(table.header, headings.LABEL + headings.LOOSE_LABEL)
     others = set(table.text_columns()) - {*known, *headings.find(table.header, headings.MODE + headings.BATCH)}
-    proposed, evidence = _by_heading(table, known, sorted(others), options)
+    proposed, evidence = _propose_by_name(table, known, sorted(others), options)
     if not proposed and not others:
         return None
     chosen = LabelColumn(proposed[0]) if proposed else None
     if len(known) + len(others) > 1:
         parser, measured = LabelParser(genes, control=options.control), set(genes)
-        columns = {place: _as_labels(table, place, parser, measured) for place in [*known, *sorted(others)]}
-        rivals = [column for place, column in columns.items() if place in known or column.controls.any()]
+        columns = {index: _parse_candidate(table, index, parser, measured) for index in [*known, *sorted(others)]}
+        alternatives = [column for index, column in columns.items() if index in known or column.controls.any()]
         if len(proposed) > 1:
-            chosen, evidence = _among_equals(table, [columns[place] for place in proposed])
-        elif proposed and (better := _better(table, columns[proposed[0]], rivals, known)):
+            chosen, evidence = _break_tie(table, [columns[index] for index in proposed])
+        elif proposed and (better := _better_candidate(table, columns[proposed[0]], alternatives, known)):
             chosen, evidence = better
     if chosen is not None:
-        heading = table.header[chosen.place]
-        obvious = headings.key(heading) in ("", "perturbation")
+        name = table.header[chosen.index]
+        obvious = headings.key(name) in ("", "perturbation")
         notes.append(
-            Decision("label column", f"Labels are from the column '{heading}'", evidence, "--column", obvious=obvious)
+            Decision("label column", f"Labels are from the column '{name}'", evidence, "--column", obvious=obvious)
         )
     return chosen
 
 
-def _by_heading(table: Table, known: list[int], others: list[int], options: ReadOptions) -> tuple[list[int], str]:
-    """The best known heading, or else any column, that holds a control; or a known heading."""
+def _propose_by_name(table: Table, known: list[int], others: list[int], options: ReadOptions) -> tuple[list[int], str]:
+    """Propose columns, with the reason: one with a known name and a control, a standard name, or a control."""
     if exact := headings.find(table.header, headings.LABEL[:1]):
         if any((table.text(other) != table.text(exact[0])).any() for other in exact[1:]):
             raise InputError(f"{table.name} has {len(exact)} different columns called perturbation; keep one")
@@ -105,22 +106,25 @@ def _by_heading(table: Table, known: list[int], others: list[int], options: Read
     for column in known:
         if holds_control(table.text(column), options):
             return [column], "it has a usual heading and holds a control"
-    if sure := headings.find(table.header, headings.LABEL):
-        return sure[:1], "it has a usual heading"
-    marked = [column for column in others if holds_control(table.text(column), options)]
-    if marked := [column for column in marked if headings.key(table.header[column]) not in _FREE_TEXT] or marked:
-        return marked, "it holds a control"
+    if standard := headings.find(table.header, headings.LABEL):
+        return standard[:1], "it has a usual heading"
+    with_control = [column for column in others if holds_control(table.text(column), options)]
+    if with_control:
+        structured = [column for column in with_control if headings.key(table.header[column]) not in _FREE_TEXT]
+        return structured or with_control, "it holds a control"
     return known[:1], "it has a usual heading"
 
 
-def _as_labels(table: Table, place: int, parser: LabelParser, measured: set[str]) -> _Column:
-    cells = table.text(place)[:: max(1, len(table) // _ROWS_TRIED)]
+def _parse_candidate(table: Table, index: int, parser: LabelParser, measured: set[str]) -> _Candidate:
+    cells = table.text(index)[:: max(1, len(table) // _ROWS_TRIED)]
     parsed = {label: parser.parse(label) for label in set(cells)}
-    genes = {label: frozenset(gene for gene, _ in found or () if gene in measured) for label, found in parsed.items()}
-    names = {gene for found in parsed.values() for gene, _ in found or ()}
-    return _Column(
-        place,
-        table.header[place] or f"number {place + 1}",
+    genes = {
+        label: frozenset(gene for gene, _ in targets or () if gene in measured) for label, targets in parsed.items()
+    }
+    names = {gene for targets in parsed.values() for gene, _ in targets or ()}
+    return _Candidate(
+        index,
+        table.header[index] or f"number {index + 1}",
         [None if parsed[label] is None else genes[label] for label in cells],
         np.array([parsed[label] == () for label in cells]),
         only_groups=bool(names) and not names & measured and all(map(_is_group_word, names)),
@@ -131,48 +135,56 @@ def _is_group_word(name: str) -> bool:
     return bool(headings.key(name) in _GROUP_WORDS or mode_of(name) or name == ESCAPED)
 
 
-def _among_equals(table: Table, columns: list[_Column]) -> tuple[LabelColumn, str]:
-    """Several unknown headings hold a control. One will do if it alone names measured genes."""
-    naming = [column for column in columns if column.measured]
-    if len(naming) != 1:
-        raise _ambiguous(table, naming or columns)
-    return LabelColumn(naming[0].place), f"it holds a control and names {_genes_of(naming[0])}"
+def _break_tie(table: Table, columns: list[_Candidate]) -> tuple[LabelColumn, str]:
+    """Choose the only column that names measured genes, among several of unknown name that hold a control."""
+    with_genes = [column for column in columns if column.measured]
+    if len(with_genes) != 1:
+        raise _ambiguous(table, with_genes or columns)
+    return LabelColumn(with_genes[0].index), f"it holds a control and names {_gene_count_text(with_genes[0])}"
 
 
-def _better(table: Table, first: _Column, rivals: list[_Column], known: list[int]) -> tuple[LabelColumn, str] | None:
-    """The column that names the genes, where the ``first`` names none. None if that one stands."""
-    rivals = [column for column in rivals if column is not first]
-    is_called_so = headings.key(first.heading) == headings.LABEL[0]
+def _better_candidate(
+    table: Table, first: _Candidate, alternatives: list[_Candidate], known: list[int]
+) -> tuple[LabelColumn, str] | None:
+    """Return the column that names genes where ``first`` names none, or None to keep ``first``."""
+    alternatives = [column for column in alternatives if column is not first]
+    named_perturbation = headings.key(first.name) == headings.LABEL[0]
     if first.measured:
-        fewest = 1 + len(first.measured) // _OUTNUMBERED
-        serious = [rival for rival in rivals if rival.place in known and rival.controls.any()]
-        serious = [rival for rival in serious if len(rival.measured) >= fewest and rival.contradicts(first)]
-        if serious and not is_called_so:
-            raise _ambiguous(table, [first, *serious])
+        fewest = 1 + len(first.measured) // _MIN_GENE_RATIO
+        conflicting = [other for other in alternatives if other.index in known and other.controls.any()]
+        conflicting = [other for other in conflicting if len(other.measured) >= fewest and other.contradicts(first)]
+        if conflicting and not named_perturbation:
+            raise _ambiguous(table, [first, *conflicting])
         return None
-    naming = sorted((rival for rival in rivals if rival.measured), key=lambda rival: -len(rival.measured))
+    with_genes = sorted((other for other in alternatives if other.measured), key=lambda other: -len(other.measured))
     if first.only_groups:  # then even genes that are not measured say more
-        naming += [rival for rival in rivals if rival.place in known and not rival.only_groups and any(_named(rival))]
-    for rival in naming:
-        if rival.shares_controls(first) or (first.only_groups and rival.measured):
-            evidence = f"it names {_genes_of(rival) if rival.measured else 'genes'} and '{first.heading}' none"
-            return LabelColumn(rival.place, groups=first.place), evidence
-    if serious := [rival for rival in naming if rival.measured and (rival.controls.any() or not is_called_so)]:
-        raise _ambiguous(table, [first, *serious])
+        with_genes += [
+            other
+            for other in alternatives
+            if other.index in known and not other.only_groups and any(_perturbing_rows(other))
+        ]
+    for other in with_genes:
+        if other.shares_controls(first) or (first.only_groups and other.measured):
+            evidence = f"it names {_gene_count_text(other) if other.measured else 'genes'} and '{first.name}' none"
+            return LabelColumn(other.index, groups=first.index), evidence
+    if conflicting := [
+        other for other in with_genes if other.measured and (other.controls.any() or not named_perturbation)
+    ]:
+        raise _ambiguous(table, [first, *conflicting])
     return None
 
 
-def _named(column: _Column) -> Iterable[bool]:
-    """For each row, whether it names something other than a control."""
+def _perturbing_rows(column: _Candidate) -> Iterable[bool]:
+    """Yield, for each row, whether it names something other than a control."""
     return (genes is not None and not control for genes, control in zip(column.genes, column.controls, strict=True))
 
 
-def _genes_of(column: _Column) -> str:
+def _gene_count_text(column: _Candidate) -> str:
     return count(len(column.measured), "measured gene")
 
 
-def _ambiguous(table: Table, columns: list[_Column]) -> InputError:
-    shown = [f"{column.heading} ({examples(table.text(column.place), 3)})" for column in columns]
+def _ambiguous(table: Table, columns: list[_Candidate]) -> InputError:
+    shown = [f"{column.name} ({examples(table.text(column.index), 3)})" for column in columns]
     return InputError(
         f"{table.name}: the labels may be in any of the columns {'; '.join(shown)}; name one with --column"
     )

@@ -1,4 +1,4 @@
-"""Which labels mark the controls."""
+"""Detect which labels mark the controls."""
 
 from __future__ import annotations
 
@@ -7,16 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from rids_torch.data.notes import Decision
-from rids_torch.io.detect.labels.parser import LabelParser, bare_labels
-from rids_torch.io.detect.labels.vocabulary import is_control, stand_in
+from rids_torch.io.detect.labels.parser import LabelParser, strip_labels
+from rids_torch.io.detect.labels.vocabulary import control_alias, is_control
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.wording import examples
 
-_MOST_PARSED = 2000  # a control shows among so many labels; more names are mostly barcodes or genes
+_MAX_PARSED = 2000  # a control shows among so many labels; more names are mostly barcodes or genes
 
 
 def control_label(options: ReadOptions) -> str:
-    """A label that is read as a control."""
+    """Return a label that is read as a control."""
     return options.control or "control"
 
 
@@ -26,19 +26,24 @@ def holds_control(labels: np.ndarray | list[str], options: ReadOptions) -> bool:
     parser = LabelParser((), control=options.control)
     if any(map(is_control if options.control is None else parser.is_named_control, distinct)):
         return True
-    bare = bare_labels(distinct[:_MOST_PARSED])
-    return any(parser.parse(label) == () for label in bare if not (_may_be_feature(label) or parser.is_stimulus(label)))
+    stripped = strip_labels(distinct[:_MAX_PARSED])
+    return any(
+        parser.parse(label) == () for label in stripped if not (_may_be_feature(label) or parser.is_stimulus(label))
+    )
 
 
 def _may_be_feature(label: str) -> bool:
-    """A bare lacZ may be a gene, and _empty is a tally of DEXSeq."""
+    """Whether a label may be a feature's name: a bare lacZ may be a gene, and _empty a summary row of DEXSeq."""
     name = label.strip("_")
-    return stand_in(name) == name
+    return control_alias(name) == name
 
 
 def controls_decision(controls: Sequence[str], parser: LabelParser) -> Decision:
-    """A reporter's name is a guess where the study has other controls, since it may be a gene that is not measured."""
-    names = {label: stand_in(parser.bare(label)) for label in controls}
+    """Record which labels were taken for controls.
+
+    A reporter's name is doubtful where the study has other controls, since it may be a gene that is not measured.
+    """
+    names = {label: control_alias(parser.stripped(label)) for label in controls}
     guessed = sorted({name for name in names.values() if name})
     if not guessed:
         obvious = set(map(str.casefold, controls)) == {"control"}

@@ -1,4 +1,4 @@
-"""Perturbation labels into genes: ``control``, ``A+B``, ``A_B``, ``A+ctrl``, ``SPI1_pDS255``, ``G1(-/-)``."""
+"""Parse perturbation labels into genes: ``control``, ``A+B``, ``A_B``, ``A+ctrl``, ``SPI1_pDS255``, ``G1(-/-)``."""
 
 from __future__ import annotations
 
@@ -8,16 +8,16 @@ from collections.abc import Iterable, Sequence
 from rids_torch.data.dataset import STIMULUS, Mode
 from rids_torch.errors import InputError
 from rids_torch.io.detect.genes.names import STABLE_ID, NameIndex
-from rids_torch.io.detect.labels.affixes import file_stem, sides_of_contrast, without_coordinates, without_shared_words
+from rids_torch.io.detect.labels.affixes import file_stem, split_contrast, without_coordinates, without_shared_words
 from rids_torch.io.detect.labels.vocabulary import (
+    control_alias,
     counts_guides,
     is_control,
     is_failed_call,
-    is_serial,
+    is_prefix_tag,
     is_tag,
     mode_of,
-    respelt,
-    stand_in,
+    normalise_phrases,
 )
 from rids_torch.io.formats.names import gene_name, is_date, tidy
 from rids_torch.io.formats.numbers import is_missing
@@ -47,18 +47,18 @@ _AFFIXED = re.compile(
     r"(?:(?P<before>(?i:ko|kd|oe|del|delta))[-.]?|(?i:sg|sh|si|g)[-.]?)(?P<after_it>.+)"
     r"|(?P<gene>.+?)(?:(?P<after>(?i:ko|kd|oe))\d?|(?:sg|g|rep)\d\d?|::\w+)"
 )
-_FEWEST_NUMBERED = 3  # labels that all end in a number before that is a habit, and not NKX2-1 beside NKX2-5
-_COMPOUND_SHARE = 0.05  # a rule of thumb: with more names of several words, such names are the study's habit
-_LONGEST = 8  # the most words in one gene name
+_MIN_NUMBERED = 3  # labels that all end in a number before that is a convention, and not NKX2-1 beside NKX2-5
+_COMPOUND_FRACTION = 0.05  # a rule of thumb: with more names of several words, such names are the study's convention
+_MAX_NAME_WORDS = 8  # the most words in one gene name
 
 
-def bare_labels(labels: Iterable[str]) -> list[str]:
-    """The labels less their wrapping, as far as that can be told without the genes."""
+def strip_labels(labels: Iterable[str]) -> list[str]:
+    """Strip paths, coordinates and shared words from labels, as far as is possible without the gene names."""
     return without_shared_words((without_coordinates(file_stem(label)) for label in labels), is_control)
 
 
 class LabelParser:
-    """Reads labels against the gene names, so that a name is never cut at its own ``-`` or ``_``.
+    """A parser of labels that knows the gene names, so that it never splits a name at a ``-`` or ``_`` within it.
 
     Args:
         genes: the measured genes.
@@ -71,72 +71,75 @@ class LabelParser:
         names = self._genes.names
         self._controls = None if control is None else {tidy(c).casefold() for c in [control, *control.split(",")]}
         # Where measured names read gene_1 or NKX2-1, the end of gene_7 or NKX2-5 is part of the name too.
-        self._families = {found[1] for name in names if (found := re.fullmatch(r"(.+[-._ ])\d+", name))}
-        self._compound = sum(bool(_WORDS.search(name)) for name in names) > _COMPOUND_SHARE * len(names)
-        self._lettered = any(len(name) == 1 for name in names)
+        self._families = {match[1] for name in names if (match := re.fullmatch(r"(.+[-._ ])\d+", name))}
+        self._has_compound_names = sum(bool(_WORDS.search(name)) for name in names) > _COMPOUND_FRACTION * len(names)
+        self._has_one_letter_genes = any(len(name) == 1 for name in names)
         self._genes_first, self._numbered = True, False
-        self._bare: dict[str, str] = {}
+        self._stripped: dict[str, str] = {}
         self._with_mode: set[str] = set()
         if len(labels):
-            self._learn_habits(labels)
+            self._learn_conventions(labels)
 
-    def _learn_habits(self, labels: Sequence[str]) -> None:
-        """What only all labels together show."""
+    def _learn_conventions(self, labels: Sequence[str]) -> None:
+        """Learn what only all labels together show: shared words, numbered guides, and genes perturbed alone."""
         names = self._genes.names
         # CTRL is a human gene, but it is the control where nothing else is.
         self._genes_first = any(self._is_control(label) and label not in names for label in labels)
         named = [label for label in labels if not (is_missing(label) or is_failed_call(label))]
-        self._bare = self._without_shared_words(named)
-        parts = {part for label in named for part in self._cut(self._unwrapped(label), _JOINERS)}
+        self._stripped = self._without_shared_words(named)
+        parts = {part for label in named for part in self._split(self._unwrapped(label), _JOINERS)}
         guides = [part for part in parts if not self._is_control(part)]
         all_numbered = all(_NUMBERED.fullmatch(guide) and not self._genes.find(guide) for guide in guides)
-        self._numbered = all_numbered and len(guides) >= _FEWEST_NUMBERED
+        self._numbered = all_numbered and len(guides) >= _MIN_NUMBERED
         targets = {target for label in labels for target in self.parse(label) or ()}
         self._with_mode = {gene for gene, mode in targets if mode}
         self._known = NameIndex(names | {gene for gene, _ in targets if not _WORDS.search(gene)})
 
     def _without_shared_words(self, labels: list[str]) -> dict[str, str]:
-        """K562_WT and K562_STAT1 lose their K562, provided that this lays bare a control or a measured gene."""
+        """Map K562_WT and K562_STAT1 to WT and STAT1, provided that this reveals a control or a measured gene."""
 
-        def matters(word: str) -> bool:
+        def is_meaningful(word: str) -> bool:
             return bool(self._genes.find(word) or mode_of(word) or self._is_control(word) or self.is_stimulus(word))
 
-        whole = list(map(self._unwrapped, labels))
-        short = without_shared_words(whole, matters)
-        if short == whole or any(map(self._genes.find, whole)):
+        full = list(map(self._unwrapped, labels))
+        short = without_shared_words(full, is_meaningful)
+        if short == full or any(map(self._genes.find, full)):
             return {}
         starts = [_WORDS.split(label)[0] for label in short]
-        lays_bare = any(self._is_control(start) or self._genes.find(self._gene(start)[0]) for start in starts)
+        reveals_target = any(
+            self._is_control(start) or self._genes.find(self._parse_gene(start)[0]) for start in starts
+        )
         lost_its_gene = any(all(map(is_tag, re.findall(r"[^\W_]*[^\W\d_][^\W_]*", label))) for label in short)
-        return dict(zip(labels, short, strict=True)) if lays_bare and not lost_its_gene else {}
+        return dict(zip(labels, short, strict=True)) if reveals_target and not lost_its_gene else {}
 
-    def bare(self, label: str) -> str:
-        """A label less its wrapping, and less the words that all labels of the study share."""
-        return self._bare.get(label) or self._unwrapped(label)
+    def stripped(self, label: str) -> str:
+        """Return a label without its path, its coordinates and the words that all labels of the study share."""
+        return self._stripped.get(label) or self._unwrapped(label)
 
     def _unwrapped(self, label: str) -> str:
+        """Strip a label's path, coordinates and 'vs control', and reduce symbol_id to one of the two."""
         label = gene_name(tidy(label))
         if self._genes.find(label):
             return label
-        label = respelt(without_coordinates(file_stem(label)))
-        if (sides := sides_of_contrast(label)) and self._part(sides[1]) == []:
+        label = normalise_phrases(without_coordinates(file_stem(label)))
+        if (sides := split_contrast(label)) and self._parse_part(sides[1]) == []:
             label = sides[0]
         for pattern in _SYMBOL_WITH_ID:
             label = pattern.sub(self._symbol_or_id, label)
         return label
 
     def _symbol_or_id(self, both: re.Match[str]) -> str:
-        """The one that is measured, or else the symbol."""
+        """Return whichever is measured, or else the symbol."""
         symbol = both["symbol"]
-        if is_tag(symbol) or is_serial(symbol) or self._is_control(symbol):
+        if is_tag(symbol) or is_prefix_tag(symbol) or self._is_control(symbol):
             return both[0]
         return self._genes.find(symbol) or self._genes.find(both["id"]) or symbol
 
     def parse(self, label: str) -> tuple[Target, ...] | None:
-        """The perturbed genes: none for a control or a stimulus alone, and None for a label that names nothing."""
+        """Return the perturbed genes: () for a control or a stimulus alone, and None for a label that names nothing."""
         if self.is_named_control(label):
             return ()
-        label = self.bare(label)
+        label = self.stripped(label)
         if self.is_stimulus(label):
             label = _STIMULUS.sub("", label).strip("+,;|&/_ ")
             if not label:
@@ -150,7 +153,7 @@ class LabelParser:
             label = _GENOTYPE.sub(_genotype_as_word, label)
         if is_date(label):
             return ((label, None),)
-        parts = [self._part(part) for part in self._cut(label, _JOINERS) if part]
+        parts = [self._parse_part(part) for part in self._split(label, _JOINERS) if part]
         if len(parts) > 1:  # ctrl pads A+ctrl even where the controls go by another name
             parts = [part for part in parts if not self._is_padding(part)] or parts
         if not parts or None in parts:
@@ -158,14 +161,15 @@ class LabelParser:
         return tuple(dict(target for part in parts for target in part or ()).items())
 
     def is_named_control(self, label: str) -> bool:
+        """Whether the user gave this label as a control."""
         return self._controls is not None and tidy(label).casefold() in self._controls
 
     def is_stimulus(self, label: str) -> bool:
         """Whether a label holds the word stimulus, and no measured gene has that name."""
-        found = _STIMULUS.search(label)
-        if found is None or _NO_STIMULUS.search(label):
+        match = _STIMULUS.search(label)
+        if match is None or _NO_STIMULUS.search(label):
             return False
-        return not {label, found[1]} & self._genes.names
+        return not {label, match[1]} & self._genes.names
 
     def _is_padding(self, part: list[Target] | None) -> bool:
         if not part:
@@ -176,21 +180,21 @@ class LabelParser:
     def _is_control(self, text: str) -> bool:
         if self._controls is not None:
             return text.casefold() in self._controls
-        name = stand_in(text)
+        name = control_alias(text)
         return is_control(text) or (name is not None and not (self._genes.find(name) or self._genes.find(text)))
 
-    def _cut(self, text: str, separators: re.Pattern[str]) -> list[str]:
-        """Cut at the separators that are not inside a known name, longest name first."""
+    def _split(self, text: str, separators: re.Pattern[str]) -> list[str]:
+        """Split at the separators that are not inside a known name, longest name first."""
         pieces, parts, start = separators.split(text), [], 0
         while start < len(pieces):
-            ends = range(min(len(pieces), start + 2 * _LONGEST - 1), start + 1, -2)
+            ends = range(min(len(pieces), start + 2 * _MAX_NAME_WORDS - 1), start + 1, -2)
             end = next((end for end in ends if self._known.find("".join(pieces[start:end]))), start + 1)
             parts.append("".join(pieces[start:end]))
             start = end + 1
         return parts
 
-    def _part(self, text: str) -> list[Target] | None:
-        """What stands between two plus signs: genes, control words and tags, joined by ``_`` or spaces."""
+    def _parse_part(self, text: str) -> list[Target] | None:
+        """Parse the text between two plus signs: genes, control words and tags, joined by ``_`` or spaces."""
         if text in self._genes.names and (self._genes_first or not self._is_control(text)):
             return [(text, None)]
         if self._is_control(text):
@@ -199,7 +203,7 @@ class LabelParser:
             return None
         if (gene := self._known.find(text)) or is_control(text):
             return [(gene or text, None)]
-        words, mode = self._without_tags([word for word in self._cut(text, _WORDS) if word])
+        words, mode = self._without_tags([word for word in self._split(text, _WORDS) if word])
         if self._is_control("_".join(words)):
             return []
         words = self._with_numbers_rejoined(words)
@@ -207,26 +211,26 @@ class LabelParser:
             start = text.index(words[0])
             end = text.rindex(words[-1]) + len(words[-1])
             return [(text[start:end], mode)]
-        return self._targets(words, mode)
+        return self._parse_words(words, mode)
 
     def _without_tags(self, words: list[str]) -> tuple[list[str], Mode | None]:
-        """The words less a mode or number before them and any tags after them, and the mode that those give."""
+        """Strip a leading mode or number and any trailing tags. Return the rest, and the mode that those give."""
         mode = None
         while len(words) > 1 and not self._known.find(words[-1]) and self._is_tag(words[-1], words[-2] + "_"):
             mode, words = mode_of(words[-1]) or mode, words[:-1]
-        while len(words) > 1 and not self._known.find(words[0]) and self._leads(words[0], words[1]):
+        while len(words) > 1 and not self._known.find(words[0]) and self._is_prefix(words[0], words[1]):
             mode, words = mode or mode_of(words[0]), words[1:]
         return words, mode
 
-    def _leads(self, word: str, following: str) -> bool:
-        return bool(mode_of(word)) or (is_serial(word) and not following[0].isdigit())
+    def _is_prefix(self, word: str, following: str) -> bool:
+        return bool(mode_of(word)) or (is_prefix_tag(word) and not following[0].isdigit())
 
     def _with_numbers_rejoined(self, words: list[str]) -> list[str]:
-        """gene and 7 are one name again, where the measured names run gene_1, gene_2."""
+        """Rejoin 'gene' and '7' into one name, where the measured names run gene_1, gene_2."""
         words = list(words)
-        for place in range(len(words) - 1, 0, -1):
-            if words[place].isdigit() and words[place - 1] + "_" in self._families:
-                words[place - 1 : place + 1] = [f"{words[place - 1]}_{words[place]}"]
+        for index in range(len(words) - 1, 0, -1):
+            if words[index].isdigit() and words[index - 1] + "_" in self._families:
+                words[index - 1 : index + 1] = [f"{words[index - 1]}_{words[index]}"]
         return words
 
     def _is_one_name(self, words: list[str], text: str) -> bool:
@@ -237,58 +241,58 @@ class LabelParser:
             return True
         if any(map(self._known.find, words)) or all(map(is_control, words)):
             return False
-        return self._compound or "_" not in text
+        return self._has_compound_names or "_" not in text
 
-    def _targets(self, words: list[str], mode: Mode | None) -> list[Target] | None:
-        """A gene a word. A tag belongs to the gene before it, and ``mode`` to the genes without one of their own."""
+    def _parse_words(self, words: list[str], mode: Mode | None) -> list[Target] | None:
+        """Parse each word as a gene. A tag belongs to the gene before it, and ``mode`` to genes without one."""
         targets: list[Target] = []
         says_control = False
         for word in words:
             measured = word in self._genes.names
             if (targets or says_control) and not self._known.find(word) and self._is_tag(word, ""):
-                targets[-1:] = [(gene, mode_of(word) or own) for gene, own in targets[-1:]]
+                targets[-1:] = [(gene, mode_of(word) or gene_mode) for gene, gene_mode in targets[-1:]]
             elif is_missing(word) and not measured:
                 return None
             elif measured or not (self._is_control(word) or is_control(word)):
-                target = self._gene(word)
+                target = self._parse_gene(word)
                 if self._is_control(target[0]) and target[0] not in self._genes.names:
                     says_control = True
                 else:
                     targets.append(target)
             else:
                 says_control = True
-        if not targets and self._controls and not any(self._is_control(self._gene(word)[0]) for word in words):
+        if not targets and self._controls and not any(self._is_control(self._parse_gene(word)[0]) for word in words):
             return None  # only the usual words for a control, which the named labels replace
-        targets = [(gene, own or mode) for gene, own in targets]
-        if says_control and all(own is None and gene in self._with_mode for gene, own in targets):
+        targets = [(gene, gene_mode or mode) for gene, gene_mode in targets]
+        if says_control and all(gene_mode is None and gene in self._with_mode for gene, gene_mode in targets):
             return []  # TP53_WT beside TP53_KO
         return targets
 
     def _is_tag(self, word: str, stem: str) -> bool:
-        """As ``is_tag``, or the number or letter of a replicate or a guide. ``stem`` is what stands before it."""
+        """Whether a word is a tag, or the number or letter of a replicate or guide. ``stem`` is the text before it."""
         if word.isdigit():
             follows_a_gene = self._genes.find(stem[:-1]) is not None
             return stem not in self._families and (follows_a_gene or bool(_NUMBER.fullmatch(word)))
         if len(word) == 1 and word.isalpha():  # YDR079C-A is a gene
-            return stem.endswith("_") and not self._lettered
+            return stem.endswith("_") and not self._has_one_letter_genes
         return is_tag(word)
 
-    def _gene(self, word: str) -> Target:
-        """One gene, less what is written onto its name: ΔlacI, sgSTAT1, STAT1g2, STAT1-KO, G1.2."""
+    def _parse_gene(self, word: str) -> Target:
+        """Parse one gene, stripping what is attached to its name: ΔlacI, sgSTAT1, STAT1g2, STAT1-KO, G1.2."""
         if gene := self._known.find(word):
             return gene, None
-        if (bare := word.strip("Δ∆")) and bare != word:
-            return self._gene(bare)[0], "knockout"
-        if found := _REAGENT_AND_GENE.fullmatch(word):
-            return self._gene(found[1] or found[2])
-        if (found := re.fullmatch(r"(.+)([-.:#])([^-.:#]+)", word)) and self._is_tag(found[3], found[1] + found[2]):
-            gene, mode = self._gene(found[1])
-            if gene in self._known.names or mode or found[2] == "#" or not found[3].isdigit():
-                return gene, mode_of(found[3]) or mode
-        if (found := _AFFIXED.fullmatch(word)) and (gene := self._genes.find(found["gene"] or found["after_it"])):
-            return gene, mode_of(found["before"] or found["after"] or "")
-        if self._numbered and (found := _NUMBERED.fullmatch(word)) and not self._is_family(found):
-            return gene_name(found[1]), None
+        if (stripped := word.strip("Δ∆")) and stripped != word:
+            return self._parse_gene(stripped)[0], "knockout"
+        if match := _REAGENT_AND_GENE.fullmatch(word):
+            return self._parse_gene(match[1] or match[2])
+        if (match := re.fullmatch(r"(.+)([-.:#])([^-.:#]+)", word)) and self._is_tag(match[3], match[1] + match[2]):
+            gene, mode = self._parse_gene(match[1])
+            if gene in self._known.names or mode or match[2] == "#" or not match[3].isdigit():
+                return gene, mode_of(match[3]) or mode
+        if (match := _AFFIXED.fullmatch(word)) and (gene := self._genes.find(match["gene"] or match["after_it"])):
+            return gene, mode_of(match["before"] or match["after"] or "")
+        if self._numbered and (match := _NUMBERED.fullmatch(word)) and not self._is_family(match):
+            return gene_name(match[1]), None
         return gene_name(word), None
 
     def _is_family(self, numbered: re.Match[str]) -> bool:
@@ -300,12 +304,12 @@ def _genotype_as_word(genotype: re.Match[str]) -> str:
 
 
 def split_label(label: str, genes: Iterable[str]) -> tuple[str, ...]:
-    """The genes that a label perturbs, in its order; none for a control. A name not in ``genes`` is kept as written."""
+    """Return the genes that a label perturbs, in order; () for a control. An unknown name is kept as written."""
     return tuple(gene for gene, _ in parse_label(label, genes))
 
 
 def parse_label(label: str, genes: Iterable[str]) -> tuple[Target, ...]:
-    """As ``split_label``, with the mode of each gene where the label gives one, as in ``G1_KD``."""
+    """Return the genes that a label perturbs, each with its mode where the label gives one, as in ``G1_KD``."""
     parser = LabelParser(genes)
     if parser.is_stimulus(label):
         raise InputError(f"the label {label!r} holds a stimulus, whose targets are not known; name genes only")

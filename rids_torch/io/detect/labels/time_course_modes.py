@@ -1,4 +1,4 @@
-"""Modes in a study with time courses and stimuli, where only some samples show what a perturbation does."""
+"""Infer modes in a study that may have time courses and stimuli, where only some samples show a perturbation's size."""
 
 from __future__ import annotations
 
@@ -8,66 +8,90 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.data.dataset import Condition, Mode, Perturbation, stimulated_so_far
+from rids_torch.io.detect.labels.modes import infer_conditions, target_levels
 from rids_torch.io.detect.labels.parser import Target
 from rids_torch.wording import examples
 
 
-def true_controls(targets: Sequence[tuple[Target, ...]], course: pd.DataFrame) -> np.ndarray:
-    """[samples] true where no gene was perturbed, and no stimulus was felt."""
-    return np.array([not target for target in targets]) & ~_disturbed(course)
+def infer_modes(
+    values: np.ndarray,
+    genes: Sequence[str],
+    targets: Sequence[tuple[Target, ...]],
+    batches: np.ndarray,
+    timing: pd.DataFrame,
+    informative: np.ndarray,
+    notes: list[str],
+    *,
+    log: bool,
+    one_mode: bool,
+) -> tuple[Condition, ...]:
+    """Return each sample's condition. Unstated modes are inferred in the ``informative`` samples, and copied to others.
 
-
-def telling(targets: Sequence[tuple[Target, ...]], batches: np.ndarray, course: pd.DataFrame) -> np.ndarray:
-    """[samples] those whose levels may tell a mode.
-
-    A gene takes time to fall, so a course tells by its last point, and never by time 0. A stimulus may move any gene.
+    Args:
+        values: [samples, genes] expression, as log2 if ``log``.
+        one_mode: whether all samples that perturb a gene must share one mode.
     """
-    times = course["time"].to_numpy()
-    steady, calm, controls = np.isnan(times), ~_disturbed(course), true_controls(targets, course)
+    levels = target_levels(mask_samples(values, informative), genes, targets, batches, log)
+    conditions = infer_conditions(targets, levels, one_mode=one_mode)
+    return _propagate_modes(conditions, targets, informative, timing, notes)
+
+
+def control_mask(targets: Sequence[tuple[Target, ...]], timing: pd.DataFrame) -> np.ndarray:
+    """Return a [samples] mask of the controls: no gene is perturbed, and no stimulus has acted."""
+    return np.array([not target for target in targets]) & ~_disturbed(timing)
+
+
+def informative_samples(targets: Sequence[tuple[Target, ...]], batches: np.ndarray, timing: pd.DataFrame) -> np.ndarray:
+    """Return a [samples] mask of the samples from which modes can be inferred.
+
+    A gene takes time to fall, so only a course's last point counts, and never time 0. A stimulus may move any gene.
+    """
+    times = timing["time"].to_numpy()
+    steady, undisturbed, controls = np.isnan(times), ~_disturbed(timing), control_mask(targets, timing)
     names = np.array([str(target) for target in targets])
-    end = pd.Series(times).where(calm).groupby([course["series"].to_numpy(), names]).transform("max").to_numpy()
+    end = pd.Series(times).where(undisturbed).groupby([timing["series"].to_numpy(), names]).transform("max").to_numpy()
     settled = ~controls & (times == end) & (times > 0)
     needed = controls & ~np.isin(batches, batches[controls & steady])
-    return calm & (steady | settled | needed)
+    return undisturbed & (steady | settled | needed)
 
 
-def only(values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """The values, with those of all other samples missing."""
+def mask_samples(values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Return the values with NaN in all but the given samples."""
     return values if samples.all() else np.where(samples[:, None], values, np.nan)
 
 
-def spread_modes(
+def _propagate_modes(
     conditions: tuple[Condition, ...],
     targets: Sequence[tuple[Target, ...]],
-    told: np.ndarray,
-    course: pd.DataFrame,
+    informative: np.ndarray,
+    timing: pd.DataFrame,
     notes: list[str],
 ) -> tuple[Condition, ...]:
-    """An open mode that a sample cannot tell is the one told in its course, or else the gene's commonest."""
-    if told.all():
+    """Give each uninformative sample the mode inferred in its time course, or else the gene's commonest."""
+    if informative.all():
         return conditions
-    series = course["series"].to_numpy()
+    series = timing["series"].to_numpy()
     in_course: dict[tuple[str, str], Mode] = {}
     anywhere: dict[str, list[Mode]] = {}
-    for sample in map(int, np.flatnonzero(told)):
+    for sample in map(int, np.flatnonzero(informative)):
         for gene, mode in conditions[sample]:
             anywhere.setdefault(gene, []).append(mode)
             if series[sample]:
                 in_course[series[sample], gene] = mode
-    usual = {gene: max(sorted(set(modes)), key=modes.count) for gene, modes in anywhere.items()}
-    spread = list(conditions)
-    for sample in map(int, np.flatnonzero(~told)):
-        spread[sample] = tuple(
-            Perturbation(gene, mode or in_course.get((series[sample], gene)) or usual.get(gene, "knockout"))
+    commonest = {gene: max(sorted(set(modes)), key=modes.count) for gene, modes in anywhere.items()}
+    propagated = list(conditions)
+    for sample in map(int, np.flatnonzero(~informative)):
+        propagated[sample] = tuple(
+            Perturbation(gene, mode or in_course.get((series[sample], gene)) or commonest.get(gene, "knockout"))
             for gene, mode in targets[sample]
         )
-    if untold := sorted({gene for target in targets for gene, mode in target if mode is None} - set(usual)):
+    if unknown := sorted({gene for target in targets for gene, mode in target if mode is None} - set(commonest)):
         notes.append(
-            f"Taken for knockouts, being seen only at time 0 or after a stimulus: {examples(untold)}; "
+            f"Taken for knockouts, being seen only at time 0 or after a stimulus: {examples(unknown)}; "
             "--mode or a mode column says otherwise."
         )
-    return tuple(spread)
+    return tuple(propagated)
 
 
-def _disturbed(course: pd.DataFrame) -> np.ndarray:
-    return stimulated_so_far(course["stimulated"].to_numpy(), course["series"].to_numpy(), course["time"].to_numpy())
+def _disturbed(timing: pd.DataFrame) -> np.ndarray:
+    return stimulated_so_far(timing["stimulated"].to_numpy(), timing["series"].to_numpy(), timing["time"].to_numpy())

@@ -32,7 +32,7 @@ _CONTROL = re.compile(
 VEHICLES = "dmso|vehicle|veh|pbs|etoh"
 # Controls also go by these words and by the reporters, though some organism has a gene of each name.
 _SHORT_WORDS = r"scr|scram|neg|negcon|nc|ctl|con|ev|empty|vector|parental|safe|nonsilencing"
-_STAND_IN = re.compile(
+_CONTROL_ALIAS = re.compile(
     rf"{_REAGENT}(?P<name>{_REPORTERS}|(?:{_SHORT_WORDS}|{VEHICLES})(?!\d|(?-i:[GR]))|(?<=sg|sh|si)(?:nc|nt|neg|scr))"
     rf"{_NUMBERING}",
     re.IGNORECASE,
@@ -59,7 +59,7 @@ _PHRASES = [
     (re.compile(r"^(crispr(?:i|a|ko)?)-(?!ko\b)", re.IGNORECASE), r"\1_"),
     (re.compile(r"(?:, ?| )(?:(?:biological|technical) )?rep(?:licate)? ?(\d+)$", re.IGNORECASE), r" rep\1"),
 ]
-_SERIAL = re.compile(r"\d+|GSM\d+|[SED]RR\d+|[Ss]ample\d+|(?i:sg|sgrna|grna|guide|crispr)|[pm]")
+_PREFIX_TAG = re.compile(r"\d+|GSM\d+|[SED]RR\d+|[Ss]ample\d+|(?i:sg|sgrna|grna|guide|crispr)|[pm]")
 
 _DRUG_STEMS = (  # of the WHO's nonproprietary names
     "m[iy]cin|[ia]nib|fenib|parib|ciclib|lisib|zomib|[ziu]umab|ximab|azole|v?astatin|inostat|platin|rubicin|taxel"
@@ -76,7 +76,7 @@ _SILENCED = re.compile(r"si-?[A-Z]|.*siRNA")
 
 
 def mode_of(word: str) -> Mode | None:
-    """The mode that a word such as KO, CRISPRi or KD2 stands for."""
+    """Return the mode that a word such as KO, CRISPRi or KD2 stands for, or None."""
     numbered = _NUMBERED_MODE.fullmatch(key(word))
     return MODES.get(numbered[1] if numbered else key(word))
 
@@ -86,10 +86,10 @@ def is_control(label: str) -> bool:
     return bool(_CONTROL.fullmatch(label))
 
 
-def stand_in(label: str) -> str | None:
-    """LacZ for sgLacZ_2: a name that marks a control, unless the study measures a gene of that name."""
-    found = _STAND_IN.fullmatch(label)
-    return found["name"] if found else None
+def control_alias(label: str) -> str | None:
+    """Return the name, such as LacZ in sgLacZ_2, that marks a control unless a measured gene has it; else None."""
+    match = _CONTROL_ALIAS.fullmatch(label)
+    return match["name"] if match else None
 
 
 def is_failed_call(label: str) -> bool:
@@ -102,8 +102,8 @@ def counts_guides(label: str) -> bool:
     return bool(_SEVERAL_GUIDES.fullmatch(label))
 
 
-def respelt(label: str) -> str:
-    """A label with its phrases made one word each: 'knock down', CRISPRi-STAT1, and GEO's ', biological rep 1'."""
+def normalise_phrases(label: str) -> str:
+    """Respell phrases for the parser: 'knock down', CRISPRi-STAT1, and GEO's ', biological rep 1'."""
     for phrase, word in _PHRASES:
         label = phrase.sub(word, label)
     return label
@@ -114,12 +114,12 @@ def is_tag(word: str) -> bool:
     return bool(mode_of(word) or _TAG.fullmatch(word))
 
 
-def is_serial(word: str) -> bool:
+def is_prefix_tag(word: str) -> bool:
     """Whether a word before a gene is a running number, an accession or the kind of reagent."""
-    return bool(_SERIAL.fullmatch(word))
+    return bool(_PREFIX_TAG.fullmatch(word))
 
 
 def treatments_in(label: str) -> list[str]:
-    """The drugs, stresses and doses that a label names. The dose of an siRNA is no treatment."""
+    """Return the drugs, stresses and doses that a label names. The dose of an siRNA is no treatment."""
     doses = [] if _SILENCED.match(label) else _DOSED.findall(label)
     return [*_TREATMENT.findall(label), *doses]

@@ -1,4 +1,4 @@
-"""What was done to each sample: from columns beside the values, from a design table, or from DREAM5's chip features."""
+"""Read sample annotations: from columns beside the values, from a design table, or from DREAM5's chip features."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from rids_torch.wording import examples
 
 
 def read_design(source: TableSource, options: ReadOptions) -> Table:
-    """A design table. It has no header if its first row holds no known heading and resembles the rest."""
+    """Read a design table. It has no header if its first row holds no known column name and resembles the rest."""
 
     def has_header(rows: list[list[str]]) -> bool:
         named = [headings.key(name) for name in (options.column, options.batch, options.time) if name]
@@ -33,51 +33,51 @@ def read_design(source: TableSource, options: ReadOptions) -> Table:
         like_data = any(map(is_control, rows[0])) or stems[0] in stems[1:]
         return bool(headings.find(rows[0], [*headings.KNOWN, *headings.SERIES, *named])) or not like_data
 
-    own_options = replace(options, sheet=None, genes_in=None)  # these two describe the expression file
-    table = read_table(source, own_options, what="design", is_entry=is_control, has_header=has_header)
+    design_options = replace(options, sheet=None, genes_in=None)  # these two describe the expression file
+    table = read_table(source, design_options, what="design", is_entry=is_control, has_header=has_header)
     if not (len(table) and table.header):
         raise InputError(f"{table.name} describes no samples; give a row for each")
     return table
 
 
 def read_annotations(table: Table, genes: Sequence[str], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    """A row per row of the table, with those of label, mode, batch, replicate, guide, series and time that it has.
+    """Return the label, mode, batch, replicate, guide, series and time columns that the table has, by those names.
 
     Args:
         genes: every name that a measured gene goes by.
     """
-    frame = _annotations(table, genes, options, notes)
+    frame = _annotation_columns(table, genes, options, notes)
     if not is_chip_features(table):
         note_unused(table, frame.attrs["columns"], notes)
     return frame
 
 
-def _annotations(table: Table, genes: Sequence[str], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def _annotation_columns(table: Table, genes: Sequence[str], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     if is_chip_features(table):
         return _chip_features(table, options)
     labels = label_column(table, genes, options, notes)
-    places = {
-        "label": None if labels is None else labels.place,
+    indices = {
+        "label": None if labels is None else labels.index,
         "mode": next(iter(headings.find(table.header, headings.MODE)), None),
         "batch": next(iter(headings.find(table.header, headings.BATCH)), None),
         "replicate": next(iter(headings.find(table.header, headings.CELL_BATCH)), None),
     }
-    places["guide"] = next(iter(headings.find(table.header, headings.GUIDE)), None)
+    indices["guide"] = next(iter(headings.find(table.header, headings.GUIDE)), None)
     if options.batch is not None:
-        places["batch"], places["replicate"] = _batch_column(table, options.batch), None
-    places |= _course_columns(table, options)
-    columns = {name: table.text(place) for name, place in places.items() if place is not None}
-    if (replicate := places["replicate"]) is not None:
-        columns["replicate_heading"] = np.full(len(table), table.header[replicate], dtype=object)
+        indices["batch"], indices["replicate"] = _batch_column(table, options.batch), None
+    indices |= _time_columns(table, options)
+    columns = {name: table.text(index) for name, index in indices.items() if index is not None}
+    if (replicate := indices["replicate"]) is not None:
+        columns["replicate_column"] = np.full(len(table), table.header[replicate], dtype=object)
     if labels is not None and labels.groups is not None:
         columns = _with_groups(columns, table.text(labels.groups), options)
     frame = pd.DataFrame(columns, index=range(len(table)), dtype=object)
-    frame.attrs["columns"] = [place for place in places.values() if place is not None]
+    frame.attrs["columns"] = [index for index in indices.values() if index is not None]
     return frame
 
 
 def _with_groups(columns: dict[str, np.ndarray], groups: np.ndarray, options: ReadOptions) -> dict[str, np.ndarray]:
-    """A column such as control, KO, KD tells which samples without a target are controls, and perhaps the modes."""
+    """Fill in blank control labels, and perhaps the modes, from a group column such as control, KO, KD."""
     parser, distinct = LabelParser((), control=options.control), set(groups)
     controls = np.isin(groups, [group for group in distinct if parser.parse(group) == ()])
     blank = np.isin(columns["label"], list(filter(is_missing, set(columns["label"]))))
@@ -86,8 +86,8 @@ def _with_groups(columns: dict[str, np.ndarray], groups: np.ndarray, options: Re
     return {"mode": modes, **columns, "label": np.where(groups == ESCAPED, "", labels)}
 
 
-def _course_columns(table: Table, options: ReadOptions) -> dict[str, int | None]:
-    """Times count beside a column of series, or where --time names them. A file without that column is steady."""
+def _time_columns(table: Table, options: ReadOptions) -> dict[str, int | None]:
+    """Find the series, time and repeat columns. Times count only beside a series column, or with ``--time``."""
     series = next(iter(headings.find(table.header, headings.SERIES)), None)
     if options.time is not None:
         times = headings.named(table.header, options.time)
@@ -100,13 +100,15 @@ def _course_columns(table: Table, options: ReadOptions) -> dict[str, int | None]
 
 
 def note_unused(table: Table, used: Iterable[int | None], notes: list[str]) -> None:
-    """Name the annotations that play no part, since a time or a cell type may matter to the user."""
+    """Note the annotations that are not used, since a time or a cell type may matter to the user."""
     taken = {*used, *headings.find(table.header, headings.SAMPLE)}
-    if spare := [heading for place, heading in enumerate(table.header) if heading and place not in taken]:
-        notes.append(f"Columns of {table.name} that are not used: {examples(spare)}.")
-    if like_time := headings.find(spare, headings.LIKE_TIME):
-        heading = spare[like_time[0]]
-        notes.append(f"The column '{heading}' looks like a time; --time {shlex.quote(heading)} reads time courses.")
+    if unused := [column_name for index, column_name in enumerate(table.header) if column_name and index not in taken]:
+        notes.append(f"Columns of {table.name} that are not used: {examples(unused)}.")
+    if like_time := headings.find(unused, headings.LIKE_TIME):
+        column_name = unused[like_time[0]]
+        notes.append(
+            f"The column '{column_name}' looks like a time; --time {shlex.quote(column_name)} reads time courses."
+        )
 
 
 def _batch_column(table: Table, batch: str) -> int | None:
@@ -126,9 +128,9 @@ def _chip_features(table: Table, options: ReadOptions) -> pd.DataFrame:
 def join_design(
     design: Table, names: np.ndarray, genes: Sequence[str], options: ReadOptions, notes: list[str]
 ) -> pd.DataFrame:
-    """The design's annotations in the order of the samples."""
+    """Return the design's annotations in the order of the samples, with the column ``paired_in_order``."""
     notes.extend(design.notes)
-    frame = _annotations(design, genes, options, notes)
+    frame = _annotation_columns(design, genes, options, notes)
     if "label" not in frame:
         raise InputError(
             f"{design.name} has no column 'perturbation'; name the column of labels with --column "
@@ -138,4 +140,4 @@ def join_design(
     rows, name_column = pair_samples(design, names, used, notes)
     if not is_chip_features(design):
         note_unused(design, [*used, name_column], notes)
-    return frame.reindex(rows, fill_value="").reset_index(drop=True)
+    return frame.reindex(rows, fill_value="").reset_index(drop=True).assign(paired_in_order=name_column is None)

@@ -1,4 +1,4 @@
-"""Hold the labels against the values: would a swap of two samples, or a shuffled sheet, explain them far better?"""
+"""Check the labels against the expression values, for swapped samples and shuffled sample sheets."""
 
 from __future__ import annotations
 
@@ -7,47 +7,51 @@ import numpy as np
 from rids_torch.data.dataset import Dataset
 from rids_torch.data.notes import Decision
 from rids_torch.errors import InputError
-from rids_torch.io.detect.samples.pairing import IN_ORDER
-from rids_torch.io.detect.samples.replicates import Replicates
-from rids_torch.io.detect.samples.target_expression import OwnGenes
+from rids_torch.io.detect.samples.replicates import ReplicateCheck
+from rids_torch.io.detect.samples.target_expression import TargetCheck
 from rids_torch.wording import examples
 
-_FEWEST_SAMPLES = 5  # fewer give no spread to judge by
-_MOST_NAMED = 3  # swaps; the line stays short
+_MIN_SAMPLES = 5  # fewer give no usable variance
+_MAX_NAMED = 3  # swaps; the line stays short
 
 
-def check_labels(data: Dataset, names: np.ndarray, notes: list[str]) -> None:
-    """Record what speaks against the labels of the steady samples.
+def check_labels(data: Dataset, names: np.ndarray, notes: list[str], *, paired_in_order: bool) -> None:
+    """Record any evidence that the steady-state samples are mislabelled.
 
     Args:
         names: [samples] what the user calls each.
+        paired_in_order: whether only the order of a design's rows gave the labels to the samples.
 
     Raises:
-        InputError: if the labels seem shuffled, and only the order of the rows gave them to the samples.
+        InputError: if the labels seem shuffled, and were paired in order.
     """
     steady = np.flatnonzero(~data.timed & ~data.disturbed)
-    if len(steady) < _FEWEST_SAMPLES:
+    if len(steady) < _MIN_SAMPLES:
         return
-    own, replicates = OwnGenes(data, steady), Replicates(data, steady)
-    if evidence := own.lie_elsewhere() or (not own.confirm() and replicates.differ()):
-        if any(IN_ORDER in note for note in notes):
+    targets, replicates = TargetCheck(data, steady), ReplicateCheck(data, steady)
+    if evidence := targets.evidence_of_shuffling() or (
+        not targets.supports_labels() and replicates.evidence_of_shuffling()
+    ):
+        if paired_in_order:
             raise InputError(
                 f"the rows of the --design do not seem to be in the order of the samples: {evidence}; "
                 "name the samples in both tables, so that they match"
             )
         notes.append(Decision("pairing", "The labels may be shuffled", evidence, "", doubtful=True))
-    elif evidence := own.stand_still():
+    elif evidence := targets.evidence_of_no_effect():
         choice = "The labels may belong to other samples, unless the perturbations spare the mRNA"
         notes.append(Decision("pairing", choice, evidence, "", doubtful=True))
-    elif swaps := own.swaps():
-        notes.append(_swapped(swaps, names[steady], "the perturbed gene has moved in the other sample, not in its own"))
-    elif swaps := [swap for swap in replicates.swaps() if not own.vouch_for(swap)]:
-        notes.append(_swapped(swaps, names[steady], "each is far more like the replicates of the other"))
-    if evidence := own.move_the_wrong_way():
+    elif swaps := targets.swaps():
+        notes.append(
+            _swap_decision(swaps, names[steady], "the perturbed gene has moved in the other sample, not in its own")
+        )
+    elif swaps := [swap for swap in replicates.swaps() if not targets.supports_either(swap)]:
+        notes.append(_swap_decision(swaps, names[steady], "each is far more like the replicates of the other"))
+    if evidence := targets.evidence_of_reversal():
         notes.append(Decision("modes", "The modes or the signs may be reversed", evidence, "--mode", doubtful=True))
 
 
-def _swapped(swaps: list[tuple[int, int]], names: np.ndarray, evidence: str) -> Decision:
-    pairs = [f"{examples([names[first]])} and {examples([names[second]])}" for first, second in swaps[:_MOST_NAMED]]
-    more = f" (and {len(swaps) - _MOST_NAMED:,} more pairs)" if len(swaps) > _MOST_NAMED else ""
+def _swap_decision(swaps: list[tuple[int, int]], names: np.ndarray, evidence: str) -> Decision:
+    pairs = [f"{examples([names[first]])} and {examples([names[second]])}" for first, second in swaps[:_MAX_NAMED]]
+    more = f" (and {len(swaps) - _MAX_NAMED:,} more pairs)" if len(swaps) > _MAX_NAMED else ""
     return Decision("pairing", f"The samples {', and '.join(pairs)}{more} may be swapped", evidence, "", doubtful=True)

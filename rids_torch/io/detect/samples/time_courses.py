@@ -1,10 +1,11 @@
-"""Which samples form time courses, and when each was taken."""
+"""Detect which samples form time courses, and parse their times."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
+from rids_torch.data.dataset import TimeUnit
 from rids_torch.errors import InputError
 from rids_torch.io.formats.numbers import is_missing
 from rids_torch.io.formats.options import ReadOptions
@@ -15,17 +16,17 @@ CONTROL_COURSE = "control"
 
 
 def read_courses(
-    about: pd.DataFrame, perturbations: np.ndarray, options: ReadOptions, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """[samples] each one's series and time: "" and NaN for a steady state.
+    metadata: pd.DataFrame, perturbations: np.ndarray, options: ReadOptions, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray, TimeUnit | None]:
+    """Return each sample's series and time ("" and NaN for a steady state), and the unit of the times.
 
     Args:
         about: the annotations of the samples that are used.
         perturbations: [samples] a name for what was done to each.
     """
-    times = _times(about["time"], notes)
+    times, unit = _parse_times(metadata["time"], notes)
     timed = ~np.isnan(times)
-    series = about["series"].mask(about["series"].map(is_missing), "").to_numpy(dtype=object, copy=True)
+    series = metadata["series"].mask(metadata["series"].map(is_missing), "").to_numpy(dtype=object, copy=True)
     if (timeless := (series != "") & ~timed).any():
         raise InputError(
             f"the series {examples(dict.fromkeys(series[timeless]))} has samples without a time; "
@@ -34,20 +35,21 @@ def read_courses(
     if not timed.any():
         if options.time is not None:
             raise InputError(f"--time {options.time}: no sample has a time in that column; name another column")
-        return series, times
+        return series, times, unit
     nameless = timed & (series == "")
-    if (lost := nameless & about["has_series"].to_numpy()).any():
+    if (missing_series := nameless & metadata["has_series"].to_numpy()).any():
         raise InputError(
-            f"a time but no series is given for {count(int(lost.sum()), 'sample')} ({examples(about['label'][lost])}); "
+            f"a time but no series is given for {count(int(missing_series.sum()), 'sample')} "
+            f"({examples(metadata['label'][missing_series])}); "
             "name each one's series, or leave its time blank if it is a steady state"
         )
     if nameless.any():
-        series[nameless] = _implied_series(about[nameless], perturbations[nameless], times[nameless], notes)
-    _check_lengths(series[timed], times[timed], notes, may_all_be_single=bool(about["chip"].any()))
-    return series, times
+        series[nameless] = _implied_series(metadata[nameless], perturbations[nameless], times[nameless], notes)
+    _check_lengths(series[timed], times[timed], notes, may_all_be_single=bool(metadata["chip"].any()))
+    return series, times, unit
 
 
-def _times(cells: pd.Series, notes: list[str]) -> np.ndarray:
+def _parse_times(cells: pd.Series, notes: list[str]) -> tuple[np.ndarray, TimeUnit | None]:
     parsed = {cell: parse_time(cell) for cell in cells.unique() if not is_missing(cell)}
     if unread := [cell for cell, time in parsed.items() if time is None]:
         raise InputError(
@@ -64,18 +66,21 @@ def _times(cells: pd.Series, notes: list[str]) -> np.ndarray:
         )
     if with_unit:
         notes.append("Times were converted to minutes.")
-    return cells.map({cell: time.value for cell, time in times.items()}).to_numpy(dtype=float)
+    values = cells.map({cell: time.value for cell, time in times.items()}).to_numpy(dtype=float)
+    return values, "minutes" if with_unit else None
 
 
-def _implied_series(about: pd.DataFrame, perturbations: np.ndarray, times: np.ndarray, notes: list[str]) -> np.ndarray:
-    """A course for each perturbation and batch, and for each replicate if those are followed over time."""
-    samples = about[["batch", "repeat"]].assign(perturbation=perturbations, time=times)
+def _implied_series(
+    metadata: pd.DataFrame, perturbations: np.ndarray, times: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    """Name a course for each perturbation and batch, and for each replicate if those are followed over time."""
+    samples = metadata[["batch", "repeat"]].assign(perturbation=perturbations, time=times)
     followed = samples.groupby(["perturbation", "batch", "repeat"])["time"].nunique().max() > 1
     by_replicate = followed and samples["repeat"].nunique() > 1
     if not by_replicate:
         samples["repeat"] = ""
     for _, culture in samples.groupby(["batch", "repeat"]):
-        if induced := _induced(culture):
+        if induced := _induced_perturbation(culture):
             samples.loc[culture.index, "perturbation"] = induced
     each = "perturbation, batch and replicate" if by_replicate else "perturbation and batch"
     notes.append(f"Read one time course for each {each}; a column 'series' says otherwise.")
@@ -83,8 +88,8 @@ def _implied_series(about: pd.DataFrame, perturbations: np.ndarray, times: np.nd
     return np.array(["/".join(filter(None, row)) for row in rows], dtype=object)
 
 
-def _induced(culture: pd.DataFrame) -> str | None:
-    """The only perturbation, if all controls were taken before it. They are then the start of its course."""
+def _induced_perturbation(culture: pd.DataFrame) -> str | None:
+    """Return the only perturbation, if all controls were taken before it. They then start its course."""
     is_control = culture["perturbation"] == CONTROL_COURSE
     controls, others = culture[is_control], culture[~is_control]
     if others["perturbation"].nunique() == 1 and controls["time"].max() < others["time"].min():
@@ -101,4 +106,4 @@ def _check_lengths(series: np.ndarray, times: np.ndarray, notes: list[str], *, m
             "name in the column 'series', or read them as steady states, without that column and without --time"
         )
     if single:
-        notes.append(f"Only one time point in {count(len(single), 'time course')}: {examples(single)}.")
+        notes.append(f"Only one time point in {count(len(single), 'time timing')}: {examples(single)}.")

@@ -1,0 +1,91 @@
+"""Detect whether the rows are single cells, and which are their batches and doublets."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rids_torch.data.notes import Decision
+from rids_torch.io.detect.labels.parser import Target
+from rids_torch.io.detect.samples.sheet import SampleSheet, batch_names
+from rids_torch.io.formats.matrix import Matrix, stored_values
+from rids_torch.io.formats.options import ReadOptions
+from rids_torch.wording import count
+
+# Rules of thumb for telling cells from bulk samples; --assay overrules them.
+_MIN_CELLS = 20  # rows a perturbation: more replicates than bulk studies run
+_MIN_LARGE_GROUPS = 2  # perturbations with that many rows; a compendium may have one favourite mutant
+_MAX_BULK_SAMPLES = 5000  # more samples than bulk studies have
+_MAX_DENSITY_MANY_ROWS = 0.6  # the fraction of non-zero values under which dozens of rows are cells,
+_MAX_DENSITY_FEW_ROWS = 0.3  # and under which even a few are
+
+
+def is_single_cell(matrices: list[Matrix], samples: SampleSheet, notes: list[str]) -> bool:
+    """Guess whether the rows are single cells, and record the decision.
+
+    Cells come in dozens per perturbation, mostly as counts or with many zeros. A sparse AnnData holds cells too.
+    """
+    rows = _rows_per_perturbation(samples)
+    block = next(matrices[0].blocks())[2]
+    stored = stored_values(block)
+    density = np.count_nonzero(stored) / (block.shape[0] * block.shape[1])
+    # Dozens of bulk samples may well share the label stimulus, so there counts prove nothing.
+    only_stimuli = samples.timing["stimulated"].any() and not any(samples.targets)
+    integers = np.array_equal(stored, np.rint(stored), equal_nan=True) and not only_stimuli
+    if samples.metadata["chip"].any():
+        single_cell = False
+    elif rows >= _MIN_CELLS:
+        single_cell = (
+            matrices[0].annotated
+            or integers
+            or density < _MAX_DENSITY_MANY_ROWS
+            or len(samples.codes) > _MAX_BULK_SAMPLES
+        )
+    else:
+        single_cell = matrices[0].annotated and density < _MAX_DENSITY_FEW_ROWS
+    evidence = f"a typical perturbation has {count(round(rows), 'row')} and {1 - density:.0%} of the values are zero"
+    if single_cell:
+        notes.append(Decision("pooling", "The rows are single cells", evidence, "--assay bulk"))
+    else:
+        doubtful = density < _MAX_DENSITY_FEW_ROWS and len(samples.codes) > _MIN_CELLS**2
+        choice, obvious = "Every row stays a sample", rows < _MIN_CELLS
+        notes.append(Decision("pooling", choice, evidence, "--assay single-cell", doubtful, obvious))
+    return bool(single_cell)
+
+
+def _rows_per_perturbation(samples: SampleSheet) -> float:
+    """Return the median number of rows, ignoring the many tiny groups that doublets and rare guides make."""
+    sizes = samples.timing.assign(code=samples.codes)[samples.codes >= 0].value_counts(dropna=False)
+    perturbed = sizes[[bool(samples.targets[code]) for code in sizes.index.get_level_values("code")]].to_numpy()
+    large = perturbed[perturbed >= _MIN_CELLS]
+    hold_most_rows = len(large) >= _MIN_LARGE_GROUPS and large.sum() > perturbed.sum() / 2
+    return float(np.median(large if hold_most_rows else sizes))
+
+
+def likely_doublets(targets: list[tuple[Target, ...]], sizes: np.ndarray, informative: np.ndarray) -> np.ndarray:
+    """Mask the pseudobulk samples that combine genes which each have more cells alone.
+
+    Two cells in one droplet halve each effect, so these would mislead the inference of modes.
+    """
+    largest_single: dict[str, int] = {}
+    for sample in np.flatnonzero(informative):
+        if len(targets[sample]) == 1:
+            gene = targets[sample][0][0]
+            largest_single[gene] = max(largest_single.get(gene, 0), sizes[sample])
+    outnumbered = [
+        all(largest_single.get(gene, 0) > size for gene, _ in perturbed)
+        for perturbed, size in zip(targets, sizes, strict=True)
+    ]
+    return np.array(outnumbered) & np.array([len(perturbed) > 1 for perturbed in targets])
+
+
+def cell_batches(samples: SampleSheet, options: ReadOptions, notes: list[str]) -> np.ndarray:
+    """Return each cell's batch. Without a batch column, use the replicates if each has controls."""
+    metadata = samples.metadata
+    if options.batch is None and not metadata["batch"].any() and metadata["replicate"].nunique() > 1:
+        control = np.array([not target for target in samples.targets] + [False])[samples.codes]
+        control &= ~samples.timing["stimulated"].to_numpy()
+        if set(metadata["replicate"][control]) == set(metadata["replicate"][samples.codes >= 0]):
+            column_name = next(filter(None, metadata["replicate_column"].dropna()))
+            notes.append(f"Batches are from the column '{column_name}'; --batch names another, or none.")
+            return batch_names(metadata["replicate"], notes)
+    return batch_names(metadata["batch"], notes)
