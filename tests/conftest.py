@@ -26,7 +26,7 @@ def small_study(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def fit_small(small_study):
-    """A short fit of that study in three chunks. It need not converge, so its warnings are dropped."""
+    """A function for a short fit of that study, in three chunks. It need not converge, so its warnings are dropped."""
 
     def fit(data=small_study / "expression.tsv", **options):
         with warnings.catch_warnings():
@@ -46,12 +46,13 @@ def unbroken_run(fit_small, small_study, tmp_path_factory):
 
 @pytest.fixture
 def run_copy(unbroken_run, tmp_path):
+    """A copy of that folder, which a test may change."""
     return shutil.copytree(unbroken_run, tmp_path / "run")
 
 
 @pytest.fixture(scope="session")
 def run_files():
-    """The bytes of the files that make up a run."""
+    """A function that reads the bytes of the files that make up a run."""
     return lambda folder: {
         name: (folder / name).read_bytes() for name in ("run.json", "model.safetensors", "edges.tsv", "effects.tsv")
     }

@@ -37,14 +37,14 @@ def test_a_type_checker_sees_each_public_name_and_no_other(tmp_path):
     command = [sys.executable, "-m", "mypy", "--no-site-packages"]
     command += ["--ignore-missing-imports", "--follow-imports=silent"]
     env = os.environ | {"MYPYPATH": str(ROOT)}
-    said = subprocess.run([*command, "use.py"], cwd=tmp_path, env=env, capture_output=True, text=True).stdout
-    types = dict(zip(rt.__all__, re.findall('Revealed type is "(.*)"', said), strict=True))
+    output = subprocess.run([*command, "use.py"], cwd=tmp_path, env=env, capture_output=True, text=True).stdout
+    types = dict(zip(rt.__all__, re.findall('Revealed type is "(.*)"', output), strict=True))
     assert [name for name, kind in types.items() if kind == "Any"] == []
-    assert said.count("error:") == 1
-    assert 'no attribute "fitt"' in said
+    assert output.count("error:") == 1
+    assert 'no attribute "fitt"' in output
 
 
-def test_a_type_checker_and_the_program_find_a_name_in_the_same_place():
+def test_a_type_checker_and_the_program_find_a_name_in_the_same_module():
     tree = ast.parse(Path(rt.__file__).read_bytes())
     block = next(node for node in tree.body if isinstance(node, ast.If))
     static = {}
@@ -70,8 +70,10 @@ def test_every_library_has_a_floor_for_the_test_of_the_oldest_versions():
 def test_every_library_that_the_package_imports_is_declared():
     declared = {Requirement(line).name for line in PROJECT["dependencies"] + PROJECT["optional-dependencies"]["h5ad"]}
     used = {name.split(".")[0] for file in (ROOT / "rids_torch").rglob("*.py") for name in imports(file)}
-    homes, foreign = packages_distributions(), used - sys.stdlib_module_names - {"rids_torch"}
-    assert {name for name in foreign if not declared & set(map(canonicalize_name, homes.get(name, [name])))} == set()
+    distributions, third_party = packages_distributions(), used - sys.stdlib_module_names - {"rids_torch"}
+    assert {
+        name for name in third_party if not declared & set(map(canonicalize_name, distributions.get(name, [name])))
+    } == set()
 
 
 def test_the_tested_versions_lie_within_the_stated_ranges():

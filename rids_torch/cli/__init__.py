@@ -1,4 +1,4 @@
-"""The ``rids`` command. Each command imports what it needs when it runs, so that ``--help`` waits for nothing."""
+"""The ``rids`` command. Each command imports its libraries only when it runs, so that ``--help`` is fast."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from rids_torch.cli.console import plainly, spare_stdout
+from rids_torch.cli.console import set_stdout_errors, with_error_messages
 from rids_torch.cli.fitting import check, demo, fit
+from rids_torch.cli.ground_truth import benchmark, evaluate, simulate
 from rids_torch.cli.runs import export, predict, report, suggest
-from rids_torch.cli.truth import benchmark, evaluate, simulate
 from rids_torch.version import __version__
 
 app = typer.Typer(
@@ -26,7 +26,7 @@ for _panel, _commands in {
     "Test against a known network": (simulate, evaluate, benchmark),
 }.items():
     for _command in _commands:
-        app.command(rich_help_panel=_panel)(plainly(_command))
+        app.command(rich_help_panel=_panel)(with_error_messages(_command))
 
 
 def _show_version(asked: bool) -> None:
@@ -48,6 +48,6 @@ def _rids(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Always ends in ``SystemExit``."""
-    spare_stdout(exact=False)  # for the help, which is printed before any command runs
+    """Run the command line, on ``sys.argv`` by default. It always raises ``SystemExit``."""
+    set_stdout_errors(exact=False)  # for the help, which is printed before any command runs
     app(arguments, prog_name="rids")

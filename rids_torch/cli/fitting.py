@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import typer
 
 import rids_torch as rt
-from rids_torch.cli.console import interruptible, rank, say
+from rids_torch.cli.console import interruptible, print_stderr, rank
 from rids_torch.cli.flags import RUN, STUDY, Force, option, switch, with_flags
-from rids_torch.cli.outcome import outcome, pointers
+from rids_torch.cli.outcome import format_paths, outcome
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.settings import Settings
 
@@ -25,8 +25,10 @@ Files = Annotated[
 Regulators = Annotated[
     Path | None, option("The genes that may regulate. Default: as the data allow.", "FILE", panel=STUDY)
 ]
-Prior = Annotated[Path | None, option("Edges believed beforehand: regulator, target, weight.", "FILE", panel=STUDY)]
-Gold = Annotated[Path | None, option("Known edges, used only to score the result.", "FILE", panel=STUDY)]
+Prior = Annotated[Path | None, option("Prior edges: regulator, target, weight.", "FILE", panel=STUDY)]
+Gold = Annotated[
+    Path | None, option("A gold standard of known edges, used only to score the result.", "FILE", panel=STUDY)
+]
 Config = Annotated[
     Path | None,
     option("Flags as a TOML or JSON file, or an earlier run.json. Flags given here win.", "FILE", panel=RUN),
@@ -43,7 +45,7 @@ def check(
     config: Config = None,
     **options: Any,
 ) -> None:
-    """Say what is understood of your files, without fitting."""
+    """Show how your files are read, without fitting."""
     from rids_torch.fitting.inputs import read_inputs, split_options
 
     reading, settings = split_options(config, options | {"regulators": regulators, "prior": prior, "gold": gold})
@@ -59,7 +61,7 @@ def fit(
     prior: Prior = None,
     gold: Gold = None,
     classifier: Annotated[
-        Path | None, option("An edge classifier of your own, as rt.EdgeClassifier saves it.", "FILE", panel=RUN)
+        Path | None, option("Your own edge classifier, as rt.EdgeClassifier saves it.", "FILE", panel=RUN)
     ] = None,
     judge: Annotated[Path | None, typer.Option(hidden=True)] = None,  # the earlier name; see compat.py
     resume: Annotated[bool, switch("--resume", "Finish a run that was interrupted.", RUN)] = False,
@@ -67,14 +69,14 @@ def fit(
     config: Config = None,
     **options: Any,
 ) -> None:
-    """Test what each perturbation changed, infer a network, and write both to a folder, with a report.
+    """Test for differential expression, infer a network, and write both to a folder, with a report.
 
     The plain input has a row per sample, a column per gene, and a column `perturbation` that holds `control`, `G5` or
     `G5+G7`. Most studies need no flag but `--out`.
     """
-    lists = {"regulators": regulators, "prior": prior, "gold": gold, "classifier": classifier, "judge": judge}
+    inputs = {"regulators": regulators, "prior": prior, "gold": gold, "classifier": classifier, "judge": judge}
     with interruptible(f"what was finished is kept in {out}. To go on, run the same command with --resume"):
-        _fit(files, out, config=config, force=force, resume=resume, **lists, **options)
+        _fit(files, out, config=config, force=force, resume=resume, **inputs, **options)
 
 
 def demo(
@@ -82,15 +84,16 @@ def demo(
     force: Force = False,
 ) -> None:
     """Simulate a small knockout study, fit it, and score the result."""
-    with interruptible("run the demo again to start afresh"):
+    with interruptible("run the demo again to start over"):
         out = out or _demo_folder(force)
         data = out / "data"
         rt.simulate(**_DEMO).save(data, force=force)
-        say(f"Simulated a knockout study of a known network in {data}")
+        print_stderr(f"Simulated a knockout study of a known network in {data}")
         _fit([data / "expression.tsv"], out, gold=data / "gold.tsv", holdout=True, force=force)
 
 
 def _demo_folder(force: bool) -> Path:
+    """Return runs/demo, or the first free runs/demo-N if it exists and may not be replaced."""
     folder, number = Path("runs", "demo"), 1
     while folder.exists() and not force:
         number += 1
@@ -99,9 +102,10 @@ def _demo_folder(force: bool) -> Path:
 
 
 def _fit(files: list[Path], out: Path, **options: Any) -> None:
-    from rids_torch.output.folder import REPORT
+    """Fit, and on rank 0 write the report and print the results."""
+    from rids_torch.output.run import REPORT
 
     result = rt.fit(files, out=out, verbose=True, **options)
     if not rank():
         result.report(out / REPORT)
-        print(outcome(result._run), pointers(out, effects="effects" in result.info), sep="\n\n")
+        print(outcome(result._run), format_paths(out, effects="effects" in result.info), sep="\n\n")

@@ -1,4 +1,4 @@
-"""What a fit prints when it is done."""
+"""Format the results that a fit prints when it is done."""
 
 from __future__ import annotations
 
@@ -16,48 +16,50 @@ if TYPE_CHECKING:
 
     from rids_torch.output.run import Run
 
-_SHOWN = 10
-_STRONGEST = 3
-_WIDTH = 100
+_MAX_ROWS = 10  # rows of each table
+_STRONGEST = 3  # perturbations that are shown however many others are flagged
+_WIDTH = 100  # characters
 
 
 def outcome(run: Run) -> str:
-    """What the study supports, in the order of the report: any doubts about the input, effects, network."""
+    """Format a run's results in the order of the report: uncertain decisions about the input, effects, network."""
     from rids_torch.data.notes import CHECK_PREFIX, recorded_uncertain_decisions
-    from rids_torch.output.report.headline import few_perturbed, headline
+    from rids_torch.output.report.headline import headline, indirect_edge_caveat
 
-    doubts = "\n".join(_wrapped(CHECK_PREFIX + doubt) for doubt in recorded_uncertain_decisions(run.info["input"]))
-    parts = [*filter(None, [doubts]), _wrapped(" ".join(headline(run)))]
+    uncertain = recorded_uncertain_decisions(run.info["input"])
+    parts = ["\n".join(_wrapped(CHECK_PREFIX + decision) for decision in uncertain)] if uncertain else []
+    parts.append(_wrapped(" ".join(headline(run))))
     if len(run.tables.get("perturbations", ())):
         meaning = "An effect may be indirect; an edge says that one gene acts on the other directly."
-        parts += [_perturbations(run.tables["perturbations"]), _wrapped(f"{meaning} {few_perturbed(run) or ''}")]
-    return "\n\n".join([*parts, _network(run)])
+        parts += [_format_perturbations(run), _wrapped(f"{meaning} {indirect_edge_caveat(run) or ''}")]
+    return "\n\n".join([*parts, _format_network(run)])
 
 
-def _perturbations(table: pd.DataFrame) -> str:
-    """Flagged rows are the last to be left out, but leave room for a few of the strongest."""
-    from rids_torch.output.report.headline import explained_flags, levels_left
+def _format_perturbations(run: Run) -> str:
+    """Format the table of perturbations: a few of the strongest, then flagged ones, then others as space allows."""
+    from rids_torch.output.report.effects import ranked_perturbations
+    from rids_torch.output.report.headline import explained_flags, format_remaining_mrna
 
-    ranked = table.sort_values("responding", ascending=False, kind="stable", ignore_index=True)
+    table, ranked = run.tables["perturbations"], ranked_perturbations(run)
     if "time" in table:
-        ranked = _one_time_each(ranked)
+        ranked = _one_row_per_course(ranked)
     turn = ranked.groupby("flag").cumcount()  # the flags take turns, so that a common one hides no rare one
-    wait = turn.where(ranked["flag"] != "", len(ranked)).mask(ranked.index < _STRONGEST, -1)
-    shown = ranked.loc[wait.sort_values(kind="stable").index[:_SHOWN].sort_values()]
+    priority = turn.where(ranked["flag"] != "", len(ranked)).mask(ranked.index < _STRONGEST, -1)
+    shown = ranked.loc[priority.sort_values(kind="stable").index[:_MAX_ROWS].sort_values()]
     names = [examples([name]) for name in shown["perturbation"]]
-    shown = shown.assign(perturbation=names, left=levels_left(shown)).rename(columns={"left": "mRNA left"})
+    shown = shown.assign(perturbation=names, left=format_remaining_mrna(shown)).rename(columns={"left": "mRNA left"})
     flags = explained_flags(table)
     lines = [line.rstrip() for line in shown.drop(columns=[] if flags else "flag").to_string(index=False).splitlines()]
     if rest := ranked.drop(shown.index)["flag"].tolist():
         lines.append(f"and {len(rest):,} more, {sum(map(bool, rest)) or 'none'} of them flagged; the report has all.")
     if len(ranked) < len(table):
         lines.append("A time course is shown where it is flagged, or else where most genes respond.")
-    lines += [_wrapped(f"- {flag} ({len(whom):,}): {meaning}.") for flag, whom, meaning in flags]
+    lines += [_wrapped(f"- {flag} ({len(flagged):,}): {meaning}.") for flag, flagged, meaning in flags]
     return "\n".join(lines)
 
 
-def _one_time_each(ranked: pd.DataFrame) -> pd.DataFrame:
-    """A row for each steady state and each course, so that the times of one course do not fill the table."""
+def _one_row_per_course(ranked: pd.DataFrame) -> pd.DataFrame:
+    """Keep one row for each steady state and each time course, so that one course does not fill the table."""
     from rids_torch.output.report.effects import time_name
 
     marked = ranked.assign(timed=ranked["time"].notna(), unflagged=ranked["flag"] == "")
@@ -66,57 +68,59 @@ def _one_time_each(ranked: pd.DataFrame) -> pd.DataFrame:
     return ranked.assign(time=ranked["time"].map(time_name)).loc[chosen].reset_index(drop=True)
 
 
-def _courses(found: dict[str, Any]) -> str:
-    lost = f", {found['diverged']:,} diverged" if found["diverged"] else ""
-    errors = f"{_figure(found['error'], '.3g')}, against {_figure(found['no_change'], '.3g')} for staying at the start"
-    return f"{found['courses']:,} integrated{lost}; mean square error {errors}"
+def _format_time_courses(stats: dict[str, Any]) -> str:
+    diverged = f", {stats['diverged']:,} diverged" if stats["diverged"] else ""
+    errors = f"{_number(stats['error'], '.3g')}, against {_number(stats['no_change'], '.3g')} for staying at the start"
+    return f"{stats['courses']:,} integrated{diverged}; mean squared error {errors}"
 
 
-def _controls(check: dict[str, Any] | None) -> str:
+def _format_control_check(check: dict[str, Any] | None) -> str:
     if not check:
         return "too few to test against each other"
-    calls = f"{count(check['calls'], 'false effect')} in {count(check['tests'], 'test')} against each other"
+    calls = f"{count(check['calls'], 'false positive')} in {count(check['tests'], 'test')} against each other"
     return f"{'passed' if check['passed'] else 'FAILED'}, with {calls}"
 
 
-def _network(run: Run) -> str:
-    """Whether to trust the fit, and its best edges."""
+def _format_network(run: Run) -> str:
+    """Format the fit's diagnostics and its top edges."""
     from rids_torch.analysis.holdout import compare_with_baselines
-    from rids_torch.output.report.checks import only_the_control_rests
+    from rids_torch.output.report.checks import only_control_checked
 
     info, edges = run.info, run.edges
-    training, states, held_out, scores = (info[key] for key in ("convergence", "steady_state", "holdout", "accuracy"))
-    lines = {"Controls": _controls(info["control_check"])} if "control_check" in info else {}
+    convergence, states, held_out, scores = (
+        info[key] for key in ("convergence", "steady_state", "holdout", "accuracy")
+    )
+    lines = {"Controls": _format_control_check(info["control_check"])} if "control_check" in info else {}
     lines |= {
-        "Convergence": f"{training['genes_converged']:,} of {training['genes']:,} genes converged in "
-        f"{training['steps']:,} steps",
-        "Steady states": f"{states['settled']:,} of {states['conditions']:,} conditions settled; median distance from "
-        f"the observed state {_figure(states['distance'], '.1%')}",
+        "Convergence": f"{convergence['genes_converged']:,} of {convergence['genes']:,} genes converged in "
+        f"{convergence['steps']:,} steps",
+        "Steady states": f"{states['settled']:,} of {states['conditions']:,} conditions reached one; median distance "
+        f"from the observed state {_number(states['distance'], '.1%')}",
     }
-    if only_the_control_rests(run):
+    if only_control_checked(run):
         lines["Steady states"] = "untested, as the study has none of a perturbed gene"
     if info.get("courses"):
-        lines["Time courses"] = _courses(info["courses"])
+        lines["Time courses"] = _format_time_courses(info["courses"])
     if held_out:
         lines["Held-out error"] = (
-            f"{_figure(held_out['error'], '.3g')}, against {_figure(held_out['no_change'], '.3g')} for 'no change' "
-            f"(mean square; perturbations held out: {held_out['conditions']:,})"
+            f"{_number(held_out['error'], '.3g')}, against {_number(held_out['no_change'], '.3g')} for 'no change' "
+            f"(mean squared error; perturbations held out: {held_out['conditions']:,})"
         )
-        for kind, own in held_out.get("kinds", {}).items():
-            lines[f"  {kind.split()[-1]}"] = compare_with_baselines(own)
+        for kind, errors in held_out.get("kinds", {}).items():
+            lines[f"  {kind}"] = compare_with_baselines(errors)
     if scores:
-        chance = scores["positives"] / scores["pairs"]
-        lines["Accuracy"] = f"AUROC {scores['auroc']:.3f}, AUPR {scores['aupr']:.3f} (by chance: 0.5, {chance:.3f})"
+        prevalence = scores["positives"] / scores["pairs"]
+        lines["Accuracy"] = f"AUROC {scores['auroc']:.3f}, AUPR {scores['aupr']:.3f} (by chance: 0.5, {prevalence:.3f})"
     if not len(edges):
         return _aligned(lines)
-    best = edges.head(_SHOWN).dropna(axis=1, how="all")
+    best = edges.head(_MAX_ROWS).dropna(axis=1, how="all")
     table = best.to_string(index=False, float_format="{:.3g}".format)
     return f"{_aligned(lines)}\n\nThe top {len(best)} of {len(edges):,} ranked edges:\n{table}"
 
 
-def pointers(run: Path, *, effects: bool) -> str:
-    from rids_torch.output.folder import REPORT
-    from rids_torch.output.run import EDGES, EFFECTS
+def format_paths(run: Path, *, effects: bool) -> str:
+    """Format the paths of a run's files, and the command that opens it in TensorBoard."""
+    from rids_torch.output.run import EDGES, EFFECTS, REPORT
 
     logs = run.parent if run.parent.name == "runs" else run
     command = f"{_program('tensorboard')} --logdir {shlex.quote(str(logs))}"
@@ -125,15 +129,15 @@ def pointers(run: Path, *, effects: bool) -> str:
 
 
 def _program(name: str) -> str:
-    """How to start a program of this environment, which need not be on the PATH."""
-    beside = shutil.which(name, path=sysconfig.get_path("scripts"))
-    if beside is None or beside == shutil.which(name):
+    """Return the command for a program of this Python environment, which need not be on the PATH."""
+    installed = shutil.which(name, path=sysconfig.get_path("scripts"))
+    if installed is None or installed == shutil.which(name):
         return name
-    return shlex.quote(beside)
+    return shlex.quote(installed)
 
 
-def _figure(value: float | None, form: str) -> str:
-    return "unknown" if value is None else format(value, form)
+def _number(value: float | None, spec: str) -> str:
+    return "unknown" if value is None else format(value, spec)
 
 
 def _wrapped(text: str) -> str:
@@ -141,4 +145,4 @@ def _wrapped(text: str) -> str:
 
 
 def _aligned(lines: dict[str, str]) -> str:
-    return "\n".join(f"{name + ':':<16}{text}" for name, text in lines.items())
+    return "\n".join(f"{name + ':':<15} {text}" for name, text in lines.items())

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Annotated
 
 import rids_torch as rt
-from rids_torch.cli.console import say
+from rids_torch.cli.console import print_stderr
 from rids_torch.cli.flags import Force, RunPath, option
 from rids_torch.errors import InputError
 
 
 def report(run: RunPath) -> None:
     """Write RUN/report.html, one page that opens offline."""
-    from rids_torch.output.folder import REPORT
+    from rids_torch.output.run import REPORT
 
     rt.load(run).report(run / REPORT)
     print(run / REPORT)
@@ -23,13 +23,13 @@ def predict(
     run: RunPath,
     perturb: Annotated[
         list[str],
-        option("`G1` knocks out, `G1+G7` both; `G1=0.2x` is a share of the control, `G1=3.5` a level.", "LABEL"),
+        option("`G1` knocks out, `G1+G7` both; `G1=0.2x` is a fraction of the control, `G1=3.5` a level.", "LABEL"),
     ],
     times: Annotated[
         str | None,
-        option("Follow it over time, as in `0,10,20` or `30min,2h`. The run must have had time courses.", "LIST"),
+        option("Predict at these times, as in `0,10,20` or `30min,2h`. The run must have had time courses.", "LIST"),
     ] = None,
-    interval: Annotated[float | None, option("Add the interval that holds this share, such as 0.9.", "SHARE")] = None,
+    interval: Annotated[float | None, option("Add an interval with this coverage, such as 0.9.", "P")] = None,
 ) -> None:
     """Predict every gene's level under new perturbations.
 
@@ -55,7 +55,9 @@ def suggest(run: RunPath, n: Annotated[int, option("How many genes.", "N", "-n")
     table = rt.load(run).suggest(n)
     print(as_tsv(table), end="")
     if repeat := table.attrs.get("repeat"):
-        say(f"Repeating the perturbation of {', '.join(repeat)} is expected to settle more edges than a new one.")
+        print_stderr(
+            f"Repeating the perturbation of {', '.join(repeat)} is expected to resolve more edges than a new one."
+        )
 
 
 def export(

@@ -1,4 +1,4 @@
-"""The folder of a run in progress: who may write there, and the checkpoints that let it resume."""
+"""Manage the folder of a run in progress: its lock, its checkpoints, resuming, and writing the finished run."""
 
 from __future__ import annotations
 
@@ -16,22 +16,22 @@ from torch import Tensor
 
 from rids_torch.errors import InputError
 from rids_torch.io.formats.writing import atomic, write_text, writing
-from rids_torch.output.board import EVENTS, Board, new_events, write_board
-from rids_torch.output.run import CHECKPOINTS, EDGES, EFFECTS, MODEL, RECORD, Run, read_run, write_run
+from rids_torch.output.run import CHECKPOINTS, EDGES, EFFECTS, MODEL, RECORD, REPORT, Run, read_run, write_run
+from rids_torch.output.tensorboard_log import EVENT_FILES, EventWriter, new_event_file, write_events
 
-REPORT = "report.html"
 _PLAN = "plan.json"
-_DIGEST_BYTES = 32
-_OTHER = {
+_DIGEST_BYTES = 32  # of SHA-256
+# How to describe a change in the entries of a plan that are digests, whose values would mean nothing to a user.
+_DIGEST_CHANGES = {
     "digest": "its data, regulators or prior were different",
     "module": "its response module had another form or starting state",
-    "judge": "its judge was another",
+    "judge": "its edge classifier was different",
     "gold": "it was scored on another gold standard, or on none (rids evaluate scores it on any)",
 }
 
 
 def refuse_taken(path: Path) -> None:
-    """Refuse a folder in which a new run would replace something."""
+    """Raise ``InputError`` if a new run in this folder would overwrite a finished or an unfinished one."""
     with writing(path):
         checkpoints = path / CHECKPOINTS
         if (checkpoints / _PLAN).exists() and any(checkpoints.glob("*.part")):
@@ -42,7 +42,7 @@ def refuse_taken(path: Path) -> None:
 
 
 def _lock(path: Path) -> BaseFileLock | None:
-    """Keep other fits out of the folder. None where its file system has no locks, as on some cluster mounts."""
+    """Lock the folder against other fits. Return None if its file system has no locks, as on some cluster mounts."""
     lock = FileLock(path / ".lock")
     try:
         lock.acquire(blocking=False)
@@ -61,7 +61,10 @@ def _lock(path: Path) -> BaseFileLock | None:
 
 
 def _has_locks(path: Path) -> bool:
-    """Tried on a file that nobody can hold, as some versions of filelock report every failure as a lock being held."""
+    """Return whether the file system supports locks.
+
+    It tries a new private file, because some versions of filelock report every failure as a lock being held.
+    """
     with TemporaryDirectory(dir=path, prefix=".lock-", ignore_cleanup_errors=True) as private:
         try:
             with FileLock(Path(private, "trial")).acquire(blocking=False):
@@ -71,11 +74,17 @@ def _has_locks(path: Path) -> bool:
 
 
 class RunFolder:
-    """Claims ``path`` until ``close``. A run that it replaces stays whole until the new one is ready.
+    """The output folder of one fit, locked until ``close``.
+
+    A run that is being replaced stays intact until the new one is ready.
 
     Args:
-        plan: what is being fitted, as sections of ``run.json``. Only the same plan resumes.
-        needed: bytes of disk.
+        path: the folder, which is created if need be.
+        plan: the versions, settings and input digests of the fit, as sections of ``run.json``. A run resumes only
+            under the same plan.
+        needed: the disk space that the run needs, in bytes.
+        force: replace a run that is already there.
+        resume: continue a run that is already there.
 
     Attributes:
         finished: whether ``resume`` found the run already complete.
@@ -85,7 +94,7 @@ class RunFolder:
         self.path = path
         self.checkpoints = path / CHECKPOINTS
         self.finished = False
-        self.live: Board | None = None
+        self.live_writer: EventWriter | None = None
         with writing(path):
             if path.exists() and not path.is_dir():
                 raise InputError(f"{path} is a file, and a run needs a folder; choose another name")
@@ -101,7 +110,7 @@ class RunFolder:
                 raise
 
     def _resume(self, plan: dict, force: bool) -> bool:
-        """Whether there is a run to go on with."""
+        """Return whether the folder holds a run of the same plan. Another plan is an error, unless ``force``."""
         if (self.checkpoints / _PLAN).exists():
             changes = self._changes_since_checkpoints(plan)
         elif (self.path / RECORD).exists():
@@ -127,36 +136,37 @@ class RunFolder:
             return [f"{self.checkpoints / _PLAN} is damaged"]
 
     def _changes_since_finished(self, plan: dict, force: bool) -> list[str]:
-        """The whole run is read: one that does not open is not finished, whatever its record says."""
+        """Compare the plan with a finished run's. The whole run is read, since a damaged one is not finished."""
         try:
             earlier = read_run(self.path).info
         except InputError as error:
             if force:
                 return [str(error)]
             raise InputError(f"cannot resume: {error}. To replace the run, add --force") from error
-        if not force:  # checkpoints must not mix two versions' arithmetic, but a finished run stands under any
+        if not force:  # checkpoints must not mix two versions' arithmetic, but a finished run is valid under any
             plan = plan | {"versions": {}}
         return _changes(earlier, plan)
 
     def _start(self, plan: dict, needed: int, force: bool) -> None:
+        """Check that the folder is free and the disk has room, and write the plan of a new run."""
         if not force:
             refuse_taken(self.path)
         free = shutil.disk_usage(self.path).free
         if free < needed:
             raise InputError(
                 f"the run needs about {needed / 1e6:,.0f} MB, and the disk of {self.path} has {free / 1e6:,.0f} MB "
-                "free. Free some space or choose another place"
+                "free. Free some space or choose another folder"
             )
         self._clear_checkpoints()
         write_text(self.checkpoints / _PLAN, json.dumps(plan))
 
     def log(self, step: int, values: dict[str, float]) -> None:
-        """Curves to watch in TensorBoard while the chunks train. They stay with the finished run."""
-        self.live = self.live or Board(new_events(self.path))
-        self.live.log(step, {f"live/{name}": value for name, value in values.items()})
+        """Log scalars under ``live/``, to watch in TensorBoard during training. They stay with the finished run."""
+        self.live_writer = self.live_writer or EventWriter(new_event_file(self.path))
+        self.live_writer.log(step, {f"live/{name}": value for name, value in values.items()})
 
     def load(self, name: str) -> dict[str, Tensor] | None:
-        """A checkpoint, or None if it is absent or damaged."""
+        """Load a checkpoint. Return None if it is missing or fails its checksum."""
         try:
             content = (self.checkpoints / f"{name}.part").read_bytes()
         except OSError:
@@ -166,26 +176,30 @@ class RunFolder:
             return None
         return load(tensors)
 
-    def save(self, name: str, part: dict[str, Tensor]) -> None:
-        tensors = save(part)
+    def save(self, name: str, state: dict[str, Tensor]) -> None:
+        """Save a checkpoint atomically, prefixed with its SHA-256."""
+        tensors = save(state)
         with atomic(self.checkpoints / f"{name}.part") as partial:
             partial.write_bytes(hashlib.sha256(tensors).digest() + tensors)
 
     def publish(self, run: Run) -> None:
-        """Write the run beside the checkpoints, then move it in. Until they are gone, ``resume`` can do it again."""
+        """Write the finished run to a staging folder, move it into place, and delete the checkpoints.
+
+        If this is interrupted while the checkpoints are still there, ``resume`` can do it again.
+        """
         staged = self.checkpoints / "staged"
         shutil.rmtree(staged, ignore_errors=True)
         try:
             write_run(run, staged)
-            with atomic(staged / "board") as partial:  # under a name that TensorBoard does not pick up
-                write_board(run, partial)
+            with atomic(staged / "events") as partial:  # under a name that TensorBoard does not pick up
+                write_events(run, partial)
             with writing(self.path):
-                stale = set(self.path.glob(EVENTS))
-                if self.live:
-                    stale.discard(self.live.path)
+                stale = set(self.path.glob(EVENT_FILES))
+                if self.live_writer:
+                    stale.discard(self.live_writer.path)
                 for old in (self.path / RECORD, self.path / REPORT, self.path / EFFECTS, *stale):
                     old.unlink(missing_ok=True)
-                (staged / "board").replace(new_events(self.path))
+                (staged / "events").replace(new_event_file(self.path))
                 for name in (MODEL, EDGES, EFFECTS, RECORD):
                     if (staged / name).exists():  # a run of format 1 has no effects
                         (staged / name).replace(self.path / name)
@@ -194,22 +208,23 @@ class RunFolder:
             shutil.rmtree(staged, ignore_errors=True)
 
     def _clear_checkpoints(self) -> None:
-        """The plan goes first: checkpoints count for nothing without it."""
+        """Delete the checkpoints. The plan goes first, since they are ignored without it."""
         if self.checkpoints.exists():
             (self.checkpoints / _PLAN).unlink(missing_ok=True)
             shutil.rmtree(self.checkpoints)
 
     def close(self) -> None:
+        """Release the lock."""
         if self.lock:
             self.lock.release()
 
 
 def _changes(earlier: dict[str, Any], plan: dict[str, Any]) -> list[str]:
-    """What an earlier version did not record has not changed."""
+    """Describe how two plans differ. An entry that an earlier version did not record counts as unchanged."""
     changes = []
     for section, entries in plan.items():
         recorded = earlier.get(section, {})
         for key, value in entries.items():
             if key in recorded and recorded[key] != value:
-                changes.append(_OTHER.get(key, f"its {key} was {recorded[key]}, not {value}"))
+                changes.append(_DIGEST_CHANGES.get(key, f"its {key} was {recorded[key]}, not {value}"))
     return changes

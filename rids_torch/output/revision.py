@@ -1,4 +1,4 @@
-"""A run whose network was trained further by its user."""
+"""Rebuild a run around a network that its user has fine-tuned."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from rids_torch.analysis.edges import rank_edges
 from rids_torch.analysis.findings import findings, study_warnings
 from rids_torch.analysis.model import fitted_model
 from rids_torch.analysis.steady_state_check import check_steady_states
+from rids_torch.data.notes import NOTE_PREFIX
 from rids_torch.errors import InputError
 from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_response
 from rids_torch.nn.network import Network
@@ -21,62 +22,67 @@ from rids_torch.output.run import Run, with_gene_names
 from rids_torch.training.adam import INTERPOLATION_ERROR
 from rids_torch.training.scaled_data import ScaledData
 
-_OF_THE_OLD_NETWORK = ("accuracy", "holdout", "evidence", "gains", "courses")
+_STALE_TABLES = ("accuracy", "holdout", "evidence", "gains", "courses")
 
 
 def unwrap_response(response: nn.Module) -> nn.Module:
+    """Return the response function itself, without its ``Normalised`` and ``CustomResponse`` wrappers."""
     inner = response.response if isinstance(response, Normalised) else response
     return inner.module if isinstance(inner, CustomResponse) else inner
 
 
 def fingerprint(network: Network) -> int:
-    """Changes with the network's values, but not with its device or a wider precision."""
+    """Return a CRC-32 of the network's state. It does not depend on the device, or on precision beyond float32."""
     checksum = 0
     for tensor in network.state_dict().values():
-        narrow = tensor.float() if tensor.is_floating_point() else tensor
-        checksum = zlib.crc32(narrow.cpu().contiguous().numpy().data, checksum)
+        single_precision = tensor.float() if tensor.is_floating_point() else tensor
+        checksum = zlib.crc32(single_precision.cpu().contiguous().numpy().data, checksum)
     return checksum
 
 
 def with_new_network(run: Run, network: Network, study: ScaledData) -> Run:
-    """``run`` with a copy of ``network``. What was measured of the old one is measured again, or dropped."""
+    """Return ``run`` with a copy of ``network``, and with its edges and steady-state check computed again.
+
+    Results that describe only the old network, such as its accuracy and held-out errors, are dropped.
+    """
     genes = len(run.model.genes)
     if not isinstance(network, Network) or not torch.equal(network.targets.cpu(), torch.arange(genes)):
         raise InputError(f"give an rt.Network with a row for each of the result's {genes:,} genes, in their order")
     if not all(parameter.isfinite().all() for parameter in network.parameters()):
         raise InputError("the network holds values that are not finite; its training has diverged")
     network = deepcopy(network).eval()
-    settings = run.info["settings"] | _adopt(network, run.info["settings"]["response"])
+    settings = run.info["settings"] | _register_response(network, run.info["settings"]["response"])
     model = fitted_model(network, study, anchored=run.model.anchored)
     network.interpolate(model.tensor(study.levels), INTERPOLATION_ERROR)
     weight = network.weight * network.gain
     edges = with_gene_names(rank_edges(model, weight, weight.abs(), settings["top"]), model.genes)
-    tables = {name: table for name, table in run.tables.items() if name not in _OF_THE_OLD_NETWORK}
+    tables = {name: table for name, table in run.tables.items() if name not in _STALE_TABLES}
     tables["steady_states"] = check_steady_states(model, study)
-    summary = f"{run.info['input']['summary']}\n- The network was trained further after the fit."
-    given = run.info["input"] | {"digest": "trained further", "gold": None, "summary": summary}  # no fit resumes it
-    changes = {"settings": settings, "input": given, "accuracy": None}
+    summary = f"{run.info['input']['summary']}\n{NOTE_PREFIX}The network was trained further after the fit."
+    # No input has this digest, so no fit can resume the new run.
+    inputs = run.info["input"] | {"digest": "trained further", "gold": None, "summary": summary}
+    changes = {"settings": settings, "input": inputs, "accuracy": None}
     info = run.info | changes | findings(model, edges, tables)
     info["warnings"] = [*study_warnings(info), *info["warnings"]]
     return Run(model, edges, info, tables)
 
 
-def _adopt(network: Network, response_name: str) -> dict[str, Any]:
-    """Wrap a response that the user put in as one of their own. Gives the settings that rebuild the network."""
-    holder = network.response if isinstance(network.response, Normalised) else network
-    inner = holder.response
+def _register_response(network: Network, response_name: str) -> dict[str, Any]:
+    """Wrap a user's response as a ``CustomResponse``, in place, and return the settings that rebuild the network."""
+    parent = network.response if isinstance(network.response, Normalised) else network
+    inner = parent.response
     if not isinstance(inner, Tabulated) and not _is_built_in(inner, response_name):
-        holder.response = inner if isinstance(inner, CustomResponse) else check_response(inner)
+        parent.response = inner if isinstance(inner, CustomResponse) else check_response(inner)
         response_name = f"custom:{type(unwrap_response(inner)).__name__}"
-    one_b = "shared" if network.log_b.requires_grad else "fixed"
-    b = "gene" if len(network.log_b) > 1 else one_b
+    common_b = "shared" if network.log_b.requires_grad else "fixed"
+    b = "gene" if len(network.log_b) > 1 else common_b
     return {"response": response_name, "b": b, "nonnegative": network.nonnegative, "fdr": None}
 
 
 def _is_built_in(response: nn.Module, name: str) -> bool:
-    """Whether ``name`` builds a module that takes this one's state."""
+    """Return whether ``response`` has the type and parameter shapes of the built-in response ``name``."""
 
-    def form(module: nn.Module) -> tuple:
+    def structure(module: nn.Module) -> tuple:
         return type(module), getattr(module, "initial_b", ()), [p.shape for p in module.parameters()]
 
-    return name in RESPONSES and form(RESPONSES[name]()) == form(response)
+    return name in RESPONSES and structure(RESPONSES[name]()) == structure(response)

@@ -1,11 +1,11 @@
-"""A finished run, and its format on disk, which docs/reference/runs.md describes."""
+"""Read and write a finished run, in the format that docs/reference/runs.md describes."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,17 +28,19 @@ from rids_torch.nn.sparse_network import SparseNetwork
 
 FORMAT = 2
 RECORD, MODEL, EDGES, EFFECTS = "run.json", "model.safetensors", "edges.tsv", "effects.tsv"
-CHECKPOINTS = "rids-checkpoints"
-_ARRAYS = [field.name for field in fields(FittedModel) if field.type == "np.ndarray"]
+REPORT, CHECKPOINTS = "report.html", "rids-checkpoints"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """Attributes:
-    edges: source, target, weight, score, qvalue; best first.
-    info: the contents of ``run.json``.
-    tables: ``genes``, ``history`` and ``steady_states``; ``effects`` and ``perturbations`` since format 2;
-        ``control_check`` where controls sufficed; ``accuracy`` and ``holdout`` where they were asked for.
+    """Everything that a finished fit produced, as a run folder stores it.
+
+    Attributes:
+        model: the trained network, with its gene names and units.
+        edges: source, target, weight, score, qvalue and, since format 2, probability; best first.
+        info: the contents of ``run.json``.
+        tables: ``genes``, ``history`` and ``steady_states``; ``effects`` and ``perturbations`` since format 2;
+            ``control_check`` where controls sufficed; ``accuracy`` and ``holdout`` where they were asked for.
     """
 
     model: FittedModel
@@ -48,7 +50,10 @@ class Run:
 
 
 def write_run(run: Run, folder: Path) -> None:
-    """``run.json`` comes last and holds the digests of the others, so a folder that has it is complete."""
+    """Write a run's model, tables and ``run.json`` to ``folder``.
+
+    ``run.json`` is written last and holds the digests of the other files, so a folder that has it is complete.
+    """
     model, network = run.model, run.model.network
     inner = network.response.response if isinstance(network.response, Normalised) else network.response
     tensors = {f"network.{key}": value for key, value in network.state_dict().items()}
@@ -56,22 +61,30 @@ def write_run(run: Run, folder: Path) -> None:
         tensors[key] = tensors[key].clone()  # safetensors refuses tied weights
     if isinstance(inner, CustomResponse):
         tensors |= {f"stand_in.{key}": value for key, value in tabulate(inner, network.log_b).state_dict().items()}
-    arrays = {name: getattr(model, name) for name in _ARRAYS} | {"low": model.units.low, "span": model.units.span}
-    tables: dict[str, dict[str, list[str] | None]] = {}  # for a column of text, the words that its numbers stand for
-    names = pd.Index(model.genes, dtype=object)
-    edges = run.edges.assign(**{end: names.get_indexer(run.edges[end]) for end in ("source", "target")})
-    of_the_model = {"edges": edges} | ({} if model.doubts is None else {"doubts": model.doubts})
-    for name, table in (run.tables | of_the_model).items():
+    arrays = {
+        "control": model.control,
+        "noise": model.noise,
+        "perturbed": model.perturbed,
+        "single_genes": model.single_genes,
+        "single_changes": model.single_changes,
+        "single_errors": model.single_errors,
+        "low": model.units.low,
+        "span": model.units.span,
+    }
+    tables: dict[str, dict[str, list[str] | None]] = {}  # each table's columns, and the categories of text ones
+    edges = with_gene_indices(run.edges, model.genes)
+    model_tables = {"edges": edges} | ({} if model.doubts is None else {"doubts": model.doubts})
+    for name, table in (run.tables | model_tables).items():
         tables[name] = dict.fromkeys(table)
-        for heading, column in table.items():
+        for column_name, column in table.items():
             if pd.api.types.is_numeric_dtype(column):
-                arrays[f"{name}.{heading}"] = column.to_numpy()
+                arrays[f"{name}.{column_name}"] = column.to_numpy()
             else:
-                codes, words = pd.factorize(column)
-                arrays[f"{name}.{heading}"], tables[name][heading] = codes.astype(np.int32), list(words)
+                codes, categories = pd.factorize(column)
+                arrays[f"{name}.{column_name}"], tables[name][column_name] = codes.astype(np.int32), list(categories)
     info = run.info | {"format": FORMAT}
     tensors |= {name: torch.tensor(np.ascontiguousarray(array)) for name, array in arrays.items()}
-    about = {
+    metadata = {
         "genes": model.genes,
         "measured": model.measured,
         "power": model.units.power,
@@ -84,10 +97,11 @@ def write_run(run: Run, folder: Path) -> None:
         "normalised": inner is not network.response,
         "basal_rate": network.basal_rate.requires_grad,
         "tables": tables,
-        "record": _seal(info),
+        "record": _record_digest(info),
     }
     with atomic(folder / MODEL) as file:
-        file.write_bytes(save({k: v.cpu().contiguous() for k, v in tensors.items()}, {"about": json.dumps(about)}))
+        contiguous = {key: tensor.cpu().contiguous() for key, tensor in tensors.items()}
+        file.write_bytes(save(contiguous, {"about": json.dumps(metadata)}))
     write_text(folder / EDGES, as_tsv(run.edges))
     if "effects" in run.tables:
         write_text(folder / EFFECTS, as_tsv(run.tables["effects"]))
@@ -95,12 +109,13 @@ def write_run(run: Run, folder: Path) -> None:
     write_text(folder / RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
 
 
-def _seal(info: dict[str, Any]) -> str:
-    """The model holds this digest of ``run.json``, which its layout does not change."""
+def _record_digest(info: dict[str, Any]) -> str:
+    """Hash the contents of ``run.json``, whatever their order and spacing. The model file stores this hash."""
     return hashlib.sha256(json.dumps(info, sort_keys=True).encode()).hexdigest()
 
 
 def read_record(folder: Path) -> dict[str, Any]:
+    """Read ``run.json``, and check that this version supports its format."""
     if not (folder / RECORD).is_file():
         unfinished = (folder / CHECKPOINTS).is_dir()
         remedy = "finish it with rids fit --resume" if unfinished else "give the folder that rids fit --out wrote"
@@ -118,8 +133,12 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 
 def read_run(folder: Path, response: nn.Module | None = None) -> Run:
-    """Executes nothing from the folder. A custom response is read as a table, unless ``response`` takes its state."""
-    info, edited = read_record(folder), InputError(f"{folder / RECORD} is damaged or edited; restore it or fit again")
+    """Read a run folder and verify its digests, without executing anything from it.
+
+    A custom response is loaded as a lookup table, unless ``response`` is a module to load its state into.
+    """
+    info = read_record(folder)
+    edited = InputError(f"{folder / RECORD} is damaged or edited; restore it or fit again")
     try:
         files = info.pop("files", {})
         if not {MODEL, EDGES} <= set(files):
@@ -128,19 +147,35 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
             if not (folder / name).is_file() or digest(folder / name) != files[name]:
                 raise InputError(f"{folder / name} is missing, damaged or edited; restore it or fit again")
         with safe_open(folder / MODEL, "pt") as file:
-            about, tensors = json.loads(file.metadata()["about"]), {k: file.get_tensor(k).clone() for k in file.keys()}  # noqa: SIM118
-        if about["record"] != _seal(info):
+            metadata = json.loads(file.metadata()["about"])
+            tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+        if metadata["record"] != _record_digest(info):
             raise edited
-        network = _network(tensors, about, info["settings"], response)
+        network = _load_network(tensors, metadata, info["settings"], response)
         low, span = tensors["low"].numpy(), tensors["span"].numpy()
-        units = Units(about["power"], low, span, about["logarithmic"], about.get("log1p_base"), about.get("depth"))
-        arrays = {name: tensors[name].numpy() for name in _ARRAYS}
+        units = Units(
+            metadata["power"], low, span, metadata["logarithmic"], metadata.get("log1p_base"), metadata.get("depth")
+        )
         tables = {
-            name: pd.DataFrame({c: _column(tensors.get(f"{name}.{c}"), words) for c, words in columns.items()})
-            for name, columns in about["tables"].items()
+            name: pd.DataFrame(
+                {c: _decode_column(tensors.get(f"{name}.{c}"), categories) for c, categories in columns.items()}
+            )
+            for name, columns in metadata["tables"].items()
         }
-        later = {"anchored": about.get("anchored", True), "doubts": tables.pop("doubts", None)}  # since format 2
-        model = FittedModel(network, tuple(about["genes"]), about["measured"], units, **arrays, **later)
+        model = FittedModel(
+            network=network,
+            genes=tuple(metadata["genes"]),
+            measured=metadata["measured"],
+            units=units,
+            control=tensors["control"].numpy(),
+            noise=tensors["noise"].numpy(),
+            perturbed=tensors["perturbed"].numpy(),
+            single_genes=tensors["single_genes"].numpy(),
+            single_changes=tensors["single_changes"].numpy(),
+            single_errors=tensors["single_errors"].numpy(),
+            anchored=metadata.get("anchored", True),  # format 1 lacks this and the next
+            doubts=tables.pop("doubts", None),
+        )
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, SafetensorError) as error:
@@ -148,22 +183,29 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
     return Run(model, with_gene_names(tables.pop("edges"), model.genes), info, tables)
 
 
-def _column(numbers: Tensor | None, words: list[str] | None) -> Any:
-    """Format 1 has no numbers for a column of text, and lists its words row by row."""
+def _decode_column(numbers: Tensor | None, categories: list[str] | None) -> Any:
+    """Decode a stored column: numbers, or codes into ``categories``. Format 1 lists text row by row, without codes."""
     if numbers is None:
-        return list(words)  # type: ignore[arg-type]
-    return numbers.numpy() if words is None else np.array(words, dtype=object)[numbers.numpy()]
+        return list(categories)  # type: ignore[arg-type]
+    return numbers.numpy() if categories is None else np.array(categories, dtype=object)[numbers.numpy()]
 
 
 def with_gene_names(edges: pd.DataFrame, genes: tuple[str, ...]) -> pd.DataFrame:
-    """With names in place of the positions of source and target."""
+    """Replace the gene indices in ``source`` and ``target`` by names."""
     names = np.array(genes, dtype=object)
     return edges.assign(source=names[edges["source"]], target=names[edges["target"]])
 
 
-def _network(tensors: dict[str, Tensor], about: dict, settings: dict, response: nn.Module | None) -> Network:
+def with_gene_indices(edges: pd.DataFrame, genes: tuple[str, ...]) -> pd.DataFrame:
+    """Replace the gene names in ``source`` and ``target`` by their indices in ``genes``."""
+    index = pd.Index(genes, dtype=object)
+    return edges.assign(source=index.get_indexer(edges["source"]), target=index.get_indexer(edges["target"]))
+
+
+def _load_network(tensors: dict[str, Tensor], metadata: dict, settings: dict, response: nn.Module | None) -> Network:
+    """Rebuild the network from its saved tensors and metadata."""
     state = {key.removeprefix("network."): value for key, value in tensors.items() if key.startswith("network.")}
-    prefix = "response.response." if about["normalised"] else "response."
+    prefix = "response.response." if metadata["normalised"] else "response."
     inner: nn.Module
     if response is not None:
         if "stand_in.table" not in tensors:
@@ -177,13 +219,15 @@ def _network(tensors: dict[str, Tensor], about: dict, settings: dict, response: 
         source = "stand_in." if "stand_in.table" in tensors else f"network.{prefix}"
         inner = Tabulated(tensors[f"{source}table"], tensors[f"{source}span"])
         state = {k: v for k, v in state.items() if not k.startswith(prefix)} | inner.state_dict(prefix=prefix)
-    kind: Callable[..., Network] = partial(SparseNetwork, columns=state["listed"]) if "listed" in state else Network
-    network = kind(
-        len(about["genes"]),
-        Normalised(inner, about.get("levels_off", False)) if about["normalised"] else inner,
+    network_class: Callable[..., Network] = (
+        partial(SparseNetwork, columns=state["listed"]) if "listed" in state else Network
+    )
+    network = network_class(
+        len(metadata["genes"]),
+        Normalised(inner, metadata.get("levels_off", False)) if metadata["normalised"] else inner,
         regulators=state["regulators"],
         b=settings["b"],
-        basal_rate=about["basal_rate"],
+        basal_rate=metadata["basal_rate"],
         nonnegative=settings["nonnegative"],
         tau=1.0 if "log_tau" in state else None,
     ).to(state["A"].dtype)
@@ -195,5 +239,5 @@ def _network(tensors: dict[str, Tensor], about: dict, settings: dict, response: 
         raise InputError(
             f"this run was fitted with {settings['response']}, and its state does not fit: {error}"
         ) from error
-    network.order = about["order"]
+    network.order = metadata["order"]
     return network

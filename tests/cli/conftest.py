@@ -1,3 +1,5 @@
+import multiprocessing
+import runpy
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -7,7 +9,7 @@ import pytest
 from rids_torch.cli import main
 
 
-class Ended(NamedTuple):
+class Completed(NamedTuple):
     status: int
     out: str
     err: str
@@ -15,13 +17,13 @@ class Ended(NamedTuple):
 
 @pytest.fixture
 def rids(capsys, monkeypatch, tmp_path):
-    """Run the command in this process, in an empty folder."""
+    """A function that runs the command in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stop:
             main([str(argument) for argument in arguments])
-        return Ended(stop.value.code, *capsys.readouterr())
+        return Completed(stop.value.code, *capsys.readouterr())
 
     return run
 
@@ -34,8 +36,33 @@ def fit_command(small_study):
 
 
 @pytest.fixture
-def signalled():
-    """The script that runs the command and sends itself a signal on the way."""
+def signal_script():
+    """The path of the script that runs the command and sends itself a signal partway through."""
     if sys.platform == "win32":
         pytest.skip("needs POSIX signals")
-    return str(Path(__file__).with_name("signalled.py"))
+    return str(Path(__file__).with_name("run_and_signal.py"))
+
+
+@pytest.fixture
+def forked_python(tmp_path_factory):
+    """A function that runs a script, or ``-m`` and a module, in a new process, and returns its status and stderr.
+
+    The process is forked from a server that has already imported PyTorch, which takes longer than a small fit.
+    """
+    if sys.platform == "win32":
+        pytest.skip("needs fork")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["rids_torch.cli", "rids_torch.fitting.fit", "torch._dynamo"])
+
+    def run(*arguments):
+        stderr = tmp_path_factory.mktemp("forked") / "stderr"
+        given = {"ARGUMENTS": list(arguments), "STDERR": stderr}
+        process = context.Process(target=runpy.run_path, args=(str(Path(__file__).with_name("forked.py")), given))
+        process.start()
+        process.join(timeout=600)
+        status = process.exitcode
+        process.kill()
+        assert status is not None, "the process did not end in time"
+        return status, stderr.read_text(encoding="utf-8")
+
+    return run

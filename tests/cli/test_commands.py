@@ -15,7 +15,7 @@ def table(text):
     return pd.read_csv(io.StringIO(text), sep="\t", keep_default_na=False)
 
 
-def test_fit_tells_its_progress_on_stderr_and_its_results_on_stdout(rids, fit_command, tmp_path):
+def test_fit_prints_its_progress_on_stderr_and_its_results_on_stdout(rids, fit_command, tmp_path):
     status, out, err = rids(*fit_command, "--holdout")
     result = rt.load(tmp_path / "run")
     assert status == 0
@@ -102,8 +102,8 @@ def test_a_prediction_that_does_not_settle_is_a_warning(rids, unbroken_run, tmp_
     run = read_run(unbroken_run)
     run.model.network.A.data.fill_(1e3)
     run.model.network.log_b.data.fill_(1)
-    write_run(run, tmp_path / "wild")
-    status, out, err = rids("predict", "wild", "--perturb", "G1=5x")
+    write_run(run, tmp_path / "unstable")
+    status, out, err = rids("predict", "unstable", "--perturb", "G1=5x")
     assert (status, table(out).shape) == (0, (1, 13))
     assert err.startswith("warning: the system did not settle under G1=5x")
 
@@ -171,11 +171,17 @@ def test_simulate_passes_on_the_flags_of_the_other_families(rids):
         pd.testing.assert_frame_equal(written, rt.simulate(10, 3, family="log", assay="arrays", **options).expression)
 
 
-def test_fit_takes_the_file_of_a_judge(rids, fit_command, unbroken_run):
-    sterner = rt.EdgeClassifier.load()
-    sterner.heads[-1].bias.data -= 1
-    sterner.save("sterner.safetensors")
-    assert rids(*fit_command, "--judge=sterner.safetensors").status == 0
+@pytest.mark.parametrize("flag", ["--classifier", "--judge"])
+def test_fit_takes_a_saved_edge_classifier_under_either_flag(flag, rids, fit_command, unbroken_run):
+    stricter = rt.EdgeClassifier.load()
+    stricter.heads[-1].bias.data -= 1
+    stricter.save("stricter.safetensors")
+    assert rids(*fit_command, flag, "stricter.safetensors").status == 0
     np.testing.assert_allclose(rt.load("run").edges["score"], rt.load(unbroken_run).edges["score"] - 1, atol=1e-4)
-    status, _, err = rids(*fit_command, "--judge=run/edges.tsv", "--out=other")
-    assert status == 2 and "edges.tsv is no judge" in err
+    status, _, err = rids(*fit_command, flag, "run/edges.tsv", "--out=other")
+    assert status == 2 and re.search("error: .*edges.tsv is no", err)
+
+
+def test_fit_refuses_the_classifier_under_both_flags_at_once(rids, fit_command):
+    status, _, err = rids(*fit_command, "--classifier=a.safetensors", "--judge=b.safetensors")
+    assert status == 2 and "give only classifier" in err

@@ -1,4 +1,4 @@
-"""What holds for every command: help, errors, and what is imported."""
+"""Behaviour that all commands share: help, errors and imports."""
 
 import io
 import os
@@ -22,7 +22,9 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def flags(command):
-    return [name for flag in COMMANDS[command].params for name in flag.opts if name.startswith("-")]
+    """Return the flags of a command that are not hidden, in the order of its help."""
+    options = [option for option in COMMANDS[command].params if not getattr(option, "hidden", False)]
+    return [name for option in options for name in option.opts if name.startswith("-")]
 
 
 def test_version(rids):
@@ -32,11 +34,16 @@ def test_version(rids):
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_and_the_docs_name_every_flag(rids, command):
     page = "".join(file.read_text(encoding="utf-8") for file in DOCS.rglob("*.md"))
-    ended = rids(command, "--help")
-    shown = re.sub(r"\x1b\[[\d;]*m", "", ended.out)
-    assert ended.status == 0
+    completed = rids(command, "--help")
+    shown = re.sub(r"\x1b\[[\d;]*m", "", completed.out)
+    assert completed.status == 0
     assert f"rids {command}" in page
     assert [flag for flag in flags(command) if flag not in shown or not re.search(rf"{flag}\b", page)] == []
+
+
+def test_the_help_shows_the_classifier_flag_and_hides_its_earlier_name(rids):
+    shown = rids("fit", "--help").out
+    assert "-classifier" in shown and "judge" not in shown
 
 
 def test_every_setting_is_a_flag_and_the_few_that_matter_come_first():
@@ -94,8 +101,8 @@ def test_a_closed_pipe_is_quiet(small_study):
     ],
 )
 def test_bad_input_is_one_line_and_status_2(rids, line, cause, small_study, unbroken_run, tmp_path):
-    places = {"DATA": small_study / "expression.tsv", "RUN": unbroken_run}
-    status, out, err = rids(*(places.get(word, word) for word in line.split()))
+    paths = {"DATA": small_study / "expression.tsv", "RUN": unbroken_run}
+    status, out, err = rids(*(paths.get(word, word) for word in line.split()))
     assert (status, out) == (2, "")
     assert err.count("error: ") == 1
     assert cause in err.splitlines()[-1]
@@ -115,7 +122,7 @@ def test_a_rank_names_itself_in_an_error(rids, monkeypatch):
 
 
 def printed_in(encoding, monkeypatch, *arguments):
-    """The exit status, and what a console of that encoding shows."""
+    """Run the command, and return its exit status and what a console of that encoding shows."""
     console = io.TextIOWrapper(io.BytesIO(), encoding=encoding)
     with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:
         patch.setattr(sys, "stdout", console)
@@ -172,7 +179,7 @@ def test_running_out_of_memory_is_one_line_and_status_2(rids, failure, message, 
     assert err.startswith(f"error: {message};")
 
 
-def test_a_fault_of_the_program_keeps_its_traceback(rids, monkeypatch):
+def test_a_bug_keeps_its_traceback(rids, monkeypatch):
     monkeypatch.setattr("rids_torch.result.load", lambda run: torch.ones(2) @ torch.ones(3))
     with pytest.raises(RuntimeError, match="size"):
         rids("suggest", "run")

@@ -54,7 +54,7 @@ def test_networkx_has_every_gene_and_the_top_edges(result):
     ("confident", "other", "fdr", "expected"),
     [(20, 0.3, None, 20), (3, 0.3, None, 12), (0, np.nan, None, 12), (20, 0.3, 0.4, 40)],
 )
-def test_the_default_cut_keeps_the_confident_edges_and_a_floor(unbroken_run, confident, other, fdr, expected):
+def test_the_default_top_keeps_the_confident_edges_and_a_floor(unbroken_run, confident, other, fdr, expected):
     run = read_run(unbroken_run)
     run.info["settings"]["fdr"] = fdr
     edges = run.edges.head(40).assign(qvalue=np.where(np.arange(40) < confident, 0.05, other))
@@ -152,7 +152,9 @@ def test_a_run_without_edges_exports(fit_small, tmp_path):
     assert anndata.read_h5ad(tmp_path / "net.h5ad").varp["rids_weight"].nnz == 0
 
 
-def test_a_result_without_probabilities_exports_none_and_leaves_none_of_another(result, fit_small, tmp_path):
+def test_a_result_without_probabilities_exports_none_and_removes_those_of_an_earlier_export(
+    result, fit_small, tmp_path
+):
     for other in (fit_small(preset="paper"), rt.load(Path(__file__).parents[1] / "fixtures" / "format-1")):
         other.to_graphml(tmp_path / "net.graphml")
         assert "probability" not in (tmp_path / "net.graphml").read_text()

@@ -1,4 +1,4 @@
-"""No run is lost."""
+"""Overwriting, interrupting and resuming never lose a run."""
 
 import errno
 import os
@@ -11,14 +11,14 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import rids_torch as rt
-from rids_torch.fitting import provenance as record
+from rids_torch.fitting import provenance
 from rids_torch.output.folder import RunFolder
 from rids_torch.training import per_gene as training
 
 QUICK = {"preset": "paper", "solver": "exact", "chunk": 6}
 
 
-class Bent(torch.nn.Module):
+class TanhPower(torch.nn.Module):
     def __init__(self, power=1.0, knee=1.0):
         super().__init__()
         self.power = power
@@ -43,7 +43,7 @@ def trained_chunks(monkeypatch):
 
 @pytest.fixture
 def interrupt(fit_small, tmp_path, monkeypatch):
-    """Leave a run in ``tmp_path`` that stopped after some checkpoints."""
+    """A function that leaves a run in ``tmp_path``, interrupted after some checkpoints."""
 
     def run(after=1, **options):
         save, saved = RunFolder.save, []
@@ -67,14 +67,14 @@ def test_a_run_is_replaced_only_with_force(fit_small, run_copy, unbroken_run, ru
         rt.load(run_copy).save(run_copy)
     assert run_files(run_copy) == run_files(unbroken_run)
 
-    own = [run_copy / name for name in ("notes.txt", "checkpoints/mine.part", "events.out.tfevents.1.mine")]
-    for file in (*own, run_copy / "report.html"):
+    user_files = [run_copy / name for name in ("notes.txt", "checkpoints/mine.part", "events.out.tfevents.1.mine")]
+    for file in (*user_files, run_copy / "report.html"):
         file.parent.mkdir(exist_ok=True)
         file.write_text("earlier")
     old_events = set(run_copy.glob("*.rids"))
     fit_small(out=run_copy, force=True, **QUICK)
     assert rt.load(run_copy).info["settings"]["preset"] == "paper"
-    assert [file.read_text() for file in own] == ["earlier"] * 3
+    assert [file.read_text() for file in user_files] == ["earlier"] * 3
     assert not any(file.exists() for file in (*old_events, run_copy / "report.html"))
 
 
@@ -87,7 +87,7 @@ def test_every_state_that_a_kill_can_leave_resumes_to_the_same_run(fit_small, ru
     """The folder is copied before each change to it, while a new run replaces an old one."""
     states, old = [], run_files(run_copy)
 
-    def photographed(change):
+    def with_snapshot(change):
         def call(*arguments, **options):
             states.append(shutil.copytree(run_copy, run_copy.with_name(f"state-{len(states)}")))
             return change(*arguments, **options)
@@ -96,7 +96,7 @@ def test_every_state_that_a_kill_can_leave_resumes_to_the_same_run(fit_small, ru
 
     with monkeypatch.context() as patch:
         for name in ("replace", "unlink", "rmdir"):
-            patch.setattr(os, name, photographed(getattr(os, name)))
+            patch.setattr(os, name, with_snapshot(getattr(os, name)))
         fit_small(out=run_copy, force=True, **QUICK)
     new = run_files(run_copy)
     distinct = {frozenset(str(file.relative_to(state)) for file in state.rglob("*")): state for state in states}
@@ -141,13 +141,13 @@ def test_resume_in_the_held_out_fit_with_a_learned_response(interrupt, fit_small
     [
         ({"steps": 30}, "its steps was 20, not 30"),
         ({"regulators": ["G1", "G2"]}, "data, regulators or prior"),
-        ({"response": Bent(power=2.0)}, "response module"),
-        ({"response": Bent(knee=2.0)}, "response module"),
-        ({"response": "hill"}, "its response was custom:Bent, not hill"),
+        ({"response": TanhPower(power=2.0)}, "response module"),
+        ({"response": TanhPower(knee=2.0)}, "response module"),
+        ({"response": "hill"}, "its response was custom:TanhPower, not hill"),
     ],
 )
 def test_only_the_same_fit_resumes(interrupt, fit_small, tmp_path, change, message):
-    options = QUICK | {"response": Bent()}
+    options = QUICK | {"response": TanhPower()}
     interrupt(**options)
     with pytest.raises(rt.InputError, match=message):
         fit_small(out=tmp_path, resume=True, **options | change)
@@ -159,14 +159,14 @@ def test_a_later_version_accepts_a_finished_run_but_not_checkpoints(
 ):
     interrupt(**QUICK)
     trained_chunks.clear()
-    monkeypatch.setattr(record, "__version__", "99")
+    monkeypatch.setattr(provenance, "__version__", "99")
     assert fit_small(out=run_copy, resume=True).info["versions"]["rids-torch"] == rt.__version__
     with pytest.raises(rt.InputError, match=f"rids-torch was {rt.__version__}, not 99"):
         fit_small(out=tmp_path, resume=True, **QUICK)
     assert trained_chunks == []
 
 
-def test_a_finished_run_does_not_pass_off_its_score_as_that_on_another_gold(fit_small, small_study, run_copy):
+def test_a_finished_run_does_not_resume_with_another_gold_standard(fit_small, small_study, run_copy):
     assert fit_small(out=run_copy, resume=True, gold=small_study / "gold.tsv").info["accuracy"]
     with pytest.raises(rt.InputError, match="another gold standard"):
         fit_small(out=run_copy, resume=True, gold=rt.simulate(12, 9, seed=1).gold)

@@ -1,4 +1,4 @@
-"""A run folder that is damaged, or on a file system that lacks something."""
+"""A run folder that is damaged, or on a file system without locks."""
 
 import errno
 import os
@@ -18,15 +18,15 @@ import rids_torch as rt
     ],
 )
 def test_resume_replaces_a_damaged_run_only_with_force(name, damage, fit_small, small_study, run_copy, run_files):
-    whole = run_files(run_copy)
-    (run_copy / name).write_bytes(damage(whole[name]))
+    intact = run_files(run_copy)
+    (run_copy / name).write_bytes(damage(intact[name]))
     damaged = run_files(run_copy)
     options = {"out": run_copy, "gold": small_study / "gold.tsv", "resume": True}
     with pytest.raises(rt.InputError, match=f"{name}.*damaged.*--force"):
         fit_small(**options)
     assert run_files(run_copy) == damaged
     fit_small(**options, force=True)
-    assert run_files(run_copy) == whole
+    assert run_files(run_copy) == intact
 
 
 @pytest.fixture

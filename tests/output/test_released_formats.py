@@ -1,4 +1,4 @@
-"""A run of every released format opens whole. The fixtures are never regenerated."""
+"""A run of every released format loads completely. The fixtures are never regenerated."""
 
 from pathlib import Path
 
@@ -12,7 +12,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.parametrize("number", range(1, FORMAT + 1))
-def test_a_released_format_opens_whole(number, tmp_path):
+def test_a_released_format_loads_completely(number, tmp_path):
     folder = FIXTURES / f"format-{number}"
     result = rt.load(folder)
     predicted = pd.read_csv(FIXTURES / f"format-{number}-predictions.tsv", sep="\t", index_col=0)

@@ -12,7 +12,7 @@ import torch
 from scipy.spatial.distance import pdist
 
 import rids_torch as rt
-from rids_torch.output.report import figures
+from rids_torch.output.report import plot_data
 from rids_torch.output.report.checks import checks
 from rids_torch.output.report.layout import layouts
 from rids_torch.output.run import read_run
@@ -51,18 +51,25 @@ def test_the_page_holds_each_edges_evidence(run, tmp_path):
 
 
 def test_a_page_without_evidence_says_so_and_has_no_probabilities(run, fit_small, small_study, tmp_path):
-    revised = rt.Result(run).with_network(run.model.network, small_study / "expression.tsv")
-    for result in (revised, fit_small(preset="paper"), rt.load(Path(__file__).parents[1] / "fixtures" / "format-1")):
+    fine_tuned = rt.Result(run).with_network(run.model.network, small_study / "expression.tsv")
+    for result in (fine_tuned, fit_small(preset="paper"), rt.load(Path(__file__).parents[1] / "fixtures" / "format-1")):
         assert not {"probability", "regression"} & set(embedded(result, tmp_path)["edges"])
         assert "does not keep the evidence" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("unusual", [[], ["the noise is higher"]])
-def test_what_is_unusual_is_said_beside_the_probabilities(run, tmp_path, unusual):
+def test_a_study_outside_the_training_range_is_noted_beside_the_probabilities(run, tmp_path, unusual):
     run.info["estimates"]["unusual"] = unusual
     embedded(rt.Result(run), tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert ('id="unusual"' in page) == ("the noise is higher than in any" in page) == bool(unusual)
+
+
+def test_the_page_shows_the_summary_line_for_line(run, tmp_path):
+    lines = ["Check: a decision", "12 genes", "- a note"]
+    run.info["input"]["summary"] = "\n".join(lines)
+    rt.Result(run).report(tmp_path / "report.html")
+    assert "".join(f"<li>{line}</li>" for line in lines) in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_run_always_gives_the_same_single_file(run, tmp_path):
@@ -84,7 +91,7 @@ def test_a_long_ranking_is_cut_but_every_gene_keeps_its_best_edges(run):
     edges = edges.assign(weight=1.0, score=1.0, qvalue=0.5)
     tables = {"evidence": pd.DataFrame({"between": edges.index})}
     long = replace(run, model=replace(run.model, genes=genes), edges=edges, tables=tables)
-    listed = pd.DataFrame(figures.listed_edges(long))
+    listed = pd.DataFrame(plot_data.listed_edges(long))
     assert len(listed) == 20_000 + 350 * 25
     assert listed.query("source == 399")["target"].tolist() == list(range(25))
     assert (listed["rank"] == 400 * listed["source"] + listed["target"] + 1).all()
@@ -93,7 +100,7 @@ def test_a_long_ranking_is_cut_but_every_gene_keeps_its_best_edges(run):
 
 def test_top_regulators_are_counted_by_sign(run):
     best = pd.DataFrame({"source": ["G2", "G5", "G5", "G5"], "sign": [1, -1, 1, -1]})
-    assert figures.top_regulators(run, best) == [
+    assert plot_data.top_regulators(run, best) == [
         {"gene": 4, "activates": 1, "represses": 2},
         {"gene": 1, "activates": 1, "represses": 0},
     ]
@@ -102,7 +109,7 @@ def test_top_regulators_are_counted_by_sign(run):
 def test_response_curves_span_the_genes(run):
     network = rt.Network(101, rt.PowerLaw())
     network.log_b.data = torch.linspace(0.5, 1.5, 101)[torch.randperm(101), None].log()
-    found = figures.response_curves(replace(run, model=replace(run.model, network=network, measured=101)))
+    found = plot_data.response_curves(replace(run, model=replace(run.model, network=network, measured=101)))
     assert [curve["b"] for curve in found["curves"]] == [[0.55], [0.75], [1.0], [1.25], [1.45]]
     for curve in found["curves"]:
         assert curve["h"] == pytest.approx(np.array(found["levels"]) ** curve["b"], abs=1e-3)

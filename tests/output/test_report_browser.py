@@ -48,13 +48,13 @@ class Page:
         return WebDriverWait(self.driver, 30, 0.05).until(lambda _: condition())
 
     def plots(self):
-        """Those that have something drawn in them."""
+        """Return the ids of the plots that have something drawn in them."""
         return self.driver.execute_script(
             "return [...document.querySelectorAll('.js-plotly-plot:has(.trace path)')].map(plot => plot.id)"
         )
 
-    def complaints(self):
-        """Console messages, and requests for anything but the page."""
+    def problems(self):
+        """Return the console's messages, and any requests for anything but the page."""
         events = [json.loads(entry["message"])["message"] for entry in self.driver.get_log("performance")]
         sent = [event["params"] for event in events if event["method"] == "Network.requestWillBeSent"]
         asked = [params["request"]["url"] for params in sent]
@@ -82,7 +82,7 @@ def show(driver, tmp_path_factory):
 
 
 @pytest.fixture
-def counted_result(fit_small):
+def count_result(fit_small):
     """Knockouts of G0 and G1 and six controls. G0 moves twenty genes, and G1 ten others."""
     folds = np.ones((12, 100))
     folds[:3, 0], folds[:3, 10:30], folds[3:6, 1], folds[3:6, 30:40] = 0.02, 4, 0.02, 0.25
@@ -105,7 +105,7 @@ class TestAFullReport:
     @pytest.fixture
     def page(self, opened):
         yield opened
-        assert opened.complaints() == []
+        assert opened.problems() == []
         opened.driver.execute_script(
             "byId('search').value = ''; byId('role').selectedIndex = 0;"
             "Object.assign(view, {key: 'rank', direction: 1}); refresh(); showTop()"
@@ -114,7 +114,7 @@ class TestAFullReport:
     def test_every_part_is_there(self, page):
         page.find("#diagnostics summary").click()
         page.wait_for(lambda: "holdout-plot" in page.plots())
-        names = ("volcano", "history", "through", "holdout", "network", "regulator", "response", "pr", "roc")
+        names = ("volcano", "history", "steady-state", "holdout", "network", "regulator", "response", "pr", "roc")
         assert page.plots() == [f"{name}-plot" for name in names]
         assert page.texts("#suggestions td:first-child") == page.result.suggest()["gene"].tolist()
         assert page.texts("#input li")[0] == page.result.info["input"]["summary"].splitlines()[0]
@@ -142,12 +142,12 @@ class TestAFullReport:
         page.find("th[data-key=target]").click()
         assert page.column(4) == sorted(page.result.edges["target"], key=lambda name: int(name[1:]))[:15]
 
-    def test_an_edge_opens_its_evidence_below_its_row_and_shuts_it_again(self, page):
+    def test_an_edge_opens_its_evidence_below_its_row_and_closes_it_again(self, page):
         page.find("#next").click()
         edge, button = page.result.evidence.iloc[16], page.find("#edge-table tr:nth-child(2) .ask")
         button.click()
-        (verdict,), shown = page.texts("#edge-table tr:nth-child(3) .why p"), page.column(8)[1]
-        assert verdict == f"The probability that {edge['source']} acts directly on {edge['target']} is {shown}."
+        (conclusion,), shown = page.texts("#edge-table tr:nth-child(3) .why p"), page.column(8)[1]
+        assert conclusion == f"The probability that {edge['source']} acts directly on {edge['target']} is {shown}."
         assert float(shown.strip("<>%")) == pytest.approx(100 * edge["probability"], abs=1)
         assert (edge["between"] or "No likely path") in page.texts(".why li")[2]
         button.click()
@@ -161,7 +161,7 @@ class TestAFullReport:
             ({"response": -1.5}, "When G1 was perturbed, G2 stayed within its noise"),
             ({"response": 0}, "no response of G2 could be measured"),
             ({"response": None}, "G1 was never perturbed"),
-            ({"regression": 0.4}, "G2 follows G1 no more than chance"),
+            ({"regression": 0.4}, "G2 follows G1 no more than expected by chance"),
             ({"regression": -5, "effect": "represses"}, "G2 falls as G1 rises (5.0 standard errors): a clear sign"),
             ({"between": 4, "between_probability": 0.42}, "G1 → G5 → G2 are real with probability 42%"),
             ({"between": -1}, "No likely path"),
@@ -170,9 +170,11 @@ class TestAFullReport:
     )
     def test_evidence_is_put_into_words(self, page, changes, words):
         edge = {"source": 0, "target": 1, "effect": "activates"} | changes
-        assert words in page.driver.execute_script("return why({...edges[0], ...arguments[0]}).textContent", edge)
+        assert words in page.driver.execute_script(
+            "return evidencePanel({...edges[0], ...arguments[0]}).textContent", edge
+        )
 
-    def test_an_edge_of_the_picture_opens_its_evidence(self, page):
+    def test_an_edge_of_the_network_plot_opens_its_evidence(self, page):
         source, target = pairs(page.result.edges)[0]
         page.type("#focus", f"{target}\n")
         middle = page.find("#network-plot .trace:nth-last-child(2) .point")
@@ -202,7 +204,7 @@ class TestAFullReport:
         for a, b in permutations(boxes, 2):
             assert not (a["left"] <= b["left"] < a["right"] and abs(a["top"] - b["top"]) < a["height"])
 
-    def test_a_gene_opens_from_the_table_the_box_and_the_picture(self, page):
+    def test_a_gene_opens_from_the_table_the_box_and_the_network_plot(self, page):
         source, target = pairs(page.result.edges)[0]
         page.find("#edge-table td button").click()
         assert page.texts("#network-title") == [f"Around {source}"]
@@ -215,13 +217,13 @@ class TestAFullReport:
         assert page.wait_for(lambda: page.texts("#network-title") == [f"Around {source}"])
 
 
-def test_effects_open_from_the_table_the_tabs_the_search_and_the_heat_map(show, counted_result):
-    page = show(counted_result)
+def test_effects_open_from_the_table_the_tabs_the_search_and_the_heat_map(show, count_result):
+    page = show(count_result)
     assert {"volcano-plot", "control-plot"} <= set(page.plots())
     names = page.texts("#perturbations td button")
     for selector, name in (("#perturbations tr:nth-child(2) button", names[1]), ("#tabs button", names[0])):
         page.find(selector).click()
-        effects = counted_result.effects.query("perturbation == @name")
+        effects = count_result.effects.query("perturbation == @name")
         assert page.texts("#effects-title") == [f"Effects of {name}"]
         assert [cell.split()[0] for cell in page.texts("#effect-table td:first-child")] == list(effects["gene"][:12])
     page.find("#effects .pages button:last-child").click()
@@ -237,7 +239,7 @@ def test_effects_open_from_the_table_the_tabs_the_search_and_the_heat_map(show, 
     pointer = webdriver.ActionChains(page.driver).move_to_element_with_offset(cells, 5, cells.size["height"] // 2 - 5)
     pointer.pause(0.2).click().perform()
     assert bottom != names[0] and page.wait_for(lambda: page.texts("#effects-title") == [f"Effects of {bottom}"])
-    assert page.complaints() == []
+    assert page.problems() == []
 
 
 def test_hostile_names_stay_text(show, fit_small):
@@ -257,13 +259,13 @@ def test_hostile_names_stay_text(show, fit_small):
     assert page.texts("#network-title") == ["Around <b>x</b>"]
     perturbed = page.texts("#perturbations td button")
     assert set(perturbed) == set(page.result.perturbations["perturbation"]) == set(page.texts("#tabs button"))
-    for place, name in enumerate(perturbed):
-        page.driver.execute_script("return showEffects(arguments[0]).then(() => null)", place)
+    for index, name in enumerate(perturbed):
+        page.driver.execute_script("return showEffects(arguments[0]).then(() => null)", index)
         assert page.texts("#effects-title") == [f"Effects of {name}"]
         assert {name} <= set(page.texts("#volcano-plot .annotation-text")) <= set(HOSTILE)
         assert {cell.removesuffix(" ◆") for cell in page.texts("#effect-table td:first-child")} == set(HOSTILE)
     assert set() < {label.strip() for label in page.texts("#heat-plot :is(.xtick, .ytick)")} <= set(HOSTILE)
-    assert page.texts("img, #edge-table b, #effect-table b, h2 b, button b") == page.complaints() == []
+    assert page.texts("img, #edge-table b, #effect-table b, h2 b, button b") == page.problems() == []
 
 
 def test_a_paper_fit_without_suggestions_fits_a_phone(driver, show, fit_small):
@@ -277,14 +279,14 @@ def test_a_paper_fit_without_suggestions_fits_a_phone(driver, show, fit_small):
     assert page.plots() == ["volcano-plot", "network-plot", "regulator-plot", "response-plot"]
     assert page.pairs() == pairs(page.result.edges) and page.texts("#edge-table th")[-1] == "Score"
     assert "Nothing to suggest" in page.find("#suggestions").text
-    assert page.complaints() == []
+    assert page.problems() == []
 
 
 def test_a_fit_without_edges_or_b_still_gets_a_page(show, fit_small):
     page = show(fit_small(fdr=0, response="linear"))
     assert "No edge is listed" in page.texts(".check h3")
     assert page.plots() == ["volcano-plot", "response-plot"]
-    assert page.complaints() == []
+    assert page.problems() == []
 
 
 def test_a_gene_is_shown_measured_and_fitted_over_time(show, fit_small):
@@ -298,5 +300,5 @@ def test_a_gene_is_shown_measured_and_fitted_over_time(show, fit_small):
     assert len(drawn) == 4
     np.testing.assert_allclose(np.array(drawn[2:], float), last[["fitted", "measured"]].T, rtol=1e-3)
     page.find("#diagnostics summary").click()
-    page.wait_for(lambda: "through-plot" in page.plots())
-    assert page.complaints() == []
+    page.wait_for(lambda: "steady-state-plot" in page.plots())
+    assert page.problems() == []

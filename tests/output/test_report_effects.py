@@ -8,14 +8,14 @@ import pandas as pd
 import pytest
 
 import rids_torch as rt
-from rids_torch.cli.outcome import outcome, pointers
-from rids_torch.output.board import write_board
+from rids_torch.cli.outcome import format_paths, outcome
 from rids_torch.output.report import volcano
 from rids_torch.output.report.checks import control_check
 from rids_torch.output.report.effects import perturbation_names, placed_effects, ranked_perturbations
 from rids_torch.output.report.headline import headline
 from rids_torch.output.report.heatmap import heat_map
 from rids_torch.output.run import read_run
+from rids_torch.output.tensorboard_log import write_events
 
 FAILED = {"comparisons": 2, "tests": 1000, "calls": 40, "share_below_0.05": 0.2, "passed": False}
 TWO_MODES = [
@@ -30,7 +30,7 @@ TWO_MODES = [
 
 @pytest.fixture
 def study(unbroken_run):
-    """A run with the given effects: perturbation, mode, gene, log2fc, qvalue."""
+    """A function that builds a run with the given effects: perturbation, mode, gene, log2fc, qvalue."""
     run = read_run(unbroken_run)
 
     def with_effects(rows, responding, flags=""):
@@ -61,10 +61,10 @@ def test_a_gene_in_two_modes_has_two_volcanoes(study):
     assert (less["gene"], less["targets"], less["responds"]) == ([0, 2, 3], [0], [0, 1, 0])
 
 
-def test_thinning_keeps_the_responders_the_target_and_the_whole_range():
+def test_subsampling_keeps_the_responders_the_target_and_the_whole_range():
     row, gene = np.divmod(np.arange(200 * 2000), 2000)
     effects = pd.DataFrame({"row": row, "gene": gene, "log2fc": 1.0, "pvalue": (gene + 1) / 2000, "qvalue": 0.5})
-    found = volcano.volcanoes(effects.assign(own=gene == 1500, responds=gene < np.where(row, 20, 1000)), 200)
+    found = volcano.volcanoes(effects.assign(is_target=gene == 1500, responds=gene < np.where(row, 20, 1000)), 200)
     assert sum(len(each["gene"]) for each in found) <= 80_000 + 200
     assert [sum(each["responds"]) for each in found] == [1000] + [20] * 199
     for each in found:
@@ -72,7 +72,7 @@ def test_thinning_keeps_the_responders_the_target_and_the_whole_range():
         assert np.diff(each["gene"]).min() > 0 and each["gene"][-1] == 1999 and each["listed"] == 2000
 
 
-def test_the_heat_map_puts_like_with_like_and_keeps_each_value_in_its_place(study):
+def test_the_heat_map_clusters_rows_and_columns_and_keeps_each_value_in_its_cell(study):
     rows = [(f"G{p + 1}", "knockout", f"G{g + 1}", p + g / 10, 0.01) for p in range(4) for g in range(4 + p % 2, 10, 2)]
     heat = heat_map(placed_effects(study(rows, [3] * 4)), 0.1)
     for order in (heat["rows"], heat["genes"]):
@@ -90,11 +90,11 @@ def test_empty_tables_still_give_a_page_and_an_outcome(study, tmp_path, emptied)
     assert outcome(run).startswith("No gene responds")
 
 
-def test_a_failed_control_check_is_said_up_front(study):
+def test_a_failed_control_check_is_in_the_headline(study):
     run = study(TWO_MODES, [1, 2, 0])
     run = replace(run, info=run.info | {"control_check": FAILED})
     assert any("Controls differ" in sentence for sentence in headline(run))
-    assert "FAILED, with 40 false effects in 1,000 tests" in outcome(run)
+    assert "FAILED, with 40 false positives in 1,000 tests" in outcome(run)
     states = [control_check(found).state for found in (FAILED, FAILED | {"passed": True}, None)]
     assert states == ["caution", "good", "untested"]
 
@@ -110,8 +110,8 @@ def test_the_terminal_keeps_the_strongest_and_every_kind_of_flag(study):
 def test_a_run_of_format_1_says_that_it_has_no_effects(tmp_path):
     run = read_run(Path(__file__).parents[1] / "fixtures" / "format-1")
     rt.Result(run).report(tmp_path / "report.html")
-    write_board(run, tmp_path / "events")
+    write_events(run, tmp_path / "events")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "This run has no effects" in page and 'id="effects"' not in page
     assert outcome(run).startswith("This run has no effects")
-    assert "effects.tsv" not in pointers(tmp_path, effects=False)
+    assert "effects.tsv" not in format_paths(tmp_path, effects=False)

@@ -71,8 +71,8 @@ def test_a_pickle_in_place_of_the_model_is_not_run(run_copy, tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-def test_a_response_of_ones_own_loads_without_its_code(fit_small, tmp_path):
-    class Own(torch.nn.Module):
+def test_a_custom_response_loads_without_its_code(fit_small, tmp_path):
+    class Custom(torch.nn.Module):
         def __init__(self):
             super().__init__()
             self.log_knee = torch.nn.Parameter(torch.zeros(()))
@@ -80,8 +80,8 @@ def test_a_response_of_ones_own_loads_without_its_code(fit_small, tmp_path):
         def forward(self, x):
             return x / (self.log_knee.exp() + x)
 
-    result = fit_small(response=Own(), out=tmp_path, chunk=12)
+    result = fit_small(response=Custom(), out=tmp_path, chunk=12)
     expected = result.predict("G1+G2")
-    pd.testing.assert_frame_equal(rt.load(tmp_path, response=Own()).predict("G1+G2"), expected)
-    del Own.forward
+    pd.testing.assert_frame_equal(rt.load(tmp_path, response=Custom()).predict("G1+G2"), expected)
+    del Custom.forward
     pd.testing.assert_frame_equal(rt.load(tmp_path).predict("G1+G2"), expected, atol=1e-3)

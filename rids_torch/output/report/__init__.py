@@ -1,1 +1,1 @@
-"""One self-contained HTML page about a run. Python gathers the numbers; the scripts in ``assets`` draw them."""
+"""The self-contained HTML report of a run. Python gathers the numbers; the scripts in ``assets`` draw them."""

@@ -1,4 +1,4 @@
-"""The heat map: which perturbations and genes it shows, and in what order."""
+"""Select and cluster the perturbations and genes of the report's heat map."""
 
 from __future__ import annotations
 
@@ -8,44 +8,51 @@ import numpy as np
 import pandas as pd
 from scipy.cluster import hierarchy
 
-_NAMED = 60  # rows or columns whose names can still be read
-_MOST = 200
-_SATURATED = 0.95  # the quantile of the responses at which the colours end, lest one gene wash out the rest
+# Rules of thumb for a legible plot.
+_MAX_LABELLED = 60  # rows or columns whose names can still be read
+_MAX_SHOWN = 200  # rows or columns
+_COLOUR_QUANTILE = 0.95  # the colour scale ends at this quantile, so that one gene cannot wash out the rest
 
 
 def heat_map(effects: pd.DataFrame, fdr: float) -> dict[str, Any] | None:
-    """From ``placed_effects``: ``log2fc`` and ``significant`` as [rows, genes]. None if no gene responds."""
+    """Return the heat map's data, or None if no gene responds.
+
+    ``effects`` comes from ``placed_effects``. The result's ``log2fc`` and ``significant`` are [rows, genes].
+    """
     responses = effects[effects["responds"]]
     if responses.empty:
         return None
-    rows = np.unique(responses["row"])[:_MOST]
+    rows = np.unique(responses["row"])[:_MAX_SHOWN]
     responses = responses[responses["row"].isin(rows)]
     # The perturbations take turns to name their best gene, so that a strong one does not crowd out the others.
-    in_turn = responses.assign(turn=responses.groupby("row").cumcount()).sort_values(["turn", "pvalue"])
-    genes = in_turn["gene"].unique()[: _NAMED if len(rows) <= _NAMED else _MOST]
+    round_robin = responses.assign(turn=responses.groupby("row").cumcount()).sort_values(["turn", "pvalue"])
+    genes = round_robin["gene"].unique()[: _MAX_LABELLED if len(rows) <= _MAX_LABELLED else _MAX_SHOWN]
 
     cells = effects[effects["row"].isin(rows) & effects["gene"].isin(genes)]
-    at = pd.Index(rows).get_indexer(cells["row"]), pd.Index(genes).get_indexer(cells["gene"])
+    positions = pd.Index(rows).get_indexer(cells["row"]), pd.Index(genes).get_indexer(cells["gene"])
     log2fc, significant = np.full((len(rows), len(genes)), np.nan), np.zeros((len(rows), len(genes)), int)
-    log2fc[at], significant[at] = cells["log2fc"], cells["qvalue"] <= fdr
-    limit = max(float(np.quantile(cells["log2fc"][cells["responds"]].abs(), _SATURATED)), 0.1)
+    log2fc[positions], significant[positions] = cells["log2fc"], cells["qvalue"] <= fdr
+    limit = max(float(np.quantile(cells["log2fc"][cells["responds"]].abs(), _COLOUR_QUANTILE)), 0.1)
 
     pattern = np.nan_to_num(log2fc).clip(-limit, limit) * significant
-    down, across = _alike_together(pattern), _alike_together(pattern.T)
-    order = np.ix_(down, across)
+    row_order, gene_order = _cluster_order(pattern), _cluster_order(pattern.T)
+    order = np.ix_(row_order, gene_order)
     return {
-        "rows": rows[down].tolist(),
-        "genes": genes[across].tolist(),
+        "rows": rows[row_order].tolist(),
+        "genes": genes[gene_order].tolist(),
         "log2fc": np.where(np.isfinite(log2fc), log2fc.round(2), np.array(None))[order].tolist(),
         "significant": significant[order].tolist(),
         "limit": round(limit, 2),
     }
 
 
-def _alike_together(profiles: np.ndarray) -> np.ndarray:
-    """An order of the rows, from average linkage on their directions; size alone only breaks ties."""
+def _cluster_order(profiles: np.ndarray) -> np.ndarray:
+    """Order rows by average-linkage clustering of their unit vectors. Their norms only break ties.
+
+    The leaves are put in optimal order (Bar-Joseph, Gifford and Jaakkola 2001).
+    """
     if len(profiles) < 3:
         return np.arange(len(profiles))
-    size = np.linalg.norm(profiles, axis=1, keepdims=True).clip(min=1e-9)
-    points = np.hstack([profiles / size, 0.1 * size / size.max()])
+    norm = np.linalg.norm(profiles, axis=1, keepdims=True).clip(min=1e-9)
+    points = np.hstack([profiles / norm, 0.1 * norm / norm.max()])
     return hierarchy.leaves_list(hierarchy.linkage(points, "average", optimal_ordering=True))

@@ -1,4 +1,4 @@
-"""The effects that the page holds for each perturbation's volcano plot and table."""
+"""Select the effects that the report embeds for each perturbation's volcano plot and table."""
 
 from __future__ import annotations
 
@@ -7,45 +7,47 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rids_torch.output.report.figures import columns
+from rids_torch.output.report.plot_data import columns
 
-_HELD = 80_000  # effects, about 2 MB: every gene of a genome under four perturbations
-_FEWEST = 10  # of either kind for a perturbation, however many there are
+_MAX_EFFECTS = 80_000  # effects, about 2 MB: every gene of a genome under four perturbations
+_MIN_PER_PERTURBATION = 10  # responding genes, and as many others, for each perturbation, even beyond that budget
 
 
 def volcanoes(effects: pd.DataFrame, perturbations: int) -> list[dict[str, Any]]:
-    """From ``placed_effects``: each perturbation's columns, its ``targets``, and how many rows were ``listed``.
+    """Return each perturbation's effects as columns, with its ``targets`` and the number of rows ``listed`` in all.
 
-    Where there are too many, half of the room goes to the best responding genes and the rest to a sample of the others.
+    ``effects`` comes from ``placed_effects``. If there are too many, half of the budget goes to the most significant
+    responding genes, and the rest to a sample of the others.
     """
-    groups, own, responds = effects.groupby("row").indices, effects["own"].to_numpy(), effects["responds"].to_numpy()
+    groups = effects.groupby("row").indices
+    is_target, responds = effects["is_target"].to_numpy(), effects["responds"].to_numpy()
     rows = [groups.get(row, np.empty(0, int)) for row in range(perturbations)]
-    best = _shares(np.array([responds[places].sum() for places in rows], int), _HELD // 2)
-    sampled = _shares(np.array([len(places) for places in rows], int) - best, _HELD - best.sum())
-    shown, found = effects[["gene", "log2fc", "pvalue", "qvalue"]], []
-    for places, first, more in zip(rows, best, sampled, strict=True):
-        targets, others = places[own[places]], places[~own[places]]
-        kept = np.sort(np.concatenate([targets, others[:first], _thinned(others[first:], more)]))
+    best = _allocate(np.array([responds[indices].sum() for indices in rows], int), _MAX_EFFECTS // 2)
+    sampled = _allocate(np.array([len(indices) for indices in rows], int) - best, _MAX_EFFECTS - best.sum())
+    shown, plots = effects[["gene", "log2fc", "pvalue", "qvalue"]], []
+    for indices, n_best, n_sampled in zip(rows, best, sampled, strict=True):
+        targets, others = indices[is_target[indices]], indices[~is_target[indices]]
+        kept = np.sort(np.concatenate([targets, others[:n_best], _subsample(others[n_best:], n_sampled)]))
         table = columns(shown.iloc[kept], digits=3)
-        # Rounding must not carry a q-value across the threshold, so the page is told who responds.
-        marks = {"targets": np.flatnonzero(own[kept]).tolist(), "responds": responds[kept].astype(int).tolist()}
-        found.append(table | marks | {"listed": len(places)})
-    return found
+        # Rounding must not carry a q-value across the threshold, so the page is told which genes respond.
+        marks = {"targets": np.flatnonzero(is_target[kept]).tolist(), "responds": responds[kept].astype(int).tolist()}
+        plots.append(table | marks | {"listed": len(indices)})
+    return plots
 
 
-def _shares(wanted: np.ndarray, room: int) -> np.ndarray:
-    """Each gets what it wants, up to the highest common limit that the room allows."""
+def _allocate(wanted: np.ndarray, budget: int) -> np.ndarray:
+    """Divide ``budget`` by max-min fairness: each gets what it wants, up to the highest common limit that fits."""
     for served, smallest in enumerate(np.sort(wanted)):
-        even = room // (len(wanted) - served)
-        if smallest > even:
-            return wanted.clip(max=max(even, _FEWEST))
-        room -= smallest
+        equal_share = budget // (len(wanted) - served)
+        if smallest > equal_share:
+            return wanted.clip(max=max(equal_share, _MIN_PER_PERTURBATION))
+        budget -= smallest
     return wanted
 
 
-def _thinned(places: np.ndarray, most: int) -> np.ndarray:
-    """Ever fewer down the ranking. By chance, p-values grow with rank, so these spread evenly over −log p."""
-    if len(places) <= most:
-        return places
-    skipped = np.geomspace(1, len(places) - most + 1, most).round().astype(int) - 1
-    return places[np.arange(most) + skipped]
+def _subsample(indices: np.ndarray, size: int) -> np.ndarray:
+    """Subsample a ranking geometrically. Null p-values grow with rank, so the sample is even in −log p."""
+    if len(indices) <= size:
+        return indices
+    skipped = np.geomspace(1, len(indices) - size + 1, size).round().astype(int) - 1
+    return indices[np.arange(size) + skipped]

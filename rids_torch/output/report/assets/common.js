@@ -1,4 +1,4 @@
-// What the table and the plots share. A gene is its position in data.genes.
+// Data and helpers that the tables and the plots share. A gene is its index in data.genes.
 
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
@@ -13,26 +13,27 @@ const edges = data.edges.rank.map((_, row) => {
   return edge;
 });
 
-/** Plotly reads tags and entities in its labels. */
-const literal = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-const fullName = (gene) => literal(data.genes[gene]);
-const shortened = (text, most) => literal([...text].length > most ? `${[...text].slice(0, most - 1).join("")}…` : text);
+/** Escape text for a label, in which Plotly would read tags and entities. */
+const escapeHtml = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+const fullName = (gene) => escapeHtml(data.genes[gene]);
+const shortened = (text, limit) => escapeHtml([...text].length > limit ? `${[...text].slice(0, limit - 1).join("")}…` : text);
 const shortName = (gene) => shortened(data.genes[gene], 20);
 const thousands = (number) => number.toLocaleString("en");
 const rounded = (number) => (number && Math.abs(number) < 1e-3 ? number.toExponential(2) : number.toPrecision(3));
 
-const lowered = data.genes.map((name) => name.toLowerCase());
+const compareNames = new Intl.Collator("en", { numeric: true }).compare; // G2 before G10
+const lowerCaseNames = data.genes.map((name) => name.toLowerCase());
 
-/** For each gene, whether a search finds it; null for an empty search. A whole name finds that gene alone: G1, not G10. */
-function sought(text) {
+/** Return whether each gene matches, or null for an empty search. A whole name matches that gene alone: G1, not G10. */
+function searchGenes(text) {
   const query = text.trim().toLowerCase();
   if (!query) return null;
-  const words = lowered.includes(query) ? [query] : query.split(/[\s,]+/).filter(Boolean);
-  const whole = words.map((word) => lowered.includes(word));
-  return lowered.map((name) => words.some((word, place) => (whole[place] ? name === word : name.includes(word))));
+  const words = lowerCaseNames.includes(query) ? [query] : query.split(/[\s,]+/).filter(Boolean);
+  const whole = words.map((word) => lowerCaseNames.includes(word));
+  return lowerCaseNames.map((name) => words.some((word, index) => (whole[index] ? name === word : name.includes(word))));
 }
 
-/** Gives a function that lists items in a section's table, a page at a time. */
+/** Return a function that lists items in a section's table, a page at a time. */
 function pager(section, size, fillRow) {
   const body = byId(section).querySelector("tbody");
   const [status, previous, next] = byId(section).querySelector(".pages").children;
@@ -48,7 +49,7 @@ function pager(section, size, fillRow) {
   };
 }
 
-/** A click on a header sets the `key` and `direction` of `sorting`. The keys in `descending` start from their largest. */
+/** Make a click on a header set the `key` and `direction` of `sorting`. The keys in `descending` start from their largest. */
 function sortOnClick(headers, sorting, descending, redraw) {
   for (const header of headers) {
     header.onclick = () => {

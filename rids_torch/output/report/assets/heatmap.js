@@ -1,8 +1,8 @@
 // The heat map of the responses: a row for each perturbation, and a column for each gene.
 
 function plotHeat({ rows, genes, log2fc, significant, limit }) {
-  const MOST_NAMED = 60;
-  const [rowsNamed, genesNamed] = [rows.length <= MOST_NAMED, genes.length <= MOST_NAMED];
+  const MAX_LABELLED = 60;
+  const [rowsNamed, genesNamed] = [rows.length <= MAX_LABELLED, genes.length <= MAX_LABELLED];
   const element = byId("heat-plot");
   const rowHeight = Math.min(34, Math.max(rowsNamed ? 13 : 0, (rowsNamed ? 420 : 640) / rows.length));
   element.style.height = `${rows.length * rowHeight + 150}px`;
@@ -11,11 +11,11 @@ function plotHeat({ rows, genes, log2fc, significant, limit }) {
 
   const hovertext = rows.map((row, y) =>
     genes.map((gene, x) => {
-      const change = log2fc[y][x] === null ? "not in effects.tsv" : `log₂ fold ${log2fc[y][x]}${significant[y][x] ? "" : ", not significant"}`;
-      return `<b>${fullName(gene)}</b> under ${literal(data.effects.names[row])}<br>${change}`;
+      const change = log2fc[y][x] === null ? "not in effects.tsv" : `log₂ fold change ${log2fc[y][x]}${significant[y][x] ? "" : ", not significant"}`;
+      return `<b>${fullName(gene)}</b> under ${escapeHtml(data.effects.names[row])}<br>${change}`;
     }),
   );
-  const faded = (value, sure) => (value === null || sure ? value : 0.25 * Math.max(-limit, Math.min(limit, value)));
+  const faded = (value, isSignificant) => (value === null || isSignificant ? value : 0.25 * Math.max(-limit, Math.min(limit, value)));
   const trace = {
     type: "heatmap",
     z: log2fc.map((values, y) => values.map((value, x) => faded(value, significant[y][x]))),

@@ -1,4 +1,4 @@
-// The picture of the network: its top edges, or one gene between its regulators and its targets.
+// The network plot: its top edges, or one gene between its regulators and its targets.
 
 const NEIGHBOURS = 20;
 const LABEL_SIZE = narrow ? 9 : 11.5;
@@ -11,9 +11,9 @@ const describe = ({ source, effect, target, rank, weight, qvalue, probability })
   (qvalue === null ? "" : `, q-value ${rounded(qvalue)}`) +
   (probability === undefined ? "" : `, probability ${percent(probability)}`);
 
-const doubtful = (edge) => edge.rank > (data.confident ?? Infinity);
+const aboveFdr = (edge) => edge.rank > (data.confident ?? Infinity);
 
-/** Each link is drawn as start, middle, end and a gap; the end takes the head. */
+/** Build the trace of some links, each as start, middle, end and a gap. The end has the arrowhead. */
 function linkTrace(links, effect, faint) {
   const each = (values) => links.flatMap(values);
   const along = (key) => each(({ from, middle, to }) => [from[key], middle[key], to[key], null]);
@@ -39,7 +39,7 @@ function linkTrace(links, effect, faint) {
   };
 }
 
-/** Unseen points that take the links' hover. The links cannot: their ends would take the clicks meant for genes. */
+/** Build invisible points that take the links' hover. The links cannot: their ends would take the clicks meant for genes. */
 function middleTrace(links) {
   return {
     mode: "markers",
@@ -90,10 +90,10 @@ function placeLabels(nodes, links, padding) {
   };
   const overlap = (a, b) => Math.abs(a.x - b.x) < a.w + b.w && Math.abs(a.y - b.y) < a.h + b.h;
   const cost = (node, side) => {
-    const [own, [across, up]] = [box(node, side), SIDES[side]];
-    let sum = (across ? 0.3 : 0) + (Math.abs(own.x - width / 2) + own.w > clientWidth / 2 ? 20 : 0);
+    const [label, [across, up]] = [box(node, side), SIDES[side]];
+    let sum = (across ? 0.3 : 0) + (Math.abs(label.x - width / 2) + label.w > clientWidth / 2 ? 20 : 0);
     for (const other of nodes.filter((other) => other !== node)) {
-      sum += 5 * overlap(own, dot(other)) + (other.label ? 10 * overlap(own, box(other, other.label)) : 0);
+      sum += 5 * overlap(label, dot(other)) + (other.label ? 10 * overlap(label, box(other, other.label)) : 0);
     }
     for (const { from, to } of links.filter(({ from, to }) => from === node || to === node)) {
       const other = from === node ? to : from;
@@ -121,7 +121,7 @@ function drawNetwork(nodes, links, padding) {
   }
   const traces = [true, false].flatMap((faint) =>
     EFFECTS.map((effect) =>
-      linkTrace(links.filter(({ edge }) => edge.effect === effect && doubtful(edge) === faint), effect, faint),
+      linkTrace(links.filter(({ edge }) => edge.effect === effect && aboveFdr(edge) === faint), effect, faint),
     ),
   );
   return plot("network-plot", [...traces, middleTrace(links), nodeTrace(nodes)], {
@@ -133,7 +133,7 @@ function drawNetwork(nodes, links, padding) {
 
 function caption(title, hint, focused) {
   byId("network-title").textContent = title;
-  byId("network-hint").textContent = explained ? `${hint} Click the middle of an edge for its evidence.` : hint;
+  byId("network-hint").textContent = hasEvidence ? `${hint} Click the middle of an edge for its evidence.` : hint;
   byId("network-why").replaceChildren();
   byId("size").hidden = focused;
   byId("overview").hidden = !focused;
@@ -144,9 +144,9 @@ function showTop() {
   const shown = edges.slice(0, layout.edges);
   const [x, y] = narrow ? [layout.y, layout.x] : [layout.x, layout.y];
   const nodes = new Map(
-    layout.genes.map((gene, place) => {
+    layout.genes.map((gene, index) => {
       const size = Math.min(30, 9 + 3.2 * Math.sqrt(shown.filter((edge) => edge.source === gene).length));
-      return [gene, { gene, size, x: x[place], y: y[place] }];
+      return [gene, { gene, size, x: x[index], y: y[index] }];
     }),
   );
   caption("The top of the network", "Click a gene for its neighbours.", false);
@@ -157,12 +157,12 @@ function showTop() {
 
 function showGene(gene) {
   const centre = { gene, size: 30, x: 0.5, y: 0.5, label: "top center" };
-  const side = (own, other, x, label) => {
-    const best = edges.filter((edge) => edge[own] === gene);
-    // All the confident edges that fit, and a few leads where those are scarce.
-    const shown = best.filter((edge, place) => place < (doubtful(edge) ? 5 : NEIGHBOURS));
-    const y = (place) => 0.5 + ((shown.length - 1) / 2 - place) / Math.max(shown.length - 1, 10);
-    return shown.map((edge, place) => ({ edge, node: { gene: edge[other], size: 11, x, y: y(place), label } }));
+  const side = (role, other, x, label) => {
+    const best = edges.filter((edge) => edge[role] === gene);
+    // All the confident edges that fit, and a few candidates where those are scarce.
+    const shown = best.filter((edge, index) => index < (aboveFdr(edge) ? 5 : NEIGHBOURS));
+    const y = (index) => 0.5 + ((shown.length - 1) / 2 - index) / Math.max(shown.length - 1, 10);
+    return shown.map((edge, index) => ({ edge, node: { gene: edge[other], size: 11, x, y: y(index), label } }));
   };
   const [inward, outward] = [side("target", "source", 0, "middle left"), side("source", "target", 1, "middle right")];
   caption(`Around ${data.genes[gene]}`, `Up to ${NEIGHBOURS} regulators on the left, and targets on the right.`, true);
@@ -175,7 +175,7 @@ function showGene(gene) {
   return drawNetwork([centre, ...[...inward, ...outward].map(({ node }) => node)], links, 0.4);
 }
 
-/** Clicking a point of this plot that stands for a gene goes to that gene. */
+/** Make a click on a gene's point in this plot show that gene. */
 function linkToGenes(element) {
   element.on("plotly_click", ({ points: [{ customdata }] }) => customdata === undefined || showGene(customdata));
 }
@@ -184,12 +184,12 @@ function linkToEvidence(element) {
   element.on("plotly_click", ({ points: [{ data: trace, pointNumber }] }) => {
     const edge = edges.find(({ rank }) => rank === trace.meta?.ranks[pointNumber]);
     if (!edge) return;
-    byId("network-why").replaceChildren(why(edge));
+    byId("network-why").replaceChildren(evidencePanel(edge));
     byId("network-why").scrollIntoView({ block: "nearest" });
   });
 }
 
-data.layouts.forEach((layout, place) => byId("size").add(new Option(`Top ${layout.edges} edges`, place)));
+data.layouts.forEach((layout, index) => byId("size").add(new Option(`Top ${layout.edges} edges`, index)));
 const legible = ({ genes, edges }) => genes.length <= LEGIBLE.genes && edges <= LEGIBLE.edges;
 byId("size").value = Math.max(0, data.layouts.findLastIndex(legible));
 byId("size").onchange = byId("overview").onclick = showTop;
@@ -206,5 +206,5 @@ byId("focus").onchange = ({ target }) => {
 };
 showTop().then((element) => {
   linkToGenes(element);
-  if (explained) linkToEvidence(element);
+  if (hasEvidence) linkToEvidence(element);
 });

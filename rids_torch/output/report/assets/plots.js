@@ -2,17 +2,17 @@
 
 const line = (x, y, options = {}) => ({ mode: "lines", x, y, line: { color: colour("activates"), width: 2.5 }, ...options });
 const guide = (x, y) => line(x, y, { line: { color: colour("muted"), width: 1, dash: "dash" }, hoverinfo: "skip" });
-const heading = (text) => ({ text, font: { size: 14 } });
+const plotTitle = (text) => ({ text, font: { size: 14 } });
 const UNIT = { range: [-0.01, 1.02] };
 
 function plotRegulators(regulators) {
-  const places = [...regulators.keys()];
+  const indices = [...regulators.keys()];
   const bars = EFFECTS.map((effect) => ({
     type: "bar",
     orientation: "h",
     name: effect,
     x: regulators.map((row) => row[effect]),
-    y: places,
+    y: indices,
     customdata: regulators.map((row) => row.gene),
     marker: { color: colour(effect) },
     hoverinfo: "text",
@@ -23,7 +23,7 @@ function plotRegulators(regulators) {
     showlegend: true,
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
     xaxis: axis("Targets"),
-    yaxis: axis("", { tickvals: places, ticktext: regulators.map((row) => `${shortName(row.gene)} `), autorange: "reversed", showgrid: false }),
+    yaxis: axis("", { tickvals: indices, ticktext: regulators.map((row) => `${shortName(row.gene)} `), autorange: "reversed", showgrid: false }),
   });
 }
 
@@ -45,23 +45,23 @@ function plotResponse({ levels, curves }) {
 }
 
 function plotAccuracy({ recall, precision, false_positive_rate }, { aupr, auroc, positives, pairs }) {
-  const chance = positives / pairs;
-  plot("pr-plot", [guide([0, 1], [chance, chance]), line(recall, precision, { hoverinfo: "x+y" })], {
-    title: heading(`Precision–recall: area ${aupr.toFixed(3)}`),
-    xaxis: axis("Share of true edges found", UNIT),
-    yaxis: axis("Share of listed edges that are true", UNIT),
+  const prevalence = positives / pairs;
+  plot("pr-plot", [guide([0, 1], [prevalence, prevalence]), line(recall, precision, { hoverinfo: "x+y" })], {
+    title: plotTitle(`Precision–recall: area ${aupr.toFixed(3)}`),
+    xaxis: axis("Recall", UNIT),
+    yaxis: axis("Precision", UNIT),
   });
   plot("roc-plot", [guide([0, 1], [0, 1]), line([0, ...false_positive_rate], [0, ...recall], { hoverinfo: "x+y" })], {
-    title: heading(`ROC: area ${auroc.toFixed(3)}`),
+    title: plotTitle(`ROC: area ${auroc.toFixed(3)}`),
     xaxis: axis("False positive rate", UNIT),
-    yaxis: axis("Share of true edges found", UNIT),
+    yaxis: axis("True positive rate", UNIT),
   });
 }
 
 function plotHistory(id, title, { step, residual, l1, l2 }) {
   const loss = step.map((_, row) => residual[row] + l1[row] + l2[row]);
   plot(id, [line(step, loss, { mode: "lines+markers", hoverinfo: "x+y" })], {
-    title: heading(title),
+    title: plotTitle(title),
     xaxis: axis("Step"),
     yaxis: axis("Loss"),
   });
@@ -69,9 +69,9 @@ function plotHistory(id, title, { step, residual, l1, l2 }) {
 
 function plotHoldout({ condition, error, no_change }) {
   const ends = [Math.min, Math.max].map((pick) => pick(...[...error, ...no_change].filter((value) => value > 0)));
-  const points = { mode: "markers", x: no_change, y: error, hovertext: condition.map(literal), hoverinfo: "text" };
+  const points = { mode: "markers", x: no_change, y: error, hovertext: condition.map(escapeHtml), hoverinfo: "text" };
   plot("holdout-plot", [guide(ends, ends), { ...points, marker: { color: colour("activates"), size: 8 } }], {
-    title: heading("Held out: below the line beats “no change”"),
+    title: plotTitle("Held out: below the line beats “no change”"),
     xaxis: axis("Squared error of “no change”", { type: "log", dtick: 1, exponentformat: "power" }),
     yaxis: axis("Squared error of the model", { type: "log", dtick: 1, exponentformat: "power" }),
   });
@@ -91,7 +91,7 @@ if (edges.length) plotRegulators(data.regulators).then(linkToGenes);
 plotResponse(data.response);
 if (data.accuracy) plotAccuracy(data.tables.accuracy, data.accuracy);
 byId("diagnostics").ontoggle = () => {
-  plotHistory("history-plot", "Training: the loss should level off", data.tables.history);
-  if (byId("through-plot")) plotHistory("through-plot", "Then all genes together", data.tables.through);
+  plotHistory("history-plot", "Per-gene training: the loss should level off", data.tables.history);
+  if (byId("steady-state-plot")) plotHistory("steady-state-plot", "Steady-state training, all genes together", data.tables.through);
   if (data.tables.holdout) plotHoldout(data.tables.holdout);
 };

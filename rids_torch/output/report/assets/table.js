@@ -4,11 +4,11 @@ const headers = [...byId("edge-table").querySelectorAll("th[data-key]")];
 const view = { key: "rank", direction: 1 };
 const listEdges = pager("edges", 15, (row, edge) => {
   for (const { dataset } of headers) fillCell(row.insertCell(), edge, dataset.key);
-  if (explained) row.insertCell().append(whyButton(row, edge));
+  if (hasEvidence) row.insertCell().append(evidenceButton(row, edge));
 });
 
-/** Opens the edge's evidence in a row below its own, and shuts it again. */
-function whyButton(row, edge) {
+/** Build the button that opens and closes an edge's evidence, in a row below the edge's. */
+function evidenceButton(row, edge) {
   const button = Object.assign(document.createElement("button"), { className: "ask", textContent: "Why?" });
   button.setAttribute("aria-expanded", false);
   button.onclick = () => {
@@ -17,13 +17,13 @@ function whyButton(row, edge) {
     if (open) return row.nextElementSibling.remove();
     const cell = row.parentElement.insertRow(row.sectionRowIndex + 1).insertCell();
     cell.colSpan = row.cells.length;
-    cell.append(why(edge));
+    cell.append(evidencePanel(edge));
   };
   return button;
 }
 
 function matching() {
-  const wanted = sought(byId("search").value);
+  const wanted = searchGenes(byId("search").value);
   if (!wanted) return edges;
   const ends = byId("role").value.split(" ");
   return edges.filter((edge) => ends.some((end) => wanted[edge[end]]));
@@ -32,10 +32,9 @@ function matching() {
 function sortValue(key) {
   if (key === "effect") return (edge) => EFFECTS.indexOf(edge.effect);
   if (key !== "source" && key !== "target") return (edge) => edge[key];
-  const { compare } = new Intl.Collator("en", { numeric: true });
-  const order = [...data.genes.keys()].sort((a, b) => compare(data.genes[a], data.genes[b]));
-  const places = new Map(order.map((gene, place) => [gene, place]));
-  return (edge) => places.get(edge[key]);
+  const order = [...data.genes.keys()].sort((a, b) => compareNames(data.genes[a], data.genes[b]));
+  const ranks = new Map(order.map((gene, index) => [gene, index]));
+  return (edge) => ranks.get(edge[key]);
 }
 
 function fillCell(cell, edge, key) {

@@ -2,22 +2,22 @@
 
 const VOLCANO_LABELS = narrow ? 4 : 7; // on either side
 const VOLCANO_FONT = 11;
-const MOST_MARKED = 30; // genes found by a search
+const MAX_MARKED = 30; // genes found by a search
 
-const surprise = (effect) => -Math.log10(Math.max(effect.pvalue, 1e-300));
+const minusLog10P = (effect) => -Math.log10(Math.max(effect.pvalue, 1e-300));
 const direction = (effect) => (!effect.responds ? "unmoved" : effect.log2fc > 0 ? "up" : "down");
 
-/** The axes' ranges, and roughly at which pixel an effect lands. */
+/** Return the axes' ranges, and a function from an effect to its approximate pixel. */
 function volcanoFrame(effects) {
   const widest = 1.15 * effects.reduce((most, effect) => Math.max(most, Math.abs(effect.log2fc)), 0.5);
-  const highest = 1.1 * effects.reduce((most, effect) => Math.max(most, surprise(effect)), 3);
+  const highest = 1.1 * effects.reduce((most, effect) => Math.max(most, minusLog10P(effect)), 3);
   const [width, height] = [byId("volcano-plot").clientWidth - 60, byId("volcano-plot").clientHeight - 70];
-  const pixel = (effect) => ({ x: (width * (1 + effect.log2fc / widest)) / 2, y: (height * surprise(effect)) / highest });
+  const pixel = (effect) => ({ x: (width * (1 + effect.log2fc / widest)) / 2, y: (height * minusLog10P(effect)) / highest });
   return { x: [-widest, widest], y: [-0.02 * highest, highest], width, height, pixel };
 }
 
-/** One effect for each square of two pixels. */
-function unhidden(effects, frame) {
+/** Keep one effect for each square of two pixels. */
+function withoutOverplotting(effects, frame) {
   const taken = new Set();
   return effects.filter((effect) => {
     const { x, y } = frame.pixel(effect);
@@ -31,26 +31,26 @@ const LABEL_OFFSETS = [8, -8, 24, -24, 44, -44, 64]
   .flatMap((out) => [0, 14, -14, 28, -28, 42, -42, 56, -56].map((up) => ({ out, up })))
   .sort((a, b) => Math.hypot(a.out, a.up) - Math.hypot(b.out, b.up));
 
-/** In turn, each name takes the nearest place where it covers no other name and no `drawn` point. A line leads to it. */
+/** Place each name in turn at the nearest offset where it covers no other name and no `drawn` point. */
 function volcanoLabels(effects, drawn, frame) {
   const boxes = drawn.map((effect) => ({ ...frame.pixel(effect), w: 3, h: 2 }));
   return effects.flatMap((effect) => {
     const [{ x, y }, sign] = [frame.pixel(effect), effect.log2fc > 0 ? 1 : -1];
     const [w, h] = [0.35 * VOLCANO_FONT * Math.min(data.genes[effect.gene].length, 20), 0.55 * VOLCANO_FONT];
     const box = ({ out, up }) => ({ x: x + sign * (out + Math.sign(out) * w), y: y + up, w, h });
-    const inside = (own) => own.x > w && own.x < frame.width - w && own.y > h && own.y < frame.height;
-    const clear = (own) => !boxes.some((other) => Math.abs(own.x - other.x) < w + other.w && Math.abs(own.y - other.y) < h + other.h);
+    const inside = (label) => label.x > w && label.x < frame.width - w && label.y > h && label.y < frame.height;
+    const clear = (label) => !boxes.some((other) => Math.abs(label.x - other.x) < w + other.w && Math.abs(label.y - other.y) < h + other.h);
     const possible = LABEL_OFFSETS.filter((offset) => inside(box(offset)));
-    const offset = possible.find((offset) => clear(box(offset))) ?? (effect.own || effect.marked ? possible[0] : null);
+    const offset = possible.find((offset) => clear(box(offset))) ?? (effect.isTarget || effect.marked ? possible[0] : null);
     if (!offset) return [];
     boxes.push(box(offset));
     return {
       x: effect.log2fc,
-      y: surprise(effect),
+      y: minusLog10P(effect),
       ax: sign * offset.out,
       ay: -offset.up,
       xanchor: sign * offset.out > 0 ? "left" : "right",
-      text: effect.own ? `<b>${shortName(effect.gene)}</b>` : shortName(effect.gene),
+      text: effect.isTarget ? `<b>${shortName(effect.gene)}</b>` : shortName(effect.gene),
       font: { size: VOLCANO_FONT },
       borderpad: 0,
       arrowhead: 0,
@@ -61,34 +61,34 @@ function volcanoLabels(effects, drawn, frame) {
   });
 }
 
-/** `found` are the effects that a search picked out. */
+/** Draw the volcano plot, and circle the effects in `found`, which a search matched. */
 function plotVolcano(effects, found) {
   const frame = volcanoFrame(effects);
-  const at = (some) => ({ x: some.map((effect) => effect.log2fc), y: some.map(surprise) });
+  const at = (some) => ({ x: some.map((effect) => effect.log2fc), y: some.map(minusLog10P) });
   const points = (name, some, marker) => ({
     name,
     mode: "markers",
     ...at(some),
     marker,
     hoverinfo: "text",
-    hovertext: some.map(({ gene, log2fc, qvalue }) => `<b>${fullName(gene)}</b><br>log₂ fold ${rounded(log2fc)}, q-value ${rounded(qvalue)}`),
+    hovertext: some.map(({ gene, log2fc, qvalue }) => `<b>${fullName(gene)}</b><br>log₂ fold change ${rounded(log2fc)}, q-value ${rounded(qvalue)}`),
   });
   const clouds = ["unmoved", "down", "up"].map((name) => {
-    const some = unhidden(effects.filter((effect) => !effect.own && direction(effect) === name), frame);
+    const some = withoutOverplotting(effects.filter((effect) => !effect.isTarget && direction(effect) === name), frame);
     return points(name, some, { color: colour(name), size: effects.length > 1000 ? 4.5 : 6, opacity: 0.75 });
   });
-  const targets = effects.filter((effect) => effect.own);
-  const marked = found.slice(0, MOST_MARKED).map((effect) => ({ ...effect, marked: true }));
+  const targets = effects.filter((effect) => effect.isTarget);
+  const marked = found.slice(0, MAX_MARKED).map((effect) => ({ ...effect, marked: true }));
   const responding = effects.filter((effect) => effect.responds);
   const best = ["down", "up"].flatMap((name) => responding.filter((effect) => direction(effect) === name).slice(0, VOLCANO_LABELS));
-  const named = [...targets, ...(marked.length ? marked : best).filter((effect) => !effect.own)];
+  const named = [...targets, ...(marked.length ? marked : best).filter((effect) => !effect.isTarget)];
   const traces = [
     ...clouds,
     points("targets", targets, { color: colour("ink"), symbol: "diamond", size: 11 }),
     points("found", marked, { color: colour("ink"), symbol: "circle-open", size: 12, line: { width: 2 } }),
   ];
   return plot("volcano-plot", traces, {
-    annotations: volcanoLabels(named, [...targets, ...unhidden(responding, frame)], frame),
+    annotations: volcanoLabels(named, [...targets, ...withoutOverplotting(responding, frame)], frame),
     xaxis: axis("log₂ fold change", { range: frame.x, zeroline: true, zerolinecolor: colour("unmoved") }),
     yaxis: axis("−log₁₀ p", { range: frame.y }),
     margin: { l: 10, r: 10, t: 24, b: 10 },

@@ -9,7 +9,7 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_s
 from tensorboard.util.tensor_util import make_ndarray
 
 import rids_torch as rt
-from rids_torch.output.board import Board
+from rids_torch.output.tensorboard_log import EventWriter
 from rids_torch.training import per_gene as training
 
 
@@ -48,7 +48,7 @@ def test_the_events_hold_the_whole_run(unbroken_run):
     assert (hparams["steps"].number_value, hparams["solver"].string_value) == (20, "adam")
 
 
-def test_a_watcher_sees_one_run_during_and_after_the_fit(fit_small, tmp_path, monkeypatch):
+def test_tensorboard_sees_one_run_during_and_after_the_fit(fit_small, tmp_path, monkeypatch):
     watcher, seen, tell = EventAccumulator(str(tmp_path)), [], training._tell
 
     def watched(*arguments):
@@ -71,7 +71,7 @@ def test_event_files_do_not_name_the_machine(unbroken_run):
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 def test_a_full_disk_is_an_error_in_the_caller(tmp_path):
-    board = Board(tmp_path / "events")
-    board.path = Path("/dev/full")
+    writer = EventWriter(tmp_path / "events")
+    writer.path = Path("/dev/full")
     with pytest.raises(rt.InputError, match="No space left"):
-        board.log(1, {"loss": 1.0})
+        writer.log(1, {"loss": 1.0})

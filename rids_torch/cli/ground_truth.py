@@ -18,18 +18,18 @@ def simulate(
     out: Annotated[Path, option("The folder to write to.", "DIR")],
     graph: Annotated[str, option("One of: er (Erdős–Rényi), regular, scale-free.", "TEXT")] = "er",
     degree: Annotated[
-        float | None, option("Regulators per gene, on average. Default: as suits the family.", "D")
+        float | None, option("Regulators per gene, on average. Default: depends on the family.", "D")
     ] = None,
     noise: Annotated[float, option("The standard deviation of the measurement noise.", "SD")] = 0.0,
     signed: Annotated[bool, switch("--signed", "Make half of the edges repress.")] = False,
     regulators: Annotated[int | None, option("How many of the genes may regulate. Default: all.", "N")] = None,
-    seed: Annotated[int, option("Fixes the network, the knockouts and the noise.", "S")] = 0,
+    seed: Annotated[int, option("The random seed of the network, the knockouts and the noise.", "S")] = 0,
     family: Annotated[str, option("One of: paper, kinetic, log (messy, like real data), noise.", "TEXT")] = "paper",
     assay: Annotated[
         str | None, option("One of: intensities, arrays, fold-changes, counts, log-counts, cells.", "TEXT")
     ] = None,
     mode: Annotated[str, option("One of: knockout, knockdown, overexpression.", "TEXT")] = "knockout",
-    replicates: Annotated[int, option("Of each perturbation and of the control.", "N")] = 1,
+    replicates: Annotated[int, option("Replicates of each perturbation and of the control.", "N")] = 1,
     batches: Annotated[bool, switch("--batches", "Put the samples in batches.")] = False,
     compendium: Annotated[int | None, option("About N samples from many small experiments.", "N")] = None,
     courses: Annotated[int, option("Add N time courses.", "N")] = 0,
@@ -73,17 +73,21 @@ def evaluate(
 
 
 def benchmark(
-    device: Annotated[str, option("auto, cuda, cuda:N, mps, or cpu for a trial of the command.", "TEXT")] = "auto",
+    device: Annotated[str, option("auto, cuda, cuda:N, mps, or cpu to try the command out.", "TEXT")] = "auto",
     genes: Annotated[int, option("The size of the study; a tenth of the genes are knocked out.", "N")] = 5000,
 ) -> None:
     """Time a device against the CPU on a simulated study, and check that the two agree. Exits with 1 if not."""
     from rids_torch.fitting.device_benchmark import try_device
 
-    trial = try_device(device, genes)
-    print(f"cpu: {trial.cpu_seconds:.1f} s")
-    print(f"{trial.device}: {trial.device_seconds:.1f} s, {trial.cpu_seconds / trial.device_seconds:.2f} times as fast")
-    print(f"The chances of the edges differ by {trial.chances:.2%}, and the predictions by {trial.predictions:.2%}.")
-    if trial.device == "cpu":
+    comparison = try_device(device, genes)
+    name, speedup = comparison.device, comparison.cpu_seconds / comparison.device_seconds
+    print(f"cpu: {comparison.cpu_seconds:.1f} s")
+    print(f"{name}: {comparison.device_seconds:.1f} s, {speedup:.2f} times as fast")
+    print(
+        f"The edge probabilities differ by {comparison.chances:.2%}, "
+        f"and the predictions by {comparison.predictions:.2%}."
+    )
+    if name == "cpu":
         print("No other device was found or named, so the CPU was compared with itself.")
-    print("They agree." if trial.agrees else f"They do not agree; fit with --device cpu, not on {trial.device}.")
-    raise typer.Exit(0 if trial.agrees else 1)
+    print("They agree." if comparison.agrees else f"They do not agree; fit with --device cpu, not on {name}.")
+    raise typer.Exit(0 if comparison.agrees else 1)

@@ -1,6 +1,6 @@
-"""signalled.py SIGNAL FUNCTION N ARGUMENTS: run rids, and raise the signal as the function's Nth call begins.
+"""Run ``rids``, and raise a signal as a function is called for the Nth time. Under torchrun, only the last rank does.
 
-Under torchrun, only the last rank does so.
+Usage: run_and_signal.py SIGNAL FUNCTION N ARGUMENTS...
 """
 
 import os
@@ -11,15 +11,15 @@ from itertools import count
 
 from rids_torch.cli import main
 
-name, place, moment, *arguments = sys.argv[1:]
-home, attribute = place.rsplit(".", 1)
-owner, calls = pkgutil.resolve_name(home), count(1)
+signal_name, function, fatal_call, *arguments = sys.argv[1:]
+owner_name, attribute = function.rsplit(".", 1)
+owner, calls = pkgutil.resolve_name(owner_name), count(1)
 original = getattr(owner, attribute)
 
 
 def counted(*args, **kwargs):
-    if next(calls) == int(moment):
-        signal.raise_signal(signal.Signals[name])
+    if next(calls) == int(fatal_call):
+        signal.raise_signal(signal.Signals[signal_name])
     return original(*args, **kwargs)
 
 

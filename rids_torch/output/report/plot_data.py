@@ -1,4 +1,4 @@
-"""The numbers behind the page's table and plots, ready for JSON."""
+"""Collect the data of the report's edge table and plots, ready for JSON."""
 
 from __future__ import annotations
 
@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 import torch
 
-from rids_torch.output.export import has_probabilities
-from rids_torch.output.run import Run
+from rids_torch.output.export import drop_empty_probability
+from rids_torch.output.run import Run, with_gene_indices
 
-PLOTTED = ("accuracy", "control_check", "history", "holdout", "through")
-_LISTED = 20_000
-_PER_GENE = {"source": 25, "target": 5}
-_REGULATORS = 15
+PLOTTED_TABLES = ("accuracy", "control_check", "history", "holdout", "through")
+# Rules of thumb that keep the page small and its plots legible.
+_MAX_TOP_EDGES = 20_000
+_EDGES_PER_GENE = {"source": 25, "target": 5}
+_MAX_REGULATORS = 15
 _PERCENTILES = (5, 25, 50, 75, 95)
 
 
 def columns(table: pd.DataFrame, digits: int = 6) -> dict[str, list]:
+    """Convert a table to a list per column, with floats rounded to significant ``digits`` and NaN as None."""
     return {
         name: _rounded(column, digits) if pd.api.types.is_float_dtype(column) else column.tolist()
         for name, column in table.items()
@@ -31,34 +33,34 @@ def _rounded(values: Any, digits: int = 4) -> list[float | None]:
 
 
 def listed_edges(run: Run) -> dict[str, list]:
-    """The top of the ranking and each gene's own best edges, so that a search finds any gene. Genes are positions.
+    """Return the top of the ranking plus each gene's best edges, so that a search finds any gene.
 
-    Each comes with its probability and its evidence, where the run has them.
+    Genes are given as indices. Each edge has its probability and its evidence, where the run has them.
     """
-    genes = pd.Index(run.model.genes, dtype=object)
-    edges = run.edges.assign(**{end: genes.get_indexer(run.edges[end]) for end in _PER_GENE})
-    if not has_probabilities(edges):
-        edges = edges.drop(columns="probability", errors="ignore")
+    edges = with_gene_indices(drop_empty_probability(run.edges), run.model.genes)
     if "evidence" in run.tables:
         edges = edges.join(run.tables["evidence"])
     edges["rank"] = np.arange(1, len(edges) + 1)
-    keep = edges["rank"] <= _LISTED
-    for end, most in _PER_GENE.items():
-        keep |= edges.groupby(end).cumcount() < most
+    keep = edges["rank"] <= _MAX_TOP_EDGES
+    for end, limit in _EDGES_PER_GENE.items():
+        keep |= edges.groupby(end).cumcount() < limit
     return columns(edges[keep], digits=3)
 
 
 def top_regulators(run: Run, best: pd.DataFrame) -> list[dict[str, int]]:
-    """The genes with the most targets in ``best``, and how many of them each activates and represses."""
+    """Return the genes with the most targets in ``best``, and how many of them each activates and represses."""
     signs = {"activates": best["sign"] > 0, "represses": best["sign"] < 0}
     counts = pd.DataFrame(signs).groupby(best["source"], sort=False).sum()
-    top = counts.loc[counts.sum(axis=1).nlargest(_REGULATORS).index]
+    top = counts.loc[counts.sum(axis=1).nlargest(_MAX_REGULATORS).index]
     return top.assign(gene=[run.model.genes.index(gene) for gene in top.index]).to_dict("records")
 
 
 @torch.no_grad()
 def course_curves(run: Run) -> dict[str, Any] | None:
-    """The ``points`` that all genes share, and for each of ``genes`` its ``tau`` and its levels at them."""
+    """Return the measured and fitted time courses, or None if the run has none.
+
+    ``points`` are shared by all genes. Each of ``genes`` has its ``tau`` and its levels at those points.
+    """
     if "courses" not in run.tables:
         return None
     table = run.tables["courses"]
@@ -74,18 +76,21 @@ def course_curves(run: Run) -> dict[str, Any] | None:
 
 @torch.no_grad()
 def response_curves(run: Run) -> dict[str, Any]:
-    """h on levels from 0 to 1, for genes at a few percentiles of its area: b may have several entries, or none."""
+    """Evaluate the response h on levels from 0 to 1, for the genes at a few percentiles.
+
+    Genes are ordered by the area under h rather than by b, which may have several entries or none.
+    """
     network = run.model.network
     b = network.b[: 1 if network.shares_curve else run.model.measured]
     levels = torch.linspace(0, 1, 61).to(b).square()
 
-    def at(x: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
+    def evaluate(x: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
         return network.response(x[None], b[:, None]).expand(len(b), -1)
 
-    order = at(levels[::10], b).sum(1).argsort().tolist()
+    order = evaluate(levels[::10], b).sum(1).argsort().tolist()
     curves: dict[tuple[float | None, ...], dict[str, Any]] = {}
     for percentile in sorted(_PERCENTILES, key=lambda percentile: abs(percentile - 50)):
-        own = b[order[round(percentile / 100 * (len(b) - 1))]]
-        curve = {"percentile": percentile, "b": _rounded(own), "h": _rounded(at(levels, own[None])[0])}
-        curves.setdefault(tuple(_rounded(own)), curve)
+        gene_b = b[order[round(percentile / 100 * (len(b) - 1))]]
+        curve = {"percentile": percentile, "b": _rounded(gene_b), "h": _rounded(evaluate(levels, gene_b[None])[0])}
+        curves.setdefault(tuple(_rounded(gene_b)), curve)
     return {"levels": _rounded(levels), "curves": sorted(curves.values(), key=lambda curve: -curve["percentile"])}

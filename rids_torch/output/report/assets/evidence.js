@@ -1,0 +1,54 @@
+// The evidence for one edge, in words. Names go in as text.
+
+const hasEvidence = "regression" in data.edges;
+const WEAK_Z = 2; // standard errors, within which lie 95% of the values under the null
+const CLEAR_Z = 4; // and beyond which lies fewer than one in 10,000
+
+/** Format a probability. The edge classifier is never certain enough for 0% or 100%. */
+const percent = (p) => (p > 0.99 ? ">99%" : p < 0.01 ? "<1%" : `${Math.round(100 * p)}%`);
+
+function standardErrors(z) {
+  const size = Math.abs(z);
+  return `${size < 10 ? size.toFixed(1) : thousands(Math.round(size))} standard errors`;
+}
+
+/** Describe a z-score, and say if its sign disagrees with the edge's weight. */
+function describeZScore(z, edge) {
+  const [strength, effect] = [Math.abs(z) < CLEAR_Z ? "weak" : "clear", z > 0 ? "activates" : "represses"];
+  const against = effect === edge.effect ? "" : ", against the sign of the fitted weight";
+  return `(${standardErrors(z)}): a ${strength} sign of ${z > 0 ? "activation" : "repression"}${against}.`;
+}
+
+function describeResponse(edge, source, target) {
+  const z = edge.response;
+  if (z === null) return `${source} was never perturbed, so no experiment tests this edge.`;
+  // Exactly zero stands for no measurement, as when the two genes were only ever perturbed together.
+  if (z === 0) return `${source} was perturbed, but no response of ${target} could be measured.`;
+  if (Math.abs(z) < WEAK_Z) return `When ${source} was perturbed, ${target} stayed within its noise (${standardErrors(z)}).`;
+  return `When ${source} was perturbed, ${target} moved ${z > 0 ? "the same" : "the opposite"} way ${describeZScore(z, edge)}`;
+}
+
+function describeRegression(edge, source, target) {
+  const [z, opening] = [edge.regression, `Adjusted for the other regulators, ${target}`];
+  if (Math.abs(z) < WEAK_Z) return `${opening} follows ${source} no more than expected by chance (${standardErrors(z)}).`;
+  return `${opening} ${z > 0 ? "rises" : "falls"} as ${source} rises ${describeZScore(z, edge)}`;
+}
+
+function describeIndirectPath(edge, source, target) {
+  if (edge.between < 0) return `No likely path through one other gene leads from ${source} to ${target}.`;
+  const [gene, probability] = [data.genes[edge.between], percent(edge.between_probability)];
+  return `The likeliest is ${gene}: both steps of ${source} → ${gene} → ${target} are real with probability ${probability}.`;
+}
+
+function evidencePanel(edge) {
+  const [source, target] = [data.genes[edge.source], data.genes[edge.target]];
+  const element = (tag, ...children) => {
+    const made = document.createElement(tag);
+    made.append(...children);
+    return made;
+  };
+  const reasons = Object.entries({ Response: describeResponse, Regression: describeRegression, "Gene in between": describeIndirectPath });
+  const items = reasons.map(([title, describeReason]) => element("li", element("strong", `${title}. `), describeReason(edge, source, target)));
+  const conclusion = `The probability that ${source} acts directly on ${target} is ${percent(edge.probability)}.`;
+  return Object.assign(element("div", element("p", conclusion), element("ul", ...items)), { className: "why" });
+}
