@@ -1,1 +1,1 @@
-"""From the evidence, how likely each edge is."""
+"""The edge classifier, which turns features into the probability of each edge."""

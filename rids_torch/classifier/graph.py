@@ -1,4 +1,4 @@
-"""The short lists as a graph: ways from one edge to its neighbours. An edge is its place in the flattened lists."""
+"""The candidate lists as a graph, with look-ups from an edge to its neighbours."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from torch import Tensor
 
 from rids_torch.features.edge_features import EdgeFeatures
 
-_LIKELIEST = 8  # regulators of each gene that may stand in between; few genes have more
+_TOP_REGULATORS = 8  # of each gene, through which triangles may run; a rule of thumb, as few genes have more
 
 
 class Triangles(NamedTuple):
-    """Each j → k → i whose shortcut j → i is listed too, as three edges."""
+    """Feed-forward loops: each path j → k → i whose shortcut j → i is listed too, as three edges."""
 
     shortcut: Tensor
     first: Tensor
@@ -21,36 +21,40 @@ class Triangles(NamedTuple):
 
 
 class Graph:
-    """Attributes:
-    source: [edges], each one's place among the regulators.
-    reverse: [edges], the edge that runs the other way; ``absent`` where none is listed.
-    column: [genes], each one's place among the regulators; their number for a gene that is none.
+    """The graph of the candidate edges. An edge is its index in the flattened [genes, list] tensors.
+
+    Attributes:
+        absent: the number of edges, which stands for an edge that is not listed or not allowed.
+        source: [edges], the index of each one's source among the regulators.
+        reverse: [edges], the edge that runs the other way, or ``absent``.
+        column: [genes], each one's index among the regulators; their number for a gene that is none.
     """
 
-    def __init__(self, evidence: EdgeFeatures) -> None:
-        self.regulators, self.candidates = evidence.regulators, evidence.candidates
+    def __init__(self, features: EdgeFeatures) -> None:
+        self.regulators, self.candidates = features.regulators, features.candidates
         (genes, self.length), count, device = self.candidates.shape, len(self.regulators), self.candidates.device
         self.absent, self.source = genes * self.length, self.candidates.flatten()
         self.column = torch.full((genes,), count, device=device)
         self.column[self.regulators] = torch.arange(count, device=device)
         self._stride = count + 1
-        in_order, places = self.candidates.sort(dim=1)
+        sorted_columns, indices = self.candidates.sort(dim=1)
         targets = torch.arange(genes, device=device)[:, None]
-        self._pairs = (targets * self._stride + in_order).flatten()  # rising, so that any pair can be looked up
-        self._edges = torch.where(evidence.allowed.gather(1, places), targets * self.length + places, self.absent)
+        self._pairs = (targets * self._stride + sorted_columns).flatten()  # rising, so that any pair can be looked up
+        self._edges = torch.where(features.allowed.gather(1, indices), targets * self.length + indices, self.absent)
         self.reverse = self.edge(self.regulators[self.candidates], self.column[:, None]).flatten()
 
     def edge(self, target: Tensor, column: Tensor) -> Tensor:
+        """Look up the edges from the regulators in ``column`` to the genes in ``target``, or give ``absent``."""
         pair = target * self._stride + column
         found = torch.searchsorted(self._pairs, pair).clamp_(max=self.absent - 1)
         return torch.where(self._pairs[found] == pair, self._edges.flatten()[found], self.absent)
 
-    def triangles(self, log_odds: Tensor) -> Triangles:
-        """Through the likeliest regulators by ``log_odds`` [genes, list], which is −∞ where no edge is allowed."""
-        best, places = log_odds.topk(min(_LIKELIEST, self.length))
-        genes = torch.arange(len(log_odds), device=log_odds.device)
-        last, columns = genes[:, None] * self.length + places, self.candidates.gather(1, places)
+    def triangles(self, logits: Tensor) -> Triangles:
+        """Find the triangles through each gene's top regulators by ``logits`` [genes, list], −∞ where not allowed."""
+        best, indices = logits.topk(min(_TOP_REGULATORS, self.length))
+        genes = torch.arange(len(logits), device=logits.device)
+        last, columns = genes[:, None] * self.length + indices, self.candidates.gather(1, indices)
         between = self.regulators[columns]
         shortcut = self.edge(genes[:, None, None], columns[between])
-        real = (shortcut != self.absent) & best.isfinite()[:, :, None] & best.isfinite()[between]
-        return Triangles(shortcut[real], last[between][real], last[:, :, None].expand_as(real)[real])
+        valid = (shortcut != self.absent) & best.isfinite()[:, :, None] & best.isfinite()[between]
+        return Triangles(shortcut[valid], last[between][valid], last[:, :, None].expand_as(valid)[valid])

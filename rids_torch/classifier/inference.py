@@ -1,4 +1,4 @@
-"""Ask a judge, which may be a user's own, and check what it says."""
+"""Load and run an edge classifier, which may be a user's own module, and check its output."""
 
 from __future__ import annotations
 
@@ -9,54 +9,59 @@ from os import PathLike
 import torch
 from torch import Tensor, nn
 
+from rids_torch import compat
+from rids_torch.classifier.feature_table import FEATURES
 from rids_torch.classifier.model import EdgeClassifier
 from rids_torch.errors import InputError
 from rids_torch.features.edge_features import EdgeFeatures
 
-_MARGIN = 0.15  # of the range that training covered; so little beyond it, the nearest lessons still apply
-_NEVER_TOO_HIGH = ("number of regulators",)  # the judge sees a short list of them, however many there are
+_MARGIN = 0.15  # of the training range; a rule of thumb for how far beyond it the nearest examples still apply
+_NEVER_TOO_HIGH = ("n_regulators",)  # the classifier sees a short list of them, however many there are
+_DESCRIPTIONS = {feature.name: feature.description for feature in FEATURES if feature.kind == "study"}
 
 
 def load_classifier(classifier: nn.Module | str | PathLike[str] | None) -> nn.Module:
-    """The shipped judge, one from a file, or a copy of the module that is given."""
+    """Return the shipped classifier for None, the one in a file, or a copy of a module, in evaluation mode."""
     if classifier is None:
         return EdgeClassifier.load()
     if isinstance(classifier, str | PathLike):
         return EdgeClassifier.load(classifier)
     if not isinstance(classifier, nn.Module):
-        raise InputError(f"judge must be a torch.nn.Module, or the file of an rt.Judge, not {classifier!r}")
+        raise InputError(f"classifier must be a torch.nn.Module, or an rt.EdgeClassifier's file, not {classifier!r}")
     return deepcopy(classifier).eval()
 
 
 def fingerprint(classifier: nn.Module) -> str:
-    digest = hashlib.sha256(type(classifier).__name__.encode())
+    """Hash the name of a classifier's class and its tensors, so that a run resumes only under the same one."""
+    name = compat.FINGERPRINT_NAME if type(classifier) is EdgeClassifier else type(classifier).__name__
+    digest = hashlib.sha256(name.encode())
     for tensor in classifier.state_dict().values():
         digest.update(tensor.cpu().double().contiguous().numpy().data)
     return digest.hexdigest()
 
 
 @torch.no_grad()
-def edge_logits(classifier: nn.Module, evidence: EdgeFeatures) -> Tensor:
-    """[genes, list], the log odds of each candidate; −∞ where no edge is allowed."""
-    log_odds = classifier.to(evidence.profiles)(evidence)
-    wanted = tuple(evidence.candidates.shape)
-    if not isinstance(log_odds, Tensor) or log_odds.shape != wanted:
-        got = f"shape {tuple(log_odds.shape)}" if isinstance(log_odds, Tensor) else type(log_odds).__name__
-        raise InputError(f"the judge gave {got}; it must give log odds of shape {wanted}, like evidence.candidates")
-    if not log_odds[evidence.allowed].isfinite().all():
-        raise InputError("the judge gave log odds that are not finite")
-    return log_odds.float().masked_fill(~evidence.allowed, -torch.inf)
+def edge_logits(classifier: nn.Module, features: EdgeFeatures) -> Tensor:
+    """Return the log odds of each candidate, [genes, list], with −∞ where no edge is allowed."""
+    logits = classifier.to(features.profiles)(features)
+    expected = tuple(features.candidates.shape)
+    if not isinstance(logits, Tensor) or logits.shape != expected:
+        got = f"shape {tuple(log_odds.shape)}" if isinstance(logits, Tensor) else type(logits).__name__
+        raise InputError(f"the classifier gave {got}; it must give log odds of shape {expected}, [genes, candidates]")
+    if not logits[features.allowed].isfinite().all():
+        raise InputError("the classifier gave log odds that are not finite")
+    return logits.float().masked_fill(~features.allowed, -torch.inf)
 
 
-def outside_training_range(classifier: nn.Module, evidence: EdgeFeatures) -> list[str]:
-    """The facts of the study that lie well outside those of every study that the judge was trained on."""
+def outside_training_range(classifier: nn.Module, features: EdgeFeatures) -> list[str]:
+    """Describe each study feature that lies well outside the range on which the classifier was trained."""
     if not isinstance(classifier, EdgeClassifier):
         return []
     found = []
-    for name, low, high in zip(classifier.inputs["study"], *classifier.familiar.tolist(), strict=True):
-        margin = _MARGIN * (high - low)
-        if evidence.study[name] < low - margin:
-            found.append(f"the {name} is lower")
-        elif evidence.study[name] > high + margin and name not in _NEVER_TOO_HIGH:
-            found.append(f"the {name} is higher")
+    for name, low, high in zip(classifier.inputs["study"], *classifier.training_range.tolist(), strict=True):
+        margin, description = _MARGIN * (high - low), _DESCRIPTIONS[compat.feature_name(name)]
+        if features.study[name] < low - margin:
+            found.append(f"the {description} is lower")
+        elif features.study[name] > high + margin and name not in _NEVER_TOO_HIGH:
+            found.append(f"the {description} is higher")
     return found

@@ -1,109 +1,114 @@
-"""One round in which every edge looks at its neighbours."""
+"""The classifier's message-passing layer, in which every candidate edge is updated from its neighbours."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from rids_torch import compat
 from rids_torch.classifier.graph import Graph, Triangles
 
-_LEG = 4  # gates of an edge as each of a triangle's three sides; half of them also weigh whether the signs agree
-_COUNTS = 4  # gates that count a gene's likely edges
-_BACK = 6  # features that an edge shows to its reverse
-_POOLED = 12  # features that a gene gathers from its edges
-_SHUT = 3.0  # gates start at sigmoid(−3), about the share of listed edges that are real
-_BLOCK = 1024  # targets whose pairs with all regulators are held at once
+# The widths of an edge's messages are rules of thumb, which the shipped weights fix.
+_SIDE_GATES = 4  # for an edge as each of a triangle's three sides; half of them also weigh whether the signs agree
+_DEGREE_GATES = 4  # summed, they count a gene's likely edges
+_TO_REVERSE = 6  # values that an edge sends to its reverse
+_TO_GENES = 12  # values that a gene pools from its edges
+_GATE_BIAS = 3.0  # gates start at sigmoid(−3), about the share of listed edges that are real
+_CHUNK = 1024  # targets whose pairs with all regulators are in memory at once
 
 
-class Round(nn.Module):
-    """Every sum is over gates, so that a longer list of hopeless candidates changes next to nothing."""
+class Context(NamedTuple):
+    """What every layer reads and none changes."""
+
+    graph: Graph
+    genes: Tensor  # [genes, width], the embedding of each gene's features
+    allowed: Tensor  # [edges, 1], 0 or 1
+    sign: Tensor  # [edges, 1], from −1 to 1
+    profiles: Tensor  # [genes, components]
+
+
+@compat.old_attributes(compat.LAYER_ATTRIBUTES)
+class MessagePassingLayer(nn.Module):
+    """A residual update of each edge from its reverse, its triangles, its two genes and the whole graph.
+
+    Every sum is gated, so that a longer list of unlikely candidates changes next to nothing.
+    """
 
     def __init__(self, width: int, hidden: int) -> None:
         super().__init__()
         self.norm = nn.LayerNorm(width)
-        self.show = nn.Linear(width, 3 * _LEG + _COUNTS + _BACK + _POOLED)
-        as_target, as_source = 2 * _POOLED + _COUNTS, _POOLED + 2 * _COUNTS
+        self.messages = nn.Linear(width, 3 * _SIDE_GATES + _DEGREE_GATES + _TO_REVERSE + _TO_GENES)
+        as_target, as_source = 2 * _TO_GENES + _DEGREE_GATES, _TO_GENES + 2 * _DEGREE_GATES
         self.gene = nn.Sequential(nn.Linear(as_target + as_source + width, hidden), nn.ReLU())
         self.to_targets, self.to_sources, self.to_all = (nn.Linear(hidden, hidden, bias=False) for _ in range(3))
-        self.own = nn.Linear(width + 3 * _LEG + _BACK + 2, hidden)
+        self.edge = nn.Linear(width + 3 * _SIDE_GATES + _TO_REVERSE + 2, hidden)
         self.out = nn.Linear(hidden, width)
 
-    def forward(
-        self,
-        x: Tensor,
-        genes: Tensor,
-        graph: Graph,
-        triangles: Triangles,
-        allowed: Tensor,
-        sign: Tensor,
-        profiles: Tensor,
-    ) -> Tensor:
-        """``x`` is [edges, width], ``genes`` [genes, width], and ``allowed`` and ``sign`` are [edges, 1]."""
-        hidden, state = self._look(self.norm(x), genes, graph, triangles, allowed, sign, profiles)
-        hidden = self.own(hidden)
-        hidden += self.to_sources(state[graph.regulators]).index_select(0, graph.source)
-        by_target = self.to_targets(state) + self.to_all(state.mean(0))
-        hidden = hidden.view(len(state), graph.length, -1) + by_target[:, None]
+    def forward(self, x: Tensor, triangles: Triangles, context: Context) -> Tensor:
+        """Update the edges' embeddings ``x``, [edges, width]."""
+        graph = context.graph
+        hidden, gene_state = self._aggregate(self.norm(x), triangles, context)
+        hidden = self.edge(hidden)
+        hidden += self.to_sources(gene_state[graph.regulators]).index_select(0, graph.source)
+        by_target = self.to_targets(gene_state) + self.to_all(gene_state.mean(0))
+        hidden = hidden.view(len(gene_state), graph.length, -1) + by_target[:, None]
         return self.out(hidden.relu_().flatten(0, 1)).add_(x)
 
-    def _look(
-        self,
-        seen: Tensor,
-        genes: Tensor,
-        graph: Graph,
-        triangles: Triangles,
-        allowed: Tensor,
-        sign: Tensor,
-        profiles: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        """Each edge beside what its neighbours show it, and each gene's state. The rest is freed on return."""
-        gates, back, pooled = self.show(seen).split([3 * _LEG + _COUNTS, _BACK, _POOLED], dim=1)
-        legs, counts = (torch.sigmoid(gates - _SHUT) * allowed).split([3 * _LEG, _COUNTS], dim=1)
+    def _aggregate(self, x: Tensor, triangles: Triangles, context: Context) -> tuple[Tensor, Tensor]:
+        """Return each edge joined to its neighbours' messages, and each gene's state. The rest is freed on return."""
+        graph, genes, allowed, sign, profiles = context
+        widths = [3 * _SIDE_GATES + _DEGREE_GATES, _TO_REVERSE, _TO_GENES]
+        gates, to_reverse, to_genes = self.messages(x).split(widths, dim=1)
+        gates = torch.sigmoid(gates - _GATE_BIAS) * allowed
+        side_gates, degree_gates = gates.split([3 * _SIDE_GATES, _DEGREE_GATES], dim=1)
         neighbours = [
-            _around_triangles(legs, sign, triangles),
-            nn.functional.pad(back, (0, 0, 0, 1)).index_select(0, graph.reverse),
-            _like_other_targets(counts[:, 0], sign[:, 0], profiles, graph),
+            _triangle_messages(side_gates, sign, triangles),
+            nn.functional.pad(to_reverse, (0, 0, 0, 1)).index_select(0, graph.reverse),
+            _target_similarity(degree_gates[:, 0], sign[:, 0], profiles, graph),
         ]
-        state = self.gene(torch.cat([*_summaries(pooled * allowed, counts, graph), genes], dim=1))
-        return torch.cat([seen, *neighbours], dim=1), state
+        gene_state = self.gene(torch.cat([*_pool_by_gene(to_genes * allowed, degree_gates, graph), genes], dim=1))
+        return torch.cat([x, *neighbours], dim=1), gene_state
 
 
-def _around_triangles(legs: Tensor, sign: Tensor, triangles: Triangles) -> Tensor:
-    """[edges, 3 · _LEG]: for an edge as each side, the sum over its triangles of the other two sides' gates."""
-    sides = [gates.index_select(0, edges) for gates, edges in zip(legs.split(_LEG, dim=1), triangles, strict=True)]
+def _triangle_messages(gates: Tensor, sign: Tensor, triangles: Triangles) -> Tensor:
+    """Sum the product of the other two sides' gates over an edge's triangles, as each side: [edges, 3 · gates]."""
+    by_side = zip(gates.split(_SIDE_GATES, dim=1), triangles, strict=True)
+    sides = [side_gates.index_select(0, edges) for side_gates, edges in by_side]
     coherent = sign[triangles.shortcut] * sign[triangles.first] * sign[triangles.last]
-    weight = torch.cat([torch.ones_like(coherent), (1 + coherent) / 2], dim=1).repeat(1, _LEG // 2)
+    weight = torch.cat([torch.ones_like(coherent), (1 + coherent) / 2], dim=1).repeat(1, _SIDE_GATES // 2)
     sums = [
-        legs.new_zeros(len(legs), _LEG).index_add(0, edges, weight * sides[side - 1] * sides[side - 2])
+        gates.new_zeros(len(gates), _SIDE_GATES).index_add(0, edges, weight * sides[side - 1] * sides[side - 2])
         for side, edges in enumerate(triangles)
     ]
     return torch.log1p(8 * torch.cat(sums, dim=1))
 
 
-def _like_other_targets(gate: Tensor, sign: Tensor, profiles: Tensor, graph: Graph) -> Tensor:
-    """[edges, 2]: how the target follows the regulator's activity as its other targets tell it; and its size."""
+def _target_similarity(gate: Tensor, sign: Tensor, profiles: Tensor, graph: Graph) -> Tensor:
+    """Return the target's similarity to the regulator's other targets, times the sign and absolute: [edges, 2]."""
     votes, regulators = (gate * sign).view_as(graph.candidates), len(graph.regulators)
-    blocks = list(zip(votes.split(_BLOCK), graph.candidates.split(_BLOCK), profiles.split(_BLOCK), strict=True))
+    chunks = list(zip(votes.split(_CHUNK), graph.candidates.split(_CHUNK), profiles.split(_CHUNK), strict=True))
     activity = profiles.new_zeros(regulators, profiles.shape[1])
-    for own, columns, profile in blocks:
-        activity = activity.addmm(own.new_zeros(len(own), regulators).scatter(1, columns, own).T, profile)
-    size = (activity.square().sum(1) + 1).sqrt()
-    alike = torch.empty_like(votes)
-    for first, (own, columns, profile) in zip(range(0, len(votes), _BLOCK), blocks, strict=True):
-        alike[first : first + _BLOCK] = (profile @ activity.T).gather(1, columns) - own
-    alike = alike.flatten() / size[graph.source]
-    alike = torch.asinh(alike * profiles.shape[1] ** 0.5 / 2)
-    return torch.stack([alike * sign, alike.abs()], dim=1)
+    for vote, columns, profile in chunks:
+        activity = activity.addmm(vote.new_zeros(len(vote), regulators).scatter(1, columns, vote).T, profile)
+    norm = (activity.square().sum(1) + 1).sqrt()
+    similarity = torch.empty_like(votes)
+    for first, (vote, columns, profile) in zip(range(0, len(votes), _CHUNK), chunks, strict=True):
+        similarity[first : first + _CHUNK] = (profile @ activity.T).gather(1, columns) - vote
+    similarity = similarity.flatten() / norm[graph.source]
+    similarity = torch.asinh(similarity * profiles.shape[1] ** 0.5 / 2)
+    return torch.stack([similarity * sign, similarity.abs()], dim=1)
 
 
-def _summaries(pooled: Tensor, counts: Tensor, graph: Graph) -> list[Tensor]:
-    """For each gene: what its likely regulators are like and how many, and the same of its likely targets."""
+def _pool_by_gene(messages: Tensor, gates: Tensor, graph: Graph) -> list[Tensor]:
+    """Pool each gene's incoming and outgoing edges into gated means, a maximum and soft degrees."""
     genes, regulators = len(graph.candidates), len(graph.regulators)
-    weighted = torch.cat([pooled * counts[:, 1:2], counts], dim=1)
-    incoming, in_degree = weighted.view(genes, graph.length, -1).sum(1).split([_POOLED, _COUNTS], dim=1)
-    strongest = pooled.view(genes, graph.length, -1).amax(1).clamp(min=0)
+    weighted = torch.cat([messages * gates[:, 1:2], gates], dim=1)
+    incoming, in_degree = weighted.view(genes, graph.length, -1).sum(1).split([_TO_GENES, _DEGREE_GATES], dim=1)
+    strongest = messages.view(genes, graph.length, -1).amax(1).clamp(min=0)
     by_source = weighted.new_zeros(regulators + 1, weighted.shape[1]).index_add(0, graph.source, weighted)
-    outgoing, out_degree = by_source.index_select(0, graph.column).split([_POOLED, _COUNTS], dim=1)
+    outgoing, out_degree = by_source.index_select(0, graph.column).split([_TO_GENES, _DEGREE_GATES], dim=1)
     return [
         incoming / (in_degree[:, 1:2] + 0.5),
         strongest,

@@ -1,4 +1,4 @@
-"""The judge: a small network, trained on simulated studies, that turns evidence into the chance of each edge."""
+"""The edge classifier: a small graph neural network, trained on simulated studies."""
 
 from __future__ import annotations
 
@@ -11,109 +11,204 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
+from rids_torch import compat
 from rids_torch.classifier.graph import Graph
-from rids_torch.classifier.layers import Round
+from rids_torch.classifier.layers import Context, MessagePassingLayer
 from rids_torch.errors import InputError
-from rids_torch.features.edge_features import EdgeFeatures
+from rids_torch.features.edge_features import KINDS, EdgeFeatures
 from rids_torch.io.formats.writing import atomic
+from rids_torch.wording import count
 
 SHIPPED = Path(__file__).with_name("weights.safetensors")
-_KINDS = ("signed", "unsigned", "targets", "sources", "study")
-_RARE = 3.5  # the log odds against a listed edge, where training starts
+_LOGIT_OFFSET = 3.5  # the log odds against a listed edge at which training starts; a rule of thumb, as edges are rare
 
 
+@compat.old_attributes(compat.CLASSIFIER_ATTRIBUTES)
 class EdgeClassifier(nn.Module):
-    """Evidence → [genes, list], the log odds that each candidate acts directly on its gene.
+    """A graph neural network that gives the log odds that each candidate regulator acts directly on its gene.
 
-    It treats all genes alike, so their order cannot matter. ``EdgeClassifier.load()`` gives the shipped one.
+    It embeds the features of each pair, then passes messages (Gilmer et al. 2017) between an edge and its reverse, the
+    other edges of its two genes, and the paths through a third gene. It treats all genes alike, so their order cannot
+    matter. ``EdgeClassifier.load()`` gives the trained one that ``rt.fit`` uses; the constructor gives random weights.
 
     Args:
-        inputs: for each kind of evidence, the names of those entries that it reads.
+        inputs: the names of the features to read, under each of the keys "signed", "unsigned", "targets", "sources"
+            and "study". These are the fields of ``rt.EdgeFeatures``.
+        width: the size of an edge's embedding.
+        hidden: the size of the hidden layers.
+        rounds: the number of message-passing layers.
 
     Attributes:
-        familiar: [2, facts of a study], the lowest and the highest that training showed it.
+        inputs: as above.
+        config: all four arguments, which ``save`` stores with the weights.
+        training_range: [2, study features], the lowest and the highest value of each in training. Values beyond it are
+            clamped, and a fit warns of those far beyond it.
+
+    Example:
+        >>> classifier = rt.EdgeClassifier.load()
+        >>> classifier
+        EdgeClassifier(73 features, width=32, hidden=48, rounds=3)
+        >>> captured = []  # the features that a fit hands to its classifier
+        >>> hook = classifier.register_forward_pre_hook(lambda module, args: captured.append(args[0]))
+        >>> fitted = rt.fit(study.expression, classifier=classifier)
+        >>> features = captured[0]
+        >>> classifier(features).shape, len(classifier.layer_logits(features))
+        (torch.Size([12, 12]), 4)
+        >>> rt.EdgeClassifier.for_features(features, rounds=1)
+        EdgeClassifier(73 features, width=32, hidden=48, rounds=1)
     """
 
-    familiar: Tensor
+    training_range: Tensor
 
     def __init__(self, inputs: dict[str, list[str]], width: int = 32, hidden: int = 48, rounds: int = 3) -> None:
         super().__init__()
-        self.form = {"inputs": inputs, "width": width, "hidden": hidden, "rounds": rounds}
-        self.inputs, count = inputs, {kind: len(names) for kind, names in inputs.items()}
-        self.pairs = _Standardised(2 * count["signed"] + count["unsigned"] + 1, hidden)
-        self.targets = _Standardised(count["targets"] + count["study"], hidden)
-        self.sources = _Standardised(count["sources"] + count["study"], hidden)
+        self.inputs: dict[str, list[str]] = {kind: compat.FeatureNames(names) for kind, names in inputs.items()}
+        self.config = {"inputs": self.inputs, "width": width, "hidden": hidden, "rounds": rounds}
+        size = {kind: len(names) for kind, names in inputs.items()}
+        self.pairs = _Standardised(2 * size["signed"] + size["unsigned"] + 1, hidden)
+        self.targets = _Standardised(size["targets"] + size["study"], hidden)
+        self.sources = _Standardised(size["sources"] + size["study"], hidden)
         self.of_targets, self.of_sources = nn.Linear(hidden, hidden), nn.Linear(hidden, hidden)
         self.genes = nn.Linear(hidden, width)
         self.start = nn.Sequential(nn.ReLU(), nn.Linear(hidden, hidden), nn.ReLU(), nn.Linear(hidden, width))
-        self.rounds = nn.ModuleList(Round(width, hidden) for _ in range(rounds))
+        self.rounds = nn.ModuleList(MessagePassingLayer(width, hidden) for _ in range(rounds))
         self.heads = nn.ModuleList(nn.Linear(width, 1) for _ in range(rounds + 1))
-        self.register_buffer("familiar", torch.zeros(2, count["study"]))
+        self.register_buffer("training_range", torch.zeros(2, size["study"]))
+
+    def __repr__(self) -> str:
+        features = count(sum(map(len, self.inputs.values())), "feature")
+        sizes = ", ".join(f"{name}={self.config[name]}" for name in ("width", "hidden", "rounds"))
+        return f"{type(self).__name__}({features}, {sizes})"
 
     @staticmethod
-    def reading(evidence: EdgeFeatures, **sizes: int) -> EdgeClassifier:
-        """An untrained judge of all that ``evidence`` holds."""
-        return EdgeClassifier({kind: list(getattr(evidence, kind)) for kind in _KINDS}, **sizes)
+    def for_features(evidence: EdgeFeatures, **sizes: int) -> EdgeClassifier:
+        """Make an untrained classifier that reads all the features of a study.
+
+        Args:
+            evidence: the features, of which only the names are used.
+            **sizes: ``width``, ``hidden`` and ``rounds``, as for the constructor.
+
+        Returns:
+            A classifier with random weights.
+        """
+        return EdgeClassifier({kind: list(getattr(evidence, kind)) for kind in KINDS}, **sizes)
 
     def forward(self, evidence: EdgeFeatures) -> Tensor:
+        """Score every candidate edge.
+
+        Args:
+            evidence: the features of one study.
+
+        Returns:
+            The log odds, [genes, list]. They mean nothing where ``evidence.allowed`` is false.
+        """
         return self.layer_logits(evidence)[-1]
 
     def layer_logits(self, evidence: EdgeFeatures) -> list[Tensor]:
-        """The log odds before the first round and after each."""
+        """Score every candidate edge at each depth of the network, as the training loss needs.
+
+        Args:
+            evidence: the features of one study.
+
+        Returns:
+            ``rounds + 1`` tensors of log odds, [genes, list]: before the first layer and after each.
+        """
         graph, sign = Graph(evidence), evidence.sign
-        x, targets, sources = self.features(evidence, sign)
+        x, targets, sources = self.input_tensors(evidence, sign)
         targets, sources = self.targets(targets), self.sources(sources)
         x = self.pairs(x) + (targets + self.of_targets(targets.relu()))[:, None]
         x = x.flatten(0, 1) + (sources + self.of_sources(sources.relu())).index_select(0, graph.source)
         x = self.start(x)
         genes, allowed = self.genes(targets.relu()), evidence.allowed.reshape(-1, 1).to(x)
-        layer_logits = [self.heads[0](x).view_as(sign) - _RARE]
-        for step, head in zip(self.rounds, self.heads[1:], strict=True):
-            triangles = graph.triangles(layer_logits[-1].detach().masked_fill(~evidence.allowed, -torch.inf))
-            x = step(x, genes, graph, triangles, allowed, sign.reshape(-1, 1), evidence.profiles)
-            layer_logits.append(head(x).view_as(sign) - _RARE)
-        return layer_logits
+        context = Context(graph, genes, allowed, sign.reshape(-1, 1), evidence.profiles)
+        logits = [self.heads[0](x).view_as(sign) - _LOGIT_OFFSET]
+        for layer, head in zip(self.rounds, self.heads[1:], strict=True):
+            triangles = graph.triangles(logits[-1].detach().masked_fill(~evidence.allowed, -torch.inf))
+            x = layer(x, triangles, context)
+            logits.append(head(x).view_as(sign) - _LOGIT_OFFSET)
+        return logits
 
-    def features(self, evidence: EdgeFeatures, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Of pairs, targets and sources. A signed plane gives its size, and whether it agrees with the others."""
-        if lacking := [name for kind in _KINDS for name in self.inputs[kind] if name not in getattr(evidence, kind)]:
-            raise InputError(f"the judge reads {lacking[0]!r}, which this version does not gather; train it again")
+    def input_tensors(self, evidence: EdgeFeatures, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Stack the features that the classifier reads into the inputs of its first layers.
+
+        Args:
+            evidence: the features of one study.
+            sign: [genes, list], usually ``evidence.sign``. A signed feature enters as its size and as its agreement
+                with this.
+
+        Returns:
+            The inputs of pairs [genes, list, channels], targets [genes, channels] and sources [regulators, channels].
+            The last two end with the study features.
+
+        Raises:
+            InputError: if a feature that the classifier reads is missing.
+        """
+        if missing := [name for kind in KINDS for name in self.inputs[kind] if name not in getattr(evidence, kind)]:
+            raise InputError(
+                f"the classifier reads {missing[0]!r}, which this version does not compute; train it again"
+            )
         signed, unsigned, targets, sources = (
-            torch.stack([getattr(evidence, kind)[name] for name in self.inputs[kind]], dim=-1) for kind in _KINDS[:4]
+            torch.stack([getattr(evidence, kind)[name] for name in self.inputs[kind]], dim=-1) for kind in KINDS[:4]
         )
         study = targets.new_tensor([evidence.study[name] for name in self.inputs["study"]])
-        study = study.clamp(*self.familiar)  # beyond what it has seen, the nearest lesson is the best guide
-        signed, sign = _compressed(signed), sign[..., None]
+        study = study.clamp(*self.training_range)  # it does not extrapolate beyond its training examples
+        signed, sign = _signed_log1p(signed), sign[..., None]
         return (
-            torch.cat([signed.abs(), signed * sign, _compressed(unsigned), sign], dim=-1),
+            torch.cat([signed.abs(), signed * sign, _signed_log1p(unsigned), sign], dim=-1),
             torch.cat([targets, study.expand(len(targets), -1)], dim=1),
             torch.cat([sources, study.expand(len(sources), -1)], dim=1),
         )
 
     def save(self, path: str | PathLike[str]) -> None:
+        """Write the weights and ``config`` to a safetensors file, for ``load``, ``rt.fit`` or ``--classifier``.
+
+        Args:
+            path: the file, which is replaced atomically.
+
+        Example:
+            >>> rt.EdgeClassifier.load().save("mine.safetensors")
+            >>> rt.EdgeClassifier.load("mine.safetensors")
+            EdgeClassifier(73 features, width=32, hidden=48, rounds=3)
+        """
         with atomic(Path(path)) as partial:
             state = {name: tensor.cpu().contiguous() for name, tensor in self.state_dict().items()}
-            partial.write_bytes(save(state, {"judge": json.dumps(self.form)}))
+            partial.write_bytes(save(state, {"classifier": json.dumps(self.config)}))
 
     @staticmethod
     def load(path: str | PathLike[str] = SHIPPED) -> EdgeClassifier:
-        """Executes nothing from the file."""
+        """Read a classifier that ``save`` wrote. No code from the file is executed.
+
+        Args:
+            path: the file; by default, the trained classifier that ships with the package.
+
+        Returns:
+            The classifier, on the CPU and in evaluation mode.
+
+        Raises:
+            InputError: if the file is missing or holds no classifier.
+
+        Example:
+            >>> rt.EdgeClassifier.load().inputs["unsigned"]
+            ['regression', 'responds', 'prior']
+        """
         try:
             with safe_open(path, "pt") as file, torch.random.fork_rng(devices=[]):
-                classifier = EdgeClassifier(**json.loads(file.metadata()["judge"]))
+                classifier = EdgeClassifier(**json.loads(compat.rename_metadata(file.metadata())["classifier"]))
                 classifier.load_state_dict({name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
-        except (OSError, SafetensorError, ValueError, LookupError, TypeError, RuntimeError) as error:
-            raise InputError(f"{path} is no judge that Judge.save wrote ({error})") from error
+        except (OSError, SafetensorError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
+            raise InputError(
+                f"{path} is no judge (edge classifier) that EdgeClassifier.save wrote ({error})"
+            ) from error
         return classifier.eval()
 
 
-def _compressed(values: Tensor) -> Tensor:
-    """Like asinh, and several times faster."""
+def _signed_log1p(values: Tensor) -> Tensor:
+    """Compress large values as asinh does, but several times faster."""
     return values.sign() * values.abs().clamp(max=1e4).log1p()
 
 
 class _Standardised(nn.Linear):
-    """A linear layer on inputs that are first brought to the mean and the spread that they had in training."""
+    """A linear layer that first standardises its inputs by their mean and standard deviation in training."""
 
     centre: Tensor
     spread: Tensor
@@ -128,5 +223,6 @@ class _Standardised(nn.Linear):
         return nn.functional.linear(x, weight, self.bias - weight @ self.centre)
 
     def calibrate(self, samples: Tensor) -> None:
+        """Set the mean and the standard deviation from ``samples``, [samples, inputs]."""
         self.centre.copy_(samples.mean(0))
         self.spread.copy_(samples.std(0).clamp(min=0.1))

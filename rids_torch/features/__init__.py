@@ -1,1 +1,1 @@
-"""What speaks for an edge: noise, responses to perturbations, and regression."""
+"""The features that speak for or against each edge, one source a file. ``classifier/feature_table.py`` lists them."""

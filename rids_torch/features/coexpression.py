@@ -1,4 +1,4 @@
-"""How each gene varies with each regulator: plainly, given the other regulators, and given what moves all genes."""
+"""Co-expression of each gene with each regulator: correlation, partial correlation and whitened correlation."""
 
 from __future__ import annotations
 
@@ -9,97 +9,108 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rids_torch.features.regression.eigenbasis import in_double
-from rids_torch.features.ridge import Ridge, own_columns, profiles
+from rids_torch.features.regression.eigenbasis import to_float64
+from rids_torch.features.ridge import Ridge, self_columns, unit_profiles
 from rids_torch.training.scaled_data import ScaledData
 
-_RIDGES = {"partial": 1.0, "partial_tight": 0.1}  # beside regulators of unit norm; the judge learns which to trust
-_WHITENING = 0.3  # directions with less than this share of the mean variance are mostly noise, and are not blown up
-_DIRECTIONS = 512  # of the whitened profiles; more samples than this add little to a correlation
+# Rules of thumb.
+_RIDGE_PENALTIES = {"partial": 1.0, "partial_weak_ridge": 0.1}  # on profiles of unit norm; the classifier sees both
+_WHITENING_RIDGE = 0.3  # components with less than this share of the mean variance are mostly noise, and not amplified
+_MAX_COMPONENTS = 512  # of the whitened profiles; more samples than this add little to a correlation
 
 
 @dataclass(frozen=True, eq=False)
-class Covariation:
-    """Profiles have zero mean and unit norm over the samples.
+class Coexpression:
+    """Expression profiles, of zero mean and unit norm over the samples, and the ridge regressions on them.
 
     Attributes:
-        free: [genes, samples], each gene where it was measured and not perturbed, and otherwise at its mean.
-        acting: [regulators, samples], as their targets feel them.
-        white, white_acting: the same, once every direction among the samples has been given like variance.
-        resting: where there are time courses, a ridge and ``free`` without them, and the root of the share left.
-        column: [genes], each one's place among the regulators, or −1.
-        spectrum: the share of all variance that lies in each direction, largest first.
+        targets: [genes, samples], each gene where it was measured and not perturbed, and otherwise at its mean.
+        sources: [regulators, samples], with the perturbed samples, since targets respond to those too.
+        whitened_targets, whitened_sources: the same after PCA whitening, which discounts what moves all genes.
+        steady_state: where there are time courses, a ridge and ``targets`` without them, and the square root of the
+            share of samples that is left.
+        self_column: [genes], each one's index among the regulators, or −1.
+        spectrum: each principal component's share of the variance, largest first.
     """
 
-    free: Tensor
-    acting: Tensor
-    white: Tensor
-    white_acting: Tensor
+    targets: Tensor
+    sources: Tensor
+    whitened_targets: Tensor
+    whitened_sources: Tensor
     ridges: dict[str, Ridge]
-    resting: tuple[Ridge, Tensor, float] | None
-    column: Tensor
+    steady_state: tuple[Ridge, Tensor, float] | None
+    self_column: Tensor
     spectrum: Tensor
 
-    def planes(self, rows: slice) -> dict[str, Tensor]:
-        """Each [rows, regulators], in about the standard errors that independent samples would give."""
-        planes = {
-            "correlation": self.free[rows] @ self.acting.T,
-            "whitened": self.white[rows] @ self.white_acting.T,
+    def channels(self, rows: slice) -> dict[str, Tensor]:
+        """Return each channel as [rows, regulators], in about the standard errors of independent samples."""
+        channels = {
+            "correlation": self.targets[rows] @ self.sources.T,
+            "whitened": self.whitened_targets[rows] @ self.whitened_sources.T,
         }
-        planes = {name: plane * self.free.shape[1] ** 0.5 for name, plane in planes.items()}
-        y, own = self.free[rows], self.column[rows]
-        planes |= {name: ridge.statistic(y, own) for name, ridge in self.ridges.items()}
-        if self.resting is None:
-            return planes | {"partial_at_rest": planes["partial"]}
-        ridge, free, share = self.resting
-        return planes | {"partial_at_rest": ridge.statistic(free[rows], own) * share}
+        channels = {name: channel * self.targets.shape[1] ** 0.5 for name, channel in channels.items()}
+        y, self_column = self.targets[rows], self.self_column[rows]
+        channels |= {name: ridge.t_statistic(y, self_column) for name, ridge in self.ridges.items()}
+        if self.steady_state is None:
+            return channels | {"partial_steady_state": channels["partial"]}
+        ridge, targets, share = self.steady_state
+        return channels | {"partial_steady_state": ridge.t_statistic(targets[rows], self_column) * share}
 
-    def screening(self, rows: slice) -> list[Tensor]:
-        """The two planes that miss the fewest edges between them, each [rows, regulators]."""
-        partial = self.ridges["partial"].statistic(self.free[rows], self.column[rows])
-        return [partial, self.white[rows] @ self.white_acting.T]
+    def screening_channels(self, rows: slice) -> list[Tensor]:
+        """Return the two channels that together miss the fewest edges, each [rows, regulators]."""
+        partial = self.ridges["partial"].t_statistic(self.targets[rows], self.self_column[rows])
+        return [partial, self.whitened_targets[rows] @ self.whitened_sources.T]
 
-    def resemblance(self, columns: Tensor, votes: Tensor) -> Callable[[slice], Tensor]:
-        """How much each gene is like a regulator's other targets, which tell its activity better than its mRNA does.
+    def target_similarity(self, columns: Tensor, votes: Tensor) -> Callable[[slice], Tensor]:
+        """Return a function from rows to their similarity to each regulator's other targets, [rows, regulators].
 
-        ``votes`` is [genes, few]: the signed chance that the regulator in ``columns`` acts on the gene.
+        A regulator's targets show its activity better than its mRNA does. ``votes`` is [genes, k]: the signed
+        probability that the regulator in ``columns`` acts on the gene.
         """
-        activity = self.white_acting.new_zeros(self.white_acting.shape)
+        activity = self.whitened_sources.new_zeros(self.whitened_sources.shape)
         for column, vote in zip(columns.T, votes.T, strict=True):
-            activity.index_add_(0, column, vote[:, None] * self.white)
-        size = activity.norm(dim=1) + 1
+            activity.index_add_(0, column, vote[:, None] * self.whitened_targets)
+        norm = activity.norm(dim=1) + 1
 
-        def plane(rows: slice) -> Tensor:
-            alike = (self.white[rows] @ activity.T).scatter_add_(1, columns[rows], -votes[rows])
-            return alike / size * self.free.shape[1] ** 0.5
+        def channel(rows: slice) -> Tensor:
+            similarity = (self.whitened_targets[rows] @ activity.T).scatter_add_(1, columns[rows], -votes[rows])
+            return similarity / norm * self.targets.shape[1] ** 0.5
 
-        return plane
+        return channel
 
 
-def covariation(scaled: ScaledData, regulators: np.ndarray, like: Tensor) -> Covariation:
-    """The tensors get the device and precision of ``like``."""
+def covariation(scaled: ScaledData, regulators: np.ndarray, like: Tensor) -> Coexpression:
+    """Compute the profiles and factorise their ridge regressions, on the device and in the dtype of ``like``."""
     weights = np.sqrt(scaled.precision)[:, None]
-    free = profiles(scaled.levels, scaled.known * weights, like)
-    acting = profiles(scaled.levels[:, regulators], weights, like)
-    spectrum, directions = _principal(free)
-    whitening = (directions * (spectrum * free.shape[1] + _WHITENING).rsqrt())[:, -_DIRECTIONS:]
-    white, white_acting = (torch.nn.functional.normalize(own @ whitening, dim=1) for own in (free, acting))
-    ridges = {name: Ridge(acting, penalty) for name, penalty in _RIDGES.items()}
-    resting = None
+    targets = unit_profiles(scaled.levels, scaled.known * weights, like)
+    sources = unit_profiles(scaled.levels[:, regulators], weights, like)
+    spectrum, components = _principal_components(targets)
+    whitening = (components * (spectrum * targets.shape[1] + _WHITENING_RIDGE).rsqrt())[:, -_MAX_COMPONENTS:]
+    whitened_targets, whitened_sources = (
+        torch.nn.functional.normalize(profile @ whitening, dim=1) for profile in (targets, sources)
+    )
+    ridges = {name: Ridge(sources, penalty) for name, penalty in _RIDGE_PENALTIES.items()}
+    steady_state = None
     if scaled.timed.any():
         steady = weights * ~scaled.timed[:, None]
-        ridge = Ridge(profiles(scaled.levels[:, regulators], steady, like), _RIDGES["partial"])
-        resting = ridge, profiles(scaled.levels, scaled.known * steady, like), float(1 - scaled.timed.mean()) ** 0.5
-    column = own_columns(regulators, len(free), like.device)
-    return Covariation(free, acting, white, white_acting, ridges, resting, column, spectrum.flip(0))
+        ridge = Ridge(unit_profiles(scaled.levels[:, regulators], steady, like), _RIDGE_PENALTIES["partial"])
+        steady_state = (
+            ridge,
+            unit_profiles(scaled.levels, scaled.known * steady, like),
+            float(1 - scaled.timed.mean()) ** 0.5,
+        )
+    self_column = self_columns(regulators, len(targets), like.device)
+    return Coexpression(
+        targets, sources, whitened_targets, whitened_sources, ridges, steady_state, self_column, spectrum.flip(0)
+    )
 
 
-def _principal(free: Tensor) -> tuple[Tensor, Tensor]:
-    """Each direction's share of the variance, rising, and the directions as [samples, directions]."""
-    genes, samples = free.shape
-    if samples > max(genes, _DIRECTIONS):  # nothing need be samples × samples
-        directions, sizes, _ = torch.linalg.svd(in_double(free).T, full_matrices=False)
-        variances, directions = sizes.square().flip(0), directions.flip(1)
+def _principal_components(targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each component's share of the variance, rising, and the components as [samples, components]."""
+    genes, samples = targets.shape
+    if samples > max(genes, _MAX_COMPONENTS):  # nothing need be samples × samples
+        components, singular_values, _ = torch.linalg.svd(to_float64(targets).T, full_matrices=False)
+        variances, components = singular_values.square().flip(0), components.flip(1)
     else:
-        variances, directions = torch.linalg.eigh(in_double(free.T @ free))
-    return (variances.clamp(min=0) / variances.sum().clamp(min=1e-30)).to(free), directions.to(free)
+        variances, components = torch.linalg.eigh(to_float64(targets.T @ targets))
+    return (variances.clamp(min=0) / variances.sum().clamp(min=1e-30)).to(targets), components.to(targets)

@@ -1,4 +1,4 @@
-"""All that speaks for each edge, as the judge takes it."""
+"""The features of all candidate edges: the input of an edge classifier."""
 
 from __future__ import annotations
 
@@ -8,21 +8,39 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rids_torch import compat
+from rids_torch.wording import count
 
-@dataclass(frozen=True, eq=False)
+KINDS = ("signed", "unsigned", "targets", "sources", "study")  # the fields that hold features by name
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class EdgeFeatures:
-    """For each gene, a short list of candidate regulators, with what is known of each pair, gene and regulator.
+    """A short list of candidate regulators for each gene, with features of each pair, gene and regulator.
+
+    ``rt.fit`` builds it and hands it to the edge classifier, which may be any module that returns log odds of shape
+    [genes, list]. ``rids_torch.classifier.feature_table.FEATURES`` describes each feature.
 
     Attributes:
-        regulators: [regulators], their positions among the genes.
-        candidates: [genes, list], places in ``regulators``, the most promising first.
-        allowed: [genes, list], false for a gene itself, and where either never moves.
-        signed: planes of [genes, list] that are positive for activation, most of them in standard errors.
-        unsigned: planes of [genes, list] that have no direction, such as log Bayes factors.
-        targets: facts of each gene, [genes].
-        sources: facts of each regulator, [regulators].
-        study: facts of the whole, as numbers.
-        profiles: [genes, directions], of unit norm; their products say how alike two genes behave.
+        regulators: [regulators], their indices among the genes.
+        candidates: [genes, list], indices into ``regulators``, the most promising first.
+        allowed: [genes, list], false for a gene itself, and where either gene never varies.
+        signed: features of each pair, [genes, list], that are positive for activation; most are in standard errors.
+        unsigned: features of each pair, [genes, list], that have no direction, such as log Bayes factors.
+        targets: features of each gene, [genes].
+        sources: features of each regulator, [regulators].
+        study: features of the whole study, as floats.
+        profiles: [genes, components], whitened expression of unit norm; a dot product is two genes' similarity.
+
+    Example:
+        >>> class ZScore(torch.nn.Module):
+        ...     def forward(self, features):
+        ...         print(features)
+        ...         print(features.sign.shape, features.shortened(5).to(torch.float64).sign.shape)
+        ...         return features.signed["response"].abs() - 5
+        >>> fitted = rt.fit(study.expression, classifier=ZScore())
+        EdgeFeatures(12 genes, 12 regulators, 12 candidates per gene, 73 features)
+        torch.Size([12, 12]) torch.Size([12, 5])
     """
 
     regulators: Tensor
@@ -35,28 +53,50 @@ class EdgeFeatures:
     study: dict[str, float]
     profiles: Tensor
 
+    spread = compat.spread
+
+    def __post_init__(self) -> None:
+        for kind in KINDS:
+            object.__setattr__(self, kind, compat.FeatureDict(getattr(self, kind)))
+
+    def __repr__(self) -> str:
+        (genes, length), features = self.candidates.shape, sum(len(getattr(self, kind)) for kind in KINDS)
+        sizes = f"{count(genes, 'gene')}, {count(len(self.regulators), 'regulator')}"
+        return f"EdgeFeatures({sizes}, {count(length, 'candidate')} per gene, {count(features, 'feature')})"
+
     @property
     def sign(self) -> Tensor:
-        """[genes, list], from −1 to 1: the vote of the planes, soft where they are weak."""
+        """The consensus sign of four signed features, [genes, list]: from −1 to 1, and near 0 where they are weak."""
         votes = sum(self.signed[name] for name in ("response", "partial", "like_targets", "lagged"))
         return torch.tanh(votes / 4)  # type: ignore[arg-type]
 
-    def spread(self, plane: Tensor, rows: slice, fill: float) -> Tensor:
-        """Some ``rows`` of a plane as [rows, regulators], with ``fill`` for the regulators that are not listed."""
-        wide = plane.new_full((len(plane[rows]), len(self.regulators)), fill)
-        return wide.scatter_(1, self.candidates[rows], plane[rows])
-
     def shortened(self, length: int) -> EdgeFeatures:
-        """With the first ``length`` candidates of each gene."""
+        """Keep only each gene's most promising candidates.
+
+        Args:
+            length: how many to keep.
+
+        Returns:
+            Features whose pairs are [genes, length] views of these.
+        """
         return replace(
             self,
             candidates=self.candidates[:, :length],
             allowed=self.allowed[:, :length],
-            signed={name: plane[:, :length] for name, plane in self.signed.items()},
-            unsigned={name: plane[:, :length] for name, plane in self.unsigned.items()},
+            signed={name: channel[:, :length] for name, channel in self.signed.items()},
+            unsigned={name: channel[:, :length] for name, channel in self.unsigned.items()},
         )
 
     def to(self, dtype: torch.dtype) -> EdgeFeatures:
+        """Cast the floating-point tensors.
+
+        Args:
+            dtype: their new type.
+
+        Returns:
+            Features in that type, with the same indices and masks.
+        """
+
         def cast(value: Any) -> Any:
             if isinstance(value, dict):
                 return {name: cast(entry) for name, entry in value.items()}

@@ -1,4 +1,4 @@
-"""What the perturbation of a regulator says about its targets: the soft form of the paper's zero set."""
+"""Each gene's response to the perturbation of each regulator: the soft form of the paper's zero set."""
 
 from __future__ import annotations
 
@@ -13,92 +13,99 @@ from rids_torch.de.estimate import Effects
 from rids_torch.stats import safe_divide
 from rids_torch.training.scaled_data import ScaledData
 
-_DOSE = {"knockout": -1.0, "knockdown": -0.35, "overexpression": 0.6}  # the expected effect, beside a knockout's
-_EVEN = 10  # responding genes of both signs that a regulator's lean starts from
-_SHARPEST = 12  # the most that the 99th percentile of the z-scores may be
-_TAILS = 4  # degrees of freedom of the Student law that a z-score follows
-_RESPONDING = 0.05  # the share of genes that are expected to respond, before the data are seen
-_SIGNATURES, _PERTURBATIONS_A_SIGNATURE = 2, 8  # such as slow growth and stress; fewer perturbations cannot show them
+# Rules of thumb.
+_DOSE = {"knockout": -1.0, "knockdown": -0.35, "overexpression": 0.6}  # the expected effect, relative to a knockout's
+_SIGN_PSEUDOCOUNT = 10  # responding genes, half of each sign, that shrink a regulator's sign balance toward zero
+_MAX_PERCENTILE_99 = 12  # of |z|; larger z-scores are scaled down to it
+_DEGREES_OF_FREEDOM = 4  # of the Student's t distribution that a z-score is taken to follow
+_RESPONDING = 0.05  # the prior odds that a gene responds
+_SHARED_COMPONENTS = 2  # responses that many perturbations share, such as slow growth and stress
+_PERTURBATIONS_PER_COMPONENT = 8  # fewer cannot show one
 
 
 @dataclass(frozen=True, eq=False)
 class PerturbationResponse:
-    """How each gene followed each regulator that was perturbed.
+    """How each gene responded to each regulator that was perturbed.
 
     Attributes:
-        columns: the positions of those regulators among all.
-        planes: each [genes, columns], positive for activation and NaN where nothing was seen. ``response`` is in
-            standard errors; ``perturbation_response`` says what the others are.
-        width: how many times wider the response of a gene that responds is spread than that of the others.
-        lean: [columns], from −1 for a regulator that only represses to 1 for one that only activates.
-        sharpness: what divides the response, where it is indirect effects and not noise that it must stand out from.
+        columns: the indices of those regulators among all.
+        channels: each [genes, columns], positive for activation and NaN where nothing was observed. ``response`` is a
+            z-score; ``classifier/feature_table.py`` describes the others.
+        width: the scale of a responding gene's z-score, as a multiple of that of the other genes.
+        sign_balance: [columns], from −1 for a regulator that only represses to 1 for one that only activates.
+        inflation: divides the z-scores where they must stand out from indirect effects rather than from noise.
     """
 
     columns: np.ndarray
     planes: dict[str, np.ndarray]
     width: float
-    lean: np.ndarray
-    sharpness: float
+    sign_balance: np.ndarray
+    inflation: float
 
-    def plane(self, name: str, rows: slice, regulators: int) -> np.ndarray:
-        """[rows, regulators], zero where nothing is known."""
-        return self._widened(self.planes[name][rows], regulators)
+    def channel(self, name: str, rows: slice, regulators: int) -> np.ndarray:
+        """Return one channel as [rows, regulators], zero where nothing is known."""
+        return self._to_all_regulators(self.planes[name][rows], regulators)
 
-    def evidence(self, rows: slice, regulators: int) -> np.ndarray:
-        """[rows, regulators]: the log Bayes factor that the gene responds."""
-        z = self.planes["response"][rows] / self.sharpness
-        return self._widened(_log_bayes_factor(z, self.width) + np.log1p(self.lean * np.tanh(z)), regulators)
+    def log_bayes_factor(self, rows: slice, regulators: int) -> np.ndarray:
+        """Return the log Bayes factor that each gene responds, [rows, regulators]."""
+        z = self.planes["response"][rows] / self.inflation
+        return self._to_all_regulators(
+            _log_bayes_factor(z, self.width) + np.log1p(self.sign_balance * np.tanh(z)), regulators
+        )
 
-    def usual(self, regulators: int) -> np.ndarray:
-        """[regulators], the root mean square of each one's responses, and no less than noise gives."""
+    def rms_response(self, regulators: int) -> np.ndarray:
+        """Return the root mean square of each regulator's z-scores, [regulators], and at least the 1 of noise."""
         squares = np.nan_to_num(self.planes["response"]) ** 2
-        return self._widened(np.sqrt(squares.mean(0))[None], regulators)[0].clip(min=1)
+        return self._to_all_regulators(np.sqrt(squares.mean(0))[None], regulators)[0].clip(min=1)
 
-    def _widened(self, values: np.ndarray, regulators: int) -> np.ndarray:
-        wide = np.zeros((len(values), regulators), np.float32)
-        wide[:, self.columns] = np.nan_to_num(values)
-        return wide
+    def _to_all_regulators(self, values: np.ndarray, regulators: int) -> np.ndarray:
+        full = np.zeros((len(values), regulators), np.float32)
+        full[:, self.columns] = np.nan_to_num(values)
+        return full
 
 
 def perturbation_response(effects: Effects, scaled: ScaledData, regulators: np.ndarray) -> PerturbationResponse:
-    """Pool, for each regulator, every effect of perturbing it. Doses only weigh one perturbation against another."""
+    """Pool the effects of all perturbations of each regulator, by Stouffer's weighted z-score method.
+
+    Doses only weigh one perturbation against another.
+    """
     doses = _doses(effects, [scaled.genes[gene] for gene in regulators])
     columns = np.unique(doses.nonzero()[0])
     doses = doses[columns]
     z, log2fc = (np.full(scaled.contrasts.change.shape, np.nan, np.float32) for _ in range(2))
     z[:, : scaled.measured], log2fc[:, : scaled.measured] = effects.statistic, effects.log2fc
     z[perturbed_mask(effects.conditions, scaled.genes)] = np.nan
-    seen = (~np.isnan(z)).astype(np.float32)
-    information = doses.power(2) @ seen
+    observed = (~np.isnan(z)).astype(np.float32)
+    information = doses.power(2) @ observed
     z = np.nan_to_num(z)
 
-    def in_errors(values: np.ndarray, weights: sparse.csr_array = doses) -> np.ndarray:
-        return safe_divide(weights @ values, np.sqrt(weights.power(2) @ seen), np.nan).T.astype(np.float32)
+    def pooled_z(values: np.ndarray, weights: sparse.csr_array = doses) -> np.ndarray:
+        return safe_divide(weights @ values, np.sqrt(weights.power(2) @ observed), np.nan).T.astype(np.float32)
 
     def averaged(values: np.ndarray) -> np.ndarray:
-        signed = doses.multiply(abs(doses)) @ (np.nan_to_num(values) * seen)
+        signed = doses.multiply(abs(doses)) @ (np.nan_to_num(values) * observed)
         return safe_divide(signed, information, np.nan).T.astype(np.float32)
 
-    response, fold_change = in_errors(z), averaged(log2fc)
+    response, fold_change = pooled_z(z), averaged(log2fc)
     planes = {
         "response": response,
-        "response_specific": in_errors(z - _shared_part(z)),  # without what many mutants have in common
-        "response_confirmed": in_errors(z, _but_the_surest(doses)),  # by the regulator's other perturbations
+        "response_specific": pooled_z(z - _shared_components(z)),  # without what many mutants have in common
+        "response_confirmed": pooled_z(z, _without_strongest(doses)),  # by the regulator's other perturbations
         "response_size": averaged(scaled.contrasts.change),  # as a share of the gene's range
-        "fold_change": fold_change / _high(fold_change),
+        "fold_change": fold_change / _percentile_99(fold_change),
     }
-    sharpness = max(1, _high(response) / _SHARPEST)
-    width = _width(response[~np.isnan(response)] / sharpness)
-    chance = expit(_log_bayes_factor(response / sharpness, width) + np.log(_RESPONDING))
-    responding = np.nan_to_num(np.sign(response) * chance)
+    inflation = max(1, _percentile_99(response) / _MAX_PERCENTILE_99)
+    width = _fit_width(response[~np.isnan(response)] / inflation)
+    probability = expit(_log_bayes_factor(response / inflation, width) + np.log(_RESPONDING))
+    responding = np.nan_to_num(np.sign(response) * probability)
     return PerturbationResponse(
-        columns, planes, width, responding.sum(0) / (np.abs(responding).sum(0) + _EVEN), sharpness
+        columns, planes, width, responding.sum(0) / (np.abs(responding).sum(0) + _SIGN_PSEUDOCOUNT), inflation
     )
 
 
 def _doses(effects: Effects, regulators: list[str]) -> sparse.csr_array:
-    """[regulators, perturbations]: the signed effect to expect, in standard errors. A combination shares it out."""
-    column = {gene: place for place, gene in enumerate(regulators)}
+    """Return the expected signed effects, [regulators, perturbations], in standard errors. A combination splits it."""
+    column = {gene: index for index, gene in enumerate(regulators)}
     doses = sparse.lil_array((len(regulators), len(effects.conditions)), dtype=np.float32)
     for row, condition in enumerate(effects.conditions):
         for gene, mode in condition:
@@ -107,37 +114,40 @@ def _doses(effects: Effects, regulators: list[str]) -> sparse.csr_array:
     return doses.tocsr()
 
 
-def _but_the_surest(doses: sparse.csr_array) -> sparse.csr_array:
-    """Perturbations that are as sure as one another all stay, so that their order cannot matter."""
+def _without_strongest(doses: sparse.csr_array) -> sparse.csr_array:
+    """Drop each regulator's most informative perturbation. Ties all stay, so that their order cannot matter."""
     rest = doses.copy()
     for row in np.split(rest.data, rest.indptr[1:-1]) if rest.nnz else ():
-        surest = np.abs(row) >= 0.99 * np.abs(row).max()
-        row[surest & (surest.sum() == 1)] = 0
+        strongest = np.abs(row) >= 0.99 * np.abs(row).max()
+        row[strongest & (strongest.sum() == 1)] = 0
     return rest
 
 
-def _shared_part(z: np.ndarray) -> np.ndarray:
-    """The leading components of [perturbations, genes], once the largest values are tamed."""
-    count = min(_SIGNATURES, len(z) // _PERTURBATIONS_A_SIGNATURE)
+def _shared_components(z: np.ndarray) -> np.ndarray:
+    """Project z-scores [perturbations, genes] on their leading components, after compressing the largest."""
+    count = min(_SHARED_COMPONENTS, len(z) // _PERTURBATIONS_PER_COMPONENT)
     if not count:
         return np.zeros_like(z)
-    tamed = 3 * np.arcsinh(z / 3)
-    leading = np.linalg.eigh((tamed @ tamed.T).astype(float))[1][:, -count:].astype(np.float32)
-    return leading @ (leading.T @ tamed)
+    compressed = 3 * np.arcsinh(z / 3)
+    leading = np.linalg.eigh((compressed @ compressed.T).astype(float))[1][:, -count:].astype(np.float32)
+    return leading @ (leading.T @ compressed)
 
 
-def _high(values: np.ndarray) -> float:
-    """The 99th percentile of the sizes."""
+def _percentile_99(values: np.ndarray) -> float:
+    """Return the 99th percentile of the absolute values, or 1 if that is zero or there are none."""
     sizes = np.abs(values[~np.isnan(values)])
     return (float(np.quantile(sizes, 0.99)) if len(sizes) else 0.0) or 1.0
 
 
 def _log_bayes_factor(z: np.ndarray, width: np.ndarray | float) -> np.ndarray:
-    return (_TAILS + 1) / 2 * (np.log1p(z**2 / _TAILS) - np.log1p((z / width) ** 2 / _TAILS)) - np.log(width)
+    """Return the log likelihood ratio of Student's t at scale ``width`` to that at scale 1."""
+    return (_DEGREES_OF_FREEDOM + 1) / 2 * (
+        np.log1p(z**2 / _DEGREES_OF_FREEDOM) - np.log1p((z / width) ** 2 / _DEGREES_OF_FREEDOM)
+    ) - np.log(width)
 
 
-def _width(z: np.ndarray) -> float:
-    """The most likely width in a mixture of responding and unmoved genes."""
+def _fit_width(z: np.ndarray) -> float:
+    """Estimate the width by maximum likelihood, on a grid, in a mixture of responding and null genes."""
     widths, shares = np.geomspace(3, 200, 40), np.geomspace(0.005, 0.16, 11)
     if not len(z):
         return float(widths[0])

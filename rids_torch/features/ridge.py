@@ -1,4 +1,4 @@
-"""Ridge regression of many genes on all regulators at once."""
+"""Ridge regression (Hoerl and Kennard 1970) of many genes on all regulators at once."""
 
 from __future__ import annotations
 
@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rids_torch.features.regression.eigenbasis import in_double
+from rids_torch.features.regression.eigenbasis import to_float64
 from rids_torch.stats import group_sums, safe_divide
 
 
-def profiles(levels: np.ndarray, weights: np.ndarray, like: Tensor, groups: np.ndarray | None = None) -> Tensor:
-    """From [samples, genes] to [genes, samples]: weighted, of unit norm, and of zero mean in each group of samples.
+def unit_profiles(levels: np.ndarray, weights: np.ndarray, like: Tensor, groups: np.ndarray | None = None) -> Tensor:
+    """Turn levels [samples, genes] into weighted profiles [genes, samples] of unit norm, centred in each group.
 
-    They get the device and the precision of ``like``.
+    They get the device and the dtype of ``like``.
     """
     groups = np.zeros(len(levels), int) if groups is None else np.unique(groups, return_inverse=True)[1]
     precision, count = weights**2, groups.max() + 1
@@ -24,52 +24,57 @@ def profiles(levels: np.ndarray, weights: np.ndarray, like: Tensor, groups: np.n
 
 
 class Ridge:
-    """K = (XXᵀ + λ)⁻¹ for the regulators' profiles X, which come as [regulators, samples].
+    """Ridge regression on one design matrix, through K = (XXᵀ + λ)⁻¹ for X of [samples, regulators].
 
-    It is worked out among the samples or among the regulators, whichever are fewer.
+    The matrix that is inverted is among the samples (the dual form) or the regulators, whichever are fewer.
+
+    Args:
+        design: Xᵀ, the regulators' profiles.
+        penalty: λ.
     """
 
-    def __init__(self, acting: Tensor, penalty: float) -> None:
-        self.acting, self.penalty = acting, penalty
-        among_samples = acting.shape[1] <= len(acting)
-        gram = in_double(acting.T @ acting if among_samples else acting @ acting.T)
+    def __init__(self, design: Tensor, penalty: float) -> None:
+        self.design, self.penalty = design, penalty
+        dual = design.shape[1] <= len(design)
+        gram = to_float64(design.T @ design if dual else design @ design.T)
         gram.diagonal().add_(penalty)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram)).to(acting)
-        self.solved = acting @ inverse if among_samples else inverse @ acting
-        self._inverse = inverse if among_samples else None
-        self.leverage = (self.solved * self.acting).sum(1).clamp(1e-6, 1 - 1e-4)
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram)).to(design)
+        self.solved = design @ inverse if dual else inverse @ design
+        self._inverse = inverse if dual else None
+        self.leverage = (self.solved * self.design).sum(1).clamp(1e-6, 1 - 1e-4)
 
     def times_inverse(self, y: Tensor) -> Tensor:
-        """yK, for [targets, samples]. Among the regulators it comes by Woodbury's identity."""
+        """Return yK, for y of [targets, samples]. Outside the dual form it comes by Woodbury's identity."""
         if self._inverse is None:
-            return (y - y @ self.solved.T @ self.acting) / self.penalty
+            return (y - y @ self.solved.T @ self.design) / self.penalty
         return y @ self._inverse
 
     def inverse_diagonal(self) -> Tensor:
-        return (1 - (self.solved * self.acting).sum(0)) / self.penalty
+        """Return the diagonal of K, [samples]."""
+        return (1 - (self.solved * self.design).sum(0)) / self.penalty
 
-    def without(self, y: Tensor, own: Tensor) -> Tensor:
-        """What to multiply by K, in place of ``y`` [targets, samples], to leave each target's ``own`` column out.
+    def leave_out(self, y: Tensor, self_column: Tensor) -> Tensor:
+        """Adjust ``y`` [targets, samples] so that multiplying it by K leaves each target out of its own regressors.
 
-        By Sherman and Morrison, taking out a column x is the same as adding x · xᵀKy / (1 − xᵀKx) to y. A column of −1
-        is none.
+        By the Sherman-Morrison formula, taking out a column x is the same as adding x · xᵀKy / (1 − xᵀKx) to y.
+        A ``self_column`` of −1 leaves nothing out.
         """
-        along = (self.solved[own] * y).sum(1) / (1 - self.leverage[own]) * (own >= 0)
-        return y + along[:, None] * self.acting[own]
+        coefficient = (self.solved[self_column] * y).sum(1) / (1 - self.leverage[self_column]) * (self_column >= 0)
+        return y + coefficient[:, None] * self.design[self_column]
 
-    def unexplained(self, y: Tensor, lifted: Tensor) -> Tensor:
-        """[targets, 1], yᵀKy."""
-        return (self.times_inverse(lifted) * y).sum(1, keepdim=True).clamp(min=1e-9)
+    def residual_sum_of_squares(self, y: Tensor, adjusted: Tensor) -> Tensor:
+        """Return yᵀKy, [targets, 1]: the penalised residual sum of squares, over λ."""
+        return (self.times_inverse(adjusted) * y).sum(1, keepdim=True).clamp(min=1e-9)
 
-    def statistic(self, y: Tensor, own: Tensor) -> Tensor:
-        """[targets, regulators]: each coefficient over its standard error, given all other regulators."""
-        lifted = self.without(y, own)
-        variance = self.leverage * (1 - self.leverage) * self.unexplained(y, lifted) / y.shape[1]
-        return lifted @ self.solved.T / variance.sqrt()
+    def t_statistic(self, y: Tensor, self_column: Tensor) -> Tensor:
+        """Return each coefficient over its standard error, given all other regulators: [targets, regulators]."""
+        adjusted = self.leave_out(y, self_column)
+        variance = self.leverage * (1 - self.leverage) * self.residual_sum_of_squares(y, adjusted) / y.shape[1]
+        return adjusted @ self.solved.T / variance.sqrt()
 
 
-def own_columns(regulators: np.ndarray, genes: int, device: torch.device) -> Tensor:
-    """[genes], each one's place among the regulators, or −1."""
+def self_columns(regulators: np.ndarray, genes: int, device: torch.device) -> Tensor:
+    """Return each gene's index among the regulators, or −1: [genes]."""
     column = np.full(genes, -1)
     column[regulators] = np.arange(len(regulators))
     return torch.tensor(column, device=device)

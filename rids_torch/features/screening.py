@@ -1,4 +1,4 @@
-"""The first pass: a few matrix products over all pairs, which leave each gene the regulators worth a closer look."""
+"""Screen all pairs with a few matrix products, to leave each gene the regulators that are worth a regression."""
 
 from __future__ import annotations
 
@@ -6,48 +6,49 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from rids_torch.features.coexpression import Covariation
+from rids_torch.features.coexpression import Coexpression
 from rids_torch.features.lagged_regression import Lags
 from rids_torch.features.perturbation_response import PerturbationResponse
-from rids_torch.features.regression.candidate_lists import Lists
+from rids_torch.features.regression.candidate_lists import CandidateLists
 from rids_torch.training.equations import Equations
 
-SCREENED = 100  # regulators that a gene keeps
-_ALL_UP_TO = 250  # regulators; for so few, whole matrices are as fast as lists
+# Rules of thumb.
+SCREENED_LENGTH = 100  # regulators that a gene keeps
+_ALL_UP_TO = 250  # regulators; for so few, dense matrices are as fast as lists
 _FEW_PAIRS = 10**6  # for so few, lists save seconds at most, which is not worth any lost edge
 
 
 def screen(
     equations: Equations,
-    direct: PerturbationResponse,
-    together: Covariation,
-    lags: Lags | None,
-    hints: sparse.csr_array | None,
+    responses: PerturbationResponse,
+    coexpressed: Coexpression,
+    lagged: Lags | None,
+    prior_strengths: sparse.csr_array | None,
     rows: slice,
-) -> Lists:
-    """Each cheap source of evidence names its best regulators in turn."""
+) -> CandidateLists:
+    """Return the candidates of some genes: the top regulators by each cheap feature, or all in a small study."""
     (genes, regulators), tensor = equations.shape, equations.tensor
     if regulators <= _ALL_UP_TO or genes * regulators <= _FEW_PAIRS:
-        return Lists(None, regulators)
-    planes = [*together.screening(rows), tensor(direct.plane("response", rows, regulators))]
-    if lags:
-        planes.append(lags.plane("lagged", rows))
-    claims = [plane.abs() for plane in planes]
-    if hints is not None:
-        claims.append(tensor(hints[rows].toarray()) * (1 + claims[0].sigmoid()))
-    return Lists(in_turn(claims, equations.allowed(rows), SCREENED).sort().values, regulators)
+        return CandidateLists(None, regulators)
+    channels = [*coexpressed.screening_channels(rows), tensor(responses.channel("response", rows, regulators))]
+    if lagged:
+        channels.append(lagged.channel("lagged", rows))
+    scores = [channel.abs() for channel in channels]
+    if prior_strengths is not None:
+        scores.append(tensor(prior_strengths[rows].toarray()) * (1 + scores[0].sigmoid()))
+    return CandidateLists(merge_rankings(scores, equations.allowed(rows), SCREENED_LENGTH).sort().values, regulators)
 
 
-def in_turn(claims: list[Tensor], allowed: Tensor, length: int) -> Tensor:
-    """[rows, length]: the columns whose best rank under any claim is lowest. A claim of zero names none.
+def merge_rankings(scores: list[Tensor], allowed: Tensor, length: int) -> Tensor:
+    """Merge several rankings round-robin: return the columns whose best rank is lowest, [rows, length].
 
-    The first claim orders those of equal rank, and fills the list.
+    Each of ``scores`` is [rows, columns], and a score of zero is not ranked. The first breaks ties and fills the list.
     """
-    leading = claims[0].masked_fill(~allowed, -torch.inf)
-    turn = torch.full_like(leading, length).masked_fill_(~allowed, 2 * length)
-    ranks = torch.arange(length).to(leading).expand(len(leading), -1)
-    for claim in (leading, *((claim * allowed) for claim in claims[1:])):
-        values, columns = claim.topk(length)
-        named = values.isfinite() & (values != 0)
-        turn.scatter_reduce_(1, columns, torch.where(named, ranks, 2 * length), "amin")
-    return (turn - 0.3 * torch.atan(leading / 10)).topk(length, largest=False).indices
+    first = scores[0].masked_fill(~allowed, -torch.inf)
+    best_rank = torch.full_like(first, length).masked_fill_(~allowed, 2 * length)
+    ranks = torch.arange(length).to(first).expand(len(first), -1)
+    for score in (first, *((score * allowed) for score in scores[1:])):
+        values, columns = score.topk(length)
+        ranked = values.isfinite() & (values != 0)
+        best_rank.scatter_reduce_(1, columns, torch.where(ranked, ranks, 2 * length), "amin")
+    return (best_rank - 0.3 * torch.atan(first / 10)).topk(length, largest=False).indices

@@ -1,4 +1,4 @@
-"""Put the sources of evidence together, for a short list of candidates a gene."""
+"""Choose each gene's final list of candidates, and collect the edge features of those pairs."""
 
 from __future__ import annotations
 
@@ -7,109 +7,131 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rids_torch.features.coexpression import Covariation
-from rids_torch.features.lagged_regression import PLANES, Lags
+from rids_torch.features.coexpression import Coexpression
+from rids_torch.features.lagged_regression import LAGGED_CHANNELS, Lags
 from rids_torch.features.perturbation_response import PerturbationResponse
 from rids_torch.features.regression.fit import Regression
-from rids_torch.features.screening import SCREENED, in_turn
+from rids_torch.features.screening import SCREENED_LENGTH, merge_rankings
 from rids_torch.runtime.chunks import ByChunk
 from rids_torch.training.equations import Equations
 
-Planes = dict[str, Tensor]
+Channels = dict[str, Tensor]
 
-LENGTHS = (32, SCREENED)  # of a list: no gene has more regulators than the first; a panel of the second stays whole
-_PAIRS = 200_000  # in all lists together, as far as the lengths allow; the judge needs about 1 kB for each
-_VOTES = 6  # regulators of a gene whose activity it helps to tell
-_CLEAR = 3  # times a regulator's typical response, from which a gene counts as one of its responders
-_SPREAD = ("response", "correlation", "partial", "whitened", "lagged")
+# Rules of thumb.
+_MIN_LENGTH = 32  # of a list, as no gene has more regulators; a panel of up to SCREENED_LENGTH stays whole
+_PAIRS = 200_000  # in all lists together, as far as their lengths allow; the classifier needs about 1 kB for each
+_VOTES = 6  # the regulators whose activity one gene helps to estimate
+_RESPONDER_THRESHOLD = 3  # times a regulator's typical response, from which a gene counts as one of its responders
+
+_RMS_CHANNELS = ("response", "correlation", "partial", "whitened", "lagged")  # also summarised by gene and regulator
 
 
 class Shortlist(NamedTuple):
-    """``candidates``, ``allowed`` and the planes are as in ``EdgeFeatures``.
+    """The listed pairs and their channels. The first four fields are as in ``EdgeFeatures``.
 
     Attributes:
-        by_target, by_source: the typical size of some planes, over all of a gene's pairs and not just its list.
+        target_sizes, source_sizes: the root mean square of some channels, over all of a gene's or a regulator's pairs
+            and not just the listed ones. The first also holds the expected number of regulators.
         effect: [genes, list], the posterior mean of each weight on h.
     """
 
     candidates: Tensor
     allowed: Tensor
-    signed: Planes
-    unsigned: Planes
-    by_target: Planes
-    by_source: Planes
+    signed: Channels
+    unsigned: Channels
+    target_sizes: Channels
+    source_sizes: Channels
     effect: Tensor
 
 
 def list_length(genes: int, regulators: int) -> int:
-    return min(regulators, max(LENGTHS[0], min(LENGTHS[1], _PAIRS // genes)))
+    """Return how many candidates each gene keeps."""
+    return min(regulators, max(_MIN_LENGTH, min(SCREENED_LENGTH, _PAIRS // genes)))
 
 
 def shortlist(
     equations: Equations,
-    direct: PerturbationResponse,
+    responses: PerturbationResponse,
     regression: Regression,
-    together: Covariation,
-    lags: Lags | None,
+    coexpressed: Coexpression,
+    lagged: Lags | None,
     chunks: ByChunk,
 ) -> Shortlist:
-    """Each source of evidence names its best regulators in turn, until the list is full."""
+    """Compute every channel, chunk by chunk, and keep the regulators that rank best by any of the main ones."""
     genes, regulators = equations.shape
     length = list_length(genes, regulators)
     tensor = equations.tensor
-    usual_response = tensor(direct.usual(regulators))
-    activity_size = equations.inputs.std(0, correction=0) * len(equations.inputs) ** 0.5
+    rms_response = tensor(responses.rms_response(regulators))
+    activity_norm = equations.inputs.std(0, correction=0) * len(equations.inputs) ** 0.5
 
-    def votes(chunk: int, rows: slice) -> Planes:
+    def votes(chunk: int, rows: slice) -> Channels:
+        """Find each gene's likeliest regulators, with signed weights, by its responses and by the regression."""
         block = regression.blocks[chunk]
-        response = block.lists.pick(tensor(direct.plane("response", rows, regulators)) / usual_response)
-        responds = block.lists.pick(tensor(direct.evidence(rows, regulators)))
-        log_odds = block.log_odds(regression.prior) + responds + block.evidence
-        responders = response.sign() * ((response.abs() - _CLEAR).clamp(0, _CLEAR) / _CLEAR)
-        found: Planes = {}
-        for name, vote in (("like_responders", responders), ("like_targets", block.effect.sign() * log_odds.sigmoid())):
+        response = block.lists.gather(tensor(responses.channel("response", rows, regulators)) / rms_response)
+        responds = block.lists.gather(tensor(responses.log_bayes_factor(rows, regulators)))
+        logits = block.prior_logits(regression.prior) + responds + block.log_bayes_factor
+        responders = response.sign() * (
+            (response.abs() - _RESPONDER_THRESHOLD).clamp(0, _RESPONDER_THRESHOLD) / _RESPONDER_THRESHOLD
+        )
+        outputs: Channels = {}
+        for name, vote in (("like_responders", responders), ("like_targets", block.effect.sign() * logits.sigmoid())):
             vote = vote * block.mask
-            places = vote.abs().topk(min(_VOTES, regulators)).indices
-            found |= {name: vote.gather(1, places), f"{name}.columns": block.lists.named(places)}
-        return found
+            indices = vote.abs().topk(min(_VOTES, regulators)).indices
+            outputs |= {name: vote.gather(1, indices), f"{name}.columns": block.lists.to_columns(indices)}
+        return outputs
 
-    voted = _joined(chunks.each(votes), equations)
-    resembling = {n: together.resemblance(voted[f"{n}.columns"], voted[n]) for n in ("like_responders", "like_targets")}
+    voted = _concatenate(chunks.each(votes), equations)
+    similarities = {
+        n: coexpressed.target_similarity(voted[f"{n}.columns"], voted[n]) for n in ("like_responders", "like_targets")
+    }
 
-    def choose(chunk: int, rows: slice) -> Planes:
+    def choose(chunk: int, rows: slice) -> Channels:
         block, allowed = regression.blocks[chunk], equations.allowed(rows)
         lists = block.lists
-        found: Planes = {}
-        wide = {name: tensor(direct.plane(name, rows, regulators)) for name in direct.planes}
-        wide |= together.planes(rows) | {name: plane(rows) for name, plane in resembling.items()}
-        wide |= lags.planes(rows) if lags else dict.fromkeys(PLANES, torch.zeros_like(wide["response"]))
-        for name in _SPREAD:
-            squares = (wide[name] * allowed).square_()
-            found |= {f"target.{name}": squares.sum(1), f"source.{name}": squares.sum(0, keepdim=True)}
+        outputs: Channels = {}
+        all_pairs = {name: tensor(responses.channel(name, rows, regulators)) for name in responses.planes}
+        all_pairs |= coexpressed.channels(rows) | {name: channel(rows) for name, channel in similarities.items()}
+        all_pairs |= (
+            lagged.channels(rows) if lagged else dict.fromkeys(LAGGED_CHANNELS, torch.zeros_like(all_pairs["response"]))
+        )
+        for name in _RMS_CHANNELS:
+            squares = (all_pairs[name] * allowed).square_()
+            outputs |= {f"target.{name}": squares.sum(1), f"source.{name}": squares.sum(0, keepdim=True)}
 
-        signed = {name: lists.pick(plane) for name, plane in wide.items()}
-        signed["weight"] = 10 * block.effect * lists.pick(activity_size) / block.energy.sqrt().clamp(min=1e-6)
-        unsigned = {"regression": block.evidence, "responds": lists.pick(tensor(direct.evidence(rows, regulators)))}
-        unsigned["prior"] = torch.zeros_like(block.evidence) if block.hint is None else block.hint
-        claims = [block.log_odds(regression.prior) + unsigned["responds"] + block.evidence]
-        claims += [signed[name].abs() for name in ("response", "whitened", "partial", "like_targets", "lagged")]
-        places = in_turn([*claims, unsigned["prior"] * (1 + claims[0].sigmoid())], block.mask, length)
-        planes = {f"signed.{n}": p for n, p in signed.items()} | {f"unsigned.{n}": p for n, p in unsigned.items()}
-        planes |= {"allowed": block.mask, "effect": regression.effect(chunk)}
-        found |= {name: plane.gather(1, places) for name, plane in planes.items()}
-        return found | {"candidates": lists.named(places), "target.degree": block.degree[:, 0]}
+        signed = {name: lists.gather(channel) for name, channel in all_pairs.items()}
+        signed["weight"] = 10 * block.effect * lists.gather(activity_norm) / block.sum_of_squares.sqrt().clamp(min=1e-6)
+        unsigned = {
+            "regression": block.log_bayes_factor,
+            "responds": lists.gather(tensor(responses.log_bayes_factor(rows, regulators))),
+        }
+        unsigned["prior"] = (
+            torch.zeros_like(block.log_bayes_factor) if block.prior_strength is None else block.prior_strength
+        )
+        scores = [block.prior_logits(regression.prior) + unsigned["responds"] + block.log_bayes_factor]
+        scores += [signed[name].abs() for name in ("response", "whitened", "partial", "like_targets", "lagged")]
+        indices = merge_rankings([*scores, unsigned["prior"] * (1 + scores[0].sigmoid())], block.mask, length)
+        channels = {f"signed.{n}": p for n, p in signed.items()} | {f"unsigned.{n}": p for n, p in unsigned.items()}
+        channels |= {"allowed": block.mask, "effect": regression.effect(chunk)}
+        outputs |= {name: channel.gather(1, indices) for name, channel in channels.items()}
+        return outputs | {"candidates": lists.to_columns(indices), "target.degree": block.degree[:, 0]}
 
-    chosen = _joined(chunks.each(choose), equations)
-    signed, unsigned, by_target, by_source = (_under(chosen, key) for key in ("signed", "unsigned", "target", "source"))
-    for name in _SPREAD:
-        by_target[name] = (by_target[name] / max(1, len(direct.columns) if name == "response" else regulators)).sqrt()
-        by_source[name] = (by_source[name].sum(0) / genes).sqrt()
-    return Shortlist(chosen["candidates"], chosen["allowed"], signed, unsigned, by_target, by_source, chosen["effect"])
+    chosen = _concatenate(chunks.each(choose), equations)
+    signed, unsigned, target_sizes, source_sizes = (
+        _with_prefix(chosen, key) for key in ("signed", "unsigned", "target", "source")
+    )
+    for name in _RMS_CHANNELS:
+        target_sizes[name] = (
+            target_sizes[name] / max(1, len(responses.columns) if name == "response" else regulators)
+        ).sqrt()
+        source_sizes[name] = (source_sizes[name].sum(0) / genes).sqrt()
+    return Shortlist(
+        chosen["candidates"], chosen["allowed"], signed, unsigned, target_sizes, source_sizes, chosen["effect"]
+    )
 
 
-def _joined(parts: list[Planes], equations: Equations) -> Planes:
+def _concatenate(parts: list[Channels], equations: Equations) -> Channels:
     return {name: torch.cat([part.pop(name) for part in parts]).to(equations.inputs.device) for name in list(parts[0])}
 
 
-def _under(planes: Planes, prefix: str) -> Planes:
-    return {name.partition(".")[2]: plane for name, plane in planes.items() if name.startswith(f"{prefix}.")}
+def _with_prefix(channels: Channels, prefix: str) -> Channels:
+    return {name.partition(".")[2]: channel for name, channel in channels.items() if name.startswith(f"{prefix}.")}

@@ -17,28 +17,29 @@ import pandas as pd
 import torch
 
 from rids_torch.data.dataset import Dataset
-from rids_torch.features.ridge import Ridge, own_columns, profiles
+from rids_torch.features.ridge import Ridge, self_columns, unit_profiles
 from rids_torch.stats import group_sums, safe_divide
 from rids_torch.training.scaled_data import ScaledData
 
-PENALTY = 0.5  # of the ridge, beside regulators of unit norm
-_TAUS = np.geomspace(0.2, 8, 14)  # in typical steps; a course tells no shorter or longer time constant from these
-_UNDER_STIMULUS = 0.5  # of a step's precision, since an unknown push is only roughly constant
-_OF_MEASUREMENT = 0.75  # of the noise variance; the rest is the cells' own, which the next time point inherits
-_TOLD_BY = 500  # genes, the liveliest, that tell the common time constant
+# Rules of thumb.
+RIDGE_PENALTY = 0.5  # on profiles of unit norm
+_TAU_GRID = np.geomspace(0.2, 8, 14)  # in median steps; a course cannot resolve shorter or longer time constants
+_STIMULUS_PRECISION = 0.5  # scales a step's precision, since a stimulus's unknown offset is only roughly constant
+_MEASUREMENT_SHARE = 0.75  # of the noise variance; the rest is biological, and the next time point inherits it
+_TAU_GENES = 500  # the common time constant is estimated from so many of the most variable genes
 
 
 @dataclass(frozen=True, eq=False)
 class TimeSteps:
-    """Arrays are [steps] or [steps, genes]; replicates at one time are averaged.
+    """All steps of all time courses. Arrays are [steps] or [steps, genes]; replicates at one time are averaged.
 
     Attributes:
-        earlier, later: levels. A gene that is perturbed during a step has its later level in both.
-        known: true where the gene was measured at both ends, and free.
+        earlier, later: the levels at both ends. A gene that is perturbed during a step has its later level in both.
+        known: true where the gene was measured at both ends, and not perturbed.
         series, batch, time: each step's course and batch, and when it ends.
             The steps of a course stand together, in order.
         stimulated: true where a stimulus acted.
-        spell: equal for the steps of one course that are all under a stimulus, or all not.
+        segment: equal for the steps of one course that are all under a stimulus, or all not.
         tau: the time constant that suits the genes best as a whole.
     """
 
@@ -52,25 +53,28 @@ class TimeSteps:
     batch: np.ndarray
     time: np.ndarray
     stimulated: np.ndarray
-    spell: np.ndarray
+    segment: np.ndarray
     tau: float
 
     def production(self) -> tuple[np.ndarray, np.ndarray]:
-        """[steps, genes] as the module says, and [steps] its precision beside that of one sample."""
-        kept = np.exp(-self.elapsed / self.tau)
-        production = (self.later - kept[:, None] * self.earlier) / (1 - kept[:, None])
-        return production, self.precision * (1 - kept) ** 2 / (1 + kept**2)
+        """Return the production, [steps, genes], and its precision relative to that of one sample, [steps]."""
+        decay = np.exp(-self.elapsed / self.tau)
+        production = (self.later - decay[:, None] * self.earlier) / (1 - decay[:, None])
+        return production, self.precision * (1 - decay) ** 2 / (1 + decay**2)
 
-    def felt(self) -> np.ndarray:
-        """[steps, genes], the regulators' levels as a target felt them: the later, the more it has forgotten."""
+    def effective_levels(self) -> np.ndarray:
+        """Return the regulator levels that act on a target during each step, [steps, genes].
+
+        They lie between the two ends: the nearer the later one, the longer the step is relative to τ.
+        """
         span = self.elapsed[:, None] / self.tau
-        lateness = 1 / -np.expm1(-span) - 1 / span  # exact for a straight line; from ½ for a short step to 1
-        lateness = (lateness - 1 / span).clip(min=0)  # a regulator's protein trails its mRNA by about τ
-        return self.earlier + lateness * (self.later - self.earlier)
+        later_weight = 1 / -np.expm1(-span) - 1 / span  # exact for a straight line; from ½ for a short step to 1
+        later_weight = (later_weight - 1 / span).clip(min=0)  # a regulator's protein trails its mRNA by about τ
+        return self.earlier + later_weight * (self.later - self.earlier)
 
 
 def time_courses(data: Dataset, scaled: ScaledData, regulators: Sequence[str]) -> TimeSteps | None:
-    """None if no course has two time points."""
+    """Split the time courses into steps and estimate their common τ. Return None if no course has two time points."""
     timed = data.timed
     if data.series is None or data.times is None or not timed.any():
         return None
@@ -87,9 +91,9 @@ def time_courses(data: Dataset, scaled: ScaledData, regulators: Sequence[str]) -
             group_sums(values[timed] * weights[timed], point, len(keys)), group_sums(weights[timed], point, len(keys))
         )
 
-    each = scaled.precision[:, None]
-    levels = mean(scaled.levels, each * np.where(scaled.known | scaled.perturbed, 1, 1e-9))
-    measured, perturbed = mean(scaled.known, each) > 0, mean(scaled.perturbed, each)[later] > 0
+    sample_precision = scaled.precision[:, None]
+    levels = mean(scaled.levels, sample_precision * np.where(scaled.known | scaled.perturbed, 1, 1e-9))
+    measured, perturbed = mean(scaled.known, sample_precision) > 0, mean(scaled.perturbed, sample_precision)[later] > 0
     precision = np.bincount(point, scaled.precision[timed])
     applied = np.zeros_like(timed) if data.stimulated is None else data.stimulated
     stimulated = np.bincount(point, applied[timed])[later] > 0
@@ -104,7 +108,7 @@ def time_courses(data: Dataset, scaled: ScaledData, regulators: Sequence[str]) -
         batch=np.array(data.batches)[timed][np.unique(point, return_index=True)[1]][later],
         time=time[later],
         stimulated=stimulated,
-        spell=2 * course[later] + stimulated,
+        segment=2 * course[later] + stimulated,
         tau=np.nan,
     )
     positions = np.array([scaled.index[name] for name in regulators])
@@ -112,63 +116,69 @@ def time_courses(data: Dataset, scaled: ScaledData, regulators: Sequence[str]) -
 
 
 def _common_tau(steps: TimeSteps, regulators: np.ndarray, noise: np.ndarray) -> float:
-    """The time constant under which the regulators explain the steps best, by the likelihood of a ridge regression.
+    """Estimate the common time constant by a grid search on the likelihood of a ridge regression of the steps.
 
-    Both ends of a step are measured with noise, and least squares would take that of the earlier for a short memory.
-    So what it carries into the misfit is taken off.
+    Both ends of a step are measured with noise, and that of the earlier biases least squares toward a short τ
+    (regression dilution). So its expected part in the residual sum of squares is subtracted.
     """
-    weights = np.sqrt(steps.precision)[:, None]
+    root_precision = np.sqrt(steps.precision)[:, None]
     like = torch.zeros(0, dtype=torch.float64)
-    ridge = Ridge(profiles(steps.earlier[:, regulators], weights, like, steps.spell), PENALTY)
-    genes = np.argsort(-(steps.later * steps.known).std(0))[:_TOLD_BY]
-    own = own_columns(regulators, steps.later.shape[1], like.device)[genes]
-    counted = steps.known[:, genes] * weights
-    taus, misfits = _TAUS * np.median(steps.elapsed), []
-    left = 1 - (steps.spell.max() + 1) / (2 * len(steps.spell))  # of the steps, once each spell has its constant
+    ridge = Ridge(unit_profiles(steps.earlier[:, regulators], root_precision, like, steps.segment), RIDGE_PENALTY)
+    genes = np.argsort(-(steps.later * steps.known).std(0))[:_TAU_GENES]
+    self_column = self_columns(regulators, steps.later.shape[1], like.device)[genes]
+    weights = steps.known[:, genes] * root_precision
+    taus, losses = _TAU_GRID * np.median(steps.elapsed), []
+    free_share = 1 - (steps.segment.max() + 1) / (
+        2 * len(steps.segment)
+    )  # of the steps, after an intercept per segment
     for tau in taus:
-        kept = np.exp(-steps.elapsed / tau)[:, None]
-        fresh = (steps.later[:, genes] - kept * steps.earlier[:, genes]) * counted
-        constant = (1 - kept) * counted  # what a constant production adds
-        y = torch.tensor((fresh - constant * _fit_in_spells(steps, fresh * constant, constant**2)).T)
-        misfit = ridge.unexplained(y, ridge.without(y, own))[:, 0].numpy()
-        carried = (kept[:, 0] ** 2 * ridge.inverse_diagonal().numpy()) @ steps.known[:, genes]
-        carried *= left * _OF_MEASUREMENT * noise[genes] ** 2
-        all_noise = misfit / (1 + np.mean(kept**2))  # what would be left if noise were the whole misfit
-        misfits.append(np.log(np.maximum(misfit - carried, all_noise)).sum())
-    return float(taus[np.argmin(misfits)])
+        decay = np.exp(-steps.elapsed / tau)[:, None]
+        innovation = (steps.later[:, genes] - decay * steps.earlier[:, genes]) * weights
+        constant = (1 - decay) * weights  # what a constant production adds
+        y = torch.tensor((innovation - constant * _segment_means(steps, innovation * constant, constant**2)).T)
+        rss = ridge.residual_sum_of_squares(y, ridge.leave_out(y, self_column))[:, 0].numpy()
+        carried_noise = (decay[:, 0] ** 2 * ridge.inverse_diagonal().numpy()) @ steps.known[:, genes]
+        carried_noise *= free_share * _MEASUREMENT_SHARE * noise[genes] ** 2
+        all_noise = rss / (1 + np.mean(decay**2))  # what would be left if the residuals were only noise
+        losses.append(np.log(np.maximum(rss - carried_noise, all_noise)).sum())
+    return float(taus[np.argmin(losses)])
 
 
 def thinned(scaled: ScaledData, steps: TimeSteps) -> ScaledData:
-    """Close time points repeat one another, so each counts for the share of it that is new, as in an AR(1) series."""
-    new = np.tanh(np.median(steps.elapsed) / steps.tau / 2)
-    return replace(scaled, precision=scaled.precision * np.where(scaled.timed, new, 1))
+    """Weight each time point by its effective sample size in an AR(1) series, as close ones repeat one another."""
+    effective_share = np.tanh(np.median(steps.elapsed) / steps.tau / 2)
+    return replace(scaled, precision=scaled.precision * np.where(scaled.timed, effective_share, 1))
 
 
-def _fit_in_spells(steps: TimeSteps, weighted: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """[steps, genes], the weighted mean over each step's spell."""
-    count = steps.spell.max() + 1
-    return safe_divide(group_sums(weighted, steps.spell, count), group_sums(weights, steps.spell, count))[steps.spell]
+def _segment_means(steps: TimeSteps, weighted: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted mean over each step's segment, [steps, genes]."""
+    count = steps.segment.max() + 1
+    return safe_divide(group_sums(weighted, steps.segment, count), group_sums(weights, steps.segment, count))[
+        steps.segment
+    ]
 
 
 def with_steps(scaled: ScaledData, steps: TimeSteps) -> ScaledData:
-    """The frame of the equations: the steady states, and then a row for each step.
+    """Return the rows of the regression: the steady states, and then a row for each step.
 
-    A stimulus may push any gene by an unknown constant, so each spell under one is moved to the control's level.
+    A stimulus may shift any gene by an unknown constant, so each segment under one is centred on the control's level.
     """
     steady = ~scaled.timed
     production, precision = steps.production()
 
-    def unpushed(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
-        weights = precision[:, None] * counted
-        shift = scaled.contrasts.control - _fit_in_spells(steps, weights * values, weights)
+    def without_offset(values: np.ndarray, included: np.ndarray) -> np.ndarray:
+        weights = precision[:, None] * included
+        shift = scaled.contrasts.control - _segment_means(steps, weights * values, weights)
         return values + shift * steps.stimulated[:, None] * ~steps.perturbed
 
     return replace(
         scaled,
         conditions=(),
-        levels=np.vstack([scaled.levels[steady], unpushed(steps.felt(), ~steps.perturbed).clip(min=0)]),
-        produced=np.vstack([scaled.levels[steady], unpushed(production, steps.known)]),
+        levels=np.vstack(
+            [scaled.levels[steady], without_offset(steps.effective_levels(), ~steps.perturbed).clip(min=0)]
+        ),
+        produced=np.vstack([scaled.levels[steady], without_offset(production, steps.known)]),
         perturbed=np.vstack([scaled.perturbed[steady], steps.perturbed]),
         known=np.vstack([scaled.known[steady], steps.known]),
-        precision=np.append(scaled.precision[steady], precision * np.where(steps.stimulated, _UNDER_STIMULUS, 1)),
+        precision=np.append(scaled.precision[steady], precision * np.where(steps.stimulated, _STIMULUS_PRECISION, 1)),
     )

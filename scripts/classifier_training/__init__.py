@@ -1,1 +1,1 @@
-"""How the judge is taught."""
+"""The training examples and the training loop of the edge classifier."""

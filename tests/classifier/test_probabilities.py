@@ -1,4 +1,4 @@
-"""What holds of the chances whatever the weights of the shipped judge."""
+"""What holds of the edge probabilities whatever the weights of the shipped classifier."""
 
 from dataclasses import replace
 
@@ -15,90 +15,94 @@ from rids_torch.training.penalties import penalised
 PAIR = ["source", "target"]
 
 
-def chances(result):
+def probabilities(result):
     return result.edges.set_index(PAIR)["probability"].to_dict()
 
 
 @pytest.fixture(scope="module", params=["intensities", "counts", "arrays"])
 def measured(request, fit):
-    """A study with replicates and batches, and its chances."""
+    """A study with replicates and batches, and its edge probabilities."""
     study = rt.simulate(24, 12, family="log", assay=request.param, replicates=2, batches=True, seed=2)
-    return study.expression, chances(fit(study.expression))
+    return study.expression, probabilities(fit(study.expression))
 
 
 def test_gene_order_changes_nothing(fit, measured):
     table, expected = measured
     genes = np.random.default_rng(0).permutation(table.columns[3:])
-    assert chances(fit(table[[*table.columns[:3], *genes]])) == pytest.approx(expected, abs=5e-3)
+    assert probabilities(fit(table[[*table.columns[:3], *genes]])) == pytest.approx(expected, abs=5e-3)
 
 
 def test_sample_order_changes_nothing(fit, measured):
     table, expected = measured
-    assert chances(fit(table.sample(frac=1, random_state=0, ignore_index=True))) == pytest.approx(expected, abs=5e-3)
+    assert probabilities(fit(table.sample(frac=1, random_state=0, ignore_index=True))) == pytest.approx(
+        expected, abs=5e-3
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e4])
 def test_the_unit_of_intensities_changes_nothing(fit, study, result, unit):
     table = (unit * study.expression.set_index("perturbation")).reset_index()
-    assert chances(fit(table, scale="linear")) == pytest.approx(chances(result), abs=5e-3)
+    assert probabilities(fit(table, scale="linear")) == pytest.approx(probabilities(result), abs=5e-3)
 
 
 def test_the_unit_behind_logarithms_changes_nothing(fit):
     table = rt.simulate(24, 12, family="log", assay="arrays", replicates=2).expression
     shifted = table.assign(**(table.iloc[:, 3:] + 3))
-    assert chances(fit(shifted, scale="log")) == pytest.approx(chances(fit(table, scale="log")), abs=5e-3)
+    assert probabilities(fit(shifted, scale="log")) == pytest.approx(probabilities(fit(table, scale="log")), abs=5e-3)
 
 
 def test_the_size_of_chunks_changes_nothing(fit, result):
-    assert chances(fit(chunk=5)) == pytest.approx(chances(result), abs=1e-3)
+    assert probabilities(fit(chunk=5)) == pytest.approx(probabilities(result), abs=1e-3)
 
 
-def test_the_q_value_is_the_mean_chance_of_being_false_from_the_top(result):
+def test_the_q_value_is_the_mean_probability_of_being_false_from_the_top(result):
     edges = result.edges
     assert edges["probability"].is_monotonic_decreasing and edges["probability"].between(0, 1).all()
     np.testing.assert_allclose(edges["probability"], expit(edges["score"]))
     np.testing.assert_allclose(edges["qvalue"], (1 - edges["probability"]).expanding().mean(), atol=1e-12)
 
 
-def test_only_edges_with_a_chance_of_three_in_a_hundred_are_trained(result):
+def test_only_edges_with_a_probability_of_three_in_a_hundred_are_trained(result):
     network, genes = result.network, np.array(result.genes)
     target, column = network.mask.nonzero().T
     free = set(zip(genes[network.regulators[column]], genes[target], strict=True))
-    assert free == {pair for pair, chance in chances(result).items() if chance >= 0.03}
+    assert free == {pair for pair, probability in probabilities(result).items() if probability >= 0.03}
     assert 0 < len(free) < len(result.edges) and not network.weight[network.mask == 0].any()
 
 
-def test_an_edge_costs_the_logarithm_of_its_chance_within_bounds(gathered):
+def test_an_edge_costs_the_logarithm_of_its_probability_within_bounds(gathered):
     problem = gathered.equations.problem(slice(0, 24))
-    log_odds = torch.linspace(-20, 20, 24).expand(24, -1)
-    rho = penalised(problem, log_odds, torch.zeros(24, 24)).rho[0]
+    logits = torch.linspace(-20, 20, 24).expand(24, -1)
+    rho = penalised(problem, logits, torch.zeros(24, 24)).rho[0]
     assert (rho.diff() <= 0).all() and rho[0] == rho[1] and rho[-1] == rho[-2] > 0
-    share = rho[6:13] / -log_odds[0, 6:13].sigmoid().log()
+    share = rho[6:13] / -logits[0, 6:13].sigmoid().log()
     assert share.tolist() == pytest.approx([share[0].item()] * 7, rel=1e-4)
 
 
 def test_a_study_like_those_of_its_training_gives_no_warning(result):
     assert result.info["estimates"]["unusual"] == []
-    assert not any("judge" in warning for warning in result.info["warnings"])
+    assert not any("trained on" in warning for warning in result.info["warnings"])
 
 
 def test_the_warning_names_what_lies_outside_its_training(study):
-    judge = rt.EdgeClassifier.load()
-    place = judge.inputs["study"].index
-    judge.familiar[:, place("number of samples")] = torch.tensor([100, 1000]).log()
-    judge.familiar[:, place("share of samples perturbed")] = torch.tensor([0, 0.5])
-    judge.familiar[:, place("number of regulators")] = torch.tensor([2, 4]).log()  # more of them are never a worry
+    classifier = rt.EdgeClassifier.load()
+    index = classifier.inputs["study"].index
+    classifier.training_range[:, index("n_samples")] = torch.tensor([100, 1000]).log()
+    classifier.training_range[:, index("perturbed_sample_share")] = torch.tensor([0, 0.5])
+    classifier.training_range[:, index("n_regulators")] = torch.tensor([2, 4]).log()  # more of them never warn
     with pytest.warns(UserWarning) as warned:
-        result = rt.fit(study.expression, judge=judge, steps=20, device="cpu")
+        result = rt.fit(study.expression, classifier=classifier, steps=20, device="cpu")
     named = ["the number of samples is lower", "the share of samples perturbed is higher"]
     assert result.info["estimates"]["unusual"] == named
     assert sum(" and ".join(named) in str(warning.message) for warning in warned) == 1
 
 
-def test_the_shipped_judge_knows_that_it_has_not_seen_ten_thousand_samples(gathered):
-    judge = rt.EdgeClassifier.load()
-    facts = gathered.evidence.study | {"number of samples": np.log(10_000)}
-    assert outside_training_range(judge, replace(gathered.evidence, study=facts)) == ["the number of samples is higher"]
+def test_the_shipped_classifier_knows_that_it_has_not_seen_ten_thousand_samples(gathered):
+    classifier = rt.EdgeClassifier.load()
+    study_features = gathered.evidence.study | {"n_samples": np.log(10_000)}
+    assert outside_training_range(classifier, replace(gathered.evidence, study=study_features)) == [
+        "the number of samples is higher"
+    ]
 
 
 class TestAKnownChain:
@@ -135,11 +139,11 @@ class TestAKnownChain:
 def test_the_evidence_is_cut_with_the_edges_and_survives_a_folder(fit, result, tmp_path, options):
     cut = fit(out=tmp_path, **options)
     assert 0 < len(cut.edges) < len(result.edges)
-    for own in (cut, rt.load(tmp_path)):
-        pd.testing.assert_frame_equal(own.evidence, result.evidence.head(len(cut.edges)), check_dtype=False)
+    for each in (cut, rt.load(tmp_path)):
+        pd.testing.assert_frame_equal(each.evidence, result.evidence.head(len(cut.edges)), check_dtype=False)
 
 
-def test_without_the_judge_there_is_no_probability_and_no_evidence(fit, study, result):
+def test_without_the_classifier_there_is_no_probability_and_no_evidence(fit, study, result):
     for other in (fit(preset="paper"), result.with_network(result.network, study.expression)):
         assert other.edges["probability"].isna().all()
         with pytest.raises(rt.InputError, match="default preset"):

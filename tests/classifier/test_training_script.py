@@ -1,4 +1,4 @@
-"""scripts/train_classifier.py, from nothing to a fit, at a tiny size."""
+"""scripts/train_classifier.py, from scratch to a fit, at a tiny size."""
 
 import os
 import subprocess
@@ -11,7 +11,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 SCRIPT = Path(__file__).parents[2] / "scripts" / "train_classifier.py"
-pytestmark = pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="training the judge needs PyTorch 2.9")
+pytestmark = pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="training needs PyTorch 2.9")
 
 
 def train(out):
@@ -19,28 +19,28 @@ def train(out):
     environment = os.environ | {"LOKY_MAX_CPU_COUNT": "1"}  # so few studies do not pay for starting workers
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
-    assert f"--judge {out / 'weights.safetensors'}" in done.stdout
+    assert f"--classifier {out / 'weights.safetensors'}" in done.stdout
     return (out / "weights.safetensors").read_bytes()
 
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
-    out = tmp_path_factory.mktemp("judge")
+    out = tmp_path_factory.mktemp("classifier")
     train(out)
     return out
 
 
-def test_it_gives_a_judge_that_a_fit_takes(trained, fit_small):
-    chances = fit_small(judge=trained / "weights.safetensors").edges["probability"]
-    assert chances.between(0, 1).all() and chances.nunique() > 1
+def test_it_gives_a_classifier_that_a_fit_takes(trained, fit_small):
+    probabilities = fit_small(classifier=trained / "weights.safetensors").edges["probability"]
+    assert probabilities.between(0, 1).all() and probabilities.nunique() > 1
 
 
 def test_it_draws_its_curves_on_studies_that_it_did_not_learn_from(trained):
-    board = EventAccumulator(str(trained / "first-course")).Reload()
+    board = EventAccumulator(str(trained / "pre-training")).Reload()
     losses = [event.value for event in board.Scalars("unseen/loss")]
     assert board.Scalars("training/loss") and len(losses) == 6
     assert np.isfinite(losses).all() and len(set(losses)) == 6
-    assert len(list((trained / "lessons").iterdir())) == 6
+    assert len(list((trained / "examples").iterdir())) == 6
 
 
 def test_the_seed_fixes_the_weights(trained, tmp_path):

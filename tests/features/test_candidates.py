@@ -1,4 +1,4 @@
-"""The study that most labs have: a few perturbations and many genes."""
+"""The choice of candidate regulators, in the study that most labs have: a few perturbations and many genes."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ PAIR = ["source", "target"]
 
 
 def counts(perturbed=3, left=0.0):
-    """Triplicates. Each of the first genes has its own responders, which move with what is ``left`` of it."""
+    """Simulate triplicates. Each perturbed gene has its own responders, which move with what is ``left`` of it."""
     rng = np.random.default_rng(0)
     folds = np.ones((perturbed + 1, GENES))
     for gene in range(perturbed):
@@ -27,8 +27,8 @@ def responders(gene):
     return range(100 + RESPONDERS * gene, 100 + RESPONDERS * (gene + 1))
 
 
-def true_share(result, perturbed=3):
-    """Of as many top edges as there are true ones."""
+def top_precision(result, perturbed=3):
+    """Return the precision of as many top edges as there are true ones."""
     true = {(f"G{gene}", f"G{target}") for gene in range(perturbed) for target in responders(gene)}
     return np.mean([pair in true for pair in result.edges[PAIR].head(len(true)).itertuples(index=False)])
 
@@ -50,36 +50,36 @@ def test_without_a_list_the_perturbed_genes_regulate_and_one_line_says_so(fit):
     result = fit(counts())
     assert candidates(result) == set(result.edges["source"]) == {"G0", "G1", "G2"}
     assert summary(result) == [
-        "regulators: the 3 genes perturbed, as 12 samples cannot speak for the others; --regulators names your own"
+        "regulators: the 3 genes perturbed, as 12 samples are too few to test the others; --regulators names your own"
     ]
-    assert true_share(result) >= 0.9
+    assert top_precision(result) >= 0.9
 
 
 def test_a_list_overrules_that_and_keeps_the_top_edges(fit):
     listed = [f"G{gene}" for gene in range(0, GENES, 10)] + ["G1", "G2"]  # with some of the responders
     result = fit(counts(), regulators=listed)
     assert candidates(result) == set(listed) and summary(result) == ["regulators: 42"]
-    assert true_share(result) >= 0.8
+    assert top_precision(result) >= 0.8
 
 
 def test_the_sources_of_a_prior_are_candidates_too(fit):
     result = fit(counts(), prior=pd.DataFrame({"source": ["G50", "G0"], "target": ["G60", "G100"]}))
     assert candidates(result) == {"G0", "G1", "G2", "G50"}
     assert "the 4 genes perturbed or in the prior" in summary(result)[0]
-    assert true_share(result) >= 0.9
+    assert top_precision(result) >= 0.9
 
 
 @pytest.mark.parametrize(
     ("left", "mode"), [(0.4, None), (0.4, "knockdown"), (0.4, "knockout"), (0.0, "knockdown")], ids=str
 )
 def test_neither_the_dose_nor_the_mode_that_was_given_changes_the_top_edges(fit, left, mode):
-    assert true_share(fit(counts(left=left), mode=mode)) >= 0.9
+    assert top_precision(fit(counts(left=left), mode=mode)) >= 0.9
 
 
 def test_a_list_of_the_one_perturbed_gene_is_like_none(fit):
     without, listed = fit(counts(1)), fit(counts(1), regulators=["G0"])
     pd.testing.assert_frame_equal(listed.edges, without.edges)
-    assert true_share(listed, 1) >= 0.9
+    assert top_precision(listed, 1) >= 0.9
 
 
 def test_a_small_panel_keeps_every_gene_and_says_nothing():

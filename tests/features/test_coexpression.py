@@ -1,4 +1,4 @@
-"""The planes of covariation, against a regression of its own for each gene."""
+"""The co-expression channels, against a separate regression for each gene."""
 
 import numpy as np
 import pytest
@@ -19,25 +19,25 @@ def scaled(request):
 
 
 @pytest.fixture(scope="module")
-def together(scaled):
+def coexpressed(scaled):
     return covariation(scaled, REGULATORS, torch.zeros(1, dtype=torch.float64))
 
 
-def test_the_correlation_of_an_unperturbed_gene_is_pearsons(scaled, together):
-    free, plane = scaled.known.all(0), together.planes(slice(None))["correlation"].numpy()
+def test_the_correlation_of_an_unperturbed_gene_is_pearsons(scaled, coexpressed):
+    unperturbed, channel = scaled.known.all(0), coexpressed.channels(slice(None))["correlation"].numpy()
     pearson = np.corrcoef(scaled.levels.T)[:, REGULATORS]
-    np.testing.assert_allclose(plane[free], pearson[free] * len(scaled.levels) ** 0.5, atol=1e-6)
+    np.testing.assert_allclose(channel[unperturbed], pearson[unperturbed] * len(scaled.levels) ** 0.5, atol=1e-6)
 
 
-@pytest.mark.parametrize(("name", "penalty"), [("partial", 1.0), ("partial_tight", 0.1)])
-def test_the_ridge_leaves_the_targets_own_column_out(together, name, penalty):
+@pytest.mark.parametrize(("name", "penalty"), [("partial", 1.0), ("partial_weak_ridge", 0.1)])
+def test_the_ridge_leaves_the_targets_own_column_out(coexpressed, name, penalty):
     """Each coefficient is over its posterior deviation. One deviation, that of the whole design, serves all targets."""
-    X, plane = together.acting.numpy().T, together.planes(slice(None))[name].numpy()
+    X, channel = coexpressed.sources.numpy().T, coexpressed.channels(slice(None))[name].numpy()
     shrunk = penalty * np.diag(np.linalg.inv(X.T @ X + penalty * np.eye(len(REGULATORS))))
-    for gene, y in enumerate(together.free.numpy()):
+    for gene, y in enumerate(coexpressed.targets.numpy()):
         others = gene != REGULATORS
         design = X[:, others]
         weights = np.linalg.solve(design.T @ design + penalty * np.eye(others.sum()), design.T @ y)
         variance = y @ (y - design @ weights) / len(y)
         error = np.sqrt(variance / penalty * shrunk * (1 - shrunk))
-        np.testing.assert_allclose(plane[gene, others], weights / error[others], rtol=1e-5, atol=1e-7)
+        np.testing.assert_allclose(channel[gene, others], weights / error[others], rtol=1e-5, atol=1e-7)

@@ -7,31 +7,35 @@ import pytest
 import torch
 from scipy import integrate, special, stats
 
-from rids_torch.features.regression.candidate_lists import Lists
-from rids_torch.features.regression.expectation_propagation import Leading, propagate
-from rids_torch.features.regression.spike_and_slab import Prior
+from rids_torch.features.regression.candidate_lists import CandidateLists
+from rids_torch.features.regression.expectation_propagation import LeadingRegression, expectation_propagation
+from rids_torch.features.regression.spike_and_slab import SpikeAndSlab
 
 
-def prior(slab, activating=0.5):
-    return Prior(torch.tensor(0.2), slab, activating, torch.zeros(1, 0), 0.0)
+def prior(slab_variance, activating=0.5):
+    return SpikeAndSlab(torch.tensor(0.2), slab_variance, activating, torch.zeros(1, 0), 0.0)
 
 
-@pytest.mark.parametrize(("sureness", "push", "activating"), [(0, 0, 0.5), (3, 2, 0.5), (40, -15, 0.9), (5, 1, 0.1)])
-def test_the_slab_against_quadrature(sureness, push, activating):
+@pytest.mark.parametrize(
+    ("precision", "precision_mean", "activating"), [(0, 0, 0.5), (3, 2, 0.5), (40, -15, 0.9), (5, 1, 0.1)]
+)
+def test_the_slab_against_quadrature(precision, precision_mean, activating):
     def integral(power, low=-10):
         def density(a):
             side = 2 * (activating if a > 0 else 1 - activating)
-            return a**power * side * stats.norm.pdf(a, scale=0.5) * np.exp(push * a - sureness * a**2 / 2)
+            return a**power * side * stats.norm.pdf(a, scale=0.5) * np.exp(precision_mean * a - precision * a**2 / 2)
 
         return integrate.quad(density, low, 10, points=[0])[0]
 
     mass = integral(0)
     expected = [np.log(mass), integral(1) / mass, integral(2) / mass, integral(0, low=0) / mass]
-    found = prior(0.25, activating).weigh(*(torch.tensor(value, dtype=torch.float64) for value in (sureness, push)))
+    found = prior(0.25, activating).posterior(
+        *(torch.tensor(value, dtype=torch.float64) for value in (precision, precision_mean))
+    )
     assert [float(value) for value in found] == pytest.approx(expected, abs=1e-7)
 
 
-def test_propagation_against_every_set_of_regulators():
+def test_expectation_propagation_against_every_set_of_regulators():
     rng, (targets, samples, regulators), noise = np.random.default_rng(0), (30, 8, 7), 0.3
     H = rng.standard_normal((samples, regulators))
     truth = rng.standard_normal((targets, regulators)) * (rng.random((targets, regulators)) < 0.2)
@@ -42,7 +46,9 @@ def test_propagation_against_every_set_of_regulators():
 
     zero = torch.zeros(targets, regulators, dtype=torch.float64)
     covariance = noise * torch.eye(samples, dtype=torch.float64).repeat(targets, 1, 1)
-    data = Leading(torch.tensor(H.T), Lists(None, regulators), torch.tensor(y), covariance, zero[:, :1], zero, zero)
-    log_odds = zero + special.logit(0.2)
-    found = (propagate(data, prior(1.0), log_odds, zero == 0) + log_odds).sigmoid().numpy()
+    data = LeadingRegression(
+        torch.tensor(H.T), CandidateLists(None, regulators), torch.tensor(y), covariance, zero[:, :1], zero, zero
+    )
+    logits = zero + special.logit(0.2)
+    found = (expectation_propagation(data, prior(1.0), logits, zero == 0) + logits).sigmoid().numpy()
     assert np.abs(found - exact).mean() < 0.02 < np.abs(0.2 - exact).mean() / 5

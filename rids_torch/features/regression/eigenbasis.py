@@ -1,4 +1,4 @@
-"""The regulators' activities H, turned to the directions among the samples in which they are uncorrelated."""
+"""The design matrix H of regulator activities, rotated to the basis of samples in which it is uncorrelated."""
 
 from __future__ import annotations
 
@@ -10,31 +10,36 @@ from torch import Tensor
 
 from rids_torch.nn.loss import weighted
 
-_NUDGE = 0.01  # of log b, for the slope of H; its error is then about a percent, and far above rounding
-_TIE_BREAK = 1e-5  # of the mean eigenvalue
+_FINITE_DIFFERENCE = 0.01  # the step in log b for H's derivative, whose error is then about 1 %, far above rounding
+_TIE_BREAK = 1e-5  # of the mean eigenvalue; a rule of thumb
 
 
 class Design(NamedTuple):
-    """Attributes:
-    features: H, [regulators, samples], centred and divided by ``scale``.
-    basis: U, [samples, directions], the eigenvectors of HᵀH under the samples' weights, the leading one last.
-    rotated: the weighted H in that basis, [regulators, directions]; and ``squares``, its entries squared.
-    slopes: for each shape parameter that is being learned, the slopes of ``rotated`` and of half ``squares`` in log b.
+    """The design matrix at one value of b, and its rotation.
+
+    Attributes:
+        matrix: H, [regulators, samples], centred and divided by ``scale``.
+        basis: U, [samples, directions], the eigenvectors of HᵀH under the sample weights, the leading one last.
+        rotated: the weighted H in that basis, [regulators, directions].
+        squares: the entries of ``rotated``, squared.
+        derivatives: for each shape parameter being learned, those of ``rotated`` and of half ``squares`` in log b.
     """
 
-    features: Tensor
+    matrix: Tensor
     basis: Tensor
     rotated: Tensor
     squares: Tensor
-    slopes: list[tuple[Tensor, Tensor]]
+    derivatives: list[tuple[Tensor, Tensor]]
     scale: float
 
 
-class Designer(NamedTuple):
-    """Attributes:
-    activities: from log b to H and to H before its noise was shrunk away, each [samples, regulators].
-    weights: [samples].
-    tie_break: [samples]. It picks one basis among equal eigenvalues, so that the order of genes and samples does not.
+class DesignBuilder(NamedTuple):
+    """Builds the ``Design`` for any value of b.
+
+    Attributes:
+        activities: maps log b to H and to H before denoising, each [samples, regulators].
+        weights: [samples].
+        tie_break: [samples]. It picks a basis among equal eigenvalues, whatever the order of genes and samples.
     """
 
     activities: Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -43,34 +48,37 @@ class Designer(NamedTuple):
 
     @torch.no_grad()
     def __call__(self, log_b: Tensor, basis: Tensor | None, *, learning: bool) -> Design:
-        """An earlier ``basis`` is used again, if one is given."""
+        """Return the design at ``log_b``, with derivatives if ``learning``. A given ``basis`` is used again."""
         centred, scale = self._centred(log_b)
-        nudges = _NUDGE * torch.eye(log_b.shape[1]).to(log_b) if learning else ()
-        slopes = [(self._centred(log_b + nudge)[0] - centred) / _NUDGE for nudge in nudges]
-        basis = self._basis(centred, slopes) if basis is None else basis
-        rotated, slopes = centred @ basis, [slope @ basis for slope in slopes]
-        both = [(slope, slope * rotated) for slope in slopes]
-        return Design((centred / self.weights).contiguous(), basis, rotated, rotated.square(), both, scale)
+        steps = _FINITE_DIFFERENCE * torch.eye(log_b.shape[1]).to(log_b) if learning else ()
+        derivatives = [(self._centred(log_b + step)[0] - centred) / _FINITE_DIFFERENCE for step in steps]
+        basis = self._basis(centred, derivatives) if basis is None else basis
+        rotated, derivatives = centred @ basis, [derivative @ basis for derivative in derivatives]
+        pairs = [(derivative, derivative * rotated) for derivative in derivatives]
+        return Design((centred / self.weights).contiguous(), basis, rotated, rotated.square(), pairs, scale)
 
     def _centred(self, log_b: Tensor) -> tuple[Tensor, float]:
-        """The scale gives the undenoised activities unit norm on average."""
-        features, undenoised = (weighted(h.T, self.weights, centre=True) for h in self.activities(log_b))
-        scale = float(undenoised.square().sum(1).mean().clamp(min=1e-24).sqrt())
-        return features / scale, scale
+        """Return the weighted, centred, scaled H, and the scale, which gives the raw H's rows unit norm on average."""
+        matrix, raw = (weighted(h.T, self.weights, centre=True) for h in self.activities(log_b))
+        scale = float(raw.square().sum(1).mean().clamp(min=1e-24).sqrt())
+        return matrix / scale, scale
 
-    def _basis(self, centred: Tensor, slopes: list[Tensor]) -> Tensor:
-        """Where samples abound, only the directions that H and its slopes reach, so nothing is samples × samples."""
-        centred, tie_break = in_double(centred), in_double(self.tie_break)
+    def _basis(self, centred: Tensor, derivatives: list[Tensor]) -> Tensor:
+        """Return the eigenvectors of HᵀH.
+
+        With many samples, only those in the span of H and its derivatives, so that nothing is samples × samples.
+        """
+        centred, tie_break = to_float64(centred), to_float64(self.tie_break)
         regulators, samples = centred.shape
         ties = tie_break * _TIE_BREAK * centred.square().sum() / samples
-        if samples <= regulators * (1 + len(slopes)):
+        if samples <= regulators * (1 + len(derivatives)):
             return torch.linalg.eigh(centred.T @ centred + ties.diag()).eigenvectors.to(self.weights)
-        reached = torch.linalg.qr(torch.cat([centred, *map(in_double, slopes)]).T).Q
-        within = centred @ reached
-        turn = torch.linalg.eigh(within.T @ within + (reached.T * ties) @ reached).eigenvectors
-        return (reached @ turn).to(self.weights)
+        span = torch.linalg.qr(torch.cat([centred, *map(to_float64, derivatives)]).T).Q
+        projected = centred @ span
+        rotation = torch.linalg.eigh(projected.T @ projected + (span.T * ties) @ span).eigenvectors
+        return (span @ rotation).to(self.weights)
 
 
-def in_double(values: Tensor) -> Tensor:
-    """On its own device, unless that is MPS, which has no float64."""
+def to_float64(values: Tensor) -> Tensor:
+    """Cast to float64, on the same device unless that is MPS, which has none."""
     return (values.cpu() if values.device.type == "mps" else values).double()

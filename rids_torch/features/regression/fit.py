@@ -1,4 +1,4 @@
-"""What the regression of each gene on its regulators together says of each edge."""
+"""Sparse Bayesian regression of each gene on its candidate regulators."""
 
 from __future__ import annotations
 
@@ -9,64 +9,67 @@ from scipy import sparse
 from torch import Tensor
 
 from rids_torch.features.perturbation_response import PerturbationResponse
-from rids_torch.features.regression.candidate_lists import Lists
-from rids_torch.features.regression.eigenbasis import Designer
-from rids_torch.features.regression.message_passing import Block, infer
-from rids_torch.features.regression.spike_and_slab import Prior
+from rids_torch.features.regression.candidate_lists import CandidateLists
+from rids_torch.features.regression.eigenbasis import DesignBuilder
+from rids_torch.features.regression.message_passing import Block, run_message_passing
+from rids_torch.features.regression.spike_and_slab import SpikeAndSlab
 from rids_torch.runtime.chunks import ByChunk
 from rids_torch.stats import signal_share
 from rids_torch.training.equations import Equations
 from rids_torch.training.scaled_data import ScaledData
 
-_OVERLAP = 0.8  # of a perturbation's evidence, the share that the regression sees too; a fifth always counts
-_NOISE = 1.5  # deviations, at which a regulator's change is as likely noise as not
+# Rules of thumb.
+_OVERLAP = 0.8  # of a perturbation response's log Bayes factor, the most that the regression is taken to see too
+_NOISE_THRESHOLD = 1.5  # standard deviations, at which a regulator's change is as likely noise as not
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Attributes:
-    blocks: the finished messages of the chunks that this process holds.
-    prior: what was learned from all targets, the common b among it.
-    spread: the typical target's norm, by which the blocks are scaled.
+    """The fitted regressions.
+
+    Attributes:
+        blocks: the posteriors of the chunks that this process holds.
+        prior: the hyperparameters learned from all targets, the common b among them.
+        scale: the typical target's norm, by which the blocks' data were divided.
     """
 
     blocks: dict[int, Block]
-    prior: Prior
-    spread: float
+    prior: SpikeAndSlab
+    scale: float
     nonnegative: bool
 
     def effect(self, chunk: int) -> Tensor:
-        """[targets, list], the posterior mean of each weight on h."""
+        """Return the posterior mean of each weight on h, [targets, list]."""
         effect = self.blocks[chunk].effect
-        return self.spread * (effect.clamp(min=0) if self.nonnegative else effect)
+        return self.scale * (effect.clamp(min=0) if self.nonnegative else effect)
 
 
 def regress(
     scaled: ScaledData,
     equations: Equations,
-    direct: PerturbationResponse,
-    hints: sparse.csr_array | None,
-    screened: dict[int, Lists],
+    responses: PerturbationResponse,
+    prior_strengths: sparse.csr_array | None,
+    screened: dict[int, CandidateLists],
     chunks: ByChunk,
 ) -> Regression:
-    """The posterior of each gene's weights on the regulators that its chunk of ``screened`` lists."""
+    """Fit the posterior of each gene's weights on the regulators that its chunk of ``screened`` lists."""
     tensor, settings, regulators = equations.tensor, equations.settings, equations.regulators
     sample_weights = np.sqrt(scaled.precision)
     means = (scaled.precision @ (scaled.observed * scaled.known)) / (scaled.precision @ scaled.known).clip(min=1e-30)
-    energy = scaled.precision * np.square(scaled.observed - means).sum(1, where=scaled.known)  # [samples]
-    explained = int(scaled.known.any(0).sum())
-    spread = float(np.sqrt(energy.sum() / explained)) or 1.0
-    unseen = tensor(_unseen_share(scaled, regulators))
+    sum_of_squares = scaled.precision * np.square(scaled.observed - means).sum(1, where=scaled.known)  # [samples]
+    targets = int(scaled.known.any(0).sum())
+    scale = float(np.sqrt(sum_of_squares.sum() / targets)) or 1.0
+    independent = tensor(_independent_share(scaled, regulators))
 
     def block(chunk: int, rows: slice) -> Block:
         lists = screened[chunk]
         return Block(
-            observed=tensor(scaled.observed[:, rows].T / spread),
+            observed=tensor(scaled.observed[:, rows].T / scale),
             weights=equations.weights(rows),
             lists=lists,
-            mask=lists.pick(equations.allowed(rows)),
-            tilt=lists.pick(tensor(direct.evidence(rows, len(regulators))) * unseen),
-            hint=None if hints is None else lists.pick(tensor(hints[rows].toarray())),
+            mask=lists.gather(equations.allowed(rows)),
+            logit_offset=lists.gather(tensor(responses.log_bayes_factor(rows, len(regulators))) * independent),
+            prior_strength=None if prior_strengths is None else lists.gather(tensor(prior_strengths[rows].toarray())),
         )
 
     blocks, denoised = chunks.here(block), tensor(_denoised(scaled, regulators))
@@ -74,20 +77,25 @@ def regress(
     def activities(log_b: Tensor) -> tuple[Tensor, Tensor]:
         return equations.response(denoised, log_b.exp()[None]), equations.response(equations.inputs, log_b.exp()[None])
 
-    prior = infer(
+    prior = run_message_passing(
         lambda task: chunks.total(lambda chunk, _: task(blocks[chunk])),
-        Designer(activities, tensor(sample_weights), tensor(energy / energy.max().clip(min=1e-30))),
+        DesignBuilder(
+            activities, tensor(sample_weights), tensor(sum_of_squares / sum_of_squares.max().clip(min=1e-30))
+        ),
         equations.log_b,
         learns_b=settings.b != "fixed" and equations.log_b.numel() > 0,
         hubs=tensor(scaled.perturbed[:, regulators].sum(0)).bool(),
-        targets=explained,
+        targets=targets,
         nonnegative=settings.nonnegative,
     )
-    return Regression(blocks, prior, spread, settings.nonnegative)
+    return Regression(blocks, prior, scale, settings.nonnegative)
 
 
-def _unseen_share(scaled: ScaledData, regulators: np.ndarray) -> np.ndarray:
-    """[regulators]. The regression already sees a perturbation that makes up most of a regulator's variation."""
+def _independent_share(scaled: ScaledData, regulators: np.ndarray) -> np.ndarray:
+    """Return the share of each regulator's perturbation response that is new to the regression, [regulators].
+
+    The regression already sees a perturbation that makes up most of a regulator's variation.
+    """
     levels = scaled.levels[:, regulators]
     variation = (levels - np.median(levels, axis=0)) ** 2
     caused = (variation * scaled.perturbed[:, regulators]).sum(0)
@@ -95,9 +103,9 @@ def _unseen_share(scaled: ScaledData, regulators: np.ndarray) -> np.ndarray:
 
 
 def _denoised(scaled: ScaledData, regulators: np.ndarray) -> np.ndarray:
-    """A regulator's measurement noise does not reach its targets, so small changes are shrunk away."""
+    """Shrink the regulators' small changes away, since their measurement noise does not reach their targets."""
     levels = scaled.levels[:, regulators]
     centre = np.median(levels, axis=0)
     z = (levels - centre) / scaled.contrasts.noise[regulators] * np.sqrt(scaled.precision)[:, None]
-    shrunk = centre + (levels - centre) * signal_share(z, _NOISE)
+    shrunk = centre + (levels - centre) * signal_share(z, _NOISE_THRESHOLD)
     return np.where(scaled.known[:, regulators], shrunk, levels)

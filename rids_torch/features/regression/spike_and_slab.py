@@ -1,4 +1,4 @@
-"""The spike-and-slab prior: a weight is zero, or else drawn from two half-normals, one for each sign."""
+"""The spike-and-slab prior (Mitchell and Beauchamp 1988), with a slab of two half-normals, one for each sign."""
 
 from __future__ import annotations
 
@@ -8,49 +8,58 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rids_torch.features.regression.candidate_lists import Lists
+from rids_torch.features.regression.candidate_lists import CandidateLists
 
 
 @dataclass
-class Prior:
-    """What all targets share.
+class SpikeAndSlab:
+    """The hyperparameters that all targets share.
 
     Attributes:
-        rate: [regulators], the share of genes that each regulates.
-        slab: the variance of a weight that is not zero.
-        activating: the share of such weights that are positive.
-        log_b: [1, shape parameters].
-        trust: the log odds that a hint of 1 adds.
+        rate: [regulators], the share of genes that each regulates: the prior probability of a non-zero weight.
+        slab_variance: the variance of a non-zero weight.
+        activating: the share of non-zero weights that are positive.
+        log_b: [1, shape parameters], of the response function.
+        trust: the log odds that an edge of the user's prior adds, at a strength of 1.
     """
 
     rate: Tensor
-    slab: float
+    slab_variance: float
     activating: float
     log_b: Tensor
     trust: float
 
-    def log_odds(self, lists: Lists, hint: Tensor | None) -> Tensor:
-        plain = lists.pick(self.rate.logit())
-        return plain if hint is None else plain + self.trust * hint
+    def logits(self, lists: CandidateLists, prior_strength: Tensor | None) -> Tensor:
+        """Return the prior log odds of each listed edge."""
+        base = lists.gather(self.rate.logit())
+        return base if prior_strength is None else base + self.trust * prior_strength
 
-    def weigh(self, sureness: Tensor, push: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Meet a likelihood exp(push · a − sureness · a² / 2); both tensors are overwritten.
+    def posterior(self, precision: Tensor, precision_mean: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Combine the slab with the Gaussian likelihood exp(precision_mean · a − precision · a² / 2).
 
-        Gives the log Bayes factor of the slab and, under the slab, the mean, the mean square and the chance of a
-        plus sign.
+        Both arguments are overwritten.
+
+        Returns:
+            The log Bayes factor of the slab over the spike. Then, under the slab, the weight's mean, its mean square
+            and the probability that it is positive.
         """
-        lean = 2 * self.activating - 1
-        narrowing = sureness.mul_(self.slab).add_(1).rsqrt_()
-        deviation = narrowing * math.sqrt(self.slab)
-        z = push.mul_(deviation)
-        half_square, side = z.square().div_(2), (z / math.sqrt(2)).erf_()
-        mass = (side * lean).add_(1)
-        shifted = half_square.clamp(max=30).neg_().exp_().mul_(lean * math.sqrt(2 / math.pi)).div_(mass).add_(z)
-        evidence = narrowing.mul_(mass).log_().add_(half_square)
-        second = z.mul_(shifted).add_(1).mul_(deviation).mul_(deviation)
-        return evidence, shifted.mul_(deviation), second, side.add_(1).mul_(self.activating).div_(mass)
+        sign_balance = 2 * self.activating - 1
+        sd_ratio = precision.mul_(self.slab_variance).add_(1).rsqrt_()
+        sd = sd_ratio * math.sqrt(self.slab_variance)
+        z = precision_mean.mul_(sd)
+        half_square, erf = z.square().div_(2), (z / math.sqrt(2)).erf_()
+        mass = (erf * sign_balance).add_(1)
+        standard_mean = (
+            half_square.clamp(max=30).neg_().exp_().mul_(sign_balance * math.sqrt(2 / math.pi)).div_(mass).add_(z)
+        )
+        log_bayes_factor = sd_ratio.mul_(mass).log_().add_(half_square)
+        mean_square = z.mul_(standard_mean).add_(1).mul_(sd).mul_(sd)
+        return log_bayes_factor, standard_mean.mul_(sd), mean_square, erf.add_(1).mul_(self.activating).div_(mass)
 
 
-def chance_of(log_odds: Tensor, evidence: Tensor, mask: Tensor) -> Tensor:
-    """The floor keeps subnormal numbers, which are slow, out of the matrix products."""
-    return torch.add(log_odds, evidence).clamp_(min=-30).sigmoid_().mul_(mask)
+def inclusion_probability(prior_logits: Tensor, log_bayes_factor: Tensor, mask: Tensor) -> Tensor:
+    """Return the posterior probability that each weight is not zero.
+
+    The floor keeps subnormal numbers, which are slow, out of the matrix products.
+    """
+    return torch.add(prior_logits, log_bayes_factor).clamp_(min=-30).sigmoid_().mul_(mask)
