@@ -8,12 +8,14 @@ from __future__ import annotations
 import inspect
 import re
 import textwrap
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import rids_torch as rt
+from rids_torch.classifier.feature_table import FEATURES
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/reference/api.md"
 INTRODUCTION = """\
@@ -193,7 +195,19 @@ def _link(entry: Entry) -> str:
 
 
 def _feature_blocks() -> Iterator[str]:
+    """Yield the table of features, with one row for a feature that both targets and regulators have."""
+    kinds = defaultdict(list)
+    for feature in FEATURES:
+        kinds[f"`{feature.name}`", _inline(feature.description), _inline(feature.scale)].append(f"`{feature.kind}`")
+    rows = [("field", "name", "meaning", "scale"), ("---",) * 4]
+    rows += [(", ".join(fields), *cells) for cells, fields in kinds.items()]
     yield "## The classifier's features"
+    yield (
+        "Each is an entry in a field of [`rt.EdgeFeatures`](#rtedgefeatures), such as\n"
+        '`features.signed["response"]`. `signed` and `unsigned` describe a candidate edge, `targets` a gene,\n'
+        "`sources` a regulator, and `study` the whole study."
+    )
+    yield "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows)
 
 
 def render() -> str:
