@@ -1,4 +1,4 @@
-"""What a fit gives."""
+"""The result of a fit, and loading one from a run folder."""
 
 from __future__ import annotations
 
@@ -16,7 +16,6 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from rids_torch.analysis.expected_gain import suggest_by_gain
 from rids_torch.analysis.holdout import holdout_warnings
 from rids_torch.analysis.intervals import intervals
 from rids_torch.analysis.prediction import predict
@@ -38,7 +37,14 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """A fitted network, from ``fit`` or ``load``."""
+    """A fitted network with its ranked edges, effects and checks. ``fit`` and ``load`` return one.
+
+    Example:
+        >>> result
+        <Result: 12 genes, ... ranked edges>
+        >>> result.predict("G1+G2").shape
+        (1, 12)
+    """
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -49,33 +55,66 @@ class Result:
 
     @property
     def edges(self) -> pd.DataFrame:
-        """Best first: ``source`` regulates ``target``, with a signed ``weight``, ``score``, ``qvalue`` and
-        ``probability``."""
+        """The ranked edges, best first.
+
+        Returns:
+            A row per edge. ``source`` regulates ``target``, with a ``weight`` that is positive for activation. The list
+            is sorted by ``score``. With the default preset that is the logit of the edge's ``probability``, and
+            ``qvalue`` is the expected fraction of false edges down to that row.
+
+        Example:
+            >>> list(result.edges)
+            ['source', 'target', 'weight', 'score', 'qvalue', 'probability']
+        """
         return self._run.edges
 
     @property
     def effects(self) -> pd.DataFrame:
-        """What each perturbation did to each gene: perturbation, mode, gene, log2fc, se, pvalue, qvalue."""
+        """The differential expression of each gene under each perturbation.
+
+        Returns:
+            A row per ``perturbation``, ``mode`` and ``gene``: the log₂ fold change ``log2fc``, its standard error
+            ``se``, its ``pvalue``, and its ``qvalue``, which is adjusted for the false discovery rate.
+
+        Example:
+            >>> list(result.effects)
+            ['perturbation', 'mode', 'gene', 'log2fc', 'se', 'pvalue', 'qvalue']
+        """
         return self._table("effects")
 
     @property
     def perturbations(self) -> pd.DataFrame:
-        """A row for each: its samples or cells, its target's mRNA that is ``left``, the genes responding, a flag."""
+        """The quality control of each perturbation: whether it worked, and how many genes responded.
+
+        Returns:
+            A row per perturbation: its number of ``samples`` (and ``cells``, if any), the fraction of its target's mRNA
+            that is ``left``, the numbers of genes ``up``, ``down`` and ``responding``, and a ``flag`` for any problem.
+
+        Example:
+            >>> list(result.perturbations)
+            ['perturbation', 'mode', 'samples', 'left', 'up', 'down', 'responding', 'flag']
+        """
         return self._table("perturbations")
 
     @property
     def evidence(self) -> pd.DataFrame:
-        """Why each of ``edges`` was listed, row for row.
+        """The evidence for each of ``edges``, row for row. Only the default preset keeps it.
 
-        ``response`` is how the target followed the regulator's perturbation, and NaN where there was none.
-        ``regression`` is how it follows the regulator given all others. Both are in standard errors, and positive for
-        activation. ``between`` is the likeliest gene through which the regulator might act instead, or "", and
-        ``between_probability`` the chance of both steps of that detour.
+        Returns:
+            Each edge's ``source``, ``target`` and ``probability``, and four more columns. ``response`` is how the
+            target followed the regulator's perturbation, and NaN where there was none. ``regression`` is how it follows
+            the regulator given all others. Both are in standard errors, and positive for activation. ``between`` is the
+            likeliest gene through which the regulator might act instead, or "", and ``between_probability`` the
+            probability of both edges of that indirect path.
+
+        Example:
+            >>> list(result.evidence)
+            ['source', 'target', 'probability', 'response', 'regression', 'between', 'between_probability']
         """
         if "evidence" not in self._run.tables:
             raise InputError("only a fit with the default preset keeps its evidence, and not in earlier versions")
-        reasons, names = self._run.tables["evidence"], np.array([*self.genes, ""], dtype=object)
-        return self.edges[["source", "target", "probability"]].join(reasons.assign(between=names[reasons["between"]]))
+        evidence, names = self._run.tables["evidence"], np.array([*self.genes, ""], dtype=object)
+        return self.edges[["source", "target", "probability"]].join(evidence.assign(between=names[evidence["between"]]))
 
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self._run.tables:
@@ -84,14 +123,23 @@ class Result:
 
     @property
     def genes(self) -> tuple[str, ...]:
-        """The network's genes: the measured ones, then those that were perturbed but not measured."""
+        """The names of the network's genes: the measured ones, then those that were perturbed but not measured.
+
+        Example:
+            >>> result.genes[:3]
+            ('G1', 'G2', 'G3')
+        """
         return self._run.model.genes
 
     @property
     def network(self) -> Network:
-        """The trained module. It works on scaled levels, which ``tensors`` and ``to_table`` convert.
+        """The trained ``Network``. It works on scaled levels, which ``tensors`` and ``to_table`` convert to and from.
 
-        A fit keeps A sparse. It is spread to [genes, regulators] when this is first asked for, and stays so.
+        A fit stores A sparse. The first access makes it a dense [genes, regulators], and it stays so.
+
+        Example:
+            >>> result.network.A.shape
+            torch.Size([12, 12])
         """
         model = self._run.model
         if isinstance(model.network, SparseNetwork):
@@ -102,88 +150,168 @@ class Result:
 
     @property
     def response(self) -> nn.Module:
-        """The trained response function itself, without the wrappers that ``network`` calls it through."""
+        """The trained response function h, without the wrappers that ``network`` calls it through.
+
+        Example:
+            >>> result.response
+            PowerLaw()
+        """
         return unwrap_response(self.network.response)
 
     @property
     def info(self) -> dict[str, Any]:
-        """The contents of ``run.json``: settings, convergence, checks and warnings."""
+        """The contents of ``run.json``: settings, convergence, checks and warnings.
+
+        Example:
+            >>> result.info["settings"]["preset"]
+            'default'
+        """
         return self._run.info
 
     @property
     def steady_states(self) -> pd.DataFrame:
-        """How the learned system fares under each training condition: residual, distance, settled, diverged."""
+        """The check of whether the learned system has a steady state near each training condition.
+
+        Returns:
+            A row per ``condition``, integrated from its observed mean: the largest |dx/dt| at the end (``residual``),
+            the ``distance`` from that mean relative to its norm, and whether the system ``settled`` or ``diverged``.
+
+        Example:
+            >>> list(result.steady_states)
+            ['condition', 'residual', 'distance', 'settled', 'diverged']
+        """
         return self._run.tables["steady_states"]
 
     def predict(
         self, perturbations: str | Iterable[str], *, times: str | float | Iterable[str | float] | None = None
     ) -> pd.DataFrame:
-        """The steady state under each label, such as ``G1+G7`` or ``G1=0.2x``, in the input's units.
+        """Predict expression under new perturbations, at steady state or over time.
 
-        ``attrs["settled"]`` flags each row. One that did not settle raises a warning, and is NaN if it diverged.
+        Args:
+            perturbations: one label or several. ``G1`` is a knockout, ``G1+G7`` a combination, ``G1=0.2x`` a multiple
+                of the control level, and ``G1=3.5`` a value in the input's units.
+            times: times since the control was perturbed, such as ``[0, 10, 20]`` in the study's unit, or
+                ``"30min,2h"``. They need a fit with time courses. Default: the steady state.
 
-        With ``times``, such as ``[0, 10, 20]`` or ``"30min,2h"``, there is a row for each label and time since the
-        control was perturbed, and ``attrs["diverged"]`` flags the rows. That takes a fit with time courses.
+        Returns:
+            A row per label and a column per measured gene, in the input's units. ``attrs["settled"]`` flags each row.
+            One that did not settle raises a warning, and is NaN if it diverged. With ``times`` there is a row per label
+            and time, and ``attrs["diverged"]`` flags the rows.
+
+        Example:
+            >>> table = result.predict(["G1+G7", "G2=0.5x"])
+            >>> table.shape, table.attrs["settled"]
+            ((2, 12), [True, True])
         """
         labels = self._labels(perturbations)
         if times is not None:
             in_minutes = "converted to minutes" in self.info["input"]["summary"]
             table = predict_time_courses(self._run.model, labels, read_times(times, in_minutes=in_minutes))
-            if lost := dict.fromkeys(label for label, _ in table.index[table.attrs["diverged"]]):
-                warnings.warn(f"the system diverged under {', '.join(lost)}; those rows are NaN", stacklevel=2)
+            if diverged := dict.fromkeys(label for label, _ in table.index[table.attrs["diverged"]]):
+                warnings.warn(f"the system diverged under {', '.join(diverged)}; those rows are NaN", stacklevel=2)
             return table
         table = predict(self._run.model, labels)
-        _warn_of_restless(labels, table)
+        _warn_if_unsettled(labels, table)
         return table
 
     def predict_intervals(self, perturbations: str | Iterable[str], level: float = 0.9) -> pd.DataFrame:
-        """A row for each label and gene: perturbation, gene, predicted, low, high.
+        """Predict steady states with an interval for each gene. It needs a fit with the default preset.
 
-        The interval is meant to hold the gene's true steady level with the chance ``level``. One measurement of that
-        level has its own noise on top.
+        The interval is for the gene's true steady level. A measurement of that level has its noise on top.
+
+        Args:
+            perturbations: one label or several, as for ``predict``.
+            level: the probability, between 0 and 1, with which an interval is meant to hold the true level.
+
+        Returns:
+            A row per label and measured gene, in the input's units. ``attrs["settled"]`` flags each label.
+
+        Example:
+            >>> list(result.predict_intervals("G1+G7", level=0.8))
+            ['perturbation', 'gene', 'predicted', 'low', 'high']
         """
         labels = self._labels(perturbations)
         table = intervals(self._run.model, labels, level)
-        _warn_of_restless(labels, table)
+        _warn_if_unsettled(labels, table)
         return table
 
     def _labels(self, perturbations: str | Iterable[str]) -> list[str]:
-        """Warns where the fit's own hold-out check speaks against predictions of their kind."""
+        """List the labels, and warn if the fit's hold-out check speaks against predictions of their kind."""
         labels = [perturbations] if isinstance(perturbations, str) else list(perturbations)
         if not labels:
             raise InputError("name one or more perturbations, such as 'G1+G7'")
-        for caution in holdout_warnings(self._run.model, self.info["holdout"], labels):
-            warnings.warn(caution, stacklevel=3)
+        for message in holdout_warnings(self._run.model, self.info["holdout"], labels):
+            warnings.warn(message, stacklevel=3)
         return labels
 
     def suggest(self, n: int = 10) -> pd.DataFrame:
-        """Up to ``n`` untried genes to knock out next, best first: gene, score, reason.
+        """Suggest which genes to knock out next.
 
-        Where edges have probabilities, the score is the number of edges that a knockout is expected to settle, and
-        ``attrs["repeat"]`` names the perturbed genes whose repeat would settle more than any of them.
+        Args:
+            n: the most genes to list.
+
+        Returns:
+            A row per gene that was not yet perturbed, best first, with a ``score`` and a ``reason`` in words. Where
+            edges have probabilities, the score is the number of edges that the knockout is expected to confirm or rule
+            out, and ``attrs["repeat"]`` names the perturbed genes whose repeat would do more than any of them.
+            Elsewhere the score is the information gain, in bits per target gene.
+
+        Example:
+            >>> table = result.suggest(2)
+            >>> len(table), list(table)
+            (2, ['gene', 'score', 'reason'])
         """
-        if n < 1:
-            raise InputError(f"ask for 1 or more genes, not {n}")
-        if "gains" in self._run.tables:
-            return suggest_by_gain(self._run.model, self._run.tables["gains"], n)
-        return suggest(self._run.model, n)
+        return suggest(self._run.model, self._run.tables.get("gains"), n)
 
     def tensors(self, data: Any) -> StudyTensors:
-        """A study as ``network`` trains on it: ``levels``, ``clamps`` and ``weights``, each [samples, genes].
+        """Convert a study to the tensors that ``network`` trains on.
 
-        ``data`` is what ``read`` gives or takes. It may be a new study, if it measures the network's genes.
+        Args:
+            data: what ``read`` returns or takes. It may be a new study, if it measures the network's genes.
+
+        Returns:
+            A named tuple of three tensors, each [samples, genes]: the ``levels`` on the network's scale, the ``clamps``
+            (a perturbed gene's level, and NaN for the others), and the ``weights`` that multiply the residuals (zero
+            for a gene that is perturbed or was not measured).
+
+        Example:
+            >>> levels, clamps, weights = result.tensors(study.expression)
+            >>> rt.steady_state(result.network, levels, clamps).x.shape
+            torch.Size([10, 12])
         """
         return study_tensors(self._run.model, self._scaled(data))
 
     def to_table(self, levels: Tensor) -> pd.DataFrame:
-        """Levels of the network, [samples, genes], as a table of the measured genes in the input's units."""
+        """Convert levels on the network's scale back to the input's units.
+
+        Args:
+            levels: [samples, genes] or [genes], in the order of ``genes``.
+
+        Returns:
+            A row per sample and a column per measured gene.
+
+        Example:
+            >>> result.to_table(result.tensors(study.expression).levels).shape
+            (10, 12)
+        """
         return to_table(self._run.model, levels)
 
     def with_network(self, network: Network, data: Any) -> Result:
-        """A new result for a copy of ``network``, which was trained further on ``data``.
+        """Make a new result from a copy of a network that you trained further.
 
-        Its edges are the weights that are not zero, ranked by size and without q-values, and its steady states are
-        checked against ``data``.
+        Args:
+            network: a network of the same genes, on the same scale.
+            data: the study that it was trained on, as for ``tensors``. The steady states are checked against it.
+
+        Returns:
+            A result whose edges are the nonzero weights, ranked by size and without q-values.
+
+        Example:
+            >>> network = result.network
+            >>> network.A.data *= 0.9
+            >>> tuned = result.with_network(network, study.expression)
+            >>> len(tuned.edges) == network.weight.count_nonzero().item()
+            True
         """
         return Result(with_new_network(self._run, network, self._scaled(data)))
 
@@ -191,7 +319,19 @@ class Result:
         return scale_study(self._run.model, read(data), correct=self.info["settings"]["preset"] == "default")
 
     def save(self, path: str | PathLike[str], *, force: bool = False) -> None:
-        """Write a run folder. A run that is already there is replaced only with ``force``."""
+        """Write a run folder, which ``load`` and the ``rids`` commands read.
+
+        A result whose ``network`` has changed is refused: save what ``with_network`` returns.
+
+        Args:
+            path: the folder.
+            force: replace a run that is already there.
+
+        Example:
+            >>> result.save("run")
+            >>> rt.load("run").genes == result.genes
+            True
+        """
         if fingerprint(self._run.model.network) != self._fingerprint:
             raise InputError(
                 "the network has changed since these edges were listed; save result.with_network(result.network, data)"
@@ -202,42 +342,86 @@ class Result:
             folder.publish(self._run)
 
     def report(self, path: str | PathLike[str]) -> None:
-        """Write one HTML file, which works offline: the effects, the checks, the network and what to try next."""
+        """Write the report: one HTML file, which works offline, of the effects, checks, network and what to try next.
+
+        Args:
+            path: the file to write.
+
+        Example:
+            >>> result.report("report.html")
+        """
         from rids_torch.output.report.page import write_report  # its libraries take a while to import
 
         write_report(self._run, self.suggest(), Path(path))
 
     def to_networkx(self, top: int | None = None) -> nx.DiGraph:
-        """Every gene, and the ``top`` edges with their ``sign``, ``weight``, ``score``, ``qvalue`` and ``rank``, and
-        their ``probability`` where there is one.
+        """Export the best edges as a NetworkX graph.
 
-        By default, the edges with a q-value of at most 0.1 (or the fit's ``fdr``), but no fewer than 100, or than
-        there are genes if that is less. Without q-values, as many as there are genes.
+        Args:
+            top: the number of edges. Default: those with a q-value of at most 0.1 (or the fit's ``fdr``), but no fewer
+                than 100, or than there are genes if that is less. Without q-values, as many as there are genes.
+
+        Returns:
+            A directed graph of every gene. Its edges have a ``sign``, ``weight``, ``score``, ``qvalue`` and ``rank``,
+            and a ``probability`` where there is one.
+
+        Example:
+            >>> graph = result.to_networkx(top=5)
+            >>> graph.number_of_nodes(), graph.number_of_edges()
+            (12, 5)
         """
         return export.to_networkx(self._run, top)
 
     def to_graphml(self, path: str | PathLike[str], top: int | None = None) -> None:
-        """Write the edges of ``to_networkx``, and the genes that they join, for Cytoscape."""
+        """Write the best edges, and the genes that they join, as GraphML for Cytoscape.
+
+        Args:
+            path: the file to write.
+            top: the number of edges, with the default of ``to_networkx``.
+
+        Example:
+            >>> result.to_graphml("network.graphml", top=5)
+        """
         export.write_graphml(self._run, Path(path), top)
 
     def to_anndata(self, adata: Any = None, top: int | None = None) -> Any:
-        """Put the edges of ``to_networkx`` into ``adata`` itself, or into a new AnnData, and return it.
+        """Store the best edges in an AnnData object. It needs the anndata package.
 
-        ``varp["rids_weight"]`` and ``varp["rids_score"]`` are [source, target], and ``var`` gets ``rids_`` columns.
-        ``uns["rids"]["edges"]`` also holds the edges of genes that ``adata`` lacks, such as unmeasured regulators.
+        Args:
+            adata: the object to change in place. Default: a new one.
+            top: the number of edges, with the default of ``to_networkx``.
+
+        Returns:
+            That object. ``varp["rids_weight"]`` and ``varp["rids_score"]`` are [source, target], and ``var`` gets
+            ``rids_`` columns. ``uns["rids"]["edges"]`` also holds the edges of genes that ``adata`` lacks, such as
+            unmeasured regulators.
+
+        Example:
+            >>> result.to_anndata(top=5).varp["rids_weight"].shape
+            (12, 12)
         """
         return export.to_anndata(self._run, adata, top)
 
 
-def _warn_of_restless(labels: list[str], table: pd.DataFrame) -> None:
-    if restless := [label for label, settled in zip(labels, table.attrs["settled"], strict=True) if not settled]:
-        warnings.warn(f"the system did not settle under {', '.join(restless)}; do not trust those rows", stacklevel=3)
+def _warn_if_unsettled(labels: list[str], table: pd.DataFrame) -> None:
+    if unsettled := [label for label, settled in zip(labels, table.attrs["settled"], strict=True) if not settled]:
+        warnings.warn(f"the system did not settle under {', '.join(unsettled)}; do not trust those rows", stacklevel=3)
 
 
 def load(path: str | PathLike[str], *, response: nn.Module | None = None) -> Result:
-    """Open a run folder, executing nothing from it.
+    """Load the result in a run folder. No code from the folder is executed.
 
-    A response of your own comes back as a table of its curve. To have the module itself, pass a new instance as
-    ``response``; a copy of it takes the trained state.
+    Args:
+        path: a folder that ``Result.save``, ``fit(out=...)`` or ``rids fit --out`` wrote.
+        response: for a run with a custom response module, a new instance of it; a copy takes the trained state.
+            Default: such a response comes back as a lookup table of its curve.
+
+    Returns:
+        The saved ``Result``.
+
+    Example:
+        >>> result.save("run")
+        >>> rt.load("run")
+        <Result: 12 genes, ... ranked edges>
     """
     return Result(read_run(Path(path), deepcopy(response)))

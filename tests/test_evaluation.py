@@ -9,8 +9,8 @@ GOLD = pd.DataFrame({"source": list("AAAA"), "target": list("BCDE"), "edge": [1,
 EDGES = GOLD[["source", "target"]]
 
 
-def lay_out(folder, gold_name, densities):
-    """A gold standard, and null densities that are uniform."""
+def write_gold(folder, gold_name, densities):
+    """Write a gold standard and uniform null densities."""
     GOLD.to_csv(folder / gold_name, sep="\t", header=False, index=False)
     (folder / densities).mkdir(exist_ok=True)
     for area in ("AUROC", "AUPR"):
@@ -40,21 +40,21 @@ def test_the_organisers_sample_submissions(real_data, network, counts, areas, p_
     [("net3_gold_standard.tsv", "null_densities"), ("DREAM5_NetworkInference_GoldStandard_Network3.tsv", ".")],
 )
 def test_null_densities_are_found_beside_the_gold_standard(tmp_path, name, densities):
-    scores = rt.evaluate(EDGES, lay_out(tmp_path, name, densities))
+    scores = rt.evaluate(EDGES, write_gold(tmp_path, name, densities))
     assert scores["auroc"] == 0.75
     assert (scores["p_auroc"], scores["p_aupr"]) == pytest.approx((0.25, 1 - scores["aupr"]), abs=2e-3)
 
 
 @pytest.mark.parametrize("name", ["gold.tsv", "net1_gold_standard.tsv", "net3_gold_standard_signed.tsv", "net3.tsv"])
 def test_another_gold_standard_gets_p_values_only_on_request(tmp_path, name):
-    gold = lay_out(tmp_path, name, ".")
+    gold = write_gold(tmp_path, name, ".")
     assert "p_auroc" not in rt.evaluate(EDGES, gold)
     assert "p_auroc" in rt.evaluate(EDGES, gold, null=tmp_path / "Network3")
 
 
 def test_p_values_for_a_longer_list_than_the_challenge_took_come_with_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="--top 100000"):
-        rt.evaluate(EDGES.loc[np.arange(100_001) % 4], lay_out(tmp_path, "net3_gold_standard.tsv", "."))
+        rt.evaluate(EDGES.loc[np.arange(100_001) % 4], write_gold(tmp_path, "net3_gold_standard.tsv", "."))
 
 
 @pytest.mark.parametrize("content", [None, b"", b"not a MATLAB file" * 20])

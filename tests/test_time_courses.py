@@ -17,7 +17,7 @@ from rids_torch.output.report.effects import perturbation_names, placed_effects,
 
 @pytest.fixture(scope="module")
 def table():
-    """Knockouts and stimuli at rest, and three knockouts followed over time."""
+    """Knockouts and stimuli at steady state, and three knockouts followed over time."""
     return rt.simulate(12, 4, family="kinetic", degree=2, courses=3, stimuli=3, seed=1).expression
 
 
@@ -47,7 +47,7 @@ def test_times_may_have_units(result, folder, fit_small, table, capsys):
     printed = pd.read_csv(io.StringIO(capsys.readouterr().out), sep="\t", index_col=[0, 1])
     np.testing.assert_allclose(printed, result.predict("G1", times=[0, 30, 120]), rtol=1e-4)
     with_units = table.assign(time=table["time"].map("{}min".format, na_action="ignore"))
-    assert fit_small(with_units, chunk=12).predict("G1", times="2h").index.tolist() == [("G1", 120)]
+    assert fit_small(with_units, chunk=12, steps=2).predict("G1", times="2h").index.tolist() == [("G1", 120)]
 
 
 @pytest.mark.parametrize("times", ["", "1,,2", "soon", [-1], [], [np.nan], np.inf])
@@ -70,32 +70,32 @@ def test_the_check_agrees_with_the_curves_and_the_input(result, table):
     given = table.dropna(subset="time").set_index(["series", "time"])[list(result.genes)]
     np.testing.assert_allclose(measured, given.where(measured.notna()), atol=1e-5)
     later = measured.index.get_level_values("time") > 0
-    misses = units.to_level(fitted[later].to_numpy()) - units.to_level(measured[later].to_numpy())
-    assert found["error"] == pytest.approx(np.nanmean(misses**2), rel=0.05)
+    residuals = units.to_level(fitted[later].to_numpy()) - units.to_level(measured[later].to_numpy())
+    assert found["error"] == pytest.approx(np.nanmean(residuals**2), rel=0.05)
     assert found["error"] < found["no_change"]
     assert (found["courses"], found["points"], found["diverged"]) == (3, len(given), 0)
 
 
 def test_the_curves_are_bounded(fit_small, table, monkeypatch):
     points = table["time"].notna().sum() // 3
-    monkeypatch.setattr(trajectories, "_KEPT_POINTS", points + 1)
-    monkeypatch.setattr(trajectories, "_KEPT_VALUES", 10 * points)
-    curves = fit_small(table, chunk=12)._run.tables["courses"]
+    monkeypatch.setattr(trajectories, "_MAX_CURVE_POINTS", points + 1)
+    monkeypatch.setattr(trajectories, "_MAX_CURVE_VALUES", 10 * points)
+    curves = fit_small(table, chunk=12, steps=2)._run.tables["courses"]
     assert (curves["series"].nunique(), curves["gene"].nunique(), len(curves)) == (2, 5, 10 * points)
 
 
 def test_courses_that_diverge_do_not_lose_the_fit(fit_small, table, monkeypatch):
-    def lost(_, start, *__, **___):
+    def diverging(_, start, *__, **___):
         return torch.full_like(start, torch.nan)[None]
 
-    monkeypatch.setattr(trajectories, "trajectory", lost)
-    result = fit_small(table, chunk=12)
+    monkeypatch.setattr(trajectories, "trajectory", diverging)
+    result = fit_small(table, chunk=12, steps=2)
     assert (result.info["courses"]["diverged"], result.info["courses"]["error"]) == (3, None)
     assert "3 diverged" in outcome(result._run)
     assert any("diverged in 3 of 3 time courses" in warning for warning in result.info["warnings"])
 
 
-def test_the_board_and_the_terminal_show_the_check(result, folder):
+def test_tensorboard_and_the_terminal_show_the_check(result, folder):
     events = EventAccumulator(str(folder)).Reload()
     assert events.Scalars("courses/error")[0].value == pytest.approx(result.info["courses"]["error"])
     assert [point.step for point in events.Scalars("through/total")] == result._run.tables["through"]["step"].tolist()

@@ -1,1 +1,1 @@
-"""Ranking, confidence, metrics, prediction, experiment choice and recovery theory."""
+"""Uses of a fitted model: ranked edges, predictions, suggested experiments, checks and metrics."""

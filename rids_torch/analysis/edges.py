@@ -13,34 +13,37 @@ from rids_torch.classifier.graph import Graph
 from rids_torch.features.edge_features import EdgeFeatures
 from rids_torch.nn.network import Network
 
-_WORTH_NAMING = 0.02  # the chance of both steps of a detour, below which no gene is named for it
+_MIN_PATH_PROBABILITY = 0.02  # of a two-step path, below which its middle gene is not reported; a rule of thumb
 
 
-def edge_weights(network: Network, otherwise: Tensor) -> Tensor:
-    """Shaped like A, on h. Where the mask or the proximal step left a zero, ``otherwise`` still gives a sign."""
+def edge_weights(network: Network, fallback: Tensor) -> Tensor:
+    """Return each edge's weight on h, A · g, shaped like A.
+
+    Where the mask or the proximal step left a zero, ``fallback`` is used, so that the edge still has a sign.
+    """
     weight = network.weight.detach() * network.gain[network.columns]
-    return torch.where(weight != 0, weight, otherwise)
+    return torch.where(weight != 0, weight, fallback)
 
 
 def rank_edges(model: FittedModel, weight: Tensor, score: Tensor, top: int) -> pd.DataFrame:
-    """The ``top`` edges by ``score``, with genes as positions and no chances yet.
+    """List the ``top`` edges by ``score``, with genes as indices, and with NaN for the q-value and probability.
 
-    ``weight`` and ``score`` are shaped like A; a weight of zero or a score of −∞ is no edge. The weight is put into
+    ``weight`` and ``score`` are shaped like A; a weight of zero or a score of −∞ is no edge. The weight is converted to
     the target's units, at its control level.
     """
     weight = weight.detach().cpu()
     scores = score.detach().cpu().masked_fill(weight == 0, -torch.inf).flatten().numpy()
     lowest = np.partition(scores, -top)[-top] if top < len(scores) else -np.inf
-    places = np.flatnonzero((scores >= lowest) & (scores > -np.inf))
-    places = places[np.argsort(-scores[places], kind="stable")][:top]
-    target, place = np.divmod(places, score.shape[1])
-    column = np.broadcast_to(model.network.columns.cpu().numpy(), score.shape)[target, place]
+    entries = np.flatnonzero((scores >= lowest) & (scores > -np.inf))
+    entries = entries[np.argsort(-scores[entries], kind="stable")][:top]
+    target, slot = np.divmod(entries, score.shape[1])
+    column = np.broadcast_to(model.network.columns.cpu().numpy(), score.shape)[target, slot]
     return pd.DataFrame(
         {
             "source": model.network.regulators.cpu().numpy()[column],
             "target": target,
-            "weight": weight.numpy()[target, place] * model.units.slope(model.control)[target],
-            "score": scores[places].astype(float),
+            "weight": weight.numpy()[target, slot] * model.units.slope(model.control)[target],
+            "score": scores[entries].astype(float),
             "qvalue": np.nan,
             "probability": np.nan,
         }
@@ -48,32 +51,38 @@ def rank_edges(model: FittedModel, weight: Tensor, score: Tensor, top: int) -> p
 
 
 def with_probabilities(edges: pd.DataFrame) -> pd.DataFrame:
-    """From scores that are log odds. The q-value is the expected share of false edges from the top down to a row."""
-    false = expit(-edges["score"].to_numpy())
-    qvalue = np.maximum.accumulate(false.cumsum() / np.arange(1, len(edges) + 1))  # it rises anyway, but for rounding
+    """Fill in the probabilities and q-values of ranked edges whose scores are logits.
+
+    The q-value is the Bayesian false discovery rate (Newton and others, 2004): the expected fraction of false edges
+    from the top of the list down to that row.
+    """
+    null_probability = expit(-edges["score"].to_numpy())
+    qvalue = np.maximum.accumulate(
+        null_probability.cumsum() / np.arange(1, len(edges) + 1)
+    )  # it rises anyway, but for rounding
     return edges.assign(qvalue=qvalue, probability=expit(edges["score"].to_numpy()))
 
 
-def explain(edges: pd.DataFrame, evidence: EdgeFeatures, log_odds: Tensor) -> pd.DataFrame:
-    """A row for each of ``edges``, whose genes are positions. ``Result.evidence`` describes the columns.
+def explain(edges: pd.DataFrame, features: EdgeFeatures, logits: Tensor) -> pd.DataFrame:
+    """Tabulate the evidence for each of ``edges``, whose genes are indices. ``Result.features`` describes the columns.
 
-    ``between`` is a position too, or −1.
+    ``between`` is an index too, or −1.
     """
-    graph, chance = Graph(evidence), log_odds.sigmoid().flatten()
-    shortcut, first, last = graph.triangles(log_odds)
-    through = chance[first] * chance[last]
-    likeliest = torch.zeros_like(chance).scatter_reduce_(0, shortcut, through, "amax")
-    best = (through == likeliest[shortcut]) & (through >= _WORTH_NAMING)
+    graph, probability = Graph(features), logits.sigmoid().flatten()
+    shortcut, first, last = graph.triangles(logits)
+    path_probability = probability[first] * probability[last]
+    likeliest = torch.zeros_like(probability).scatter_reduce_(0, shortcut, path_probability, "amax")
+    best = (path_probability == likeliest[shortcut]) & (path_probability >= _MIN_PATH_PROBABILITY)
     between = torch.full_like(graph.source, -1)
-    between.scatter_reduce_(0, shortcut[best], evidence.regulators[graph.source[last[best]]], "amax")
+    between.scatter_reduce_(0, shortcut[best], features.regulators[graph.source[last[best]]], "amax")
 
-    source, target = (torch.tensor(edges[end].to_numpy(), device=chance.device) for end in ("source", "target"))
+    source, target = (torch.tensor(edges[end].to_numpy(), device=probability.device) for end in ("source", "target"))
     column = graph.column[source]
     edge = graph.edge(target, column)
-    was_perturbed = evidence.sources["perturbed"][column] > 0
+    was_perturbed = features.sources["perturbed"][column] > 0
     columns = {
-        "response": torch.where(was_perturbed, evidence.signed["response"].flatten()[edge], torch.nan),
-        "regression": evidence.signed["partial"].flatten()[edge],
+        "response": torch.where(was_perturbed, features.signed["response"].flatten()[edge], torch.nan),
+        "regression": features.signed["partial"].flatten()[edge],
         "between": between[edge],
         "between_probability": torch.where(between >= 0, likeliest, torch.nan)[edge],
     }

@@ -1,8 +1,8 @@
-"""Which experiment next, by the number of edges that it is expected to settle.
+"""Score experiments by the number of edges that they are expected to resolve.
 
-An edge of chance p is in doubt by p · (1 − p): for a rare edge that is about p itself, the edge that would be found.
-A knockout settles that doubt if its targets feel it, and the more so if the gene has not been seen to move.
-A repeat settles only the doubt that comes from noise.
+An edge of probability p has the Bernoulli variance p · (1 − p). For a rare edge that is about p, the expected number
+of edges found. A knockout resolves that variance if its targets respond to it, and the more so the less other
+experiments have moved the gene. A repeat resolves only the part that is due to noise.
 """
 
 from __future__ import annotations
@@ -16,62 +16,69 @@ from rids_torch.analysis.model import NOTICEABLE, FittedModel
 from rids_torch.features.edge_features import EdgeFeatures
 from rids_torch.wording import count
 
-_ACROSS_GENES = 0.25  # counts and log intensities differ a thousandfold among genes that act alike, so a root is taken
-_SEEN_MOVING = 2.0  # each regulator of a gene moves it in other experiments, which leaves less for its own to show
-_HIGH = 0.8  # the quantile of the regulators' levels that counts as highly expressed
-_BY_REPEAT = 0.5  # of the doubt about a response at the edge of the noise, what twice the samples would settle
+# These are rules of thumb.
+_ABUNDANCE_EXPONENT = 0.25  # a root, as counts and intensities differ a thousandfold among genes that act alike
+_IN_DEGREE_DISCOUNT = 2.0  # a gene's regulators move it in other experiments, so its knockout shows less that is new
+_HIGH_QUANTILE = 0.8  # the quantile of the regulators' levels that counts as highly expressed
+_REPEAT_FRACTION = 0.5  # of the variance of an edge with a borderline response, what twice the samples resolve
 
 
-def expected_gains(model: FittedModel, evidence: EdgeFeatures, log_odds: Tensor) -> pd.DataFrame:
-    """A row for each regulator: ``gene`` as a position, its expected ``targets``, and the edges that its next
-    perturbation is expected to settle, as ``gain``."""
-    chance, regulators = log_odds.sigmoid(), evidence.regulators.cpu().numpy()
+def expected_gains(model: FittedModel, features: EdgeFeatures, logits: Tensor) -> pd.DataFrame:
+    """Estimate how many edges the next perturbation of each regulator would resolve.
+
+    Returns a row per regulator: ``gene`` as an index, its expected number of ``targets``, and that estimate, ``gain``.
+    """
+    probability, regulators = logits.sigmoid(), features.regulators.cpu().numpy()
 
     def by_regulator(values: Tensor) -> np.ndarray:
-        total = values.new_zeros(len(regulators)).index_add(0, evidence.candidates.flatten(), values.flatten())
+        total = values.new_zeros(len(regulators)).index_add(0, features.candidates.flatten(), values.flatten())
         return total.cpu().double().numpy()
 
-    doubt = chance * (1 - chance)
-    at_the_edge = torch.exp(-((evidence.signed["response"].abs() - NOTICEABLE) ** 2) / 2)
-    repeated = _BY_REPEAT * by_regulator(doubt * at_the_edge)
-    unseen = 1 / (1 + _SEEN_MOVING * chance.sum(1).cpu().numpy()[regulators])
-    gain = np.where(model.perturbed[regulators], repeated, by_regulator(doubt) * _felt(model, regulators) * unseen)
-    return pd.DataFrame({"gene": regulators, "targets": by_regulator(chance), "gain": gain})
+    variance = probability * (1 - probability)
+    borderline = torch.exp(-((features.signed["response"].abs() - NOTICEABLE) ** 2) / 2)
+    repeat_gain = _REPEAT_FRACTION * by_regulator(variance * borderline)
+    novelty = 1 / (1 + _IN_DEGREE_DISCOUNT * probability.sum(1).cpu().numpy()[regulators])
+    gain = np.where(
+        model.perturbed[regulators],
+        repeat_gain,
+        by_regulator(variance) * _responding_fraction(model, regulators) * novelty,
+    )
+    return pd.DataFrame({"gene": regulators, "targets": by_regulator(probability), "gain": gain})
 
 
-def _felt(model: FittedModel, regulators: np.ndarray) -> np.ndarray:
-    """The share of a regulator's targets that would feel its loss: few, if it is hardly expressed."""
+def _responding_fraction(model: FittedModel, regulators: np.ndarray) -> np.ndarray:
+    """Estimate the fraction of each regulator's targets that respond to its knockout: few, if it is barely expressed."""
     values = model.units.to_value(model.control)[regulators]
     abundance = np.exp2(values - values.max()) if model.units.logarithmic else values
-    relative = (abundance / max(np.quantile(abundance, _HIGH), 1e-300)).clip(max=1)
-    return relative**_ACROSS_GENES if model.units.logarithmic or model.units.depth else relative
+    relative = (abundance / max(np.quantile(abundance, _HIGH_QUANTILE), 1e-300)).clip(max=1)
+    return relative**_ABUNDANCE_EXPONENT if model.units.logarithmic or model.units.depth else relative
 
 
-def suggest_by_gain(model: FittedModel, gains: pd.DataFrame, wanted: int) -> pd.DataFrame:
-    """Untried genes, best first: gene, score (edges), reason.
-
-    ``attrs["repeat"]`` lists the perturbed genes whose repeat would teach more than the best of them.
-    """
-    gains = gains.sort_values("gain", ascending=False, kind="stable")
-    tried = model.perturbed[gains["gene"]]
+def rank_by_expected_gain(model: FittedModel, gains: pd.DataFrame, n: int) -> list[tuple[str, float, str]]:
+    """Return (gene, expected gain in edges, reason) for the first ``n`` unperturbed genes of the sorted ``gains``."""
+    perturbed = model.perturbed[gains["gene"]]
     rows = [
         (model.genes[gene], gain, f"expected to have {targets:.1f} targets, and to settle {gain:.1f} edges")
-        for gene, targets, gain in gains[~tried].head(wanted).itertuples(index=False)
+        for gene, targets, gain in gains[~perturbed].head(n).itertuples(index=False)
     ]
-    table = pd.DataFrame(rows or _go_betweens(model, gains, wanted), columns=["gene", "score", "reason"])
-    best = table["score"].max() if len(table) else 0
-    table.attrs["repeat"] = [model.genes[gene] for gene in gains["gene"][tried & (gains["gain"] > best)][:wanted]]
-    return table
+    return rows or _rank_mediators(model, gains, n)
 
 
-def _go_betweens(model: FittedModel, gains: pd.DataFrame, wanted: int) -> list[tuple[str, float, str]]:
-    """Where every candidate was perturbed: the responders through which those may act. Each has a like share in the
-    responses that no direct edge accounts for."""
-    z = np.abs(model.single_changes / (model.single_errors[:, None] * model.noise))
+def worth_repeating(model: FittedModel, gains: pd.DataFrame, threshold: float) -> list[str]:
+    """Return the perturbed genes whose repeat has an expected gain above ``threshold``, in the order of ``gains``."""
+    return [model.genes[gene] for gene in gains["gene"][model.perturbed[gains["gene"]] & (gains["gain"] > threshold)]]
+
+
+def _rank_mediators(model: FittedModel, gains: pd.DataFrame, n: int) -> list[tuple[str, float, str]]:
+    """Rank the genes that may mediate indirect responses, for a study in which every regulator was perturbed.
+
+    The genes that respond to a perturbation divide among them the responses that no direct edge accounts for.
+    """
+    z = np.abs(model.single_z_scores)
     responds = z > 2 * NOTICEABLE
     direct = gains.set_index("gene")["targets"].reindex(model.single_genes, fill_value=0).to_numpy()
-    indirect_share = 1 - (direct / responds.sum(1).clip(min=1)).clip(max=0.9)
-    score = indirect_share @ (responds * z / (z + 4 * NOTICEABLE)) * ~model.perturbed
+    indirect_fraction = 1 - (direct / responds.sum(1).clip(min=1)).clip(max=0.9)
+    score = indirect_fraction @ (responds * z / (z + 4 * NOTICEABLE)) * ~model.perturbed
     return [
         (
             model.genes[gene],
@@ -79,6 +86,6 @@ def _go_betweens(model: FittedModel, gains: pd.DataFrame, wanted: int) -> list[t
             f"responds strongly to {count(int(responds[:, gene].sum()), 'perturbation')}; if it is a regulator, "
             "other responses may run through it",
         )
-        for gene in np.argsort(-score, kind="stable")[:wanted]
+        for gene in np.argsort(-score, kind="stable")[:n]
         if score[gene] > 0
     ]

@@ -1,4 +1,4 @@
-"""What a fit found, and what its user should be warned of, as they stand in ``run.json``."""
+"""The diagnostics and warnings of a fit, as ``run.json`` records them."""
 
 from __future__ import annotations
 
@@ -7,22 +7,25 @@ from typing import Any
 
 import pandas as pd
 
-from rids_torch.analysis.holdout import by_kind
+from rids_torch.analysis.holdout import errors_by_kind
 from rids_torch.analysis.model import FittedModel
 
 
 def findings(
     model: FittedModel, edges: pd.DataFrame, tables: dict[str, pd.DataFrame], courses: dict[str, Any] | None = None
 ) -> dict[str, Any]:
-    """``courses`` is what ``check_time_courses`` found, if the study has any."""
+    """Summarise convergence and the checks on steady states, time courses and held-out data, and add their warnings.
+
+    ``courses`` is the summary from ``check_time_courses``, if the study has any.
+    """
     genes, states, held_out = tables["genes"], tables["steady_states"], tables.get("holdout")
     convergence = {
         "converged": bool(genes["converged"].all()),
         "genes_converged": int(genes["converged"].sum()),
         "genes": len(genes),
         "steps": int(tables["history"]["step"].max()),
-        "objective": _number(genes["objective"].sum()),
-        "gap": _number(genes["gap"].max()),
+        "objective": _finite_or_none(genes["objective"].sum()),
+        "gap": _finite_or_none(genes["gap"].max()),
         "nonzero_weights": int(model.network.A.count_nonzero()),
         "infeasible": [model.genes[gene] for gene in genes.index[genes["infeasible"]]],
     }
@@ -30,15 +33,19 @@ def findings(
         "conditions": len(states),
         "settled": int(states["settled"].sum()),
         "diverged": int(states["diverged"].sum()),
-        "residual": _number(states["residual"].median()),
-        "distance": _number(states["distance"].dropna().median()),
+        "residual": _finite_or_none(states["residual"].median()),
+        "distance": _finite_or_none(states["distance"].dropna().median()),
     }
     holdout: dict[str, Any] | None = None
     if held_out is not None:
-        errors = {name: _number(held_out[name].mean()) for name in ("error", "no_change")}
+        errors = {name: _finite_or_none(held_out[name].mean()) for name in ("error", "no_change")}
         holdout = {"conditions": len(held_out), "settled": int(held_out["settled"].sum())} | errors
-        holdout["kinds"] = by_kind(held_out)
-    warnings = [*_weak_directions(model), *_warnings(convergence, steady, holdout, len(edges)), *_of_courses(courses)]
+        holdout["kinds"] = errors_by_kind(held_out)
+    warnings = [
+        *_direction_warnings(model),
+        *_fit_warnings(convergence, steady, holdout, len(edges)),
+        *_time_course_warnings(courses),
+    ]
     return {
         "convergence": convergence,
         "steady_state": steady,
@@ -49,64 +56,64 @@ def findings(
 
 
 def study_warnings(info: dict[str, Any]) -> list[str]:
-    """Of the study itself, whatever its network."""
-    found, check = [], info.get("control_check")
+    """Return the warnings about the study itself, which hold whatever its network."""
+    messages, check = [], info.get("control_check")
     if check and not check["passed"]:
-        found.append(
+        messages.append(
             f"controls tested against controls gave {check['calls']:,} calls, and {check['share_below_0.05']:.0%} of "
             "p-values below 0.05 where chance gives 5%; some effects are false, perhaps from a batch that is not "
             "named (--batch) or a mislabelled sample"
         )
     if unusual := info["estimates"].get("unusual"):
-        found.append(
-            f"this study is unlike those that the judge was trained on: {' and '.join(unusual)} than in any of them; "
-            "the ranking may serve, but the probabilities and q-values of edges are untested"
+        messages.append(
+            f"this study is unlike those that the edge classifier was trained on: {' and '.join(unusual)} than in any "
+            "of them; the ranking may serve, but the probabilities and q-values of edges are untested"
         )
-    return found
+    return messages
 
 
-def _number(value: float) -> float | None:
-    """JSON has no NaN."""
+def _finite_or_none(value: float) -> float | None:
+    """Return a float, or None if it is not finite, since JSON has no NaN."""
     return float(value) if math.isfinite(value) else None
 
 
-def _weak_directions(model: FittedModel) -> list[str]:
+def _direction_warnings(model: FittedModel) -> list[str]:
     if model.perturbed.any():
         return []
     basis = "which genes move together" if model.network.log_tau is None else "which genes move together, or first"
     return [f"no gene was perturbed, so the directions of edges are weak: they rest on {basis}; knock out a few genes"]
 
 
-def _of_courses(courses: dict[str, Any] | None) -> list[str]:
+def _time_course_warnings(courses: dict[str, Any] | None) -> list[str]:
     if not courses:
         return []
     if courses["diverged"]:
-        lost = f"{courses['diverged']:,} of {courses['courses']:,} time courses"
-        return [f"the learned system diverged in {lost}; do not trust predictions over time"]
+        diverged = f"{courses['diverged']:,} of {courses['courses']:,} time courses"
+        return [f"the learned system diverged in {diverged}; do not trust predictions over time"]
     if courses["no_change"] and courses["error"] >= courses["no_change"]:
         return ["the time courses were followed no better than by 'no change'; do not trust predictions over time"]
     return []
 
 
-def _warnings(convergence: dict, steady: dict, holdout: dict | None, edges: int) -> list[str]:
-    found = []
+def _fit_warnings(convergence: dict, steady: dict, holdout: dict | None, edges: int) -> list[str]:
+    messages = []
     if infeasible := convergence["infeasible"]:
-        found.append(
+        messages.append(
             f"no weights fit the data of {len(infeasible):,} genes ({', '.join(infeasible[:10])}); basis pursuit "
             "needs data without noise and, under --hard-mask, a zero set without errors"
         )
-    if (short := convergence["genes"] - convergence["genes_converged"]) > len(infeasible):
-        found.append(
-            f"training did not converge for {short:,} of {convergence['genes']:,} genes in {convergence['steps']:,} "
+    if (unconverged := convergence["genes"] - convergence["genes_converged"]) > len(infeasible):
+        messages.append(
+            f"training did not converge for {unconverged:,} of {convergence['genes']:,} genes in {convergence['steps']:,} "
             f"steps (largest duality gap {convergence['gap'] or math.nan:.1e}); raise --steps, or try --solver exact"
         )
-    if restless := steady["conditions"] - steady["settled"]:
-        found.append(
-            f"the learned system did not settle under {restless:,} of {steady['conditions']:,} training conditions "
+    if unsettled := steady["conditions"] - steady["settled"]:
+        messages.append(
+            f"the learned system did not settle under {unsettled:,} of {steady['conditions']:,} training conditions "
             f"({steady['diverged']:,} diverged); the ranking does not depend on that, but predictions do"
         )
     if holdout and (holdout["error"] or 0) >= (holdout["no_change"] or 0):
-        found.append("held-out perturbations were predicted no better than by 'no change'; do not trust predictions")
+        messages.append("held-out perturbations were predicted no better than by 'no change'; do not trust predictions")
     if not edges:
-        found.append("no edge is listed: none passed --fdr, or no gene varies")
-    return found
+        messages.append("no edge is listed: none passed --fdr, or no gene varies")
+    return messages

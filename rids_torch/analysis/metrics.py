@@ -1,4 +1,4 @@
-"""Scoring a ranked edge list by the rules of the DREAM5 challenge."""
+"""Score a ranked edge list by the rules of the DREAM5 challenge (Marbach and others, 2012)."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from rids_torch.errors import InputError
 
 @dataclass(frozen=True)
 class Accuracy:
-    """A ranking against a gold standard.
+    """The ROC and precision–recall curves of a ranking against a gold standard.
 
     Attributes:
         hits: [pairs], the true edges found up to each rank. Past the end of the list, the remaining true edges are
@@ -41,16 +41,18 @@ class Accuracy:
 
     @property
     def auroc(self) -> float:
+        """The area under the ROC curve."""
         return float(np.trapezoid(self.recall, self.false_positive_rate))
 
     @property
     def aupr(self) -> float:
-        """The curve starts at rank 1, so its area is divided by the most that it can be."""
+        """The area under the precision–recall curve, divided by its maximum, which is below 1 as it starts at rank 1."""
         if self.positives == 1:  # the rule gives 0/0; take the precision where the one edge is found
             return float(np.diff(self.recall, prepend=0) @ self.precision)
         return float(np.trapezoid(self.precision, self.recall)) / (1 - 1 / self.positives)
 
     def summary(self) -> dict[str, float]:
+        """Return the two areas and the counts, as ``evaluate`` reports them."""
         return {
             "auroc": self.auroc,
             "aupr": self.aupr,
@@ -60,7 +62,7 @@ class Accuracy:
         }
 
     def curves(self, points: int = 500) -> pd.DataFrame:
-        """Recall, precision and false-positive rate at up to ``points`` ranks, densest at the top of the list."""
+        """Tabulate recall, precision and false-positive rate at up to ``points`` ranks, densest at the top."""
         last, half = len(self.hits), points // 2
         ranks = np.unique(np.r_[np.geomspace(1, last, half), np.linspace(1, last, half)].round().astype(int)) - 1
         names = ("recall", "precision", "false_positive_rate")
@@ -81,7 +83,7 @@ def accuracy(edges: pd.DataFrame, gold: pd.DataFrame, top: int | None = None, *,
     sources = pd.Index(gold["source"].unique(), dtype=object)
     genes = sources.append(pd.Index(gold["target"].unique(), dtype=object)).unique()
 
-    def positions(table: pd.DataFrame) -> np.ndarray:
+    def pair_indices(table: pd.DataFrame) -> np.ndarray:
         source, target = sources.get_indexer(table["source"]), genes.get_indexer(table["target"])
         return np.where((source >= 0) & (target >= 0), source * len(genes) + target, -1)
 
@@ -89,25 +91,29 @@ def accuracy(edges: pd.DataFrame, gold: pd.DataFrame, top: int | None = None, *,
     if gold["edge"].all():
         truth[:] = 0
         truth[np.arange(len(sources)) * (len(genes) + 1)] = -1
-    truth[positions(gold)] = gold["edge"]
+    truth[pair_indices(gold)] = gold["edge"]
     if not (truth == 0).any():
         raise InputError("the gold standard holds no false pair, so nothing can be ranked below the true ones")
-    ranked = pd.unique(positions(edges.iloc[:top]))
+    ranked = pd.unique(pair_indices(edges.iloc[:top]))
     found = truth[ranked[ranked >= 0]]
     found = found[found >= 0]
     if strict and len(edges) and not len(found):
-        ours, theirs = (" → ".join(map(str, table[["source", "target"]].iloc[0])) for table in (edges, gold))
-        raise InputError(f"no edge (such as {ours}) is a pair of the gold standard (such as {theirs}); check the names")
-    left = int((truth >= 0).sum()) - len(found)
+        example_edge, example_pair = (
+            " → ".join(map(str, table[["source", "target"]].iloc[0])) for table in (edges, gold)
+        )
+        raise InputError(
+            f"no edge (such as {example_edge}) is a pair of the gold standard (such as {example_pair}); check the names"
+        )
+    unlisted = int((truth >= 0).sum()) - len(found)
     missed = int((truth == 1).sum()) - int(found.sum())
-    return Accuracy(np.r_[found, np.full(left, missed / max(left, 1))].cumsum(), len(found))
+    return Accuracy(np.r_[found, np.full(unlisted, missed / max(unlisted, 1))].cumsum(), len(found))
 
 
 def p_value(area: float, grid: np.ndarray, density: np.ndarray) -> float:
-    """The upper tail of a null density that is given on an even grid. It can underflow to 0."""
+    """Return the upper tail, from ``area`` on, of a null density given on an even grid. It can underflow to 0."""
     return float(density[grid >= area].sum() * (grid[1] - grid[0]))
 
 
 def challenge_score(p_values: list[float]) -> float:
-    """The mean of −log₁₀ p, with a p that underflowed counted as 1e-300."""
+    """Return DREAM5's score, the mean of −log₁₀ p. A p that underflowed counts as 1e-300."""
     return float(-np.log10(np.maximum(p_values, 1e-300)).mean())

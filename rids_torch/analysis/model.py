@@ -1,4 +1,4 @@
-"""A fitted network, with what it takes to predict and plan in the input's units."""
+"""A fitted network, with the summaries of its study that predictions and suggestions need."""
 
 from __future__ import annotations
 
@@ -15,24 +15,30 @@ from rids_torch.nn.network import Network
 from rids_torch.stats import signal_share
 from rids_torch.training.scaled_data import ScaledData
 
-NOTICEABLE = 2.5  # standard errors
+NOTICEABLE = 2.5  # the z-score from which a change counts as a response; a rule of thumb
 
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """Levels are on the network's scale, and every array's last axis lists ``genes``.
+    """A fitted network, with its gene names, its units and the responses to single perturbations.
+
+    Levels are on the network's scale, and every array's last axis lists ``genes``. A run saves each array under the
+    name of its field.
 
     Attributes:
         genes: the measured genes, then the perturbed ones that were not measured.
+        measured: the number of measured genes.
+        units: converts between the network's scale and the input's units.
         control: the unperturbed levels.
         noise: the standard deviation of one sample.
         perturbed: true for the genes that some sample perturbs.
-        single_genes: [singles], the gene of each perturbation that was observed alone.
-        single_changes: [singles, genes], the change that it brought, its own gene's included.
+        single_genes: [singles], the index of the gene of each single-gene perturbation.
+        single_changes: [singles, genes], the change from the control, the perturbed gene's included.
         single_errors: [singles], the standard error of those changes, in units of ``noise``.
-        anchored: whether its equations are corrected to those changes, as befits a network that was trained gene by
-            gene alone.
-        doubts: where edges have chances, the source, target, weight on h, chance and variance of the doubtful ones.
+        anchored: whether predictions add to each equation its residual under the single perturbations.
+            That suits a network that was only trained gene by gene.
+        doubts: for the edges that have a weight or may be real, the source, target, weight on h,
+            probability (the column ``chance``) and variance. None where edges have no probabilities.
     """
 
     network: Network
@@ -48,37 +54,46 @@ class FittedModel:
     anchored: bool = True
     doubts: pd.DataFrame | None = None
 
+    @property
+    def single_z_scores(self) -> np.ndarray:
+        """``single_changes`` in standard errors."""
+        return self.single_changes / (self.single_errors[:, None] * self.noise)
+
     @cached_property
-    def clean_changes(self) -> np.ndarray:
-        """``single_changes``, with those that noise could explain shrunk away; the perturbed gene keeps its own."""
-        kept = signal_share(self.single_changes / (self.single_errors[:, None] * self.noise), NOTICEABLE)
-        kept[np.arange(len(kept)), self.single_genes] = 1
-        return self.single_changes * kept
+    def shrunk_changes(self) -> np.ndarray:
+        """``single_changes``, shrunk toward zero where noise could explain them. The perturbed gene's is not shrunk."""
+        factor = signal_share(self.single_z_scores, NOTICEABLE)
+        factor[np.arange(len(factor)), self.single_genes] = 1
+        return self.single_changes * factor
 
     def tensor(self, values: np.ndarray) -> Tensor:
+        """Convert an array to a tensor of the network's dtype, on its device."""
         return torch.tensor(values).to(self.network.A)
 
 
 def fitted_model(network: Network, scaled: ScaledData, *, anchored: bool) -> FittedModel:
-    """Also holds each unmeasured gene at its control level, 1, for no equation tells its basal rate."""
+    """Bundle a trained network with the summaries of its study.
+
+    This sets each unmeasured gene's basal rate to its control level, 1, since no data determine it.
+    """
     network.basal_rate.data[scaled.measured :] = 1
-    compared, index = scaled.contrasts, scaled.index
-    singles = [row for row, condition in enumerate(compared.conditions) if len(condition) == 1]
-    genes = np.array([index[compared.conditions[row][0].gene] for row in singles], dtype=np.int64)
-    changes = np.nan_to_num(compared.change[singles]).astype(np.float32)
-    errors = compared.error[singles]
-    for place, (change, row, gene) in enumerate(zip(changes, singles, genes, strict=True)):
-        samples = [condition == compared.conditions[row] for condition in scaled.conditions]
-        change[gene] = scaled.levels[samples, gene].mean() - compared.control[gene]
-        # A test must allow for a response of all genes being a fault of the sample; a prediction is better not to.
-        errors[place] = min(errors[place], np.sqrt(2 / scaled.precision[samples].sum()))
+    contrasts, index = scaled.contrasts, scaled.index
+    singles = [row for row, condition in enumerate(contrasts.conditions) if len(condition) == 1]
+    genes = np.array([index[contrasts.conditions[row][0].gene] for row in singles], dtype=np.int64)
+    changes = np.nan_to_num(contrasts.change[singles]).astype(np.float32)
+    errors = contrasts.error[singles]
+    for single, (change, row, gene) in enumerate(zip(changes, singles, genes, strict=True)):
+        samples = [condition == contrasts.conditions[row] for condition in scaled.conditions]
+        change[gene] = scaled.levels[samples, gene].mean() - contrasts.control[gene]
+        # A test must allow that a response of all genes is a bad sample. A prediction does better with the plain error.
+        errors[single] = min(errors[single], np.sqrt(2 / scaled.precision[samples].sum()))
     return FittedModel(
         network=network,
         genes=scaled.genes,
         measured=scaled.measured,
         units=scaled.units,
-        control=compared.control,
-        noise=compared.noise,
+        control=contrasts.control,
+        noise=contrasts.noise,
         perturbed=scaled.perturbed.sum(0) > 0,
         single_genes=genes,
         single_changes=changes,

@@ -1,4 +1,4 @@
-"""Between a study and the tensors that a fitted network trains on."""
+"""Convert between a study and the tensors that a fitted network trains on."""
 
 from __future__ import annotations
 
@@ -19,10 +19,10 @@ from rids_torch.wording import examples
 
 
 class StudyTensors(NamedTuple):
-    """Each is [samples, genes], in the order of ``Result.genes``, on the network's device.
+    """A study as tensors, each [samples, genes], in the order of ``Result.genes`` and on the network's device.
 
     Attributes:
-        levels: in the network's units, and all finite.
+        levels: on the network's scale, and all finite.
         clamps: the level at which a perturbed gene is held; NaN where the gene is free.
         weights: what multiplies each residual; zero where the gene is perturbed or was not measured.
     """
@@ -31,36 +31,40 @@ class StudyTensors(NamedTuple):
     clamps: Tensor
     weights: Tensor
 
+    def __repr__(self) -> str:
+        return f"<StudyTensors: levels, clamps and weights, each of shape {tuple(self.levels.shape)}>"
+
 
 def scale_study(model: FittedModel, data: Dataset, *, correct: bool) -> ScaledData:
-    """``data`` with the genes and in the units of ``model``. ``correct`` is as ``scaled`` takes it."""
+    """Put ``data`` into the order of genes and on the scale of ``model``. ``correct`` goes to ``scale_data``."""
     units, measured = model.units, model.genes[: model.measured]
     columns = pd.Index(data.genes, dtype=object).get_indexer(measured)
     if (columns < 0).any():
         absent = [gene for gene, column in zip(measured, columns, strict=True) if column < 0]
         raise InputError(f"the study lacks {len(absent):,} of the network's genes: {examples(absent)}")
-    if strangers := sorted(set(data.perturbed) - set(model.genes)):
-        raise InputError(f"the study perturbs genes that the network does not have: {examples(strangers)}")
+    if unknown := sorted(set(data.perturbed) - set(model.genes)):
+        raise InputError(f"the study perturbs genes that the network does not have: {examples(unknown)}")
     if units.logarithmic != (data.scale in ("log", "logfc")):
         fitted_on = "logarithms" if units.logarithmic else "levels that are not logarithms"
         raise InputError(f"the network was fitted on {fitted_on}, but this study's scale is {data.scale}")
     data = data.select_genes(columns)
     if units.depth and (depth := typical_depth(data)):
         data = data.rescaled(units.depth / depth)
-    own_units = replace(units, low=units.low[: model.measured], span=units.span[: model.measured])
+    measured_units = replace(units, low=units.low[: model.measured], span=units.span[: model.measured])
     return scale_data(
-        data, estimate_effects(data), own_units, correct=correct, unmeasured=model.genes[model.measured :]
+        data, estimate_effects(data), measured_units, correct=correct, unmeasured=model.genes[model.measured :]
     )
 
 
 def study_tensors(model: FittedModel, study: ScaledData) -> StudyTensors:
+    """Return the levels, clamps and residual weights of a scaled study."""
     clamps = np.where(study.perturbed, study.levels, np.nan)
     weights = study.known * np.sqrt(study.precision)[:, None]
     return StudyTensors(model.tensor(study.levels), model.tensor(clamps), model.tensor(weights))
 
 
 def to_table(model: FittedModel, levels: Tensor) -> pd.DataFrame:
-    """A column for each measured gene, in the input's units."""
+    """Convert levels on the network's scale to a table of the measured genes, in the input's units."""
     if not isinstance(levels, Tensor) or levels.ndim not in (1, 2) or levels.shape[-1] != len(model.genes):
         got = f"shape {tuple(levels.shape)}" if isinstance(levels, Tensor) else type(levels).__name__
         raise InputError(f"levels must be a tensor of [samples, {len(model.genes)} genes], not {got}")

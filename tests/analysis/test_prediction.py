@@ -10,22 +10,22 @@ import rids_torch as rt
 from rids_torch.training.stability import HIGHEST_LOOP_GAIN, loop_gain, stabilise
 
 
-def error_share(study, result, knockouts):
-    """The squared error over the unclamped genes, as a share of that of no change."""
-    positions = [tuple(study.genes.index(gene) for gene in genes) for genes in knockouts]
-    control, *true = study.system.steady_states([(), *positions])
+def relative_error(study, result, knockouts):
+    """Return the squared error over the unclamped genes, relative to that of no change."""
+    indices = [tuple(study.genes.index(gene) for gene in genes) for genes in knockouts]
+    control, *true = study.system.steady_states([(), *indices])
     predicted, free = result.predict("+".join(genes) for genes in knockouts), np.array(true) > 0
     assert all(predicted.attrs["settled"]) and not predicted.to_numpy()[~free].any()
     return ((predicted.to_numpy() - true)[free] ** 2).mean() / ((control - true)[free] ** 2).mean()
 
 
 def test_double_knockouts(study, result):
-    assert error_share(study, result, list(pairwise(study.expression["perturbation"][1:]))) < 0.02
+    assert relative_error(study, result, list(pairwise(study.expression["perturbation"][1:]))) < 0.02
 
 
 def test_knockouts_of_genes_that_were_never_perturbed(study, result):
     untried = sorted(set(study.genes) - set(study.expression["perturbation"]))
-    assert error_share(study, result, [(gene,) for gene in untried]) < 0.7
+    assert relative_error(study, result, [(gene,) for gene in untried]) < 0.7
 
 
 def test_amounts_are_in_the_units_of_the_input(study, result):
@@ -53,8 +53,8 @@ def test_a_bad_label_is_refused(result, label, message):
         result.predict(label)
 
 
-def test_a_system_that_runs_away_is_flagged(study):
-    result = rt.fit(study.expression, response="linear", device="cpu")
+def test_a_system_that_diverges_is_flagged(study, fit_small):
+    result = fit_small(study.expression, response="linear", chunk=40, steps=2)
     result.network.A.data.fill_(1)
     with pytest.warns(UserWarning, match="did not settle under G1"):
         table = result.predict("G1")
@@ -62,11 +62,11 @@ def test_a_system_that_runs_away_is_flagged(study):
 
 
 @pytest.mark.filterwarnings("ignore:held-out")
-def test_the_held_out_error_tells_signal_from_noise(study):
+def test_the_held_out_error_separates_signal_from_noise(study):
     found = rt.fit(study.expression, holdout=True, device="cpu").info["holdout"]
     assert found["conditions"] == 5 and found["error"] < found["no_change"]
-    drowned = rt.simulate(40, 25, degree=3, noise=0.3, signed=True).expression
-    found = rt.fit(drowned, holdout=True, device="cpu", scale="linear").info["holdout"]
+    noisy = rt.simulate(40, 25, degree=3, noise=0.3, signed=True).expression
+    found = rt.fit(noisy, holdout=True, device="cpu", scale="linear").info["holdout"]
     assert found["error"] == pytest.approx(found["no_change"], rel=0.1)
 
 

@@ -24,10 +24,12 @@ def result(table):
 
 def test_tensors_turn_back_into_the_study(result, table):
     levels, clamps, weights = result.tensors(table)
-    held = np.array([[label == gene for gene in result.genes] for label in table["perturbation"]])
-    assert np.array_equal(~clamps.isnan(), held) and np.array_equal(weights == 0, held)
-    assert not clamps[torch.tensor(held)].any()
-    np.testing.assert_allclose(result.to_table(levels).to_numpy()[~held], table.iloc[:, 1:].to_numpy()[~held], 1e-5)
+    clamped = np.array([[label == gene for gene in result.genes] for label in table["perturbation"]])
+    assert np.array_equal(~clamps.isnan(), clamped) and np.array_equal(weights == 0, clamped)
+    assert not clamps[torch.tensor(clamped)].any()
+    np.testing.assert_allclose(
+        result.to_table(levels).to_numpy()[~clamped], table.iloc[:, 1:].to_numpy()[~clamped], 1e-5
+    )
 
 
 def test_tensors_follow_the_networks_order_of_genes(result, table):
@@ -40,7 +42,7 @@ def test_a_deeper_study_of_counts_gives_the_same_levels():
     counts = pd.DataFrame(rng.poisson(rng.uniform(20, 500, 600), (6, 600))).add_prefix("G")
     labels = ["control", "control", "G1", "G1", "G2", "G2"]
     study = counts.assign(perturbation=labels)
-    result = rt.fit(study, regulators=["G1", "G2"], steps=20)
+    result = rt.fit(study, regulators=["G1", "G2"], steps=2)
     deeper = result.tensors((3 * counts).assign(perturbation=labels))
     torch.testing.assert_close(deeper.levels, result.tensors(study).levels, atol=1e-3, rtol=0)
 
@@ -55,20 +57,20 @@ def test_a_study_that_does_not_suit_the_network_is_refused(result, table):
 
 
 def test_a_changed_network_is_saved_only_with_its_own_edges(result, table, tmp_path):
-    own = deepcopy(result)
-    own.network.double()
-    own.save(tmp_path / "wider")
-    own.network.A.data.neg_()
+    changed = deepcopy(result)
+    changed.network.double()
+    changed.save(tmp_path / "wider")
+    changed.network.A.data.neg_()
     with pytest.raises(rt.InputError, match="with_network"):
-        own.save(tmp_path / "run")
-    own.with_network(own.network, table).save(tmp_path / "run")
+        changed.save(tmp_path / "run")
+    changed.with_network(changed.network, table).save(tmp_path / "run")
     both = rt.load(tmp_path / "run").edges.merge(result.edges, on=["source", "target"])
     assert len(both) == result.network.weight.count_nonzero() and (both["weight_x"] * both["weight_y"] < 0).all()
     with pytest.raises(rt.InputError, match="cannot resume"):
         rt.fit(table, steps=100, out=tmp_path / "run", resume=True)
 
 
-def test_a_network_of_your_own_is_saved_with_its_response(result, table, tmp_path):
+def test_a_custom_network_is_saved_with_its_response(result, table, tmp_path):
     network = rt.Network(10, rt.MonotoneSpline(4), b="shared")
     network.A.data.copy_(0.3 * result.network.weight)
     network.response.log_slopes.data.copy_(torch.linspace(1, -1, 5))

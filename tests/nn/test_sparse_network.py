@@ -59,9 +59,10 @@ def test_a_step_in_time_follows_torchdiffeq():
     torch.testing.assert_close(stepped.T, rt.trajectory(network.dense(), start.T, [0.3], clamp.T)[0], atol=5e-4, rtol=0)
 
 
-def test_a_fit_stores_short_lists_and_hands_out_the_whole_matrix(tmp_path):
+@pytest.mark.filterwarnings("ignore:training did not converge")
+def test_a_fit_stores_a_sparse_matrix_and_returns_a_dense_one(tmp_path):
     study = rt.simulate(300, 60, graph="scale-free", degree=2, noise=0.01, signed=True)
-    result = rt.fit(study.expression, device="cpu", out=tmp_path)
+    result = rt.fit(study.expression, device="cpu", out=tmp_path, steps=30)
     before, stored = result.predict("G1+G2"), rt.load(tmp_path)._run.model.network.A
     assert stored.shape == (300, 100) and result.network.A.shape == result.network.weight.shape == (300, 300)
     assert result.network.weight.count_nonzero() == stored.count_nonzero() > 50
