@@ -14,24 +14,24 @@ from common.datasets import folder
 from paper import dream5, peers, speed, synthetic
 
 
-class Effort(NamedTuple):
-    """The numbers of knockouts, the networks for each, the peers' targets in a network, and the seeds of `recovery`."""
+class StudySize(NamedTuple):
+    """The numbers of knockouts, networks for each, targets that the other methods fit, and seeds of `recovery`."""
 
-    counts: tuple[int, ...]
+    knockouts: tuple[int, ...]
     trials: int
     peer_targets: int
     seeds: int
 
 
-QUICK = Effort((8, 14, 20, 32), 5, 2, 20)
-FULL = Effort((8, 11, 14, 17, 20, 26, 32, 40), 100, 10, 100)
+QUICK = StudySize((8, 14, 20, 32), 5, 2, 20)
+FULL = StudySize((8, 11, 14, 17, 20, 26, 32, 40), 100, 10, 100)
 
 
 def main() -> None:
     parts: dict[str, Callable[[], None]] = {
-        "peers": lambda: peers.run(options.out, effort.counts, effort.trials, effort.peer_targets),
-        "synthetic": lambda: synthetic.accuracy(options.out, effort.counts, effort.trials),
-        "recovery": lambda: synthetic.recovery(options.out, effort.seeds),
+        "peers": lambda: peers.run(options.out, size.knockouts, size.trials, size.peer_targets),
+        "synthetic": lambda: synthetic.accuracy(options.out, size.knockouts, size.trials),
+        "recovery": lambda: synthetic.recovery(options.out, size.seeds),
         "dream5": lambda: dream5.run(options.out, adam=options.full),
         "speed": lambda: speed.run(options.out, sample=300),
     }
@@ -43,9 +43,9 @@ def main() -> None:
     options = parse_parts(parser, parts, "runs/paper")
     if options.trials is not None and options.trials < 1:
         parser.error("--trials must be 1 or more")
-    effort: Effort = FULL if options.full else QUICK
+    size: StudySize = FULL if options.full else QUICK
     if options.trials:
-        effort = effort._replace(trials=options.trials, seeds=options.trials)
+        size = size._replace(trials=options.trials, seeds=options.trials)
     chosen = [name for name in parts if name in options.parts]
     if {"dream5", "speed"} & set(chosen):
         folder("dream5")  # stops now, and not after the synthetic study, if the data is missing

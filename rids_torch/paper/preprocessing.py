@@ -14,25 +14,25 @@ from rids_torch.de.estimate import estimate_effects
 from rids_torch.errors import InputError
 from rids_torch.training.scaled_data import ScaledData, scale_data, typical_depth
 
-_STILL = 1e-9  # a change below this share of the largest level is rounding
+_NEGLIGIBLE = 1e-9  # a change below this fraction of the largest level is rounding
 
 
 def paper_scaled_data(data: Dataset, *, denoise: bool) -> tuple[Dataset, ScaledData]:
-    """The pooled conditions, as they are or through ``preprocess``, and their frame."""
+    """Return the mean of each condition, through ``preprocess`` if ``denoise``, and the same as ``ScaledData``."""
     pooled, low, span = preprocess(data) if denoise else (pool(data), 0.0, 1.0)
     if np.nanmin(pooled.values) < 0:
         raise InputError("--preset paper takes levels of zero or more as they are; use the default preset")
     genes = len(data.genes)
-    as_they_are = Units(1.0, np.zeros(genes), np.ones(genes), logarithmic=True)
-    plain = replace(pooled, scale="log")
-    unscaled = scale_data(plain, estimate_effects(plain), as_they_are, correct=False)
+    identity = Units(1.0, np.zeros(genes), np.ones(genes), logarithmic=True)
+    as_logs = replace(pooled, scale="log")
+    unscaled = scale_data(as_logs, estimate_effects(as_logs), identity, correct=False)
     lows, spans = unscaled.units.low + low, unscaled.units.span * span
     units = Units(1.0, lows, spans, data.scale in ("log", "logfc"), data.log1p_base, typical_depth(data))
     return pooled, replace(unscaled, units=units)
 
 
 def pool(dataset: Dataset) -> Dataset:
-    """The mean of each condition, whatever the batch: one row per condition, the control first."""
+    """Average the samples of each condition, whatever their batch: one row per condition, the control first."""
     if not dataset.controls.any():
         raise InputError("the paper's method needs an unperturbed sample; label one or more 'control'")
     rows = {condition: row for row, condition in enumerate(dict.fromkeys([(), *dataset.conditions]))}
@@ -42,7 +42,7 @@ def pool(dataset: Dataset) -> Dataset:
 
 
 def preprocess(dataset: Dataset) -> tuple[Dataset, float, float]:
-    """Pool, denoise and scale to [0, 2]. Also gives ``low`` and ``span``: input level = low + span · value.
+    """Pool, denoise and scale to [0, 2]. Also return ``low`` and ``span``: input level = low + span · value.
 
     With σ₁u₁ the leading component of the control samples, the control is x̄ = σ₁u₁ / √samples and a mutant is
     x̄ + (I − u₁u₁ᵀ) · its mean, cut off at zero. ``low`` is zero unless the input has negative values, as log ratios do.
@@ -50,39 +50,40 @@ def preprocess(dataset: Dataset) -> tuple[Dataset, float, float]:
     pooled = pool(dataset)
     low = min(0.0, float(np.nanmin(dataset.values)))
     means = pooled.values - low
-    # A missing value stands in as the gene's usual level, so that it does not tilt the projection.
-    usual = np.nan_to_num(np.where(np.isnan(means[0]), pd.DataFrame(means).mean(), means[0]))
+    # A missing value is imputed with the gene's typical level, so that it does not tilt the projection.
+    typical = np.nan_to_num(np.where(np.isnan(means[0]), pd.DataFrame(means).mean(), means[0]))
     controls = dataset.values[dataset.controls] - low
-    controls = np.where(np.isnan(controls), usual, controls)
-    _, sizes, directions = np.linalg.svd(controls, full_matrices=False)
-    if sizes[0] == 0:
+    controls = np.where(np.isnan(controls), typical, controls)
+    _, singular_values, directions = np.linalg.svd(controls, full_matrices=False)
+    if singular_values[0] == 0:
         raise InputError("every gene is zero in the controls, so there is no steady state to compare the mutants with")
     direction = np.abs(directions[0])  # the leading direction of a non-negative matrix has one sign
-    filled = np.where(np.isnan(means), usual, means)
+    filled = np.where(np.isnan(means), typical, means)
     changes = filled - np.outer(filled @ direction, direction)
     changes[0] = 0
-    levels = (sizes[0] / np.sqrt(len(controls)) * direction + changes).clip(min=0)
+    levels = (singular_values[0] / np.sqrt(len(controls)) * direction + changes).clip(min=0)
     levels[np.isnan(means)] = np.nan
     span = float(np.nanmax(levels)) / 2
     return replace(pooled, values=levels / span, scale="linear"), low, span
 
 
 def zero_set(dataset: Dataset, regulators: Sequence[int] | np.ndarray, delta: float, *, signed: bool) -> np.ndarray:
-    """[genes, regulators], true where perturbing the regulator moved the gene by less than δ times its own change.
+    """Return the paper's zero set S, a mask [genes, regulators] of the edges that the perturbations rule out.
 
+    An edge is in S if perturbing the regulator moved the gene by less than δ times the regulator's change.
     ``signed`` compares the ratio itself with δ, as the paper prints it. That also rules out every repression, so it
     suits non-negative weights alone; otherwise the ratio's size is compared. Only a condition that perturbs one gene,
-    and moves it, has a say. Where a regulator has several, all must agree.
+    and moves it, counts. Where a regulator has several, all must agree.
     """
     pooled = pool(dataset)
     changes = pooled.values[0] - pooled.values
-    still = _STILL * np.nanmax(np.abs(pooled.values))
+    negligible = _NEGLIGIBLE * np.nanmax(np.abs(pooled.values))
     columns = {dataset.genes[gene]: (column, gene) for column, gene in enumerate(np.asarray(regulators))}
     largest = np.full((len(dataset.genes), len(columns)), np.nan)
     for condition, change in zip(pooled.conditions, changes, strict=True):
         if len(condition) == 1 and condition[0].gene in columns:
             column, gene = columns[condition[0].gene]
-            if abs(change[gene]) > still:
+            if abs(change[gene]) > negligible:
                 ratio = change / change[gene]
                 largest[:, column] = np.fmax(largest[:, column], ratio if signed else np.abs(ratio))
     return largest < delta

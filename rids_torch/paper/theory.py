@@ -1,4 +1,4 @@
-"""The paper's theory, on plain arrays. A is [target, regulator], dense or SciPy sparse, and genes are positions."""
+"""The paper's theory, on plain arrays. A is [target, regulator], dense or SciPy sparse, and genes are indices."""
 
 from __future__ import annotations
 
@@ -20,15 +20,15 @@ from rids_torch.simulation.system import paper_response
 
 __all__ = ["experiments_needed", "perturbation_effect", "recovery_condition", "strengths"]
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
-_MOST_SETS = 100_000  # for one gene; beyond it, expansion is bounded or sampled
-_SEARCHES = 32
+_GOLDEN = (math.sqrt(5) - 1) / 2  # the threshold of Theorem 1
+_MAX_SETS = 100_000  # for one gene; beyond it, expansion is bounded or sampled
+_SEARCHES = 32  # rule of thumb: greedy searches for a gene's worst set
 
 Matrix: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 
 
 class Effect(NamedTuple):
-    """Proposition 1 for one perturbation.
+    """The approximate effect of one perturbation, as ``perturbation_effect`` returns it.
 
     Attributes:
         change: [genes], the perturbed steady state less the unperturbed one.
@@ -41,7 +41,12 @@ class Effect(NamedTuple):
 
 
 class Strengths(NamedTuple):
-    """Each regulator's and each target's share of the network's weight. Either sums to 1, or to 0 with no edge."""
+    """Each regulator's and each target's fraction of the network's weight, as ``strengths`` returns them.
+
+    Attributes:
+        regulating: [regulators], which sums to 1, or to 0 without any edge.
+        regulated: [targets], likewise.
+    """
 
     regulating: np.ndarray
     regulated: np.ndarray
@@ -55,19 +60,28 @@ def perturbation_effect(
     *,
     response: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Effect:
-    """Proposition 1: holding gene k at z moves its direct targets by (h(z) − h(x̄_k)) · A[:, k], and no other gene.
+    """Approximate the change of the steady state when one gene is held at a level (the paper's Proposition 1).
 
-    The paper writes the tangent h′(z) where this has the secant; the tangent is infinite at a knockout.
+    Holding gene k at z moves its direct targets by (h(z) − h(x̄_k)) · A[:, k], and no other gene. The paper writes the
+    tangent h′(z) where this has the secant; the tangent is infinite at a knockout.
 
     Args:
-        A: square.
+        A: the weights, [genes, genes] as [target, regulator], dense or SciPy sparse, with a zero diagonal.
         steady_state: x̄, [genes], the unperturbed levels.
-        gene: k.
-        level: z. The default is a knockout.
+        gene: k, the index of the perturbed gene.
+        level: z, in the units of ``steady_state``. The default is a knockout.
         response: h, from an array of levels to one of the same shape. Default: √x / (1 + √x).
+
+    Returns:
+        The ``change`` of each gene, [genes], and the ``spectral_radius`` of the feedback that it leaves out. The
+        smaller that is, the better the approximation; from 1 on, its series diverges.
+
+    Example:
+        >>> rt.theory.perturbation_effect([[0, 0], [0.8, 0]], steady_state=[1.0, 0.4], gene=0).change
+        array([-1. , -0.4])
     """
     matrix = _square(A)
-    (gene,) = _positions([gene], matrix.shape[0], "gene")
+    (gene,) = _indices([gene], matrix.shape[0], "gene")
     before = np.asarray(steady_state, dtype=float)
     if before.shape != matrix.shape[:1]:
         raise InputError(f"steady_state has shape {before.shape}; it must list the {matrix.shape[0]} genes of A")
@@ -85,11 +99,16 @@ def perturbation_effect(
 
 
 def recovery_condition(A: Matrix, perturbed: Sequence[int] | np.ndarray, *, seed: int = 0) -> pd.DataFrame:
-    """Theorem 1: whether perturbing these genes, one at a time, suffices to recover each row of A without noise.
+    """Check whether perturbing these genes one at a time suffices to recover each row of A (the paper's Theorem 1).
 
     For gene i, link each candidate regulator to the perturbed genes that regulate it but not i. The condition is
-    ``degree_ratio`` · ``expansion`` > (√5 − 1) / 2. It is sufficient under the paper's assumptions, and far from
-    necessary.
+    ``degree_ratio`` · ``expansion`` > (√5 − 1) / 2. It is sufficient without noise and under the paper's
+    assumptions, and far from necessary.
+
+    Args:
+        A: non-negative weights, [genes, genes] as [target, regulator], dense or SciPy sparse, with a zero diagonal.
+        perturbed: the indices of the perturbed genes.
+        seed: of the search, for the genes that have too many sets of candidates to try them all.
 
     Returns:
         A row per gene, with the columns
@@ -101,12 +120,17 @@ def recovery_condition(A: Matrix, perturbed: Sequence[int] | np.ndarray, *, seed
         ``basis``, which says how far to trust it. ``exact``: every set was tried. ``bound``: the expansion is a lower
         bound that proves the condition. ``sample``: it is the worst that a search from ``seed`` found, so a failure is
         certain and a success is not. ``degrees``: the degree ratio alone rules it out, and the expansion is NaN.
+
+    Example:
+        >>> table = rt.theory.recovery_condition(abs(study.A), perturbed=[0, 1, 2])
+        >>> len(table), list(table.columns)
+        (12, ['in_degree', 'experiments', 'degree_ratio', 'expansion', 'holds', 'basis'])
     """
     matrix = _square(A)
     if matrix.min() < 0:
         raise InputError("Theorem 1 is about non-negative weights; pass abs(A) to test the graph alone")
     n_genes = matrix.shape[0]
-    chosen = _positions(perturbed, n_genes, "perturbed")
+    chosen = _indices(perturbed, n_genes, "perturbed")
     links = (matrix[:, chosen] != 0).astype(np.int32)
     rng, rows = np.random.default_rng(seed), []
     for gene, in_degree in enumerate(np.diff(matrix.indptr)):
@@ -124,11 +148,22 @@ def recovery_condition(A: Matrix, perturbed: Sequence[int] | np.ndarray, *, seed
 
 
 def experiments_needed(in_degree: float, n_genes: int, *, coverage: int = 10) -> float:
-    """How many perturbations the paper's asymptotic argument asks for, to recover genes with this many regulators.
+    """Return how many perturbations the paper's asymptotic argument needs to recover a gene's regulators.
 
-    It is c · (2d − 2) / d · in_degree, where d is ``coverage``, the number of perturbed genes that regulate each gene.
-    With α = in_degree / n_genes and H the binary entropy, c solves (d − 1) · α · log c = H(α) + cα · H(1 / c).
-    Where sparsity saves nothing, the answer is ``n_genes``.
+    It is c · (2d − 2) / d · in_degree, where d is ``coverage``. With α = in_degree / n_genes and H the binary entropy,
+    c solves (d − 1) · α · log c = H(α) + cα · H(1 / c).
+
+    Args:
+        in_degree: the number of regulators that a gene has.
+        n_genes: the number of genes in the network.
+        coverage: the number of perturbed genes that regulate each gene; 6 or more.
+
+    Returns:
+        The number of perturbations, not rounded. Where sparsity saves nothing, it is ``n_genes``.
+
+    Example:
+        >>> round(rt.theory.experiments_needed(in_degree=10, n_genes=100), 1)
+        29.1
     """
     if not 0 < in_degree < n_genes:
         raise InputError(f"in_degree must be above 0 and below n_genes, not {in_degree} with {n_genes} genes")
@@ -148,7 +183,19 @@ def experiments_needed(in_degree: float, n_genes: int, *, coverage: int = 10) ->
 
 
 def strengths(A: Matrix, *, power: float = 2.0) -> Strengths:
-    """The column and row sums of |A|^power, as shares of the whole. A need not be square."""
+    """Measure how strongly each gene regulates and is regulated: the column and row sums of |A|^power.
+
+    Args:
+        A: the weights, [targets, regulators], dense or SciPy sparse. It need not be square.
+        power: the exponent of each weight's size; above 0.
+
+    Returns:
+        ``regulating``, [regulators], and ``regulated``, [targets], each as fractions of the total.
+
+    Example:
+        >>> rt.theory.strengths([[0, 1], [-2, 0]])
+        Strengths(regulating=array([0.8, 0.2]), regulated=array([0.2, 0.8]))
+    """
     if not 0 < power < np.inf:
         raise InputError(f"power must be above 0, not {power}")
     sizes = abs(_matrix(A))
@@ -158,16 +205,16 @@ def strengths(A: Matrix, *, power: float = 2.0) -> Strengths:
 
 
 def _expansion(links: sparse.csr_array, size: int, needed: float, rng: np.random.Generator) -> tuple[float, str]:
-    """The least |neighbours| / |links| over sets of up to ``size`` rows, and how it was found."""
+    """Return the least |neighbours| / |links| over sets of up to ``size`` rows, and how it was found."""
     count, degrees = links.shape[0], links.sum(1)
-    if sum(math.comb(count, members) for members in range(2, size + 1)) <= _MOST_SETS:
+    if sum(math.comb(count, members) for members in range(2, size + 1)) <= _MAX_SETS:
         bits, least = np.packbits(links.toarray(), axis=1), 1.0
         for members in range(2, size + 1):
             sets = np.array(list(combinations(range(count), members)))
             neighbours = np.bitwise_count(np.bitwise_or.reduce(bits[sets], axis=1)).sum(1)
             least = min(least, (neighbours / degrees[sets].sum(1)).min())
         return least, "exact"
-    found = _grow_crowded_sets(links, size, rng.permutation(count)[:_SEARCHES])
+    found = _greedy_expansion(links, size, rng.permutation(count)[:_SEARCHES])
     if found > needed:
         # A set has at least as many neighbours as links, less the overlap of each pair of its members.
         overlaps = links @ links.T
@@ -178,8 +225,8 @@ def _expansion(links: sparse.csr_array, size: int, needed: float, rng: np.random
     return found, "sample"
 
 
-def _grow_crowded_sets(links: sparse.csr_array, size: int, starts: np.ndarray) -> float:
-    """Grow a set from each start, always by the row that leaves the fewest neighbours per link. Gives the fewest."""
+def _greedy_expansion(links: sparse.csr_array, size: int, starts: np.ndarray) -> float:
+    """Grow a set from each start, always by the row that leaves the fewest neighbours per link. Return the fewest."""
     degrees, least = links.sum(1), 1.0
     members = np.arange(links.shape[0]) == starts[:, None]  # [searches, rows]
     for _ in range(size - 1):
@@ -192,18 +239,18 @@ def _grow_crowded_sets(links: sparse.csr_array, size: int, starts: np.ndarray) -
 
 
 def _spectral_radius(matrix: sparse.csr_array) -> float:
-    """Only cycles have non-zero eigenvalues, so each strongly connected part is taken alone."""
+    """Return the largest size of an eigenvalue, taking each strongly connected component alone."""
     matrix.eliminate_zeros()
     _, labels = connected_components(matrix, connection="strong")
     radius = 0.0
     for label in np.flatnonzero(np.bincount(labels) > 1):
-        part = matrix[labels == label][:, labels == label]
-        size = part.shape[0]
+        component = matrix[labels == label][:, labels == label]
+        size = component.shape[0]
         try:
-            values = eigs(part, 6, v0=np.linspace(1, 2, size), maxiter=300)[0] if size > 500 else None
+            values = eigs(component, 6, v0=np.linspace(1, 2, size), maxiter=300)[0] if size > 500 else None
         except sparse.linalg.ArpackNoConvergence:  # many eigenvalues of nearly one size, as on a long cycle
             values = None
-        radius = max(radius, np.abs(np.linalg.eigvals(part.toarray()) if values is None else values).max())
+        radius = max(radius, np.abs(np.linalg.eigvals(component.toarray()) if values is None else values).max())
     return float(radius)
 
 
@@ -230,9 +277,9 @@ def _square(A: Matrix) -> sparse.csr_array:
     return matrix
 
 
-def _positions(given: Sequence[int] | np.ndarray, n_genes: int, name: str) -> np.ndarray:
-    positions = np.asarray(given)
-    whole = positions.ndim == 1 and positions.size > 0 and positions.dtype.kind in "iu"
-    if not whole or positions.min() < 0 or positions.max() >= n_genes:
+def _indices(given: Sequence[int] | np.ndarray, n_genes: int, name: str) -> np.ndarray:
+    indices = np.asarray(given)
+    whole = indices.ndim == 1 and indices.size > 0 and indices.dtype.kind in "iu"
+    if not whole or indices.min() < 0 or indices.max() >= n_genes:
         raise InputError(f"{name} takes gene positions, whole numbers from 0 to {n_genes - 1}; got {positions}")
-    return np.unique(positions)
+    return np.unique(indices)

@@ -1,4 +1,4 @@
-"""Thermodynamic kinetics of mRNA and protein, of the kind that Marbach and others (2010) describe for DREAM.
+"""Thermodynamic kinetics of mRNA and protein, of the kind that Marbach et al. (2010) describe for DREAM.
 
     dx_i/dt = δ_i (dose_i · f_i(y) − x_i),    dy_i/dt = ε_i (x_i − y_i),    f_i = basal_i + Σ_modules effect · occupancy
 
@@ -10,15 +10,18 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from rids_torch.simulation.plans import Culture, follow
+from rids_torch.simulation.designs import Culture, simulate_states
 from rids_torch.simulation.wiring import Wiring
 
 _STEP = 0.4  # of Euler's method, in lifetimes
 
 
-class Kinetic:
-    """A gene's regulators form modules. A module is active while its first regulator and those like it are bound, and
-    those of the other sign are not."""
+class KineticModel:
+    """A model of mRNA and protein kinetics in the style of GeneNetWeaver, with random parameters.
+
+    A gene's regulators form cis-regulatory modules. A module is active while its first regulator and those of the same
+    sign are bound, and those of the other sign are not.
+    """
 
     def __init__(self, rng: np.random.Generator, wiring: Wiring) -> None:
         signs = wiring.signs.copy()
@@ -34,68 +37,74 @@ class Kinetic:
         self.hill *= sign * sign[first][module]
         self.members = _incidence(np.ones(edges), module, len(first))
 
-        effect, owner = sign[first] * rng.uniform(0.25, 1, len(first)), target[first]
-        up, down = (np.bincount(owner, (side * effect).clip(min=0), genes) for side in (1, -1))
+        effect, module_gene = sign[first] * rng.uniform(0.25, 1, len(first)), target[first]
+        up, down = (np.bincount(module_gene, (side * effect).clip(min=0), genes) for side in (1, -1))
         leak = np.abs(rng.normal(0, 0.05, genes))
         self.basal = np.where(up == 0, 1.0, np.where(down == 0, leak, rng.uniform(0.25, 0.75, genes)))
         # A gene's modules together can switch it fully on, and all but off.
         lift = (1 - self.basal) / up.clip(min=1e-9)
         drop = (self.basal - leak) / down.clip(min=1e-9)
-        effect *= np.where(effect > 0, lift[owner], drop[owner]).clip(min=1)
-        self.effects = _incidence(effect, owner, genes)
+        effect *= np.where(effect > 0, lift[module_gene], drop[module_gene]).clip(min=1)
+        self.effects = _incidence(effect, module_gene, genes)
 
         self.rates = (27 / rng.normal(27, 7.5, (2, genes)).clip(12, 50)).astype(np.float32)  # half-lives of 12 to 50
-        self.jitter = rng.uniform(0.03, 0.07) * (rng.random() < 0.7)
-        self.push_size, self.push_share = rng.uniform(0.15, 0.6), rng.uniform(0.15, 1) ** 2
-        self.wild_type = self._rest(np.full((1, genes), 0.5), np.ones((1, genes)), np.zeros((1, genes)), 60)
+        self.langevin_noise = rng.uniform(0.03, 0.07) * (rng.random() < 0.7)
+        self.shift_sd, self.shift_fraction = rng.uniform(0.15, 0.6), rng.uniform(0.15, 1) ** 2
+        self.wild_type = self._steady_state(np.full((1, genes), 0.5), np.ones((1, genes)), np.zeros((1, genes)), 60)
 
     def abundance(self, cultures: list[Culture], dose: np.ndarray) -> np.ndarray:
-        """[samples, genes], the mRNA."""
-        push = self._pushes(cultures)
+        """Return the mRNA of each culture, [samples, genes]."""
+        shift = self._basal_shifts(cultures)
 
         def advance(rows: np.ndarray, states: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-            return np.stack(self._run(states[:, 0], states[:, 1], dose[rows], push[rows], elapsed), axis=1)
+            return np.stack(self._integrate(states[:, 0], states[:, 1], dose[rows], shift[rows], elapsed), axis=1)
 
         def rest(rows: np.ndarray) -> np.ndarray:
-            x = self._rest(self.wild_type * dose[rows], dose[rows], push[rows], 16)
+            x = self._steady_state(self.wild_type * dose[rows], dose[rows], shift[rows], 16)
             states = np.stack([x, x], axis=1)
-            return advance(rows, states, np.array(4.0)) if self.jitter else states
+            return advance(rows, states, np.array(4.0)) if self.langevin_noise else states
 
-        return follow(cultures, rest, advance)[:, 0]
+        return simulate_states(cultures, rest, advance)[:, 0]
 
-    def _pushes(self, cultures: list[Culture]) -> np.ndarray:
-        """An environment shifts the basal activity of some genes."""
+    def _basal_shifts(self, cultures: list[Culture]) -> np.ndarray:
+        """Draw how each culture's environment shifts the basal activity of some genes."""
         environment = np.array([culture.environment for culture in cultures])
         shape = (environment.max() + 1, len(self.basal))
-        share = self.push_share * self.rng.uniform(0.3, 1.7, (shape[0], 1))
-        pushes = self.rng.normal(0, self.push_size, shape) * (self.rng.random(shape) < share)
-        pushes[0] = 0
-        return pushes[environment]
+        fraction = self.shift_fraction * self.rng.uniform(0.3, 1.7, (shape[0], 1))
+        shifts = self.rng.normal(0, self.shift_sd, shape) * (self.rng.random(shape) < fraction)
+        shifts[0] = 0
+        return shifts[environment]
 
-    def _transcription(self, protein: np.ndarray, push: np.ndarray) -> np.ndarray:
-        odds = self.hill * (np.log(protein.astype(np.float32) + 1e-6)[:, self.source] - self.log_threshold)
-        log_bound = -np.log1p(np.exp(-odds.clip(min=-30)))
+    def _transcription(self, protein: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        log_odds = self.hill * (np.log(protein.astype(np.float32) + 1e-6)[:, self.source] - self.log_threshold)
+        log_bound = -np.log1p(np.exp(-log_odds.clip(min=-30)))
         regulated = self.effects @ np.exp(self.members @ log_bound.T)
-        return ((self.basal + push).clip(0, 1) + regulated.T).clip(0, 1)
+        return ((self.basal + shift).clip(0, 1) + regulated.T).clip(0, 1)
 
-    def _rest(self, x: np.ndarray, dose: np.ndarray, push: np.ndarray, rounds: int) -> np.ndarray:
+    def _steady_state(self, x: np.ndarray, dose: np.ndarray, shift: np.ndarray, rounds: int) -> np.ndarray:
+        """Approach the noise-free steady state by damped fixed-point iteration."""
         for _ in range(rounds):
-            x = 0.4 * x + 0.6 * dose * self._transcription(x, push)
+            x = 0.4 * x + 0.6 * dose * self._transcription(x, shift)
         return x
 
-    def _run(
-        self, x: np.ndarray, protein: np.ndarray, dose: np.ndarray, push: np.ndarray, duration: np.ndarray
+    def _integrate(
+        self, x: np.ndarray, protein: np.ndarray, dose: np.ndarray, shift: np.ndarray, duration: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Integrate the Langevin equations by the Euler–Maruyama method, and return mRNA and protein."""
         steps = int(np.ceil(duration.max() / _STEP))
         for _ in range(steps):
-            made = dose * self._transcription(protein, push)
+            production = dose * self._transcription(protein, shift)
             x_rate, protein_rate = (rates * duration / steps for rates in self.rates)
-            x, protein = self._advance(x, made, x_rate), self._advance(protein, x, protein_rate)
+            x, protein = self._euler_step(x, production, x_rate), self._euler_step(protein, x, protein_rate)
         return x, protein
 
-    def _advance(self, level: np.ndarray, made: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        noise = self.jitter * np.sqrt(rate * (made + level)) * self.rng.standard_normal(level.shape, np.float32)
-        return (level + rate * (made - level) + noise).clip(min=0)
+    def _euler_step(self, level: np.ndarray, production: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        noise = (
+            self.langevin_noise
+            * np.sqrt(rate * (production + level))
+            * self.rng.standard_normal(level.shape, np.float32)
+        )
+        return (level + rate * (production - level) + noise).clip(min=0)
 
 
 def _incidence(values: np.ndarray, rows: np.ndarray, count: int) -> sparse.csr_array:

@@ -1,4 +1,4 @@
-"""Go on from a fit: train its network further in mini-batches, with a learned response, then save it and predict."""
+"""Fine-tune a fit: train its network further in mini-batches, with a learned response, then save it and predict."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def main(out: Path, epochs: int = 60) -> rt.Result:
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
 
     def misfit(x: torch.Tensor, w: torch.Tensor) -> torch.Tensor:
-        """The robust loss without its penalties, which the optimiser applies itself."""
+        """Return the robust loss without its penalties, which the optimiser applies itself."""
         return (w * (network(x) - x)).norm(dim=0).sum()
 
     with SummaryWriter(str(out / "fine-tuning")) as board:

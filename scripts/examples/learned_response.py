@@ -46,43 +46,45 @@ class Study(NamedTuple):
 @torch.no_grad()
 def simulate(seed: int) -> Study:
     rng = np.random.default_rng(seed)
-    drawn = rt.simulate(GENES, 1, degree=3, signed=True, regulators=REGULATORS, seed=seed)  # for its graph alone
+    random_study = rt.simulate(GENES, 1, degree=3, signed=True, regulators=REGULATORS, seed=seed)  # for its graph alone
     control = torch.tensor([*np.ones(REGULATORS), *rng.uniform(1, 5, GENES - REGULATORS)])
     truth = rt.Network(GENES, TwoSites()).double()
-    truth.A.copy_(torch.tensor(drawn.system.A.toarray()) / 2)
+    truth.A.copy_(torch.tensor(random_study.system.A.toarray()) / 2)
     truth.basal_rate.copy_(control - truth(control))
 
     doses: list[dict[str, float]] = [{}] * CONTROLS
     for _ in range(SAMPLES + UNSEEN):
-        doses.append({gene: rng.uniform(0, HIGHEST) for gene in rng.choice(drawn.regulators, AT_ONCE, replace=False)})
-    clamp = pd.DataFrame(doses, columns=drawn.genes, dtype=float)
+        doses.append(
+            {gene: rng.uniform(0, HIGHEST) for gene in rng.choice(random_study.regulators, AT_ONCE, replace=False)}
+        )
+    clamp = pd.DataFrame(doses, columns=random_study.genes, dtype=float)
     rest = rt.steady_state(truth, control, torch.tensor(clamp.to_numpy()))
-    levels = pd.DataFrame(rest.x.numpy(), columns=drawn.genes)
+    levels = pd.DataFrame(rest.x.numpy(), columns=random_study.genes)
 
     measured = (levels + rng.normal(0, NOISE, levels.shape)).clip(lower=0)
     labels = ("+".join(f"{gene}_{'KD' if dose < 1 else 'OE'}" for gene, dose in held.items()) for held in doses)
     measured["perturbation"] = [label or "control" for label in labels]
     unseen = levels.where(clamp.isna())
     unseen.index = pd.Index("+".join(f"{gene}={dose}" for gene, dose in held.items()) for held in doses)
-    return Study(measured[:-UNSEEN], drawn.regulators, drawn.gold, unseen[-UNSEEN:])
+    return Study(measured[:-UNSEEN], random_study.regulators, random_study.gold, unseen[-UNSEEN:])
 
 
 @torch.no_grad()
 def curve(result: rt.Result) -> np.ndarray:
-    """The median gene's h at ``DOSES``. The network sees a level as a share of its highest, raised to a power."""
+    """Return the median gene's h at ``DOSES``. The network sees a level as a fraction of its highest, to a power."""
     network, levels = result.network, (DOSES / HIGHEST) ** result.info["estimates"]["power"]
     return network.response(levels[None], network.b[:, None]).median(0).values.numpy()
 
 
 def compare(networks: int) -> pd.DataFrame:
-    """A row for each response on each network: its scores, and the curve that it learned."""
+    """Fit each response to each network, and return a row for each fit: its scores, and the curve that it learned."""
     rows = []
     for seed in range(networks):
         table, regulators, gold, unseen = simulate(seed)
         for name in RESPONSES:
             result = rt.fit(table, regulators=regulators, gold=gold, response=name, scale="linear", device="cpu")
-            learned, miss = curve(result), (result.predict(unseen.index) - unseen).to_numpy()
-            scores = result.info["accuracy"]["aupr"], rms(miss), rms(learned - TRUE_CURVE)
+            learned, errors = curve(result), (result.predict(unseen.index) - unseen).to_numpy()
+            scores = result.info["accuracy"]["aupr"], rms(errors), rms(learned - TRUE_CURVE)
             rows.append((name, seed, learned, *scores))
     return pd.DataFrame(rows, columns=["response", "network", "curve", *SCORES])
 
@@ -92,11 +94,11 @@ def rms(errors: np.ndarray) -> float:
 
 
 def draw(fits: pd.DataFrame, path: Path) -> None:
-    """A panel for each response, with a line for each network."""
+    """Plot a panel for each response, with a line for each network."""
     figure = Figure(figsize=(11, 2.7), layout="constrained")
     for axis, name in zip(figure.subplots(1, len(RESPONSES), sharey=True), RESPONSES, strict=True):
-        own = fits[fits["response"] == name]
-        lines = axis.plot(DOSES, np.stack(list(own["curve"])).T, color="#0072b2", alpha=0.5, linewidth=1)
+        of_response = fits[fits["response"] == name]
+        lines = axis.plot(DOSES, np.stack(list(of_response["curve"])).T, color="#0072b2", alpha=0.5, linewidth=1)
         (true,) = axis.plot(DOSES, TRUE_CURVE, "k--")
         axis.set(title=f"{name}: error {own['curve error'].mean():.3f}", xlabel="regulator's level")
         axis.spines[["top", "right"]].set_visible(False)

@@ -1,4 +1,4 @@
-"""The paper's presets and figures, through the front door."""
+"""The paper's presets and figures, through ``rt.fit``."""
 
 import subprocess
 import sys
@@ -84,7 +84,7 @@ def test_the_reproduction_command_writes_its_table(tmp_path):
     assert len(table) == 8 and table["rows exact (%)"].iloc[-1] >= 99
 
 
-def test_each_cell_of_the_synthetic_table_holds_its_own_trials(monkeypatch):
+def test_each_cell_of_the_synthetic_table_holds_the_right_trials(monkeypatch):
     monkeypatch.syspath_prepend(SCRIPTS)
     from paper.synthetic import summary
 

@@ -34,14 +34,14 @@ def test_the_effect_is_close_to_the_simulated_knockout():
 
 
 @pytest.mark.parametrize("reach", [1, 40])
-def test_the_spectral_radius_of_a_large_ring(reach):
-    ring = sum(np.roll(np.eye(520), step, 1) for step in range(1, reach + 1)) * 1.5 / reach
+def test_the_spectral_radius_of_a_large_ring(neighbours):
+    ring = sum(np.roll(np.eye(520), step, 1) for step in range(1, neighbours + 1)) * 1.5 / neighbours
     A = sparse.block_diag([ring, [[0]]])
     assert theory.perturbation_effect(A, np.ones(521), 520, response=lambda x: x).spectral_radius == pytest.approx(1.5)
 
 
-def watched(sets, perturbed, in_degree):
-    """Gene 0 is regulated by the first candidates; candidate j, by the perturbed genes in sets[j]."""
+def first_row_condition(sets, perturbed, in_degree):
+    """Test Theorem 1 on gene 0, regulated by the first candidates. The perturbed genes sets[j] regulate candidate j."""
     n = 1 + len(sets) + perturbed
     A = np.zeros((n, n))
     A[0, 1 : 1 + in_degree] = 1
@@ -60,33 +60,33 @@ def test_small_graphs_match_the_definition():
     sets = [set(rng.choice(30, rng.integers(4, 6), replace=False)) for _ in range(9)]
     groups = [group for size in range(1, 5) for group in combinations(sets, size)]
     expansion = min(len(set.union(*group)) / sum(map(len, group)) for group in groups)
-    row = watched(sets, 30, in_degree=2)
+    row = first_row_condition(sets, 30, in_degree=2)
     assert (row.basis, row.in_degree, row.experiments, row.degree_ratio) == ("exact", 2, 30, 0.8)
     assert row.expansion == pytest.approx(expansion) and row.holds == (0.8 * expansion > 0.618)
 
 
 def test_a_large_expander_is_proved_by_the_bound():
-    row = watched(lines(7), 49, in_degree=2)  # four lines in general position: 28 links, 6 crossings
+    row = first_row_condition(lines(7), 49, in_degree=2)  # four lines in general position: 28 links, 6 crossings
     assert (row.basis, row.holds) == ("bound", True) and row.expansion == pytest.approx(22 / 28)
 
 
 def test_what_the_bound_cannot_prove_is_labelled_a_sample():
     chain = [[link, link + 1, 100 + link, 200 + link, 300 + link] for link in range(40)]
     star = [[400, 401, 402, 410 + 2 * ray, 411 + 2 * ray] for ray in range(2)]
-    assert watched(chain, 420, in_degree=3)[["basis", "holds"]].tolist() == ["bound", True]
+    assert first_row_condition(chain, 420, in_degree=3)[["basis", "holds"]].tolist() == ["bound", True]
     crowd = [[400, 401, *range(410 + 3 * ray, 413 + 3 * ray)] for ray in range(8)]
-    assert watched(chain + crowd, 440, in_degree=3)[["basis", "holds"]].tolist() == ["sample", True]
-    twins = watched(star * 20, 420, in_degree=3)
+    assert first_row_condition(chain + crowd, 440, in_degree=3)[["basis", "holds"]].tolist() == ["sample", True]
+    twins = first_row_condition(star * 20, 420, in_degree=3)
     assert (twins.basis, twins.holds) == ("sample", False)
 
 
 def test_twins_fail_even_for_a_single_regulator():
-    row = watched([[0, 1], [0, 1], [2, 3]], 4, in_degree=1)
+    row = first_row_condition([[0, 1], [0, 1], [2, 3]], 4, in_degree=1)
     assert (row.basis, row.expansion, row.holds) == ("exact", 0.5, False)
 
 
 def test_a_candidate_that_no_experiment_reaches_fails_on_degrees():
-    row = watched([[0, 1], [2, 3], []], 4, in_degree=1)
+    row = first_row_condition([[0, 1], [2, 3], []], 4, in_degree=1)
     assert (row.basis, row.degree_ratio, row.holds) == ("degrees", 0, False)
 
 
@@ -97,7 +97,7 @@ def test_the_papers_constant():
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.coo_matrix])
-def test_strengths_are_shares_of_the_squares(form):
+def test_strengths_are_fractions_of_the_squares(form):
     regulating, regulated = theory.strengths(form([[0, 1], [-2, 0], [2, 1]]))
     np.testing.assert_allclose(regulating, [0.8, 0.2])
     np.testing.assert_allclose(regulated, [0.1, 0.4, 0.5])

@@ -59,12 +59,12 @@ def test_logarithms_are_recognised_in_a_larger_study(family, assay):
 
 
 def responses(family, mode, seed):
-    """[source, target]: each gene's z-score under each perturbation, and the true signs."""
+    """Return each gene's z-score under each perturbation, and the true signs, both as [source, target]."""
     study = rt.simulate(40, 12, regulators=12, family=family, mode=mode, replicates=3, seed=seed)
     effects = estimate_effects(rt.read(study.expression))
     sources = [study.genes.index(gene) for ((gene, _),) in effects.conditions]
-    own = np.array(sources)[:, None] == np.arange(40)
-    return np.where(own, np.nan, effects.statistic), study.A.toarray().T[sources]
+    is_target = np.array(sources)[:, None] == np.arange(40)
+    return np.where(is_target, np.nan, effects.statistic), study.A.toarray().T[sources]
 
 
 @pytest.mark.parametrize(("mode", "direction"), [("knockout", -1), ("knockdown", -1), ("overexpression", 1)])

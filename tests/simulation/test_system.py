@@ -115,7 +115,7 @@ def test_bad_graphs_are_refused(graph, degree, message):
         ),
     ],
 )
-def test_a_seed_gives_the_study_that_it_gave_before_there_were_other_families(options, knocked, edges, sums):
+def test_seeded_studies_match_the_released_ones(options, knocked, edges, sums):
     study = rt.simulate(20, 4, **options)
     assert (study.expression["perturbation"].tolist(), len(study.edges)) == (["control", *knocked.split()], edges)
     assert (study.A.sum(), study.expression.iloc[:, 1:].to_numpy().sum()) == pytest.approx(sums, abs=1e-5)

@@ -1,7 +1,7 @@
 """The two cones of the interior-point method, each scaled at a primal point x and a dual point z.
 
-Both give the same three things: the scaling W² that maps z to x, the shift in the linearised centring condition
-dx + W² dz = shift, and the inverse of the longest step that stays inside.
+Both have the same three methods. ``scale`` applies the W² that maps z to x, ``shift`` gives the right side of the
+linearised centring condition dx + W² dz = shift, and ``inverse_max_step`` is 1 over the longest step that stays inside.
 """
 
 from __future__ import annotations
@@ -12,8 +12,8 @@ from torch import Tensor
 from rids_torch.paper.solvers.row_problems import dot
 
 
-class Orthant:
-    """x ≥ 0, as [rows, entries]."""
+class NonnegativeOrthant:
+    """The cone x ≥ 0, as [rows, entries]."""
 
     def __init__(self, x: Tensor, z: Tensor) -> None:
         self.x, self.z, self.ratio = x, z, x / z
@@ -25,56 +25,56 @@ class Orthant:
         """Aim at x · z = target, allowing for the second-order term of the trial step dx, dz."""
         return (target - dx * dz) / self.z - self.x
 
-    def crowding(self, dx: Tensor, dz: Tensor) -> Tensor:
+    def inverse_max_step(self, dx: Tensor, dz: Tensor) -> Tensor:
         return -torch.minimum(dx / self.x, dz / self.z).amin(1, keepdim=True)
 
 
-class Lorentz:
-    """x₀ ≥ ‖x₁‖₂, as [rows, 1 + entries], with the scaling of Nesterov and Todd: W² = η²(2wwᵀ − diag(1, −I))."""
+class SecondOrderCone:
+    """The cone x₀ ≥ ‖x₁‖₂, as [rows, 1 + entries], with Nesterov–Todd scaling: W² = η²(2wwᵀ − diag(1, −I))."""
 
     def __init__(self, x: Tensor, z: Tensor) -> None:
         self.x, self.z = x, z
-        self.x_size, self.z_size = _size(x), _size(z)
-        self.x_unit, self.z_unit = x / self.x_size, z / self.z_size
-        between = self.x_unit + _mirror(self.z_unit)
-        between_size = (2 + 2 * dot(self.x_unit, self.z_unit)).sqrt()
-        self.w = between / between_size
-        self.ratio = self.x_size / self.z_size  # η²
+        self.x_norm, self.z_norm = _hyperbolic_norm(x), _hyperbolic_norm(z)
+        self.x_unit, self.z_unit = x / self.x_norm, z / self.z_norm
+        between = self.x_unit + _reflect(self.z_unit)
+        between_norm = (2 + 2 * dot(self.x_unit, self.z_unit)).sqrt()
+        self.w = between / between_norm
+        self.ratio = self.x_norm / self.z_norm  # η²
 
     def scale(self, dz: Tensor) -> Tensor:
-        return self.ratio * (2 * dot(self.w, dz) * self.w - _mirror(dz))
+        return self.ratio * (2 * dot(self.w, dz) * self.w - _reflect(dz))
 
     def shift(self, target: Tensor, dx: Tensor, dz: Tensor) -> Tensor:
         """Aim at x ∘ z = target in the cone's Jordan algebra, allowing for the trial step's second-order term."""
         point = _boost(self.w, self.z)
-        left, right = _boost(_mirror(self.w), dx), _boost(self.w, dz)
+        left, right = _boost(_reflect(self.w), dx), _boost(self.w, dz)
         # (head, tail) = target − left ∘ right
         head = target - dot(left, right)
         tail = -left[:, :1] * right[:, 1:] - right[:, :1] * left[:, 1:]
         # (first, rest) solves point ∘ (first, rest) = (head, tail)
-        first = (point[:, :1] * head - dot(point[:, 1:], tail)) / self.z_size**2
+        first = (point[:, :1] * head - dot(point[:, 1:], tail)) / self.z_norm**2
         rest = (tail - first * point[:, 1:]) / point[:, :1]
         return _boost(self.w, torch.cat([first, rest], 1)) - self.x
 
-    def crowding(self, dx: Tensor, dz: Tensor) -> Tensor:
-        def seen_from(unit: Tensor, step: Tensor) -> Tensor:
-            moved = _boost(_mirror(unit), step)
+    def inverse_max_step(self, dx: Tensor, dz: Tensor) -> Tensor:
+        def inverse_step(unit: Tensor, step: Tensor) -> Tensor:
+            moved = _boost(_reflect(unit), step)
             return moved[:, 1:].norm(dim=1, keepdim=True) - moved[:, :1]
 
-        return torch.maximum(seen_from(self.x_unit, dx) / self.x_size, seen_from(self.z_unit, dz) / self.z_size)
+        return torch.maximum(inverse_step(self.x_unit, dx) / self.x_norm, inverse_step(self.z_unit, dz) / self.z_norm)
 
 
-def _size(x: Tensor) -> Tensor:
+def _hyperbolic_norm(x: Tensor) -> Tensor:
     tail = x[:, 1:].norm(dim=1, keepdim=True)
     return ((x[:, :1] - tail) * (x[:, :1] + tail)).sqrt()
 
 
-def _mirror(x: Tensor) -> Tensor:
+def _reflect(x: Tensor) -> Tensor:
     return torch.cat([x[:, :1], -x[:, 1:]], 1)
 
 
 def _boost(w: Tensor, x: Tensor) -> Tensor:
-    """The hyperbolic rotation that takes (1, 0) to w, applied to x."""
+    """Apply to x the hyperbolic rotation that takes (1, 0) to w."""
     head = dot(w, x)
     along = (x[:, :1] + head) / (1 + w[:, :1])
     tail = x[:, 1:] + along * w[:, 1:]

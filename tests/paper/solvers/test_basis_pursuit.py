@@ -13,12 +13,12 @@ from rids_torch.training.problem import Problem
 TRUTH = np.r_[0.8, 0.05, 0.5, np.zeros(27)]
 
 
-def planted(samples=14, doubted=None, **options):
+def planted(samples=14, soft_zeros=None, **options):
     """One target with three regulators among thirty."""
     inputs = torch.tensor(np.random.default_rng(0).uniform(0, 2, (samples, 30)))
     network = Network(31, Linear(), regulators=range(30), targets=[30], basal_rate=False, **options).double()
     observed = (inputs @ torch.tensor(TRUTH))[None]
-    return Problem(network, inputs, observed, torch.ones_like(observed), 0.0, 0.0, doubted)
+    return Problem(network, inputs, observed, torch.ones_like(observed), 0.0, 0.0, soft_zeros)
 
 
 @pytest.mark.parametrize(
@@ -48,10 +48,10 @@ def test_recovers_a_sparse_row(nonnegative, samples):
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
-def test_a_wrong_zero_is_fatal_as_a_mask_and_harmless_as_a_doubt(nonnegative):
+def test_a_wrong_zero_is_fatal_as_a_mask_and_harmless_as_a_cost(nonnegative):
     zeros = torch.tensor(TRUTH == 0)[None]
     zeros[0, 1], zeros[0, 3:8] = True, False
-    hard, soft = planted(mask=~zeros, nonnegative=nonnegative), planted(doubted=zeros, nonnegative=nonnegative)
+    hard, soft = planted(mask=~zeros, nonnegative=nonnegative), planted(soft_zeros=zeros, nonnegative=nonnegative)
     failed = solve_basis_pursuit(hard)
     assert failed.infeasible.all() and not failed.converged.any() and not hard.network.A.any()
     assert solve_basis_pursuit(soft).converged.all()
@@ -65,10 +65,10 @@ def test_noise_is_infeasible_with_more_samples_than_regulators():
 
 
 def test_rows_with_nothing_to_fit(random_problem):
-    problem, told = random_problem(samples=6, targets=4, basal_rate=True), []
+    problem, reported = random_problem(samples=6, targets=4, basal_rate=True), []
     problem.network.mask[0] = False
     problem.observed[1] = 7.3
     problem.weights[2] = 0
-    solution = solve_basis_pursuit(problem, callback=lambda _, sums: told.append(sums["edges"]))
+    solution = solve_basis_pursuit(problem, callback=lambda _, sums: reported.append(sums["edges"]))
     assert solution.infeasible.tolist() == [True, False, False, False] and not problem.network.A[:3].any()
-    assert told == [problem.network.A[3].count_nonzero()]
+    assert reported == [problem.network.A[3].count_nonzero()]

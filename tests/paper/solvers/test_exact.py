@@ -7,7 +7,7 @@ import torch
 
 from rids_torch.nn.network import Network
 from rids_torch.nn.response import Linear
-from rids_torch.paper.solvers import row_problems as rows
+from rids_torch.paper.solvers import row_problems
 from rids_torch.paper.solvers.exact import solve_exact
 from rids_torch.training.duality_gap import lower_bound
 from rids_torch.training.problem import Problem
@@ -86,8 +86,8 @@ def test_the_gap_bounds_the_error_of_an_unfinished_solve(random_problem):
 def test_the_general_certificate_stays_below_the_optimum_along_any_direction(nonnegative, random_problem):
     problem = random_problem(samples=30, gamma=0.4, b="gene", basal_rate=True, nonnegative=nonnegative)
     optimum = solve_exact(problem, tolerance=1e-11).objective
-    for share in (0.01, 0.1, 1.0):
-        direction = problem.residual().lerp(problem.target(), share)
+    for fraction in (0.01, 0.1, 1.0):
+        direction = problem.residual().lerp(problem.target(), fraction)
         assert (lower_bound(problem, direction) <= optimum * (1 + 1e-9)).all()
 
 
@@ -116,30 +116,30 @@ def test_the_units_of_the_target_do_not_matter(scale, random_problem):
 
 
 def test_a_float32_network_stays_float32(random_problem):
-    wide, narrow = random_problem(b="gene"), random_problem(b="gene")
-    tensors = (narrow.inputs, narrow.observed, narrow.weights)
-    narrow = Problem(narrow.network.float(), *(t.float() for t in tensors), narrow.rho, narrow.gamma)
-    solution = solve_exact(narrow)
-    assert solution.converged.all() and narrow.network.A.dtype == solution.gap.dtype == torch.float32
-    torch.testing.assert_close(narrow.terms().total, solve_exact(wide).objective.float(), rtol=1e-5, atol=0)
+    double, single = random_problem(b="gene"), random_problem(b="gene")
+    tensors = (single.inputs, single.observed, single.weights)
+    single = Problem(single.network.float(), *(t.float() for t in tensors), single.rho, single.gamma)
+    solution = solve_exact(single)
+    assert solution.converged.all() and single.network.A.dtype == solution.gap.dtype == torch.float32
+    torch.testing.assert_close(single.terms().total, solve_exact(double).objective.float(), rtol=1e-5, atol=0)
 
 
 @pytest.mark.parametrize("b", ["fixed", "gene"])
 def test_batches_do_not_change_the_answer(b, random_problem, monkeypatch):
     whole = solve_exact(random_problem(targets=7, b=b, uneven=True))
-    monkeypatch.setattr(rows, "_BATCH", 300)
+    monkeypatch.setattr(row_problems, "_BATCH", 300)
     problem = random_problem(targets=7, b=b, uneven=True)
-    assert len(list(rows.batches(problem))) > 1
+    assert len(list(row_problems.batches(problem))) > 1
     split = solve_exact(problem)
     torch.testing.assert_close(split.objective, whole.objective, rtol=1e-6, atol=0)
 
 
 def test_the_paper_kind_of_problem_takes_few_steps_and_fewer_from_its_answer(random_problem):
     problem = random_problem(samples=30, regulators=150, targets=40, rho=1.0, gamma=3.0, spread=0.05)
-    told = []
-    cold = solve_exact(problem, callback=lambda step, sums: told.append((step, sums)))
+    reported = []
+    cold = solve_exact(problem, callback=lambda step, sums: reported.append((step, sums)))
     assert cold.converged.all() and cold.steps <= 8
-    ((step, sums),) = told
+    ((step, sums),) = reported
     assert step == cold.steps and sums["edges"] == problem.network.A.count_nonzero()
     assert sums["residual"] + sums["l1"] + sums["l2"] == pytest.approx(cold.objective.sum().item())
     assert solve_exact(problem).steps <= 2

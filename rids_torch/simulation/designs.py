@@ -1,4 +1,4 @@
-"""What a lab does: which cultures it grows, and what it perturbs in each."""
+"""Experimental designs: which cultures a lab grows, and what it perturbs in each."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ class Culture:
     """One sample.
 
     Attributes:
-        strain: the perturbed genes, by position.
+        strain: the perturbed genes, by index.
         environment: 0 for the usual medium; equal numbers mean the same conditions of growth.
         stimulus: whether the table says that the environment is not the usual one.
         series: its time course, or 0. A course starts at rest, and each later sample has had its own strain and
-            environment since the one before it in the plan.
+            environment since the one before it in the design.
         time: in lifetimes of a typical mRNA.
     """
 
@@ -38,7 +38,7 @@ class Culture:
 def screen(
     rng: np.random.Generator, genes: np.ndarray, modes: tuple[Mode, ...], replicates: int, *, batches: bool
 ) -> list[Culture]:
-    """Each of ``genes`` in each mode, beside controls. With ``batches``, replicates or else plates are batches."""
+    """Design a screen: each of ``genes`` in each mode, and controls. With ``batches``, replicates or plates form them."""
     strains: list[Strain] = [(), *(((int(gene), mode),) for mode in modes for gene in genes)]
     cultures = [Culture(strain, batch=run * batches) for strain in strains for run in range(replicates)]
     if replicates > 1 or not batches:
@@ -49,7 +49,7 @@ def screen(
 
 
 def with_pairs(rng: np.random.Generator, cultures: list[Culture], count: int) -> list[Culture]:
-    """And ``count`` combinations of two of its strains, each grown like the first of the two."""
+    """Add up to ``count`` double perturbations of the strains, each grown like the first of the two."""
     strains = sorted({culture.strain for culture in cultures} - {()})
     pairs = {tuple(rng.integers(len(strains), size=2)) for _ in range(count)}
     return cultures + [
@@ -60,49 +60,54 @@ def with_pairs(rng: np.random.Generator, cultures: list[Culture], count: int) ->
     ]
 
 
-def compendium(rng: np.random.Generator, genes: np.ndarray, samples: int, timed: float) -> list[Culture]:
-    """Many small experiments, each in an environment of its own, of which some perturb a few of ``genes``.
+def compendium(rng: np.random.Generator, genes: np.ndarray, samples: int, course_fraction: float) -> list[Culture]:
+    """Design a compendium: many small experiments in different environments, some perturbing a few of ``genes``.
 
-    Half of the compendia put several environments in a batch, so that their controls differ widely. The share
-    ``timed`` of the experiments follow the change to their environment over time.
+    Some compendia put several environments in a batch, so that their controls differ widely. A ``course_fraction`` of
+    the experiments follow the change of environment over time.
     """
     cultures: list[Culture] = []
-    with_mutants, overexpressing = rng.uniform(0.15, 0.8), rng.uniform(0, 0.4)
+    p_mutants, p_overexpression = rng.uniform(0.15, 0.8), rng.uniform(0, 0.4)
     per_batch = 1 if rng.random() < 0.6 else rng.integers(2, 8)
     environment, untried = 0, list(genes)
     while len(cultures) < samples:
         environment += 1
         strains: list[Strain] = [()]
-        for _ in range(rng.geometric(0.5) if rng.random() < with_mutants or environment == 1 else 0):
+        for _ in range(rng.geometric(0.5) if rng.random() < p_mutants or environment == 1 else 0):
             first = untried.pop() if untried else rng.choice(genes)
             chosen = {first, *rng.choice(genes, int(rng.random() < 0.15))}
-            mode: Mode = "overexpression" if rng.random() < overexpressing else "knockout"
+            mode: Mode = "overexpression" if rng.random() < p_overexpression else "knockout"
             strains.append(tuple((int(gene), mode) for gene in sorted(chosen)))
         if len(strains) > 1 and environment > 1 and rng.random() < 0.1:  # its control was never published
             strains.pop(0)
         replicates = rng.integers(1, 4)
         batch = int(environment // per_batch)
-        grown = [Culture(strain, environment, batch) for strain in strains for _ in range(replicates)]
-        if rng.random() < timed:
+        experiment = [Culture(strain, environment, batch) for strain in strains for _ in range(replicates)]
+        if rng.random() < course_fraction:
             times, labelled = _times(rng, int(rng.integers(2, 9)), log_uniform(rng, 0.5, 5)), rng.random() < 0.6
             first = len(cultures) + 1
-            grown = [
-                replace(own, environment=environment * (time > 0), stimulus=labelled and time > 0, series=n, time=time)
-                for n, own in enumerate(grown[:4], first)
+            experiment = [
+                replace(
+                    culture, environment=environment * (time > 0), stimulus=labelled and time > 0, series=n, time=time
+                )
+                for n, culture in enumerate(experiment[:4], first)
                 for time in times
             ]
-        cultures += grown
+        cultures += experiment
     return cultures
 
 
 def stimuli(first: int, count: int) -> list[Culture]:
-    """Steady states, each in a new environment, numbered from ``first``."""
+    """Design steady states, each in a new environment, numbered from ``first``."""
     return [Culture(environment=first + number, stimulus=True) for number in range(count)]
 
 
 def courses(rng: np.random.Generator, genes: np.ndarray, first: int, count: int, kind: str = "") -> list[Culture]:
-    """Time courses of one kind: a pulse, a lasting stimulus, a return from a displaced start, or one of ``genes``
-    perturbed from the start on."""
+    """Design time courses of one kind, which is random unless given.
+
+    The kinds are a ``pulse``, a ``lasting`` stimulus, a ``return`` from a displaced start, and a ``perturbation`` of
+    one of ``genes`` from the start on.
+    """
     points = int(rng.integers(5, 22)) if rng.random() < 0.5 else 21
     times = _times(rng, points, log_uniform(rng, 0.25, 2.5))
     kind = kind or rng.choice(["pulse", "lasting", "return", "perturbation"], p=[0.5, 0.15, 0.2, 0.15])
@@ -118,17 +123,17 @@ def courses(rng: np.random.Generator, genes: np.ndarray, first: int, count: int,
 
 
 def _times(rng: np.random.Generator, points: int, step: float) -> np.ndarray:
-    """From zero: in even steps, or in steps that grow."""
+    """Draw sampling times from zero, in even steps or in steps that grow."""
     growth = 1.0 if rng.random() < 0.7 else log_uniform(rng, 2, 12) ** (1 / points)
     return np.append(0, step * (growth ** np.arange(points - 1)).cumsum())
 
 
-def follow(
+def simulate_states(
     cultures: list[Culture],
     rest: Callable[[np.ndarray], np.ndarray],
     advance: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """The state of every culture, from ``rest(samples)`` and ``advance(samples, states before, time elapsed)``."""
+    """Return every culture's state, from ``rest(samples)`` and ``advance(samples, states before, time elapsed)``."""
     series, time = np.array([[culture.series, culture.time] for culture in cultures]).T
     continues = np.append(False, (series[1:] == series[:-1]) & (series[1:] > 0))
     rows = np.flatnonzero(~continues)
@@ -141,10 +146,16 @@ def follow(
     return states
 
 
-def doses(rng: np.random.Generator, cultures: list[Culture], genes: int, knockdown: float, excess: float) -> np.ndarray:
-    """[samples, genes], what multiplies each gene's transcription. In half the studies, constructs differ."""
-    uneven = np.exp(rng.normal(0, 0.4 * (rng.random() < 0.5), genes))
-    strength = {"knockout": 0 * uneven, "knockdown": knockdown**uneven, "overexpression": excess**uneven}
+def doses(
+    rng: np.random.Generator, cultures: list[Culture], genes: int, knockdown: float, overexpression: float
+) -> np.ndarray:
+    """Draw the factor on each gene's transcription, [samples, genes]. In half the studies, it differs by construct."""
+    efficiency = np.exp(rng.normal(0, 0.4 * (rng.random() < 0.5), genes))
+    strength = {
+        "knockout": 0 * efficiency,
+        "knockdown": knockdown**efficiency,
+        "overexpression": overexpression**efficiency,
+    }
     dose = np.ones((len(cultures), genes))
     for sample, culture in enumerate(cultures):
         for gene, mode in culture.strain:
