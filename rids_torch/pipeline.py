@@ -1,4 +1,4 @@
-"""The default method. docs/reference/method.md explains each step."""
+"""The default method, as named steps. docs/reference/method.md explains each."""
 
 from __future__ import annotations
 
@@ -13,84 +13,106 @@ from torch import Tensor, nn
 from rids_torch.analysis.edges import edge_weights, explain, rank_edges, with_probabilities
 from rids_torch.analysis.expected_gain import expected_gains
 from rids_torch.analysis.intervals import weight_variances
-from rids_torch.analysis.model import fitted_model
+from rids_torch.analysis.method_output import MethodOutput
+from rids_torch.analysis.model import FittedModel, fitted_model
 from rids_torch.classifier.inference import edge_logits, outside_training_range
 from rids_torch.data.dataset import Dataset
-from rids_torch.de.estimate import Effects
+from rids_torch.de.estimate import Effects, estimate_effects
 from rids_torch.features.build import FeatureSet, build_features
 from rids_torch.features.experiments import experiments
 from rids_torch.nn.network import Network
 from rids_torch.nn.sparse_network import SparseNetwork
+from rids_torch.paper.solvers.dispatch import solve
 from rids_torch.runtime.job import Job
-from rids_torch.training.penalties import likely_edges, penalised, penalty_weights
-from rids_torch.training.per_gene import Solved, Training, train
-from rids_torch.training.problem import Callback
+from rids_torch.runtime.progress import Stage
+from rids_torch.training.penalties import likely_edges, penalised, steady_state_penalties
+from rids_torch.training.per_gene import train_per_gene
+from rids_torch.training.problem import Problem
 from rids_torch.training.stability import stabilise
 from rids_torch.training.steady_state import STEPS, SteadyStateTrainer
-from rids_torch.training.steady_state_loop import run_steady_state_training
+from rids_torch.training.steady_state_loop import SAVED_NAME, run_steady_state_training
 from rids_torch.training.steady_state_model import SteadyStateModel
-from rids_torch.training.steps import Trained, solve
 
 
 def fit_default(
     data: Dataset,
-    effects: Effects,
     regulators: Sequence[str] | None,
     prior: pd.DataFrame | None,
     response: nn.Module,
     classifier: nn.Module,
     job: Job,
-) -> Trained:
-    """Effects → evidence → the chance of each edge → mask and penalties → A and b → the ranked list."""
-    gathered = build_features(data, effects, regulators, prior, response, job)
-    scaled, evidence = gathered.scaled, gathered.evidence
+) -> MethodOutput:
+    """Infer a network: a classifier ranks the edges, and A, b and τ are then trained on the likely ones."""
+    effects = differential_expression(data, job)
+    features = build_features(data, effects, regulators, prior, response, job)
+    logits = classify_edges(features, classifier, job)  # this fixes the ranking
+    network, tables = warm_start(features, logits, job)  # A, at one common b
+    loop_gain, damping = stabilise(network, features.control)
+    tables[SAVED_NAME], offsets = train_steady_states(network, features, logits, job)  # A, b and τ together
+    model, edges, edge_tables = summarise_edges(network, features, logits, job.settings.top)
 
-    job.progress.stage("judging")
-    job.ranks.threads.heap.trim()  # the judge sets the peak
-    log_odds = edge_logits(classifier, evidence)
-    job.ranks.broadcast([log_odds])
-
-    network, tables = _train_gene_by_gene(gathered, log_odds, job)
-    loop_gain, damping = stabilise(network, gathered.equations.tensor(scaled.contrasts.control))
-    tables["through"], offsets = _train_through(network, gathered, log_odds, job)
-    model = replace(fitted_model(network, scaled, anchored=False), doubts=weight_variances(network, evidence, log_odds))
-
-    weights = edge_weights(network, gathered.effect * log_odds.sigmoid())
-    edges = with_probabilities(rank_edges(model, weights, log_odds, job.settings.top))
-    tables["evidence"] = explain(edges, evidence, log_odds)
-    tables["gains"] = expected_gains(model, evidence, log_odds)
-    estimates = gathered.estimates | {
-        "loop_gain": loop_gain,
-        "damping": damping,
-        "unusual": outside_training_range(classifier, evidence),
-    }
-    return Trained(scaled, model, edges, tables, estimates, gathered.courses, offsets)
+    unusual = outside_training_range(classifier, features.evidence)
+    estimates = features.estimates | {"loop_gain": loop_gain, "damping": damping, "unusual": unusual}
+    tables |= edge_tables
+    return MethodOutput(effects, features.scaled, model, edges, tables, estimates, features.courses, offsets)
 
 
-def _train_gene_by_gene(gathered: FeatureSet, log_odds: Tensor, job: Job) -> Training:
-    """Each gene on its regulators' measured levels, from the regression's weights on.
+def differential_expression(data: Dataset, job: Job) -> Effects:
+    """Estimate and test each perturbation's effect on each gene."""
+    job.progress.begin(Stage.EFFECTS)
+    return estimate_effects(data)
 
-    b stays the common one here, as the noise of those levels would bend it; only the alternating solver insists.
+
+def classify_edges(features: FeatureSet, classifier: nn.Module, job: Job) -> Tensor:
+    """Return the logit of each candidate edge, [genes, candidates], the same on every rank."""
+    job.progress.begin(Stage.CLASSIFIER)
+    job.ranks.threads.heap.trim()  # this step sets the peak of memory
+    logits = edge_logits(classifier, features.evidence)
+    job.ranks.broadcast([logits])
+    return logits
+
+
+def warm_start(features: FeatureSet, logits: Tensor, job: Job) -> tuple[Network, dict[str, pd.DataFrame]]:
+    """Regress each gene on its likely regulators' measured levels, starting from the sparse regression's weights.
+
+    b keeps its common value, as the noise of those levels would bias it; only the alternating solver always learns it.
+    Returns the network, and the tables of ``train_per_gene``.
     """
-    equations = replace(gathered.equations, lists=(gathered.evidence.candidates, likely_edges(log_odds)))
+    equations = replace(features.equations, sparsity=(features.evidence.candidates, likely_edges(logits)))
     b = None if job.settings.solver == "alternating" else "fixed"
 
-    def solve_chunk(chunk: int, callback: Callback) -> Solved:
-        rows = gathered.chunks.rows[chunk]
-        problem = penalised(equations.problem(rows, b), log_odds[rows], gathered.effect[rows])
-        return Solved(problem.network, solve(problem, job.settings, callback))
+    def make_problem(rows: slice) -> Problem:
+        return penalised(equations.problem(rows, b), logits[rows], features.coefficients[rows])
 
-    return train(solve_chunk, equations, gathered.chunks, job)
+    return train_per_gene(make_problem, solve, equations, features.chunks, job)
 
 
-def _train_through(network: Network, gathered: FeatureSet, log_odds: Tensor, job: Job) -> tuple[pd.DataFrame, Tensor]:
-    """All genes together, solved from the clamps alone. Gives the history, and each time step's pushes."""
-    scaled, courses, tensor = gathered.scaled, gathered.courses, gathered.equations.tensor
+def train_steady_states(
+    network: Network, features: FeatureSet, logits: Tensor, job: Job
+) -> tuple[pd.DataFrame, Tensor]:
+    """Train ``network`` in place, so that the states which it reaches from the perturbations alone match the data.
+
+    Returns the training history, and the learned offsets at each step of the time courses, [steps, genes].
+    """
+    scaled, courses, settings = features.scaled, features.courses, job.settings
     network.response.levels_off = True  # type: ignore[assignment]
     if courses:
         network.log_tau = nn.Parameter(torch.full_like(network.basal_rate, courses.tau).log())
-    model = SteadyStateModel(cast(SparseNetwork, network), tensor(scaled.contrasts.control))
-    measured, environments = experiments(scaled, courses, tensor)
-    prices = penalty_weights(log_odds.flatten()[model.edges.entry].to(model.a), job.settings, len(scaled.levels))
-    through = SteadyStateTrainer(model, measured, prices, job.settings.gamma or 0.0, min(STEPS, job.settings.steps))
-    return run_steady_state_training(through, job), through.offset(environments)
+    model = SteadyStateModel(cast(SparseNetwork, network), features.control)
+    measured, environments = experiments(scaled, courses, features.equations.tensor)
+    rho = steady_state_penalties(logits.flatten()[model.edges.entry].to(model.a), settings, len(scaled.levels))
+    trainer = SteadyStateTrainer(model, measured, rho, settings.gamma or 0.0, min(STEPS, settings.steps))
+    return run_steady_state_training(trainer, job), trainer.offset(environments)
+
+
+def summarise_edges(
+    network: Network, features: FeatureSet, logits: Tensor, top: int
+) -> tuple[FittedModel, pd.DataFrame, dict[str, pd.DataFrame]]:
+    """Return the model with the variance of its weights, the ``top`` edges, and the tables that explain and suggest."""
+    evidence = features.evidence
+    model = fitted_model(network, features.scaled, anchored=False)
+    model = replace(model, doubts=weight_variances(network, evidence, logits))
+    weights = edge_weights(network, features.coefficients * logits.sigmoid())
+    edges = with_probabilities(rank_edges(model, weights, logits, top))
+    tables = {"evidence": explain(edges, evidence, logits), "gains": expected_gains(model, evidence, logits)}
+    return model, edges, tables

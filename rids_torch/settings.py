@@ -1,5 +1,7 @@
 """Every setting of a fit, defined once for the library, the command line and ``run.json``."""
 
+# ruff: noqa: RUF009 - ``_setting`` returns a ``dataclasses.field``
+
 from __future__ import annotations
 
 import math
@@ -9,25 +11,27 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from rids_torch.errors import InputError
 
+Preset = Literal["default", "paper", "paper-ecoli", "paper-yeast"]
+Solver = Literal["adam", "exact", "alternating", "basis-pursuit"]
+ResponseName = Literal["power", "hill", "saturating", "linear", "spline"]
+BMode = Literal["gene", "shared", "fixed"]
+DType = Literal["float32", "float64"]
 
-def _setting(default: Any, text: str, least: float | None = None) -> Any:
-    return field(default=default, metadata={"help": text, "least": least})
+
+def _setting(default: Any, text: str, minimum: float | None = None) -> Any:
+    return field(default=default, metadata={"help": text, "minimum": minimum})
 
 
 @dataclass(frozen=True)
 class Settings:
-    """None leaves a setting to the preset."""
+    """The settings of a fit, each with the help text of its flag. None leaves a setting to the preset."""
 
-    preset: Literal["default", "paper", "paper-ecoli", "paper-yeast"] = _setting(
+    preset: Preset = _setting(
         "default", "The default estimator, or the paper's method with the constants of one of its studies."
     )
-    solver: Literal["adam", "exact", "alternating", "basis-pursuit"] = _setting("adam", "How A is trained.")
-    response: Literal["power", "hill", "saturating", "linear", "spline"] | None = _setting(
-        None, "The response function h; 'spline' is learned."
-    )
-    b: Literal["gene", "shared", "fixed"] | None = _setting(
-        None, "Learn b for each gene, learn one for all, or fix it."
-    )
+    solver: Solver = _setting("adam", "How A is trained.")
+    response: ResponseName | None = _setting(None, "The response function h; 'spline' is learned.")
+    b: BMode | None = _setting(None, "Learn b for each gene, learn one for all, or fix it.")
     initial_b: tuple[float, ...] | None = _setting(None, "Where b starts; separate several values with commas.")
     nonnegative: bool = _setting(False, "Forbid repression.")
     rho: float | None = _setting(None, "The strength of the ℓ1 penalty.", 0)
@@ -39,7 +43,7 @@ class Settings:
     fdr: float | None = _setting(None, "List only the edges whose q-value is at most this.", 0)
     holdout: bool = _setting(False, "Also fit without a fifth of the perturbations, and report how they are predicted.")
     device: str = _setting("auto", "auto, cpu, cuda, cuda:N or mps.")
-    dtype: Literal["float32", "float64"] | None = _setting(None, "The precision of training.")
+    dtype: DType | None = _setting(None, "The precision of training.")
     chunk: int | None = _setting(None, "How many target genes are trained, and checkpointed, at a time.", 1)
     seed: int = _setting(0, "Fixes the held-out perturbations, and any randomness in a response of your own.", 0)
     threads: int | None = _setting(None, "How many cores to use. Default: those that this process may.", 1)
@@ -57,14 +61,19 @@ _MEDIAN_B = {"paper-ecoli": (0.047, 0.5893), "paper-yeast": (0.5571, 0.3749)}  #
 
 def resolve(options: dict[str, Any]) -> Settings:
     """Check ``options`` and fill in the preset. An option that is None counts as not given."""
-    hints, limits = get_type_hints(Settings), {setting.name: setting.metadata["least"] for setting in fields(Settings)}
+    hints, minimums = (
+        get_type_hints(Settings),
+        {setting.name: setting.metadata["minimum"] for setting in fields(Settings)},
+    )
     if unknown := sorted(set(options) - set(hints)):
         raise InputError(f"unknown setting {unknown[0]!r}; the settings are {', '.join(hints)}")
-    given = {key: _checked(key, value, hints[key], limits[key]) for key, value in options.items() if value is not None}
+    given = {
+        key: _validated(key, value, hints[key], minimums[key]) for key, value in options.items() if value is not None
+    }
     settings = Settings(**PRESETS[given.get("preset", "default")] | given)
     paper = settings.preset != "default"
     if settings.fdr is not None and (paper or settings.fdr > 1):
-        raise InputError("--fdr takes a share from 0 to 1, and needs the default preset, which alone gives q-values")
+        raise InputError("--fdr takes a fraction from 0 to 1, and needs the default preset, which alone gives q-values")
     if not paper and (settings.delta is not None or settings.hard_mask):
         raise InputError("--delta and --hard-mask set the paper's zero set; add --preset paper, or leave them out")
     if settings.solver == "alternating" and settings.b == "shared":
@@ -78,11 +87,12 @@ def resolve(options: dict[str, Any]) -> Settings:
 
 
 def plain_type(hint: Any) -> Any:
-    """The hint without its ``| None``."""
+    """Return a type hint without its ``| None``."""
     return get_args(hint)[0] if type(None) in get_args(hint) else hint
 
 
-def _checked(name: str, value: Any, hint: Any, least: float | None) -> Any:
+def _validated(name: str, value: Any, hint: Any, minimum: float | None) -> Any:
+    """Return ``value`` as the setting's type, or raise an ``InputError`` that names its flag."""
     flag, kind = "--" + name.replace("_", "-"), plain_type(hint)
     if get_origin(kind) is Literal:
         if value not in get_args(kind):
@@ -91,13 +101,13 @@ def _checked(name: str, value: Any, hint: Any, least: float | None) -> Any:
     if get_origin(kind) is tuple:
         try:
             parts = value.split(",") if isinstance(value, str) else [value] if isinstance(value, Real) else value
-            return tuple(_checked(name, float(part), float, 0) for part in parts)
+            return tuple(_validated(name, float(part), float, 0) for part in parts)
         except (TypeError, ValueError):
             raise InputError(f"{flag} takes positive numbers, such as 0.5,0.5; not {value!r}") from None
     if kind is bool and not isinstance(value, bool):
         raise InputError(f"{flag} is true or false, not {value!r}")
-    if least is not None:
+    if minimum is not None:
         numeric = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
-        if not numeric or not least <= value < math.inf:
-            raise InputError(f"{flag} takes a {'whole ' * (kind is int)}number of {least} or more, not {value!r}")
+        if not numeric or not minimum <= value < math.inf:
+            raise InputError(f"{flag} takes a {'whole ' * (kind is int)}number of {minimum} or more, not {value!r}")
     return kind(value)

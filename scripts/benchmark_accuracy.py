@@ -1,4 +1,4 @@
-"""Measure accuracy beside the peers, for docs/reference/accuracy.md. It needs RIDS_DATA and the extra `benchmark`."""
+"""Measure accuracy against the baseline methods, for docs/reference/accuracy.md. It needs RIDS_DATA and the extra `benchmark`."""
 
 from benchmarks import confidence, courses, effects, ranking, shortlists
 from common.command import run_parts
@@ -8,7 +8,7 @@ if __name__ == "__main__":
         "effects": effects.simulated,
         "papalexi": effects.papalexi,
         "peers": ranking.compare,
-        "genie3": ranking.forests,
+        "genie3": ranking.score_genie3,
         "ablation": ranking.ablate,
         "shortlists": shortlists.losses,
         "experiments": ranking.curve,

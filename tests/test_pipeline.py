@@ -1,4 +1,6 @@
-"""What the default estimator promises, on simulated studies."""
+"""What the default method promises, on simulated studies."""
+
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,13 @@ PAIR = ["source", "target"]
 
 def fit(table, **options):
     return rt.fit(table, device="cpu", **options).edges
+
+
+def rank(table, **options):
+    """The same scores as ``fit``, sooner: the classifier sets them before the weights are trained."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*did not converge")
+        return fit(table, steps=1, **options)
 
 
 @pytest.fixture(scope="module")
@@ -26,14 +35,18 @@ def edges(study):
 def test_it_beats_the_z_score_and_signs_its_edges(study, edges):
     table = study.expression.set_index("perturbation").iloc[1:]
     z = ((table - table.mean()) / table.std()).abs().stack().rename_axis(PAIR).sort_values(ascending=False)
-    peer = rt.evaluate(z.reset_index()[PAIR].query("source != target"), study.gold)
-    assert rt.evaluate(edges, study.gold)["aupr"] > peer["aupr"] + 0.05
+    baseline = rt.evaluate(z.reset_index()[PAIR].query("source != target"), study.gold)
+    assert rt.evaluate(edges, study.gold)["aupr"] > baseline["aupr"] + 0.05
     found = edges.head(60).merge(study.edges, on=PAIR)
     assert len(found) > 50 and (found["weight_x"] * found["weight_y"] > 0).all()
     assert edges["weight"].ne(0).all() and not (edges["source"] == edges["target"]).any()
 
 
-def test_q_values_keep_their_word_and_fdr_cuts_the_list(study, edges):
+def test_training_does_not_change_the_ranking(study, edges):
+    pd.testing.assert_frame_equal(rank(study.expression).drop(columns="weight"), edges.drop(columns="weight"))
+
+
+def test_q_values_control_the_fdr_and_fdr_cuts_the_list(study, edges):
     assert edges["qvalue"].is_monotonic_increasing and edges["qvalue"].between(0, 1).all()
     called = fit(study.expression, fdr=0.1)
     pd.testing.assert_frame_equal(called, edges[edges["qvalue"] <= 0.1])
@@ -51,7 +64,7 @@ def test_a_half_right_prior_helps_and_a_random_one_costs_little(study, edges):
     true, false = (study.gold[study.gold["edge"] == value][PAIR].sample(frac=1, random_state=0) for value in (1, 0))
     priors = pd.concat([true[:70], false[:70]]), study.gold[PAIR].sample(140, random_state=0)
     plain = rt.evaluate(edges, study.gold)["aupr"]
-    helped, misled = (rt.evaluate(fit(study.expression, prior=prior), study.gold)["aupr"] for prior in priors)
+    helped, misled = (rt.evaluate(rank(study.expression, prior=prior), study.gold)["aupr"] for prior in priors)
     assert helped > plain + 0.03 and misled > plain - 0.02
 
 
@@ -79,7 +92,7 @@ def test_one_replicate_matters_little(study):
     clean = rt.simulate(50, 35, graph="scale-free", degree=3, signed=True).expression.set_index("perturbation")
     table = pd.concat([clean] * 2)
     table = ((table + 0.03 * np.random.default_rng(0).standard_normal(table.shape)) * (table > 0)).clip(lower=0)
-    full, less = (fit(part.reset_index()).head(80)[PAIR] for part in (table, table.iloc[:-1]))
+    full, less = (rank(part.reset_index()).head(80)[PAIR] for part in (table, table.iloc[:-1]))
     assert len(full.merge(less)) >= 75
 
 
@@ -93,19 +106,19 @@ def test_a_regulator_that_is_not_measured_keeps_its_edges(study):
 @pytest.mark.filterwarnings("ignore:no edge", "ignore:this study is unlike")
 @pytest.mark.parametrize("rows", [slice(0, 2), slice(1, None)], ids=["one perturbation", "no control"])
 def test_thin_studies_and_a_constant_gene(study, rows):
-    found = fit(study.expression.iloc[rows].assign(still=1.0))
+    found = fit(study.expression.iloc[rows].assign(constant=1.0))
     assert len(found) and np.isfinite(found[["weight", "score", "qvalue"]]).all(axis=None)
-    assert "still" not in {*found["source"], *found["target"]}
+    assert "constant" not in {*found["source"], *found["target"]}
 
 
 def test_the_papers_regular_graphs_from_14_knockouts():
     studies = [rt.simulate(100, 14, graph="regular", degree=10, seed=seed) for seed in range(3)]
-    assert np.mean([rt.evaluate(fit(study.expression), study.gold)["auroc"] for study in studies]) >= 0.83
+    assert np.mean([rt.evaluate(rank(study.expression), study.gold)["auroc"] for study in studies]) >= 0.83
 
 
 def test_a_drift_between_plates_costs_little(study, edges):
     table = study.expression.iloc[[0, 0, *range(36)]].set_index("perturbation")
     plates = np.arange(len(table)) % 3
     drifted = table * np.exp(0.3 * np.random.default_rng(0).standard_normal((3, 50)))[plates]
-    found = rt.evaluate(fit(drifted.assign(batch=plates).reset_index()), study.gold)
+    found = rt.evaluate(rank(drifted.assign(batch=plates).reset_index()), study.gold)
     assert found["aupr"] > rt.evaluate(edges, study.gold)["aupr"] - 0.05

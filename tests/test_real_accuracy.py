@@ -6,16 +6,20 @@ import pytest
 
 import rids_torch as rt
 
+RANKING_ONLY = {"steps": 1, "device": "cpu"}  # training does not change the ranking, as test_pipeline.py checks
+unconverged = pytest.mark.filterwarnings("ignore:.*did not converge")
+
 
 def test_dream4(real_data):
     scores, called, errors = [], [], []
     for network in range(1, 6):
         stem = real_data / "dream4" / f"insilico_size100_{network}"
-        wild, out, down, pairs = (
+        wild_type, knockouts, knockdowns, pairs = (
             pd.read_csv(f"{stem}_{part}.tsv", sep="\t")
             for part in ("wildtype", "knockouts", "knockdowns", "dualknockouts_indexes")
         )
-        result = rt.fit(pd.concat([wild, out, down]).assign(perturbation=["control", *out, *down]), device="cpu")
+        table = pd.concat([wild_type, knockouts, knockdowns]).assign(perturbation=["control", *knockouts, *knockdowns])
+        result = rt.fit(table, device="cpu")
         file = real_data / "dream4" / f"DREAM4_GoldStandard_InSilico_Size100_{network}.tsv"
         scores.append(rt.evaluate(result.edges, file))
         called.append(result.edges.merge(pd.read_csv(file, sep="\t", names=["source", "target", "edge"])))
@@ -24,11 +28,12 @@ def test_dream4(real_data):
         errors.append(((predicted - np.loadtxt(f"{stem}_nonoise_dualknockouts.tsv"))[free] ** 2).mean())
     means, edges = pd.DataFrame(scores).mean(), pd.concat(called)
     assert means["aupr"] >= 0.65 and means["auroc"] >= 0.94
-    sure = edges["edge"][edges["qvalue"] <= 0.1]
-    assert sure.mean() >= 0.85 and len(sure) >= 5 * 80
+    discoveries = edges["edge"][edges["qvalue"] <= 0.1]
+    assert discoveries.mean() >= 0.85 and len(discoveries) >= 5 * 80
     assert np.mean(errors) <= 0.0044
 
 
+@unconverged
 def test_dream3(real_data):
     scores = []
     for name in ("Ecoli1", "Ecoli2", "Yeast1", "Yeast2", "Yeast3"):
@@ -36,7 +41,7 @@ def test_dream3(real_data):
             real_data / "dream3" / f"InSilicoSize50-{name}-{part}.tsv" for part in ("null-mutants", "heterozygous")
         ]
         gold = real_data / "dream3" / f"DREAM3GoldStandard_InSilicoSize50_{name}.txt"
-        scores.append(rt.fit(files, gold=gold, device="cpu").info["accuracy"])
+        scores.append(rt.fit(files, gold=gold, **RANKING_ONLY).info["accuracy"])
     means = pd.DataFrame(scores).mean()
     assert means["aupr"] >= 0.74 and means["auroc"] >= 0.93
 
@@ -51,9 +56,10 @@ def test_dream5(real_data, network, floor):
     assert rt.evaluate(result.edges, f"{stem}_gold_standard.tsv.gz", top=100_000)["aupr"] >= floor
 
 
+@unconverged
 def test_yeast_deletions_beat_the_fold_change(real_data):
     folder = real_data / "yeast"
-    result = rt.fit(folder / "kemmeren_ko_log2fc.tsv", gold=folder / "dream5_net4_gold_restricted.tsv", device="cpu")
+    result = rt.fit(folder / "kemmeren_ko_log2fc.tsv", gold=folder / "dream5_net4_gold_restricted.tsv", **RANKING_ONLY)
     assert result.info["accuracy"]["aupr"] >= 0.125
 
 

@@ -30,7 +30,7 @@ def test_several_values_come_as_text_or_as_numbers(given):
         ({"rho": float("nan")}, "--rho takes"),
         ({"holdout": "no"}, "true or false"),
         ({"initial_b": "a,b"}, "--initial-b takes"),
-        ({"fdr": 5}, "--fdr takes a share"),
+        ({"fdr": 5}, "--fdr takes a fraction"),
         ({"fdr": 0.1, "preset": "paper"}, "default preset"),
         ({"delta": 0.1}, "--preset paper"),
         ({"preset": "paper", "solver": "exact", "b": "gene"}, "cannot learn b"),

@@ -1,4 +1,4 @@
-"""The first half of the default method: from the effects to the evidence for each edge."""
+"""Compute the edge features from the effects, by calling each source of features in turn."""
 
 from __future__ import annotations
 
@@ -24,25 +24,41 @@ from rids_torch.features.screening import screen
 from rids_torch.features.shortlist import shortlist
 from rids_torch.features.time_courses import TimeSteps, thinned, time_courses, with_steps
 from rids_torch.nn.response import Normalised
-from rids_torch.runtime.job import Chunks, Job
-from rids_torch.training.equations import Equations
-from rids_torch.training.penalties import lightly_penalised
+from rids_torch.runtime.chunks import ByChunk
+from rids_torch.runtime.job import Job
+from rids_torch.runtime.progress import Stage
+from rids_torch.training.equations import Equations, build_equations
+from rids_torch.training.penalties import with_pilot_penalties
 from rids_torch.training.scaled_data import ScaledData, standardise
-from rids_torch.training.steps import build_equations, train_response
+from rids_torch.training.shared_parameters import train_shared_parameters
 
-_SHRINKAGE = 0.3  # the pull of log b toward where it started, while a response is learned
+_SHRINKAGE = 0.3  # of log b toward its initial value, while a response is learned; a rule of thumb
 
 
 class FeatureSet(NamedTuple):
-    """``effect`` is [genes, list]: the regression's weight on h, for each of the evidence's candidates."""
+    """The classifier's input, with the by-products that training starts from.
+
+    Attributes:
+        scaled, courses: the study on the network's scale, and the steps of its time courses, if any.
+        equations: at the common b that the sparse regression learned.
+        chunks: the partition of the target genes.
+        evidence: the features of each gene's candidate edges.
+        coefficients: [genes, candidates], the sparse regression's weight on h for each of those edges.
+        estimates: what was learned about the study as a whole, for ``run.json``.
+    """
 
     scaled: ScaledData
     equations: Equations
     courses: TimeSteps | None
-    chunks: Chunks
+    chunks: ByChunk
     evidence: EdgeFeatures
-    effect: Tensor
+    coefficients: Tensor
     estimates: dict[str, Any]
+
+    @property
+    def control(self) -> Tensor:
+        """The unperturbed level of each gene, [genes]."""
+        return self.equations.tensor(self.scaled.contrasts.control)
 
 
 def build_features(
@@ -53,29 +69,34 @@ def build_features(
     response: nn.Module,
     job: Job,
 ) -> FeatureSet:
-    job.progress.stage("screening the pairs")
+    """Choose each gene's candidate regulators, and compute the features of those edges.
+
+    Features that are cheap for all pairs screen the regulators. A sparse regression then runs on those that pass, and
+    the best of them by any feature are the candidates. ``response`` is trained in place, if it has parameters.
+    """
+    job.progress.begin(Stage.SCREENING)
     scaled = standardise(data, effects)
     regulators = regulators or choose_candidates(data, scaled, prior)
     courses = time_courses(data, scaled, regulators)
-    rows = scaled if courses is None else with_steps(scaled, courses)
-    equations = _equations(scaled, rows, regulators, response, job)
-    equations = train_response(equations, scaled, job, lightly_penalised, _SHRINKAGE)
+    samples = scaled if courses is None else with_steps(scaled, courses)
+    equations = _default_equations(scaled, samples, regulators, response, job)
+    equations = train_shared_parameters(equations, scaled, job, with_pilot_penalties, _SHRINKAGE)
     chunks = job.chunks(len(scaled.genes), max(equations.inputs.shape))
 
     direct = perturbation_response(effects, scaled, equations.regulators)
-    hints = None if prior is None else prior_hints(prior, scaled, equations.regulators)
-    together = covariation(thinned(scaled, courses) if courses else scaled, equations.regulators, equations.inputs)
+    prior_matrix = None if prior is None else prior_hints(prior, scaled, equations.regulators)
+    coexpression = covariation(thinned(scaled, courses) if courses else scaled, equations.regulators, equations.inputs)
     lags = Lags(courses, equations.regulators, equations.inputs) if courses else None
-    lists = chunks.here(lambda _, own: screen(equations, direct, together, lags, hints, own))
+    screened = chunks.here(lambda _, targets: screen(equations, direct, coexpression, lags, prior_matrix, targets))
 
-    job.progress.stage("regressing", 1 + PASSES)
-    regression = regress(rows, equations, direct, hints, lists, chunks)
-    equations = equations.balanced(regression.prior.log_b)
+    job.progress.begin(Stage.REGRESSION, 1 + PASSES)
+    regression = regress(samples, equations, direct, prior_matrix, screened, chunks)
+    equations = equations.with_column_scaling(regression.prior.log_b)
 
-    job.progress.stage("weighing the evidence", 2)
-    listed = shortlist(equations, direct, regression, together, lags, chunks)
-    evidence = assemble_features(listed, effects, scaled, equations, direct, regression, together, courses)
-    evidence, effect = with_prior_signs(evidence, listed.effect, prior, scaled)
+    job.progress.begin(Stage.FEATURES, 2)
+    candidates = shortlist(equations, direct, regression, coexpression, lags, chunks)
+    features = assemble_features(candidates, effects, scaled, equations, direct, regression, coexpression, courses)
+    features, coefficients = with_prior_signs(features, candidates.effect, prior, scaled)
     estimates = {
         "power": scaled.units.power,
         "common_b": equations.log_b.exp()[0].tolist(),
@@ -84,13 +105,16 @@ def build_features(
         "prior_trust": None if prior is None else regression.prior.trust,
         "common_tau": courses and courses.tau,
     }
-    return FeatureSet(scaled, equations, courses, chunks, evidence, effect, estimates)
+    return FeatureSet(scaled, equations, courses, chunks, features, coefficients, estimates)
 
 
-def _equations(
-    scaled: ScaledData, rows: ScaledData, regulators: Sequence[str], response: nn.Module, job: Job
+def _default_equations(
+    scaled: ScaledData, samples: ScaledData, regulators: Sequence[str], response: nn.Module, job: Job
 ) -> Equations:
-    """A gene that never moves neither regulates nor is regulated."""
-    equations = build_equations(rows, regulators, Normalised(response), job, basal_rate=True)
-    regulated, acting = equations.regulated & scaled.responds, scaled.moves[equations.regulators]
-    return replace(equations, regulated=regulated, acting=acting).balanced(equations.log_b)
+    """Set up the equations with a basal rate. A gene that never varies neither regulates nor is regulated."""
+    equations = build_equations(samples, regulators, Normalised(response), job, basal_rate=True)
+    return replace(
+        equations,
+        can_be_regulated=equations.can_be_regulated & scaled.varies_unperturbed,
+        can_regulate=scaled.varies[equations.regulators],
+    ).with_column_scaling(equations.log_b)

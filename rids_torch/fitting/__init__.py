@@ -1,1 +1,1 @@
-"""From a data set and settings to a fitted network: the estimators, and the machinery that runs them."""
+"""``rt.fit``: read and check the inputs, run the preset's method, then check, score and save its output."""

@@ -1,49 +1,41 @@
-"""The front door."""
+"""``rt.fit``, from its arguments to a ``Result``. The method itself is in pipeline.py."""
 
 from __future__ import annotations
 
 import json
 import sys
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from copy import deepcopy
-from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
 from torch import nn
 
-from rids_torch.analysis.findings import findings, study_warnings
-from rids_torch.analysis.holdout import choose_held_out, held_out_errors
-from rids_torch.analysis.metrics import accuracy
-from rids_torch.analysis.steady_state_check import check_steady_states
-from rids_torch.analysis.trajectories import check_time_courses
+from rids_torch.analysis.holdout import choose_held_out
+from rids_torch.analysis.method_output import MethodOutput
 from rids_torch.classifier.inference import load_classifier
-from rids_torch.data.dataset import Condition, Dataset
-from rids_torch.de.estimate import Effects, estimate_effects
-from rids_torch.de.tables import effect_tables
+from rids_torch.data.dataset import Dataset, Mode, Scale
 from rids_torch.errors import InputError
-from rids_torch.fitting.inputs import Inputs, read_inputs, split_options
+from rids_torch.fitting.assemble import assemble_run, planned_stages
+from rids_torch.fitting.inputs import OPTION_NAMES, Inputs, read_inputs, split_options
 from rids_torch.fitting.provenance import plan, provenance
 from rids_torch.fitting.resources import disk_needed, require_memory
+from rids_torch.io.formats.table import TableSource
 from rids_torch.nn.custom_response import check_response
 from rids_torch.nn.response import RESPONSES
 from rids_torch.output.folder import RunFolder, refuse_taken
-from rids_torch.output.run import Run, read_run, with_gene_names
+from rids_torch.output.run import Run, read_run
 from rids_torch.paper.method import fit_paper
 from rids_torch.pipeline import fit_default
 from rids_torch.result import Result
 from rids_torch.runtime.distributed import ProcessGroup, process_group, settings_for_device
 from rids_torch.runtime.job import Job, isolated
-from rids_torch.runtime.progress import STAGES, Progress
-from rids_torch.settings import Settings
-from rids_torch.training.steps import Trained
-
-Method = Callable[[Dataset, Effects, Job], Trained]
+from rids_torch.runtime.progress import Progress, Stage
+from rids_torch.settings import BMode, DType, Preset, ResponseName, Settings, Solver
 
 
 def fit(
@@ -52,138 +44,218 @@ def fit(
     regulators: Any = None,
     prior: Any = None,
     gold: Any = None,
-    response: str | nn.Module | None = None,
     classifier: nn.Module | str | PathLike[str] | None = None,
     config: str | PathLike[str] | None = None,
     out: str | PathLike[str] | None = None,
     force: bool = False,
     resume: bool = False,
     verbose: bool = False,
-    **options: Any,
+    # The fields of Settings
+    preset: Preset | None = None,
+    solver: Solver | None = None,
+    response: ResponseName | nn.Module | None = None,
+    b: BMode | None = None,
+    initial_b: float | Sequence[float] | str | None = None,
+    nonnegative: bool | None = None,
+    rho: float | None = None,
+    gamma: float | None = None,
+    delta: float | None = None,
+    hard_mask: bool | None = None,
+    steps: int | None = None,
+    top: int | None = None,
+    fdr: float | None = None,
+    holdout: bool | None = None,
+    device: str | None = None,
+    dtype: DType | None = None,
+    chunk: int | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    # The fields of ReadOptions
+    design: TableSource | None = None,
+    column: str | None = None,
+    control: str | None = None,
+    batch: str | None = None,
+    time: str | None = None,
+    label: str | None = None,
+    layer: str | None = None,
+    scale: Scale | None = None,
+    mode: Mode | None = None,
+    genes_in: Literal["columns", "rows"] | None = None,
+    assay: Literal["bulk", "single-cell"] | None = None,
+    symbols: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    **earlier_names: Any,
 ) -> Result:
-    """Infer a network. Under ``torch.distributed`` every rank calls this, and every rank gets the result.
+    """Test what each perturbation changed, and infer a signed, directed gene regulatory network.
+
+    A classifier ranks the edges. The model τ_i · dx_i/dt = −x_i + c_i + Σ_j A_ij · g_j · h(x_j; b_i) is then trained on
+    the likely ones, and gives the weights and the predictions.
+
+    An option that is None comes from ``config``, or else has the default that is named below, which a preset may
+    change. Those from ``design`` on are the options of ``read``, which detects what they leave open. Under
+    ``torch.distributed`` every rank calls this, and every rank gets the result.
 
     Args:
-        data: what ``read`` gives, or anything that it takes.
-        regulators: the genes that may regulate, as names or a file. Default: as many as the data can speak for.
+        data: a ``Dataset``, or anything that ``read`` takes: a path, a DataFrame of [samples, genes] with a column
+            ``perturbation``, an AnnData, or a list of these.
+        regulators: the genes that may regulate, as names or a file. By default, all genes of a small panel; in a
+            larger study the perturbed genes, the prior's sources and, given enough samples, the most variable genes.
         prior: edges that are believed beforehand, as a file or DataFrame of source, target and optional weight.
-        gold: a gold standard, which only scores the result.
-        response: the name of a response function, or a module of your own, a copy of which is trained.
-        judge: in place of the shipped one, a module from evidence to log odds, or the file of an ``rt.EdgeClassifier``.
-        config: a TOML or JSON file of options. Those given here win.
-        out: a run folder, to be checkpointed to and saved in.
+        gold: a gold standard, as a file or DataFrame. It only scores the result.
+        classifier: in place of the shipped one, a module from ``EdgeFeatures`` to logits [genes, candidates], or the
+            file of an ``EdgeClassifier``.
+        config: a TOML or JSON file of options, or an earlier ``run.json``. Options that are given here win.
+        out: a run folder, in which the fit is checkpointed and saved.
         force: replace a run that is in ``out``.
         resume: finish a run that was interrupted there.
-        verbose: say on standard error what was read, and show progress bars.
-        options: the other flags of ``rids fit``, such as ``preset``, ``fdr`` and ``device``, and those of ``read``.
+        verbose: say on standard error what was read, and show a progress bar.
+        preset: "default", or the paper's method with the constants of one of its studies: "paper", "paper-ecoli" or
+            "paper-yeast".
+        solver: how A is trained gene by gene: "adam", "exact", "alternating" or "basis-pursuit". Default: "adam".
+        response: the response function h: "power", "hill", "saturating", "linear", the learned "spline", or your own
+            module, a copy of which is trained. Default: "power".
+        b: learn h's shape parameters for each "gene", learn one "shared" set, or keep them "fixed". Default: "gene".
+        initial_b: where b starts, one positive number for each shape parameter.
+        nonnegative: forbid repression. Default: False.
+        rho: the strength of the ℓ1 penalty. Default: 0.3.
+        gamma: the strength of the ℓ2 penalty. Default: 0.2.
+        delta: the threshold of the zero set, under the paper presets.
+        hard_mask: make basis pursuit obey the zero set, even where the data then cannot be met. Default: False.
+        steps: the most steps that Adam takes. Default: 2000.
+        top: list at most this many edges. Default: 500000.
+        fdr: list only the edges whose q-value is at most this.
+        holdout: also fit without a fifth of the perturbations, and report how they are predicted. Default: False.
+        device: "auto", "cpu", "cuda", "cuda:N" or "mps". Default: "auto".
+        dtype: the precision of training, "float32" or "float64". Default: "float32".
+        chunk: how many target genes are trained, and checkpointed, at a time.
+        seed: fixes the held-out perturbations, and any randomness in your own response. Default: 0.
+        threads: how many cores to use. By default, those that this process may.
+        design: a table of what was perturbed in each sample, or a DREAM5 chip-features file.
+        column: the column that holds the perturbation labels.
+        control: the label of the controls; separate several with commas.
+        batch: the column that holds the batches; "file" for one batch per file, "none" for a single batch.
+        time: the column of times. Without a column ``series``, each perturbation and batch is one time course.
+        label: the label of every sample in a file that has no labels, such as "stimulus".
+        layer: which values to read: a layer or "raw", a modality, or a measure such as TPM.
+        scale: what the values are: "counts", "linear", "log" or "logfc".
+        mode: "knockout", "knockdown" or "overexpression", where no mode column or label says.
+        genes_in: whether the table has its genes in "columns" or in "rows".
+        assay: "bulk", or "single-cell" for cells, which are summed into pseudobulk samples.
+        symbols: the column of gene names to use in place of the gene ids; "none" keeps the ids.
+        sheet: the sheet of a workbook that holds the expression values.
+        encoding: the encoding of text files, such as cp1250 or shift_jis.
+        decimal: "point" or "comma", where a number like 1,234 leaves the decimal mark open.
+        **earlier_names: ``judge``, the earlier name of ``classifier``. Any other keyword is refused.
+
+    Returns:
+        A ``Result``, with the ranked ``edges``, the ``effects`` and a model that predicts. Its ``info["warnings"]`` are
+        also raised as warnings.
+
+    Raises:
+        InputError: if an input or an option cannot be used. The message says what to change.
+
+    Example:
+        >>> result = rt.fit(study.expression, gold=study.gold, top=20)
+        >>> list(result.edges.columns)
+        ['source', 'target', 'weight', 'score', 'qvalue', 'probability']
+        >>> len(result.edges), result.info["accuracy"]["auroc"] > 0.5
+        (20, True)
     """
-    custom = None if response is None or isinstance(response, str) else response
-    lists = {"regulators": regulators, "prior": prior, "gold": gold, "classifier": classifier}
-    reading, settings = split_options(config, options | lists | {"response": response if custom is None else None})
+    options = {name: value for name, value in locals().items() if name in OPTION_NAMES} | earlier_names
+    custom_response = None if isinstance(response, str) else options.pop("response")
+    input_options, settings = split_options(config, options)
     if resume and out is None:
         raise InputError("resume needs the folder of the run, as out")
-    with ExitStack() as stack:
-        ranks = stack.enter_context(process_group(settings.device, settings.threads))
-        stack.enter_context(isolated(ranks.device, settings.seed))
-        settings = settings_for_device(settings, ranks.device)
+
+    with process_group(settings.device, settings.threads) as ranks, isolated(ranks.device, settings.seed):
+        settings, show = settings_for_device(settings, ranks.device), verbose and ranks.rank == 0
         if out is not None and not (force or resume):
             ranks.on_rank_zero(lambda: refuse_taken(Path(out)))  # before a large file is read
-        module = RESPONSES[str(settings.response)]() if custom is None else check_response(deepcopy(custom))
-        chosen_judge = _judge(reading.pop("classifier", None), settings)
-        inputs = read_inputs(data, settings, **reading)
-        progress = Progress(show=verbose and ranks.rank == 0)
-        if progress.show:
+
+        # Read, and refuse what cannot work before anything is written.
+        response = _load_response(custom_response, settings)
+        classifier = _load_classifier(input_options.pop("classifier", None), settings)
+        inputs = read_inputs(data, settings, **input_options)
+        if show:
             print(inputs.summary, file=sys.stderr)
         if settings.preset != "default" and inputs.prior is not None:
             raise InputError("--prior needs the default preset; the paper's method has no place for it")
-        info = provenance(inputs, settings, module, chosen_judge)
-        _require_one_plan(ranks, plan(info))
+        info = provenance(inputs, settings, response, classifier)
+        _require_same_plan(ranks, plan(info))
         require_memory(inputs.shape, settings, ranks)
         held_out = choose_held_out(inputs.data, settings.seed) if settings.holdout else []
-        folder: RunFolder | None = None
 
-        def claim(path: Path) -> Run | None:
-            nonlocal folder
-            folder = RunFolder(path, plan(info), disk_needed(inputs.shape, settings), force=force, resume=resume)
-            stack.callback(folder.close)
-            progress.log = folder.log
-            return read_run(path, deepcopy(custom)) if folder.finished else None
+        # Fit and save, unless the folder already holds the finished run.
+        disk = disk_needed(inputs.shape, settings)
+        with _open_folder(out, ranks, plan(info), disk, force=force, resume=resume) as folder:
+            run = ranks.on_rank_zero(lambda: _finished_run(folder, custom_response))
+            if run is None:
+                with closing(Progress(show, folder.log if folder else None)) as progress:
+                    progress.start(planned_stages(settings))
+                    method = partial(_run_method, inputs, response, classifier)
+                    run = assemble_run(method, inputs, held_out, info, Job(settings, ranks, progress, folder))
+                    progress.begin(Stage.WRITING)
+                    if folder:
+                        folder.publish(run)
+            elif show:
+                print(f"{out} was already finished.", file=sys.stderr)
 
-        run = None if out is None else ranks.on_rank_zero(lambda: claim(Path(out)))
-        if run is None:
-            progress.start(_stages(settings))
-            stack.callback(progress.close)
-            method = partial(_method, inputs, module, chosen_judge)
-            run = _run(inputs, method, held_out, Job(settings, ranks, progress, folder), info)
-            progress.stage("writing")
-            if folder:
-                folder.publish(run)
-        elif progress.show:
-            print(f"{out} was already finished.", file=sys.stderr)
     for warning in run.info["warnings"] if ranks.rank == 0 else ():
         warnings.warn(warning, stacklevel=2)
     return Result(run)
 
 
-def _judge(given: Any, settings: Settings) -> nn.Module | None:
-    """The paper's method has none."""
+def _load_response(custom: nn.Module | None, settings: Settings) -> nn.Module:
+    """Return a checked copy of the user's response module, or else the one that the settings name."""
+    return RESPONSES[str(settings.response)]() if custom is None else check_response(deepcopy(custom))
+
+
+def _load_classifier(source: Any, settings: Settings) -> nn.Module | None:
+    """Load the edge classifier that the settings ask for. The paper presets use none, and get None."""
     if settings.preset == "default":
-        return load_classifier(given)
-    if given is not None:
+        return load_classifier(source)
+    if source is not None:
         raise InputError("--classifier needs the default preset; the paper's method ranks edges by their weight")
     return None
 
 
-def _stages(settings: Settings) -> list[str]:
-    first, *method, checking, writing = STAGES
-    if settings.preset != "default":
-        method = ["training gene by gene"]
-    return [first, *method * (1 + settings.holdout), checking, writing]
-
-
-def _require_one_plan(ranks: ProcessGroup, own: dict[str, Any]) -> None:
-    """Each rank trains some of the genes, so ranks that disagree would give a mixed network."""
-    plans = ranks.gather(json.dumps(own, sort_keys=True))
+def _require_same_plan(ranks: ProcessGroup, local_plan: dict[str, Any]) -> None:
+    """Refuse ranks that were given different inputs. Each trains some of the genes, so they would mix two networks."""
+    plans = ranks.gather(json.dumps(local_plan, sort_keys=True))
     if others := [rank for rank, other in enumerate(plans) if other != plans[0]]:
         raise InputError(
             f"rank {others[0]} was given different data or settings than rank 0; give each the same files and flags"
         )
 
 
-def _run(inputs: Inputs, method: Method, held_out: list[Condition], job: Job, info: dict[str, Any]) -> Run:
-    """Test the effects, train, check, and score."""
-    job.progress.stage("testing the effects")
-    effects = estimate_effects(inputs.data)
-    shown, tables = effect_tables(inputs.data, effects, job.settings.top)
-    trained = method(inputs.data, effects, job)
-    job.progress.stage("checking")
-    model, edges = trained.model, with_gene_names(trained.edges, trained.model.genes)
-    if job.settings.fdr is not None:
-        edges = edges[edges["qvalue"] <= job.settings.fdr]
-    tables |= trained.tables | {"steady_states": check_steady_states(model, trained.scaled)}
-    courses = None
-    if trained.courses is not None and trained.offsets is not None:
-        courses, tables["courses"] = check_time_courses(model, trained.courses, trained.offsets)
-    if "evidence" in tables:
-        tables["evidence"] = tables["evidence"][: len(edges)]
-    if held_out:
-        rest = inputs.data.select(np.array([condition not in held_out for condition in inputs.data.conditions]))
-        second_job = replace(job, settings=replace(job.settings, top=1), name="holdout")
-        second = method(rest, estimate_effects(rest), second_job)
-        tables["holdout"] = held_out_errors(second.model, inputs.data, held_out)
-    scores = None
-    if inputs.gold is not None:
-        scored = accuracy(edges, inputs.gold, strict=False)
-        scores, tables["accuracy"] = scored.summary(), scored.curves()
-    info = info | shown | {"accuracy": scores, "estimates": trained.estimates} | findings(model, edges, tables, courses)
-    info["warnings"] = [*study_warnings(info), *info["warnings"]]
-    return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back
+@contextmanager
+def _open_folder(
+    out: str | PathLike[str] | None, ranks: ProcessGroup, run_plan: dict, disk: int, *, force: bool, resume: bool
+) -> Iterator[RunFolder | None]:
+    """Lock the run folder on rank 0. Other ranks, and a fit without ``out``, get None; a refusal reaches them all."""
+    folder = None
+    with ExitStack() as stack:
+
+        def lock() -> None:
+            nonlocal folder
+            if out is not None:
+                folder = stack.enter_context(closing(RunFolder(Path(out), run_plan, disk, force=force, resume=resume)))
+
+        ranks.on_rank_zero(lock)
+        yield folder
 
 
-def _method(
-    inputs: Inputs, response: nn.Module, judge: nn.Module | None, data: Dataset, effects: Effects, job: Job
-) -> Trained:
-    """The preset's method, on ``data`` and a copy of ``response``."""
-    if judge is not None:
-        return fit_default(data, effects, inputs.regulators, inputs.prior, deepcopy(response), judge, job)
-    return fit_paper(data, inputs.regulators, deepcopy(response), job)
+def _finished_run(folder: RunFolder | None, custom_response: nn.Module | None) -> Run | None:
+    """Read the run that ``resume`` found already complete, if it did."""
+    return read_run(folder.path, deepcopy(custom_response)) if folder and folder.finished else None
+
+
+def _run_method(
+    inputs: Inputs, response: nn.Module, classifier: nn.Module | None, data: Dataset, job: Job
+) -> MethodOutput:
+    """Run the preset's method on ``data``, which may be a subset of the inputs', with a fresh copy of ``response``."""
+    if classifier is None:
+        return fit_paper(data, inputs.regulators, deepcopy(response), job)
+    return fit_default(data, inputs.regulators, inputs.prior, deepcopy(response), classifier, job)

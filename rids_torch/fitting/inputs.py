@@ -1,4 +1,4 @@
-"""Everything that a fit is given, read and checked before any work starts."""
+"""Read and check everything that a fit is given, before any work starts."""
 
 from __future__ import annotations
 
@@ -24,12 +24,19 @@ from rids_torch.io.read import read
 from rids_torch.settings import Settings, resolve
 from rids_torch.wording import count
 
-_READING = {"regulators", "prior", "gold", "classifier", *(option.name for option in fields(ReadOptions))}
+_INPUT_OPTIONS = {"regulators", "prior", "gold", "classifier", *(option.name for option in fields(ReadOptions))}
+OPTION_NAMES = _INPUT_OPTIONS | {setting.name for setting in fields(Settings)}  # all that ``split_options`` takes
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """``gold`` only scores: no method is handed it."""
+    """The data and the lists that go with them.
+
+    Attributes:
+        gold: only scores the result: no method is handed it.
+        summary: what was read, for the user.
+        candidates: how many genes may regulate.
+    """
 
     data: Dataset
     regulators: tuple[str, ...] | None
@@ -40,12 +47,12 @@ class Inputs:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Samples, genes, regulators."""
+        """The numbers of samples, genes and candidate regulators."""
         genes = len(self.data.genes) + len(self.data.unmeasured)
         return len(self.data.conditions), genes, self.candidates
 
     def digest(self) -> str:
-        """Of what was understood, so that it does not depend on the file's format."""
+        """Hash the data, regulators and prior as they were parsed, so that the file's format does not matter."""
         data = self.data
         labels = [data.genes, data.conditions, data.batches, data.scale, sorted(self.regulators or ())]
         digest = hashlib.sha256(json.dumps(labels).encode())
@@ -67,10 +74,14 @@ class Inputs:
 
 
 def split_options(config: str | PathLike[str] | None, given: dict[str, Any]) -> tuple[dict[str, Any], Settings]:
-    """The keywords of ``read_inputs``, and the settings. What is ``given``, and not None, wins over ``config``."""
+    """Split the options into those that describe the inputs, and the settings.
+
+    The first are the keywords of ``read_inputs``, and ``classifier``. What is ``given``, and not None, wins over
+    ``config``.
+    """
     options = _read_config(Path(config)) if config is not None else {}
     options |= _with_current_names({name: value for name, value in given.items() if value is not None})
-    reading = {name: options.pop(name) for name in _READING & set(options)}
+    reading = {name: options.pop(name) for name in _INPUT_OPTIONS & set(options)}
     return reading, resolve(options)
 
 
@@ -83,7 +94,7 @@ def _with_current_names(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _read_config(path: Path) -> dict[str, Any]:
-    """The files that it names are found from its own folder."""
+    """Read options from a TOML or JSON file. Paths in it are relative to its folder."""
     try:
         text = path.read_text(encoding="utf-8-sig")
         content = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
@@ -97,8 +108,8 @@ def _read_config(path: Path) -> dict[str, Any]:
     return options | {name: path.parent / options[name] for name in files}
 
 
-def _steady_states(data: Dataset) -> Dataset:
-    """All that the paper's method can use."""
+def _steady_states_only(data: Dataset) -> Dataset:
+    """Drop the samples with a time or a stimulus, which the paper's method cannot use."""
     others = data.timed | data.disturbed
     if not others.any():
         return data
@@ -113,9 +124,10 @@ def _steady_states(data: Dataset) -> Dataset:
 def read_inputs(
     source: Any, settings: Settings, regulators: Any = None, prior: Any = None, gold: Any = None, **options: Any
 ) -> Inputs:
+    """Read the data and the lists, and check them against each other. ``options`` are those of ``read``."""
     data = read(source, **options)
     if settings.preset != "default":
-        data = _steady_states(data)
+        data = _steady_states_only(data)
     lines = [data.summary()]
     if regulators is not None:
         regulators, notes = read_regulators(regulators, data)
@@ -123,8 +135,8 @@ def read_inputs(
     if prior is not None:
         prior, notes = read_prior(prior, data)
         lines += [f"prior edges: {len(prior):,}", *notes]
-        if regulators and (idle := int((~prior["source"].isin(regulators)).sum())):
-            lines.append(f"{idle:,} prior edges start at a gene that is not a regulator, and have no effect.")
+        if regulators and (unused := int((~prior["source"].isin(regulators)).sum())):
+            lines.append(f"{unused:,} prior edges start at a gene that is not a regulator, and have no effect.")
     candidates = len(regulators or (*data.genes, *data.unmeasured))
     if regulators is None and settings.preset == "default":
         candidates = candidate_count(data, prior)

@@ -1,4 +1,4 @@
-"""What a fit was given, as it stands in ``run.json``."""
+"""Record what a fit was given, for ``run.json`` and for resuming."""
 
 from __future__ import annotations
 
@@ -22,11 +22,12 @@ from rids_torch.version import __version__
 
 
 def provenance(inputs: Inputs, settings: Settings, response: nn.Module, classifier: nn.Module | None) -> dict[str, Any]:
+    """Return the sections of ``run.json`` that are known before the fit: format, versions, settings and input."""
     libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "pandas", "torchdiffeq")}
     recorded, module = asdict(settings), None
     if isinstance(response, CustomResponse):
         recorded["response"] = f"custom:{type(response.module).__name__}"
-        module = _fingerprint(response, settings)
+        module = _response_fingerprint(response, settings)
     return {
         "format": FORMAT,
         "versions": {"rids-torch": __version__, "python": platform.python_version()} | libraries,
@@ -35,7 +36,7 @@ def provenance(inputs: Inputs, settings: Settings, response: nn.Module, classifi
             "digest": inputs.digest(),
             "gold": inputs.gold_digest(),
             "module": module,
-            "judge": None if classifier is None else fingerprint(classifier),
+            "judge": None if classifier is None else fingerprint(classifier),  # the released key; see compat.py
             "summary": inputs.summary,
             "decisions": [decision.as_dict() for decision in inputs.data.decisions],
         },
@@ -43,7 +44,10 @@ def provenance(inputs: Inputs, settings: Settings, response: nn.Module, classifi
 
 
 def plan(info: dict[str, Any]) -> dict[str, Any]:
-    """The part of the provenance that must be the same for a run to resume. The device and the gold may be left out."""
+    """Return the part of the provenance that must match for a run to resume.
+
+    The device and the threads may differ, and the gold standard may be left out.
+    """
     given = {name: value for name, value in info["input"].items() if name not in ("summary", "decisions")}
     return {
         "versions": {"rids-torch": info["versions"]["rids-torch"]},
@@ -53,8 +57,8 @@ def plan(info: dict[str, Any]) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def _fingerprint(response: CustomResponse, settings: Settings) -> str:
-    """Of a module's state, of what in it trains, and of the curves it gives, which stand for its code."""
+def _response_fingerprint(response: CustomResponse, settings: Settings) -> str:
+    """Hash a module's state, which of its parameters train, and the curves that it gives, which stand for its code."""
     x = torch.linspace(0, 2, 17, dtype=getattr(torch, str(settings.dtype)))
     module = deepcopy(response).to(x)
     curves = module(x, x.new_tensor(starting_b(module, None)) * x.new_tensor([0.7, 1, 1.3])[:, None, None])

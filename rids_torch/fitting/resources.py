@@ -1,4 +1,4 @@
-"""What a fit will need, so that one too large is refused at once."""
+"""Estimate the memory and disk that a fit will need, so that one too large is refused at once."""
 
 from __future__ import annotations
 
@@ -17,26 +17,27 @@ _FEWER_SAMPLES = "If the samples are cells, pool them with --assay single-cell; 
 _SMALLER_TABLE = "Keep only the variable genes, average the replicates"
 
 # Bytes that are alive at the peak, rounded up from the benchmarks of scale. Those on a GPU are counted, not measured.
-_A_VALUE, _A_VALUE_ON_A_GPU = 200, 40  # of the table of samples × genes
-_A_LISTED_PAIR = 1500  # in the judge
-_AN_EIGENVECTOR_ENTRY = 40
-_COPIES_OF_A, _COPIES_ON_A_GPU = 12, 7  # of the dense A of the paper's method
+_BYTES_PER_VALUE, _GPU_BYTES_PER_VALUE = 200, 40  # of the table of samples × genes
+_BYTES_PER_CANDIDATE = 1500  # a candidate edge, in the classifier
+_BYTES_PER_EIGENVECTOR_ENTRY = 40
+_COPIES_OF_A, _GPU_COPIES_OF_A = 12, 7  # of the dense A of the paper's method
 
 
 def _matrix_bytes(genes: int, regulators: int, settings: Settings) -> int:
-    """Of A, which the default method keeps sparse."""
+    """Return the size of A, which the default method keeps sparse."""
     width = 8 if settings.dtype == "float64" else 4
     return width * genes * (list_length(genes, regulators) if settings.preset == "default" else regulators)
 
 
 def _pair_bytes(genes: int, regulators: int, settings: Settings, copies: int) -> int:
+    """Return the peak memory that grows with the number of regulator–target pairs."""
     if settings.preset == "default":
-        return _A_LISTED_PAIR * genes * list_length(genes, regulators)
+        return _BYTES_PER_CANDIDATE * genes * list_length(genes, regulators)
     return copies * _matrix_bytes(genes, regulators, settings)
 
 
 def disk_needed(shape: tuple[int, int, int], settings: Settings) -> int:
-    """Bytes of disk at the peak, when the finished run lies beside its checkpoints."""
+    """Return the bytes of disk at the peak, when the finished run lies beside its checkpoints."""
     samples, genes, regulators = shape
     matrix = _matrix_bytes(genes, regulators, settings)
     fits = 2 if settings.holdout else 1
@@ -49,24 +50,24 @@ def disk_needed(shape: tuple[int, int, int], settings: Settings) -> int:
 
 
 def require_memory(shape: tuple[int, int, int], settings: Settings, ranks: ProcessGroup) -> None:
-    """``shape`` is samples, genes, regulators."""
+    """Raise ``InputError`` if a fit of ``shape`` (samples, genes, regulators) would not fit in memory."""
     samples, genes, regulators = shape
-    eigenvectors = _AN_EIGENVECTOR_ENTRY * samples * min(samples, genes)
+    eigenvectors = _BYTES_PER_EIGENVECTOR_ENTRY * samples * min(samples, genes)
     table_remedy = _FEWER_SAMPLES if samples > genes else _SMALLER_TABLE
     by_remedy = {
         _FEWER_REGULATORS: _pair_bytes(genes, regulators, settings, _COPIES_OF_A),
-        table_remedy: _A_VALUE * samples * genes + eigenvectors,
+        table_remedy: _BYTES_PER_VALUE * samples * genes + eigenvectors,
     }
     remedy = max(by_remedy, key=by_remedy.__getitem__)
-    each = sum(by_remedy.values())
+    per_process = sum(by_remedy.values())
     processes = int(os.environ.get("LOCAL_WORLD_SIZE", 1))  # on this machine; each ends with the whole result
     free = free_memory()
-    if processes > 1 and each <= free:
+    if processes > 1 and per_process <= free:
         remedy = f"Each of the {processes} processes on this machine needs its own copy: start fewer"
-    _require(shape, "memory", processes * each, free, remedy)
+    _require(shape, "memory", processes * per_process, free, remedy)
 
     if ranks.device.type == "cuda":
-        needed = _pair_bytes(genes, regulators, settings, _COPIES_ON_A_GPU) + _A_VALUE_ON_A_GPU * samples * genes
+        needed = _pair_bytes(genes, regulators, settings, _GPU_COPIES_OF_A) + _GPU_BYTES_PER_VALUE * samples * genes
         free, _ = torch.cuda.mem_get_info(ranks.device)
         _require(shape, "GPU memory", needed + eigenvectors, free, f"{_FEWER_REGULATORS}, give --device cpu")
 

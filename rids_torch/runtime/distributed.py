@@ -1,7 +1,8 @@
-"""The processes of one fit, and the device of each. Without ``torch.distributed`` the team is this process alone."""
+"""Devices and process groups. Without ``torch.distributed``, the group is this process alone."""
 
 from __future__ import annotations
 
+import itertools
 import os
 import sys
 import time
@@ -11,7 +12,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta
 from functools import cache
-from itertools import count
 from typing import Any, TypeVar
 
 import torch
@@ -20,32 +20,35 @@ from torch import Tensor
 
 from rids_torch.errors import InputError, RankError
 from rids_torch.runtime.parallel import using_runner
-from rids_torch.runtime.threads import Threads, default_count, working
+from rids_torch.runtime.threads import Threads, default_thread_count, thread_pool
 from rids_torch.settings import Settings
 
 S = TypeVar("S")
 T = TypeVar("T")
-_PATIENCE = timedelta(minutes=30)  # for a rank whose machine went silent; one that dies is noticed at once
-_SETTLING = 0.25  # seconds; a thread needs one turn on a core, and this leaves room for a busy machine
-_MEETINGS = count()  # numbers the process groups that this process starts
+_TIMEOUT = timedelta(minutes=30)  # for a rank whose machine went silent; one that dies is noticed at once
+_SHUTDOWN_PAUSE = 0.25  # seconds; a thread needs one turn on a core, and this leaves room for a busy machine
+_GROUP_IDS = itertools.count()  # numbers the process groups that this process starts
 
 
 def choose_device(name: str) -> torch.device:
-    """``auto`` is CUDA where present, else the CPU. Under torchrun each process takes the GPU of its local rank."""
+    """Return the named device, or raise ``InputError`` if it is absent.
+
+    ``auto`` is CUDA where present, else the CPU. Under torchrun each process takes the GPU of its local rank.
+    """
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     if name == "cuda":
         name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
-    present = ["cpu", *(f"cuda:{number}" for number in range(torch.cuda.device_count()))]
+    available = ["cpu", *(f"cuda:{number}" for number in range(torch.cuda.device_count()))]
     if torch.backends.mps.is_available():
-        present.append("mps")
-    if name not in present:
-        raise InputError(f"there is no device {name!r}; PyTorch finds {', '.join(present)}. Use --device auto")
+        available.append("mps")
+    if name not in available:
+        raise InputError(f"there is no device {name!r}; PyTorch finds {', '.join(available)}. Use --device auto")
     return torch.device(name)
 
 
 def settings_for_device(settings: Settings, device: torch.device) -> Settings:
-    """The settings as ``device`` can meet them, so that the run records what was done."""
+    """Return the settings with a dtype that ``device`` supports, so that the run records what was done."""
     if device.type != "mps" or settings.dtype != "float64":
         return settings
     warnings.warn("MPS has no float64, so training is in float32; --device cpu keeps float64", stacklevel=3)
@@ -53,18 +56,19 @@ def settings_for_device(settings: Settings, device: torch.device) -> Settings:
 
 
 class ProcessGroup:
-    """Chunk c belongs to rank c mod size. Every rank must make the same calls in the same order."""
+    """The ranks of a fit, and their collective operations. Every rank must make the same calls in the same order."""
 
     def __init__(self, device: torch.device, threads: Threads | None = None, *, distributed: bool = False) -> None:
         self.device, self.threads = device, threads or Threads()
         self.rank = dist.get_rank() if distributed else 0
         self.size = dist.get_world_size() if distributed else 1
 
-    def own(self, chunks: int) -> range:
-        return range(self.rank, chunks, self.size)
+    def local_indices(self, count: int) -> range:
+        """Return this rank's indices among ``count`` items. Item i belongs to rank i mod size."""
+        return range(self.rank, count, self.size)
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value, on every rank. Tensors in it belong on the CPU."""
+        """Return every rank's value, on every rank (an all-gather). Tensors in it must be on the CPU."""
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
@@ -77,23 +81,28 @@ class ProcessGroup:
             ) from error
         return values
 
-    def map(self, task: Callable[[S], T], items: Sequence[S], done: Callable[[], object] = lambda: None) -> list[T]:
-        """``task`` of every item, on every rank. Where ranks are several, the tensors of a dict come on the CPU."""
-        own = []
-        for result in self.threads.map(task, [items[place] for place in self.own(len(items))]):
-            own.append(result if self.size == 1 else _on_the_cpu(result))
-            done()
-        by_rank = self.gather(own)
-        return [by_rank[place % self.size][place // self.size] for place in range(len(items))]
+    def map(
+        self, task: Callable[[S], T], items: Sequence[S], on_result: Callable[[], object] = lambda: None
+    ) -> list[T]:
+        """Apply ``task`` to the items in parallel, and return all results in order, on every rank.
+
+        With several ranks, the tensors of a result that is a dict arrive on the CPU.
+        """
+        local = []
+        for result in self.threads.map(task, [items[index] for index in self.local_indices(len(items))]):
+            local.append(result if self.size == 1 else _to_cpu(result))
+            on_result()
+        by_rank = self.gather(local)
+        return [by_rank[index % self.size][index // self.size] for index in range(len(items))]
 
     def broadcast(self, tensors: list[Tensor]) -> None:
-        """Give every rank the first one's values."""
+        """Overwrite the tensors, on every rank, with rank 0's values."""
         by_rank = self.gather([tensor.cpu() for tensor in tensors])
         for tensor, first in zip(tensors, by_rank[0], strict=True):
             tensor.copy_(first)
 
     def on_rank_zero(self, task: Callable[[], T]) -> T:
-        """Run ``task`` on the first rank; every rank gets its result, or its ``InputError``."""
+        """Run ``task`` on rank 0. Every rank gets its result, or its ``InputError``."""
         outcome: Any = None
         if self.rank == 0:
             try:
@@ -106,7 +115,7 @@ class ProcessGroup:
         return outcome
 
 
-def _on_the_cpu(result: Any) -> Any:
+def _to_cpu(result: Any) -> Any:
     return {name: tensor.cpu() for name, tensor in result.items()} if isinstance(result, dict) else result
 
 
@@ -118,40 +127,41 @@ def process_group(device: str, threads: int | None = None) -> Iterator[ProcessGr
     in_a_group = dist.is_available() and dist.is_initialized()
     with ExitStack() as stack:
         if launched and not in_a_group:
-            stack.enter_context(_process_group(chosen))
-        own = stack.enter_context(working(threads or default_count(chosen)))
-        ranks = ProcessGroup(chosen, own, distributed=launched or in_a_group)
+            stack.enter_context(_temporary_group(chosen))
+        pool = stack.enter_context(thread_pool(threads or default_thread_count(chosen)))
+        ranks = ProcessGroup(chosen, pool, distributed=launched or in_a_group)
         stack.enter_context(using_runner(ranks.map))
         yield ranks
 
 
 @contextmanager
-def _process_group(device: torch.device) -> Iterator[None]:
-    """NCCL on GPUs, otherwise gloo. It ends with the fit, so a rank that fails is missed at once by the others.
+def _temporary_group(device: torch.device) -> Iterator[None]:
+    """Start a process group for one fit: NCCL on GPUs, otherwise gloo.
 
-    Ranks post their addresses in a store that outlives the group. Each group therefore gets keys of its own: under
-    shared keys, the first rank to reach a second fit would dial the closed sockets of the first.
+    It ends with the fit, so the other ranks notice at once when one fails. Ranks post their addresses in a store that
+    outlives the group. Each group therefore gets its own key prefix: under shared keys, the first rank to reach a
+    second fit would connect to the closed sockets of the first.
     """
     store, rank, size = _rendezvous()
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
-    own_keys = dist.PrefixStore(f"rids/{attempt}/{next(_MEETINGS)}", store)
+    group_store = dist.PrefixStore(f"rids/{attempt}/{next(_GROUP_IDS)}", store)
     backend = "gloo"
     if device.type == "cuda":
         backend = "nccl"
         torch.cuda.set_device(device)
     excepthook = sys.excepthook
-    dist.init_process_group(backend, store=own_keys, rank=rank, world_size=size, timeout=_PATIENCE)
+    dist.init_process_group(backend, store=group_store, rank=rank, world_size=size, timeout=_TIMEOUT)
     try:
         yield
     finally:
         # A gloo thread needs the GIL to free the last gather's tensors, and PyTorch 2.5 holds the GIL while it waits
         # for that thread to end. Without a pause, a group that is destroyed straight after a gather can hang.
-        time.sleep(_SETTLING)
+        time.sleep(_SHUTDOWN_PAUSE)
         dist.destroy_process_group()
         sys.excepthook = excepthook  # each group would add another "[rank0]:" to the lines of a later traceback
 
 
 @cache
 def _rendezvous() -> tuple[dist.Store, int, int]:
-    """The launcher's store, this rank and the number of ranks. Kept, as the first rank may be the store's host."""
-    return next(dist.rendezvous("env://", timeout=_PATIENCE))
+    """Return the launcher's store, this rank and the world size. Cached, as rank 0 may be the store's host."""
+    return next(dist.rendezvous("env://", timeout=_TIMEOUT))

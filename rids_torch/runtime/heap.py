@@ -11,23 +11,25 @@ import sys
 
 import psutil
 
-_SLACK = 2**27  # bytes of growth between two trims; pages that are given back take time to fetch again
-_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+_TRIM_AFTER = 2**27  # bytes of growth between two trims; pages that are given back take time to fetch again
+_MALLOC_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
 
 class Heap:
+    """Calls glibc's ``malloc_trim`` as the resident memory grows. Without glibc it does nothing."""
+
     def __init__(self) -> None:
         self._process = psutil.Process()
-        self._tidy = self._held()
+        self._resident_after_trim = self._resident()
 
     def trim_if_grown(self) -> None:
-        if self._held() > self._tidy + _SLACK:
+        if self._resident() > self._resident_after_trim + _TRIM_AFTER:
             self.trim()
 
     def trim(self) -> None:
-        if _TRIM:
-            _TRIM(0)
-        self._tidy = self._held()
+        if _MALLOC_TRIM:
+            _MALLOC_TRIM(0)
+        self._resident_after_trim = self._resident()
 
-    def _held(self) -> int:
+    def _resident(self) -> int:
         return self._process.memory_info().rss

@@ -14,32 +14,32 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
-class _Hierarchy(NamedTuple):
-    """Where a version of Linux's control groups keeps its figures on memory."""
+class _MemoryFiles(NamedTuple):
+    """Where a version of Linux's control groups (cgroups) keeps its memory statistics."""
 
     limit: str
-    held: tuple[str, ...]  # the lines of memory.stat that count what the kernel cannot drop, as it can cached files
+    resident: tuple[str, ...]  # the lines of memory.stat that count what the kernel cannot drop, as it can cached files
 
 
-_V1 = _Hierarchy("memory.limit_in_bytes", ("total_rss", "total_shmem"))
-_V2 = _Hierarchy("memory.max", ("anon", "shmem"))
+_V1 = _MemoryFiles("memory.limit_in_bytes", ("total_rss", "total_shmem"))
+_V2 = _MemoryFiles("memory.max", ("anon", "shmem"))
 
 
 def free_memory() -> int:
-    """Bytes: the least that is left on the machine, or in any control group that holds this process."""
+    """Return the bytes that are left on the machine, or in the tightest control group that holds this process."""
     free = psutil.virtual_memory().available
     for group, is_v2 in _control_groups("memory"):
-        hierarchy = _V2 if is_v2 else _V1
+        files = _V2 if is_v2 else _V1
         try:
-            limit = int((group / hierarchy.limit).read_text())
+            limit = int((group / files.limit).read_text())
         except (OSError, ValueError):  # not visible from here, or "max"
             continue
-        free = min(free, limit - _held(group, hierarchy))
+        free = min(free, limit - _resident_bytes(group, files))
     return max(free, 0)
 
 
 def usable_cores() -> int:
-    """The fewest that the affinity, SLURM, or the quota of any control group allows."""
+    """Return the fewest cores that the CPU affinity, SLURM, or the quota of any control group allows."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     if (granted := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdigit():
         limits.append(int(granted))
@@ -55,10 +55,10 @@ def usable_cores() -> int:
 
 
 def _control_groups(controller: str) -> Iterator[tuple[Path, bool]]:
-    """This process's groups and all above them: SLURM limits the job, and runs the process some levels below it.
+    """Yield this process's control groups and all their ancestors, each with whether it is of version 2.
 
-    A container sees its own group at the top, whatever the path that it is told. Each comes with whether it is of
-    version 2.
+    SLURM limits the job, and runs the process some levels below it. A container sees its own group at the top,
+    whatever path it is given.
     """
     try:
         lines = _MEMBERSHIP.read_text(errors="surrogateescape").splitlines()
@@ -68,16 +68,16 @@ def _control_groups(controller: str) -> Iterator[tuple[Path, bool]]:
         _, controllers, path = line.split(":", 2)
         if controllers and controller not in controllers.split(","):
             continue
-        own = PurePosixPath(path.lstrip("/"))
-        for group in (own, *own.parents):
+        innermost = PurePosixPath(path.lstrip("/"))
+        for group in (innermost, *innermost.parents):
             yield _CGROUPS / (controllers and controller) / group, not controllers
 
 
-def _held(group: Path, hierarchy: _Hierarchy) -> int:
-    """Bytes that the group's processes hold; failing that figure, what this one holds."""
+def _resident_bytes(group: Path, files: _MemoryFiles) -> int:
+    """Return the memory that the group's processes hold or, failing that figure, what this one holds."""
     try:
         lines = (group / "memory.stat").read_text().splitlines()
-        figures = dict(line.split() for line in lines)
-        return sum(int(figures[name]) for name in hierarchy.held)
+        stats = dict(line.split() for line in lines)
+        return sum(int(stats[name]) for name in files.resident)
     except (OSError, ValueError, KeyError):
         return psutil.Process().memory_info().rss

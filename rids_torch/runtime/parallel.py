@@ -1,4 +1,4 @@
-"""Lets a formula say that some tasks are independent, without knowing of threads or ranks."""
+"""A parallel map, with which numerical code marks tasks as independent without knowing of threads or ranks."""
 
 from __future__ import annotations
 
@@ -14,16 +14,20 @@ _RUNNER: ContextVar[Runner | None] = ContextVar("runner", default=None)
 
 
 def parallel_map(task: Callable[[S], T], items: Sequence[S]) -> list[T]:
-    """``task`` of each item, in order. It may run in another process, so all that it does must be in what it gives."""
+    """Apply ``task`` to each item, and return the results in order.
+
+    A task may run in another process, so it must have no side effects.
+    """
     runner = _RUNNER.get()
     if runner is None or len(items) < 2:
         return [task(item) for item in items]
-    with using_runner(None):  # a task's own tasks stay with it
+    with using_runner(None):  # a nested map runs in series
         return runner(task, items)
 
 
 @contextmanager
 def using_runner(runner: Runner | None) -> Iterator[None]:
+    """Make ``parallel_map`` use ``runner`` within this context. None runs the tasks in series."""
     token = _RUNNER.set(runner)
     try:
         yield

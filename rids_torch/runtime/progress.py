@@ -1,70 +1,81 @@
-"""Progress, as one bar for the whole job on standard error, and as live curves in TensorBoard."""
+"""Report progress: one bar for the whole fit on standard error, and live curves in TensorBoard."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from enum import Enum
 
 from tqdm import tqdm
 
-# Each stage's typical share of a large fit: between those of E. coli, of 20,000 genes and of a genome-wide screen.
-STAGES = {
-    "testing the effects": 10,
-    "screening the pairs": 5,
-    "regressing": 30,
-    "weighing the evidence": 5,
-    "judging": 6,
-    "training gene by gene": 13,
-    "training through the steady state": 20,
-    "checking": 6,
-    "writing": 5,
-}
-_LINE = "{percentage:3.0f}% |{bar:20}| {elapsed} so far, about {remaining} left: {desc}"
+_BAR_FORMAT = "{percentage:3.0f}% |{bar:20}| {elapsed} so far, about {remaining} left: {desc}"
+
+
+class Stage(Enum):
+    """The stages of a fit, in order, each with its label on the bar and its typical percentage of the time.
+
+    The percentages lie between those measured on E. coli, on 20,000 genes and on a genome-wide screen.
+    """
+
+    EFFECTS = "differential expression", 10
+    SCREENING = "screening candidate edges", 5
+    REGRESSION = "sparse regression", 30
+    FEATURES = "edge features", 5
+    CLASSIFIER = "classifying edges", 6
+    PER_GENE_TRAINING = "training gene by gene", 13
+    STEADY_STATE_TRAINING = "steady-state training", 20
+    CHECKS = "checking", 6
+    WRITING = "writing", 5
+
+    def __init__(self, label: str, percent: int) -> None:
+        self.label, self.percent = label, percent
 
 
 class Progress:
-    """Args:
-    show: whether to draw the bar. It appears after two seconds, or a minute outside a terminal.
-    log: told a running step and the values at it.
+    """Tracks a fit through its stages.
+
+    Args:
+        show: whether to draw the bar. It appears after two seconds, or a minute outside a terminal.
+        log: called with a global step and the scalars at that step.
     """
 
     def __init__(self, show: bool = False, log: Callable[[int, dict[str, float]], None] | None = None) -> None:
         self.show, self.log = show, log
         self._bar: tqdm | None = None
-        self._end_of_stage = self._stride = 0.0
-        self._steps = self._last = 0
+        self._end_of_stage = self._step_size = 0.0
+        self._global_step = self._last_step = 0
 
-    def start(self, stages: list[str]) -> None:
-        """``stages`` are those of the whole job; one that will run twice is named twice."""
-        pause = 1 if sys.stderr.isatty() else 30  # a log file keeps every redrawing
-        pace = {"delay": 2 * pause, "mininterval": pause, "miniters": 0, "smoothing": 0}
-        total = sum(STAGES[stage] for stage in stages)
-        self._bar = tqdm(total=total, bar_format=_LINE, leave=False, disable=not self.show, **pace)
+    def start(self, stages: list[Stage]) -> None:
+        """Open the bar for the ``stages`` of the whole fit. One that will run twice is listed twice."""
+        interval = 1 if sys.stderr.isatty() else 30  # seconds; a log file keeps every redrawing
+        timing = {"delay": 2 * interval, "mininterval": interval, "miniters": 0, "smoothing": 0}
+        total = sum(stage.percent for stage in stages)
+        self._bar = tqdm(total=total, bar_format=_BAR_FORMAT, leave=False, disable=not self.show, **timing)
 
-    def stage(self, name: str, parts: int = 1) -> None:
-        """End the last stage, and begin one that ``advance`` is called ``parts`` times in."""
+    def begin(self, stage: Stage, steps: int = 1) -> None:
+        """End the current stage, and begin one that will advance by ``steps``."""
         if self._bar is not None:
-            self._bar.set_description_str(name, refresh=False)
+            self._bar.set_description_str(stage.label, refresh=False)
             self._move_to(self._end_of_stage)
-            self._end_of_stage += STAGES[name]
-            self._stride = STAGES[name] / max(parts, 1)
+            self._end_of_stage += stage.percent
+            self._step_size = stage.percent / max(steps, 1)
 
-    def advance(self, parts: float = 1) -> None:
+    def advance(self, steps: float = 1) -> None:
         if self._bar is not None:
-            self._move_to(min(self._bar.n + parts * self._stride, self._end_of_stage))
+            self._move_to(min(self._bar.n + steps * self._step_size, self._end_of_stage))
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
 
-    def _move_to(self, place: float) -> None:
+    def _move_to(self, position: float) -> None:
         assert self._bar is not None
-        self._bar.update(min(place, self._bar.total) - self._bar.n)
+        self._bar.update(min(position, self._bar.total) - self._bar.n)
 
-    def look(self, step: int, sums: dict[str, float], genes: int) -> None:
-        """A solver's report on a chunk of ``genes``. Its steps start anew with each chunk."""
-        self._steps += step - self._last if step > self._last else step
-        self._last = step
+    def log_solver_step(self, step: int, sums: dict[str, float], genes: int) -> None:
+        """Log a solver's ``sums`` over a chunk as means over its ``genes``. ``step`` restarts with each chunk."""
+        self._global_step += step - self._last_step if step > self._last_step else step
+        self._last_step = step
         if self.log:
             loss = sums["residual"] + sums["l1"] + sums["l2"]
-            self.log(self._steps, {name: total / genes for name, total in (sums | {"loss": loss}).items()})
+            self.log(self._global_step, {name: total / genes for name, total in (sums | {"loss": loss}).items()})

@@ -1,4 +1,4 @@
-"""Threads that each take whole chunks, and sleep when there are none.
+"""A thread pool whose threads each take whole chunks, and sleep when there are none.
 
 The threads of PyTorch and of BLAS split every operation, and spin until the slowest has finished its share. On a busy
 machine that wastes most of the time. So during a fit those libraries get one thread, which also keeps the number of
@@ -21,11 +21,11 @@ from rids_torch.runtime.machine import usable_cores
 
 S = TypeVar("S")
 T = TypeVar("T")
-_MOST = 16  # unless more are asked for: each holds a chunk in memory, and all share one interpreter
+_MAX_THREADS = 16  # unless more are asked for: each holds a chunk in memory, and all share one interpreter
 
 
 class Threads:
-    """With a ``count`` of one, tasks run in the caller's thread."""
+    """A thread pool. With a ``count`` of one, tasks run in the caller's thread."""
 
     def __init__(self, count: int = 1) -> None:
         self.count, self.heap = count, Heap()
@@ -34,7 +34,7 @@ class Threads:
             self.pool = ThreadPoolExecutor(count, "rids", initializer=torch.set_num_threads, initargs=(1,))
 
     def map(self, task: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
-        """In the order of ``items``, and under the caller's gradient mode."""
+        """Yield ``task`` of each item, in order, computed under the caller's gradient mode."""
         if self.pool is None or len(items) < 2:
             results: Iterator[T] = map(task, items)
         else:
@@ -48,17 +48,17 @@ class Threads:
             self.pool.shutdown(cancel_futures=True)
 
 
-def default_count(device: torch.device) -> int:
-    """The usable cores, shared among this machine's ranks; fewer if PyTorch was told so. A GPU needs just one."""
+def default_thread_count(device: torch.device) -> int:
+    """Return this rank's part of the usable cores, at most PyTorch's own limit. A GPU needs just one thread."""
     if device.type != "cpu":
         return 1
     cores = usable_cores() // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-    return max(1, min(cores, torch.get_num_threads(), _MOST))
+    return max(1, min(cores, torch.get_num_threads(), _MAX_THREADS))
 
 
 @contextmanager
-def working(count: int) -> Iterator[Threads]:
-    """The caller's numbers of threads are as before afterwards."""
+def thread_pool(count: int) -> Iterator[Threads]:
+    """Open a pool of ``count`` threads, and hold PyTorch and BLAS to one thread each until it closes."""
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         stack.enter_context(threadpool_limits(1, user_api="blas"))

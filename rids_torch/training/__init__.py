@@ -1,1 +1,1 @@
-"""One algorithm a file, on one problem type and one result type."""
+"""Training of A, b and τ: gene by gene on measured levels, then all genes together on solved steady states."""

@@ -11,43 +11,45 @@ from torch import Tensor
 
 from rids_torch.training.problem import Problem
 
-_ROOT_STEPS = 4  # the bound is valid after any number of them; more only tighten it
+_NEWTON_STEPS = 4  # the bound is valid after any number of them; more only tighten it
 
 
 def relative_gap(objective: Tensor, bound: Tensor) -> Tensor:
-    """The gap as a share of the objective; zero where the objective is."""
+    """Return the duality gap as a fraction of the objective; zero where the objective is."""
     divisor = objective.clamp(min=torch.finfo(objective.dtype).tiny)
     return ((objective - bound) / divisor).clamp(min=0)
 
 
 @torch.no_grad()
 def lower_bound(problem: Problem, direction: Tensor) -> Tensor:
-    """[targets]: the best dual value along ``direction``."""
+    """Return the best dual value along ``direction``, [targets]: a lower bound on each row's optimum."""
     network = problem.network
     tiny = torch.finfo(direction.dtype).tiny
     unit = direction / direction.norm(dim=1, keepdim=True).clamp(min=tiny)
     with torch.enable_grad():
         weight = torch.zeros_like(network.A).requires_grad_()
         predicted = problem.weigh(problem.regulation()(weight))
-        (pull,) = torch.autograd.grad(predicted, weight, unit)  # Hᵀu
-    pull = pull.clamp(min=0) if network.nonnegative else pull.abs()
-    length = longest_step(pull * network.mask, problem.rho, problem.gamma)
+        (correlation,) = torch.autograd.grad(predicted, weight, unit)  # Hᵀu
+    correlation = correlation.clamp(min=0) if network.nonnegative else correlation.abs()
+    length = longest_step(correlation * network.mask, problem.rho, problem.gamma)
     value = (problem.target() * unit).sum(1)  # yᵀu
     return (length[:, 0] * value).clamp(min=0)
 
 
-def longest_step(pull: Tensor, rho: float | Tensor, gamma: float | Tensor) -> Tensor:
-    """[targets, 1]: the largest t ≤ 1 with f(t) = ‖(t · pull − ρ)₊‖₂ ≤ γ."""
-    tiny = torch.finfo(pull.dtype).tiny
-    length = torch.ones_like(pull[:, :1])
-    for _ in range(_ROOT_STEPS):  # f is convex, so Newton's steps fall toward the root without passing it
-        excess = (length * pull - rho).clamp_(min=0)
-        size = excess.norm(dim=1, keepdim=True)
-        overshoot = (size - gamma).clamp(min=0)
-        slope_by_size = (excess * pull).sum(1, keepdim=True).clamp(min=tiny)  # f′(t) · f(t)
-        length = length - overshoot * size / slope_by_size
-    size = (length * pull - rho).clamp_(min=0).norm(dim=1, keepdim=True)
-    by_convexity = length * torch.where(size > gamma, gamma / size.clamp(min=tiny), 1.0)
-    reaches_rho = torch.where(pull > 0, rho / pull.clamp(min=tiny), 1.0)  # the t at which each entry starts to count
+def longest_step(correlation: Tensor, rho: float | Tensor, gamma: float | Tensor) -> Tensor:
+    """Return the largest t ≤ 1 with f(t) = ‖(t · correlation − ρ)₊‖₂ ≤ γ, [targets, 1]."""
+    tiny = torch.finfo(correlation.dtype).tiny
+    length = torch.ones_like(correlation[:, :1])
+    for _ in range(_NEWTON_STEPS):  # f is convex, so Newton's steps fall toward the root without passing it
+        excess = (length * correlation - rho).clamp_(min=0)
+        excess_norm = excess.norm(dim=1, keepdim=True)
+        overshoot = (excess_norm - gamma).clamp(min=0)
+        slope_times_norm = (excess * correlation).sum(1, keepdim=True).clamp(min=tiny)  # f′(t) · f(t)
+        length = length - overshoot * excess_norm / slope_times_norm
+    excess_norm = (length * correlation - rho).clamp_(min=0).norm(dim=1, keepdim=True)
+    by_convexity = length * torch.where(excess_norm > gamma, gamma / excess_norm.clamp(min=tiny), 1.0)
+    reaches_rho = torch.where(
+        correlation > 0, rho / correlation.clamp(min=tiny), 1.0
+    )  # the t at which each entry starts to count
     no_excess = reaches_rho.amin(1, keepdim=True).clamp(max=1)
     return torch.maximum(by_convexity, no_excess)

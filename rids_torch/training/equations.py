@@ -1,8 +1,8 @@
-"""The steady-state equations of all genes, from which the problem of any set of targets is cut."""
+"""The steady-state equations of all genes, which give the ``Problem`` of any set of target genes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,37 +12,40 @@ import torch
 from torch import Tensor, nn
 
 from rids_torch.nn.loss import weighted
-from rids_torch.nn.network import Network
+from rids_torch.nn.network import Network, starting_b
 from rids_torch.nn.sparse_network import SparseNetwork
+from rids_torch.runtime.job import Job
 from rids_torch.settings import Settings
 from rids_torch.training.problem import Problem
+from rids_torch.training.scaled_data import ScaledData
 
 Rows = slice | np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """x_i = c_i + Σ_j A_ij · g_j · h(x_j; b_i), in every sample that measured gene i and left it free.
+    """The equations x_i = c_i + Σ_j A_ij · g_j · h(x_j; b_i), for each sample that measured gene i unperturbed.
 
     Attributes:
         levels: x, [samples, genes].
         known: [samples, genes], true where there is an equation.
         precision: [samples], how much each sample's equations count.
-        regulators: the positions of the genes that A has a column for.
-        regulated, acting: [genes] and [regulators], false for those that have no edge.
-        inputs: [samples, regulators], the regulators' levels, on the device and in the precision of training.
+        regulators: the indices of the genes that A has a column for.
+        can_be_regulated, can_regulate: [genes] and [regulators], false for those that get no edge.
+        inputs: [samples, regulators], the regulators' levels, on the device and in the dtype of training.
         log_b: [1, shape parameters], where every gene's b starts.
         gain: g, [regulators].
-        zeros: [genes, regulators], true for further pairs that A's mask shuts out.
-        lists: for a sparse A, each gene's regulators as places, and its mask; both [genes, list].
+        zeros: [genes, regulators], true for further pairs that A's mask excludes.
+        sparsity: for a sparse A, each gene's candidates as indices into ``regulators``, and their mask; both
+            [genes, candidates].
     """
 
     levels: np.ndarray
     known: np.ndarray
     precision: np.ndarray
     regulators: np.ndarray
-    regulated: np.ndarray
-    acting: np.ndarray
+    can_be_regulated: np.ndarray
+    can_regulate: np.ndarray
     inputs: Tensor
     response: nn.Module
     log_b: Tensor
@@ -50,33 +53,35 @@ class Equations:
     basal_rate: bool
     settings: Settings
     zeros: np.ndarray | None = None
-    lists: tuple[Tensor, Tensor] | None = None
+    sparsity: tuple[Tensor, Tensor] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.regulated), len(self.acting)
+        return len(self.can_be_regulated), len(self.can_regulate)
 
     def allowed(self, rows: Rows) -> Tensor:
-        """[targets, regulators]. No gene regulates itself."""
-        genes = np.arange(len(self.regulated))[rows, None]
-        allowed = self.regulated[rows, None] & self.acting & (genes != self.regulators)
+        """Return the mask of possible edges, [targets, regulators]. No gene regulates itself."""
+        genes = np.arange(len(self.can_be_regulated))[rows, None]
+        allowed = self.can_be_regulated[rows, None] & self.can_regulate & (genes != self.regulators)
         return torch.tensor(allowed if self.zeros is None else allowed & ~self.zeros[rows], device=self.inputs.device)
 
     def tensor(self, values: np.ndarray) -> Tensor:
+        """Convert an array to the device and dtype of training."""
         return torch.tensor(np.ascontiguousarray(values), dtype=self.inputs.dtype, device=self.inputs.device)
 
     def weights(self, rows: Rows) -> Tensor:
-        """[targets, samples]."""
+        """Return each sample's weight in each target's residual, [targets, samples]."""
         return self.tensor(self.known[:, rows].T * np.sqrt(self.precision))
 
     def network(self, rows: Rows, b: Any) -> Network:
+        """Build an untrained network for the targets ``rows``. ``b`` is "gene", "shared" or "fixed"."""
         genes = self.levels.shape[1]
-        kind: Callable[..., Network]
-        if self.lists is None:
-            kind = partial(Network, mask=self.allowed(rows))
+        make_network: Callable[..., Network]
+        if self.sparsity is None:
+            make_network = partial(Network, mask=self.allowed(rows))
         else:
-            kind = partial(SparseNetwork, columns=self.lists[0][rows], mask=self.lists[1][rows])
-        network = kind(
+            make_network = partial(SparseNetwork, columns=self.sparsity[0][rows], mask=self.sparsity[1][rows])
+        network = make_network(
             genes,
             self.response,
             regulators=torch.tensor(self.regulators),
@@ -90,15 +95,18 @@ class Equations:
         return network
 
     def problem(self, rows: Rows, b: str | None = None) -> Problem:
-        """With the same penalty on every edge. Unless ``b`` says otherwise, b trains where each gene has its own."""
-        own_b = "gene" if self.settings.b == "gene" else "fixed"
+        """Build the problem of the targets ``rows``, with the same penalty on every edge.
+
+        Unless ``b`` says otherwise, b trains only where the settings give each gene its own.
+        """
+        default_b = "gene" if self.settings.b == "gene" else "fixed"
         observed = self.tensor(self.levels[:, rows].T)
         rho, gamma = self.settings.rho or 0.0, self.settings.gamma or 0.0
-        return Problem(self.network(rows, b or own_b), self.inputs, observed, self.weights(rows), rho, gamma)
+        return Problem(self.network(rows, b or default_b), self.inputs, observed, self.weights(rows), rho, gamma)
 
     @torch.no_grad()
-    def balanced(self, log_b: Tensor) -> Equations:
-        """With ``log_b``, and a gain that goes half way to columns of unit norm.
+    def with_column_scaling(self, log_b: Tensor) -> Equations:
+        """Return the equations at ``log_b``, with a gain that takes H's columns half way, in logs, to equal norms.
 
         All the way would blow up the regulators that show nothing but noise.
         """
@@ -107,3 +115,29 @@ class Equations:
         typical = norms.square().mean().sqrt().clamp(min=1e-6)
         norms = norms.clamp(min=1e-2 * typical)  # so that no gain is more than ten times the typical one
         return replace(self, log_b=log_b, gain=(norms * typical).rsqrt())
+
+
+def build_equations(
+    scaled: ScaledData, regulators: Sequence[str] | None, response: nn.Module, job: Job, *, basal_rate: bool
+) -> Equations:
+    """Set up the equations of a study. A gene that was never measured unperturbed gets no regulators."""
+    index, genes = scaled.index, np.arange(len(scaled.genes))
+    columns = genes if regulators is None else np.sort([index[name] for name in regulators])
+
+    def tensor(values: np.ndarray) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(values), dtype=job.dtype, device=job.ranks.device)
+
+    return Equations(
+        levels=scaled.observed,
+        known=scaled.known,
+        precision=scaled.precision,
+        regulators=columns,
+        can_be_regulated=scaled.known.sum(0) > 0,
+        can_regulate=np.ones(len(columns), bool),
+        inputs=tensor(scaled.levels[:, columns]),
+        response=response.to(job.ranks.device, job.dtype),
+        log_b=tensor(np.log([starting_b(response, job.settings.initial_b)])),
+        gain=tensor(np.ones(len(columns))),
+        basal_rate=basal_rate,
+        settings=job.settings,
+    )

@@ -1,4 +1,4 @@
-"""The experiments that a network is trained through, and how far it is from a piece of them."""
+"""The data of steady-state training, and the squared error of a model on a micro-batch of them."""
 
 from __future__ import annotations
 
@@ -9,16 +9,16 @@ from torch import Tensor
 
 from rids_torch.training.steady_state_model import SteadyStateModel
 
-_ROUNDS = 4  # of the fixed-point iteration in a step; gradients reach that many links up a cascade, and one more
+_ITERATIONS = 4  # fixed-point iterations in a step; gradients reach that many links up a cascade, and one more
 
 
 class States(NamedTuple):
-    """Measured states, each [genes, states], or for stretches of time courses [steps, genes, stretches].
+    """Measured states, each field [genes, states], or for segments of time courses [steps, genes, segments].
 
     Attributes:
         weights: zero where a gene is clamped or missing.
         clamp: NaN where a gene is free.
-        environments: [..., 2, states], its batch's and its stimulus's number, from 1; 0 is none.
+        environments: [..., 2, states], the indices of its batch and of its stimulus, from 1; 0 is none.
     """
 
     levels: Tensor
@@ -28,63 +28,68 @@ class States(NamedTuple):
 
 
 class Experiments(NamedTuple):
-    """Attributes:
-    resting: the steady states, with replicates averaged.
-    scatter: [genes], the weighted sum of squares of the replicates about those averages.
-    moving: stretches of time courses, which begin at ``start`` [genes, stretches] and take ``elapsed``
-        [steps, stretches]. The longest come first, and no time elapses past the end of one.
-    samples: [environments], how many each holds.
+    """A whole study as training data.
+
+    Attributes:
+        steady_states: with replicates averaged.
+        replicate_squares: [genes], the weighted sum of squares of the replicates about those averages.
+        segments: of time courses. They begin at ``start`` [genes, segments] and take ``elapsed`` [steps, segments].
+            The longest come first, and no time elapses past the end of one.
+        environment_sizes: [environments], how many samples each holds.
     """
 
-    resting: States
-    scatter: Tensor
-    moving: States
+    steady_states: States
+    replicate_squares: Tensor
+    segments: States
     start: Tensor
     elapsed: Tensor
-    samples: Tensor
+    environment_sizes: Tensor
 
 
 class MicroBatch:
-    """Some of the steady states and of the stretches.
+    """The steady states and segments in some ``columns`` of the experiments: the unit of parallel work.
 
     Attributes:
-        environments: those that they meet. Their own numbers are places in this.
-        steps: the time elapsed and the state reached, for the stretches that have not ended.
+        environments: those that occur in it. Its states refer to them by their index in this.
+        steps: the time elapsed and the states reached, for the segments that have not ended.
     """
 
-    def __init__(self, whole: Experiments, own: slice) -> None:
-        kinds = [_columns(kind, own) for kind in (whole.resting, whole.moving)]
-        met = torch.cat([kind.environments.flatten() for kind in kinds]).unique()
-        self.resting, moving = (k._replace(environments=torch.searchsorted(met, k.environments)) for k in kinds)
-        self.own, self.environments, self.start = own, met, whole.start[:, own].contiguous()
+    def __init__(self, experiments: Experiments, columns: slice) -> None:
+        selected = [_select(states, columns) for states in (experiments.steady_states, experiments.segments)]
+        self.environments = torch.cat([states.environments.flatten() for states in selected]).unique()
+        self.steady_states, segments = (
+            states._replace(environments=torch.searchsorted(self.environments, states.environments))
+            for states in selected
+        )
+        self.columns, self.start = columns, experiments.start[:, columns].contiguous()
         self.steps = [
-            (elapsed[:going], _columns(States(*reached), slice(going)))
-            for elapsed, *reached in zip(whole.elapsed[:, own], *moving, strict=True)
-            if (going := int(elapsed.count_nonzero()))
+            (elapsed[:running], _select(States(*reached), slice(running)))
+            for elapsed, *reached in zip(experiments.elapsed[:, columns], *segments, strict=True)
+            if (running := int(elapsed.count_nonzero()))
         ]
 
-    def squares(self, model: SteadyStateModel, pushes: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
-        """[genes], the weighted sums of squares; and the core's steady states, which are sought from ``solved``.
+    def squared_error(self, model: SteadyStateModel, offsets: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each gene's weighted sum of squared errors, and the steady states of the model's core.
 
-        ``pushes`` is [environments, genes].
+        ``offsets`` is [environments, genes]. The iteration starts from ``guess`` [core, steady states].
         """
 
         def offset(states: States) -> Tensor:
-            batch, stimulus = (pushes.index_select(0, numbers) for numbers in states.environments)
+            batch, stimulus = (offsets.index_select(0, indices) for indices in states.environments)
             return (batch + stimulus).T.contiguous()
 
-        def misfit(x: Tensor, states: States) -> Tensor:
+        def error(x: Tensor, states: States) -> Tensor:
             return (states.weights * (x - states.levels)).square().sum(1)
 
         system = model.system()
-        x = system.rest(solved, self.resting.clamp, offset(self.resting), _ROUNDS)
-        squares, solved = misfit(x, self.resting), x.detach()[model.core]
+        x = system.rest(guess, self.steady_states.clamp, offset(self.steady_states), _ITERATIONS)
+        squares, solved = error(x, self.steady_states), x.detach()[model.core]
         x = self.start
         for elapsed, reached in self.steps:
             x = system.advance(x[:, : len(elapsed)], reached.clamp, offset(reached), elapsed)
-            squares = squares + misfit(x, reached)
+            squares = squares + error(x, reached)
         return squares, solved
 
 
-def _columns(states: States, own: slice) -> States:
-    return States(*(field[..., own].contiguous() for field in states))
+def _select(states: States, columns: slice) -> States:
+    return States(*(field[..., columns].contiguous() for field in states))

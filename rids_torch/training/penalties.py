@@ -1,4 +1,7 @@
-"""From the odds of each edge to A's mask and ℓ1 penalties: a soft form of the paper's zero set."""
+"""From the classifier's logits to A's mask and ℓ1 penalties.
+
+This is a soft form of the paper's zero set, with a weight for each edge as in the adaptive lasso (Zou 2006).
+"""
 
 from __future__ import annotations
 
@@ -11,27 +14,28 @@ from rids_torch.settings import Settings
 from rids_torch.training.adam import INTERPOLATION_ERROR
 from rids_torch.training.problem import Problem
 
-_FEW = 50  # the number of samples at which ρ is doubled
-_COSTS = (0.1, 12.0)  # the range of an edge's penalty, in units of ρ
-_THROUGH = 4 / 3  # ρ through the steady state, beside ρ gene by gene; predictions vary little from 1 to 2
-_LEAST_CHANCE = 0.03  # an edge below this is masked: its penalty would all but always keep it at zero
+_SMALL_SAMPLE_SIZE = 50  # the number of samples at which ρ is doubled; a rule of thumb
+_WEIGHT_RANGE = (0.1, 12.0)  # the range of an edge's penalty, in units of ρ; a rule of thumb
+_STEADY_STATE_RHO = 4 / 3  # as a multiple of the warm start's ρ; predictions vary little from 1 to 2
+_MIN_PROBABILITY = 0.03  # an edge below this is masked: its penalty would all but always keep it at zero
 
 
-def likely_edges(log_odds: Tensor) -> Tensor:
-    """A's mask."""
-    return log_odds.sigmoid() >= _LEAST_CHANCE
+def likely_edges(logits: Tensor) -> Tensor:
+    """Return A's mask: true for the edges that are probable enough to train."""
+    return logits.sigmoid() >= _MIN_PROBABILITY
 
 
-def penalised(problem: Problem, log_odds: Tensor, start: Tensor) -> Problem:
-    """An edge costs the more, the less likely it is. A row of A begins at ``start``, unless zero is better.
+def penalised(problem: Problem, logits: Tensor, start: Tensor) -> Problem:
+    """Return the problem with each edge's ℓ1 penalty weighted by −log(probability), and initialise A.
 
-    ρ is in units of the correlation that noise alone shows with a regulator, 1 / √samples. It rises further where
-    samples are so few that the weights could fit their noise, and the system be unstable.
+    A row of A begins at ``start``, unless zero has a lower objective. ρ is in units of the correlation that noise alone
+    shows with a regulator, 1 / √samples. It rises further where samples are so few that the weights could fit their
+    noise, and the system be unstable.
     """
     samples, network = len(problem.inputs), problem.network
-    rho = problem.rho * (1 + _FEW / samples) / samples**0.5
-    cost = nn.functional.softplus(-log_odds.to(start)).clamp(*_COSTS)  # −log(chance)
-    problem = replace(problem, rho=rho * cost)
+    rho = problem.rho * (1 + _SMALL_SAMPLE_SIZE / samples) / samples**0.5
+    weight = nn.functional.softplus(-logits.to(start)).clamp(*_WEIGHT_RANGE)  # −log(probability)
+    problem = replace(problem, rho=rho * weight)
     network.interpolate(problem.inputs, INTERPOLATION_ERROR)
     with torch.no_grad():
         network.A.copy_(start * network.mask / network.gain[network.columns])
@@ -40,16 +44,17 @@ def penalised(problem: Problem, log_odds: Tensor, start: Tensor) -> Problem:
     return problem
 
 
-def penalty_weights(log_odds: Tensor, settings: Settings, samples: int) -> Tensor:
-    """The penalties of the training through the steady state. Even a sure edge pays, for its size is still in doubt."""
-    return _THROUGH * (settings.rho or 0.0) / samples**0.5 * (1 + nn.functional.softplus(-log_odds))
+def steady_state_penalties(logits: Tensor, settings: Settings, samples: int) -> Tensor:
+    """Return each edge's ℓ1 penalty in steady-state training. A certain edge has one too: its size is uncertain."""
+    return _STEADY_STATE_RHO * (settings.rho or 0.0) / samples**0.5 * (1 + nn.functional.softplus(-logits))
 
 
-def lightly_penalised(problem: Problem) -> Problem:
-    """For learning the curve. A penalty bends it, since a steeper one needs smaller weights.
+def with_pilot_penalties(problem: Problem) -> Problem:
+    """Return the problem with the penalties under which the response function is learned.
 
-    So the penalty is light where samples abound, and reaches three times the usual where they are scarce.
+    A penalty biases the curve, since a steeper one needs smaller weights. So it is light where samples abound, and
+    reaches three times the usual where they are scarce.
     """
     samples, regulators = problem.inputs.shape
-    share = min(3.0, 2 * regulators / samples)
-    return replace(problem, rho=share * problem.rho / samples**0.5, gamma=share / 4 * problem.gamma)
+    factor = min(3.0, 2 * regulators / samples)
+    return replace(problem, rho=factor * problem.rho / samples**0.5, gamma=factor / 4 * problem.gamma)

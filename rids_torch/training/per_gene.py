@@ -1,10 +1,9 @@
-"""Train every chunk of targets, on every rank and with checkpoints, and put the parts together."""
+"""Train each gene on its regulators' measured levels: chunk by chunk, on every rank and with checkpoints."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import pandas as pd
 import torch
@@ -12,79 +11,71 @@ from torch import Tensor
 
 from rids_torch.errors import InputError
 from rids_torch.nn.network import Network
-from rids_torch.runtime.job import Chunks, Job, Part
-from rids_torch.runtime.progress import Progress
+from rids_torch.runtime.chunks import ByChunk, Tensors
+from rids_torch.runtime.job import Job
+from rids_torch.runtime.progress import Progress, Stage
+from rids_torch.settings import Settings
 from rids_torch.training.adam import INTERPOLATION_ERROR
 from rids_torch.training.equations import Equations
-from rids_torch.training.problem import Callback, Solution
+from rids_torch.training.problem import TERMS, Callback, Problem, Solution
 
-_SUMS = ["residual", "l1", "l2", "edges", "gap"]
-
-
-class Solved(NamedTuple):
-    """One chunk."""
-
-    network: Network
-    solution: Solution
+_SUMS = [*TERMS, "gap"]
 
 
-class Training(NamedTuple):
-    """All chunks.
+def train_per_gene(
+    make_problem: Callable[[slice], Problem],
+    solver: Callable[[Problem, Settings, Callback], Solution],
+    equations: Equations,
+    chunks: ByChunk,
+    job: Job,
+) -> tuple[Network, dict[str, pd.DataFrame]]:
+    """Solve the problem of each chunk that has no checkpoint yet, and join all chunks into one network.
 
-    Attributes:
-        tables: ``genes`` has a row per gene: objective, gap, converged, infeasible. ``history`` has a row per look at
-            the training: step, the loss's terms and the edge count as sums, and the mean gap.
+    Returns:
+        The network and two tables. ``genes`` has a row per gene: objective, gap, converged, infeasible. ``history`` has
+        a row per logged step: step, the loss's terms and the edge count as sums, and the mean gap.
     """
 
-    network: Network
-    tables: dict[str, pd.DataFrame]
+    def solve_chunk(chunk: int, callback: Callback) -> tuple[Network, Solution]:
+        problem = make_problem(chunks.rows[chunk])
+        return problem.network, solver(problem, job.settings, callback)
 
-
-Task = Callable[[int, Callback], Solved]
-
-
-def train(task: Task, equations: Equations, chunks: Chunks, job: Job) -> Training:
-    """Give ``task`` the number of each chunk that has no checkpoint yet, on the rank that owns it."""
     ranks, count = job.ranks, len(chunks.rows)
-    parts: list[Part] = []
-    job.progress.stage("training gene by gene", count)
-    at_once = ranks.size * ranks.on_rank_zero(lambda: ranks.threads.count)
-    for first in range(0, count, at_once):
-        batch = range(first, min(first + at_once, count))
-        kept = ranks.on_rank_zero(partial(_checkpoints, job, batch))
-        own = [chunk for chunk in ranks.own(count) if chunk in batch and chunk not in kept]
-        trained = dict(zip(own, ranks.threads.map(partial(_train_chunk, task), own), strict=True))
-        fresh = {chunk: part for by_rank in ranks.gather(trained) for chunk, part in by_rank.items()}
+    results: list[Tensors] = []
+    job.progress.begin(Stage.PER_GENE_TRAINING, count)
+    workers = ranks.size * ranks.on_rank_zero(lambda: ranks.threads.count)
+    for first in range(0, count, workers):
+        batch = range(first, min(first + workers, count))
+        restored = {chunk: result for chunk in batch if (result := job.load_checkpoint(chunk))}
+        local = [chunk for chunk in ranks.local_indices(count) if chunk in batch and chunk not in restored]
+        local_results = dict(zip(local, ranks.threads.map(partial(_train_chunk, solve_chunk), local), strict=True))
+        trained = {chunk: result for by_rank in ranks.gather(local_results) for chunk, result in by_rank.items()}
         for chunk in batch:
-            if job.store and chunk in fresh:
-                job.store.save(f"{job.name}-{chunk}", fresh[chunk])
-            parts.append((kept | fresh)[chunk])
-            _tell(parts[-1], job.progress)
-    return _join(equations, parts)
+            if chunk in trained:
+                job.save_checkpoint(chunk, trained[chunk])
+            results.append((restored | trained)[chunk])
+            _tell(results[-1], job.progress)
+    return _join(equations, results)
 
 
-def _checkpoints(job: Job, chunks: range) -> dict[int, Part]:
-    found = {chunk: job.store.load(f"{job.name}-{chunk}") for chunk in chunks} if job.store else {}
-    return {chunk: part for chunk, part in found.items() if part}
-
-
-def _tell(part: Part, progress: Progress) -> None:
-    """Chunk by chunk, so that the live curves are the same with any threads and ranks, and in a resumed run."""
-    for step, *sums in part["history"].tolist():
-        progress.look(int(step), dict(zip(_SUMS, sums, strict=True)), len(part["gap"]))
+def _tell(result: Tensors, progress: Progress) -> None:
+    """Log a finished chunk's history, so that the live curves are the same with any threads and ranks, or resumed."""
+    for step, *sums in result["history"].tolist():
+        progress.log_solver_step(int(step), dict(zip(_SUMS, sums, strict=True)), len(result["gap"]))
     progress.advance()
 
 
-def _train_chunk(task: Task, chunk: int) -> Part:
+def _train_chunk(solve_chunk: Callable[[int, Callback], tuple[Network, Solution]], chunk: int) -> Tensors:
+    """Solve one chunk, and return its checkpoint."""
     history = []
 
     def callback(step: int, sums: dict[str, float]) -> None:
         history.append([step, *(sums[name] for name in _SUMS)])
 
-    network, solution = task(chunk, callback)
+    network, solution = solve_chunk(chunk, callback)
     if not (network.A.isfinite().all() and network.basal_rate.isfinite().all()):
         raise InputError("training gave values that are not finite; try --dtype float64, or another --response")
-    part = {
+    result = {
         "A": network.weight,
         "log_b": network.log_b.expand(len(network.A), -1),
         "basal_rate": network.basal_rate,
@@ -94,13 +85,13 @@ def _train_chunk(task: Task, chunk: int) -> Part:
         "infeasible": torch.zeros_like(solution.converged) if solution.infeasible is None else solution.infeasible,
         "history": torch.tensor(history, dtype=torch.float64),
     }
-    return {key: value.detach().cpu().contiguous().clone() for key, value in part.items()}
+    return {key: value.detach().cpu().contiguous().clone() for key, value in result.items()}
 
 
 @torch.no_grad()
-def _join(equations: Equations, parts: list[Part]) -> Training:
+def _join(equations: Equations, results: list[Tensors]) -> tuple[Network, dict[str, pd.DataFrame]]:
     def joined(key: str) -> Tensor:
-        return torch.cat([part.pop(key) for part in parts])
+        return torch.cat([result.pop(key) for result in results])
 
     network = equations.network(slice(None), equations.settings.b)
     network.A.copy_(joined("A"))
@@ -108,14 +99,14 @@ def _join(equations: Equations, parts: list[Part]) -> Training:
     network.basal_rate.copy_(joined("basal_rate"))
     network.interpolate(equations.inputs, INTERPOLATION_ERROR)
     genes = pd.DataFrame({key: joined(key).numpy() for key in ("objective", "gap", "converged", "infeasible")})
-    history = _summed_history(parts)
+    history = _summed_history(results)
     history["gap"] /= len(genes)
-    return Training(network, {"genes": genes, "history": history})
+    return network, {"genes": genes, "history": history}
 
 
-def _summed_history(parts: list[Part]) -> pd.DataFrame:
-    """A chunk that has finished keeps its last values while the others go on."""
-    tables = [pd.DataFrame(part["history"].numpy(), columns=["step", *_SUMS]) for part in parts]
+def _summed_history(results: list[Tensors]) -> pd.DataFrame:
+    """Sum the chunks' histories. One that has finished keeps its last values while the others go on."""
+    tables = [pd.DataFrame(result["history"].numpy(), columns=["step", *_SUMS]) for result in results]
     tables = [table.groupby("step").last() for table in tables]
     steps = sorted({step for table in tables for step in table.index})
     padded = [table.reindex(steps).ffill().bfill() for table in tables]

@@ -1,4 +1,4 @@
-"""The problem that every solver takes, and the result that each gives."""
+"""The problem that every solver takes, and the report that each returns."""
 
 from __future__ import annotations
 
@@ -12,10 +12,14 @@ from torch import Tensor
 from rids_torch.nn.loss import LossTerms, loss_terms, weighted, weighted_mean
 from rids_torch.nn.network import Network
 
+TERMS = ("residual", "l1", "l2", "edges")  # what every training logs: the loss's terms, and the count of non-zero edges
+
 
 @dataclass
 class Problem:
     """Minimise ‖w_i · (y_i − c_i − H(b_i) a_i)‖₂ + Σ_j ρ_ij |a_ij| + γ_i ‖a_i‖₂ for each row i of a network.
+
+    At a fixed b this is a square-root lasso (Belloni, Chernozhukov and Wang 2011) with an added ℓ2 norm.
 
     The network carries the mask, the sign constraint, the starting point, and which of b and c may move. A solver
     leaves its answer there.
@@ -26,7 +30,7 @@ class Problem:
         weights: w, [targets, samples]; zero where the target was perturbed or not measured.
         rho: a number or [targets, regulators].
         gamma: a number or [targets, 1].
-        doubted: [targets, regulators], true on the zero set S where it is evidence and not part of the mask.
+        doubted: [targets, regulators], true on the zero set S where it is a penalty and not part of the mask.
     """
 
     network: Network
@@ -38,20 +42,20 @@ class Problem:
     doubted: Tensor | None = None
 
     def weigh(self, values: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
-        """Weight [rows, samples] and, where there is a basal rate, take out the best one."""
+        """Multiply ``values`` [rows, samples] by the weights, centring them first if there is a basal rate."""
         return weighted(values, self.weights[rows], centre=self.network.basal_rate.requires_grad)
 
     def target(self) -> Tensor:
-        """[targets, samples]: y, weighed. It is shifted first, so that its mean leaves no rounding behind."""
+        """Return the weighted y, [targets, samples]. It is shifted first, so that its mean leaves no rounding error."""
         shift = weighted_mean(self.observed, self.weights) if self.network.basal_rate.requires_grad else 0
         return self.weigh(self.observed - shift)
 
     def regulation(self, rows: Tensor | slice = slice(None)) -> Callable[[Tensor], Tensor]:
-        """From those rows of A to H(b) a, up to a constant where there is a basal rate."""
+        """Return the linear map from those rows of A to H(b) a, up to a constant where there is a basal rate."""
         return self.network.regulation_of(self.inputs, rows, centre=self.network.basal_rate.requires_grad)
 
     def residual(self) -> Tensor:
-        """[targets, samples], weighted, at the best basal rate."""
+        """Return the weighted residual at the best basal rate, [targets, samples]."""
         return self.target() - self.weigh(self.regulation()(self.network.weight))
 
     def terms(self) -> LossTerms:
@@ -66,11 +70,11 @@ class Problem:
 
 
 class Solution(NamedTuple):
-    """How a solver fared.
+    """A solver's report. The fitted parameters are in the problem's network.
 
     Attributes:
         objective: [targets], the value reached.
-        gap: [targets], the duality gap at the final b, as a share of the objective.
+        gap: [targets], the duality gap at the final b, as a fraction of the objective.
         converged: [targets], whether the solver's stopping rule was met.
         steps: how many it took.
         infeasible: [targets], for basis pursuit: true where no weights fit the data.
@@ -84,4 +88,4 @@ class Solution(NamedTuple):
 
 
 Callback = Callable[[int, dict[str, float]], None]
-"""Told the step and sums over the targets: ``residual``, ``l1``, ``l2``, ``edges``, ``gap``."""
+"""Called by a solver with the step, and the sums over the targets of each of ``TERMS`` and of ``gap``."""

@@ -1,4 +1,4 @@
-"""A data set as the numbers that a network is fitted to."""
+"""Put a data set on the scale on which a network is fitted."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from rids_torch.de.estimate import Effects
 from rids_torch.de.stabilisation import LOWEST_POWER, stabilising_power
 
 ASSUMED = {"knockout": 0.0, "knockdown": 0.5, "overexpression": 2.0}  # times the control level, where none is measured
-_STILL = 1e-4  # a range below this share of a gene's level is lost in float32
-_LEAST_NOISE = 1e-6  # of a gene's range; float32 tells no less
+_MIN_RANGE = 1e-4  # a range below this fraction of a gene's level is lost in float32
+_MIN_NOISE = 1e-6  # of a gene's range; float32 resolves no less
 
 
 @dataclass(frozen=True, eq=False)
 class ScaledEffects:
-    """The effects, as levels.
+    """The effects of the perturbations, on the scale of the network.
 
     Attributes:
         change: [conditions, genes]; NaN where the gene was perturbed or is missing.
@@ -37,14 +37,16 @@ class ScaledEffects:
 
 @dataclass(frozen=True, eq=False)
 class ScaledData:
-    """The measured genes, followed by the perturbed ones that were not measured, whose control level is 1.
+    """A study on the scale of the network.
+
+    Its genes are the measured ones, followed by the perturbed ones that were not measured, whose control level is 1.
 
     Attributes:
         measured: how many of ``genes`` were measured.
-        levels: [samples, genes], as a gene's targets feel it: zero under its knockout whatever its mRNA does, and
-            the control level where the value is missing.
+        levels: [samples, genes], each gene's activity as a regulator: zero under its knockout whatever its mRNA does,
+            and the control level where the value is missing.
         perturbed: [samples, genes].
-        known: [samples, genes], true where a level was measured and not clamped, and so is there to be explained.
+        known: [samples, genes], true where a level was measured and not clamped, and so gives an equation.
         precision: [samples], the inverse of a sample's noise variance, relative to the typical one.
         batches, timed, disturbed: [samples], as the data set has them.
         produced: [samples, genes], what the regulators are to explain, where that is not ``levels``, as in a course.
@@ -66,6 +68,7 @@ class ScaledData:
 
     @property
     def observed(self) -> np.ndarray:
+        """What the regulators are to explain, [samples, genes]."""
         return self.levels if self.produced is None else self.produced
 
     @cached_property
@@ -73,35 +76,35 @@ class ScaledData:
         return {gene: position for position, gene in enumerate(self.genes)}
 
     @property
-    def moves(self) -> np.ndarray:
-        """[genes], true for those whose level varies at all."""
-        return np.ptp(self.levels, axis=0) > _STILL
+    def varies(self) -> np.ndarray:
+        """Whether each gene's level varies at all, [genes]."""
+        return np.ptp(self.levels, axis=0) > _MIN_RANGE
 
     @property
-    def responds(self) -> np.ndarray:
-        """[genes], true for those that vary while they are free."""
+    def varies_unperturbed(self) -> np.ndarray:
+        """Whether each gene varies among the samples that do not perturb it, [genes]."""
         free = np.where(self.known, self.levels, np.nan)
-        return np.fmax.reduce(free) - np.fmin.reduce(free) > _STILL
+        return np.fmax.reduce(free) - np.fmin.reduce(free) > _MIN_RANGE
 
     @property
-    def signal(self) -> np.ndarray:
-        """[genes], the sum of each one's squared changes, in units of its noise."""
+    def signal_to_noise(self) -> np.ndarray:
+        """The sum of each gene's squared changes, in units of its noise, [genes]."""
         return np.nansum((self.contrasts.change / self.contrasts.noise) ** 2, axis=0)
 
 
 def standardise(data: Dataset, effects: Effects) -> ScaledData:
-    """Steady the noise with a power, then scale each gene to [0, 1]: from zero, or for logarithms from its lowest."""
+    """Stabilise the variance with a power, then scale each gene to [0, 1]: from 0, or for logs from its minimum."""
     logarithmic = data.scale in ("log", "logfc")
     power = 1.0 if logarithmic else float(np.clip(stabilising_power(effects.control, effects.noise), LOWEST_POWER, 1))
-    steady = data.values**power
-    low = np.nan_to_num(np.fmin.reduce(steady)) if logarithmic else np.zeros(len(data.genes))
-    span = np.nan_to_num(np.fmax.reduce(steady)) - low
+    stabilised = data.values**power
+    low = np.nan_to_num(np.fmin.reduce(stabilised)) if logarithmic else np.zeros(len(data.genes))
+    span = np.nan_to_num(np.fmax.reduce(stabilised)) - low
     span = np.where(span > 0, span, 1.0)
     return scale_data(data, effects, Units(power, low, span, logarithmic, data.log1p_base, typical_depth(data)))
 
 
 def typical_depth(data: Dataset) -> float | None:
-    """The total count of a sample, to which the study was normalised."""
+    """Return the median library size, to which the study was normalised. None unless the values are counts."""
     return float(np.median(np.nansum(data.values, axis=1))) if data.scale == "counts" else None
 
 
@@ -111,22 +114,22 @@ def scale_data(
     """Put ``data`` and its ``effects`` on the scale of ``units``.
 
     ``correct`` sets a knocked-out gene to zero, and takes out the drift between the batches of a screen, which would
-    make every gene seem to follow every other. ``unmeasured`` takes the place of the study's own unmeasured genes.
+    make every gene seem to follow every other. ``unmeasured`` replaces the study's unmeasured genes.
     """
     unmeasured = data.unmeasured if unmeasured is None else unmeasured
     genes = data.genes + unmeasured
 
-    def widen(values: np.ndarray, fill: float) -> np.ndarray:
+    def pad(values: np.ndarray, fill: float) -> np.ndarray:
         return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(unmeasured))], constant_values=fill)
 
     values, control = units.to_level(data.values), units.to_level(effects.control)
     change = units.to_level(effects.level) - control
     change[perturbed_mask(effects.conditions, data.genes)] = np.nan
-    noise = (units.to_level(effects.control + effects.noise) - control).clip(min=_LEAST_NOISE)
+    noise = (units.to_level(effects.control + effects.noise) - control).clip(min=_MIN_NOISE)
     for batch, unperturbed in effects.screens.items() if correct else ():
         rows, drift = np.array(data.batches) == batch, units.to_level(unperturbed) - control
         values[rows] = (values[rows] - drift).clip(min=0)
-    values, control = widen(values, np.nan), widen(control, 1)
+    values, control = pad(values, np.nan), pad(control, 1)
     levels, index = np.where(np.isnan(values), control, values), {gene: i for i, gene in enumerate(genes)}
     for sample, condition in enumerate(data.conditions):
         for gene, mode in condition:
@@ -141,8 +144,8 @@ def scale_data(
         perturbed=perturbed,
         known=~perturbed & ~np.isnan(values),
         precision=data.precision,
-        contrasts=ScaledEffects(effects.conditions, widen(change, np.nan), effects.error, widen(noise, 1), control),
-        units=replace(units, low=widen(units.low, 0), span=widen(units.span, 1)),
+        contrasts=ScaledEffects(effects.conditions, pad(change, np.nan), effects.error, pad(noise, 1), control),
+        units=replace(units, low=pad(units.low, 0), span=pad(units.span, 1)),
         batches=data.batches,
         timed=data.timed,
         disturbed=data.disturbed,

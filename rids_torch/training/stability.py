@@ -7,26 +7,26 @@ from torch import Tensor
 
 from rids_torch.nn.network import Network
 
-HIGHEST_LOOP_GAIN = 0.75
-_ITERATIONS = 60
-_LOWEST = 0.05  # h can be infinitely steep at zero
+HIGHEST_LOOP_GAIN = 0.75  # a rule of thumb: a margin below 1, where stability ends
+_ITERATIONS = 60  # of the power method; the estimate averages over the second half
+_MIN_LEVEL = 0.05  # h can be infinitely steep at zero
 
 
 def loop_gain(network: Network, state: Tensor) -> float:
-    """The spectral radius of the production's Jacobian at ``state`` [genes], by power iteration.
+    """Estimate the spectral radius of the production's Jacobian at ``state`` [genes], by power iteration.
 
-    Below 1 a small push dies away. Regulators that follow a common hidden cause explain each other, and so bring it
-    to 1 or more.
+    Below 1 a small disturbance dies away. Regulators that follow a common hidden cause explain each other, and so
+    bring it to 1 or more.
     """
     regulators = network.regulators
     with torch.enable_grad():
-        x = state[regulators].clamp(min=_LOWEST).requires_grad_()
-        produced = network.regulation(x[None], network.weight.detach()[regulators], regulators)[:, 0]
-    push, growth = torch.ones_like(x), []
+        x = state[regulators].clamp(min=_MIN_LEVEL).requires_grad_()
+        production = network.regulation(x[None], network.weight.detach()[regulators], regulators)[:, 0]
+    vector, growth = torch.ones_like(x), []
     for _ in range(_ITERATIONS):
-        (push,) = torch.autograd.grad(produced, x, push, retain_graph=True)
-        growth.append(push.norm())
-        push = push / growth[-1].clamp(min=1e-30)
+        (vector,) = torch.autograd.grad(production, x, vector, retain_graph=True)
+        growth.append(vector.norm())
+        vector = vector / growth[-1].clamp(min=1e-30)
     return float(torch.stack(growth[_ITERATIONS // 2 :]).log().mean().exp())
 
 
@@ -34,7 +34,7 @@ def loop_gain(network: Network, state: Tensor) -> float:
 def stabilise(network: Network, state: Tensor) -> tuple[float, float]:
     """Weaken all edges until the loop gain is low enough, and keep the production at ``state`` as it was.
 
-    Gives the loop gain before, and the factor.
+    Returns the loop gain before, and the factor by which the edges were scaled.
     """
     gain = loop_gain(network, state)
     factor = HIGHEST_LOOP_GAIN / max(gain, HIGHEST_LOOP_GAIN)

@@ -1,4 +1,4 @@
-"""What else a user relies on: q-values, signs, priors, and a ranking that does not depend on accidents."""
+"""Benchmark the calibration of q-values and probabilities, the signs, priors, and the stability of the ranking."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ PAIR = ["source", "target"]
 
 
 def _calls(study: Study) -> np.ndarray:
-    """[levels, 3]: the scored edges that are called, the true ones among them, and all true ones."""
+    """Count, at each q-value level, the scored edges that are called, the true ones among them, and all true ones."""
     edges = rank(study).edges.merge(study.gold[[*PAIR, "edge"]])
     called = [edges["edge"][edges["qvalue"] <= level] for level in LEVELS]
     return np.array([[len(edge), edge.sum(), study.gold["edge"].sum()] for edge in called])
 
 
 def pure_noise(knockouts: int, seed: int, *, outliers: bool = False) -> Study:
-    """100 genes that ignore each other, with 10 % noise: log-normal, or Student's with 4 degrees of freedom."""
+    """Simulate 100 independent genes with 10 % noise: log-normal, or Student's with 4 degrees of freedom."""
     rng, genes = np.random.default_rng(seed), [f"G{number}" for number in range(100)]
     noise = rng.standard_t(4, (knockouts + 1, 100)) if outliers else rng.standard_normal((knockouts + 1, 100))
     values = rng.uniform(0.5, 3, 100) * np.exp(0.1 * noise) * (1 - np.eye(knockouts + 1, 100, -1))
@@ -38,7 +38,7 @@ def pure_noise(knockouts: int, seed: int, *, outliers: bool = False) -> Study:
 
 
 def calibration(out: Path) -> None:
-    """Each cell: the share of false edges among those called, and how many are called in a study."""
+    """Tabulate the false discovery proportion at each q-value, and how many edges a study calls."""
     studies = {
         f"simulated, noise {noise}": [
             study
@@ -65,18 +65,18 @@ def calibration(out: Path) -> None:
     show(pd.DataFrame(rows, columns=columns), out / "calibration.md")
 
 
-def _chances(study: Study) -> pd.DataFrame:
+def _probabilities(study: Study) -> pd.DataFrame:
     return rank(study).edges.merge(study.gold[[*PAIR, "edge"]])[["probability", "edge"]]
 
 
 def reliability(out: Path) -> None:
-    """The share of true edges against the probability that they were given, in bins of at least 15 edges."""
+    """Draw a reliability diagram: the fraction of true edges against their probability, in bins of 15 or more."""
     names = ("DREAM4", "DREAM4, 20 knockouts", "DREAM3", "DREAM5 network 1", "DREAM5 E. coli", "yeast deletions")
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     axis = figure.subplots()
     axis.plot([0, 1], [0, 1], "--", color="grey", linewidth=1)
     for name in names:
-        edges = pd.concat(each(_chances, [(study,) for study in suite()[name][:10]]))
+        edges = pd.concat(each(_probabilities, [(study,) for study in suite()[name][:10]]))
         bins = edges.groupby(np.digitize(edges["probability"], [0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97]))
         means = bins.mean()[bins.size() >= 15]
         axis.plot(means["probability"], means["edge"], marker="o", markersize=4, label=name)
@@ -93,24 +93,25 @@ def _signs(network: int, study: Study) -> np.ndarray:
 
 
 def signs(out: Path) -> None:
+    """Tabulate how often a true edge among DREAM4's top 200 has the right sign."""
     right = np.concatenate(each(_signs, enumerate(dream4_networks(), 1)))
     show(pd.DataFrame({"true edges in DREAM4's top 200": [len(right)], "right sign": right.mean()}), out / "signs.md")
 
 
 def _with_prior(study: Study, right: float | None) -> dict[str, float]:
-    """The prior lists as many edges as the network has, and the share ``right`` of them is true."""
+    """Score a fit whose prior lists as many edges as the network has, the fraction ``right`` of them true."""
     prior = None
     if right is not None:
         true, size = study.gold["edge"] == 1, int(study.gold["edge"].sum())
         drawn = [study.gold[true].sample(round(right * size), random_state=0)]
         drawn.append(study.gold[~true if right else slice(None)].sample(size - len(drawn[0]), random_state=0))
         prior = pd.concat(drawn)[PAIR].assign(weight=1.0)
-    trained = rank(study, prior=prior)
-    return areas(trained.edges, study) | {"learned trust": trained.estimates["prior_trust"] or np.nan}
+    output = rank(study, prior=prior)
+    return areas(output.edges, study) | {"learned trust": output.estimates["prior_trust"] or np.nan}
 
 
 def priors(out: Path) -> None:
-    """Here alone the gold standard shapes an input, to stand in for outside knowledge."""
+    """Tabulate the gain from a prior. Here alone the gold standard shapes an input, in place of outside knowledge."""
     rows = [
         {"data": data, "prior": name, **pd.DataFrame(each(_with_prior, [(s, right) for s in suite()[data][:5]])).mean()}
         for data in ("DREAM4", "DREAM4, 20 knockouts")
@@ -138,7 +139,7 @@ def _overlaps(study: Study) -> dict[str, float]:
 
 
 def stability(out: Path) -> None:
-    """The share of the top 200 edges that stays there."""
+    """Tabulate the fraction of the top 200 edges that stays there under irrelevant changes to the input."""
     names = ("DREAM4", "DREAM4, 20 knockouts", "DREAM5 network 1")
     rows = [{"data": n, **pd.DataFrame(each(_overlaps, [(s,) for s in suite()[n][:5]])).mean()} for n in names]
     show(pd.DataFrame(rows), out / "stability.md")

@@ -1,4 +1,4 @@
-"""Where the time of a fit goes, by the clock."""
+"""Profile the wall-clock time of a fit by stage."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from benchmarks.counted import bulk
 from benchmarks.timing import dream5_fit
 
 # Runs the command, and prints when each stage began.
-_CLOCKED = """
+_TIMED_COMMAND = """
 import atexit, json, time
 began = {"imports": time.perf_counter()}
 from rids_torch.cli import main
@@ -26,12 +26,12 @@ from rids_torch.result import Result
 def clock(owner, name, stage):
     original = getattr(owner, name)
     def clocked(*arguments, **options):
-        began[stage or arguments[1]] = time.perf_counter()
+        began[stage or arguments[1].label] = time.perf_counter()
         return original(*arguments, **options)
     setattr(owner, name, clocked)
 
 clock(fit, "read_inputs", "reading")
-clock(Progress, "stage", None)
+clock(Progress, "begin", None)
 clock(Result, "report", "the report")
 atexit.register(lambda: print(json.dumps(began | {"end": time.perf_counter()})))
 main()
@@ -39,7 +39,7 @@ main()
 
 
 def stage_seconds(arguments: list[str]) -> pd.Series:
-    printed = subprocess.check_output([sys.executable, "-c", _CLOCKED, *arguments], text=True)
+    printed = subprocess.check_output([sys.executable, "-c", _TIMED_COMMAND, *arguments], text=True)
     return -pd.Series(json.loads(printed.splitlines()[-1])).diff(-1).dropna()
 
 

@@ -1,4 +1,4 @@
-"""Steady states that the fit never saw."""
+"""Benchmark the prediction of steady states that the fit never saw."""
 
 from __future__ import annotations
 
@@ -30,26 +30,26 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 
 def double_errors(network: int, **options: Any) -> dict[str, float]:
-    """The mean squared error over the unclamped genes of a DREAM4 network's 20 double knockouts, and more."""
+    """Score a DREAM4 network's 20 double knockouts: mean squared errors over the free genes, coverage and AUPR."""
     pairs = dream4_table(network, "dualknockouts_indexes").to_numpy() - 1
     observed = dream4_table(network, "nonoise_dualknockouts", header=None).to_numpy()
-    wild, singles = dream4_table(network, "wildtype").to_numpy(), dream4_table(network, "knockouts").to_numpy()
+    wild_type, singles = dream4_table(network, "wildtype").to_numpy(), dream4_table(network, "knockouts").to_numpy()
     median = np.median(singles, axis=0)
     strong = np.abs(singles - median) > NOTICEABLE * MAD_TO_SD * np.median(np.abs(singles - median), axis=0)
     study, labels = dream4(network), [f"G{i + 1}+G{j + 1}" for i, j in pairs]
-    trained = fit(study, **options)
+    output = fit(study, **options)
     predictions = {
-        "no change": wild,
-        "sum of the two responses": (wild + (singles - wild)[pairs].sum(1)).clip(min=0),
+        "no change": wild_type,
+        "sum of the two responses": (wild_type + (singles - wild_type)[pairs].sum(1)).clip(min=0),
         "the same, denoised": (median + ((singles - median) * strong)[pairs].sum(1)).clip(min=0),
-        "rids-torch": predict(trained.model, labels).to_numpy(),
+        "rids-torch": predict(output.model, labels).to_numpy(),
     }
     free = (pairs[:, :, None] != np.arange(100)).all(1)
     scores = {name: float(((values - observed)[free] ** 2).mean()) for name, values in predictions.items()}
-    bounds = intervals(trained.model, labels, 0.9)
+    bounds = intervals(output.model, labels, 0.9)
     low, high = (bounds[end].to_numpy().reshape(observed.shape) for end in ("low", "high"))
     covered, responds = (low <= observed) & (observed <= high), np.abs(observed - np.median(observed, axis=0)) > 0.1
-    by_size = trained.edges.sort_values("weight", key=abs, ascending=False)
+    by_size = output.edges.sort_values("weight", key=abs, ascending=False)
     return scores | {
         "90 % intervals cover": covered[free].mean(),
         "the same, where the gene moves by 0.1 or more": covered[free & responds].mean(),
@@ -63,7 +63,10 @@ def doubles(out: Path) -> None:
 
 
 def cellbox() -> tuple[Study, list[str], np.ndarray, np.ndarray]:
-    """The single drugs as a study; the pairs' labels; what they gave, and what addition gives, NaN for the drugs."""
+    """Return CellBox's single drugs as a study, and the pairs' labels, measured values and additive predictions.
+
+    The measured values are NaN for the drugs' own nodes.
+    """
     nodes = pd.read_csv(folder("cellbox") / "node_Index.csv", header=None)[0].str.replace(r"\W", "", regex=True)
     values, doses = (np.loadtxt(folder("cellbox") / f"{name}.csv", delimiter=",") for name in ("expr", "pert"))
     given, drugs = doses != 0, (doses != 0).any(0)
@@ -73,17 +76,17 @@ def cellbox() -> tuple[Study, list[str], np.ndarray, np.ndarray]:
     study = Study(read(table, scale="logfc", mode="knockdown"), pd.DataFrame())
     labels, added = [], []
     for levels, dose in zip(values[~alone], doses[~alone], strict=True):
-        own = np.flatnonzero(dose)
-        labels.append("+".join(f"{nodes[drug]}={levels[drug]}" for drug in own))
-        added.append(sum(values[alone][np.isclose(doses[alone, drug], dose[drug])].mean(0) for drug in own))
+        applied = np.flatnonzero(dose)
+        labels.append("+".join(f"{nodes[drug]}={levels[drug]}" for drug in applied))
+        added.append(sum(values[alone][np.isclose(doses[alone, drug], dose[drug])].mean(0) for drug in applied))
     return study, labels, np.where(drugs, np.nan, values[~alone]), np.array(added)
 
 
 def cellbox_errors(**options: Any) -> dict[str, float]:
     study, labels, observed, added = cellbox()
     ours = predict(fit(study, **options).model, labels).to_numpy()
-    guesses = {"no change": 0 * added, "addition": added, "rids-torch": ours}
-    return {name: float(np.nanmean((guess - observed) ** 2)) for name, guess in guesses.items()}
+    predictions = {"no change": 0 * added, "addition": added, "rids-torch": ours}
+    return {name: float(np.nanmean((predicted - observed) ** 2)) for name, predicted in predictions.items()}
 
 
 def drugs(out: Path) -> None:
@@ -92,7 +95,7 @@ def drugs(out: Path) -> None:
 
 
 def untried_study(network: int) -> tuple[Study, list[str]]:
-    """DREAM4 with its series, less the knockouts and knockdowns of a fifth of the genes."""
+    """Return DREAM4 with its series, less the knockouts and knockdowns of a fifth of the genes; and those genes."""
     parts = ("wildtype", "knockouts", "knockdowns", "timeseries")
     data = read([folder("dream4") / f"insilico_size100_{network}_{part}.tsv" for part in parts])
     untried = list(np.random.default_rng(network).permutation(data.genes)[:20])
@@ -101,17 +104,17 @@ def untried_study(network: int) -> tuple[Study, list[str]]:
 
 
 def untried_errors(network: int, **options: Any) -> dict[str, float]:
-    """Summed squares. A gene's noise is its error under the knockouts of genes that have no target."""
+    """Return the sums of squared errors, less the noise: a gene's variance under knockouts that have no target."""
     study, untried = untried_study(network)
     model = fit(study, **options).model
     knockouts = dream4_table(network, "knockouts")
     knockouts = knockouts.set_axis(knockouts.columns).mask(np.eye(100, dtype=bool))
     control = model.units.to_value(model.control)
-    idle = knockouts.drop(study.gold.query("edge == 1")["source"].unique())
-    noise = ((idle - idle.mean()) ** 2).sum() / (idle.count() - 1)
+    without_targets = knockouts.drop(study.gold.query("edge == 1")["source"].unique())
+    noise = ((without_targets - without_targets.mean()) ** 2).sum() / (without_targets.count() - 1)
     observed = knockouts.loc[untried]
-    guesses = {"rids-torch": predict(model, untried).to_numpy(), "no change": control}
-    return {name: float(((observed - guess) ** 2 - noise).sum().sum()) for name, guess in guesses.items()}
+    predictions = {"rids-torch": predict(model, untried).to_numpy(), "no change": control}
+    return {name: float(((observed - predicted) ** 2 - noise).sum().sum()) for name, predicted in predictions.items()}
 
 
 def untried(out: Path) -> None:
@@ -134,7 +137,7 @@ def ablation(out: Path) -> None:
 
 
 def unseen_error(degree: int, signed: bool, noise: float, seed: int) -> float:
-    """From 32 knockouts, the squared error on the other 68, as a share of that of predicting the fitted control."""
+    """Fit 32 knockouts, and return the squared error on the other 68, relative to predicting the fitted control."""
     network = {"degree": degree, "signed": signed, "seed": seed}
     others = simulate(100, 100, **network).expression.set_index("perturbation").iloc[33:]
     model = fit(simulated(simulate(100, 32, noise=noise, **network))).model

@@ -1,4 +1,4 @@
-"""How well edges are ranked: beside the peers, with each part switched off, and against the number of experiments."""
+"""Benchmark the ranking of edges: against baselines, with features ablated, and by the number of experiments."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import pandas as pd
 from common import peers
 from common.command import each
 from common.datasets import Study
-from common.ours import areas, rank
+from common.ours import areas, default_features, rank
 from common.tables import save, show
 from joblib import Memory
 from matplotlib.figure import Figure
@@ -23,12 +23,8 @@ from benchmarks.studies import dream4_networks, sparse_networks, subsets, suite,
 from rids_torch.classifier.inference import edge_logits
 from rids_torch.classifier.model import EdgeClassifier
 from rids_torch.de.estimate import estimate_effects
-from rids_torch.features.build import build_features
 from rids_torch.features.edge_features import EdgeFeatures
 from rids_torch.features.perturbation_response import perturbation_response
-from rids_torch.nn.response import PowerLaw
-from rids_torch.runtime.job import Job
-from rids_torch.settings import resolve
 from rids_torch.training.scaled_data import standardise
 
 Method = Callable[[Study], pd.DataFrame]
@@ -46,19 +42,19 @@ def peer(score: Callable[..., np.ndarray], study: Study) -> pd.DataFrame:
     return peers.ranked(score(study.data, study.regulators), study.data, study.regulators)
 
 
-def own_z(study: Study) -> pd.DataFrame:
-    """The size of the response to each regulator's perturbation, as our effects give it."""
+def effect_z(study: Study) -> pd.DataFrame:
+    """Rank edges by the absolute z-score of the response to the regulator's perturbation, from our effects."""
     effects = estimate_effects(study.data)
-    frame = standardise(study.data, effects)
-    regulators = np.array([frame.index[gene] for gene in study.regulators or frame.genes])
-    direct = perturbation_response(effects, frame, regulators)
-    sources = [frame.genes[gene] for gene in regulators[direct.columns]]
-    sizes = pd.DataFrame(direct.planes["response"], frame.genes, sources).abs().unstack().dropna()
+    scaled = standardise(study.data, effects)
+    regulators = np.array([scaled.index[gene] for gene in study.regulators or scaled.genes])
+    direct = perturbation_response(effects, scaled, regulators)
+    sources = [scaled.genes[gene] for gene in regulators[direct.columns]]
+    sizes = pd.DataFrame(direct.planes["response"], scaled.genes, sources).abs().unstack().dropna()
     return sizes.rename_axis(["source", "target"]).sort_values(ascending=False).reset_index()
 
 
 def fold_change(study: Study) -> pd.DataFrame:
-    """The size of each log fold change under a single deletion; it needs no measurement of the deleted gene."""
+    """Rank edges by the absolute log fold change under a single deletion. The deleted gene need not be measured."""
     singles = {c[0].gene: row for c, row in zip(study.data.conditions, study.data.values, strict=True) if len(c) == 1}
     sizes = pd.DataFrame(singles, study.data.genes).abs().unstack().rename_axis(["source", "target"])
     return sizes.sort_values(ascending=False).reset_index().query("source != target")
@@ -66,7 +62,7 @@ def fold_change(study: Study) -> pd.DataFrame:
 
 METHODS: dict[str, Method] = {
     "rids-torch": ours,
-    "our z-score": own_z,
+    "our z-score": effect_z,
     "PORTIA": partial(peer, peers.portia),
     "z-score": partial(peer, peers.z_score),
     "correlation": partial(peer, peers.correlation),
@@ -80,19 +76,19 @@ ABLATIONS: dict[str, tuple[str, ...]] = {
 }
 
 
-class Blinded(nn.Module):
-    """The shipped judge, shown zeros for the planes whose names start so, or stopped before its rounds."""
+class AblatedClassifier(nn.Module):
+    """The shipped classifier, with zeros for the channels that have one of the ``prefixes``, read out at ``layer``."""
 
-    def __init__(self, hidden: tuple[str, ...] = (), opinion: int = -1) -> None:
+    def __init__(self, prefixes: tuple[str, ...] = (), layer: int = -1) -> None:
         super().__init__()
-        self.classifier, self.hidden, self.opinion = EdgeClassifier.load(), hidden, opinion
+        self.classifier, self.prefixes, self.layer = EdgeClassifier.load(), prefixes, layer
 
-    def forward(self, evidence: EdgeFeatures) -> Tensor:
-        def shown(planes: dict[str, Tensor]) -> dict[str, Tensor]:
-            return {name: plane * (not name.startswith(self.hidden)) for name, plane in planes.items()}
+    def forward(self, features: EdgeFeatures) -> Tensor:
+        def zeroed(channels: dict[str, Tensor]) -> dict[str, Tensor]:
+            return {name: channel * (not name.startswith(self.prefixes)) for name, channel in channels.items()}
 
-        blinded = replace(evidence, signed=shown(evidence.signed), unsigned=shown(evidence.unsigned))
-        return self.classifier.layer_logits(blinded)[self.opinion]
+        ablated = replace(features, signed=zeroed(features.signed), unsigned=zeroed(features.unsigned))
+        return self.classifier.layer_logits(ablated)[self.layer]
 
 
 def _score(label: dict[str, Any], method: Method, study: Study) -> dict[str, Any]:
@@ -122,36 +118,41 @@ def compare(out: Path) -> None:
     show(_table(scores, "data", "method"), out / "peers.md")
 
 
-def forests(out: Path) -> None:
-    """GENIE3 is slow: it runs on the first five studies of the small sets, and its results are kept in ``out``."""
+def score_genie3(out: Path) -> None:
+    """Score GENIE3. It is slow, so it runs on five studies of each small set, and is cached in ``out``."""
     genie3 = partial(peer, partial(Memory(out / "cache", verbose=0).cache(peers.genie3), jobs=1))
     small = {name: group[:5] for name, group in suite().items() if len(group[0].data.genes) <= 100}
     show(_table(pd.DataFrame(each(_score, _tasks({"GENIE3": genie3}, small))), "data", "method"), out / "genie3.md")
 
 
-def _blinded_scores(study: Study) -> dict[str, float]:
-    """The evidence is gathered once, for all judges."""
-    effects, scores = estimate_effects(study.data), {}
-    gathered = build_features(study.data, effects, study.regulators, None, PowerLaw(), Job(resolve({})))
-    evidence, genes = gathered.evidence, np.array(gathered.frame.genes)
-    sources = genes[evidence.regulators[evidence.candidates]]
+def _ablation_scores(study: Study) -> dict[str, float]:
+    """Return the AUPR under each ablation. The features are computed once for all."""
+    feature_set, scores = default_features(study.data, study.regulators), {}
+    features, genes = feature_set.evidence, np.array(feature_set.scaled.genes)
+    sources = genes[features.regulators[features.candidates]]
     pairs = pd.DataFrame({"source": sources.ravel(), "target": genes.repeat(sources.shape[1])})
-    judges = {name: Blinded(hidden) for name, hidden in ABLATIONS.items()} | {"the three rounds": Blinded(opinion=0)}
-    for name, classifier in judges.items():
-        edges = pairs.assign(score=edge_logits(classifier, evidence).flatten())[evidence.allowed.flatten().numpy()]
+    classifiers = {name: AblatedClassifier(prefixes) for name, prefixes in ABLATIONS.items()} | {
+        "the three rounds": AblatedClassifier(layer=0)
+    }
+    for name, classifier in classifiers.items():
+        edges = pairs.assign(score=edge_logits(classifier, features).flatten())[features.allowed.flatten().numpy()]
         scores[name] = areas(edges.sort_values("score", ascending=False), study)["AUPR"]
     return scores
 
 
 def ablate(out: Path) -> None:
-    """The judge is not trained again, so a row shows how much it leans on a part, not what it could do without."""
+    """Tabulate the ablations. Without retraining, a row shows how much the classifier relies on a part.
+
+    It does not show what a classifier could do without that part.
+    """
     tasks = [(name, study) for name, group in suite().items() for study in group[:10]]
-    scores = pd.DataFrame(each(_blinded_scores, [(study,) for _, study in tasks]), [name for name, _ in tasks])
+    scores = pd.DataFrame(each(_ablation_scores, [(study,) for _, study in tasks]), [name for name, _ in tasks])
     means = scores.groupby(level=0, sort=False).mean()
     show(means.map("{:.3f}".format).rename_axis("AUPR without").reset_index(), out / "ablation.md")
 
 
 def curve(out: Path) -> None:
+    """Plot each method's AUPR against the number of knockouts."""
     families = {"DREAM4": dream4_networks(), "simulated, scale-free, noise 0.05": sparse_networks("scale-free", 0.05)}
     tasks = [
         (label | {"knockouts": count}, *rest)
@@ -162,8 +163,8 @@ def curve(out: Path) -> None:
     save(scores, out / "experiments.tsv")
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     for axis, (data, rows) in zip(figure.subplots(1, 2), scores.groupby("data", sort=False), strict=True):
-        for method, own in rows.groupby("method", sort=False):
-            by_count = own.groupby("knockouts")["AUPR"]
+        for method, method_rows in rows.groupby("method", sort=False):
+            by_count = method_rows.groupby("knockouts")["AUPR"]
             axis.errorbar(by_count.mean().index, by_count.mean(), by_count.sem(), marker="o", capsize=2, label=method)
         axis.set(title=data, xlabel="knockouts, of 100 genes", ylabel="AUPR", ylim=(0, None))
         axis.spines[["top", "right"]].set_visible(False)

@@ -1,4 +1,4 @@
-"""Choosing experiments, replayed on studies that hold every knockout: 10 at random, then 20 in batches of 5."""
+"""Benchmark the choice of experiments, on studies that hold every knockout: 10 at random, then 4 rounds of 5."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ from common.tables import show
 from benchmarks.studies import DRAWS, dream4_networks, sparse_networks, suite
 from rids_torch.analysis.expected_gain import suggest_by_gain
 
-Chooser = Callable[[Study, list[str]], list[str]]
+Strategy = Callable[[Study, list[str]], list[str]]
 """From the study so far and the untried genes, which are in random order, to the next five."""
 
 
 def suggested(study: Study, _: list[str]) -> list[str]:
-    trained = rank(study)
-    return list(suggest_by_gain(trained.model, trained.tables["gains"], 5)["gene"])
+    output = rank(study)
+    return list(suggest_by_gain(output.model, output.tables["gains"], 5)["gene"])
 
 
 def highest_expressed(study: Study, untried: list[str]) -> list[str]:
@@ -33,7 +33,8 @@ def at_random(_: Study, untried: list[str]) -> list[str]:
     return untried[:5]
 
 
-def replay(study: Study, choose: Chooser, seed: int) -> float:
+def replay(study: Study, choose: Strategy, seed: int) -> float:
+    """Return the AUPR after four rounds of choosing knockouts."""
     genes = np.random.default_rng(seed).permutation(study.data.genes).tolist()
     tried = genes[:10]
     for _ in range(4):
@@ -42,17 +43,22 @@ def replay(study: Study, choose: Chooser, seed: int) -> float:
 
 
 def run(out: Path) -> None:
-    """The standard errors are over the five networks, of the difference from the suggestions on the same starts."""
+    """Tabulate each strategy's AUPR.
+
+    The standard errors are over the five networks, of the difference from the suggestions on the same starts.
+    """
     families = {
         "DREAM4": dream4_networks(),
         "DREAM3": suite()["DREAM3"],
         "simulated, scale-free, noise 0.01": sparse_networks("scale-free", 0.01),
         "simulated, scale-free, noise 0.05": sparse_networks("scale-free", 0.05),
     }
-    choosers, rows = {"rids suggest": suggested, "random": at_random, "highest-expressed": highest_expressed}, []
+    strategies, rows = {"rids suggest": suggested, "random": at_random, "highest-expressed": highest_expressed}, []
     for data, studies in families.items():
-        tasks = [(s, c, 5 * d + n) for c in choosers.values() for n, s in enumerate(studies) for d in range(DRAWS)]
-        scores = pd.DataFrame(np.reshape(each(replay, tasks), (len(choosers), len(studies), -1)).mean(2), choosers).T
+        tasks = [(s, c, 5 * d + n) for c in strategies.values() for n, s in enumerate(studies) for d in range(DRAWS)]
+        scores = pd.DataFrame(
+            np.reshape(each(replay, tasks), (len(strategies), len(studies), -1)).mean(2), strategies
+        ).T
         errors = scores.sub(scores["rids suggest"], axis=0).sem()
         cells = {name: f"{scores[name].mean():.3f}" + f" ± {error:.3f}" * (error > 0) for name, error in errors.items()}
         rows.append({"data": data} | cells)

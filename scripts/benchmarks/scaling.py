@@ -1,4 +1,4 @@
-"""Time and memory as studies grow, and as ranks are added."""
+"""Measure time and memory as studies grow, and as ranks are added."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ import pandas as pd
 from common.tables import show
 
 import rids_torch as rt
-from benchmarks.counted import pools
+from benchmarks.counted import pseudobulk_screen
 from benchmarks.timing import python, report, rids
 
 _DENSE_RELEASE = "2bf1e14"  # works on every pair of genes at every stage
 
 
 def _simulated_fit(genes: int, scratch: Path) -> list[object]:
-    """The arguments that fit 300 knockouts among ``genes``, a tenth of which may regulate. The run goes in ``run``."""
+    """Simulate 300 knockouts among ``genes``, a tenth of them regulators, and return the arguments that fit them."""
     size = ["--genes", genes, "--regulators", genes // 10, "--perturbations", 300, "--degree", 3]
     rids("simulate", *size, "--graph", "scale-free", "--signed", "--noise", 0.02, "--out", scratch)
     files = [scratch / "expression.tsv", "--regulators", scratch / "regulators.tsv"]
@@ -39,7 +39,7 @@ def _checkout(commit: str, folder: Path) -> Path:
 
 
 def scale(out: Path) -> None:
-    """The largest study is also fitted by the dense release, which needs this to be a git clone."""
+    """Measure three sizes. The dense release also fits the largest, for which this must be a git clone."""
     rows = []
     with TemporaryDirectory() as folder:
         for genes in (3_000, 10_000, 20_000):
@@ -52,10 +52,10 @@ def scale(out: Path) -> None:
 
 
 def screen(out: Path) -> None:
-    """Pooled counts of 8,000 genes with no regulator list, at two sizes."""
+    """Measure pseudobulk screens of 8,000 genes with no regulator list, at two sizes."""
     rows = []
     for perturbations in (200, 2_000):
-        study = pools(0, perturbations, 8_000)
+        study = pseudobulk_screen(0, perturbations, 8_000)
         with TemporaryDirectory() as scratch:
             file, run = Path(scratch, "counts.tsv"), Path(scratch, "run")
             study.table.to_csv(file, sep="\t", index=False)
@@ -67,7 +67,7 @@ def screen(out: Path) -> None:
 
 
 def ranks(out: Path) -> None:
-    """20,000 genes under torchrun, each rank with one thread."""
+    """Time 20,000 genes under torchrun, on one rank and on two, each with one thread."""
     taken, alone = {}, os.environ | {"OMP_NUM_THREADS": "1"}
     with TemporaryDirectory() as scratch:
         arguments = _simulated_fit(20_000, Path(scratch))

@@ -1,4 +1,4 @@
-"""What the short lists cost, on the studies that are large enough to have them."""
+"""Measure the accuracy that screening and short candidate lists cost, on the studies large enough to have them."""
 
 from __future__ import annotations
 
@@ -19,10 +19,10 @@ _STUDIES = ("DREAM5 network 1", "DREAM5 E. coli", "DREAM5 yeast", "yeast deletio
 _EVERY_PAIR = 10**7  # more than any of them has
 
 
-def _score(study: Study, whole: bool) -> dict[str, float]:
-    """``whole`` regresses on every regulator, and shows the judge the longest lists that it was trained on."""
+def _score(study: Study, unscreened: bool) -> dict[str, float]:
+    """Score a fit. ``unscreened`` regresses on every regulator, and keeps the longest candidate lists of training."""
     with ExitStack() as stack:
-        if whole:
+        if unscreened:
             stack.enter_context(patch.object(screening, "_ALL_UP_TO", _EVERY_PAIR))
             stack.enter_context(patch.object(shortlist, "_PAIRS", _EVERY_PAIR))
         edges = rank(study, top=_EVERY_PAIR).edges
@@ -31,7 +31,7 @@ def _score(study: Study, whole: bool) -> dict[str, float]:
 
 
 def losses(out: Path) -> None:
-    scores = each(_score, [(suite()[name][0], whole) for name in _STUDIES for whole in (False, True)])
-    short, whole = (pd.DataFrame(scores[first::2], list(_STUDIES)) for first in (0, 1))
-    table = short.join(whole.add_suffix(", no first pass and 100 judged"))
+    scores = each(_score, [(suite()[name][0], unscreened) for name in _STUDIES for unscreened in (False, True)])
+    short, unscreened = (pd.DataFrame(scores[first::2], list(_STUDIES)) for first in (0, 1))
+    table = short.join(unscreened.add_suffix(", no first pass and 100 candidates"))
     show(table.round(4).rename_axis("data").reset_index(), out / "shortlists.md")

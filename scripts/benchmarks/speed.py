@@ -1,4 +1,4 @@
-"""The ``rids`` command from start to exit, beside the peers and beside other work."""
+"""Time the ``rids`` command from start to exit, against the baseline methods and on a busy machine."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _SAMPLE = 10  # genes on which GENIE3 is timed
 
 
 def ecoli(out: Path) -> None:
-    """Ours includes imports, reading, checks, files and the report; the peers are timed on their inference alone."""
+    """Time E. coli. Ours includes imports, reading, checks, files and the report; the baselines only infer."""
     study, ours, portia = dream5(3, courses=True), [], []
     for threads in (None, 1, None):  # PORTIA gets the BLAS setting that suits it
         ours.append(rids(*dream5_fit(3, out / "ecoli")))
@@ -46,7 +46,7 @@ def ecoli(out: Path) -> None:
 
 
 def genome(out: Path) -> None:
-    """Three knockouts in triplicate, 20,000 genes, no list. Both sides are whole commands, with every core."""
+    """Time three knockouts in triplicate, 20,000 genes, no list. Both sides are whole commands, with every core."""
     with TemporaryDirectory() as scratch:
         file = Path(scratch, "counts.tsv")
         bulk(0, 3, 3, genes=20_000).table.to_csv(file, sep="\t", index=False)
@@ -58,7 +58,7 @@ def genome(out: Path) -> None:
 
 
 def busy(out: Path) -> None:
-    """DREAM5's network 1 on an idle machine, and beside one spinning process for each core."""
+    """Time DREAM5's network 1 on an idle machine, and beside one spinning process for each core."""
     with TemporaryDirectory() as scratch, ExitStack() as stack:
         arguments = dream5_fit(1, Path(scratch))
         idle = rids(*arguments).seconds

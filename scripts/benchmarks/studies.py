@@ -19,12 +19,12 @@ def dream4_networks() -> list[Study]:
 
 
 def subsets(studies: list[Study], count: int, draws: int = DRAWS) -> list[Study]:
-    """Random knockouts from each study, draw after draw."""
+    """Draw ``count`` random knockouts from each study, ``draws`` times."""
     return [s.with_random_knockouts(count, 5 * draw + n) for draw in range(draws) for n, s in enumerate(studies)]
 
 
 def sparse_networks(graph: str, noise: float, knockouts: int = 100) -> list[Study]:
-    """Five signed networks of 100 genes, with three regulators a gene."""
+    """Simulate five signed networks of 100 genes, with three regulators a gene."""
     return [
         simulated(simulate(100, knockouts, graph=graph, degree=3, noise=noise, signed=True, seed=s)) for s in range(5)
     ]
@@ -47,7 +47,7 @@ def suite() -> dict[str, list[Study]]:
 
 
 def with_shuffled_labels(study: Study) -> Study:
-    """The null control: the perturbed samples swap their labels at random."""
+    """Permute the labels of the perturbed samples, as a null control."""
     conditions, perturbed = list(study.data.conditions), np.flatnonzero(~study.data.controls)
     for sample, other in zip(perturbed, np.random.default_rng(0).permutation(perturbed), strict=True):
         conditions[sample] = study.data.conditions[other]

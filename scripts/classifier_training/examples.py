@@ -1,4 +1,4 @@
-"""Simulated studies as the judge meets them: the evidence that a fit gathers, beside the truth."""
+"""Turn simulated studies into the classifier's training examples: the features that a fit computes, with labels."""
 
 from __future__ import annotations
 
@@ -9,22 +9,24 @@ from typing import NamedTuple
 
 import torch
 from common.command import each
+from common.ours import default_features
 from torch import Tensor
 
-from rids_torch.de.estimate import estimate_effects
-from rids_torch.features.build import build_features
 from rids_torch.features.edge_features import EdgeFeatures
-from rids_torch.nn.response import PowerLaw
-from rids_torch.runtime.job import Job
-from rids_torch.settings import resolve
 from rids_torch.simulation.training_mix import TrainingExample
 
-PANEL = 130  # genes; larger studies are taught on shorter lists, to save time
-_SHORT = 48
+_MAX_PANEL_SIZE = 130  # genes; larger studies keep fewer candidates, to save time
+_SHORT_LIST_LENGTH = 48  # candidates for each gene of those studies
 
 
 class Example(NamedTuple):
-    """``truth`` is [genes, list]; ``edges`` counts the true ones that are not listed too."""
+    """One study's edge features and labels.
+
+    Attributes:
+        truth: [genes, candidates], whether each candidate is a true edge.
+        edges: the number of true edges, with those that are not candidates.
+        kind: the kind of study, by which scores are reported.
+    """
 
     evidence: EdgeFeatures
     truth: Tensor
@@ -33,20 +35,20 @@ class Example(NamedTuple):
 
 
 def example(study: TrainingExample) -> Example:
+    """Compute a study's features, in bfloat16, and label its candidate edges."""
     with warnings.catch_warnings(action="ignore"):
-        effects = estimate_effects(study.data)
-        gathered = build_features(study.data, effects, study.regulators, study.prior, PowerLaw(), Job(resolve({})))
-    evidence, index = gathered.evidence, gathered.scaled.index
-    if len(index) > PANEL:
-        evidence = evidence.shortened(_SHORT)
+        feature_set = default_features(study.data, study.regulators, study.prior)
+    evidence, index = feature_set.evidence, feature_set.scaled.index
+    if len(index) > _MAX_PANEL_SIZE:
+        evidence = evidence.shortened(_SHORT_LIST_LENGTH)
     true = torch.zeros(len(index), len(index), dtype=torch.bool)
     true[[index[target] for _, target in study.edges], [index[source] for source, _ in study.edges]] = True
-    true = true[:, evidence.regulators] & gathered.equations.allowed(slice(None))
+    true = true[:, evidence.regulators] & feature_set.equations.allowed(slice(None))
     return Example(evidence.to(torch.bfloat16), true.gather(1, evidence.candidates), int(true.sum()), study.kind)
 
 
-def _prepare(folder: Path, draw: Callable[[int], TrainingExample], seed: int) -> None:
-    """Keep one example in ``folder``, unless it is there already."""
+def _cache_example(folder: Path, draw: Callable[[int], TrainingExample], seed: int) -> None:
+    """Save one example in ``folder``, unless it is there already."""
     file = folder / f"{seed}.pt"
     if not file.exists():
         torch.save(example(draw(seed)), file.with_suffix(".partial"))
@@ -54,7 +56,7 @@ def _prepare(folder: Path, draw: Callable[[int], TrainingExample], seed: int) ->
 
 
 def examples(folder: Path, draw: Callable[[int], TrainingExample], seeds: range) -> list[Example]:
-    """They are kept in ``folder`` as pickles, so it must be one that only this has filled."""
+    """Return the example of each seed. They are cached in ``folder`` as pickles, so nothing else may have filled it."""
     folder.mkdir(parents=True, exist_ok=True)
-    each(_prepare, [(folder, draw, seed) for seed in seeds])
+    each(_cache_example, [(folder, draw, seed) for seed in seeds])
     return [torch.load(folder / f"{seed}.pt", weights_only=False) for seed in seeds]

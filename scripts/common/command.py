@@ -1,4 +1,4 @@
-"""The command line that the benchmarks share, and their work in parallel."""
+"""The command line that the benchmarks share, and a parallel map."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ def parse_parts(parser: argparse.ArgumentParser, names: Collection[str], default
 
 
 def run_parts(description: str | None, parts: dict[str, Callable[[Path], None]], default_out: str) -> None:
+    """Run the ``parts`` that the command line names, each with the output folder."""
     options = parse_parts(argparse.ArgumentParser(description=description), parts, default_out)
     options.out.mkdir(parents=True, exist_ok=True)
     for name in options.parts:
@@ -30,6 +31,6 @@ def run_parts(description: str | None, parts: dict[str, Callable[[Path], None]],
 
 
 def each(function: Callable[..., Any], tasks: Iterable[tuple]) -> list[Any]:
-    """``function(*task)`` for every task, in a process a core."""
+    """Return ``function(*task)`` for every task, computed with one process per core."""
     calls = [delayed(function)(*task) for task in tasks]
     return list(tqdm(Parallel(-1, return_as="generator")(calls), total=len(calls), disable=None, leave=False))

@@ -20,7 +20,7 @@ DREAM3 = ("Ecoli1", "Ecoli2", "Yeast1", "Yeast2", "Yeast3")
 
 @dataclass(frozen=True)
 class Study:
-    """What every method is given, and the gold standard that scores its first ``top`` edges."""
+    """A benchmark: what every method is given, and the gold standard that scores its first ``top`` edges."""
 
     data: Dataset
     gold: pd.DataFrame
@@ -28,7 +28,7 @@ class Study:
     top: int | None = None
 
     def with_knockouts(self, genes: list[str]) -> Study:
-        """The knockouts of ``genes`` alone, and the samples in which no gene was perturbed."""
+        """Keep only the knockouts of ``genes``, and the samples in which no gene was perturbed."""
         keep = [all(p.mode == "knockout" and p.gene in genes for p in c) for c in self.data.conditions]
         return replace(self, data=self.data.select(np.array(keep)))
 
@@ -47,7 +47,7 @@ def dream4_table(network: int, part: str, header: int | None = 0) -> pd.DataFram
 
 
 def dream4(network: int) -> Study:
-    """Wild type, knockouts and knockdowns."""
+    """Read a DREAM4 network's wild type, knockouts and knockdowns."""
     parts = [dream4_table(network, "wildtype").assign(perturbation="control", mode="")]
     for mode in ("knockout", "knockdown"):
         table = dream4_table(network, f"{mode}s")
@@ -57,7 +57,7 @@ def dream4(network: int) -> Study:
 
 
 def dream4_files(network: int, *parts: str) -> Study:
-    """Any of wildtype, knockouts, knockdowns and timeseries, read from the files as they were published."""
+    """Read any of wildtype, knockouts, knockdowns and timeseries, from the files as they were published."""
     files = [folder("dream4") / f"insilico_size100_{network}_{part}.tsv" for part in parts]
     return Study(read(files), read_gold(folder("dream4") / f"DREAM4_GoldStandard_InSilico_Size100_{network}.tsv"))
 
@@ -69,7 +69,7 @@ def dream4_multifactorial(network: int) -> Study:
 
 
 def irma(*parts: str) -> Study:
-    """Either or both of expression, the steady states, and timeseries."""
+    """Read either or both of IRMA's parts: expression (the steady states) and timeseries."""
     data = read([folder("irma") / f"{part}.tsv" for part in parts], scale="log")
     return Study(data, read_gold(folder("irma") / "gold.tsv"))
 
@@ -81,7 +81,7 @@ def dream3(name: str, *, courses: bool = False) -> Study:
 
 
 def dream5(network: int, *, courses: bool = False) -> Study:
-    """The steady-state chips, or with ``courses`` all of them."""
+    """Read a DREAM5 network's steady-state chips, or with ``courses`` all of them."""
     stem = f"{folder('dream5')}/net{network}"
     data = read(f"{stem}_expression_data.tsv.gz", design=f"{stem}_chip_features.tsv")
     if not courses:

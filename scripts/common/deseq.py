@@ -1,4 +1,4 @@
-"""PyDESeq2 with its defaults, as a peer for effects. As a script, it tests the table in the file that it is given."""
+"""PyDESeq2 with its defaults, as the baseline for effects. As a script, it tests the table in the given file."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from pydeseq2.ds import DeseqStats
 
 
 def deseq_calls(table: pd.DataFrame, control: str = "control", cores: int | None = 1) -> set[tuple[str, str]]:
-    """The (perturbation, gene) pairs at an adjusted p of 0.1, without a gene's own. A ``batch`` is a covariate."""
+    """Return the (perturbation, gene) pairs with an adjusted p of at most 0.1, without the perturbed gene itself.
+
+    A column ``batch`` is a covariate.
+    """
     factors = [name for name in ("batch", "perturbation") if name in table]
     table = table.reset_index(drop=True).rename(index=str)
     calls = set()

@@ -1,7 +1,8 @@
-"""Our default method on a study."""
+"""The default method of rids-torch on a study: whole, or only as far as a script needs it."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,35 +10,40 @@ import pandas as pd
 from torch import nn
 
 from common.datasets import Study
+from rids_torch.analysis.method_output import MethodOutput
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.classifier.inference import load_classifier
+from rids_torch.data.dataset import Dataset
 from rids_torch.de.estimate import estimate_effects
-from rids_torch.nn.response import RESPONSES
+from rids_torch.features.build import FeatureSet, build_features
+from rids_torch.nn.response import RESPONSES, PowerLaw
 from rids_torch.output.run import with_gene_names
 from rids_torch.pipeline import fit_default
 from rids_torch.runtime.job import Job
 from rids_torch.settings import resolve
-from rids_torch.training.steps import Trained
+
+
+def default_features(data: Dataset, regulators: Sequence[str] | None, prior: pd.DataFrame | None = None) -> FeatureSet:
+    """Compute the features that a fit with the default settings gives its classifier."""
+    return build_features(data, estimate_effects(data), regulators, prior, PowerLaw(), Job(resolve({})))
 
 
 def fit(
     study: Study, classifier: nn.Module | None = None, prior: pd.DataFrame | None = None, **options: Any
-) -> Trained:
-    """What ``rids fit`` trains, without the steady-state check. The gold standard is not passed on."""
+) -> MethodOutput:
+    """Train what ``rids fit`` trains, without its checks. The gold standard is not passed on."""
     settings = resolve(options)
     response = RESPONSES[str(settings.response)]()
-    effects = estimate_effects(study.data)
-    trained = fit_default(
-        study.data, effects, study.regulators, prior, response, load_classifier(classifier), Job(settings)
-    )
-    return replace(trained, edges=with_gene_names(trained.edges, trained.model.genes))
+    output = fit_default(study.data, study.regulators, prior, response, load_classifier(classifier), Job(settings))
+    return replace(output, edges=with_gene_names(output.edges, output.model.genes))
 
 
-def rank(study: Study, **options: Any) -> Trained:
-    """The same ranking, sooner: the judge has ranked the edges before A is trained."""
+def rank(study: Study, **options: Any) -> MethodOutput:
+    """Rank the edges as ``fit`` does, but train for just one step: the classifier has ranked them before that."""
     return fit(study, steps=1, **options)
 
 
 def areas(edges: pd.DataFrame, study: Study) -> dict[str, float]:
+    """Return the areas under the precision–recall and ROC curves of a ranked edge list."""
     scored = accuracy(edges, study.gold, study.top, strict=False)
     return {"AUPR": scored.aupr, "AUROC": scored.auroc}

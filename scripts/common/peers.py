@@ -1,4 +1,4 @@
-"""The methods that we are compared with. Each gives a [target, regulator] matrix of scores."""
+"""The baseline methods. Each returns a [target, regulator] matrix of scores."""
 
 from __future__ import annotations
 
@@ -12,12 +12,15 @@ from rids_torch.data.dataset import Dataset
 
 
 def positions(data: Dataset, regulators: Sequence[str] | None) -> np.ndarray:
-    """Where the measured regulators stand among the genes."""
+    """Return the indices of the measured regulators among the genes."""
     return np.arange(len(data.genes)) if regulators is None else np.flatnonzero(pd.Index(data.genes).isin(regulators))
 
 
 def ranked(scores: np.ndarray, data: Dataset, regulators: Sequence[str] | None = None) -> pd.DataFrame:
-    """An edge list, best first, without self-loops. Pairs that score zero are left for the scorer to spread evenly."""
+    """Turn scores into an edge list, best first, without self-loops.
+
+    Pairs that score zero are left out, and so tie for the last rank.
+    """
     columns, names = positions(data, regulators), np.array(data.genes, dtype=object)
     scores = np.nan_to_num(scores)
     target, source = np.nonzero((scores != 0) & (np.arange(len(names))[:, None] != columns))
@@ -33,7 +36,10 @@ def genie3(
     targets: Sequence[int] | None = None,
     jobs: int = -1,
 ) -> np.ndarray:
-    """GENIE3 with its published defaults: random forests, √regulators tried a split, targets at unit variance."""
+    """Score by GENIE3 (Huynh-Thu and others, 2010) with its published defaults.
+
+    Those are random forests, √regulators tried at each split, and targets at unit variance.
+    """
     columns = positions(data, regulators)
     scores = np.zeros((len(data.genes), len(columns)))
     for target in range(len(data.genes)) if targets is None else targets:
@@ -44,7 +50,7 @@ def genie3(
 
 
 def _importances(inputs: np.ndarray, y: np.ndarray, trees: int, jobs: int, seed: int) -> np.ndarray:
-    """How much of the variance of ``y`` a random forest's splits on each input take away."""
+    """Return the variance of ``y`` that a random forest's splits on each input explain."""
     forest = RandomForestRegressor(trees, max_features="sqrt", n_jobs=jobs, random_state=seed).fit(inputs, y)
     return np.mean([tree.tree_.compute_feature_importances(normalize=False) for tree in forest.estimators_], axis=0)
 
@@ -52,14 +58,18 @@ def _importances(inputs: np.ndarray, y: np.ndarray, trees: int, jobs: int, seed:
 def dyngenie3(
     data: Dataset, regulators: Sequence[str] | None = None, *, trees: int = 1000, jobs: int = -1
 ) -> np.ndarray:
-    """dynGENIE3 (Huynh-Thu and Geurts, 2018), written anew: a forest for each f_j in dx_j/dt = −α_j x_j + f_j(x).
+    """Score by dynGENIE3 (Huynh-Thu and Geurts, 2018): a forest for each f_j in dx_j/dt = −α_j x_j + f_j(x).
 
-    A step of a course gives f_j(x(t)) = Δx_j / Δt + α_j x_j(t), and a steady state gives f_j(x) = α_j x_j. The target
-    is among its own inputs. The importances of the others are scaled to sum to one.
+    This is a reimplementation. A step of a course gives f_j(x(t)) = Δx_j / Δt + α_j x_j(t), and a steady state gives
+    f_j(x) = α_j x_j. The target is among its own inputs. The importances of the others are scaled to sum to one.
     """
     levels = 2**data.values if data.scale in ("log", "logfc") else data.values  # decay acts on abundance
-    timed = pd.DataFrame(levels[data.timed]).groupby([np.array(data.series)[data.timed], data.times[data.timed]]).mean()
-    courses = [(own.index.get_level_values(1).to_numpy(), own.to_numpy()) for _, own in timed.groupby(level=0)]
+    mean_levels = (
+        pd.DataFrame(levels[data.timed]).groupby([np.array(data.series)[data.timed], data.times[data.timed]]).mean()
+    )
+    courses = [
+        (course.index.get_level_values(1).to_numpy(), course.to_numpy()) for _, course in mean_levels.groupby(level=0)
+    ]
     decay = np.max([_decay_rates(times, x) for times, x in courses], axis=0)
     steady = levels[~data.timed]
     inputs = np.vstack([steady, *(x[:-1] for _, x in courses)])
@@ -76,20 +86,20 @@ def dyngenie3(
 
 
 def _decay_rates(times: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """[genes], as if each decayed exponentially between its highest and its lowest level in this course."""
+    """Estimate each gene's decay rate, as if it fell exponentially from its highest to its lowest level."""
     logs = np.log(x.clip(min=1e-6))
-    apart = np.abs(times[logs.argmax(0)] - times[logs.argmin(0)])
-    return np.ptp(logs, axis=0) / np.where(apart > 0, apart, np.inf)
+    interval = np.abs(times[logs.argmax(0)] - times[logs.argmin(0)])
+    return np.ptp(logs, axis=0) / np.where(interval > 0, interval, np.inf)
 
 
 def knockouts(data: Dataset) -> list[list[int]]:
-    """For each sample, the positions of the measured genes that were knocked out."""
+    """Return, for each sample, the indices of the measured genes that were knocked out."""
     index = {gene: position for position, gene in enumerate(data.genes)}
     return [[index[p.gene] for p in c if p.mode == "knockout" and p.gene in index] for c in data.conditions]
 
 
 def portia(data: Dataset, regulators: Sequence[str] | None = None) -> np.ndarray:
-    """PORTIA's ``fast`` method, told which genes were knocked out."""
+    """Score by PORTIA's ``fast`` method (Passemiers and others, 2022), given which genes were knocked out."""
     import portia as pt
 
     study, columns = pt.GeneExpressionDataset(), positions(data, regulators)
@@ -99,7 +109,7 @@ def portia(data: Dataset, regulators: Sequence[str] | None = None) -> np.ndarray
 
 
 def z_score(data: Dataset, regulators: Sequence[str] | None = None) -> np.ndarray:
-    """How far a gene moves when the regulator is knocked out, in standard deviations over all knockouts."""
+    """Score by how far a gene moves when the regulator is knocked out, in standard deviations over all knockouts."""
     knocked = knockouts(data)
     rows = [row for row, genes in enumerate(knocked) if genes]
     z = np.abs(data.values - data.values[rows].mean(0)) / data.values[rows].std(0).clip(min=1e-12)
@@ -111,7 +121,7 @@ def z_score(data: Dataset, regulators: Sequence[str] | None = None) -> np.ndarra
 
 
 def correlation(data: Dataset, regulators: Sequence[str] | None = None) -> np.ndarray:
-    """The size of Pearson's correlation."""
+    """Score by the absolute Pearson correlation."""
     centred = data.values - data.values.mean(0)
     unit = centred / np.linalg.norm(centred, axis=0).clip(min=1e-12)
     return np.abs(unit.T @ unit[:, positions(data, regulators)])

@@ -1,4 +1,4 @@
-"""Results as files and on the screen."""
+"""Write tables of results to files and to the screen."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The DREAM5 table, its curves, the learned parameters and directionality, each beside a null control."""
+"""Reproduce the DREAM5 table, its curves, the learned parameters and directionality, each beside a null control."""
 
 from __future__ import annotations
 
@@ -46,8 +46,8 @@ PUBLISHED = {  # AUROC, AUPR and score, then the two p-values
 
 
 @dataclass
-class Findings:
-    """Records for the table and for each figure."""
+class Records:
+    """The rows that are collected for the table and for each figure."""
 
     table: list[dict[str, Any]] = field(default_factory=list)
     fits: list[dict[str, Any]] = field(default_factory=list)
@@ -57,7 +57,7 @@ class Findings:
 
 
 def without_responses(data: Dataset) -> Dataset:
-    """The null control: every mutant keeps its label, and is given the levels of the denoised control."""
+    """Return the null control, in which every mutant keeps its label but has the levels of the denoised control."""
     denoised, low, span = preprocess(data)
     return replace(data, values=np.where(data.controls[:, None], data.values, low + span * denoised.values[0]))
 
@@ -68,8 +68,8 @@ def _p_values(network: int, scored: Accuracy) -> list[float]:
     return [p_value(areas[name], null["X"].ravel(), null["Y"].ravel()) for name, null in nulls.items()]
 
 
-def _fit(findings: Findings, organism: str, study: Study, run: str, source: str) -> pd.DataFrame:
-    """Fit once, note all but the accuracy, and give the ranked edges from the listed regulators."""
+def _fit(records: Records, organism: str, study: Study, run: str, source: str) -> pd.DataFrame:
+    """Fit once, record all but the accuracy, and return the ranked edges from the listed regulators."""
     listed, data, start = run != "no regulator list", study.data, time.perf_counter()
     regulators = study.regulators if listed else None
     result = rt.fit(data, regulators=regulators, preset=ORGANISMS[organism][1], solver=SOLVERS[run])
@@ -78,7 +78,7 @@ def _fit(findings: Findings, organism: str, study: Study, run: str, source: str)
     regulating, regulated = strengths(A)
     direction = A.sum(0) / np.linalg.norm(A.sum(0))
     levels = data.values[data.controls].mean(0)[positions(data, regulators)]
-    findings.fits.append(
+    records.fits.append(
         {
             "organism": organism,
             "run": run,
@@ -92,9 +92,9 @@ def _fit(findings: Findings, organism: str, study: Study, run: str, source: str)
         }
     )
     if run == "learned b" and source == "real":
-        findings.learned.append(pd.DataFrame(b, columns=["b1", "b2"]).assign(organism=organism))
+        records.learned.append(pd.DataFrame(b, columns=["b1", "b2"]).assign(organism=organism))
     if not listed and organism == "E. coli":
-        findings.strengths.append(
+        records.strengths.append(
             pd.DataFrame({"run": f"{source} data", "regulating": regulating, "regulated": regulated})
         )
     return result.edges if listed else ranked(np.abs(A[:, positions(data, study.regulators)]), data, study.regulators)
@@ -104,11 +104,11 @@ def _top_tenth(shares: np.ndarray) -> int:
     return round(100 * np.sort(shares)[-(len(shares) // 10) :].sum())
 
 
-def _study(findings: Findings, organism: str, runs: list[str]) -> None:
+def _study(records: Records, organism: str, runs: list[str]) -> None:
     number = ORGANISMS[organism][0]
     study = dream5(number)
     sources = {"real": study, "null": replace(study, data=without_responses(study.data))}
-    edges = {(run, name): _fit(findings, organism, given, run, name) for run in runs for name, given in sources.items()}
+    edges = {(run, name): _fit(records, organism, given, run, name) for run in runs for name, given in sources.items()}
     for run, top in ROWS:
         if run not in runs:
             continue
@@ -120,17 +120,17 @@ def _study(findings: Findings, organism: str, runs: list[str]) -> None:
             row[column] = f"{scored.auroc:.4f} / {scored.aupr:.4f} / {challenge_score(p):.1f}"
             row[f"{column}: p"] = f"{p[0]:.1g} / {p[1]:.1g}"
             if run == "learned b":
-                findings.curves.append(scored.curves().assign(organism=organism, top=row["top"], data=source))
-        findings.table.append(row)
+                records.curves.append(scored.curves().assign(organism=organism, top=row["top"], data=source))
+        records.table.append(row)
 
 
 def run(out: Path, *, adam: bool) -> None:
-    findings = Findings()
+    records = Records()
     for organism in ORGANISMS:
-        _study(findings, organism, [run for run, solver in SOLVERS.items() if adam or solver != "adam"])
-    show(pd.DataFrame(findings.table), out / "dream5.md")
-    show(pd.DataFrame(findings.fits), out / "dream5-fits.md")
-    curves, learned, shares = (pd.concat(parts) for parts in (findings.curves, findings.learned, findings.strengths))
+        _study(records, organism, [run for run, solver in SOLVERS.items() if adam or solver != "adam"])
+    show(pd.DataFrame(records.table), out / "dream5.md")
+    show(pd.DataFrame(records.fits), out / "dream5-fits.md")
+    curves, learned, shares = (pd.concat(parts) for parts in (records.curves, records.learned, records.strengths))
     for name, table in {"curves": curves, "parameters": learned, "directionality": shares}.items():
         save(table, out / f"{name}.tsv")
     medians = {

@@ -1,4 +1,4 @@
-"""The paper's figures, drawn from the tables that the studies give."""
+"""Draw the paper's figures from the tables of results."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def _save(figure: Figure, path: Path) -> None:
 
 
 def synthetic(trials: pd.DataFrame, measure: str, path: Path) -> None:
-    """One measure against K, as mean and standard error over the trials: a row per graph, a column per noise level."""
+    """Plot one measure against K, as mean and standard error: a row per graph, a column per noise level."""
     methods = [method for method in trials["method"].unique() if method != BASELINE]
     styles = {method: {"color": f"C{number}", "marker": "o"} for number, method in enumerate(methods)}
     styles[BASELINE] = {"color": "grey", "linestyle": ":"}
@@ -50,7 +50,7 @@ def synthetic(trials: pd.DataFrame, measure: str, path: Path) -> None:
 
 
 def curves(points: pd.DataFrame, path: Path) -> None:
-    """ROC and precision–recall curves, a row per organism."""
+    """Plot ROC and precision–recall curves, a row per organism."""
     figure, axes = _grid(points["organism"].nunique(), 2)
     for (roc, pr), (organism, table) in zip(axes, points.groupby("organism", sort=False), strict=True):
         for (top, source), rows in table.groupby(["top", "data"]):
@@ -66,7 +66,7 @@ def curves(points: pd.DataFrame, path: Path) -> None:
 
 
 def parameters(learned: pd.DataFrame, published: dict[str, tuple[float, ...]], path: Path) -> None:
-    """Each gene's b as a scatter and as histograms, a column per organism."""
+    """Plot each gene's b as a scatter and as histograms, a column per organism."""
     figure, axes = _grid(2, learned["organism"].nunique())
     for (scatter, histogram), (organism, b) in zip(axes.T, learned.groupby("organism", sort=False), strict=True):
         scatter.plot(b["b1"], b["b2"], ".", color="grey", markersize=2, alpha=0.4, label="a gene")
@@ -80,7 +80,7 @@ def parameters(learned: pd.DataFrame, published: dict[str, tuple[float, ...]], p
 
 
 def directionality(strengths: pd.DataFrame, path: Path) -> None:
-    """Each gene's regulating and regulated strength, as a multiple of an even share: a column per run."""
+    """Plot each gene's regulating and regulated strength, as a multiple of an even share: a column per run."""
     figure, axes = _grid(2, strengths["run"].nunique(), 2.4, sharex="all", sharey="all")
     for column, (run, table) in zip(axes.T, strengths.groupby("run", sort=False), strict=True):
         for axis, kind in zip(column, ("regulating", "regulated"), strict=True):

@@ -1,4 +1,4 @@
-"""GENIE3 and TIGRESS on the synthetic study."""
+"""Score GENIE3 and TIGRESS on the synthetic study."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from rids_torch.simulation.simulate import Simulation
 
 
 def run(out: Path, counts: tuple[int, ...], trials: int, n_targets: int) -> None:
-    """Both fit one target at a time, so a sample of the targets saves time and costs them no accuracy."""
+    """Score both on ``n_targets`` genes. They fit one target at a time, so a sample costs them no accuracy."""
 
     def score(study: Simulation, _: float, seed: int) -> Iterator[dict[str, object]]:
         data, targets = read(study.expression), np.random.default_rng([seed, 1]).permutation(GENES)[:n_targets]

@@ -1,4 +1,4 @@
-"""The exact solver against cvxpy with Clarabel, on the E. coli problem at the paper's median b."""
+"""Time the exact solver against cvxpy with Clarabel, on the E. coli problem at the paper's median b."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ TOLERANCE = 1e-6
 
 
 def _solve_with_cvxpy(rows: list[tuple[np.ndarray, np.ndarray]], rho: float, gamma: float) -> np.ndarray:
-    """[rows, 2]: the objective of cvxpy's answer, and the seconds spent inside Clarabel."""
+    """Return, for each row, the objective of cvxpy's answer and the seconds spent inside Clarabel."""
     results = []
     for H, y in rows:
         a = cp.Variable(H.shape[1])
@@ -34,7 +34,7 @@ def _solve_with_cvxpy(rows: list[tuple[np.ndarray, np.ndarray]], rho: float, gam
 
 
 def run(out: Path, sample: int) -> None:
-    """Ours solves every gene from zero. cvxpy solves a sample, in a warmed-up process a core, and is scaled to all."""
+    """Time ours on every gene, from zero, and cvxpy on a sample, in one warmed-up process per core, scaled to all."""
     study, settings = dream5(3), resolve({"preset": "paper-ecoli", "solver": "exact"})
     _, equations, _ = paper_equations(study.data, study.regulators, Saturating(), Job(settings))
     problem = equations.problem(slice(None), "fixed")
@@ -46,15 +46,15 @@ def run(out: Path, sample: int) -> None:
 
     H, observed = network.features(problem.inputs, network.b[:1])[0].detach().numpy(), problem.observed.numpy()
     kept, mask = problem.weights.numpy() > 0, network.mask.numpy()
-    shares = np.array_split(np.random.default_rng(0).permutation(genes)[:sample], cores)
-    work = [[(H[np.ix_(kept[gene], mask[gene])], observed[gene, kept[gene]]) for gene in share] for share in shares]
+    batches = np.array_split(np.random.default_rng(0).permutation(genes)[:sample], cores)
+    work = [[(H[np.ix_(kept[gene], mask[gene])], observed[gene, kept[gene]]) for gene in batch] for batch in batches]
     with Parallel(cores, batch_size=1) as workers:
         workers(delayed(_solve_with_cvxpy)(rows[:10], problem.rho, problem.gamma) for rows in work)
         start = time.perf_counter()
         results = np.concatenate(workers(delayed(_solve_with_cvxpy)(rows, problem.rho, problem.gamma) for rows in work))
         theirs = (time.perf_counter() - start) * genes / len(results)
     inside = results[:, 1].mean() * genes / cores
-    excess = solution.objective.numpy()[np.concatenate(shares)] / results[:, 0] - 1
+    excess = solution.objective.numpy()[np.concatenate(batches)] / results[:, 0] - 1
     figures = {
         "threads of the exact solver": torch.get_num_threads(),
         "processes of cvxpy": cores,

@@ -1,4 +1,4 @@
-"""The synthetic study: accuracy against the number of knockouts, and exact recovery."""
+"""Reproduce the synthetic study: accuracy against the number of knockouts, and exact recovery."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def _score(study: Simulation, noise: float, _: int) -> Iterator[dict[str, object
 
 
 def accuracy(out: Path, counts: tuple[int, ...], trials: int) -> None:
-    """The peers are drawn beside RIDS if their results are in ``out``."""
+    """Score RIDS against the number of knockouts. The baselines are drawn too, if their results are in ``out``."""
     table = sweep(_score, counts, trials)
     save(table, out / "synthetic.tsv")
     figures.synthetic(table, "MSE", out / "paper-mse.png")
@@ -57,7 +57,7 @@ def accuracy(out: Path, counts: tuple[int, ...], trials: int) -> None:
 
 
 def summary(trials: pd.DataFrame) -> pd.DataFrame:
-    """The mean AUROC and its standard error: a row per graph, noise level and method, a column per K."""
+    """Tabulate the mean AUROC and its standard error: a row per graph, noise level and method, a column per K."""
     cells = trials.dropna(subset="AUROC").groupby(["graph", "noise", "method", "K"])["AUROC"]
     text = cells.mean().map("{:.2f}".format) + cells.sem().map(lambda sem: "" if np.isnan(sem) else f" ± {sem:.2f}")
     # pandas 2's unstack(sort=False) can put values under the wrong labels.
@@ -65,7 +65,7 @@ def summary(trials: pd.DataFrame) -> pd.DataFrame:
 
 
 def recovery(out: Path, seeds: int, count: int = 32) -> None:
-    """How many rows each noiseless program gets right to 1e-5, and what the theory says of the same networks."""
+    """Tabulate how many rows each noiseless program gets right to 1e-5, and what the theory says of those networks."""
     programs, analysis = [], []
     for graph, title in figures.GRAPHS.items():
         studies = [simulate(GENES, count, graph=graph, degree=DEGREE, seed=seed) for seed in range(seeds)]

@@ -13,7 +13,7 @@ from sklearn.linear_model import lars_path
 def tigress(
     values: np.ndarray, targets: Sequence[int], *, splits: int = 500, steps: int = 5, weakness: float = 0.2
 ) -> np.ndarray:
-    """[target, regulator] scores from ``values`` [samples, genes]; the rows outside ``targets`` are zero.
+    """Return [target, regulator] scores from ``values`` [samples, genes]; the rows outside ``targets`` are zero.
 
     Each split halves the samples and multiplies every regulator by a random factor from ``weakness`` to 1. A
     regulator's score is how often it is among the first l to enter, averaged over l = 1 … ``steps``.

@@ -1,4 +1,4 @@
-"""The synthetic networks, and how an estimate of one is scored."""
+"""Simulate the synthetic networks, and score estimates of them."""
 
 from __future__ import annotations
 
@@ -30,6 +30,6 @@ def sweep(scorer: Scorer, counts: tuple[int, ...], trials: int) -> pd.DataFrame:
 
 
 def auroc(scores: np.ndarray, study: Simulation, targets: np.ndarray) -> float:
-    """Over all pairs into ``targets`` but the self-loops. Ties count half."""
+    """Return the AUROC over all pairs into ``targets`` but the self-loops. Ties count half."""
     pairs = targets[:, None] != np.arange(GENES)
     return roc_auc_score(study.system.A.toarray()[targets][pairs] != 0, np.abs(scores[targets][pairs]))

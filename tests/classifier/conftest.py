@@ -14,7 +14,7 @@ def study():
 
 @pytest.fixture(scope="package")
 def fit(study, fit_small):
-    """Short, since the chances are settled before A is trained."""
+    """A short fit, since the probabilities are settled before A is trained."""
     return lambda table=study.expression, **options: fit_small(table, **{"chunk": 100} | options)
 
 

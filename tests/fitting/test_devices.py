@@ -1,4 +1,7 @@
-"""A meta tensor has no values, so any attempt to read one on the host fails."""
+"""Fits on other devices. Most tests use the meta device in place of a GPU.
+
+A meta tensor has no values, so any attempt to read one on the host fails.
+"""
 
 import io
 import pickle
@@ -14,7 +17,7 @@ from rids_torch.features.regression.message_passing import ROUNDS, Block
 from rids_torch.nn.sparse_network import SparseNetwork
 from rids_torch.runtime.distributed import choose_device, settings_for_device
 from rids_torch.settings import resolve
-from rids_torch.training.adam import Trainer
+from rids_torch.training.adam import AdamTrainer
 from rids_torch.training.minibatches import MicroBatch
 
 PRESENT = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
@@ -76,11 +79,11 @@ def calls_of(fit_small, monkeypatch):
     return record
 
 
-def test_the_watch_catches_a_round_trip_and_a_stray_tensor():
+def test_the_device_check_catches_a_round_trip_and_a_stray_tensor():
     x = torch.ones(3, device="meta")
-    for slip in (lambda: x.sum().item(), x.cpu, lambda: x[x > 0], lambda: torch.ones(3), x.double):
+    for mistake in (lambda: x.sum().item(), x.cpu, lambda: x[x > 0], lambda: torch.ones(3), x.double):
         with pytest.raises((AssertionError, RuntimeError)), OnDevice():
-            slip()
+            mistake()
 
 
 @pytest.mark.parametrize(
@@ -92,31 +95,31 @@ def test_a_training_step_stays_on_the_device(calls_of, options, monkeypatch):
         network = trainer.problem.network
         if isinstance(network, SparseNetwork):  # its edges are looked up once, before the steps
             network.looked_up = network.wiring()
-        return trainer.steps in (0, trainer.curve_steps)
+        return trainer.steps in (0, trainer.response_steps)
 
-    calls = calls_of(Trainer, "step", wanted, steps=80, **options)
+    calls = calls_of(AdamTrainer, "step", wanted, steps=60, **options)
     monkeypatch.setattr(SparseNetwork, "wiring", lambda network, rows: network.looked_up)
     for (trainer,) in calls:
-        with OnDevice() as watch:
+        with OnDevice() as check:
             trainer.step()
-        assert watch.operations > 20
+        assert check.operations > 20
 
 
 def test_solving_the_states_and_their_gradients_stays_on_the_device(calls_of):
     study = rt.simulate(12, 6, family="kinetic", courses=2)
-    calls = calls_of(MicroBatch, "squares", lambda *_: torch.is_grad_enabled(), data=study.expression, steps=3)
-    piece, model, pushes, solved = calls[-1]
+    calls = calls_of(MicroBatch, "squared_error", lambda *_: torch.is_grad_enabled(), data=study.expression, steps=3)
+    micro_batch, model, offsets, solved = calls[-1]
     with OnDevice():
-        piece.squares(model, pushes, solved)[0].sum().backward()
-    assert all(each.grad.is_meta for each in (model.a, model.network.log_b, model.network.log_tau, pushes))
+        micro_batch.squared_error(model, offsets, solved)[0].sum().backward()
+    assert all(each.grad.is_meta for each in (model.a, model.network.log_b, model.network.log_tau, offsets))
 
 
 def test_a_round_of_the_posterior_stays_on_the_device(calls_of):
     def wanted(block, design, prior, number):
         return number in (0, ROUNDS // 2, ROUNDS - 1)
 
-    hints = pd.DataFrame({"source": ["G1"], "target": ["G2"]})
-    for block, design, prior, number in calls_of(Block, "update", wanted, prior=hints):
+    prior_edges = pd.DataFrame({"source": ["G1"], "target": ["G2"]})
+    for block, design, prior, number in calls_of(Block, "update", wanted, prior=prior_edges):
         with torch.no_grad(), OnDevice():
             assert block.update(design, prior, number).is_meta
 

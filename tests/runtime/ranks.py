@@ -19,18 +19,13 @@ STUDY = rt.simulate(8, 8, degree=2, noise=0.01, signed=True).expression
 
 def fit(data=STUDY, **options):
     result = rt.fit(data, **{"steps": 10, "chunk": 4, "device": "cpu"} | options)
-    return result.edges["weight"].tolist()
+    return {"weights": result.edges["weight"].tolist(), "evidence": result.evidence.fillna(0).to_dict("list")}
 
 
-def reasons():
-    evidence = rt.fit(STUDY, steps=10, chunk=4, device="cpu").evidence
-    return evidence.fillna(0).to_dict("list")
-
-
-def other_judge():
-    judge = rt.EdgeClassifier.load()
-    judge.heads[-1].bias.data += RANK
-    return fit(judge=judge)
+def other_classifier():
+    classifier = rt.EdgeClassifier.load()
+    classifier.heads[-1].bias.data += RANK
+    return fit(classifier=classifier)
 
 
 def other_values():
@@ -44,7 +39,7 @@ def other_settings():
 
 
 def taken_folder():
-    """Only the first rank looks at the folder, and only its folder is taken."""
+    """Only rank 0 looks at the folder, and only its folder is taken."""
     folder = Path(f"run-{RANK}")
     if RANK == 0:
         folder.mkdir()
@@ -60,13 +55,13 @@ def one_rank_leaves():
         return ranks.gather(None)
 
 
-def many_meetings():
-    heard = []
+def repeated_groups():
+    gathered = []
     for number in range(12):
         time.sleep(0.1 * (number % 2 == RANK))  # the ranks take turns to be late
         with process_group("cpu") as ranks:
-            heard.append(ranks.gather([number, RANK]))
-    return heard
+            gathered.append(ranks.gather([number, RANK]))
+    return gathered
 
 
 def nothing_left_behind():
@@ -75,20 +70,20 @@ def nothing_left_behind():
 
 def callers_group():
     dist.init_process_group("gloo")
-    weights = fit()
+    outcome = fit()
     dist.barrier()  # the group is still the caller's to use
     dist.destroy_process_group()
-    return weights
+    return outcome
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     EXCEPTHOOK = sys.excepthook
     outcomes = {}
-    refusals = [other_values, other_settings, other_judge, taken_folder, one_rank_leaves]
-    for scene in [*refusals, many_meetings, fit, reasons, nothing_left_behind, callers_group]:
+    refusals = [other_values, other_settings, other_classifier, taken_folder, one_rank_leaves]
+    for scenario in [*refusals, repeated_groups, fit, nothing_left_behind, callers_group]:
         try:
-            outcomes[scene.__name__] = scene()
+            outcomes[scenario.__name__] = scenario()
         except (rt.InputError, RankError) as error:
-            outcomes[scene.__name__] = f"{type(error).__name__}: {error}"
+            outcomes[scenario.__name__] = f"{type(error).__name__}: {error}"
     Path(f"rank-{RANK}.json").write_text(json.dumps(outcomes))

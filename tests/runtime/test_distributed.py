@@ -1,4 +1,4 @@
-"""The arithmetic of a team. test_ranks.py and tests/cli/test_torchrun.py run real ranks."""
+"""How a process group divides its work. test_ranks.py and tests/cli/test_torchrun.py run real ranks."""
 
 import pytest
 import torch
@@ -6,7 +6,7 @@ import torch
 from rids_torch.runtime.distributed import ProcessGroup
 
 
-def member(rank, size):
+def simulated_rank(rank, size):
     ranks = ProcessGroup(torch.device("cpu"))
     ranks.rank, ranks.size = rank, size
     return ranks
@@ -14,11 +14,11 @@ def member(rank, size):
 
 @pytest.mark.parametrize("size", [2, 3, 7])
 def test_each_item_is_done_by_one_rank_and_all_come_back_in_order(size):
-    items, shares = list("abcde"), []
+    items, by_rank = list("abcde"), []
     for rank in range(size):
-        ranks = member(rank, size)
-        ranks.gather = lambda own: shares.append(own) or [items] * size
+        ranks = simulated_rank(rank, size)
+        ranks.gather = lambda local: by_rank.append(local) or [items] * size
         ranks.map(str.upper, items)
-    assert sorted(done for share in shares for done in share) == list("ABCDE")
-    ranks.gather = lambda own: shares
+    assert sorted(item for local in by_rank for item in local) == list("ABCDE")
+    ranks.gather = lambda local: by_rank
     assert ranks.map(str.upper, items) == list("ABCDE")

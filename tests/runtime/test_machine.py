@@ -20,7 +20,7 @@ CGROUPS = {
         f"memory/{JOB}/memory.limit_in_bytes": "5000",
         f"memory/{JOB}/memory.stat": "rss 0\ntotal_cache 3500\ntotal_rss 1000\ntotal_shmem 0",
     },
-    "a container that is told the host's path": {
+    "a container that is given the host's path": {
         "self": "4:memory:/docker/abc",
         "memory/memory.limit_in_bytes": "5000",
         "memory/memory.stat": "total_rss 1000\ntotal_shmem 0",

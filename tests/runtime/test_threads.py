@@ -7,8 +7,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import rids_torch as rt
 from rids_torch.runtime import threads
-from rids_torch.training import per_gene as training
-from rids_torch.training import steady_state as through
+from rids_torch.training import per_gene, steady_state
 
 
 def blas_threads():
@@ -16,7 +15,7 @@ def blas_threads():
 
 
 def test_the_number_of_threads_does_not_change_a_run(fit_small, monkeypatch):
-    monkeypatch.setattr(through, "_PIECES_FROM", (0, 0))
+    monkeypatch.setattr(steady_state, "_MICRO_BATCH_THRESHOLDS", (0, 0))
     one, three = (fit_small(threads=count) for count in (1, 3))
     assert one.edges.equals(three.edges) and torch.equal(one.network.A, three.network.A)
     assert one.network.A.count_nonzero() > 5
@@ -24,7 +23,7 @@ def test_the_number_of_threads_does_not_change_a_run(fit_small, monkeypatch):
 
 @pytest.mark.parametrize("fails", [False, True])
 def test_libraries_get_one_thread_during_a_fit_and_the_callers_number_after_it(fit_small, monkeypatch, fails):
-    seen, original, before = set(), training._train_chunk, torch.get_num_threads()
+    seen, original, before = set(), per_gene._train_chunk, torch.get_num_threads()
 
     def watched(*arguments):
         seen.add((threading.current_thread().name[:4], torch.get_num_threads(), *set(blas_threads())))
@@ -32,7 +31,7 @@ def test_libraries_get_one_thread_during_a_fit_and_the_callers_number_after_it(f
             raise rt.InputError("on purpose")
         return original(*arguments)
 
-    monkeypatch.setattr(training, "_train_chunk", watched)
+    monkeypatch.setattr(per_gene, "_train_chunk", watched)
     torch.set_num_threads(3)
     try:
         with threadpool_limits(2, user_api="blas"):
@@ -51,4 +50,4 @@ def test_ranks_share_the_cores_and_pytorchs_own_limit_holds(monkeypatch, ranks, 
     monkeypatch.setattr(threads, "usable_cores", lambda: 8)
     monkeypatch.setattr(torch, "get_num_threads", lambda: allowed)
     monkeypatch.setenv("LOCAL_WORLD_SIZE", str(ranks))
-    assert threads.default_count(torch.device("cpu")) == count
+    assert threads.default_thread_count(torch.device("cpu")) == count

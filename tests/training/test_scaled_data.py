@@ -13,7 +13,7 @@ GENES = [f"G{number}" for number in range(60)]
 LEVELS = np.geomspace(20, 2000, 60)
 
 
-def framed(values, **options):
+def standardised(values, **options):
     table = pd.DataFrame(values, columns=GENES).assign(perturbation=["control"] * 4 + GENES[: len(values) - 4])
     data = read(table.assign(**options.pop("columns", {})), mode="knockout", **{"scale": "linear"} | options)
     return standardise(data, estimate_effects(data))
@@ -24,8 +24,8 @@ def noise(seed=0):
 
 
 @pytest.mark.parametrize(("deviation", "power"), [(2.0, 1.0), (0.5 * LEVELS**0.5, 0.5)])
-def test_the_power_steadies_the_noise_and_the_noise_is_found(deviation, power):
-    scaled = framed(LEVELS + deviation * noise())
+def test_the_power_stabilises_the_variance_and_the_noise_is_found(deviation, power):
+    scaled = standardised(LEVELS + deviation * noise())
     assert scaled.units.power == power
     found = scaled.contrasts.noise * scaled.units.slope(scaled.contrasts.control) / deviation
     assert np.median(found) == pytest.approx(1, abs=0.15) and found.std() < 0.2
@@ -33,7 +33,7 @@ def test_the_power_steadies_the_noise_and_the_noise_is_found(deviation, power):
 
 def test_levels_go_back_to_the_values_and_a_knockout_counts_as_zero():
     values = LEVELS + LEVELS**0.5 * noise() / 2
-    scaled = framed(values)
+    scaled = standardised(values)
     assert scaled.units.to_value(scaled.levels)[scaled.known] == pytest.approx(values[scaled.known])
     assert scaled.perturbed.sum() == 40 and not scaled.levels[scaled.perturbed].any()
 
@@ -42,7 +42,7 @@ def test_a_sample_is_compared_with_the_controls_of_its_batch():
     batches = np.arange(44) % 2
     values = 8 + 0.1 * noise() + 3 * batches[:, None]
     values[10, 50] += 1
-    scaled = framed(values, scale="log", columns={"batch": batches})
+    scaled = standardised(values, scale="log", columns={"batch": batches})
     change = np.nan_to_num(scaled.contrasts.change * scaled.units.span)
     ((row, gene),) = np.argwhere(np.abs(change) > 0.6)
     assert (scaled.contrasts.conditions[row], gene) == ((("G6", "knockout"),), 50)

@@ -1,4 +1,4 @@
-"""The training through the steady state, and what it gives to predictions."""
+"""Steady-state training, and the predictions that rest on it."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import rids_torch as rt
-from rids_torch import pipeline as default
+from rids_torch import pipeline
 from rids_torch.analysis.prediction import levelled
 from rids_torch.training.steady_state import SteadyStateTrainer
 
@@ -28,7 +28,7 @@ def result(study):
 
 @pytest.fixture(scope="module")
 def truth():
-    """The same knockouts without noise; NaN for the gene that is held."""
+    """The same knockouts without noise; NaN for the gene that is knocked out."""
     table = rt.simulate(30, 30, **NETWORK).expression.set_index("perturbation").iloc[1:]
     return table.mask(table.index.to_numpy()[:, None] == table.columns.to_numpy())
 
@@ -38,7 +38,7 @@ def error(predicted, truth):
 
 
 def test_the_solved_states_come_nearer_the_data_and_are_truer_than_it(study, result, truth, monkeypatch):
-    monkeypatch.setattr(default, "STEPS", 0)
+    monkeypatch.setattr(pipeline, "STEPS", 0)
     before = rt.fit(study.expression, device="cpu")
     measured = study.expression.set_index("perturbation").loc[truth.index].where(truth.notna())
     solved = result.predict(truth.index)
@@ -55,14 +55,14 @@ def test_each_gene_learns_a_b_and_only_likely_edges_get_a_weight(result):
     assert len(weighted) > 30 and weighted.merge(result.edges, "left")["probability"].min(skipna=False) >= 0.0299
 
 
-def test_a_run_that_stops_in_it_resumes_to_the_same_network(study, result, tmp_path, monkeypatch):
+def test_a_run_that_is_interrupted_resumes_to_the_same_network(study, result, tmp_path, monkeypatch):
     step, taken = SteadyStateTrainer.step, []
 
-    def counted(through):
-        taken.append(through.done)
+    def counted(trainer):
+        taken.append(trainer.steps_taken)
         if len(taken) == 50:
             raise KeyboardInterrupt
-        step(through)
+        step(trainer)
 
     monkeypatch.setattr(SteadyStateTrainer, "step", counted)
     with pytest.raises(KeyboardInterrupt):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rids_torch as rt
-from rids_torch.training import steps as method_steps
+from rids_torch.paper.solvers import dispatch
 from rids_torch.training.adam import solve_adam
 
 
@@ -32,16 +32,16 @@ def test_adam_reaches_the_optimum(random_problem, written_out, options):
 @pytest.mark.parametrize(("knockouts", "noise"), [(30, 0.05), (10, 0.001)])
 def test_the_default_objective_in_float32_is_within_1e_3_on_every_gene(knockouts, noise, monkeypatch):
     data = rt.read(rt.simulate(30, knockouts, degree=3, noise=noise, signed=True).expression)
-    posed = []
+    solved = []
 
-    def watched(problem, **options):
+    def recorded(problem, **options):
         solution = solve_adam(problem, **options)
-        posed.append(deepcopy(problem))  # later stages may change it
+        solved.append(deepcopy(problem))  # later stages may change it
         return solution
 
-    monkeypatch.setattr(method_steps, "solve_adam", watched)
+    monkeypatch.setattr(dispatch, "solve_adam", recorded)
     assert rt.fit(data, b="fixed", device="cpu").info["convergence"]["converged"]
-    (problem,) = posed
+    (problem,) = solved
     network = problem.network
     H, y, w, rho, A, mask = (
         tensor.detach().double().numpy()
@@ -80,5 +80,5 @@ def test_b_trains_with_a_and_lowers_the_objective(random_problem):
         problem.observed = learned.observed
         problem.network.log_b.data.fill_(-1.5)
     before = solve_adam(fixed).objective
-    assert (solve_adam(learned, curve_steps=200).objective < before).all()
+    assert (solve_adam(learned, response_steps=200).objective < before).all()
     assert (fixed.network.log_b == -1.5).all() and learned.network.log_b[:, 1].std() > 0

@@ -1,0 +1,71 @@
+"""Run a method, then check and score its output: all that goes into a ``Run``."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.analysis.findings import findings, study_warnings
+from rids_torch.analysis.holdout import held_out_errors
+from rids_torch.analysis.method_output import MethodOutput
+from rids_torch.analysis.metrics import accuracy
+from rids_torch.analysis.steady_state_check import check_steady_states
+from rids_torch.analysis.trajectories import check_time_courses
+from rids_torch.data.dataset import Condition, Dataset
+from rids_torch.de.tables import effect_tables
+from rids_torch.fitting.inputs import Inputs
+from rids_torch.output.run import Run, with_gene_names
+from rids_torch.runtime.job import Job
+from rids_torch.runtime.progress import Stage
+from rids_torch.settings import Settings
+
+Method = Callable[[Dataset, Job], MethodOutput]
+
+
+def planned_stages(settings: Settings) -> list[Stage]:
+    """Return the stages that a fit will go through. A hold-out fit repeats those of the method."""
+    *method, checks, writing = Stage
+    if settings.preset != "default":
+        method = [Stage.EFFECTS, Stage.PER_GENE_TRAINING]
+    return [*method, checks, *method * settings.holdout, writing]
+
+
+def assemble_run(
+    method: Method, inputs: Inputs, held_out: list[Condition], provenance: dict[str, Any], job: Job
+) -> Run:
+    """Fit the data, check the network against them, and score it on any held-out conditions and gold standard."""
+    output = method(inputs.data, job)
+
+    job.progress.begin(Stage.CHECKS)
+    effects_info, tables = effect_tables(inputs.data, output.effects, job.settings.top)
+    model, edges = output.model, with_gene_names(output.edges, output.model.genes)
+    if job.settings.fdr is not None:
+        edges = edges[edges["qvalue"] <= job.settings.fdr]
+    tables |= output.tables | {"steady_states": check_steady_states(model, output.scaled)}
+    if "evidence" in tables:
+        tables["evidence"] = tables["evidence"][: len(edges)]
+    courses = scores = None
+    if output.courses is not None and output.offsets is not None:
+        courses, tables["courses"] = check_time_courses(model, output.courses, output.offsets)
+    if held_out:
+        tables["holdout"] = _holdout_errors(method, inputs.data, held_out, job)
+    if inputs.gold is not None:
+        scored = accuracy(edges, inputs.gold, strict=False)
+        scores, tables["accuracy"] = scored.summary(), scored.curves()
+
+    info = provenance | effects_info | {"accuracy": scores, "estimates": output.estimates}
+    info |= findings(model, edges, tables, courses)
+    info["warnings"] = [*study_warnings(info), *info["warnings"]]
+    return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back
+
+
+def _holdout_errors(method: Method, data: Dataset, held_out: list[Condition], job: Job) -> pd.DataFrame:
+    """Fit again without the ``held_out`` conditions, and return the errors of predicting them."""
+    training_data = data.select(np.array([condition not in held_out for condition in data.conditions]))
+    holdout_job = replace(job, settings=replace(job.settings, top=1), checkpoint_prefix="holdout")
+    return held_out_errors(method(training_data, holdout_job).model, data, held_out)
