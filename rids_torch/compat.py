@@ -107,6 +107,13 @@ def rename_metadata(metadata: Mapping[str, str] | None) -> dict[str, str]:
     return {METADATA.get(key, key): value for key, value in (metadata or {}).items()}
 
 
+def time_unit(record: Mapping[str, Any]) -> str | None:
+    """Return the unit of a run's times, from ``input`` in its run.json. Release 2 kept it only in a sentence."""
+    if "time_unit" in record:
+        return record["time_unit"]
+    return "minutes" if "converted to minutes" in record["summary"] else None
+
+
 def old_attributes(names: Mapping[str, str]) -> Callable[[_Class], _Class]:
     """Return a decorator that lets a ``torch.nn.Module`` class answer to old ``names``.
 

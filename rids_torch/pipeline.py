@@ -111,7 +111,7 @@ def summarise_edges(
     """Return the model with the variance of its weights, the ``top`` edges, and the tables that explain and suggest."""
     evidence = features.evidence
     model = fitted_model(network, features.scaled, anchored=False)
-    model = replace(model, doubts=weight_variances(network, evidence, logits))
+    model = replace(model, edge_posterior=weight_variances(network, evidence, logits))
     weights = edge_weights(network, features.coefficients * logits.sigmoid())
     edges = with_probabilities(rank_edges(model, weights, logits, top))
     tables = {"evidence": explain(edges, evidence, logits), "gains": expected_gains(model, evidence, logits)}

@@ -16,6 +16,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from rids_torch import compat
 from rids_torch.analysis.holdout import holdout_warnings
 from rids_torch.analysis.intervals import intervals
 from rids_torch.analysis.prediction import predict
@@ -205,7 +206,7 @@ class Result:
         """
         labels = self._labels(perturbations)
         if times is not None:
-            in_minutes = "converted to minutes" in self.info["input"]["summary"]
+            in_minutes = compat.time_unit(self.info["input"]) == "minutes"
             table = predict_time_courses(self._run.model, labels, read_times(times, in_minutes=in_minutes))
             if diverged := dict.fromkeys(label for label, _ in table.index[table.attrs["diverged"]]):
                 warnings.warn(f"the system diverged under {', '.join(diverged)}; those rows are NaN", stacklevel=2)

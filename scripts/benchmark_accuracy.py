@@ -1,4 +1,4 @@
-"""Measure accuracy against the baseline methods, for docs/reference/accuracy.md. It needs RIDS_DATA and the extra `benchmark`."""
+"""Measure accuracy against other methods, for docs/reference/accuracy.md. Needs RIDS_DATA and the extra benchmark."""
 
 from benchmarks import confidence, courses, effects, ranking, shortlists
 from common.command import run_parts

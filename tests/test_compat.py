@@ -12,6 +12,7 @@ import torch
 from safetensors.torch import save_file
 
 import rids_torch as rt
+from rids_torch import compat
 from rids_torch.classifier.inference import fingerprint
 
 # As in the file that release 2 shipped. They are written out, so that a slip in compat.py cannot hide itself.
@@ -135,3 +136,9 @@ def test_spread_gives_a_column_for_every_regulator(evidence):
     dense = short.spread(short.signed["partial"], slice(2, 6), torch.inf)
     assert dense.shape == (4, 12) and dense.isfinite().sum() == 4 * 3
     assert torch.equal(dense.gather(1, short.candidates[2:6]), short.signed["partial"][2:6])
+
+
+def test_the_time_unit_is_a_field_and_is_found_in_the_summary_of_a_run_without_it():
+    said = "Times were converted to minutes."
+    assert compat.time_unit({"summary": said}) == compat.time_unit({"time_unit": "minutes", "summary": ""}) == "minutes"
+    assert compat.time_unit({"summary": ""}) is compat.time_unit({"time_unit": None, "summary": said}) is None

@@ -47,7 +47,7 @@ def expected_gains(model: FittedModel, features: EdgeFeatures, logits: Tensor) -
 
 
 def _responding_fraction(model: FittedModel, regulators: np.ndarray) -> np.ndarray:
-    """Estimate the fraction of each regulator's targets that respond to its knockout: few, if it is barely expressed."""
+    """Estimate the fraction of each regulator's targets that respond to its knockout: few, if it is barely made."""
     values = model.units.to_value(model.control)[regulators]
     abundance = np.exp2(values - values.max()) if model.units.logarithmic else values
     relative = (abundance / max(np.quantile(abundance, _HIGH_QUANTILE), 1e-300)).clip(max=1)

@@ -104,8 +104,9 @@ def _fit_warnings(convergence: dict, steady: dict, holdout: dict | None, edges: 
         )
     if (unconverged := convergence["genes"] - convergence["genes_converged"]) > len(infeasible):
         messages.append(
-            f"training did not converge for {unconverged:,} of {convergence['genes']:,} genes in {convergence['steps']:,} "
-            f"steps (largest duality gap {convergence['gap'] or math.nan:.1e}); raise --steps, or try --solver exact"
+            f"training did not converge for {unconverged:,} of {convergence['genes']:,} genes in "
+            f"{convergence['steps']:,} steps (largest duality gap {convergence['gap'] or math.nan:.1e}); "
+            "raise --steps, or try --solver exact"
         )
     if unsettled := steady["conditions"] - steady["settled"]:
         messages.append(

@@ -139,8 +139,8 @@ def holdout_warnings(model: FittedModel, holdout: dict[str, Any] | None, labels:
     """Return a warning for each kind of label among ``labels`` that a baseline predicted as well in the hold-out."""
     kinds = {_kind(model, clamp_for(model, label)) for label in labels}
     return [
-        f"on {kind} held out of your study, the model did no better than {BASELINES[scores['loses_to']]} (mean squared error "
-        f"{scores['error']:.3g} against {scores[scores['loses_to']]:.3g}); do not trust it here"
+        f"on {kind} held out of your study, the model did no better than {BASELINES[scores['loses_to']]} "
+        f"(mean squared error {scores['error']:.3g} against {scores[scores['loses_to']]:.3g}); do not trust it here"
         for kind, scores in (holdout or {}).get("kinds", {}).items()
         if kind in kinds and scores["loses_to"]
     ]

@@ -46,7 +46,8 @@ def rank_by_information_gain(model: FittedModel, n: int) -> list[tuple[str, floa
         best = int(np.where(available, covariance.diagonal(), -np.inf).argmax())
         variance, gene, available[best] = max(covariance[best, best], 0), genes[best], False
         reason = (
-            f"{_describe_expression(expression[gene], expression[regulators])}{_describe_targets(int(moved[best].sum()))}; "
+            f"{_describe_expression(expression[gene], expression[regulators])}"
+            f"{_describe_targets(int(moved[best].sum()))}; "
             f"{variance / max(prior_variance[best], 1e-300):.0%} of what it would show is new"
         )
         rows.append((model.genes[gene], np.log2(1 + variance / noise) / 2, reason))
@@ -78,7 +79,7 @@ def _knockout_changes(model: FittedModel, genes: np.ndarray) -> np.ndarray:
 
 
 def _noise_variance(model: FittedModel, signal_variance: float) -> float:
-    """Estimate the noise variance from the signal-to-noise ratio so far, where the signal's variance is ``signal_variance``."""
+    """Estimate the noise variance from ``signal_variance`` and the signal-to-noise ratio so far."""
     z = model.single_changes / model.noise
     z[np.arange(len(z)), model.single_genes] = 0
     signal = np.mean(z[:, : model.measured] ** 2 - model.single_errors[:, None] ** 2) if len(z) else 1.0

@@ -54,11 +54,13 @@ def intervals(model: FittedModel, labels: Sequence[str], level: float) -> pd.Dat
     """
     if not 0 < level < 1:
         raise InputError(f"an interval's level must lie between 0 and 1, such as 0.9, not {level}")
-    if model.doubts is None:
+    if model.edge_posterior is None:
         raise InputError("intervals need the edges' probabilities, which only a new fit with the default preset has")
     clamp = np.array([clamp_for(model, label) for label in labels])
     steady = predict_steady_states(model, clamp)
-    sd = torch.stack([_standard_deviation(model, model.doubts, x, row) for x, row in zip(steady.x, clamp, strict=True)])
+    sd = torch.stack(
+        [_standard_deviation(model, model.edge_posterior, x, row) for x, row in zip(steady.x, clamp, strict=True)]
+    )
     x = steady.x.masked_fill(steady.diverged[:, None], torch.nan).cpu().double().numpy()
     half_width = ndtri((1 + level) / 2) * sd.cpu().double().numpy()
     ends = {"predicted": x, "low": x - half_width, "high": x + half_width}

@@ -46,7 +46,7 @@ class Accuracy:
 
     @property
     def aupr(self) -> float:
-        """The area under the precision–recall curve, divided by its maximum, which is below 1 as it starts at rank 1."""
+        """The area under the precision–recall curve, divided by its maximum, which is below 1: it starts at rank 1."""
         if self.positives == 1:  # the rule gives 0/0; take the precision where the one edge is found
             return float(np.diff(self.recall, prepend=0) @ self.precision)
         return float(np.trapezoid(self.precision, self.recall)) / (1 - 1 / self.positives)

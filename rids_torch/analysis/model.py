@@ -37,7 +37,7 @@ class FittedModel:
         single_errors: [singles], the standard error of those changes, in units of ``noise``.
         anchored: whether predictions add to each equation its residual under the single perturbations.
             That suits a network that was only trained gene by gene.
-        doubts: for the edges that have a weight or may be real, the source, target, weight on h,
+        edge_posterior: for the edges that have a weight or may be real, the source, target, weight on h,
             probability (the column ``chance``) and variance. None where edges have no probabilities.
     """
 
@@ -52,7 +52,7 @@ class FittedModel:
     single_changes: np.ndarray
     single_errors: np.ndarray
     anchored: bool = True
-    doubts: pd.DataFrame | None = None
+    edge_posterior: pd.DataFrame | None = None
 
     @property
     def single_z_scores(self) -> np.ndarray:

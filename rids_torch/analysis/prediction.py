@@ -87,7 +87,7 @@ def levelled(model: FittedModel, x: Tensor, clamp: np.ndarray) -> Tensor:
 
     The noisier the gene, the lower the cap: its highest measurement then already lies above any level that it reached.
     """
-    if model.doubts is None:  # the paper's method, an earlier format, or a network that its user trained further
+    if model.edge_posterior is None:  # the paper's method, format 1, or a network that was trained further
         return x
     free = model.tensor(np.isnan(clamp)).bool()
     return torch.where(free, level_off(x, model.tensor(_HEADROOM_SCALE / model.noise)), x)
@@ -127,9 +127,9 @@ def _probability_discounts(model: FittedModel, clamp: np.ndarray) -> Tensor:
     Such a gene may only be correlated with the true regulator.
     """
     discounts = model.tensor(np.zeros_like(clamp))
-    if model.doubts is None:
+    if model.edge_posterior is None:
         return discounts
-    edges = model.doubts[(~np.isnan(clamp).all(0) & ~model.perturbed)[model.doubts["source"]]]
+    edges = model.edge_posterior[(~np.isnan(clamp).all(0) & ~model.perturbed)[model.edge_posterior["source"]]]
     source, target = edges["source"].to_numpy(), torch.tensor(edges["target"].to_numpy(), device=discounts.device)
     levels = np.vstack([model.control, np.where(np.isnan(clamp), model.control, clamp)])[:, source]
     h = model.network.response(model.tensor(levels), model.network.b[target][None])

@@ -46,7 +46,7 @@ def edge_logits(classifier: nn.Module, features: EdgeFeatures) -> Tensor:
     logits = classifier.to(features.profiles)(features)
     expected = tuple(features.candidates.shape)
     if not isinstance(logits, Tensor) or logits.shape != expected:
-        got = f"shape {tuple(log_odds.shape)}" if isinstance(logits, Tensor) else type(logits).__name__
+        got = f"shape {tuple(logits.shape)}" if isinstance(logits, Tensor) else type(logits).__name__
         raise InputError(f"the classifier gave {got}; it must give log odds of shape {expected}, [genes, candidates]")
     if not logits[features.allowed].isfinite().all():
         raise InputError("the classifier gave log odds that are not finite")

@@ -55,8 +55,8 @@ class Effects:
     control: np.ndarray
     noise: np.ndarray
     error: np.ndarray
-    abundance: np.ndarray | None
-    screens: dict[str, np.ndarray]
+    base_mean: np.ndarray | None
+    screen_baselines: dict[str, np.ndarray]
     source: VarianceSource
     outliers: int
 
@@ -103,8 +103,8 @@ def estimate_effects(data: Dataset) -> Effects:
         control=control,
         noise=stabiliser.inverse(model.control + model.sd) - control,
         error=np.nan_to_num(quantile((error / model.sd).T), nan=1.0),
-        abundance=mean(data.values, np.ones(len(data.values))) if data.scale == "counts" else None,
-        screens={design.batches[index]: stabiliser.inverse(fit.baseline[index]) for index in screen_batches},
+        base_mean=mean(data.values, np.ones(len(data.values))) if data.scale == "counts" else None,
+        screen_baselines={design.batches[index]: stabiliser.inverse(fit.baseline[index]) for index in screen_batches},
         source=source,
         outliers=model.outliers,
     )

@@ -56,7 +56,7 @@ def _steady_states(data: Dataset, effects: Effects, top: int) -> _Tables:
 
 def _tabulate(data: Dataset, effects: Effects, shown: np.ndarray, top: int) -> _Tables:
     pvalue = np.where(shown[:, None], effects.pvalue, np.nan)
-    qvalue = q_values(pvalue, effects.abundance)
+    qvalue = q_values(pvalue, effects.base_mean)
     is_target = perturbed_mask(effects.conditions, data.genes)
     perturbations = perturbation_table(data, effects, qvalue <= FDR)[shown].reset_index(drop=True)
     table = _effects_table(effects, pvalue, qvalue, data.genes, is_target, top)

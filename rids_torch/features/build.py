@@ -17,7 +17,7 @@ from rids_torch.features.edge_features import EdgeFeatures
 from rids_torch.features.lagged_regression import Lags
 from rids_torch.features.node_features import assemble_features
 from rids_torch.features.perturbation_response import perturbation_response
-from rids_torch.features.prior import prior_hints, with_prior_signs
+from rids_torch.features.prior import prior_as_matrix, with_prior_signs
 from rids_torch.features.regression.fit import regress
 from rids_torch.features.regression.message_passing import PASSES
 from rids_torch.features.screening import screen
@@ -84,7 +84,7 @@ def build_features(
     chunks = job.chunks(len(scaled.genes), max(equations.inputs.shape))
 
     direct = perturbation_response(effects, scaled, equations.regulators)
-    prior_matrix = None if prior is None else prior_hints(prior, scaled, equations.regulators)
+    prior_matrix = None if prior is None else prior_as_matrix(prior, scaled, equations.regulators)
     coexpression = covariation(thinned(scaled, courses) if courses else scaled, equations.regulators, equations.inputs)
     lags = Lags(courses, equations.regulators, equations.inputs) if courses else None
     screened = chunks.here(lambda _, targets: screen(equations, direct, coexpression, lags, prior_matrix, targets))

@@ -78,7 +78,7 @@ def _gene_features(effects: Effects, scaled: ScaledData) -> dict[str, np.ndarray
 def _perturbation_features(
     scaled: ScaledData, regulators: np.ndarray, responses: PerturbationResponse
 ) -> dict[str, np.ndarray]:
-    response, specific = (np.nan_to_num(responses.planes[name]) for name in ("response", "response_specific"))
+    response, specific = (np.nan_to_num(responses.channels[name]) for name in ("response", "response_specific"))
     responded, sum_of_squares = np.abs(response) > _RESPONSE_THRESHOLD, (response**2).sum(0) + 1
     of_perturbed = {
         "responder_share": np.log1p(100 * responded.mean(0)),
@@ -118,7 +118,7 @@ def _study_features(
         "perturbed_regulator_share": len(responses.columns) / regulators,
         "perturbed_sample_share": scaled.perturbed.any(1).mean(),
         "log_scale": scaled.units.logarithmic,
-        "counts": effects.abundance is not None,
+        "counts": effects.base_mean is not None,
         "replication": not effects.source.startswith("other"),
         "noise": np.log(np.median(noise).clip(min=1e-4)),
         "response_scale": np.log(responses.width * responses.inflation).clip(max=10),

@@ -37,25 +37,25 @@ class PerturbationResponse:
     """
 
     columns: np.ndarray
-    planes: dict[str, np.ndarray]
+    channels: dict[str, np.ndarray]
     width: float
     sign_balance: np.ndarray
     inflation: float
 
     def channel(self, name: str, rows: slice, regulators: int) -> np.ndarray:
         """Return one channel as [rows, regulators], zero where nothing is known."""
-        return self._to_all_regulators(self.planes[name][rows], regulators)
+        return self._to_all_regulators(self.channels[name][rows], regulators)
 
     def log_bayes_factor(self, rows: slice, regulators: int) -> np.ndarray:
         """Return the log Bayes factor that each gene responds, [rows, regulators]."""
-        z = self.planes["response"][rows] / self.inflation
+        z = self.channels["response"][rows] / self.inflation
         return self._to_all_regulators(
             _log_bayes_factor(z, self.width) + np.log1p(self.sign_balance * np.tanh(z)), regulators
         )
 
     def rms_response(self, regulators: int) -> np.ndarray:
         """Return the root mean square of each regulator's z-scores, [regulators], and at least the 1 of noise."""
-        squares = np.nan_to_num(self.planes["response"]) ** 2
+        squares = np.nan_to_num(self.channels["response"]) ** 2
         return self._to_all_regulators(np.sqrt(squares.mean(0))[None], regulators)[0].clip(min=1)
 
     def _to_all_regulators(self, values: np.ndarray, regulators: int) -> np.ndarray:
@@ -87,7 +87,7 @@ def perturbation_response(effects: Effects, scaled: ScaledData, regulators: np.n
         return safe_divide(signed, information, np.nan).T.astype(np.float32)
 
     response, fold_change = pooled_z(z), averaged(log2fc)
-    planes = {
+    channels = {
         "response": response,
         "response_specific": pooled_z(z - _shared_components(z)),  # without what many mutants have in common
         "response_confirmed": pooled_z(z, _without_strongest(doses)),  # by the regulator's other perturbations
@@ -99,7 +99,7 @@ def perturbation_response(effects: Effects, scaled: ScaledData, regulators: np.n
     probability = expit(_log_bayes_factor(response / inflation, width) + np.log(_RESPONDING))
     responding = np.nan_to_num(np.sign(response) * probability)
     return PerturbationResponse(
-        columns, planes, width, responding.sum(0) / (np.abs(responding).sum(0) + _SIGN_PSEUDOCOUNT), inflation
+        columns, channels, width, responding.sum(0) / (np.abs(responding).sum(0) + _SIGN_PSEUDOCOUNT), inflation
     )
 
 

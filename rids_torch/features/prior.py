@@ -18,7 +18,7 @@ _FULL_STRENGTH_QUANTILE = 0.9  # of the prior's absolute weights; larger ones co
 _OVERRULED = 0.5  # a sign in the data this strong, about two standard errors, overrules that of the prior
 
 
-def prior_hints(prior: pd.DataFrame, scaled: ScaledData, regulators: np.ndarray) -> sparse.csr_array:
+def prior_as_matrix(prior: pd.DataFrame, scaled: ScaledData, regulators: np.ndarray) -> sparse.csr_array:
     """Return each prior weight's size relative to a large one, from 0 to 1: [genes, regulators]."""
     size = prior["weight"].abs().to_numpy()
     if size.any():

@@ -89,7 +89,7 @@ def shortlist(
         block, allowed = regression.blocks[chunk], equations.allowed(rows)
         lists = block.lists
         outputs: Channels = {}
-        all_pairs = {name: tensor(responses.channel(name, rows, regulators)) for name in responses.planes}
+        all_pairs = {name: tensor(responses.channel(name, rows, regulators)) for name in responses.channels}
         all_pairs |= coexpressed.channels(rows) | {name: channel(rows) for name, channel in similarities.items()}
         all_pairs |= (
             lagged.channels(rows) if lagged else dict.fromkeys(LAGGED_CHANNELS, torch.zeros_like(all_pairs["response"]))

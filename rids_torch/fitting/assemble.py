@@ -58,7 +58,7 @@ def assemble_run(
         scored = accuracy(edges, inputs.gold, strict=False)
         scores, tables["accuracy"] = scored.summary(), scored.curves()
 
-    info = provenance | effects_info | {"accuracy": scores, "estimates": output.estimates}
+    info: dict[str, Any] = provenance | effects_info | {"accuracy": scores, "estimates": output.estimates}
     info |= findings(model, edges, tables, courses)
     info["warnings"] = [*study_warnings(info), *info["warnings"]]
     return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back

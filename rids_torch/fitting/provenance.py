@@ -20,6 +20,8 @@ from rids_torch.output.run import FORMAT
 from rids_torch.settings import Settings
 from rids_torch.version import __version__
 
+_DESCRIPTIVE = ("time_unit", "summary", "decisions")  # keys of ``input`` that change no number of the fit
+
 
 def provenance(inputs: Inputs, settings: Settings, response: nn.Module, classifier: nn.Module | None) -> dict[str, Any]:
     """Return the sections of ``run.json`` that are known before the fit: format, versions, settings and input."""
@@ -37,6 +39,7 @@ def provenance(inputs: Inputs, settings: Settings, response: nn.Module, classifi
             "gold": inputs.gold_digest(),
             "module": module,
             "judge": None if classifier is None else fingerprint(classifier),  # the released key; see compat.py
+            "time_unit": inputs.data.time_unit,
             "summary": inputs.summary,
             "decisions": [decision.as_dict() for decision in inputs.data.decisions],
         },
@@ -48,7 +51,7 @@ def plan(info: dict[str, Any]) -> dict[str, Any]:
 
     The device and the threads may differ, and the gold standard may be left out.
     """
-    given = {name: value for name, value in info["input"].items() if name not in ("summary", "decisions")}
+    given = {name: value for name, value in info["input"].items() if name not in _DESCRIPTIVE}
     return {
         "versions": {"rids-torch": info["versions"]["rids-torch"]},
         "settings": {name: value for name, value in info["settings"].items() if name not in ("device", "threads")},

@@ -73,7 +73,7 @@ def write_run(run: Run, folder: Path) -> None:
     }
     tables: dict[str, dict[str, list[str] | None]] = {}  # each table's columns, and the categories of text ones
     edges = with_gene_indices(run.edges, model.genes)
-    model_tables = {"edges": edges} | ({} if model.doubts is None else {"doubts": model.doubts})
+    model_tables = {"edges": edges} | ({} if model.edge_posterior is None else {"doubts": model.edge_posterior})
     for name, table in (run.tables | model_tables).items():
         tables[name] = dict.fromkeys(table)
         for column_name, column in table.items():
@@ -174,7 +174,7 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
             single_changes=tensors["single_changes"].numpy(),
             single_errors=tensors["single_errors"].numpy(),
             anchored=metadata.get("anchored", True),  # format 1 lacks this and the next
-            doubts=tables.pop("doubts", None),
+            edge_posterior=tables.pop("doubts", None),
         )
     except InputError:
         raise

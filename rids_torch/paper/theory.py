@@ -281,5 +281,5 @@ def _indices(given: Sequence[int] | np.ndarray, n_genes: int, name: str) -> np.n
     indices = np.asarray(given)
     whole = indices.ndim == 1 and indices.size > 0 and indices.dtype.kind in "iu"
     if not whole or indices.min() < 0 or indices.max() >= n_genes:
-        raise InputError(f"{name} takes gene positions, whole numbers from 0 to {n_genes - 1}; got {positions}")
+        raise InputError(f"{name} takes gene positions, whole numbers from 0 to {n_genes - 1}; got {given}")
     return np.unique(indices)

@@ -38,7 +38,7 @@ class Culture:
 def screen(
     rng: np.random.Generator, genes: np.ndarray, modes: tuple[Mode, ...], replicates: int, *, batches: bool
 ) -> list[Culture]:
-    """Design a screen: each of ``genes`` in each mode, and controls. With ``batches``, replicates or plates form them."""
+    """Design a screen: each of ``genes`` in each mode, and controls. ``batches`` are replicates or plates."""
     strains: list[Strain] = [(), *(((int(gene), mode),) for mode in modes for gene in genes)]
     cultures = [Culture(strain, batch=run * batches) for strain in strains for run in range(replicates)]
     if replicates > 1 or not batches:

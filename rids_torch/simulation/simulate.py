@@ -215,9 +215,9 @@ def simulate(
 def _check(config: StudyConfig) -> None:
     """Refuse settings that are unknown or contradict one another."""
     if config.assay not in ASSAYS:
-        raise InputError(f"unknown assay {recipe.assay!r}; choose from {', '.join(ASSAYS)}")
+        raise InputError(f"unknown assay {config.assay!r}; choose from {', '.join(ASSAYS)}")
     if config.modes[0] not in get_args(Mode):
-        raise InputError(f"unknown mode {recipe.modes[0]!r}; choose from {', '.join(get_args(Mode))}")
+        raise InputError(f"unknown mode {config.modes[0]!r}; choose from {', '.join(get_args(Mode))}")
     if config.replicates < 1 or config.samples < 0 or not 1 <= config.degree < np.inf:
         raise InputError("--replicates, --compendium and --degree must be 1 or more")
     screen_options = (config.modes, config.replicates, config.batches) != (("knockout",), 1, False)
@@ -228,7 +228,7 @@ def _check(config: StudyConfig) -> None:
     if not config.perturbations and screen_options:
         raise InputError("--mode, --replicates and --batches are for the perturbations; leave them out, or add some")
     if not config.perturbations and config.assay in _NEED_CONTROLS:
-        raise InputError(f"--assay {recipe.assay} needs the controls of a screen; give --perturbations of 1 or more")
+        raise InputError(f"--assay {config.assay} needs the controls of a screen; give --perturbations of 1 or more")
 
 
 def _paper_study(

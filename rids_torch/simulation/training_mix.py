@@ -194,7 +194,7 @@ def _example(rng: np.random.Generator, config: StudyConfig, design: str) -> Trai
 def _prior(
     rng: np.random.Generator, edges: set[tuple[str, str]], sources: tuple[str, ...], targets: tuple[str, ...]
 ) -> pd.DataFrame:
-    """Draw a prior network, from worthless to nearly right. Its false edges may favour true hubs, as binding data do."""
+    """Draw a prior network, from worthless to nearly right. False edges may favour true hubs, as in binding data."""
     true = np.array(sorted(edges), dtype=object)
     size, precision = int(len(true) * log_uniform(rng, 0.1, 2)) + 1, max(0, rng.uniform(-0.25, 0.9))
     kept = true[rng.permutation(len(true))[: int(min(size * precision, 0.85 * len(true)))]]

@@ -126,7 +126,7 @@ def scale_data(
     change = units.to_level(effects.level) - control
     change[perturbed_mask(effects.conditions, data.genes)] = np.nan
     noise = (units.to_level(effects.control + effects.noise) - control).clip(min=_MIN_NOISE)
-    for batch, unperturbed in effects.screens.items() if correct else ():
+    for batch, unperturbed in effects.screen_baselines.items() if correct else ():
         rows, drift = np.array(data.batches) == batch, units.to_level(unperturbed) - control
         values[rows] = (values[rows] - drift).clip(min=0)
     values, control = pad(values, np.nan), pad(control, 1)

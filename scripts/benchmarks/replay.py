@@ -13,7 +13,7 @@ from common.ours import areas, rank
 from common.tables import show
 
 from benchmarks.studies import DRAWS, dream4_networks, sparse_networks, suite
-from rids_torch.analysis.expected_gain import suggest_by_gain
+from rids_torch.analysis.suggestion import suggest
 
 Strategy = Callable[[Study, list[str]], list[str]]
 """From the study so far and the untried genes, which are in random order, to the next five."""
@@ -21,7 +21,7 @@ Strategy = Callable[[Study, list[str]], list[str]]
 
 def suggested(study: Study, _: list[str]) -> list[str]:
     output = rank(study)
-    return list(suggest_by_gain(output.model, output.tables["gains"], 5)["gene"])
+    return list(suggest(output.model, output.tables["gains"], 5)["gene"])
 
 
 def highest_expressed(study: Study, untried: list[str]) -> list[str]:

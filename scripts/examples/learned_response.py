@@ -100,7 +100,7 @@ def draw(fits: pd.DataFrame, path: Path) -> None:
         of_response = fits[fits["response"] == name]
         lines = axis.plot(DOSES, np.stack(list(of_response["curve"])).T, color="#0072b2", alpha=0.5, linewidth=1)
         (true,) = axis.plot(DOSES, TRUE_CURVE, "k--")
-        axis.set(title=f"{name}: error {own['curve error'].mean():.3f}", xlabel="regulator's level")
+        axis.set(title=f"{name}: error {of_response['curve error'].mean():.3f}", xlabel="regulator's level")
         axis.spines[["top", "right"]].set_visible(False)
     figure.axes[0].set_ylabel("response h")
     figure.axes[0].legend([true, lines[0]], ["true", "fitted"], frameon=False)

@@ -18,7 +18,7 @@ KINDS = ["counts", "tpm", "log_tpm", "array", "logfc"]
 
 def calls(data):
     effects = estimate_effects(data)
-    return q_values(effects.pvalue, effects.abundance) <= FDR
+    return q_values(effects.pvalue, effects.base_mean) <= FDR
 
 
 @pytest.mark.parametrize("kind", ["counts", "tpm", "array"])

@@ -52,7 +52,7 @@ class CandidateLists(NamedTuple):
         return nn.functional.embedding_bag(self.columns, matrix, per_sample_weights=values, mode="sum")
 
     def sampled_matmul(self, left: Tensor, matrix: Tensor) -> Tensor:
-        """Return the listed entries of ``left @ matrix.T``, for ``left`` [targets, width]: the adjoint of ``matmul``."""
+        """Return the listed entries of ``left @ matrix.T``, for ``left`` [targets, width]: ``matmul``'s adjoint."""
         if self.columns is None or self.regulators <= _DENSE_UP_TO * self.columns.shape[1] or left.device.type == "mps":
             return self.gather(left @ matrix.T)
         _silence_csr_warning()

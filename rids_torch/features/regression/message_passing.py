@@ -69,7 +69,7 @@ class Block:
         logit_offset: Tensor,
         prior_strength: Tensor | None,
     ) -> None:
-        self.observed, self.weights, self.lists = weighted(observed, weights, damped_mean=True), weights, lists
+        self.observed, self.weights, self.lists = weighted(observed, weights, centre=True), weights, lists
         self.mask, self.logit_offset, self.prior_strength = mask, logit_offset, prior_strength
         self.count = (weights > 0).sum(1, keepdim=True).clamp(min=1)
         self.incomplete = (weights == 0).any(1).nonzero()[:, 0]  # the targets that leave a sample out
@@ -143,7 +143,7 @@ class Block:
             leading, prior, self.prior_logits(prior) + self.logit_offset, self.mask
         )
         # For a few targets the messages overshoot. Their weights are scaled down by the least-squares factor.
-        fit = weighted(lists.matmul(self.effect * design.scale, design.matrix), self.weights, damped_mean=True)
+        fit = weighted(lists.matmul(self.effect * design.scale, design.matrix), self.weights, centre=True)
         best_scale = (fit * self.observed).sum(1) / fit.square().sum(1).clamp(min=1e-30)
         self.effect *= best_scale.clamp(1e-3, 1)[:, None]
         del (
@@ -173,7 +173,7 @@ class Block:
         if not len(incomplete):
             return residual, self.outside_basis
         fit = self.lists.subset(incomplete).matmul(self.mean[incomplete], design.matrix)
-        exact = self.observed[incomplete] - weighted(fit, self.weights[incomplete], damped_mean=True)
+        exact = self.observed[incomplete] - weighted(fit, self.weights[incomplete], centre=True)
         rotated = exact @ design.basis
         outside_basis = exact.square().sum(1, keepdim=True) - rotated.square().sum(1, keepdim=True)
         return residual.index_copy_(0, incomplete, rotated), self.outside_basis.index_copy(0, incomplete, outside_basis)
