@@ -45,7 +45,7 @@ def read_regulators(source: TableSource | Iterable[str], dataset: Dataset) -> tu
     gene_index, notes = NameIndex((*dataset.genes, *dataset.unmeasured)), []
     if isinstance(source, str | os.PathLike | pd.DataFrame):
         table = read_table(
-            source, what="regulator", is_entry=is_control, has_header=partial(has_regulator_header, gene_index)
+            source, what="regulator", is_label=is_control, has_header=partial(has_regulator_header, gene_index)
         )
         table = drop_non_factors(table)
         name, notes, listed = table.name, list(table.notes), regulator_names(table, gene_index)
@@ -114,7 +114,7 @@ def read_gold(source: TableSource) -> pd.DataFrame:
     Returns:
         A row for each listed pair: ``source``, ``target``, ``edge`` (0 or 1) and ``sign`` (−1, +1, or 0 for unknown).
     """
-    table = read_table(source, what="gold standard", is_entry=is_control, has_header=has_edge_header)
+    table = read_table(source, what="gold standard", is_label=is_control, has_header=has_edge_header)
     pairs, other_columns = edge_pairs(table)
     column = value_column(table, other_columns, (*TRUTH, *SIGN, *WEIGHT))
     pairs["edge"], pairs["sign"] = (1, 0) if column is None else parse_edges_and_signs(table, column)
@@ -143,7 +143,7 @@ def read_edges(source: TableSource) -> pd.DataFrame:
     Returns:
         ``source``, ``target``, ``score`` and any other columns of numbers, in the file's order.
     """
-    table = read_table(source, what="edge list", is_entry=is_control, has_header=has_edge_header)
+    table = read_table(source, what="edge list", is_label=is_control, has_header=has_edge_header)
     pairs, other_columns = edge_pairs(table, may_be_empty=True)
     column = value_column(table, other_columns, SCORE)
     if column is None or holds_edge_words(table, column):

@@ -20,7 +20,7 @@ from rids_torch.io.detect.genes.symbols import align_genes, gene_names
 from rids_torch.io.detect.layout.measures import bare_measure
 from rids_torch.io.detect.layout.sources import open_matrices
 from rids_torch.io.detect.samples.design import read_design
-from rids_torch.io.detect.samples.sheet import SampleSheet, build_sample_sheet, sample_metadata
+from rids_torch.io.detect.samples.sheet import SampleSheet, annotate_samples, build_sample_sheet
 from rids_torch.io.detect.samples.single_cells import is_single_cell
 from rids_torch.io.detect.scale.rules import DESCRIPTIONS, ScaleGuess
 from rids_torch.io.formats.matrix import Matrix
@@ -138,7 +138,7 @@ def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) 
         if options.scale is None and all(matrix.scale == "logfc" for matrix in matrices):
             notes.append(ScaleGuess("logfc", "their heading says so").decision())
             options = replace(options, scale="logfc")
-        metadata = sample_metadata(matrices, design_table, uses_design, options, notes)
+        metadata = annotate_samples(matrices, design_table, uses_design, options, notes)
         labels = list(metadata["label"].unique())
         names = [gene_names(matrix, labels, options, notes) for matrix in matrices]
         genes, gene_indices = align_genes(names, [matrix.name for matrix in matrices], notes)

@@ -23,7 +23,7 @@ class LinearSolution(NamedTuple):
     Attributes:
         v: [batch, unknowns].
         error: [batch], the relative residual ‖g − M v‖₂ / ‖g‖₂.
-        missed: [batch], whether that is more than the tolerance and rounding allow.
+        unconverged: [batch], whether that is more than the tolerance and rounding allow.
     """
 
     v: Tensor

@@ -21,7 +21,7 @@ class System(NamedTuple):
 
     Attributes:
         core: the indices of the genes that have a target.
-        produce_core, produce: map the core's levels to the production of the core, and of all genes.
+        core_production, production: map the core's levels to the production of the core, and of all genes.
         tau: [genes], the time constants.
     """
 

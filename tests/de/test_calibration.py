@@ -17,7 +17,7 @@ def check(simulated, source, power, *, uniform=True):
     pvalue, log2fc, se = (
         np.vstack([getattr(estimate, name) for estimate in effects]) for name in ("pvalue", "log2fc", "se")
     )
-    called = np.vstack([q_values(estimate.pvalue, estimate.abundance) <= FDR for estimate in effects])
+    called = np.vstack([q_values(estimate.pvalue, estimate.base_mean) <= FDR for estimate in effects])
     null = truth == 0
     assert (0.03 if uniform else 0.01) < (pvalue[null] < 0.05).mean() < 0.065
     assert null[called].sum() <= 0.16 * called.sum()  # a tenth, and what chance adds to a few hundred calls

@@ -48,4 +48,4 @@ def test_papalexi_has_hundreds_of_effects_and_none_among_its_controls(real_data)
     controls = cells.to_df().assign(batch=cells.obs["replicate"])[cells.obs["gene_target"] == "non-targeting"]
     labels = np.random.default_rng(0).choice(["control"] * 2 + [f"DECOY{n}" for n in range(6)], len(controls))
     mock = estimate_effects(read(controls.assign(perturbation=labels)))
-    assert (q_values(mock.pvalue, mock.abundance) <= FDR).sum() <= 5
+    assert (q_values(mock.pvalue, mock.base_mean) <= FDR).sum() <= 5

@@ -42,10 +42,10 @@ class Matrix:
     name: str
     genes: list[str]
     samples: np.ndarray
-    about_samples: Table
+    sample_metadata: Table
     blocks: Callable[[], Iterator[Block]]
-    about_genes: dict[str, np.ndarray] = field(default_factory=dict)
-    annotated: bool = False
+    gene_metadata: dict[str, np.ndarray] = field(default_factory=dict)
+    from_container: bool = False
     log1p_base: float | None = None
     scale: Literal["logfc"] | None = None
     other_layers: tuple[str, ...] = ()
@@ -75,8 +75,8 @@ class Matrix:
                     yield rows, kept_columns, block[:, np.flatnonzero(keep[columns])]
 
         genes = [gene for gene, kept in zip(self.genes, keep, strict=True) if kept]
-        about_genes = {column_name: cells[keep] for column_name, cells in self.about_genes.items()}
-        return replace(self, genes=genes, blocks=blocks, about_genes=about_genes)
+        gene_metadata = {column_name: cells[keep] for column_name, cells in self.gene_metadata.items()}
+        return replace(self, genes=genes, blocks=blocks, gene_metadata=gene_metadata)
 
 
 def dense_blocks(values: Any) -> Iterator[Block]:
@@ -87,14 +87,14 @@ def dense_blocks(values: Any) -> Iterator[Block]:
         yield rows, slice(None), np.asarray(values[rows], dtype=float)
 
 
-def matrix_from_gene_rows(table: Table, columns: list[int], about_samples: Table) -> Matrix:
+def matrix_from_gene_rows(table: Table, columns: list[int], sample_metadata: Table) -> Matrix:
     """Build a matrix from a table with a row for each gene, named in column 0, and a sample in each of ``columns``."""
     require_values(table, columns)
     samples = np.array([table.header[index] for index in columns], dtype=object)
     others = sorted(set(range(len(table.header))) - set(columns))
-    about_genes = {table.header[index]: table.text(index) for index in others}
+    gene_metadata = {table.header[index]: table.text(index) for index in others}
     blocks = partial(dense_blocks, parse_complete_rows(table, columns).T)
-    return Matrix(table.name, list(table.text(0)), samples, about_samples, blocks, about_genes)
+    return Matrix(table.name, list(table.text(0)), samples, sample_metadata, blocks, gene_metadata)
 
 
 def require_values(table: Table, columns: list[int]) -> None:

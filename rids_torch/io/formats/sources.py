@@ -44,7 +44,7 @@ def is_plain_folder(path: Path) -> bool:
 
 
 def open_source(
-    source: Any, options: ReadOptions, notes: list[str], files: ExitStack, *, is_entry: CellTest
+    source: Any, options: ReadOptions, notes: list[str], files: ExitStack, *, is_label: CellTest
 ) -> Matrix | Table:
     """Open a source of expression values with the reader of its format.
 
@@ -58,7 +58,7 @@ def open_source(
     """
     opened: Matrix | Table
     if isinstance(source, pd.DataFrame):
-        opened = read_table(source, options, what="expression", is_entry=is_entry)
+        opened = read_table(source, options, what="expression", is_label=is_label)
     elif is_anndata(source):
         opened = anndata_matrix(source, "the AnnData", options.layer)
     elif is_mudata(source):
@@ -70,17 +70,17 @@ def open_source(
     elif os.access(path, os.R_OK) and (matrix := find_matrix_market(path)):
         opened = read_matrix_market(matrix, options, notes)
     else:
-        opened = _open_text(path, options, notes, is_entry)
-    if isinstance(opened, Matrix) and options.genes_in == ("rows" if opened.annotated else "columns"):
+        opened = _open_text(path, options, notes, is_label)
+    if isinstance(opened, Matrix) and options.genes_in == ("rows" if opened.from_container else "columns"):
         raise InputError(f"--genes-in is for plain tables; the format of {opened.name} says where its genes are")
     return opened
 
 
-def _open_text(path: Path, options: ReadOptions, notes: list[str], is_entry: CellTest) -> Matrix | Table:
+def _open_text(path: Path, options: ReadOptions, notes: list[str], is_label: CellTest) -> Matrix | Table:
     """Open a text file: a GEO series matrix, a GCT file or a plain table."""
     file_notes: list[str] = []
     data, name = load_text(path, options, file_notes), path.name
-    parse = partial(text_table, name=name, decimal=options.decimal, notes=file_notes, is_entry=is_entry)
+    parse = partial(text_table, name=name, decimal=options.decimal, notes=file_notes, is_label=is_label)
     if is_series_matrix(data):
         samples, table = series_samples(data, name), parse(series_values(data, name))
         samples = samples.set_index("sample", drop=False).reindex(table.header[1:]).fillna("")

@@ -131,7 +131,7 @@ def read_table(
     options: ReadOptions | None = None,
     *,
     what: str,
-    is_entry: CellTest,
+    is_label: CellTest,
     has_header: HeaderTest | None = None,
 ) -> Table:
     """Read a file or a DataFrame as a ``Table``.
@@ -154,7 +154,7 @@ def read_table(
         return frame_table(series_samples(data, path.name), path.name)
     name_columns = 1 if has_header is None else 2  # lists and designs may start with two columns of names
     return text_table(
-        data, path.name, options.decimal, notes, is_entry=is_entry, has_header=has_header, name_columns=name_columns
+        data, path.name, options.decimal, notes, is_label=is_label, has_header=has_header, name_columns=name_columns
     )
 
 
@@ -164,12 +164,12 @@ def text_table(
     decimal: str | None,
     notes: list[str],
     *,
-    is_entry: CellTest,
+    is_label: CellTest,
     has_header: HeaderTest | None = None,
     name_columns: int = 1,
 ) -> Table:
     """Parse the text that ``load_text`` returns. The first ``name_columns`` stay text, whatever they look like."""
-    dialect = sniff(data, name, is_entry)
+    dialect = sniff(data, name, is_label)
     if dialect.titles:
         notes.append(f"Skipped {count(len(dialect.titles), 'line')} above the table in {name}.")
     header_present = has_header is None or has_header(dialect.rows)

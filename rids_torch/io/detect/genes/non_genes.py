@@ -90,7 +90,7 @@ def only_genes(matrix: Matrix, notes: list[str]) -> Matrix:
     ]
     for test, noun, evidence in tests:
         matrix = _drop(matrix, test(matrix), noun, evidence, notes)
-    if matrix.annotated:
+    if matrix.from_container:
         return matrix
     certain = np.array([_is_descriptive(name) and _is_covariate_name(name) for name in matrix.genes], dtype=bool)
     matrix = _drop(matrix, certain, "measurement", "each is named like a property of the samples", notes)
@@ -125,10 +125,10 @@ def _named_like_guides(matrix: Matrix) -> np.ndarray:
 
 def _of_another_type(matrix: Matrix) -> np.ndarray:
     """Mask the features whose Cell Ranger type is not gene expression. Such a column may also hold biotypes."""
-    header = list(matrix.about_genes)
+    header = list(matrix.gene_metadata)
     other = np.zeros(len(matrix.genes), dtype=bool)
     for index in headings.find(header, ("featuretype", "featuretypes", "modality", "assay", "librarytype", "type")):
-        types = matrix.about_genes[header[index]]
+        types = matrix.gene_metadata[header[index]]
         other |= np.isin(types, [kind for kind in set(types) if _OTHER_FEATURES.search(kind) and "_RNA" not in kind])
     return other
 
@@ -197,6 +197,6 @@ def _shared_words(names: list[str]) -> set[str]:
 
 def _label_words(matrix: Matrix) -> set[str]:
     """Return the words in the labels. Whatever is perturbed is a gene, however it is named."""
-    table = matrix.about_samples
+    table = matrix.sample_metadata
     cells = {cell for index in headings.find(table.header, headings.LABEL) for cell in table.text(index)}
     return cells | {word for cell in cells for word in re.split(r"[+_, ]", cell)}

@@ -53,7 +53,7 @@ def gene_names(matrix: Matrix, labels: Sequence[str], options: ReadOptions, note
 
 def _symbols(matrix: Matrix, labels: Sequence[str], options: ReadOptions, notes: list[str]) -> list[str] | None:
     """Return the names in the symbol column that was given or that fits the labels best; None to keep the ids."""
-    header = list(matrix.about_genes)
+    header = list(matrix.gene_metadata)
     if options.symbols is not None:
         if options.symbols.casefold() == "none":
             return None
@@ -62,14 +62,14 @@ def _symbols(matrix: Matrix, labels: Sequence[str], options: ReadOptions, notes:
         candidates = [header[index] for index in headings.find(header, headings.SYMBOL + headings.GENE)]
         if not candidates:
             return None
-        column = max(candidates, key=lambda column: _count_targets(matrix.about_genes[column], labels))
-        gain = _count_targets(matrix.about_genes[column], labels) - _count_targets(matrix.genes, labels)
+        column = max(candidates, key=lambda column: _count_targets(matrix.gene_metadata[column], labels))
+        gain = _count_targets(matrix.gene_metadata[column], labels) - _count_targets(matrix.genes, labels)
         ids_that_no_label_uses = _ENSEMBL.match(matrix.genes[0]) and not any(map(_ENSEMBL.match, labels))
         better = gain > 0 or (gain == 0 and ids_that_no_label_uses)
-        if not better or list(matrix.about_genes[column]) == matrix.genes:
+        if not better or list(matrix.gene_metadata[column]) == matrix.genes:
             return None
         notes.append(Decision("genes", f"Genes go by their '{column}'", "the labels do", "--symbols none"))
-    return _unique_symbols(matrix.genes, matrix.about_genes[column])
+    return _unique_symbols(matrix.genes, matrix.gene_metadata[column])
 
 
 def _split_joined_names(names: list[str], labels: Sequence[str], notes: list[str]) -> list[str]:

@@ -34,7 +34,7 @@ def as_contrasts(matrix: Matrix, options: ReadOptions, notes: list[str]) -> Matr
             f"the differential expression results in {matrix.name} lack most genes in each contrast; "
             "give them unfiltered, since a gene that does not respond is evidence too"
         )
-    metadata = matrix.about_samples
+    metadata = matrix.sample_metadata
     header = metadata.header
     contrast_columns = headings.named(header, options.column) if options.column else headings.find(header, _CONTRAST)
     names = metadata.text(contrast_columns[0]) if contrast_columns else matrix.samples
@@ -57,7 +57,7 @@ def as_contrasts(matrix: Matrix, options: ReadOptions, notes: list[str]) -> Matr
     if options.scale is None:
         choice = f"Each contrast in {matrix.name} is one sample of log fold changes"
         notes.append(Decision("scale", choice, "its headings say so", "--scale"))
-    return replace(matrix, about_samples=frame_table(pd.DataFrame(columns), metadata.name), scale="logfc")
+    return replace(matrix, sample_metadata=frame_table(pd.DataFrame(columns), metadata.name), scale="logfc")
 
 
 def _is_control(name: str, options: ReadOptions) -> bool:

@@ -236,11 +236,11 @@ def _pivot(
     values[sample, :, genes] = numbers
     sample_rows, gene_rows = _first_rows(sample).repeat(len(columns)), _first_rows(genes)
     metadata = pd.DataFrame({table.header[index]: table.text(index)[sample_rows] for index in sample_columns})
-    about_genes = {table.header[index]: table.text(index)[gene_rows] for index in gene_columns}
+    gene_metadata = {table.header[index]: table.text(index)[gene_rows] for index in gene_columns}
     names = _sample_names(metadata, design_cells)
     blocks = partial(dense_blocks, values.reshape(-1, shape[2]))
     gene_names = list(table.text(gene_columns[0])[gene_rows])
-    return Matrix(table.name, gene_names, names, frame_table(metadata, table.name), blocks, about_genes)
+    return Matrix(table.name, gene_names, names, frame_table(metadata, table.name), blocks, gene_metadata)
 
 
 def _absent_value(table: Table, numbers: np.ndarray, absent: int, notes: list[str]) -> float:

@@ -117,7 +117,7 @@ def join_samples(
         row[all_genes.get_indexer(file_genes)] = parse_complete_rows(table, [column])[:, 0]
         notes.extend(table.notes)
     first = tables[0]
-    about_genes = {
+    gene_metadata = {
         first.header[index] or "symbol": np.append(first.text(index), [""] * (len(all_genes) - len(first)))
         for index in first.text_columns()
         if index != _gene_column(first)
@@ -133,7 +133,7 @@ def join_samples(
     metadata = frame_table(pd.DataFrame({"sample": samples}), name)
     blocks = partial(dense_blocks, values)
     matrix = Matrix(
-        name, list(all_genes.get_level_values(0)), np.array(samples, dtype=object), metadata, blocks, about_genes
+        name, list(all_genes.get_level_values(0)), np.array(samples, dtype=object), metadata, blocks, gene_metadata
     )
     return as_contrasts(matrix, options, notes) if FOLD_CHANGE in measures else matrix
 

@@ -54,10 +54,10 @@ def open_matrices(
     elif folders:
         raise InputError(f"{folders[0]} is a folder, and not every table in it is one sample; name the files to read")
     elif options.layer is not None and any(
-        isinstance(content, Matrix) and not content.annotated for content in contents
+        isinstance(content, Matrix) and not content.from_container for content in contents
     ):
         raise InputError("--layer is for AnnData and tables of several measures; leave it out")
-    has_container = any(isinstance(content, Matrix) and content.annotated for content in contents)
+    has_container = any(isinstance(content, Matrix) and content.from_container for content in contents)
     table_options = replace(options, layer=None) if has_container else options
     contents, uses_design = _label_dream_files(contents, design, options)
     matrices = []
@@ -92,7 +92,7 @@ def _expand_folders(sources: list[Any], design: Table | None) -> tuple[list[Any]
 
 def _open_uncentred(source: Any, options: ReadOptions, notes: list[str], files: ExitStack) -> Matrix | Table:
     """Open a source. If its X was centred gene by gene, which loses the levels, open a layer that kept them."""
-    content = open_source(source, options, notes, files, is_entry=is_control)
+    content = open_source(source, options, notes, files, is_label=is_control)
     if isinstance(content, Table) or options.layer is not None:
         return content
     if content.modality is not None:
@@ -103,7 +103,7 @@ def _open_uncentred(source: Any, options: ReadOptions, notes: list[str], files: 
     if options.scale is None and _negative_fraction(content) > _CENTRED_NEGATIVE_FRACTION:
         bare = [layer.rpartition("/")[2] for layer in content.other_layers]
         for layer in (content.other_layers[index] for index in headings.find(bare, _LEVEL_LAYERS)):
-            other = open_source(source, replace(options, layer=layer), notes, files, is_entry=is_control)
+            other = open_source(source, replace(options, layer=layer), notes, files, is_label=is_control)
             if isinstance(other, Matrix) and not _negative_fraction(other):
                 choice = f"Read the layer '{layer}' of {content.name}"
                 notes.append(Decision("scale", choice, "X is centred on zero", "--layer X"))
@@ -130,7 +130,7 @@ def _table_matrix(
 
 def _check_thousands(matrix: Matrix, options: ReadOptions) -> None:
     """Raise an error if thousands separators seem to have been read as decimal marks."""
-    if matrix.annotated or options.decimal is not None:
+    if matrix.from_container or options.decimal is not None:
         return
     if (value := misread_thousands(next(matrix.blocks())[2])) is not None:
         raise InputError(

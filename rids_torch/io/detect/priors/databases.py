@@ -40,7 +40,7 @@ def prior_edges(source: TableSource, gene_index: NameIndex, perturbed: Collectio
     elif path is not None and is_gmt(path):
         table = read_gmt(path)
     else:
-        table = read_table(source, what="prior", is_entry=is_control, has_header=_has_header)
+        table = read_table(source, what="prior", is_label=is_control, has_header=_has_header)
     if (edges := matrix_edges(table, gene_index, perturbed)) is not None:
         return table, edges
     table = _rename_endpoint_columns(table, gene_index)

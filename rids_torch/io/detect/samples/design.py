@@ -34,7 +34,7 @@ def read_design(source: TableSource, options: ReadOptions) -> Table:
         return bool(headings.find(rows[0], [*headings.KNOWN, *headings.SERIES, *named])) or not like_data
 
     design_options = replace(options, sheet=None, genes_in=None)  # these two describe the expression file
-    table = read_table(source, design_options, what="design", is_entry=is_control, has_header=has_header)
+    table = read_table(source, design_options, what="design", is_label=is_control, has_header=has_header)
     if not (len(table) and table.header):
         raise InputError(f"{table.name} describes no samples; give a row for each")
     return table

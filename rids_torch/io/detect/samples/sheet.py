@@ -58,14 +58,14 @@ class SampleSheet:
         return bool(self.metadata["paired_in_order"].any())
 
 
-def sample_metadata(
+def annotate_samples(
     matrices: list[Matrix], design: Table | None, uses_design: list[bool], options: ReadOptions, notes: list[str]
 ) -> pd.DataFrame:
     """Return a row of annotations per sample. In a file that ``uses_design``, the design's take precedence."""
     frames = []
     for number, matrix in enumerate(matrices):
         if uses_design[number]:
-            frame = _annotations_beside_design(matrix.about_samples, options, notes)
+            frame = _annotations_beside_design(matrix.sample_metadata, options, notes)
         else:
             frame = _file_annotations(matrix, options, notes)
         frames.append(frame.assign(file=number, name=matrix.samples, has_series="series" in frame))
@@ -76,7 +76,7 @@ def sample_metadata(
             [_with_design(metadata[rows], design, _all_gene_names(matrices), options, notes), metadata[~rows]]
         ).sort_index()
     if options.time is not None and "time" not in metadata:
-        table = matrices[0].about_samples if design is None else design
+        table = matrices[0].sample_metadata if design is None else design
         headings.require(table.header, options.time, "--time", table.name)
     if (options.batch or "").casefold() == "file" and "batch" not in metadata:
         metadata["batch"] = np.array([f"{n + 1}:{matrix.name}" for n, matrix in enumerate(matrices)])[metadata["file"]]
@@ -91,15 +91,15 @@ def _all_gene_names(matrices: list[Matrix]) -> list[str]:
     """Return the ids and the symbols of the genes, since which of them the labels use is not yet known."""
     names = [name for matrix in matrices for name in matrix.genes]
     for matrix in matrices:
-        column_names = list(matrix.about_genes)
+        column_names = list(matrix.gene_metadata)
         for index in headings.find(column_names, headings.GENE):
-            names.extend(filter(None, matrix.about_genes[column_names[index]]))
+            names.extend(filter(None, matrix.gene_metadata[column_names[index]]))
     return names
 
 
 def _file_annotations(matrix: Matrix, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """Return a file's annotations, with labels from a column, from the sample names or from ``--label``."""
-    table = matrix.about_samples
+    table = matrix.sample_metadata
     frame = read_annotations(table, _all_gene_names([matrix]), options, notes)
     if "label" in frame:
         return frame

@@ -35,13 +35,13 @@ def is_single_cell(matrices: list[Matrix], samples: SampleSheet, notes: list[str
         single_cell = False
     elif rows >= _MIN_CELLS:
         single_cell = (
-            matrices[0].annotated
+            matrices[0].from_container
             or integers
             or density < _MAX_DENSITY_MANY_ROWS
             or len(samples.codes) > _MAX_BULK_SAMPLES
         )
     else:
-        single_cell = matrices[0].annotated and density < _MAX_DENSITY_FEW_ROWS
+        single_cell = matrices[0].from_container and density < _MAX_DENSITY_FEW_ROWS
     evidence = f"a typical perturbation has {count(round(rows), 'row')} and {1 - density:.0%} of the values are zero"
     if single_cell:
         notes.append(Decision("pooling", "The rows are single cells", evidence, "--assay bulk"))

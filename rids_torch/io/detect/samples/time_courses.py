@@ -21,7 +21,7 @@ def read_courses(
     """Return each sample's series and time ("" and NaN for a steady state), and the unit of the times.
 
     Args:
-        about: the annotations of the samples that are used.
+        metadata: the annotations of the samples that are used.
         perturbations: [samples] a name for what was done to each.
     """
     times, unit = _parse_times(metadata["time"], notes)
@@ -106,4 +106,4 @@ def _check_lengths(series: np.ndarray, times: np.ndarray, notes: list[str], *, m
             "name in the column 'series', or read them as steady states, without that column and without --time"
         )
     if single:
-        notes.append(f"Only one time point in {count(len(single), 'time timing')}: {examples(single)}.")
+        notes.append(f"Only one time point in {count(len(single), 'time course')}: {examples(single)}.")

@@ -63,7 +63,7 @@ def container_matrix(name: str, shape: tuple[int, ...], blocks: Any, obs: pd.Dat
         frame_table(obs.reset_index(drop=True), f"obs of {name}"),
         partial(_blocks_reporting_damage, name, blocks),
         {column_name: genes.text(index) for index, column_name in enumerate(genes.header)},
-        annotated=True,
+        from_container=True,
     )
 
 

@@ -46,7 +46,7 @@ class Dialect:
     titles: list[str]
 
 
-def sniff(data: bytes, name: str, is_entry: CellTest) -> Dialect:
+def sniff(data: bytes, name: str, is_label: CellTest) -> Dialect:
     """Choose the delimiter, and skip titles and comments above the table.
 
     Args:
@@ -58,7 +58,7 @@ def sniff(data: bytes, name: str, is_entry: CellTest) -> Dialect:
     uncommented = [line for line in lines if not line.startswith("#")]
     delimiter = _choose_delimiter(uncommented or lines)
     rows = [[tidy(cell) for cell in _split_line(line, delimiter)] for line in lines]
-    first = _find_first_row(rows, is_entry)
+    first = _find_first_row(rows, is_label)
     return Dialect(delimiter, rows[first:], [*starts[first : first + 2], (0, len(data))], lines[:first])
 
 
@@ -119,10 +119,10 @@ def _agreement(lines: list[str], delimiter: str) -> float:
     return max(alike) / len(lines)
 
 
-def _find_first_row(rows: list[list[str]], is_entry: CellTest) -> int:
+def _find_first_row(rows: list[list[str]], is_label: CellTest) -> int:
     """Find the row at which the table starts."""
     median_width = sorted(map(filled_width, rows))[len(rows) // 2]
-    if (index := _find_label_header(rows, median_width, is_entry)) is not None:
+    if (index := _find_label_header(rows, median_width, is_label)) is not None:
         return index
     for index in range(len(rows) - 1):
         if _starts_table(rows[index], rows[index + 1 :], median_width):
@@ -130,13 +130,13 @@ def _find_first_row(rows: list[list[str]], is_entry: CellTest) -> int:
     return 1 if len(rows) == 2 else 0  # of two lines, a first that starts no table is a title
 
 
-def _find_label_header(rows: list[list[str]], median_width: int, is_entry: CellTest) -> int | None:
+def _find_label_header(rows: list[list[str]], median_width: int, is_label: CellTest) -> int | None:
     """Find a header that starts with a label column's name, above the first numbers and with a sure label under it."""
     for index, row in enumerate(rows):
         spans_table = filled_width(row) >= median_width > 1
         if spans_table and headings.key(row[0]) in headings.LABEL:
-            label_below = any(is_entry(later[0]) for later in rows[index + 1 :])
-            return index if label_below and not any(map(is_entry, row)) else None
+            label_below = any(is_label(later[0]) for later in rows[index + 1 :])
+            return index if label_below and not any(map(is_label, row)) else None
         numbers = sum(map(is_number, row[:_MAX_CELLS]))
         if numbers >= min(median_width, _MAX_CELLS) / 2:
             break
