@@ -40,6 +40,9 @@ if TYPE_CHECKING:
 class Result:
     """A fitted network with its ranked edges, effects and checks. ``fit`` and ``load`` return one.
 
+    Args:
+        run: what a fit produced. Only ``fit`` and ``load`` make one.
+
     Example:
         >>> result
         <Result: 12 genes, ... ranked edges>

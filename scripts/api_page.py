@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import rids_torch as rt
+from rids_torch import compat
 from rids_torch.classifier.feature_table import FEATURES
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/reference/api.md"
@@ -32,7 +33,10 @@ import torch
 import rids_torch as rt
 
 study = rt.simulate(12, 9, degree=2, noise=0.02, signed=True)
-result = rt.fit(study.expression)
+classifier, given = rt.EdgeClassifier.load(), []
+classifier.register_forward_pre_hook(lambda module, inputs: given.extend(inputs))
+result = rt.fit(study.expression, classifier=classifier)
+features = given[0]  # what the classifier was handed
 ```"""
 # A public name goes under the last topic whose prefix its module has.
 TOPICS = {
@@ -44,6 +48,7 @@ TOPICS = {
 _LISTS = ("Args", "Attributes", "Raises")  # the sections that hold "name: text" items
 _SECTION = re.compile(r"^(Args|Attributes|Returns|Yields|Raises|Warns|Notes?|References|Examples?):\n", re.MULTILINE)
 _LIBRARY_HOOKS = {"extra_repr"}  # PyTorch calls these; users do not
+_EARLIER_NAMES = {*compat.CLASSIFIER_ATTRIBUTES, "spread"}  # which work, but are not advertised
 _WIDTH = 100  # of a signature on one line; GitHub scrolls a code block that is much wider
 
 
@@ -98,7 +103,7 @@ def _constructor(cls: type) -> Any:
 
 def _members(cls: type) -> Iterator[Entry]:
     for name, value in _our_attributes(cls).items():
-        if name.startswith("_") or name in _LIBRARY_HOOKS:
+        if name.startswith("_") or name in _LIBRARY_HOOKS or name in _EARLIER_NAMES:
             continue
         if isinstance(value, property | cached_property):
             yield Entry(f"{cls.__name__}.{name}", "property", value.fget if isinstance(value, property) else value.func)

@@ -25,8 +25,10 @@ MODULES = [
 def given():
     """What every example may use without defining it."""
     study = rt.simulate(12, 9, degree=2, noise=0.02, signed=True)
+    classifier, handed = rt.EdgeClassifier.load(), []
+    classifier.register_forward_pre_hook(lambda module, inputs: handed.extend(inputs))
     with warnings.catch_warnings(action="ignore"):
-        return {"study": study, "result": rt.fit(study.expression)}
+        return {"study": study, "result": rt.fit(study.expression, classifier=classifier), "features": handed[0]}
 
 
 @pytest.mark.parametrize("module", MODULES)

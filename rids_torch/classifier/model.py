@@ -90,6 +90,10 @@ class EdgeClassifier(nn.Module):
 
         Returns:
             A classifier with random weights.
+
+        Example:
+            >>> rt.EdgeClassifier.for_features(features, rounds=2)
+            EdgeClassifier(73 features, width=32, hidden=48, rounds=2)
         """
         return EdgeClassifier({kind: list(getattr(evidence, kind)) for kind in KINDS}, **sizes)
 
@@ -101,6 +105,10 @@ class EdgeClassifier(nn.Module):
 
         Returns:
             The log odds, [genes, list]. They mean nothing where ``evidence.allowed`` is false.
+
+        Example:
+            >>> rt.EdgeClassifier.load()(features).shape
+            torch.Size([12, 12])
         """
         return self.layer_logits(evidence)[-1]
 
@@ -112,6 +120,10 @@ class EdgeClassifier(nn.Module):
 
         Returns:
             ``rounds + 1`` tensors of log odds, [genes, list]: before the first layer and after each.
+
+        Example:
+            >>> len(rt.EdgeClassifier.for_features(features, rounds=2).layer_logits(features))
+            3
         """
         graph, sign = Graph(evidence), evidence.sign
         x, targets, sources = self.input_tensors(evidence, sign)
@@ -142,6 +154,11 @@ class EdgeClassifier(nn.Module):
 
         Raises:
             InputError: if a feature that the classifier reads is missing.
+
+        Example:
+            >>> pairs, targets, sources = rt.EdgeClassifier.load().input_tensors(features, features.sign)
+            >>> pairs.ndim, targets.ndim, sources.ndim
+            (3, 2, 2)
         """
         if missing := [name for kind in KINDS for name in self.inputs[kind] if name not in getattr(evidence, kind)]:
             raise InputError(

@@ -36,11 +36,9 @@ class EdgeFeatures:
         >>> class ZScore(torch.nn.Module):
         ...     def forward(self, features):
         ...         print(features)
-        ...         print(features.sign.shape, features.shortened(5).to(torch.float64).sign.shape)
         ...         return features.signed["response"].abs() - 5
         >>> fitted = rt.fit(study.expression, classifier=ZScore())
         EdgeFeatures(12 genes, 12 regulators, 12 candidates per gene, 73 features)
-        torch.Size([12, 12]) torch.Size([12, 5])
     """
 
     regulators: Tensor
@@ -78,6 +76,10 @@ class EdgeFeatures:
 
         Returns:
             Features whose pairs are [genes, length] views of these.
+
+        Example:
+            >>> features.shortened(5).candidates.shape
+            torch.Size([12, 5])
         """
         return replace(
             self,
@@ -95,6 +97,10 @@ class EdgeFeatures:
 
         Returns:
             Features in that type, with the same indices and masks.
+
+        Example:
+            >>> features.to(torch.float64).sign.dtype
+            torch.float64
         """
 
         def cast(value: Any) -> Any:

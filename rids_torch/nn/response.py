@@ -37,7 +37,19 @@ class Linear(nn.Module):
     """
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
-        """Return the levels ``x``, of any shape, unchanged. ``b`` is ignored."""
+        """Evaluate h, entry by entry.
+
+        Args:
+            x: levels, of any shape [...].
+            b: ignored.
+
+        Returns:
+            h(x; b), [...].
+
+        Example:
+            >>> rt.Linear()(torch.tensor(2.0), torch.empty(0)).item()
+            2.0
+        """
         return x
 
 
@@ -52,7 +64,19 @@ class PowerLaw(nn.Module):
     initial_b = (1.0,)
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
-        """Return h entry by entry, for levels ``x`` [...] and ``b`` [..., 1], which broadcast. It is 0 for x ≤ 0."""
+        """Evaluate h, entry by entry.
+
+        Args:
+            x: levels, of any shape [...].
+            b: the exponent, [..., 1], which broadcasts against ``x``.
+
+        Returns:
+            h(x; b), [...].
+
+        Example:
+            >>> rt.PowerLaw()(torch.tensor([-1.0, 3.0]), torch.tensor([2.0]))
+            tensor([0., 9.])
+        """
         return power(x, b[..., 0])
 
 
@@ -69,7 +93,19 @@ class Hill(nn.Module):
     initial_b = (0.5,)
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
-        """Return h entry by entry, for levels ``x`` [...] and ``b`` [..., 1], which broadcast. It is 0 for x ≤ 0."""
+        """Evaluate h, entry by entry.
+
+        Args:
+            x: levels, of any shape [...].
+            b: the Hill coefficient, [..., 1], which broadcasts against ``x``.
+
+        Returns:
+            h(x; b), [...].
+
+        Example:
+            >>> rt.Hill()(torch.tensor([-1.0, 1.0]), torch.tensor([2.0]))
+            tensor([0.0000, 0.5000])
+        """
         activity = power(x, b[..., 0])
         return activity / (1 + activity)
 
@@ -87,7 +123,19 @@ class Saturating(nn.Module):
     initial_b = (0.5, 0.5)
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
-        """Return h entry by entry, for levels ``x`` [...] and ``b`` [..., 2], which broadcast. It is 0 for x ≤ 0."""
+        """Evaluate h, entry by entry.
+
+        Args:
+            x: levels, of any shape [...].
+            b: the saturation and the exponent, [..., 2], which broadcast against ``x``.
+
+        Returns:
+            h(x; b), [...].
+
+        Example:
+            >>> rt.Saturating()(torch.tensor([-1.0, 1.0]), torch.tensor([0.5, 2.0]))
+            tensor([0.0000, 0.5000])
+        """
         activity = power(x, b[..., 1])
         return 0.75 * activity / (1 + b[..., 0] * activity)
 
@@ -115,7 +163,19 @@ class MonotoneSpline(nn.Module):
         self.log_slopes = nn.Parameter(torch.zeros(pieces + 1))  # at the knots; the slope is linear between them
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
-        """Return h entry by entry, for levels ``x`` [...] and ``b`` [..., 1], which is ignored unless conditioned."""
+        """Evaluate h, entry by entry.
+
+        Args:
+            x: levels, of any shape [...].
+            b: [..., 1], which is ignored unless the spline is conditioned on it.
+
+        Returns:
+            h(x; b), [...].
+
+        Example:
+            >>> rt.MonotoneSpline()(torch.rand(4), torch.ones(1)).shape
+            torch.Size([4])
+        """
         pieces = len(self.log_slopes) - 1
         slopes = self.log_slopes.exp()
         rises = (slopes[1:] + slopes[:-1]) / 2  # over each piece

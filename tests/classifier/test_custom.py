@@ -70,7 +70,7 @@ def test_a_module_its_file_and_a_config_that_names_it_give_one_result(fit, untra
 
 def test_a_run_does_not_resume_under_another_classifier(fit, tmp_path):
     fit(out=tmp_path)
-    with pytest.raises(rt.InputError, match="judge"):
+    with pytest.raises(rt.InputError, match="edge classifier was different"):
         fit(out=tmp_path, resume=True, classifier=ByResponse())
 
 

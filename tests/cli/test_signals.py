@@ -10,7 +10,7 @@ import pytest
         ("SIGKILL", "rids_torch.output.folder.RunFolder._clear_checkpoints", 2, 3),
         ("SIGINT", "rids_torch.features.regression.message_passing.Block.update", 5, 0),
         ("SIGINT", "rids_torch.output.folder.write_events", 1, 3),
-        ("SIGTERM", "rids_torch.training.adam.solve_adam", 3, 2),
+        ("SIGTERM", "rids_torch.paper.solvers.dispatch.solve_adam", 3, 2),
     ],
 )
 def test_resume_after_a_signal_gives_the_same_run_as_no_interruption(

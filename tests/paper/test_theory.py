@@ -33,7 +33,7 @@ def test_the_effect_is_close_to_the_simulated_knockout():
     assert effect.spectral_radius == pytest.approx(np.abs(np.linalg.eigvals(feedback)).max(), rel=1e-6)
 
 
-@pytest.mark.parametrize("reach", [1, 40])
+@pytest.mark.parametrize("neighbours", [1, 40])
 def test_the_spectral_radius_of_a_large_ring(neighbours):
     ring = sum(np.roll(np.eye(520), step, 1) for step in range(1, neighbours + 1)) * 1.5 / neighbours
     A = sparse.block_diag([ring, [[0]]])
