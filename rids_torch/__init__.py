@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # what editors and type checkers see; _HOMES says the same to
     from rids_torch.classifier.model import EdgeClassifier
     from rids_torch.classifier.model import EdgeClassifier as Judge
     from rids_torch.data.dataset import Dataset
+    from rids_torch.effects import DifferentialExpression, differential_expression
     from rids_torch.errors import InputError
     from rids_torch.evaluation import evaluate
     from rids_torch.features.edge_features import EdgeFeatures
@@ -31,6 +32,7 @@ if TYPE_CHECKING:  # what editors and type checkers see; _HOMES says the same to
 
 __all__ = [
     "Dataset",
+    "DifferentialExpression",
     "EdgeClassifier",
     "EdgeFeatures",
     "Hill",
@@ -46,6 +48,7 @@ __all__ = [
     "Saturating",
     "Simulation",
     "SteadyState",
+    "differential_expression",
     "evaluate",
     "fit",
     "load",
@@ -58,6 +61,8 @@ __all__ = [
 _HOMES = {
     "read": "io.read",
     "fit": "fitting.fit",
+    "differential_expression": "effects",
+    "DifferentialExpression": "effects",
     "load": "result",
     "Result": "result",
     "Dataset": "data.dataset",

@@ -17,7 +17,10 @@ from rids_torch.analysis.method_output import MethodOutput
 from rids_torch.analysis.model import FittedModel, fitted_model
 from rids_torch.classifier.inference import edge_logits, outside_training_range
 from rids_torch.data.dataset import Dataset
+from rids_torch.data.units import independent_samples
+from rids_torch.de.contexts import across_contexts
 from rids_torch.de.estimate import Effects, estimate_effects
+from rids_torch.de.profiles import without_covariates
 from rids_torch.features.build import FeatureSet, build_features
 from rids_torch.features.experiments import experiments
 from rids_torch.nn.network import Network
@@ -44,7 +47,8 @@ def fit_default(
 ) -> MethodOutput:
     """Infer a network: a classifier ranks the edges, and A, b and τ are then trained on the likely ones."""
     effects = differential_expression(data, job)
-    features = build_features(data, effects, regulators, prior, response, job)
+    samples = without_covariates(independent_samples(data))  # one network serves all contexts
+    features = build_features(samples, across_contexts(effects), regulators, prior, response, job)
     logits = classify_edges(features, classifier, job)  # this fixes the ranking
     network, tables = warm_start(features, logits, job)  # A, at one common b
     loop_gain, damping = stabilise(network, features.control)

@@ -23,6 +23,7 @@ from rids_torch.analysis.prediction import predict
 from rids_torch.analysis.suggestion import suggest
 from rids_torch.analysis.tensors import StudyTensors, scale_study, study_tensors, to_table
 from rids_torch.analysis.trajectories import predict_time_courses, read_times
+from rids_torch.effects import EffectTables
 from rids_torch.errors import InputError
 from rids_torch.io.read import read
 from rids_torch.nn.network import Network
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     import networkx as nx
 
 
-class Result:
+class Result(EffectTables):
     """A fitted network with its ranked edges, effects and checks. ``fit`` and ``load`` return one.
 
     Args:
@@ -51,6 +52,7 @@ class Result:
     """
 
     def __init__(self, run: Run) -> None:
+        super().__init__(run.tables, run.model.genes[: run.model.measured])
         self._run = run
         self._fingerprint = fingerprint(run.model.network)
 
@@ -73,34 +75,6 @@ class Result:
         return self._run.edges
 
     @property
-    def effects(self) -> pd.DataFrame:
-        """The differential expression of each gene under each perturbation.
-
-        Returns:
-            A row per ``perturbation``, ``mode`` and ``gene``: the log₂ fold change ``log2fc``, its standard error
-            ``se``, its ``pvalue``, and its ``qvalue``, which is adjusted for the false discovery rate.
-
-        Example:
-            >>> list(result.effects)
-            ['perturbation', 'mode', 'gene', 'log2fc', 'se', 'pvalue', 'qvalue']
-        """
-        return self._table("effects")
-
-    @property
-    def perturbations(self) -> pd.DataFrame:
-        """The quality control of each perturbation: whether it worked, and how many genes responded.
-
-        Returns:
-            A row per perturbation: its number of ``samples`` (and ``cells``, if any), the fraction of its target's mRNA
-            that is ``left``, the numbers of genes ``up``, ``down`` and ``responding``, and a ``flag`` for any problem.
-
-        Example:
-            >>> list(result.perturbations)
-            ['perturbation', 'mode', 'samples', 'left', 'up', 'down', 'responding', 'flag']
-        """
-        return self._table("perturbations")
-
-    @property
     def evidence(self) -> pd.DataFrame:
         """The evidence for each of ``edges``, row for row. Only the default preset keeps it.
 
@@ -119,11 +93,6 @@ class Result:
             raise InputError("only a fit with the default preset keeps its evidence, and not in earlier versions")
         evidence, names = self._run.tables["evidence"], np.array([*self.genes, ""], dtype=object)
         return self.edges[["source", "target", "probability"]].join(evidence.assign(between=names[evidence["between"]]))
-
-    def _table(self, name: str) -> pd.DataFrame:
-        if name not in self._run.tables:
-            raise InputError("this run has no effects, since an earlier version fitted it; fit it again to get them")
-        return self._run.tables[name]
 
     @property
     def genes(self) -> tuple[str, ...]:
@@ -341,7 +310,8 @@ class Result:
                 "the network has changed since these edges were listed; save result.with_network(result.network, data)"
             )
         weights, effects = self._run.model.network.A.numel(), len(self._run.tables.get("effects", ()))
-        needed = 16 * weights + 100 * len(self.edges) + 150 * effects  # bytes
+        compact = len(self._run.tables.get("all_effects", ()))
+        needed = 16 * weights + 100 * len(self.edges) + 200 * effects + 20 * compact  # bytes
         with closing(RunFolder(Path(path), {"input": {"digest": None}}, needed, force=force)) as folder:
             folder.publish(self._run)
 

@@ -1,11 +1,14 @@
 """Measure accuracy against other methods, for docs/reference/accuracy.md. Needs RIDS_DATA and the extra benchmark."""
 
-from benchmarks import confidence, courses, effects, ranking, shortlists
+from benchmarks import confidence, courses, effects, ranking, real_counts, shortlists
 from common.command import run_parts
 
 if __name__ == "__main__":
     parts = {
-        "effects": effects.simulated,
+        "agreement": real_counts.agreement,
+        "subsamples": real_counts.subsamples,
+        "nulls": real_counts.nulls,
+        "few-perturbations": effects.simulated,
         "papalexi": effects.papalexi,
         "peers": ranking.compare,
         "genie3": ranking.score_genie3,

@@ -8,6 +8,7 @@ if __name__ == "__main__":
     parts = {
         "ecoli": speed.ecoli,
         "genome": speed.genome,
+        "effects": speed.effects,
         "busy": speed.busy,
         "scale": scaling.scale,
         "screen": scaling.screen,

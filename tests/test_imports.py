@@ -10,7 +10,19 @@ PACKAGE = Path(__file__).parents[1] / "rids_torch"
 ORDER = [
     *("errors", "version", "compat", "wording", "stats", "settings", "runtime"),
     *("io.formats", "data", "io.detect", "io", "de", "nn", "training", "features", "classifier"),
-    *("simulation", "analysis", "paper", "theory", "output", "evaluation", "result", "pipeline", "fitting", "cli"),
+    *(
+        "simulation",
+        "analysis",
+        "paper",
+        "theory",
+        "output",
+        "effects",
+        "evaluation",
+        "result",
+        "pipeline",
+        "fitting",
+        "cli",
+    ),
 ]
 
 

@@ -12,7 +12,8 @@ import rids_torch as rt
 from rids_torch.analysis import trajectories
 from rids_torch.cli import runs
 from rids_torch.cli.outcome import outcome
-from rids_torch.output.report.effects import perturbation_names, placed_effects, ranked_perturbations
+from rids_torch.output.effect_text import perturbation_names
+from rids_torch.output.report.effects import placed_effects, ranked_perturbations
 
 
 @pytest.fixture(scope="module")

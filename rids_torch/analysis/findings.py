@@ -9,6 +9,7 @@ import pandas as pd
 
 from rids_torch.analysis.holdout import errors_by_kind
 from rids_torch.analysis.model import FittedModel
+from rids_torch.de.analysis import effect_warnings
 
 
 def findings(
@@ -57,13 +58,7 @@ def findings(
 
 def study_warnings(info: dict[str, Any]) -> list[str]:
     """Return the warnings about the study itself, which hold whatever its network."""
-    messages, check = [], info.get("control_check")
-    if check and not check["passed"]:
-        messages.append(
-            f"controls tested against controls gave {check['calls']:,} calls, and {check['share_below_0.05']:.0%} of "
-            "p-values below 0.05 where chance gives 5%; some effects are false, perhaps from a batch that is not "
-            "named (--batch) or a mislabelled sample"
-        )
+    messages = effect_warnings(info)
     if unusual := info["estimates"].get("unusual"):
         messages.append(
             f"this study is unlike those that the edge classifier was trained on: {' and '.join(unusual)} than in any "

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from rids_torch.analysis.model import FittedModel
 from rids_torch.data.dataset import Dataset
+from rids_torch.de.contexts import across_contexts
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.errors import InputError
 from rids_torch.training.scaled_data import ScaledData, scale_data, typical_depth
@@ -52,7 +53,11 @@ def scale_study(model: FittedModel, data: Dataset, *, correct: bool) -> ScaledDa
         data = data.rescaled(units.depth / depth)
     measured_units = replace(units, low=units.low[: model.measured], span=units.span[: model.measured])
     return scale_data(
-        data, estimate_effects(data), measured_units, correct=correct, unmeasured=model.genes[model.measured :]
+        data,
+        across_contexts(estimate_effects(data)),
+        measured_units,
+        correct=correct,
+        unmeasured=model.genes[model.measured :],
     )
 
 

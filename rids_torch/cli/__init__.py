@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 
 from rids_torch.cli.console import set_stdout_errors, with_error_messages
-from rids_torch.cli.fitting import check, demo, fit
+from rids_torch.cli.fitting import check, demo, effects, fit
+from rids_torch.cli.flags import Command
 from rids_torch.cli.ground_truth import benchmark, evaluate, simulate
 from rids_torch.cli.runs import export, predict, report, suggest
 from rids_torch.version import __version__
@@ -20,11 +21,12 @@ app = typer.Typer(
     rich_markup_mode="markdown",
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _panel, _commands in {
-    "Infer a network": (demo, check, fit),
+_PANELS: dict[str, tuple[Command, ...]] = {
+    "Analyse a study": (demo, check, effects, fit),
     "Use it": (report, predict, suggest, export),
     "Test against a known network": (simulate, evaluate, benchmark),
-}.items():
+}
+for _panel, _commands in _PANELS.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(with_error_messages(_command))
 

@@ -1,4 +1,4 @@
-"""The commands that go from expression data to a run: check, fit and demo."""
+"""The commands that go from expression data to a run: check, effects, fit and demo."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import typer
 
 import rids_torch as rt
 from rids_torch.cli.console import interruptible, print_stderr, rank
+from rids_torch.cli.effects_outcome import aligned, effect_parts, effect_paths, format_control_check
 from rids_torch.cli.flags import RUN, STUDY, Force, option, switch, with_flags
 from rids_torch.cli.outcome import format_paths, outcome
 from rids_torch.io.formats.options import ReadOptions
@@ -51,6 +52,27 @@ def check(
     reading, settings = split_options(config, options | {"regulators": regulators, "prior": prior, "gold": gold})
     reading.pop("classifier", None)  # which a config may name for the fit
     print(read_inputs(files, settings, **reading).summary)
+
+
+@with_flags(ReadOptions)
+def effects(
+    files: Files,
+    out: Annotated[Path, option("The folder to write the tables to.", "DIR", panel=STUDY)],
+    force: Annotated[bool, switch("--force", "Replace the effects that are already in the folder.", RUN)] = False,
+    **options: Any,
+) -> None:
+    """Test for differential expression and check the samples, as a fit does, but infer no network."""
+    from rids_torch.output.effect_text import effect_sentences
+    from rids_torch.output.effects_folder import RECORD, refuse_taken
+
+    refuse_taken(out, force=force)  # before a large file is read
+    data = rt.read(files, **options)
+    print_stderr(data.summary())
+    result = rt.differential_expression(data)
+    result.save(out, force=force)
+    parts = effect_parts(result.info, result._tables, effect_sentences(result.info, result._tables))
+    lines = {"Controls": format_control_check(result.info["control_check"])} | effect_paths(out / RECORD)
+    print(*parts, aligned(lines), sep="\n\n")
 
 
 @with_flags(ReadOptions, Settings)
@@ -108,4 +130,4 @@ def _fit(files: list[Path], out: Path, **options: Any) -> None:
     result = rt.fit(files, out=out, verbose=True, **options)
     if not rank():
         result.report(out / REPORT)
-        print(outcome(result._run), format_paths(out, effects="effects" in result.info), sep="\n\n")
+        print(outcome(result._run), format_paths(out), sep="\n\n")

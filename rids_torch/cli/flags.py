@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import Field, fields
+from dataclasses import Field
 from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
 import typer
 
-from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.formats.options import REPEATABLE, ReadOptions, option_fields
 from rids_torch.settings import PRESETS, Settings, plain_type
 
 Command = Callable[..., None]
@@ -18,7 +18,8 @@ STUDY, RUN = "Your study", "The run"
 _READING, _METHOD, _MACHINE = "If the data is read wrongly", "The method", "The machine"
 _PANEL_ORDER = ["", STUDY, RUN, _READING, _METHOD, _MACHINE]
 _DEFAULT_PANELS = {ReadOptions: _READING, Settings: _METHOD}
-_FIELD_PANELS = {"design": STUDY} | dict.fromkeys(["fdr", "top", "holdout"], RUN)
+_FIELD_PANELS = dict.fromkeys(["design", "batch", "context", "unit", "covariate"], STUDY)
+_FIELD_PANELS |= dict.fromkeys(["fdr", "top", "holdout"], RUN)
 _FIELD_PANELS |= dict.fromkeys(["device", "threads", "dtype", "chunk"], _MACHINE)
 _METAVARS = {int: "N", float: "X", bool: ""}
 
@@ -49,7 +50,7 @@ def with_flags(*sources: type) -> Callable[[Command], Command]:
         for source in sources:
             hints = get_type_hints(source)
             parameters += [
-                _flag(field, plain_type(hints[field.name]), _DEFAULT_PANELS[source]) for field in fields(source)
+                _flag(field, plain_type(hints[field.name]), _DEFAULT_PANELS[source]) for field in option_fields(source)
             ]
         parameters.sort(key=_panel_index)
         command.__signature__ = original.replace(parameters=parameters)  # type: ignore[attr-defined]
@@ -72,7 +73,7 @@ def _flag(field: Field, kind: Any, panel: str) -> Parameter:
     name = "--" + field.name.replace("_", "-")
     metavar = "FILE" if field.name == "design" else _METAVARS.get(kind, "TEXT")
     info = option(_help(field, kind), metavar, name, panel=_FIELD_PANELS.get(field.name, panel))
-    parsed: Any = kind if kind in (int, float, bool) else str
+    parsed: Any = kind if kind in (int, float, bool) else list[str] if field.name in REPEATABLE else str
     return Parameter(field.name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[parsed | None, info])
 
 

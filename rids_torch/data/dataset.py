@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.log1p import common_log1p_base
 from rids_torch.data.notes import Decision, decisions_among, summary_lines
-from rids_torch.errors import InputError
+from rids_torch.data.sheet import LeftOut, plain_sheet
 from rids_torch.wording import count, examples
 
 Mode = Literal["knockout", "knockdown", "overexpression"]
@@ -60,7 +59,7 @@ class Dataset:
         values: [samples, genes] expression in the input's units, NaN where missing. Counts are divided by their size
             factors, and single cells are aggregated into one pseudobulk sample per condition, batch and time.
         conditions: for each sample, its ``(gene, mode)`` pairs, sorted by gene. Empty for a control.
-        batches: each sample's batch. A sample is compared with the controls of its batch.
+        batches: each sample's batch, within its context if there are any. It is compared with that batch's controls.
         scale: "counts", "linear", "log" or "logfc". Values on the first two are never negative.
         variance: [samples, genes] the sampling variance of each pseudobulk value, estimated from its cells.
         notes: what the reader guessed, changed or left out, a sentence each. ``decisions`` has the guesses.
@@ -74,6 +73,11 @@ class Dataset:
         stimulated: [samples] true where a stimulus, a treatment with unknown targets, was applied; in a time course,
             since the previous time point. None if there is none.
         time_unit: "minutes" if the input's times had units, and so were converted. Otherwise None.
+        sheet: a row per sample, with its name (``sample``), its ``label`` as written, the kind of ``control`` that it
+            is, its ``batch``, ``context`` and ``unit``, the reader's ``flag``, and then the input's other annotations.
+        covariates: the columns of ``sheet`` that the effects are adjusted for.
+        left_out: the name, the label and the reason of each bulk sample of the input that is not here.
+        reference_context: the context that the others are compared with, or "" if there are none.
 
     Example:
         >>> data = rt.read(study.expression)
@@ -99,6 +103,14 @@ class Dataset:
     times: np.ndarray | None = None
     stimulated: np.ndarray | None = None
     time_unit: TimeUnit | None = None
+    sheet: pd.DataFrame = field(default_factory=pd.DataFrame)
+    covariates: tuple[str, ...] = ()
+    left_out: tuple[LeftOut, ...] = ()
+    reference_context: str = ""
+
+    def __post_init__(self) -> None:
+        if len(self.sheet) != len(self.batches) or self.sheet.empty:
+            object.__setattr__(self, "sheet", plain_sheet(self.batches))
 
     def __repr__(self) -> str:
         sizes = f"{count(len(self.conditions), 'sample')}, {count(len(self.genes), 'gene')}"
@@ -187,8 +199,16 @@ class Dataset:
         relative = np.nan_to_num(relative, nan=np.fmax.reduce(relative, initial=1.0))
         return 1 / (_BETWEEN_SAMPLE_FRACTION + (1 - _BETWEEN_SAMPLE_FRACTION) * relative)
 
-    def _timing(self) -> pd.DataFrame:
-        """Return the table that ``with_courses`` takes."""
+    def timing(self) -> pd.DataFrame:
+        """Tabulate the time courses and stimuli.
+
+        Returns:
+            The table that ``with_courses`` takes.
+
+        Example:
+            >>> list(rt.read(study.expression).timing())
+            ['series', 'time', 'stimulated']
+        """
         columns = {
             "series": self.series or "",
             "time": np.nan if self.times is None else self.times,
@@ -220,9 +240,14 @@ class Dataset:
         )
 
     def _pseudobulk_keys(self) -> list[tuple[Any, ...]]:
-        """Return each sample's condition, batch and timing, which its pseudo-replicates share."""
-        course = self._timing().fillna({"time": np.inf})
-        return list(zip(self.conditions, self.batches, *(course[name] for name in course), strict=True))
+        """Return each sample's condition, batch, timing, unit and covariates, which its pseudo-replicates share."""
+        others = self.timing().fillna({"time": np.inf}).join(self.sheet[["unit", *self.covariates]], rsuffix=" 2")
+        return list(zip(self.conditions, self.batches, *(column for _, column in others.items()), strict=True))
+
+    def _samples_of_parts(self) -> list[int]:
+        """Return the row of the sample that each pseudo-replicate belongs to."""
+        row_of = {key: row for row, key in enumerate(self._pseudobulk_keys())}
+        return [row_of[key] for key in self.parts._pseudobulk_keys()] if self.parts else []
 
     def as_steady(
         self, keep: Iterable[bool], batches: Iterable[str] | None = None, conditions: Iterable[Condition] | None = None
@@ -247,17 +272,16 @@ class Dataset:
         conditions = self.conditions if conditions is None else tuple(conditions)
         parts = self.parts
         if parts is not None:
-            row_of = {key: row for row, key in enumerate(self._pseudobulk_keys())}
-            rows = [row_of[key] for key in parts._pseudobulk_keys()]
+            rows = self._samples_of_parts()
             parts = parts.as_steady(kept[rows], [batches[row] for row in rows], [conditions[row] for row in rows])
         steady = replace(self, batches=batches, conditions=conditions, series=None, times=None, stimulated=None)
         return replace(replace(steady, parts=None).select(kept), parts=parts)
 
-    def rescaled(self, factor: float) -> Dataset:
+    def rescaled(self, factor: float | np.ndarray) -> Dataset:
         """Normalise counts to another sequencing depth.
 
         Args:
-            factor: the new depth over the present one.
+            factor: the new depth over the present one, for all samples or for each.
 
         Returns:
             A Dataset with ``values`` multiplied by ``factor``, and ``variance`` and ``depth`` adjusted to match.
@@ -267,12 +291,13 @@ class Dataset:
             >>> np.allclose(data.rescaled(2).values, 2 * data.values)
             True
         """
+        factors = np.broadcast_to(factor, len(self.values))
         return replace(
             self,
-            values=self.values * factor,
-            variance=None if self.variance is None else self.variance * factor**2,
-            depth=None if self.depth is None else self.depth / factor,
-            parts=self.parts and self.parts.rescaled(factor),
+            values=self.values * factors[:, None],
+            variance=None if self.variance is None else self.variance * factors[:, None] ** 2,
+            depth=None if self.depth is None else self.depth / factors,
+            parts=self.parts and self.parts.rescaled(factors[self._samples_of_parts()]),
         )
 
     def select_genes(self, columns: np.ndarray) -> Dataset:
@@ -325,10 +350,11 @@ class Dataset:
             cells=None if self.cells is None else self.cells[rows],
             parts=parts,
             guides=self.guides and tuple(self.guides[row] for row in rows),
+            sheet=self.sheet.iloc[rows].reset_index(drop=True),
         )
         if self.times is None and self.stimulated is None:
             return selected
-        return selected.with_courses(self._timing().iloc[rows])
+        return selected.with_courses(self.timing().iloc[rows])
 
     @staticmethod
     def concatenate(parts: Sequence[Dataset]) -> Dataset:
@@ -339,46 +365,19 @@ class Dataset:
 
         Returns:
             A Dataset with the genes of all parts. A gene that a part lacks is NaN there, and no time course spans two
-            parts. If any part's times are in minutes, all are taken to be.
+            parts. Counts are normalised together. If any part's times are in minutes, all are taken to be.
 
         Raises:
-            InputError: if the scales differ.
+            InputError: if the scales differ, or the parts do not all have contexts, or the same covariates.
 
         Example:
             >>> data = rt.read(study.expression)
             >>> rt.Dataset.concatenate([data.select([0]), data.select([1, 2])]).values.shape
             (3, 12)
         """
-        if len(scales := {part.scale for part in parts}) > 1:
-            raise InputError(f"the parts are on different scales ({', '.join(sorted(scales))}); give one --scale")
-        genes = tuple(dict.fromkeys(gene for part in parts for gene in part.genes))
+        from rids_torch.data.join import concatenate  # which imports this module
 
-        def stack(arrays: list[np.ndarray | None]) -> np.ndarray:
-            frames = [pd.DataFrame(array, columns=part.genes) for array, part in zip(arrays, parts, strict=True)]
-            return np.concatenate([frame.reindex(columns=genes).to_numpy() for frame in frames])
-
-        def join(vectors: list[Any]) -> np.ndarray | None:
-            return None if any(vector is None for vector in vectors) else np.concatenate(vectors)
-
-        values = stack([part.values for part in parts])
-        pseudo_replicates = [part.parts for part in parts if part.parts]
-        all_have_variance = all(part.variance is not None for part in parts)
-        joined = Dataset(
-            genes,
-            values,
-            tuple(condition for part in parts for condition in part.conditions),
-            tuple(batch for part in parts for batch in part.batches),
-            parts[0].scale,
-            stack([part.variance for part in parts]) if all_have_variance else None,
-            tuple(dict.fromkeys(note for part in parts for note in part.notes)),
-            common_log1p_base((part.log1p_base for part in parts), lowest=np.nanmin(values, initial=0)),
-            depth=join([part.depth for part in parts]),
-            cells=join([part.cells for part in parts]),
-            parts=Dataset.concatenate(pseudo_replicates) if len(pseudo_replicates) == len(parts) else None,
-            guides=tuple(guide for part in parts for guide in part.guides or ()) or None,
-            time_unit=next((part.time_unit for part in parts if part.time_unit), None),
-        )
-        return joined.with_courses(_concatenate_timings([part._timing() for part in parts]))
+        return concatenate(parts)
 
     def summary(self) -> str:
         """Describe what was read.
@@ -398,10 +397,16 @@ class Dataset:
         by_kind = ", ".join(count(kinds[kind], kind) for kind in (*get_args(Mode), "combination") if kinds[kind])
         lines = [
             f"{count(len(self.genes), 'gene')}, {count(len(self.conditions), 'sample')}, "
-            f"{count(int(self.controls.sum()), 'control')}, {count(len(set(self.batches)), 'batch')}",
+            f"{count(int(self.controls.sum()), 'control')}, {count(self.sheet['batch'].nunique(), 'batch')}",
             f"{count(len(distinct), 'perturbation')} of {count(len(self.perturbed), 'gene')}"
             + (f": {by_kind}" if distinct else ""),
         ]
+        for column in ("context", "unit"):
+            if levels := [level for level in self.sheet[column].unique() if level]:
+                lines.append(f"{count(len(levels), column)}: {examples(levels)}")
+        if self.covariates:
+            kinds_of = {name: "number" if self.sheet[name].dtype == float else "category" for name in self.covariates}
+            lines.append("adjusted for: " + ", ".join(f"{name} (a {kind})" for name, kind in kinds_of.items()))
         if self.times is not None:
             n_courses, times = len(set(self.series or ()) - {""}), self.times[self.timed]
             span = f"at times from {times.min():g} to {times.max():g}"
@@ -414,14 +419,3 @@ class Dataset:
             lines.append(f"{count(len(unmeasured), 'perturbed gene')} not measured: {examples(unmeasured)}")
         lines.append(f"scale: {self.scale}" + (", normalised for depth" if self.scale == "counts" else ""))
         return "\n".join(summary_lines(lines, self.notes))
-
-
-def _concatenate_timings(timings: list[pd.DataFrame]) -> pd.DataFrame:
-    """Stack the tables. If two share a series name, prefix every series with its table's number."""
-    names = [name for course in timings for name in set(course["series"]) if name]
-    if len(set(names)) < len(names):
-        timings = [
-            course.assign(series=[name and f"{number}:{name}" for name in course["series"]])
-            for number, course in enumerate(timings, 1)
-        ]
-    return pd.concat(timings, ignore_index=True)

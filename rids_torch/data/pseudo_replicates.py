@@ -125,7 +125,7 @@ def pseudo_replicate_dataset(
     group = replicates["group"].to_numpy()
     size = exposure
     if pseudobulk.depth is not None:  # a total would let one extreme cell lower every other gene
-        size = size_factors(means * exposure[:, None], pseudobulk.controls[group])
+        size = size_factors(means * exposure[:, None])
     fraction = size / np.bincount(group, size)[group]
     depth = None if pseudobulk.depth is None else pseudobulk.depth[group] * fraction
     return replace(

@@ -1,47 +1,104 @@
-"""Sequencing depth, estimated from the genes that did not respond."""
+"""Size factors: each sample's sequencing depth, estimated from the genes that did not respond."""
 
 from __future__ import annotations
 
 import numpy as np
 
-_AMPLE_COUNT = 5  # the usual least expected count at which a Poisson ratio is taken seriously
-_FEWEST_AMPLE = 3  # the fewest genes whose median withstands one that responds
-_DEVIATIONS = 3  # a gene this many standard deviations off has responded
-_BIOLOGICAL_NOISE = 0.1  # a typical coefficient of variation between replicates, beyond counting noise
-_ROUNDS = 3  # the start is already robust, so a few rounds of refinement do
-_TINY = 1e-300  # keeps 0 / 0 at 0 for a gene that is never measured
+_TRIM_RATIO, _TRIM_LEVEL = 0.3, 0.05  # trimmed from each end of the log ratios and of the levels; edgeR's defaults
+_EXPRESSED_COUNT = 10  # at the median depth, in as many samples as a group has: edgeR's filterByExpr
+_GROUP_SIZES = (2, 10)  # one detection may be stray, and ten are enough
+_MIN_GENES = 100  # if fewer are expressed, as in sparse counts, the others are needed too
+_MIN_COUNT = 5  # in a shallow sample, genes are summed up to this expected count, at which a zero is unlikely
+_DEEP_ENOUGH = 0.5  # of the largest sum of square roots of the counts; a shallower sample is a noisy reference
+# Rule of thumb. Where this many more genes halve than double, or the reverse, trimming alone starts to lean.
+_ONE_SIDED = 0.18
+_RAMP = 4  # so that all of the surplus is left out once it is a quarter of the genes
+_ROUNDS = 2  # of leaving those genes out; the centre hardly moves after the first
 
 
-def size_factors(counts: np.ndarray, controls: np.ndarray) -> np.ndarray:
-    """[samples] each sample's depth, in proportion to one another.
+def size_factors(counts: np.ndarray, smallest_group: int = 3) -> np.ndarray:
+    """Estimate each sample's depth by the trimmed mean of M-values, TMM (Robinson and Oshlack 2010).
 
-    A sample's total would do, if no abundant gene responded. So start from the median ratio to the mean control, and
-    then compare totals over the genes that lie within counting noise and a tenth of that ratio.
+    All samples are treated alike, controls or not. Two changes make it hold in more studies: in a shallow sample,
+    rare genes are summed; and a one-sided surplus of changed genes is left out, as in DEGES (Kadota et al. 2012).
 
     Args:
         counts: [samples, genes], NaN where missing. Every sample has a count above zero.
-        controls: [samples] true for the controls.
+        smallest_group: the fewest replicates of any condition. A gene that is expressed in fewer samples is not used.
+
+    Returns:
+        [samples] numbers in proportion to the depths.
     """
-    basis = counts[controls] if controls.any() else counts
-    measured = ~np.isnan(basis)
-    depth_where_measured = np.nansum(basis, axis=1) @ measured  # [genes]
-    reference = np.nansum(basis, axis=0) / np.maximum(depth_where_measured, _TINY)
-    return np.array([_size_factor(sample, reference) for sample in counts])
+    totals, abundance = np.nansum(counts, axis=1), np.nansum(counts, axis=0)
+    detections = (counts >= _EXPRESSED_COUNT * (totals / np.median(totals))[:, None]).sum(0)
+    expressed = detections >= min(np.clip(smallest_group, *_GROUP_SIZES), -(-len(counts) // 2))
+    genes = np.flatnonzero(expressed | (expressed.sum() < _MIN_GENES))
+    genes = genes[np.argsort(-abundance[genes], kind="stable")]
+    reference = _reference_sample(counts, genes)
+    depths = np.array([_relative_depth(sample[genes], counts[reference, genes], abundance[genes]) for sample in counts])
+    return np.where(depths > 0, depths * totals[reference], totals)
 
 
-def _size_factor(sample: np.ndarray, reference: np.ndarray) -> float:
-    usable = (reference > 0) & ~np.isnan(sample)
-    observed, reference = sample[usable], reference[usable]
-    if not observed.any():
-        return float(np.nansum(sample))
-    factor = observed.sum() / reference.sum()
-    ample = factor * reference >= _AMPLE_COUNT
-    if ample.sum() >= _FEWEST_AMPLE:
-        factor = np.median(observed[ample] / reference[ample]) or factor
+def _reference_sample(counts: np.ndarray, genes: np.ndarray) -> int:
+    """Choose the sample whose upper quartile is the most typical, as edgeR does, among the deep ones."""
+    depth = np.array([np.nansum(np.sqrt(sample[genes])) for sample in counts])
+    deep = np.flatnonzero(depth >= _DEEP_ENOUGH * depth.max())
+    quartile = np.array([np.nanquantile(counts[row, genes], 0.75) / np.nansum(counts[row, genes]) for row in deep])
+    distance = (np.abs(quartile - quartile.mean()) / (quartile.mean() or 1)).round(9)
+    return int(deep[np.lexsort((-depth[deep], distance))[0]])  # a tie, as between two samples, goes to the deeper
+
+
+def _relative_depth(sample: np.ndarray, reference: np.ndarray, abundance: np.ndarray) -> float:
+    """Return the ratio of two depths. The genes are sorted by ``abundance``, their total count, highest first."""
+    shared = ~np.isnan(sample) & ~np.isnan(reference)
+    if not (sample[shared].any() and reference[shared].any()):
+        return float(np.nansum(sample) / np.nansum(reference))
+    sample, reference, abundance = sample[shared], reference[shared], abundance[shared]
+    expected = abundance / abundance.sum() * min(sample.sum(), reference.sum())
+    groups = _rare_genes_grouped(expected, abundance)
+    sample, reference = np.bincount(groups, sample), np.bincount(groups, reference)
+    detected = (sample > 0) & (reference > 0)
+    if not detected.any():
+        return float(sample.sum() / reference.sum())
+    return 2 ** _trimmed_mean_ratio(sample[detected], reference[detected])
+
+
+def _rare_genes_grouped(expected: np.ndarray, abundance: np.ndarray) -> np.ndarray:
+    """Number the groups: a common gene is its own, and rare ones join their neighbours until their sum is common."""
+    groups = (np.minimum(expected, _MIN_COUNT) / _MIN_COUNT).cumsum().round(6).astype(int)
+    rare = expected < _MIN_COUNT
+    groups[rare] += 1
+    # Rare genes of equal abundance stay together, so that the order of the genes does not matter.
+    groups[rare] = groups[np.searchsorted(-abundance, -abundance[rare])]
+    return groups
+
+
+def _trimmed_mean_ratio(sample: np.ndarray, reference: np.ndarray) -> float:
+    """Return the precision-weighted, doubly trimmed mean of the log2 ratios."""
+    ratio, level = np.log2(sample / reference), np.log2(sample * reference)
+    precision = 1 / (1 / sample + 1 / reference)
+    typical_level = _central(level, _TRIM_LEVEL)
+
+    def trimmed_mean(among: np.ndarray) -> float:
+        kept = among.copy()
+        kept[among] = _central(ratio[among], _TRIM_RATIO)
+        if (kept & typical_level).any():
+            kept &= typical_level
+        return float(np.average(ratio[kept], weights=precision[kept]))
+
+    centre = trimmed_mean(np.ones(len(ratio), bool))
     for _ in range(_ROUNDS):
-        expected = factor * reference
-        variance = 1 + expected + (_BIOLOGICAL_NOISE * expected) ** 2  # the 1 lets a rare gene have a stray count
-        steady = (observed - expected) ** 2 <= _DEVIATIONS**2 * variance
-        if observed[steady].any():
-            factor = observed[steady].sum() / reference[steady].sum()
-    return float(factor)
+        surplus = float(np.mean(ratio > centre + 1) - np.mean(ratio < centre - 1))
+        if abs(surplus) <= _ONE_SIDED:
+            break
+        left_out = min(abs(surplus), _RAMP * (abs(surplus) - _ONE_SIDED))  # grows from none to all, without a jump
+        outward = np.sign(surplus) * ratio
+        centre = trimmed_mean(outward <= np.quantile(outward, 1 - left_out))
+    return centre
+
+
+def _central(values: np.ndarray, trim: float) -> np.ndarray:
+    """Mask the values that are left when the fraction ``trim`` is cut from each end. Ties at a cut stay."""
+    cut = int(len(values) * trim)
+    low, high = np.partition(values, [cut, -cut - 1])[[cut, -cut - 1]]
+    return (values >= low) & (values <= high)

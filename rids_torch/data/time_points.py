@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.dataset import STIMULUS, Dataset, Perturbation
+from rids_torch.data.dataset import STIMULUS, Condition, Dataset, Perturbation
 
 _STEADY = -np.inf  # in place of a time, so that a steady state can be grouped, and comes first
 _STRATUM = ["batch", "time", "disturbed"]
@@ -21,12 +21,14 @@ _STIMULUS_CONDITION = (Perturbation(STIMULUS, "knockout"),)  # lets a stimulus b
 class TimePoint(NamedTuple):
     """One comparison: the samples perturbed at one ``time`` (NaN for a steady state), and their controls.
 
-    Where ``kind`` is "stimulus", the stimulus stands in ``data`` as an unmeasured gene.
+    Where ``kind`` is "stimulus", the stimulus stands in ``data`` as an unmeasured gene. ``unmatched`` has the
+    perturbations, with their contexts, that have no control of their own time, and so are compared with earlier ones.
     """
 
     time: float
     kind: Literal["genes", "genes under stimulus", "stimulus"]
     data: Dataset
+    unmatched: frozenset[tuple[Condition, str]] = frozenset()
 
 
 def steady_state_view(data: Dataset) -> Dataset:
@@ -62,7 +64,9 @@ def time_points(data: Dataset) -> Iterator[TimePoint]:
         matched, needs_no_baseline = _matched_references(metadata, at_time)
         unmatched = _in_batch_of(metadata, at_time & ~needs_no_baseline)
         references = matched | (baseline & unmatched)
-        yield TimePoint(time, "genes", _comparison(data, at_time, references))
+        keys = pd.Series(list(zip(data.conditions, data.sheet["context"], strict=True)))
+        lacking = frozenset(keys[at_time & ~needs_no_baseline]) - frozenset(keys[at_time & needs_no_baseline])
+        yield TimePoint(time, "genes", _comparison(data, at_time, references), lacking)
     for time, at_time in _by_time(metadata, mutant & disturbed):
         matched, _ = _matched_references(metadata, at_time)
         yield TimePoint(time, "genes under stimulus", _comparison(data, at_time, matched))

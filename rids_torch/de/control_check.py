@@ -10,11 +10,13 @@ import pandas as pd
 from scipy import special
 
 from rids_torch.data.dataset import Condition, Dataset, Perturbation
+from rids_torch.data.units import merge_samples
 from rids_torch.de.design import Design
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.de.fdr import FDR, q_values
 from rids_torch.de.variance_source import zero_controls
-from rids_torch.stats import group_sums, safe_divide
+from rids_torch.errors import InputError
+from rids_torch.wording import count
 
 FEWEST_CONTROLS = 4  # two against two
 _MAX_LABELS = 6
@@ -48,6 +50,13 @@ def check_controls(data: Dataset) -> ControlCheck | None:
     return clustered if clustered and not clustered[0]["passed"] else checked
 
 
+def describe_failure(outcome: dict[str, Any]) -> str:
+    """Say what failed a check: the number of false calls, or else the number of small p-values."""
+    if outcome.get("too_many", "calls" if outcome["calls"] else None) == "calls":  # release 2 did not record it
+        return f"{count(outcome['calls'], 'false call')} in {count(outcome['tests'], 'test')}"
+    return f"{outcome['share_below_0.05']:.0%} of p-values below 0.05, where chance gives 5%"
+
+
 def _steady_samples(data: Dataset) -> Dataset:
     """Keep the plain steady states. If their controls are too few, add those of each time point as a batch."""
     steady = ~data.timed & ~data.disturbed
@@ -68,7 +77,10 @@ def _test_mock_labels(samples: Dataset, mock: dict[int, Condition], genes: np.nd
     conditions = tuple(mock.get(sample, condition) for sample, condition in enumerate(samples.conditions))
     kept = np.array([not condition or condition in others for condition in samples.conditions])
     relabelled = replace(samples, conditions=conditions).select(kept)
-    effects = estimate_effects(relabelled if samples.guides is None else _merge_pseudo_replicates(relabelled))
+    try:
+        effects = estimate_effects(relabelled if samples.guides is None else _merge_pseudo_replicates(relabelled))
+    except InputError:  # the mock labels happen to coincide with a covariate
+        return None
     pvalue = effects.pvalue[[condition in mock.values() for condition in effects.conditions]][:, genes]
     ordered = np.sort(pvalue[~np.isnan(pvalue)])
     if not len(ordered):
@@ -82,6 +94,7 @@ def _test_mock_labels(samples: Dataset, mock: dict[int, Condition], genes: np.nd
         "calls": calls,
         "share_below_0.05": small / len(ordered),
         "passed": bool(few_calls and few_small),
+        "too_many": None if few_calls and few_small else "small p-values" if few_calls else "calls",
     }
     ranks = np.unique(np.geomspace(1, len(ordered), _QQ_POINTS).astype(int))
     expected, observed = (ranks - 0.5) / len(ordered), ordered[ranks - 1].clip(min=1e-300)
@@ -99,10 +112,10 @@ def _alternating_labels(samples: Dataset) -> dict[int, Condition]:
     sizes = pd.Series([str(condition) for condition in samples.conditions if condition]).value_counts()
     # A pseudo-replicate of the controls has as many cells as a perturbation, so a label takes one from each batch.
     size = len(by_batch) if samples.cells is not None or sizes.empty else int(sizes.median())
-    count = int(np.clip(spare // size, 1, _MAX_LABELS))
-    from_each = count * -(-size // len(by_batch))
-    chosen = np.concatenate([rows[:from_each] for rows in by_batch])[: count * size]
-    return {int(sample): _mock_label(n % count) for n, sample in enumerate(chosen)}
+    labels = int(np.clip(spare // size, 1, _MAX_LABELS))
+    from_each = labels * -(-size // len(by_batch))
+    chosen = np.concatenate([rows[:from_each] for rows in by_batch])[: labels * size]
+    return {int(sample): _mock_label(n % labels) for n, sample in enumerate(chosen)}
 
 
 def _mock_label(number: int) -> Condition:
@@ -137,16 +150,5 @@ def _smaller_cluster(values: np.ndarray) -> np.ndarray:
 
 def _merge_pseudo_replicates(parts: Dataset) -> Dataset:
     """Merge the pseudo-replicates of each perturbation and batch into one pseudobulk sample."""
-    assert parts.cells is not None and parts.variance is not None
-    *_, group = Design.of(parts.conditions, parts.batches).groups
-    count, weight = group.max() + 1, (parts.cells if parts.depth is None else parts.depth)[:, None]
-    total = group_sums(weight * ~np.isnan(parts.values), group, count)
-    return replace(
-        parts.select(np.unique(group, return_index=True)[1]),
-        values=safe_divide(group_sums(weight * np.nan_to_num(parts.values), group, count), total, np.nan),
-        variance=safe_divide(group_sums(weight**2 * np.nan_to_num(parts.variance), group, count), total**2, np.nan),
-        depth=None if parts.depth is None else np.bincount(group, parts.depth),
-        cells=np.bincount(group, parts.cells),
-        parts=parts,
-        guides=None,
-    )
+    keys = parts.sheet[["unit", *parts.covariates]].assign(group=Design.of_study(parts).groups[2])
+    return replace(merge_samples(parts, keys.groupby(list(keys), sort=False).ngroup().to_numpy()), parts=parts)

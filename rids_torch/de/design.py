@@ -1,15 +1,16 @@
-"""The design ``~ batch + condition``: which samples are compared with which."""
+"""The design ``~ batch + covariates + condition``: which samples are compared with which."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from rids_torch.data.dataset import Condition
+from rids_torch.data.dataset import Condition, Dataset
 from rids_torch.stats import group_sums, indicator_matrix, safe_divide
 
 _SWEEPS = 6  # each at least halves the error that is left where most batches have controls
@@ -17,28 +18,67 @@ _SWEEPS = 6  # each at least halves the error that is left where most batches ha
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A two-way additive design, held as two factors and not as a design matrix.
+    """An additive design. Conditions and batches may have thousands of levels, so they are held as factors.
 
     Its methods take arrays of [samples, genes], unless they say otherwise.
 
     Attributes:
-        conditions: the levels of the condition factor: the control, and then the perturbations.
+        conditions, contexts: the levels of the condition factor: the control, and then each perturbation in each of
+            its contexts. The contexts share the level of the control, since each has batches of its own.
         batches: the levels of the batch factor.
         condition, batch: [samples], each sample's index in those.
+        covariates: [samples, k], a model matrix of full rank.
+        reference: the context that the others are compared with; "" if there are no contexts.
     """
 
     conditions: tuple[Condition, ...]
+    contexts: tuple[str, ...]
     batches: tuple[str, ...]
     condition: np.ndarray
     batch: np.ndarray
+    covariates: np.ndarray
+    reference: str = ""
 
     @staticmethod
-    def of(conditions: tuple[Condition, ...], batches: tuple[str, ...]) -> Design:
-        """Build the design from each sample's condition and batch."""
-        distinct = tuple(sorted({(), *conditions}))
-        index = {condition: number for number, condition in enumerate(distinct)}
+    def of(conditions: Sequence[Condition], batches: Sequence[str], contexts: Sequence[str] | None = None) -> Design:
+        """Build the design, without covariates, from each sample's condition, batch and context."""
+        within = [""] * len(conditions) if contexts is None else contexts
+        keys = [
+            (condition, context if condition else "") for condition, context in zip(conditions, within, strict=True)
+        ]
+        levels = sorted({((), ""), *keys})
+        index = {level: number for number, level in enumerate(levels)}
         names, batch = np.unique(batches, return_inverse=True)
-        return Design(distinct, tuple(names.tolist()), np.array([index[c] for c in conditions]), batch)
+        condition = np.array([index[key] for key in keys])
+        distinct, their_contexts = zip(*levels, strict=True)
+        return Design(distinct, their_contexts, tuple(names.tolist()), condition, batch, np.empty((len(keys), 0)))
+
+    @staticmethod
+    def of_study(data: Dataset) -> Design:
+        """Build a study's design, without its covariates."""
+        design = Design.of(data.conditions, data.batches, list(data.sheet["context"]))
+        tested = set(design.contexts[1:])
+        in_order = [context for context in (data.reference_context, *data.sheet["context"]) if context in tested]
+        return replace(design, reference=next(iter(in_order), ""))
+
+    def with_controls(self, batches: np.ndarray) -> Design:
+        """Add one control to each of these batches, with that batch's mean covariates."""
+        means = safe_divide(self.sum_by_batch(self.covariates), np.bincount(self.batch)[:, None])
+        return replace(
+            self,
+            condition=np.append(self.condition, 0 * batches),
+            batch=np.append(self.batch, batches),
+            covariates=np.vstack([self.covariates, means[batches]]),
+        )
+
+    @cached_property
+    def interactions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The conditions whose perturbation is also in the reference context, and those partners, as indices."""
+        levels = list(enumerate(zip(self.conditions, self.contexts, strict=True)))[1:]
+        partner = {condition: index for index, (condition, context) in levels if context == self.reference}
+        pairs = [(index, partner[c]) for index, (c, context) in levels if context != self.reference and c in partner]
+        first, second = np.array(pairs, dtype=int).reshape(-1, 2).T
+        return first, second
 
     @cached_property
     def groups(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -51,6 +91,11 @@ class Design:
         """The number of extra backfitting sweeps, which is 0 unless a perturbation spans several batches."""
         perturbed = self.groups[0][self.groups[0] > 0]
         return _SWEEPS if len(perturbed) > len(set(perturbed)) else 0
+
+    @cached_property
+    def covariate_leverage(self) -> np.ndarray:
+        """Each sample's leverage in a fit of the covariates alone, [samples]."""
+        return (np.linalg.qr(self.covariates)[0] ** 2).sum(1)
 
     @cached_property
     def _components(self) -> int:
@@ -90,7 +135,7 @@ class Design:
         fitted = (
             (self.sum_by_condition(present) > 0).sum(0) + (self.sum_by_batch(present) > 0).sum(0) - self._components
         )
-        return (present.sum(0) - fitted.clip(min=0)).clip(min=0)
+        return (present.sum(0) - fitted.clip(min=0) - self.covariates.shape[1]).clip(min=0)
 
     def coefficient_variance(self, weights: np.ndarray) -> np.ndarray:
         """Return the variance of each condition's difference from the control, [conditions, genes].
@@ -103,3 +148,8 @@ class Design:
         perturbed, control = group_sums(weights, group, len(condition)), self.sum_controls(weights)[batch]
         information = group_sums(safe_divide(perturbed * control, perturbed + control), condition, len(self.conditions))
         return safe_divide(np.ones(1), information, np.inf)
+
+    def contrast_variances(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the variances of the coefficients and of the interactions. Contexts share no batch, so they add."""
+        variance, (first, second) = self.coefficient_variance(weights), self.interactions
+        return variance, variance[first] + variance[second]

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from rids_torch.data.dataset import Condition, Dataset
 from rids_torch.data.time_points import steady_state_view
+from rids_torch.data.units import independent_samples
+from rids_torch.de.design import Design
 from rids_torch.de.models import ModeratedFit, fit_continuous, fit_counts
 from rids_torch.de.observations import MIN_SCREEN_SIZE
 from rids_torch.de.variance_source import (
@@ -25,6 +29,20 @@ _HALF_WEIGHT_GENES = 20  # rule of thumb: with this many genes, an estimated log
 _NEGLIGIBLE = 1e-6  # standard errors, below which a change is mostly rounding
 
 
+class Interactions(NamedTuple):
+    """Each effect less that of the same perturbation in the ``reference`` context. Arrays are [rows, genes].
+
+    Attributes:
+        rows: the rows of the effects that have such a partner.
+    """
+
+    rows: np.ndarray
+    reference: str
+    log2fc: np.ndarray
+    se: np.ndarray
+    pvalue: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Effects:
     """The differential expression of every gene under every perturbation.
@@ -32,7 +50,7 @@ class Effects:
     Arrays of two axes are [conditions, genes], and NaN where there was nothing to compare.
 
     Attributes:
-        conditions: the perturbations, sorted.
+        conditions, contexts: each row's perturbation and its context, sorted.
         log2fc, se: the log2 fold change against the control, and its standard error.
         statistic: the moderated statistic, which follows Student's t under the null hypothesis.
         df: [genes], its degrees of freedom.
@@ -43,10 +61,13 @@ class Effects:
         base_mean: [genes], for counts, each gene's mean normalised count over all samples; otherwise None.
         screen_baselines: for each batch that holds several perturbations, its unperturbed values, [genes].
         source: what the variance was estimated from.
-        outliers: how many values were left out because their replicates contradict them.
+        outliers: a row for each value that was left out because its replicates contradict it: the name of its
+            ``sample``, the index of its ``gene``, and the ``row`` of its perturbation, −1 for a control.
+        interactions: how the effects differ between contexts.
     """
 
     conditions: tuple[Condition, ...]
+    contexts: tuple[str, ...]
     log2fc: np.ndarray
     se: np.ndarray
     statistic: np.ndarray
@@ -58,7 +79,8 @@ class Effects:
     base_mean: np.ndarray | None
     screen_baselines: dict[str, np.ndarray]
     source: VarianceSource
-    outliers: int
+    outliers: pd.DataFrame
+    interactions: Interactions
 
     @property
     def replicated(self) -> bool:
@@ -72,12 +94,12 @@ class Effects:
 
 
 def estimate_effects(data: Dataset) -> Effects:
-    """Test every gene under each distinct perturbation against the controls, adjusting for batches.
+    """Test every gene under each distinct perturbation against the controls of its context, adjusting for the design.
 
     Counts get a quasi-likelihood negative binomial test, and other values a moderated t-test. Time courses and stimuli
     take part as ``steady_state_view`` says.
     """
-    data = steady_state_view(data)
+    data = steady_state_view(independent_samples(data))
     samples, source = choose_variance_source(data)
     observed = make_observations(samples, source)
     model = (fit_counts if samples.scale == "counts" else fit_continuous)(samples, observed, source)
@@ -89,12 +111,15 @@ def estimate_effects(data: Dataset) -> Effects:
     compared = np.isfinite(fit.unscaled_se[1:])
     change = np.where(compared, fit.coefficients[1:], np.nan)
     error = np.where(compared, fit.unscaled_se[1:] * sigma, np.nan)
-    log2fc, se = _in_log2(model, change, error)
+    baselines = _context_baselines(model, design, samples)
+    log2fc, se = _in_log2(model, baselines, change, error)
     control = stabiliser.inverse(model.control)
     condition, batch, _ = design.groups
     screen_batches = np.flatnonzero(np.bincount(batch[condition > 0], minlength=len(design.batches)) >= MIN_SCREEN_SIZE)
+    sample, gene = np.nonzero(model.outliers[: len(samples.values)])
     return Effects(
         conditions=design.conditions[1:],
+        contexts=design.contexts[1:],
         log2fc=log2fc,
         se=se,
         statistic=np.where(compared, fit.statistic[1:] / sigma, np.nan),
@@ -106,18 +131,50 @@ def estimate_effects(data: Dataset) -> Effects:
         base_mean=mean(data.values, np.ones(len(data.values))) if data.scale == "counts" else None,
         screen_baselines={design.batches[index]: stabiliser.inverse(fit.baseline[index]) for index in screen_batches},
         source=source,
-        outliers=model.outliers,
+        outliers=pd.DataFrame(
+            {"sample": samples.sheet["sample"].to_numpy()[sample], "gene": gene, "row": design.condition[sample] - 1}
+        ),
+        interactions=_interactions(model, design, np.broadcast_to(sigma, se.shape), log2fc, se),
     )
 
 
-def _in_log2(model: ModeratedFit, change: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _interactions(
+    model: ModeratedFit, design: Design, sigma: np.ndarray, log2fc: np.ndarray, se: np.ndarray
+) -> Interactions:
+    """Test the differences between contexts. ``sigma``, ``log2fc`` and ``se`` are those of the effects."""
+    fit, (first, second) = model.fit, design.interactions
+    rows, partners = first - 1, second - 1
+    difference = log2fc[rows] - log2fc[partners]
+    # How much smaller or larger the error is than that of two independent effects.
+    both = np.isfinite(fit.interaction_se + difference)
+    overlap = safe_divide(np.where(both, fit.interaction_se, np.nan), np.hypot(*fit.unscaled_se[[first, second]]))
+    error = overlap * np.hypot(se[rows], se[partners])
+    statistic = fit.interaction_statistic / np.maximum(sigma[rows], sigma[partners])
+    if not model.stabiliser.is_logarithm:  # then equal differences on its scale are not equal fold changes
+        statistic = safe_divide(difference, error)
+    pvalue = np.where(both, 2 * special.stdtr(model.df, -np.abs(statistic)), np.nan)
+    return Interactions(rows, design.reference, difference, error, pvalue)
+
+
+def _context_baselines(model: ModeratedFit, design: Design, samples: Dataset) -> np.ndarray:
+    """Return the unperturbed level that each effect starts from, on the stabilised scale: that of its context."""
+    if not design.reference:
+        return model.control
+    of_samples = model.fit.baseline[design.batch[: len(samples.values)]]
+    means = pd.DataFrame(of_samples).groupby(samples.sheet["context"]).mean()
+    return means.loc[list(design.contexts[1:])].to_numpy()
+
+
+def _in_log2(
+    model: ModeratedFit, baselines: np.ndarray, change: np.ndarray, error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Convert changes and their standard errors from the stabilised scale to log2 fold changes.
 
     This is the delta method with the secant between the two levels, so that an error keeps its ratio to the change.
     """
 
     def log2_at(step: np.ndarray | float) -> np.ndarray:
-        return model.stabiliser.log2(model.stabiliser.inverse(model.control + step))
+        return model.stabiliser.log2(model.stabiliser.inverse(baselines + step))
 
     control = log2_at(0.0)
     log2fc = log2_at(change) - control

@@ -1,9 +1,10 @@
-"""The linear model for continuous values: value = batch baseline + condition coefficient + normal noise."""
+"""The linear model for continuous values: value = batch baseline + condition coefficient + covariates + noise."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from rids_torch.de.covariates import CovariateFit
 from rids_torch.de.observations import ModelFit, Observations, fit_in_blocks
 from rids_torch.stats import safe_divide
 
@@ -11,12 +12,29 @@ from rids_torch.stats import safe_divide
 def fit_least_squares(observed: Observations) -> ModelFit:
     """Fit every gene by weighted least squares, as limma's ``lmFit`` does.
 
-    The solver is backfitting: it starts from each batch's controls, and then updates conditions and batches in turn.
+    Without covariates the solver is backfitting, which suits hundreds of batches. It starts from each batch's controls,
+    and then updates conditions and batches in turn.
     """
     return fit_in_blocks(_fit_block, observed)
 
 
 def _fit_block(observed: Observations) -> ModelFit:
+    design, values, weights = observed.design, observed.values, observed.weights
+    if design.covariates.size:
+        equations = CovariateFit(design, weights)
+        baseline, coefficients, slopes = equations.solve(values)
+        values, variances = values - design.covariates @ slopes, equations.contrast_variances()
+    else:
+        baseline, coefficients = _backfit(observed)
+        variances = design.contrast_variances(weights)
+    (se, interaction_se), (first, second) = map(np.sqrt, variances), design.interactions
+    residuals = (values - baseline[design.batch] - coefficients[design.condition]) * np.sqrt(weights)
+    interaction = (coefficients[first] - coefficients[second]) / interaction_se
+    return ModelFit(baseline, coefficients, se, coefficients / se, residuals, interaction_se, interaction)
+
+
+def _backfit(observed: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Return the batches' baselines and the conditions' coefficients."""
     design, values, weights = observed.design, observed.values, observed.weights
     weighted = weights * values
     batch_weight, condition_weight = design.sum_by_batch(weights), design.sum_by_condition(weights)
@@ -28,7 +46,4 @@ def _fit_block(observed: Observations) -> ModelFit:
         )
         baseline = safe_divide(design.sum_by_batch(weighted - weights * coefficients[design.condition]), batch_weight)
     # Make the control the reference level only now. Holding it at zero throughout would take hundreds of sweeps.
-    baseline, coefficients = baseline + coefficients[0], coefficients - coefficients[0]
-    se = np.sqrt(design.coefficient_variance(weights))
-    residuals = (values - baseline[design.batch] - coefficients[design.condition]) * np.sqrt(weights)
-    return ModelFit(baseline, coefficients, se, coefficients / se, residuals)
+    return baseline + coefficients[0], coefficients - coefficients[0]

@@ -12,7 +12,7 @@ from rids_torch.de.least_squares import fit_least_squares
 from rids_torch.de.moderation import MAX_PRIOR_DF, fit_variance_prior, trended_variance
 from rids_torch.de.negative_binomial import INITIAL_DISPERSION, fit_negative_binomial, trended_dispersion
 from rids_torch.de.observations import ModelFit, Observations, sum_of_squares, with_pseudo_controls
-from rids_torch.de.outliers import find_outliers
+from rids_torch.de.outliers import find_outliers, winsorised
 from rids_torch.de.stabilisation import VarianceStabiliser, for_intensities, for_logarithms, stabilising_power
 from rids_torch.de.variance_source import VarianceSource, is_unreplicated
 from rids_torch.stats import quantile, safe_divide
@@ -23,9 +23,7 @@ _TRENDED_DF = 4.0  # rule of thumb: tails this heavy allow for genes that are no
 # This cap on their prior's degrees of freedom keeps simulated null studies nearly free of calls.
 _MAX_PRIOR_DF_UNREPLICATED = 12.0
 _MAX_PRIOR_DF_NO_CONTROLS = 6.0  # changes from the perturbations' median, for want of controls, seem smaller still
-# Dispersions have a longer tail than the prior, and Pearson's residuals hide part of it. With the full prior df,
-# 11 to 12 % of the calls at q ≤ 0.1 were false in simulated counts; with this factor, about 9 %, at 98 % of the power.
-_COUNT_PRIOR_DF_FACTOR = 0.6
+_MIN_INFORMATIVE_COUNT = 10  # rarer genes all look alike, as Poisson noise hides their dispersions; as in filterByExpr
 _OVERDISPERSION_CAP = 3.0  # times the gene's lower quartile; dozens of cells exceed it only through an extreme one
 
 
@@ -36,8 +34,8 @@ class ModeratedFit(NamedTuple):
         control: [genes], the unperturbed level over the whole study.
         variance: [genes], the moderated residual variance, or for counts the quasi-dispersion.
         df: [genes], its degrees of freedom, residual plus prior.
-        sd: [genes], the standard deviation of a typical sample.
-        outliers: how many values were left out.
+        sd: [genes], the standard deviation of a typical sample, outliers apart.
+        outliers: [samples, genes], true for the values that were left out.
     """
 
     fit: ModelFit
@@ -46,7 +44,7 @@ class ModeratedFit(NamedTuple):
     variance: np.ndarray
     df: np.ndarray
     sd: np.ndarray
-    outliers: int
+    outliers: np.ndarray
 
 
 def fit_counts(data: Dataset, observed: Observations, source: VarianceSource) -> ModeratedFit:
@@ -64,16 +62,15 @@ def fit_counts(data: Dataset, observed: Observations, source: VarianceSource) ->
     observed = with_pseudo_controls(observed, unreplicated=is_unreplicated(source))
     dispersion = trended_dispersion(observed, mean_count, unreplicated=is_unreplicated(source))
     fit = fit_negative_binomial(observed, dispersion)
-    variance, df = _moderated_variance(observed, fit, np.log(mean_count), source)
-    variance = np.maximum(variance, 1 / (1 + dispersion * mean_count))  # never below Poisson noise
+    informative = mean_count >= _MIN_INFORMATIVE_COUNT
+    variances, df = _moderated_variance(observed, fit, np.log(mean_count), source, outliers, informative)
+    typical, variance = np.maximum(variances, 1 / (1 + dispersion * mean_count))  # never below Poisson noise
 
     control = np.log(_control_level(observed, fit.baseline))
     control_count = np.maximum(np.exp(control) * typical_exposure, 1)
-    sd = np.sqrt(variance * (1 / control_count + dispersion))
-    stabiliser = VarianceStabiliser(np.log, np.exp, np.log2)
-    return ModeratedFit(
-        fit._replace(baseline=np.log(fit.baseline)), stabiliser, control, variance, df, sd, int(outliers.sum())
-    )
+    sd = np.sqrt(typical * (1 / control_count + dispersion))
+    stabiliser = VarianceStabiliser(np.log, np.exp, np.log2, is_logarithm=True)
+    return ModeratedFit(fit._replace(baseline=np.log(fit.baseline)), stabiliser, control, variance, df, sd, outliers)
 
 
 def _mean_count(observed: Observations, typical_exposure: np.ndarray) -> np.ndarray:
@@ -87,9 +84,7 @@ def _count_outliers(observed: Observations, typical_exposure: np.ndarray) -> np.
     stabilised = np.arcsinh(np.sqrt(INITIAL_DISPERSION * observed.values * typical_exposure))
     extra_poisson = INITIAL_DISPERSION * _mean_count(observed, typical_exposure)
     precision = (1 + extra_poisson) / (typical_exposure / observed.exposure + extra_poisson)
-    return find_outliers(
-        Observations(observed.design, stabilised, observed.weights * precision, observed.informs_variance)
-    )
+    return find_outliers(replace(observed, values=stabilised, weights=observed.weights * precision, exposure=None))
 
 
 def _cell_overdispersion(data: Dataset, depth: np.ndarray) -> np.ndarray:
@@ -130,30 +125,39 @@ def _fit_stabilised(
         level = np.zeros_like(level)
     observed = with_pseudo_controls(observed, unreplicated=is_unreplicated(source))
     fit = fit_least_squares(observed)
-    variance, df = _moderated_variance(observed, fit, level, source)
+    variances, df = _moderated_variance(observed, fit, level, source, outliers)
     if data.variance is not None:  # a pseudobulk value varies at least as much as the sampling of its cells implies
         sampling_sd = stabiliser.transform(data.values + np.sqrt(data.variance)) - stabiliser.transform(data.values)
-        variance = np.fmax(variance, quantile(sampling_sd**2 * data.precision[:, None]))
+        variances = np.fmax(variances, quantile(sampling_sd**2 * data.precision[:, None]))
+    typical, variance = variances
     return ModeratedFit(
-        fit, stabiliser, _control_level(observed, fit.baseline), variance, df, np.sqrt(variance), int(outliers.sum())
+        fit, stabiliser, _control_level(observed, fit.baseline), variance, df, np.sqrt(typical), outliers
     )
 
 
 def _moderated_variance(
-    observed: Observations, fit: ModelFit, level: np.ndarray, source: VarianceSource
+    observed: Observations,
+    fit: ModelFit,
+    level: np.ndarray,
+    source: VarianceSource,
+    outliers: np.ndarray,
+    informative: np.ndarray | None = None,
 ) -> tuple[np.ndarray, ...]:
-    """Return each gene's moderated variance and its degrees of freedom."""
+    """Return each gene's moderated variances, [2, genes], and the degrees of freedom of the second.
+
+    The first variance ignores the ``outliers``. The second, for the tests, allows for them.
+    """
     variance_floor = observed.variance_floor
     if source == "other genes":  # a gene's own change cannot be both its effect and its noise
-        return trended_variance(fit.statistic[1:], level, variance_floor), np.full(len(level), _TRENDED_DF)
+        variance = trended_variance(fit.statistic[1:], level, variance_floor)
+        return np.array([variance, variance]), np.full(len(level), _TRENDED_DF)
     rss, df = sum_of_squares(observed, fit, unreplicated=is_unreplicated(source))
     has_controls = observed.informs_variance[observed.design.condition == 0].any()
     unreplicated_df = _MAX_PRIOR_DF_UNREPLICATED if has_controls else _MAX_PRIOR_DF_NO_CONTROLS
     max_df = unreplicated_df if is_unreplicated(source) else MAX_PRIOR_DF
-    prior = fit_variance_prior(rss, df, level, variance_floor, max_df)
-    if observed.exposure is not None and not is_unreplicated(source):
-        prior = replace(prior, df=_COUNT_PRIOR_DF_FACTOR * prior.df)
-    return prior.posterior(rss, df), prior.df + df
+    prior = fit_variance_prior(rss, df, level, variance_floor, max_df, informative)
+    tested_rss, tested_df = winsorised(rss, df, prior, outliers)
+    return np.array([prior.posterior(rss, df), prior.posterior(tested_rss, tested_df)]), prior.df + tested_df
 
 
 def _control_level(observed: Observations, baseline: np.ndarray) -> np.ndarray:

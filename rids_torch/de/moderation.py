@@ -10,6 +10,7 @@ from scipy import special
 from rids_torch.stats import MAD_TO_SD, safe_divide
 
 _GENES_PER_BIN = 30  # their mean log variance is then known to about a fifth
+_MIN_INFORMATIVE_GENES = 200  # the variance of their log variances is then known to about a fifth
 _MAX_BINS = 20  # enough to follow a smooth trend
 MAX_PRIOR_DF = 50.0  # beyond this the moments cannot tell one value from another
 _DIGITS = 9  # genes with equal total counts differ in later digits, by the order of the sum
@@ -34,12 +35,18 @@ class VariancePrior:
 
 
 def fit_variance_prior(
-    rss: np.ndarray, df: np.ndarray, level: np.ndarray, variance_floor: float, max_df: float = MAX_PRIOR_DF
+    rss: np.ndarray,
+    df: np.ndarray,
+    level: np.ndarray,
+    variance_floor: float,
+    max_df: float = MAX_PRIOR_DF,
+    informative: np.ndarray | None = None,
 ) -> VariancePrior:
     """Estimate the prior by matching the mean and the variance of log(rss / df), as limma's ``fitFDist`` does.
 
     The prior variance follows a trend in ``level``. The prior gets at most ``max_df`` degrees of freedom, and a
-    variance up to ``variance_floor`` counts as zero.
+    variance up to ``variance_floor`` counts as zero. Where enough genes are ``informative``, they alone say how much
+    genes differ.
     """
     variance = safe_divide(rss, df)
     usable = variance > variance_floor  # a constant gene tells nothing of the others
@@ -50,7 +57,10 @@ def fit_variance_prior(
     trend = binned_trend(level[usable], logs, level)
     deviations = logs - trend[usable]
     deviations = deviations.clip(*np.quantile(deviations, [_WINSOR / 10, 1 - _WINSOR / 10]))
-    between_genes = deviations.var() - special.polygamma(1, half_df).mean()
+    spread = np.ones(len(deviations), bool)
+    if informative is not None and informative[usable].sum() >= _MIN_INFORMATIVE_GENES:
+        spread = informative[usable]
+    between_genes = deviations[spread].var() - special.polygamma(1, half_df[spread]).mean()
     # A prior from few genes is uncertain, so it gets at most half a degree of freedom for each of them.
     half_prior_df = min(_inverse_trigamma(between_genes), max(usable.sum() / 4, 0.5))
     prior_variance = np.exp(trend + deviations.mean() + special.digamma(half_prior_df) - np.log(half_prior_df))

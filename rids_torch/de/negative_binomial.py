@@ -1,4 +1,4 @@
-"""The negative binomial GLM for counts: mean = exposure × batch baseline × the condition's fold change.
+"""The negative binomial GLM for counts: mean = exposure × batch baseline × the condition's fold change × covariates.
 
 The variance is μ + φμ², where the dispersion φ follows a trend in expression. A gene's departure from that trend is a
 factor on its variance, the quasi-dispersion, as in the quasi-likelihood test of edgeR (Lund et al. 2012).
@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from rids_torch.de.covariates import CovariateFit
+from rids_torch.de.likelihood_ratio import Group, interaction_statistic, ratio_statistic
 from rids_torch.de.moderation import binned_trend
 from rids_torch.de.observations import ModelFit, Observations, fit_in_blocks, sum_of_squares
 from rids_torch.stats import safe_divide
@@ -16,8 +18,10 @@ INITIAL_DISPERSION = 0.04  # replicates that differ by a fifth; only a start
 _DISPERSION_RANGE = (1e-5, 10.0)  # from all but Poisson to more than any library shows
 _ROUNDS = 3  # the trend hardly moves after the second
 _TREND_VALUES, _TREND_GENES = 300_000, 1000  # more than both add nothing to a trend of some twenty points
-_MIN_DISPERSION = 1e-8  # Poisson in effect, while the formulas still divide by it
 _REWEIGHTINGS = 2  # the weights depend on the fit only where depths differ
+_MAX_SCORING_STEPS = 12  # a few genes with stray counts converge slowly, and no call depends on them
+_CONVERGED = 1e-3  # the root mean square step of the log means, weighted by their information
+_MAX_STEP = 2.0  # of a log mean; Fisher scoring overshoots where a count lies far above its mean
 
 
 def trended_dispersion(observed: Observations, mean_count: np.ndarray, *, unreplicated: bool) -> np.ndarray:
@@ -44,12 +48,66 @@ def trended_dispersion(observed: Observations, mean_count: np.ndarray, *, unrepl
 def fit_negative_binomial(observed: Observations, dispersion: np.ndarray) -> ModelFit:
     """Fit every gene by maximum likelihood at a fixed ``dispersion``. The values must be above zero.
 
-    The solver updates the fold changes, the baselines and the weights in turn.
+    Without covariates the solver updates the fold changes, the baselines and the weights in turn. With them it is
+    iteratively reweighted least squares.
     """
     return fit_in_blocks(_fit_block, observed, dispersion)
 
 
 def _fit_block(observed: Observations, dispersion: np.ndarray) -> ModelFit:
+    design, (first, second) = observed.design, observed.design.interactions
+    assert observed.exposure is not None
+    baseline, fold = _backfit(observed, dispersion)
+    unperturbed = baseline[design.batch]
+    if design.covariates.size:
+        baseline, fold, unperturbed = _score(observed, dispersion, unperturbed * fold[design.condition])
+    expected = unperturbed * fold[design.condition]
+    information = _information(observed, dispersion, expected)
+    if design.covariates.size:
+        variance, interaction_variance = CovariateFit(design, information).contrast_variances()
+    else:
+        variance, interaction_variance = design.contrast_variances(information)
+    residuals = (observed.values / expected - 1) * np.sqrt(information)
+
+    # Each side of a comparison is summed into one count, with the dispersion that gives its log the fitted variance.
+    null_counts = observed.weights * observed.exposure * unperturbed
+    known = np.isfinite(variance)
+    own_variance = safe_divide(np.ones(1), design.sum_by_condition(information))
+    perturbed = Group.of(design.sum_by_condition(null_counts) * fold, own_variance, known)
+    control = Group.of(design.sum_over_batches(design.sum_controls(null_counts)), variance - own_variance, known)
+    statistic = ratio_statistic(fold, perturbed, control) * known
+    sides = (side.rows(rows) for rows in (first, second) for side in (perturbed, control))
+    interaction = interaction_statistic(fold[first] / fold[second], *sides)
+    # Covariates make the two effects correlated, which those four counts do not show.
+    both = known[first] & known[second]
+    interaction *= np.sqrt(safe_divide(np.where(both, variance[first] + variance[second], 0), interaction_variance))
+    return ModelFit(
+        baseline, np.log(fold), np.sqrt(variance), statistic, residuals, np.sqrt(interaction_variance), interaction
+    )
+
+
+def _information(observed: Observations, dispersion: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Return the Fisher information on the log of each mean, [samples, genes]."""
+    counts = observed.exposure * expected
+    return observed.weights * counts / (1 + dispersion * counts)
+
+
+def _score(observed: Observations, dispersion: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Fit with covariates by Fisher scoring. Return the baselines, the folds, and each sample's unperturbed mean."""
+    design, log_mean = observed.design, np.log(expected)
+    for _ in range(_MAX_SCORING_STEPS):
+        information = _information(observed, dispersion, np.exp(log_mean))
+        working = log_mean + (observed.values * np.exp(-log_mean) - 1).clip(max=_MAX_STEP)
+        baseline, coefficients, slopes = CovariateFit(design, information).solve(working)
+        unperturbed = baseline[design.batch] + design.covariates @ slopes
+        previous, log_mean = log_mean, unperturbed + coefficients[design.condition]
+        if (information * (log_mean - previous) ** 2).mean(0).max() < _CONVERGED**2:
+            break
+    return np.exp(baseline), np.exp(coefficients), np.exp(unperturbed)
+
+
+def _backfit(observed: Observations, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fit without the covariates. Return the batches' baselines and the conditions' fold changes."""
     design, values, exposure = observed.design, observed.values, observed.exposure
     assert exposure is not None
     weights = poisson_weights = observed.weights * exposure  # divided by 1 + φμ once there is a fitted mean μ
@@ -65,46 +123,4 @@ def _fit_block(observed: Observations, dispersion: np.ndarray) -> ModelFit:
         )
         expected = baseline[design.batch] * fold[design.condition]
         weights = poisson_weights / (1 + scaled_dispersion * expected)
-    baseline, fold = baseline * fold[0], fold / fold[0]  # only now: a fixed reference level converges slowly
-    information = weights * expected  # Fisher information on the log of each mean
-    variance = design.coefficient_variance(information)
-    residuals = (values / expected - 1) * np.sqrt(information)
-
-    null_counts = poisson_weights * baseline[design.batch]
-    perturbed = design.sum_by_condition(null_counts), safe_divide(np.ones(1), design.sum_by_condition(information))
-    control = design.sum_over_batches(design.sum_controls(null_counts)), variance - perturbed[1]
-    statistic = np.zeros_like(fold)
-    known = np.isfinite(variance)
-    statistic[known] = _signed_root_lr(fold[known], *(side[known] for side in (*perturbed, *control)))
-    return ModelFit(baseline, np.log(fold), np.sqrt(variance), statistic, residuals)
-
-
-def _signed_root_lr(
-    fold: np.ndarray,
-    perturbed: np.ndarray,
-    perturbed_variance: np.ndarray,
-    control: np.ndarray,
-    control_variance: np.ndarray,
-) -> np.ndarray:
-    """Return the signed root of the likelihood ratio statistic.
-
-    Unlike the Wald statistic, it stays large when a gene is switched off. Each side is treated as one negative binomial
-    count: ``perturbed`` and ``control`` are their means if nothing changed, and their dispersions are those that give
-    the variances of their logarithms.
-    """
-    perturbed_dispersion = (perturbed_variance - 1 / (perturbed * fold)).clip(min=_MIN_DISPERSION)
-    control_dispersion = (control_variance - 1 / control).clip(min=_MIN_DISPERSION)
-    # The level that both share under the null solves a·m² − b·m − c = 0.
-    a = perturbed * control * (perturbed_dispersion + control_dispersion)
-    b = perturbed * control * (fold * control_dispersion + perturbed_dispersion) - perturbed - control
-    c = perturbed * fold + control
-    shared = (b + np.sqrt(b**2 + 4 * a * c)) / (2 * a)
-    deviance = _deviance(perturbed * fold, perturbed * shared, perturbed_dispersion)
-    deviance += _deviance(control, control * shared, control_dispersion)
-    return np.sign(fold - 1) * np.sqrt(deviance.clip(min=0))
-
-
-def _deviance(count: np.ndarray, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-    """Return the unit deviance of the negative binomial."""
-    overdispersed = np.log1p(dispersion * count) - np.log1p(dispersion * mean)
-    return 2 * (count * np.log(count / mean) - (count + 1 / dispersion) * overdispersed)
+    return baseline * fold[0], fold / fold[0]  # only now: a fixed reference level converges slowly

@@ -18,6 +18,7 @@ _UNMATCHED_WEIGHT = 0.1  # rule of thumb: how many controls the study-wide level
 _FEW_COUNTS = 10  # below this, the median of counts lies well under their mean
 _ROUNDING_VARIANCE = 1e-14  # the square of float32's precision, in which files often come
 _BLOCK_VALUES = 80_000  # a few arrays of this size fit in a processor's cache
+_COVARIATES_PER_BLOCK = 8  # with more, a block has fewer genes, since it holds an array for each covariate
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Observations:
             pseudo-controls and the perturbed gene itself.
         exposure: for counts, the factor that turns a normalised value into the number of molecules counted. Its
             logarithm is the GLM's offset.
+        independence: the independent units for each sample; below 1 where one unit is measured in several contexts.
     """
 
     design: Design
@@ -38,6 +40,7 @@ class Observations:
     weights: np.ndarray
     informs_variance: np.ndarray
     exposure: np.ndarray | None = None
+    independence: float = 1.0
 
     @property
     def level(self) -> np.ndarray:
@@ -56,7 +59,7 @@ class Observations:
     def blocks(self) -> list[slice]:
         """Slices of the genes, each small enough for the processor's cache."""
         samples, genes = self.values.shape
-        width = max(_BLOCK_VALUES // samples, 1)
+        width = max(_BLOCK_VALUES // max(samples, self.design.covariates.size // _COVARIATES_PER_BLOCK), 1)
         return [slice(start, start + width) for start in range(0, genes, width)]
 
     def without(self, dropped: np.ndarray) -> Observations:
@@ -68,7 +71,7 @@ class Observations:
             np.ascontiguousarray(array[:, genes]) for array in (self.values, self.weights, self.informs_variance)
         )
         exposure = None if self.exposure is None else np.ascontiguousarray(self.exposure[:, genes])
-        return Observations(self.design, values, weights, informs_variance, exposure)
+        return Observations(self.design, values, weights, informs_variance, exposure, self.independence)
 
 
 class ModelFit(NamedTuple):
@@ -81,6 +84,7 @@ class ModelFit(NamedTuple):
             is nothing to compare.
         statistic: [conditions, genes], standard normal under the null hypothesis.
         residuals: [samples, genes], Pearson residuals.
+        interaction_se, interaction_statistic: [interactions, genes], the same for the design's ``interactions``.
     """
 
     baseline: np.ndarray
@@ -88,6 +92,8 @@ class ModelFit(NamedTuple):
     unscaled_se: np.ndarray
     statistic: np.ndarray
     residuals: np.ndarray
+    interaction_se: np.ndarray
+    interaction_statistic: np.ndarray
 
 
 def fit_in_blocks(fit_block: Callable[..., ModelFit], observed: Observations, *by_gene: np.ndarray) -> ModelFit:
@@ -130,11 +136,12 @@ def with_pseudo_controls(observed: Observations, *, unreplicated: bool) -> Obser
     if exposure is not None:
         exposure = np.vstack([exposure, np.broadcast_to(np.median(exposure, axis=0), pseudo_controls.shape)])
     return Observations(
-        replace(design, condition=np.append(design.condition, 0 * batches), batch=np.append(design.batch, batches)),
+        design.with_controls(batches),
         np.vstack([observed.values, np.nan_to_num(pseudo_controls)]),
         np.vstack([observed.weights, weight[:, None] * ~np.isnan(pseudo_controls)]),
         np.vstack([observed.informs_variance, np.zeros(pseudo_controls.shape, bool)]),
         exposure,
+        observed.independence,
     )
 
 
@@ -160,6 +167,7 @@ def sum_of_squares(observed: Observations, fit: ModelFit, *, unreplicated: bool)
     """
     df = observed.design.residual_df(observed.informs_variance)
     rss = (fit.residuals**2).sum(0, where=observed.informs_variance) * (df > 0)
+    rss, df = rss * observed.independence, df * observed.independence
     if not unreplicated or len(fit.statistic) == 1:
         return rss, df
     usable = (observed.design.sum_by_condition(observed.informs_variance * 1.0) > 0) & np.isfinite(fit.unscaled_se)

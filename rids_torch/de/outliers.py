@@ -36,6 +36,20 @@ def find_outliers(observed: Observations) -> np.ndarray:
     return np.hstack(parallel_map(in_block, observed.blocks))
 
 
+def winsorised(rss: np.ndarray, df: np.ndarray, prior: VariancePrior, outliers: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Count each outlier in the residual sum of squares as if it lay at the limit of the test. Return that, and its df.
+
+    A gene loses a value most easily where its other replicates happen to agree. Their variance alone would be too low,
+    and give too many very small p-values.
+    """
+    genes = np.flatnonzero(outliers.any(0))
+    rss, df, lost = rss.copy(), df.copy(), outliers[:, genes].sum(0)
+    limit = special.stdtrit(prior.df + df[genes], _ALPHA / len(outliers) / 2)
+    rss[genes] += lost * limit**2 * prior.posterior(rss, df)[genes]
+    df[genes] += lost
+    return rss, df
+
+
 def _remove_in_turn(observed: Observations, fit: ModelFit, prior: VariancePrior) -> np.ndarray:
     """Remove each gene's most extreme value and refit, for as long as that value is an outlier."""
     outliers = np.zeros(observed.values.shape, bool)
@@ -59,9 +73,9 @@ def _most_extreme(observed: Observations, fit: ModelFit, prior: VariancePrior) -
     residual_fraction = 1 - safe_divide(weights, design.sum_by_condition(weights)[design.condition])
     if len(design.batches) > 1:
         residual_fraction *= 1 - safe_divide(weights, design.sum_by_batch(weights)[design.batch])
-    rss_drop = (
-        safe_divide(fit.residuals**2, residual_fraction.round(9)) * observed.informs_variance
-    )  # if it is left out
+    residual_fraction *= 1 - design.covariate_leverage[:, None]
+    # By how much the residual sum of squares drops if the value is left out.
+    rss_drop = safe_divide(fit.residuals**2, residual_fraction.round(9)) * observed.informs_variance
     change = observed.values - fit.baseline[design.batch]
     distance = np.abs(change - np.median(change, axis=0))
     sample = np.where(rss_drop >= _TIED * rss_drop.max(0), distance, -1).argmax(0)

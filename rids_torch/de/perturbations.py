@@ -12,10 +12,13 @@ from rids_torch.data.dataset import Condition, Dataset, perturbed_mask
 from rids_torch.de.design import Design
 from rids_torch.de.estimate import Effects
 from rids_torch.de.observations import MIN_SCREEN_SIZE
+from rids_torch.de.variance_source import tested_against_zero
 from rids_torch.stats import safe_divide
 
 _FAILURES = ("did not work", "no response")
-_FLAGS = ("no control in its batch", *_FAILURES, "guides disagree")
+_EARLIER = "no control at its time"
+_FLAGS = ("no control in its context", "no control in its batch", _EARLIER, *_FAILURES, "guides disagree")
+_ELSEWHERE = "samples of other batches"
 # The thresholds are rules of thumb.
 _MIN_TARGET_CHANGE = np.log2(1.25)  # a target that moves by less than a quarter was hardly touched
 _CLEAR_TARGET_CHANGE = (
@@ -39,39 +42,55 @@ def perturbation_labels(conditions: tuple[Condition, ...]) -> pd.DataFrame:
 def perturbation_table(data: Dataset, effects: Effects, called: np.ndarray) -> pd.DataFrame:
     """Return a row for each perturbation. ``called`` is [perturbations, genes], true for the significant effects.
 
-    Columns: perturbation, mode, samples, cells (if there are any), left, up, down, responding, and a boolean for each
-    flag. ``left`` is the target gene's level over the control's; of several targets, that of the one that moved least.
+    Columns: perturbation, mode, context, samples, cells (if there are any), left, up, down, responding, reference, and
+    a boolean for each flag. ``left`` is the target's level over the control's; of several, the one that moved least.
     """
-    design, is_target = Design.of(data.conditions, data.batches), perturbed_mask(effects.conditions, data.genes)
-    table = perturbation_labels(effects.conditions).assign(samples=np.bincount(design.condition)[1:])
+    design, is_target = Design.of_study(data), perturbed_mask(effects.conditions, data.genes)
+    table = perturbation_labels(effects.conditions)
+    if data.sheet["context"].any():
+        table["context"] = pd.Series(effects.contexts, dtype=object)
+    table["samples"] = np.bincount(design.condition)[1:]
     if data.cells is not None:
         table["cells"] = np.bincount(design.condition, data.cells)[1:].astype(int)
     others = called & ~is_target
     up, down = (others & (effects.log2fc > 0)).sum(1), (others & (effects.log2fc < 0)).sum(1)
     index = {gene: column for column, gene in enumerate(data.genes)}
-    has_reference = _has_reference(design) | (data.scale == "logfc")  # a fold change carries its own control
+    reference = _references(data, design, effects)
+    has_reference = reference != _ELSEWHERE
+    in_context = np.isin(effects.contexts, data.sheet["context"][data.controls]) | ~np.array(
+        effects.contexts, object
+    ).astype(bool)
     disagreeing = _guides_disagree(data, effects, called)
     silent = has_reference & (up + down <= _CHANCE_CALLS)
     targets = [_target_change(effects, row, condition, index) for row, condition in enumerate(effects.conditions)]
     flags = {
-        "no control in its batch": ~has_reference,
+        "no control in its context": ~has_reference & ~in_context,
+        "no control in its batch": ~has_reference & in_context,
+        _EARLIER: False,
         "did not work": silent & np.array([worked is False for _, worked in targets], bool),
         "no response": silent & np.array([worked is None for _, worked in targets], bool),
-        "guides disagree": np.array([condition in disagreeing for condition in effects.conditions], bool),
+        "guides disagree": np.isin(table.index, list(disagreeing)),
     }
-    return table.assign(left=[2**log2fc for log2fc, _ in targets], up=up, down=down, responding=up + down, **flags)
+    left = np.array([2**log2fc for log2fc, _ in targets], dtype=float)
+    return table.assign(left=left, up=up, down=down, responding=up + down, reference=reference, **flags)
+
+
+def with_earlier_controls(table: pd.DataFrame, earlier: np.ndarray) -> pd.DataFrame:
+    """Mark the rows that were compared with ``earlier`` controls, since none was taken at their own time."""
+    return table.assign(reference=table["reference"].mask(earlier, "earlier control"), **{_EARLIER: earlier})
 
 
 def join_flags(table: pd.DataFrame) -> pd.DataFrame:
     """Replace the boolean column of each flag with one column ``flag``, which lists those that are raised."""
     joined = ["; ".join(compress(_FLAGS, raised)) for raised in table[list(_FLAGS)].to_numpy()]
-    return table.drop(columns=list(_FLAGS)).assign(flag=pd.Series(joined, table.index, dtype=object))
+    flags = pd.Series(joined, table.index, dtype=object)
+    return table.drop(columns=[*_FLAGS, "reference"]).assign(flag=flags, reference=table["reference"])
 
 
 def clear_early_failures(table: pd.DataFrame) -> pd.DataFrame:
     """Flag a perturbation as failed only at its last time, and if nothing responded before: it takes time to act."""
     timed = table.assign(responding=table["responding"].where(table["time"].notna(), 0))
-    course = timed.groupby(["perturbation", "mode"])
+    course = timed.groupby(list(table.filter(["perturbation", "mode", "context"])))
     responded = course["responding"].transform("max") > _CHANCE_CALLS
     early = table["time"].notna() & (responded | (table["time"] < course["time"].transform("max")))
     return table.assign(**{flag: table[flag] & ~early for flag in _FAILURES})
@@ -95,22 +114,34 @@ def _target_change(
     return log2fc, True if intended > max(_MIN_TARGET_CHANGE, margin) else None
 
 
-def _has_reference(design: Design) -> np.ndarray:
-    """Mark the perturbations that some batch holds beside controls, or among many others."""
+def _references(data: Dataset, design: Design, effects: Effects) -> np.ndarray:
+    """Say what each perturbation was compared with, as ``with_pseudo_controls`` and ``make_observations`` decide."""
     condition, batch, _ = design.groups
-    has_reference = np.isin(batch, batch[condition == 0]) | (np.bincount(batch)[batch] >= MIN_SCREEN_SIZE)
-    return np.bincount(condition, has_reference)[1:] > 0
+
+    def in_any(batches: np.ndarray) -> np.ndarray:
+        return np.bincount(condition, batches[batch])[1:] > 0
+
+    has_controls = np.bincount(batch, condition == 0) > 0
+    is_screen = np.bincount(batch, condition > 0) >= MIN_SCREEN_SIZE
+    controlled, screened = in_any(has_controls), in_any(is_screen & (~has_controls | (not effects.replicated)))
+    cases = {
+        "no change": np.full(len(controlled), tested_against_zero(data, effects.source)),
+        "control and other perturbations": controlled & screened,
+        "control": controlled | (~screened & (data.scale == "logfc")),  # a fold change carries its own
+        "other perturbations": screened,
+    }
+    return np.select(list(cases.values()), list(cases), _ELSEWHERE).astype(object)
 
 
-def _guides_disagree(data: Dataset, effects: Effects, called: np.ndarray) -> set[Condition]:
-    """Find the perturbations of which one guide is much weaker than the best.
+def _guides_disagree(data: Dataset, effects: Effects, called: np.ndarray) -> set[int]:
+    """Find the rows of the effects in which one guide is much weaker than the best.
 
     A guide's strength is its cells' mean projection on the perturbation's response, in single-cell standard deviations.
     """
     pools = data.parts
     if pools is None or pools.cells is None or pools.variance is None or not pools.controls.any():
         return set()
-    design = Design.of(pools.conditions, pools.batches)
+    design = Design.of_study(pools)
     cells, values = pools.cells[:, None], np.nan_to_num(pools.values)
     baseline = safe_divide(design.sum_controls(cells * values), design.sum_controls(cells), effects.control)
     cell_variance = (cells**2 * np.nan_to_num(pools.variance)).sum(0) / cells.sum()
@@ -134,5 +165,5 @@ def _guides_disagree(data: Dataset, effects: Effects, called: np.ndarray) -> set
         weak = np.array(strength) < _WEAK_GUIDE * strength[best]
         apart = strength[best] - np.array(strength) > _GUIDES_APART * np.hypot(error[best], error)
         if (weak & apart).any():
-            disagreeing.add(effects.conditions[row])
+            disagreeing.add(row)
     return disagreeing

@@ -26,11 +26,13 @@ class VarianceStabiliser(NamedTuple):
         transform: from the input's units to the stabilised scale.
         inverse: from the stabilised scale to the input's units.
         log2: from the input's units to log2 of the abundance, in which fold changes are reported.
+        is_logarithm: whether a difference on the stabilised scale is exactly a log fold change.
     """
 
     transform: Transform
     inverse: Transform
     log2: Transform
+    is_logarithm: bool = False
 
 
 def stabilising_power(level: np.ndarray, noise: np.ndarray) -> float:
@@ -44,7 +46,7 @@ def for_logarithms(data: Dataset) -> VarianceStabiliser:
     A difference of log(1 + x) understates a rare gene's fold change, so ``log2`` takes the 1 off, as scanpy does.
     """
     if data.log1p_base is None:
-        return VarianceStabiliser(np.asarray, np.asarray, np.asarray)
+        return VarianceStabiliser(np.asarray, np.asarray, np.asarray, is_logarithm=True)
     nats = np.log(data.log1p_base)
     pseudocount = _PSEUDOCOUNT_LOG1P * np.expm1(nats * _detection_limit(data.values))
 

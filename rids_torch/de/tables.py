@@ -1,118 +1,198 @@
-"""The result tables of differential expression, which need no network."""
+"""The tables of effects, interactions and perturbations, which need no network."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rids_torch.data.dataset import STIMULUS, Dataset, perturbed_mask
 from rids_torch.data.time_points import TimePoint, steady_state_view, time_points
-from rids_torch.de.control_check import check_controls
 from rids_torch.de.estimate import Effects, estimate_effects
 from rids_torch.de.fdr import FDR, q_values
-from rids_torch.de.perturbations import clear_early_failures, join_flags, perturbation_labels, perturbation_table
+from rids_torch.de.perturbations import clear_early_failures, join_flags, perturbation_table, with_earlier_controls
+from rids_torch.de.shrinkage import shrink
+from rids_torch.stats import mean
+
+MAX_ROWS = 1_000_000  # of a table that is written out; a spreadsheet opens no more
+KEYS = ("perturbation", "mode", "context", "time")  # the columns that, where present, identify a comparison
+INTERACTION_COLUMNS = ("perturbation", "context", "reference", "gene", "log2fc", "se", "pvalue", "qvalue")
+_LOGGED = ("pvalue", "qvalue")  # stored as logarithms in ``all_effects``, whose float32 would round them to zero
 
 
-class _Tables(NamedTuple):
-    """Rows of the effects and perturbations tables, and the number of tests behind them."""
+class _Tests(NamedTuple):
+    """The results of some comparisons.
 
-    effects: pd.DataFrame
+    Attributes:
+        perturbations: a row for each comparison.
+        arrays: each [comparisons, genes]: log2fc, se, pvalue, qvalue, and whether the gene ``is_target``.
+        outliers: as ``Effects`` has them.
+    """
+
     perturbations: pd.DataFrame
-    tests: int
+    arrays: dict[str, np.ndarray]
+    outliers: pd.DataFrame
+    interactions: pd.DataFrame
 
 
-def effect_tables(data: Dataset, effects: Effects, top: int) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
-    """Return entries of ``run.json``, and the tables ``effects``, ``perturbations`` and perhaps ``control_check``.
+def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> dict[str, pd.DataFrame]:
+    """Tabulate the ``effects`` of the steady states, and test and tabulate any time points.
 
-    ``effects`` keeps at most ``top`` rows. With time courses, the first two tables have a column ``time``, which is NaN
-    for a steady state.
+    Returns the tables ``effects``, ``perturbations``, ``outliers``, ``gene_means`` and, with contexts,
+    ``interactions``. Past ``max_rows``, ``effects`` has the most significant, and ``all_effects`` holds the numbers
+    of all in the compact form that ``every_effect`` expands.
     """
-    results = _steady_states(data, effects, top)
-    if (data.timed | data.disturbed).any():
-        results = _with_time_points(results, data, top)
-    tables = {"effects": results.effects.drop(columns="is_target"), "perturbations": join_flags(results.perturbations)}
-    outcome = None
-    if checked := check_controls(data):
-        outcome, tables["control_check"] = checked
-    summary = {
-        "model": "negative binomial" if data.scale == "counts" else "moderated t",
-        "noise_from": effects.source,
-        "fdr": FDR,
-        "responding": int(results.perturbations["responding"].sum()),
-        "wild_values": effects.outliers,
-        "tests": results.tests,
-    }
-    return {"effects": summary, "control_check": outcome}, tables
-
-
-def _steady_states(data: Dataset, effects: Effects, top: int) -> _Tables:
-    """Tabulate the perturbations that have a plain steady state. The others are tabulated at their time points."""
     steady = {data.conditions[sample] for sample in np.flatnonzero(~data.timed & ~data.disturbed)}
-    shown = np.array([condition in steady for condition in effects.conditions], dtype=bool)
-    return _tabulate(steady_state_view(data), effects, shown, top)
+    tests = _tabulate(steady_state_view(data), effects, np.array([c in steady for c in effects.conditions], bool))
+    if (data.timed | data.disturbed).any():
+        tests = _stacked([_at_time(tests, np.nan), *map(_time_point, time_points(data))], timed=bool(data.timed.any()))
+    arrays = dict(tests.arrays)
+    is_target, pvalue = arrays.pop("is_target"), arrays["pvalue"]
+    arrays["log2fc_shrunk"] = shrink(arrays["log2fc"], arrays["se"], pvalue)
+    tables = {
+        "perturbations": join_flags(tests.perturbations),
+        "outliers": tests.outliers,
+        "gene_means": pd.DataFrame({"mean": mean(data.values, np.ones(len(data.values)))}),
+    }
+    kept = np.flatnonzero(~np.isnan(pvalue))
+    if len(kept) > max_rows:  # the perturbed genes themselves stay in any case
+        kept = kept[np.argpartition(np.where(is_target, -1.0, pvalue).ravel()[kept], max_rows)[:max_rows]]
+        with np.errstate(divide="ignore"):
+            compact = {
+                name: np.log(a).astype("f4") if name in _LOGGED else a.astype("f4") for name, a in arrays.items()
+            }
+        tables["all_effects"] = pd.DataFrame({name: array.ravel() for name, array in compact.items()}, copy=False)
+    tables["effects"] = _long_table(tables, data.genes, arrays, kept)
+    if len(tests.interactions):
+        tables["interactions"] = _named_interactions(tests.interactions, tables["perturbations"])
+    return tables
 
 
-def _tabulate(data: Dataset, effects: Effects, shown: np.ndarray, top: int) -> _Tables:
-    pvalue = np.where(shown[:, None], effects.pvalue, np.nan)
-    qvalue = q_values(pvalue, effects.base_mean)
-    is_target = perturbed_mask(effects.conditions, data.genes)
-    perturbations = perturbation_table(data, effects, qvalue <= FDR)[shown].reset_index(drop=True)
-    table = _effects_table(effects, pvalue, qvalue, data.genes, is_target, top)
-    return _Tables(table, perturbations, int(pd.notna(pvalue).sum()))
+def every_effect(tables: Mapping[str, pd.DataFrame], genes: Sequence[str]) -> pd.DataFrame:
+    """Return the whole table of effects, even where ``effects`` is short. ``genes`` are the measured ones."""
+    if "all_effects" not in tables:
+        return tables["effects"]
+    arrays = {str(name): column.to_numpy(dtype=float) for name, column in tables["all_effects"].items()}
+    arrays |= {name: np.exp(arrays[name]) for name in _LOGGED}
+    return _long_table(tables, genes, arrays, np.flatnonzero(~np.isnan(arrays["pvalue"])))
 
 
-def _effects_table(
-    effects: Effects, pvalue: np.ndarray, qvalue: np.ndarray, genes: tuple[str, ...], is_target: np.ndarray, top: int
+def _long_table(
+    tables: Mapping[str, pd.DataFrame], genes: Sequence[str], arrays: dict[str, np.ndarray], kept: np.ndarray
 ) -> pd.DataFrame:
-    """Return a row for each test, sorted by perturbation and then by p-value.
-
-    Past ``top`` rows the least significant are dropped, and those of the perturbed genes themselves last.
-    """
-    priority = np.where(is_target, -1.0, pvalue).ravel()
-    kept = np.flatnonzero(~np.isnan(pvalue).ravel())
-    if len(kept) > top:
-        kept = kept[np.argpartition(priority[kept], top)[:top]]
+    """Return a row for each ``kept`` entry of the flattened arrays, sorted by comparison and then by p-value."""
+    flat = {name: array.ravel() for name, array in arrays.items()}
+    kept = kept[np.lexsort((kept, -np.abs(flat["log2fc"][kept]), flat["pvalue"][kept], kept // len(genes)))]
     row, gene = np.divmod(kept, len(genes))
-    order = np.lexsort((gene, -np.abs(effects.statistic[row, gene]), pvalue[row, gene], row))
-    row, gene = row[order], gene[order]
-    columns = {"log2fc": effects.log2fc, "se": effects.se, "pvalue": pvalue, "qvalue": qvalue, "is_target": is_target}
-    table = perturbation_labels(effects.conditions).iloc[row].reset_index(drop=True)
-    table["gene"] = np.array(genes, dtype=object)[gene]
-    return table.assign(**{name: values[row, gene] for name, values in columns.items()})
+    comparisons = tables["perturbations"]
+    return (
+        comparisons.filter(KEYS)
+        .iloc[row]
+        .reset_index(drop=True)
+        .assign(gene=np.array(genes, dtype=object)[gene])
+        .assign(**{name: flat[name][kept] for name in ("log2fc", "se", "pvalue", "qvalue")})
+        .assign(
+            mean=tables["gene_means"]["mean"].to_numpy()[gene],
+            log2fc_shrunk=flat["log2fc_shrunk"][kept],
+            reference=comparisons["reference"].to_numpy()[row],
+            outliers=_outlier_names(tables["outliers"], row, gene, len(genes)),
+        )
+    )
 
 
-def _with_time_points(steady: _Tables, data: Dataset, top: int) -> _Tables:
-    by_time = [_with_time(steady, np.nan), *(_time_point(point, top) for point in time_points(data))]
-    effects = _stacked([tables.effects for tables in by_time])
-    priority = effects["pvalue"].mask(effects["is_target"].astype(bool), -1.0)
-    effects = effects[priority.rank(method="first") <= top].reset_index(drop=True)
-    perturbations = clear_early_failures(_stacked([tables.perturbations for tables in by_time]))
-    if not data.timed.any():
-        effects, perturbations = effects.drop(columns="time"), perturbations.drop(columns="time")
-    return _Tables(effects, perturbations, sum(tables.tests for tables in by_time))
+def _outlier_names(outliers: pd.DataFrame, row: np.ndarray, gene: np.ndarray, n_genes: int) -> np.ndarray:
+    """Name, for each effect, the controls and the perturbed samples whose value of the gene was left out."""
+    listed: dict[int, str] = {}
+    for sample, of_gene, of_row in outliers[["sample", "gene", "row"]].drop_duplicates().itertuples(index=False):
+        key = (of_row + 1) * n_genes + of_gene  # so that the keys of the controls are the genes
+        listed[key] = f"{listed[key]}; {sample}" if key in listed else sample
+    keys, texts = pd.Index(list(listed), dtype=int), np.array([*listed.values(), ""], dtype=object)
+    names, own = texts[keys.get_indexer(gene)], keys.get_indexer((row + 1) * n_genes + gene)
+    has_own = np.flatnonzero(own >= 0)
+    names[has_own] = [f"{names[at]}; {texts[own[at]]}".removeprefix("; ") for at in has_own]
+    return names
 
 
-def _time_point(point: TimePoint, top: int) -> _Tables:
+def _tabulate(data: Dataset, effects: Effects, shown: np.ndarray) -> _Tests:
+    """Adjust the p-values of the ``shown`` rows of the effects, and count the calls."""
+    pvalue = effects.pvalue
+    qvalue = q_values(pvalue, effects.base_mean)
+    perturbations = perturbation_table(data, effects, qvalue <= FDR)
+    arrays = {"log2fc": effects.log2fc, "se": effects.se, "pvalue": pvalue, "qvalue": qvalue}
+    arrays["is_target"] = perturbed_mask(effects.conditions, data.genes)
+    tests = _Tests(perturbations, arrays, effects.outliers, _interaction_rows(effects, data.genes))
+    return tests if shown.all() else _reordered(tests, np.flatnonzero(shown))
+
+
+def _interaction_rows(effects: Effects, genes: Sequence[str]) -> pd.DataFrame:
+    """Return a row for each test of an interaction, with the ``row`` of its effect."""
+    tested = effects.interactions
+    pair, gene = np.nonzero(~np.isnan(tested.pvalue))
+    arrays = {"log2fc": tested.log2fc, "se": tested.se, "pvalue": tested.pvalue}
+    arrays["qvalue"] = q_values(tested.pvalue, effects.base_mean)
+    labels = {"row": tested.rows[pair], "reference": tested.reference, "gene": np.array(genes, dtype=object)[gene]}
+    return pd.DataFrame(labels | {name: array[pair, gene] for name, array in arrays.items()})
+
+
+def _named_interactions(interactions: pd.DataFrame, comparisons: pd.DataFrame) -> pd.DataFrame:
+    """Replace ``row`` with the comparison's keys. The mode is given only where a perturbation has several."""
+    table = interactions.sort_values(["row", "pvalue"], kind="stable").join(comparisons.filter(KEYS), on="row")
+    several_modes = comparisons.groupby("perturbation")["mode"].nunique().max() > 1
+    return table.filter([*INTERACTION_COLUMNS, *["mode"] * int(several_modes), "time"]).reset_index(drop=True)
+
+
+def _time_point(point: TimePoint) -> _Tests:
     """Test one time point separately, so that a lasting response does not pass for the baseline, or for noise."""
     effects = estimate_effects(point.data)
-    results = _tabulate(point.data, effects, np.ones(len(effects.conditions), bool), top)
-    for table in (results.effects, results.perturbations):
-        if point.kind == STIMULUS:
-            table["mode"] = ""
-        elif point.kind == "genes under stimulus":
-            table["perturbation"] += f"+{STIMULUS}"
-    return _with_time(results, point.time)
+    tests = _tabulate(point.data, effects, np.ones(len(effects.conditions), bool))
+    earlier = np.array([key in point.unmatched for key in zip(effects.conditions, effects.contexts, strict=True)], bool)
+    table = with_earlier_controls(tests.perturbations, earlier)
+    if point.kind == STIMULUS:
+        table = table.assign(mode="", reference="before the stimulus")
+    elif point.kind == "genes under stimulus":
+        table["perturbation"] += f"+{STIMULUS}"
+    return _at_time(tests._replace(perturbations=table), point.time)
 
 
-def _with_time(results: _Tables, time: float) -> _Tables:
-    for table in (results.effects, results.perturbations):
-        table.insert(list(table).index("mode") + 1, "time", time)
-    return results
+def _at_time(tests: _Tests, time: float) -> _Tests:
+    table = tests.perturbations.copy()
+    table.insert(list(table).index("samples"), "time", time)
+    return tests._replace(perturbations=table)
 
 
-def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """Concatenate the tables, sorted by perturbation and time, with the steady state first."""
-    table = pd.concat([table for table in tables if len(table)] or tables[:1])
-    return table.sort_values(["perturbation", "mode", "time"], na_position="first", kind="stable", ignore_index=True)
+def _stacked(parts: list[_Tests], *, timed: bool) -> _Tests:
+    """Concatenate the tests, sorted by perturbation and time, with the steady state first."""
+    starts = np.cumsum([0, *(len(part.perturbations) for part in parts)])
+
+    def stack(name: str) -> pd.DataFrame:
+        tables = [getattr(part, name) for part in parts]
+        if "row" in tables[0]:
+            tables = [
+                _renumbered(table, start + np.arange(starts[-1]))
+                for table, start in zip(tables, starts[:-1], strict=True)
+            ]
+        return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+
+    arrays = {name: np.vstack([part.arrays[name] for part in parts]) for name in parts[0].arrays}
+    table = clear_early_failures(stack("perturbations"))
+    order = table.sort_values([key for key in KEYS if key in table], na_position="first", kind="stable").index
+    table = table if timed else table.drop(columns="time")
+    return _reordered(_Tests(table, arrays, stack("outliers"), stack("interactions")), order.to_numpy())
+
+
+def _reordered(tests: _Tests, rows: np.ndarray) -> _Tests:
+    """Keep these comparisons, in this order."""
+    new_row = np.zeros(len(tests.perturbations), int)
+    new_row[rows] = np.arange(len(rows))
+    outliers, interactions = (
+        _renumbered(table[table["row"].isin([-1, *rows])], new_row) for table in (tests.outliers, tests.interactions)
+    )
+    arrays = {name: array[rows] for name, array in tests.arrays.items()}
+    return _Tests(tests.perturbations.iloc[rows].reset_index(drop=True), arrays, outliers, interactions)
+
+
+def _renumbered(table: pd.DataFrame, new_row: np.ndarray) -> pd.DataFrame:
+    """Map the column ``row`` through ``new_row``. The −1 of the controls stays."""
+    return table.assign(row=np.append(new_row, -1)[table["row"]]).reset_index(drop=True)

@@ -6,8 +6,10 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from rids_torch.data.dataset import Dataset, perturbed_mask
+from rids_torch.de.covariates import estimable_covariates
 from rids_torch.de.design import Design
 from rids_torch.de.observations import MIN_SCREEN_SIZE, Observations
 
@@ -31,9 +33,17 @@ def choose_variance_source(data: Dataset) -> tuple[Dataset, VarianceSource]:
     return data, "other perturbations" if perturbations >= MIN_SCREEN_SIZE else "other genes"
 
 
+def full_design(data: Dataset) -> Design:
+    """Return a study's design with its covariates."""
+    design = Design.of_study(data)
+    if not data.covariates:
+        return design
+    return replace(design, covariates=estimable_covariates(data.sheet[list(data.covariates)], design))
+
+
 def _replicated(samples: Dataset) -> bool:
     """Return whether the replicates give at least one residual degree of freedom for every two perturbations."""
-    design = Design.of(samples.conditions, samples.batches)
+    design = full_design(samples)
     df = design.residual_df(~zero_controls(samples)[:, None])[0]
     return bool(df >= max((len(design.conditions) - 1) / 2, 1))
 
@@ -61,15 +71,26 @@ def tested_against_zero(data: Dataset, source: VarianceSource) -> bool:
 
 def make_observations(data: Dataset, source: VarianceSource) -> Observations:
     """Return the dataset's values with their design and weights."""
-    design, present = Design.of(data.conditions, data.batches), ~np.isnan(data.values)
+    design, present = full_design(data), ~np.isnan(data.values)
     measured = present & ~zero_controls(data)[:, None]
     informs_variance = measured & ~perturbed_mask(data.conditions, data.genes)
     values = np.where(present, data.values, 0.0)
     if (data.scale in ("counts", "linear") or data.log1p_base is not None) and not is_unreplicated(source):
         # Replicates that all detect nothing agree whatever the noise.
         informs_variance &= (design.sum_by_condition(values) > 0)[design.condition]
-    observed = Observations(design, values, present * data.precision[:, None], informs_variance)
+    observed = Observations(
+        design, values, present * data.precision[:, None], informs_variance, None, _independence(data)
+    )
     return _with_exact_zeros(observed) if tested_against_zero(data, source) else observed
+
+
+def _independence(data: Dataset) -> float:
+    """Return the number of units for each sample. A clone's residuals in two contexts repeat one another."""
+    units = data.sheet["unit"]
+    if data.guides is not None or not units.any():
+        return 1.0
+    repeats = pd.Series(list(zip(units, data.conditions, strict=True))).duplicated() & (units != "")
+    return float(1 - repeats.mean())
 
 
 def _with_exact_zeros(observed: Observations) -> Observations:
@@ -77,8 +98,9 @@ def _with_exact_zeros(observed: Observations) -> Observations:
     design, batches = observed.design, np.arange(len(observed.design.batches))
     zeros = np.zeros((len(batches), observed.values.shape[1]))
     return Observations(
-        replace(design, condition=np.append(design.condition, 0 * batches), batch=np.append(design.batch, batches)),
+        design.with_controls(batches),
         np.vstack([observed.values, zeros]),
         np.vstack([observed.weights, zeros + _EXACT_WEIGHT]),
         np.vstack([observed.informs_variance, zeros.astype(bool)]),
+        independence=observed.independence,
     )

@@ -17,7 +17,7 @@ from rids_torch.analysis.metrics import accuracy
 from rids_torch.analysis.steady_state_check import check_steady_states
 from rids_torch.analysis.trajectories import check_time_courses
 from rids_torch.data.dataset import Condition, Dataset
-from rids_torch.de.tables import effect_tables
+from rids_torch.de.analysis import analyse_effects
 from rids_torch.fitting.inputs import Inputs
 from rids_torch.output.run import Run, with_gene_names
 from rids_torch.runtime.job import Job
@@ -42,7 +42,7 @@ def assemble_run(
     output = method(inputs.data, job)
 
     job.progress.begin(Stage.CHECKS)
-    effects_info, tables = effect_tables(inputs.data, output.effects, job.settings.top)
+    effects_info, tables = analyse_effects(inputs.data, output.effects)
     model, edges = output.model, with_gene_names(output.edges, output.model.genes)
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]

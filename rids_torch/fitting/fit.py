@@ -74,7 +74,10 @@ def fit(
     design: TableSource | None = None,
     column: str | None = None,
     control: str | None = None,
-    batch: str | None = None,
+    batch: str | Sequence[str] | None = None,
+    context: str | None = None,
+    unit: str | None = None,
+    covariate: str | Sequence[str] | None = None,
     time: str | None = None,
     label: str | None = None,
     layer: str | None = None,
@@ -135,7 +138,11 @@ def fit(
         design: a table of what was perturbed in each sample, or a DREAM5 chip-features file.
         column: the column that holds the perturbation labels.
         control: the label of the controls; separate several with commas.
-        batch: the column that holds the batches; "file" for one batch per file, "none" for a single batch.
+        batch: the columns of batches, as a list or as "A,B"; "file" for one batch per file, "none" for a single one.
+        context: the column of treatments, cell lines or tissues. A perturbation is tested within each.
+        unit: the column of independent replicates, such as clones or animals. Rows of one unit, perturbation and
+            context count once, and a unit that spans perturbations pairs them.
+        covariate: one or more columns of categories or numbers, for which the effects are adjusted.
         time: the column of times. Without a column ``series``, each perturbation and batch is one time course.
         label: the label of every sample in a file that has no labels, such as "stimulus".
         layer: which values to read: a layer or "raw", a modality, or a measure such as TPM.

@@ -16,15 +16,16 @@ import pandas as pd
 from rids_torch import compat
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.data.dataset import Dataset
+from rids_torch.data.sheet import LeftOut
 from rids_torch.errors import InputError
 from rids_torch.features.candidates import candidate_count, describe_candidates
-from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.formats.options import ReadOptions, option_fields
 from rids_torch.io.lists import read_gold, read_prior, read_regulators
 from rids_torch.io.read import read
 from rids_torch.settings import Settings, resolve
 from rids_torch.wording import count
 
-_INPUT_OPTIONS = {"regulators", "prior", "gold", "classifier", *(option.name for option in fields(ReadOptions))}
+_INPUT_OPTIONS = {"regulators", "prior", "gold", "classifier", *(option.name for option in option_fields(ReadOptions))}
 OPTION_NAMES = _INPUT_OPTIONS | {setting.name for setting in fields(Settings)}  # all that ``split_options`` takes
 
 
@@ -63,6 +64,8 @@ class Inputs:
             digest.update(json.dumps({"series": data.series, "times": times}).encode())
         if data.stimulated is not None:
             digest.update(json.dumps({"stimulated": data.stimulated.tolist()}).encode())
+        if data.sheet["unit"].any() or data.covariates:
+            digest.update(data.sheet[["unit", *data.covariates]].to_csv(index=False).encode())
         if self.prior is not None:
             digest.update(self.prior.to_csv(index=False).encode())
         return digest.hexdigest()
@@ -118,7 +121,10 @@ def _steady_states_only(data: Dataset) -> Dataset:
             "the paper's method needs steady states, and every sample has a time or a stimulus; use the default preset"
         )
     note = f"Left out {count(int(others.sum()), 'sample')} with a time or a stimulus, as the paper's method does."
-    return replace(data.select(~others), notes=(*data.notes, note))
+    left_out = [
+        LeftOut(name, label, "not a steady state") for name, label in data.sheet[others][["sample", "label"]].values
+    ]
+    return replace(data.select(~others), notes=(*data.notes, note), left_out=(*data.left_out, *left_out))
 
 
 def read_inputs(

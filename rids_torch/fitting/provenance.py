@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-import platform
 from copy import deepcopy
 from dataclasses import asdict
-from importlib.metadata import version
 from typing import Any
 
 import torch
@@ -16,32 +14,29 @@ from rids_torch.classifier.inference import fingerprint
 from rids_torch.fitting.inputs import Inputs
 from rids_torch.nn.custom_response import CustomResponse
 from rids_torch.nn.network import starting_b
+from rids_torch.output.record import input_record, versions
 from rids_torch.output.run import FORMAT
 from rids_torch.settings import Settings
-from rids_torch.version import __version__
 
 _DESCRIPTIVE = ("time_unit", "summary", "decisions")  # keys of ``input`` that change no number of the fit
 
 
 def provenance(inputs: Inputs, settings: Settings, response: nn.Module, classifier: nn.Module | None) -> dict[str, Any]:
     """Return the sections of ``run.json`` that are known before the fit: format, versions, settings and input."""
-    libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "pandas", "torchdiffeq")}
     recorded, module = asdict(settings), None
     if isinstance(response, CustomResponse):
         recorded["response"] = f"custom:{type(response.module).__name__}"
         module = _response_fingerprint(response, settings)
     return {
         "format": FORMAT,
-        "versions": {"rids-torch": __version__, "python": platform.python_version()} | libraries,
+        "versions": versions("torch", "numpy", "scipy", "pandas", "torchdiffeq"),
         "settings": recorded,
         "input": {
             "digest": inputs.digest(),
             "gold": inputs.gold_digest(),
             "module": module,
             "judge": None if classifier is None else fingerprint(classifier),  # the released key; see compat.py
-            "time_unit": inputs.data.time_unit,
-            "summary": inputs.summary,
-            "decisions": [decision.as_dict() for decision in inputs.data.decisions],
+            **input_record(inputs.data, inputs.summary),
         },
     }
 

@@ -6,6 +6,7 @@ import os
 
 import torch
 
+from rids_torch.de.tables import MAX_ROWS
 from rids_torch.errors import InputError
 from rids_torch.features.shortlist import list_length
 from rids_torch.runtime.distributed import ProcessGroup
@@ -44,7 +45,7 @@ def disk_needed(shape: tuple[int, int, int], settings: Settings) -> int:
     checkpoints = fits * 2 * matrix
     model = (4 if settings.preset == "default" else 2) * matrix  # the weights, their mask and any lists
     edges = 100 * min(settings.top, genes * regulators)  # an edge as text and again as numbers
-    effects = 150 * min(settings.top, genes * samples)
+    effects = 200 * min(MAX_ROWS, genes * samples) + 20 * genes * samples  # the TSV's rows, and all in compact form
     small_files = 10**6
     return checkpoints + model + edges + effects + small_files
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from rids_torch.data.columns import align_columns
 from rids_torch.data.dataset import Dataset
+from rids_torch.data.sheet import LeftOut, strata
 from rids_torch.data.size_factors import size_factors
 from rids_torch.errors import InputError
 from rids_torch.io.detect.labels.modes import target_levels
@@ -42,7 +43,9 @@ def bulk_dataset(
     values = np.concatenate(
         [align_columns(array, gene_index, len(genes)) for array, gene_index in zip(arrays, gene_indices, strict=True)]
     )
-    rows = _usable_rows(values, samples, notes)
+    reasons = _reasons_to_leave_out(values, samples, notes)
+    rows, names = np.flatnonzero(reasons == ""), sample_names(samples.metadata)
+    left_out = [LeftOut(*sample) for sample in zip(names, samples.metadata["label"], reasons, strict=True) if sample[2]]
     values, metadata, timing = values[rows], samples.metadata.iloc[rows], samples.timing.iloc[rows]
     if (largest := max(np.nanmax(values), -np.nanmin(values))) > _MAX_VALUE:
         raise InputError(f"a value of size {largest:.3g} cannot be an expression level; write NA if it marks a gap")
@@ -52,7 +55,8 @@ def bulk_dataset(
         notes.append(f"Left out {count(len(empty), 'gene')} without any value: {examples(empty)}.")
         values, genes = values[:, present], list(np.array(genes, dtype=object)[present])
     targets = [samples.targets[code] for code in samples.codes[rows]]
-    batches, controls = batch_names(metadata["batch"], notes), control_mask(targets, timing)
+    sheet = samples.of_rows(rows, names[rows], batch_names(metadata["batch"], notes))
+    batches, controls = np.array(strata(sheet), dtype=object), control_mask(targets, timing)
     informative = informative_samples(targets, batches, timing)
     groups = replicate_groups(samples.codes[rows], batches, timing)
 
@@ -65,7 +69,8 @@ def bulk_dataset(
         scale = guess.scale
         check_same_scale(values, metadata["file"].to_numpy(), matrices, scale)
     values = conform_to_scale(values, scale, notes)
-    depth = _normalise(values, controls, notes) if scale == "counts" else None
+    smallest_group = sheet.groupby([samples.codes[rows], "context"]).size().min()
+    depth = _normalise(values, smallest_group, notes) if scale == "counts" else None
     log = scale in ("log", "logfc")
     conditions = infer_modes(values, genes, targets, batches, timing, informative, notes, log=log, one_mode=False)
     dataset = Dataset(
@@ -77,34 +82,38 @@ def bulk_dataset(
         log1p_base=bulk_log1p_base(values, matrices) if scale == "log" else None,
         depth=depth,
         time_unit=samples.time_unit,
+        sheet=sheet,
+        covariates=samples.covariates,
+        left_out=tuple(left_out),
     ).with_courses(timing)
-    check_labels(dataset, sample_names(metadata), notes, paired_in_order=samples.paired_in_order)
-    return dataset
+    return check_labels(dataset, notes, paired_in_order=samples.paired_in_order)
 
 
-def _usable_rows(values: np.ndarray, samples: SampleSheet, notes: list[str]) -> np.ndarray:
-    """Return the indices of the samples that have a label and a value, and do not repeat another file's."""
+def _reasons_to_leave_out(values: np.ndarray, samples: SampleSheet, notes: list[str]) -> np.ndarray:
+    """Return why each sample is left out: no label, no value, or a repeat of another file's. "" if it is kept."""
     metadata, keep = samples.metadata, samples.codes >= 0
+    reasons = np.where(keep, "", "its label names no gene or control").astype(object)
     if (empty := keep & np.isnan(values).all(axis=1)).any():
         notes.append(
             f"Left out {count(int(empty.sum()), 'sample')} without any value: {examples(metadata['label'][empty])}."
         )
     keep &= ~empty
+    reasons[empty] = "it has no value"
     if not keep.any():
         raise InputError("no labelled sample has any value; check the file, and --genes-in")
     if repeats := repeats_across_files(values, samples, np.flatnonzero(keep)):
-        keep[repeats] = False
+        reasons[repeats] = "another file has it too"
         labels = examples(metadata["label"].iloc[repeats])
         notes.append(f"Counted once: {count(len(repeats), 'sample')} repeated in another file ({labels}).")
-    return np.flatnonzero(keep)
+    return reasons
 
 
-def _normalise(values: np.ndarray, controls: np.ndarray, notes: list[str]) -> np.ndarray:
+def _normalise(values: np.ndarray, smallest_group: int, notes: list[str]) -> np.ndarray:
     """Divide the counts, in place, by their size factors, and return those."""
     depth, has_counts = np.ones(len(values)), np.nansum(values, axis=1) > 0
     if not has_counts.any():
         return depth
-    factors = size_factors(values[has_counts], controls[has_counts])
+    factors = size_factors(values[has_counts], smallest_group)
     typical = np.exp(np.log(factors).mean())  # the geometric mean, so that the values stay the size of counts
     depth[has_counts] = factors / typical
     values /= depth[:, None]

@@ -18,6 +18,7 @@ from rids_torch.data.pseudo_replicates import (
     unsplit_guides,
 )
 from rids_torch.data.pseudobulk import pseudo_replicate_means, pseudobulk_moments
+from rids_torch.data.sheet import COLUMNS, ONE_BATCH, strata
 from rids_torch.data.size_factors import size_factors
 from rids_torch.errors import InputError
 from rids_torch.io.detect.labels.time_course_modes import control_mask, infer_modes, informative_samples
@@ -64,7 +65,8 @@ def pseudobulk_dataset(
     if scale == "counts":
         depth /= depth[used].mean()
     targets = [samples.targets[code] for code in samples.codes[first_cells]]
-    timing, batches = samples.timing.iloc[first_cells], batches[first_cells]
+    sheet = _pseudobulk_sheet(samples, groups, first_cells, batches[first_cells])
+    timing, batches = samples.timing.iloc[first_cells], np.array(strata(sheet), dtype=object)
 
     means, variances = [], []
     for number, (matrix, gene_index) in enumerate(zip(matrices, gene_indices, strict=True)):
@@ -79,7 +81,7 @@ def pseudobulk_dataset(
     if scale == "counts":
         # A cell's total stands in for its depth. The size factors take out what responding genes add to it.
         exposure = np.bincount(groups[used], depth[used])
-        factors = size_factors(values * exposure[:, None], controls) / exposure
+        factors = size_factors(values * exposure[:, None]) / exposure
         factors /= np.median(factors)
         values /= factors[:, None]
         variance /= factors[:, None] ** 2
@@ -122,9 +124,10 @@ def pseudobulk_dataset(
         depth=group_depth,
         cells=sizes,
         time_unit=samples.time_unit,
+        sheet=sheet,
+        covariates=samples.covariates,
     ).with_courses(timing)
-    labels = samples.metadata["label"].to_numpy()[first_cells]
-    check_labels(pseudobulk, labels, notes, paired_in_order=samples.paired_in_order)
+    pseudobulk = check_labels(pseudobulk, notes, paired_in_order=samples.paired_in_order)
 
     def aggregate(assignment: pd.DataFrame) -> Dataset | None:
         if not fits_in_memory(assignment, len(present)):
@@ -145,6 +148,22 @@ def _group_cells(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's pseudobulk sample (−1 if unused), numbered file by file, and each sample's first cell."""
     keys = samples.timing.assign(file=files, batch=batches, code=samples.codes)[used]
+    categories = samples.factors[["context", "unit", *samples.covariates]].select_dtypes(exclude="number")
+    keys = keys.join(categories.add_prefix("factor "))
     groups = np.full(len(used), -1)
     groups[used] = keys.groupby(list(keys), sort=False, dropna=False).ngroup()
     return groups, np.flatnonzero(used)[np.unique(groups[used], return_index=True)[1]]
+
+
+def _pseudobulk_sheet(
+    samples: SampleSheet, groups: np.ndarray, first_cells: np.ndarray, batches: np.ndarray
+) -> pd.DataFrame:
+    """Return the sheet of the pseudobulk samples. A numeric covariate is the mean over a sample's cells."""
+    labels = samples.metadata["label"].to_numpy()[first_cells]
+    sheet = samples.of_rows(first_cells, labels, batches)[[*COLUMNS, *samples.covariates]].assign(control="")
+    cells = samples.factors[list(samples.covariates)].select_dtypes("number")
+    sheet[list(cells)] = cells.groupby(groups[cells.index]).mean().reindex(sheet.index)
+    fields = sheet[["label", "context", "batch", "unit"]].replace({"batch": {ONE_BATCH: ""}})
+    names = pd.Series([", ".join(filter(None, row)) for row in fields.to_numpy()])
+    copies = names.groupby(names).cumcount() + 1
+    return sheet.assign(sample=names.mask(names.duplicated(keep=False), names + " (" + copies.astype(str) + ")"))

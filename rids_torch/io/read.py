@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from typing import Any, Literal
@@ -12,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from rids_torch.data.dataset import Dataset, Mode, Scale
+from rids_torch.data.join import join_studies
 from rids_torch.data.notes import Decision
 from rids_torch.errors import InputError
 from rids_torch.io.bulk import bulk_dataset
@@ -20,6 +21,7 @@ from rids_torch.io.detect.genes.symbols import align_genes, gene_names
 from rids_torch.io.detect.layout.measures import bare_measure
 from rids_torch.io.detect.layout.sources import open_matrices
 from rids_torch.io.detect.samples.design import read_design
+from rids_torch.io.detect.samples.factors import split_batches, with_reference_context
 from rids_torch.io.detect.samples.sheet import SampleSheet, annotate_samples, build_sample_sheet
 from rids_torch.io.detect.samples.single_cells import is_single_cell
 from rids_torch.io.detect.scale.rules import DESCRIPTIONS, ScaleGuess
@@ -35,7 +37,10 @@ def read(
     design: TableSource | None = None,
     column: str | None = None,
     control: str | None = None,
-    batch: str | None = None,
+    batch: str | Sequence[str] | None = None,
+    context: str | None = None,
+    unit: str | None = None,
+    covariate: str | Sequence[str] | None = None,
     time: str | None = None,
     label: str | None = None,
     layer: str | None = None,
@@ -60,7 +65,11 @@ def read(
             chip-features file.
         column: the column that holds the perturbation labels.
         control: the label of the controls; separate several with commas.
-        batch: the column that holds the batches; "file" for one batch per file, "none" for a single batch.
+        batch: the columns of batches, as a list or as "A,B"; "file" for one batch per file, "none" for a single one.
+        context: the column of treatments, cell lines or tissues. A perturbation is tested within each.
+        unit: the column of independent replicates, such as clones or animals. Rows of one unit, perturbation and
+            context count once, and a unit that spans perturbations pairs them.
+        covariate: one or more columns of categories or numbers, for which the effects are adjusted.
         time: the column of times. Times with units, such as "2h", are converted to minutes. Without a column
             "series", each perturbation and batch is one time course.
         label: the label of every sample in a file that has no labels, such as "stimulus".
@@ -88,10 +97,13 @@ def read(
         >>> data.conditions[1]
         (Perturbation(gene='A', mode='knockout'),)
     """
-    options = ReadOptions(
+    options = ReadOptions.of(
         column=column,
         control=control,
         batch=batch,
+        context=context,
+        unit=unit,
+        covariate=covariate,
         time=time,
         label=label,
         layer=layer,
@@ -104,8 +116,6 @@ def read(
         encoding=encoding,
         decimal=decimal,
     )
-    if problems := options.problems():
-        raise InputError("; ".join(problems))
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("no expression data was given")
@@ -114,13 +124,13 @@ def read(
         return _read(sources, design, options)
     _warn_unused_options(design, options, other_parts=not all(already_read))
     parts = [part if isinstance(part, Dataset) else _read([part], design, options) for part in sources]
-    return parts[0] if len(parts) == 1 else Dataset.concatenate(parts)
+    return join_studies(parts)
 
 
 def _warn_unused_options(design: TableSource | None, options: ReadOptions, *, other_parts: bool) -> None:
     """Warn that reading options cannot change a Dataset."""
     given = asdict(options) | {"design": design}
-    names = [f"{name}=" for name, value in given.items() if value is not None]
+    names = [f"{name}=" for name, value in given.items() if value is not None and name != "other_batches"]
     if not names:
         return
     outcome = "Applied only to the other parts" if other_parts else "Ignored"
@@ -138,6 +148,8 @@ def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) 
         if options.scale is None and all(matrix.scale == "logfc" for matrix in matrices):
             notes.append(ScaleGuess("logfc", "their heading says so").decision())
             options = replace(options, scale="logfc")
+        annotations = [matrix.sample_metadata for matrix in matrices]
+        options = split_batches(options, annotations if design_table is None else [design_table, *annotations])
         metadata = annotate_samples(matrices, design_table, uses_design, options, notes)
         labels = list(metadata["label"].unique())
         names = [gene_names(matrix, labels, options, notes) for matrix in matrices]
@@ -150,6 +162,7 @@ def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) 
     if options.scale is None:
         _check_stated_scale(dataset.scale, matrices)
     notes.extend(_modes_decision(dataset, samples))
+    dataset = with_reference_context(dataset, notes)
     return replace(dataset, notes=tuple(dict.fromkeys([*notes, *_quality_notes(dataset)])))
 
 

@@ -16,10 +16,12 @@ from torch import Tensor
 
 from rids_torch.errors import InputError
 from rids_torch.io.formats.writing import atomic, write_text, writing
-from rids_torch.output.run import CHECKPOINTS, EDGES, EFFECTS, MODEL, RECORD, REPORT, Run, read_run, write_run
+from rids_torch.output.run import CHECKPOINTS, EDGES, MODEL, RECORD, REPORT, Run, read_run, write_run
+from rids_torch.output.tables import EFFECTS, recorded_digests, side_files
 from rids_torch.output.tensorboard_log import EVENT_FILES, EventWriter, new_event_file, write_events
 
 _PLAN = "plan.json"
+_MOVING = "moving.json"  # the files of a finished run, while they are moved into place
 _DIGEST_BYTES = 32  # of SHA-256
 # How to describe a change in the entries of a plan that are digests, whose values would mean nothing to a user.
 _DIGEST_CHANGES = {
@@ -188,21 +190,25 @@ class RunFolder:
         If this is interrupted while the checkpoints are still there, ``resume`` can do it again.
         """
         staged = self.checkpoints / "staged"
+        with writing(self.path):  # tables of an earlier run, or of an interrupted move, are ours to replace
+            ours, user_files = side_files(self.path, recorded_digests(self.path / RECORD, self.checkpoints / _MOVING))
         shutil.rmtree(staged, ignore_errors=True)
         try:
-            write_run(run, staged)
+            write_run(run, staged, user_files)
+            files = recorded_digests(staged / RECORD)
+            write_text(self.checkpoints / _MOVING, json.dumps({"files": files}))
             with atomic(staged / "events") as partial:  # under a name that TensorBoard does not pick up
                 write_events(run, partial)
             with writing(self.path):
                 stale = set(self.path.glob(EVENT_FILES))
                 if self.live_writer:
                     stale.discard(self.live_writer.path)
+                stale |= {self.path / name for name in ours}
                 for old in (self.path / RECORD, self.path / REPORT, self.path / EFFECTS, *stale):
                     old.unlink(missing_ok=True)
                 (staged / "events").replace(new_event_file(self.path))
-                for name in (MODEL, EDGES, EFFECTS, RECORD):
-                    if (staged / name).exists():  # a run of format 1 has no effects
-                        (staged / name).replace(self.path / name)
+                for name in (*files, RECORD):
+                    (staged / name).replace(self.path / name)
                 self._clear_checkpoints()
         finally:
             shutil.rmtree(staged, ignore_errors=True)

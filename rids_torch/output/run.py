@@ -25,9 +25,10 @@ from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_respo
 from rids_torch.nn.network import Network
 from rids_torch.nn.response import RESPONSES, Normalised
 from rids_torch.nn.sparse_network import SparseNetwork
+from rids_torch.output.tables import EFFECTS, write_side_tables
 
 FORMAT = 2
-RECORD, MODEL, EDGES, EFFECTS = "run.json", "model.safetensors", "edges.tsv", "effects.tsv"
+RECORD, MODEL, EDGES = "run.json", "model.safetensors", "edges.tsv"
 REPORT, CHECKPOINTS = "report.html", "rids-checkpoints"
 
 
@@ -39,8 +40,8 @@ class Run:
         model: the trained network, with its gene names and units.
         edges: source, target, weight, score, qvalue and, since format 2, probability; best first.
         info: the contents of ``run.json``.
-        tables: ``genes``, ``history`` and ``steady_states``; ``effects`` and ``perturbations`` since format 2;
-            ``control_check`` where controls sufficed; ``accuracy`` and ``holdout`` where they were asked for.
+        tables: ``genes``, ``history`` and ``steady_states``; those of ``analyse_effects`` that the version which
+            fitted it had; ``accuracy`` and ``holdout`` where they were asked for.
     """
 
     model: FittedModel
@@ -49,10 +50,11 @@ class Run:
     tables: dict[str, pd.DataFrame]
 
 
-def write_run(run: Run, folder: Path) -> None:
+def write_run(run: Run, folder: Path, user_files: set[str] | None = None) -> None:
     """Write a run's model, tables and ``run.json`` to ``folder``.
 
-    ``run.json`` is written last and holds the digests of the other files, so a folder that has it is complete.
+    ``run.json`` is written last and holds the digests of the other files, so a folder that has it is complete. No
+    table takes a name in ``user_files``.
     """
     model, network = run.model, run.model.network
     inner = network.response.response if isinstance(network.response, Normalised) else network.response
@@ -106,6 +108,7 @@ def write_run(run: Run, folder: Path) -> None:
     if "effects" in run.tables:
         write_text(folder / EFFECTS, as_tsv(run.tables["effects"]))
     files = {name: digest(folder / name) for name in (MODEL, EDGES, EFFECTS) if (folder / name).exists()}
+    files |= write_side_tables(run.tables, folder, user_files or set())
     write_text(folder / RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from common import deseq, peers
+import pandas as pd
+from common import deseq, peers, r_peers
 from common.datasets import dream5
 from threadpoolctl import threadpool_limits
 
@@ -18,6 +19,7 @@ from benchmarks.timing import dream5_fit, python, report, rids, seconds
 from rids_torch.runtime.machine import usable_cores
 
 _SAMPLE = 10  # genes on which GENIE3 is timed
+_REPEATS = 5  # of a command that takes seconds
 
 
 def ecoli(out: Path) -> None:
@@ -55,6 +57,22 @@ def genome(out: Path) -> None:
     figures = {"rids fit (s)": taken, "its peak memory (GB)": peak, "PyDESeq2 (s)": theirs}
     others = {"times faster than PyDESeq2": theirs / taken, "rids --help (s)": rids("--help").seconds}
     report(figures | others, out / "genome.md")
+
+
+def effects(out: Path) -> None:
+    """Time ``rids effects`` and edgeR as whole processes, on 20,000 genes and three knockouts in triplicate."""
+    table = bulk(0, 3, 3, genes=20_000).table
+    labels, counts = table["perturbation"], table.select_dtypes("number").T.rename_axis("gene")
+    counts.columns = [f"{label}_{number}" for number, label in enumerate(labels)]
+    design = pd.get_dummies(labels).drop(columns="control").add_prefix("test:").assign(intercept=1)
+    with TemporaryDirectory() as scratch:
+        study = r_peers.write_study(counts, design.set_axis(counts.columns), Path(scratch))
+        edger, ours, theirs = r_peers.command("edger", study), [], []
+        for _ in range(_REPEATS):
+            ours.append(rids("effects", study / "counts.tsv", "--out", study / "ours", "--force").seconds)
+            theirs.append(seconds(lambda: subprocess.run(edger, check=True)))
+    figures = {f"rids effects, median of {_REPEATS} (s)": np.median(ours), "edgeR (s)": np.median(theirs)}
+    report(figures | {"times faster than edgeR": np.median(theirs) / np.median(ours)}, out / "effects.md")
 
 
 def busy(out: Path) -> None:

@@ -11,7 +11,8 @@ import rids_torch as rt
 from rids_torch.cli.outcome import format_paths, outcome
 from rids_torch.output.report import volcano
 from rids_torch.output.report.checks import control_check
-from rids_torch.output.report.effects import perturbation_names, placed_effects, ranked_perturbations
+from rids_torch.output.effect_text import perturbation_names
+from rids_torch.output.report.effects import placed_effects, ranked_perturbations
 from rids_torch.output.report.headline import headline
 from rids_torch.output.report.heatmap import heat_map
 from rids_torch.output.run import read_run
@@ -114,4 +115,4 @@ def test_a_run_of_format_1_says_that_it_has_no_effects(tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "This run has no effects" in page and 'id="effects"' not in page
     assert outcome(run).startswith("This run has no effects")
-    assert "effects.tsv" not in format_paths(tmp_path, effects=False)
+    assert "effects.tsv" not in format_paths(tmp_path)

@@ -31,7 +31,8 @@ REPEAT = _words("replicate replicates rep repeat")
 SAMPLE = _words("sample samples sampleid samplename id name cell cellid barcode cellbarcode index unnamed0 rownames")
 ABOUT_SAMPLES = LIKE_TIME + _words(
     "replicate replicates rep repeat dose plate well lane run experiment date donor passage "
-    "gemgroup ncounts ngenes ncells totalcounts librarysize notes note comment comments control iscontrol series"
+    "gemgroup ncounts ngenes ncells totalcounts librarysize notes note comment comments control iscontrol series "
+    "context unit"
 )
 SYMBOL = _words("symbol symbols genesymbol genesymbols genename genenames featurename hgncsymbol externalgenename name")
 _GENE_ID = _words(
@@ -52,8 +53,15 @@ def key(column_name: str) -> str:
 
 
 def from_options(options: ReadOptions) -> list[str]:
-    """Return the normalised names of the columns that --column, --batch and --time choose."""
-    return [key(name) for name in (options.column, options.batch, options.time) if name]
+    """Return the normalised names of the columns that the options choose."""
+    named = (options.column, options.batch, *(options.batch or "").split(","), options.time)
+    return [*map(key, filter(None, named)), *factors_from_options(options)]
+
+
+def factors_from_options(options: ReadOptions) -> list[str]:
+    """Return the normalised names of the columns given as a context, a unit, a further batch or a covariate."""
+    named = (options.context, options.unit, *options.other_batches, *(options.covariate or ()))
+    return [key(name) for name in named if name]
 
 
 def find(header: Sequence[str], words: Iterable[str]) -> list[int]:

@@ -37,6 +37,7 @@ class Matrix:
         scale: 'logfc' where the source says that its values are log fold changes.
         other_layers: what else --layer can choose in the source.
         modality: the modality that was read, if the source has several.
+        spike_ins: [samples] the sum of the spike-ins that were taken out of a table, if it had any.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Matrix:
     scale: Literal["logfc"] | None = None
     other_layers: tuple[str, ...] = ()
     modality: str | None = None
+    spike_ins: np.ndarray | None = None
 
     def dense(self) -> np.ndarray:
         """Load all values [samples, genes], with NaN for what is not finite."""

@@ -2,8 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
-from typing import Any, Literal, get_args, get_type_hints
+from dataclasses import Field, dataclass, field, fields
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+from rids_torch.errors import InputError
+
+REPEATABLE = ("batch", "covariate")  # the flags that may be given several times
+
+
+def option_fields(options: type) -> list[Field]:
+    """Return the fields of a dataclass that a user can set: those with a help text."""
+    return [option for option in fields(options) if "help" in option.metadata]
 
 
 def _option(text: str) -> Any:
@@ -17,7 +26,10 @@ class ReadOptions:
     design: str | None = _option("A table of what was perturbed in each sample, or a DREAM5 chip-features file.")
     column: str | None = _option("The column that holds the perturbation labels.")
     control: str | None = _option("The label of the controls; separate several with commas.")
-    batch: str | None = _option("The column that holds the batches; 'file' for a batch a file, 'none' for one batch.")
+    batch: str | None = _option("The columns of batches, as A,B; 'file' for a batch a file, 'none' for one batch.")
+    context: str | None = _option("The column of treatments, cell lines or tissues. Each gets its own effects.")
+    unit: str | None = _option("The column of independent replicates, such as clones. Rows of one count once.")
+    covariate: tuple[str, ...] | None = _option("A column of categories or numbers to adjust for. Repeat for more.")
     time: str | None = _option("The column of times. Without a column 'series', a course a perturbation and batch.")
     label: str | None = _option("The label of every sample in a file that has no labels, such as 'stimulus'.")
     layer: str | None = _option("Which values to read: a layer or 'raw', a modality, or a measure such as TPM.")
@@ -31,15 +43,31 @@ class ReadOptions:
     sheet: str | None = _option("The sheet of a workbook that holds the expression values.")
     encoding: str | None = _option("The encoding of text files, such as cp1250 or shift_jis.")
     decimal: Literal["point", "comma"] | None = _option("The decimal mark, where a number like 1,234 leaves it open.")
+    other_batches: tuple[str, ...] = ()  # no option: the reader moves all but the first of ``batch`` here
+
+    @staticmethod
+    def of(**given: Any) -> ReadOptions:
+        """Check the options as a user gives them: ``batch`` and ``covariate`` may each be a name or a list."""
+        for name in REPEATABLE:
+            value = given.get(name)
+            if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+                given[name] = (",".join(value) if name == "batch" else tuple(value)) or None
+            elif name == "covariate" and isinstance(value, str):
+                given[name] = (value,)
+        options = ReadOptions(**given)
+        if problems := options.problems():
+            raise InputError("; ".join(problems))
+        return options
 
     def problems(self) -> list[str]:
         """Return an error message for each option that has an invalid value."""
         hints, found = get_type_hints(type(self)), []
-        for option in fields(self):
-            value, choices = getattr(self, option.name), get_args(get_args(hints[option.name])[0])
+        for option in option_fields(type(self)):
+            value, kind = getattr(self, option.name), get_args(hints[option.name])[0]
+            choices = get_args(kind) if get_origin(kind) is Literal else ()
             flag = "--" + option.name.replace("_", "-")
             if value is not None and choices and value not in choices:
                 found.append(f"{flag} is one of {', '.join(choices)}, not {value!r}")
-            elif value is not None and not isinstance(value, str):
+            elif value is not None and not isinstance(value, tuple if get_origin(kind) is tuple else str):
                 found.append(f"{flag} takes text, not {value!r}")
         return found

@@ -65,11 +65,11 @@ def digest(path: Path) -> str:
 def as_tsv(table: pd.DataFrame, *, header: bool = True, exact: bool = False) -> str:
     """Format a table as TSV, escaping any text that a spreadsheet would run as a formula.
 
-    Floats have seven significant digits, or all of them if ``exact`` is set.
+    Floats have seven significant digits, or all of them if ``exact`` is set or their column is whole numbers.
     """
     columns = [_format_column(column, exact) for _, column in table.items()]
     rows = zip(*columns, strict=True)
-    lines = list(map("\t".join, rows))  # several times faster than ``to_csv``
+    lines = [line or '""' for line in map("\t".join, rows)]  # several times faster than ``to_csv``
     if header:
         lines.insert(0, "\t".join(map(_format_text, table.columns)))
     return "\n".join([*lines, ""])
@@ -77,7 +77,8 @@ def as_tsv(table: pd.DataFrame, *, header: bool = True, exact: bool = False) -> 
 
 def _format_column(column: pd.Series, exact: bool) -> list[str]:
     if pd.api.types.is_float_dtype(column):
-        format_float = repr if exact else "%.7g".__mod__
+        is_count = column.abs().max() < 2**53 and (column.dropna() % 1 == 0).all()  # whole, and exactly so
+        format_float = repr if exact else "%.0f".__mod__ if is_count else "%.7g".__mod__
         return list(map(format_float, column.tolist()))
     format_cell = str if pd.api.types.is_numeric_dtype(column) else _format_text
     codes, distinct = pd.factorize(column)
@@ -87,7 +88,7 @@ def _format_column(column: pd.Series, exact: bool) -> list[str]:
 
 def _format_text(text: str) -> str:
     cell = escape_name(text)
-    if cell and not _NEEDS_QUOTES.search(cell):
+    if not _NEEDS_QUOTES.search(cell):
         return cell
     return '"' + cell.replace('"', '""') + '"'
 

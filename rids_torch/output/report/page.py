@@ -12,11 +12,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from rids_torch.data.notes import recorded_uncertain_decisions
 from rids_torch.io.formats.writing import write_text
+from rids_torch.output.effect_text import explained_flags, format_remaining_mrna, is_stimulus, perturbation_names
 from rids_torch.output.export import confident_edge_count, top_edges
 from rids_torch.output.report import plot_data
 from rids_torch.output.report.checks import checks, control_check
-from rids_torch.output.report.effects import is_stimulus, perturbation_names, placed_effects, ranked_perturbations
-from rids_torch.output.report.headline import explained_flags, format_remaining_mrna, headline, indirect_edge_caveat
+from rids_torch.output.report.effects import placed_effects, ranked_perturbations
+from rids_torch.output.report.headline import headline, indirect_edge_caveat
 from rids_torch.output.report.heatmap import heat_map
 from rids_torch.output.report.layout import layouts
 from rids_torch.output.report.volcano import volcanoes

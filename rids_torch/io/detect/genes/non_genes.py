@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -88,6 +89,8 @@ def only_genes(matrix: Matrix, notes: list[str]) -> Matrix:
         (_name_matches(_SPIKE_IN), "feature", "each is a spike-in"),
         (_named_like_guides, "feature", "each is named like a guide or a tag"),
     ]
+    if not matrix.from_container and (spike_ins := _name_matches(_SPIKE_IN)(matrix)).any():
+        matrix = replace(matrix, spike_ins=np.nansum(matrix.with_genes(spike_ins).dense(), axis=1))
     for test, noun, evidence in tests:
         matrix = _drop(matrix, test(matrix), noun, evidence, notes)
     if matrix.from_container:

@@ -76,6 +76,8 @@ def label_column(table: Table, genes: Sequence[str], options: ReadOptions, notes
         return LabelColumn(headings.require(table.header, options.column, "--column", table.name))
     known = headings.find(table.header, headings.LABEL + headings.LOOSE_LABEL)
     others = set(table.text_columns()) - {*known, *headings.find(table.header, headings.MODE + headings.BATCH)}
+    factors = set(headings.find(table.header, [*headings.factors_from_options(options), "context", "unit"]))
+    known, others = [index for index in known if index not in factors], others - factors
     proposed, evidence = _propose_by_name(table, known, sorted(others), options)
     if not proposed and not others:
         return None

@@ -30,6 +30,11 @@ _CONTROL = re.compile(
     re.IGNORECASE,
 )
 VEHICLES = "dmso|vehicle|veh|pbs|etoh"
+_UNTREATED = re.compile(
+    rf"{VEHICLES}|mock|sham|saline|water|none|no|0|-|basal|baseline|naive|rest(?:ing)?|normoxia|unt|unstim|ut"
+    r"|(?:un|non?)[\W_]?(?:treat(?:ed|ment)|stim(?:ulated)?|induced|infected|irradiated|drug|dox)",
+    re.IGNORECASE,
+)
 # Controls also go by these words and by the reporters, though some organism has a gene of each name.
 _SHORT_WORDS = r"scr|scram|neg|negcon|nc|ctl|con|ev|empty|vector|parental|safe|nonsilencing"
 _CONTROL_ALIAS = re.compile(
@@ -86,6 +91,11 @@ def is_control(label: str) -> bool:
     return bool(_CONTROL.fullmatch(label))
 
 
+def is_untreated(context: str) -> bool:
+    """Whether a context is named as the one without the treatment: mock, DMSO, unstimulated or control."""
+    return bool(_UNTREATED.fullmatch(context) or is_control(context))
+
+
 def control_alias(label: str) -> str | None:
     """Return the name, such as LacZ in sgLacZ_2, that marks a control unless a measured gene has it; else None."""
     match = _CONTROL_ALIAS.fullmatch(label)
@@ -123,3 +133,8 @@ def treatments_in(label: str) -> list[str]:
     """Return the drugs, stresses and doses that a label names. The dose of an siRNA is no treatment."""
     doses = [] if _SILENCED.match(label) else _DOSED.findall(label)
     return [*_TREATMENT.findall(label), *doses]
+
+
+def control_kind(label: str) -> str:
+    """Return a control's label without its numbering, so that WT_1 and wt2 are one kind, and scrambled another."""
+    return re.sub(rf"(?<=[^\W\d_]){_NUMBERING}$", "", label, flags=re.IGNORECASE).casefold()

@@ -16,6 +16,7 @@ from rids_torch.io.detect.labels.controls import control_label
 from rids_torch.io.detect.labels.parser import LabelParser
 from rids_torch.io.detect.labels.vocabulary import ESCAPED, MODES, is_control
 from rids_torch.io.detect.layout.dream import chip_annotations, is_chip_features
+from rids_torch.io.detect.samples.factors import factor_columns, unused_columns
 from rids_torch.io.detect.samples.pairing import pair_samples
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.numbers import is_missing
@@ -28,7 +29,7 @@ def read_design(source: TableSource, options: ReadOptions) -> Table:
     """Read a design table. It has no header if its first row holds no known column name and resembles the rest."""
 
     def has_header(rows: list[list[str]]) -> bool:
-        named = [headings.key(name) for name in (options.column, options.batch, options.time) if name]
+        named = headings.from_options(options)
         stems = [row[0].rstrip(string.digits) for row in rows]
         like_data = any(map(is_control, rows[0])) or stems[0] in stems[1:]
         return bool(headings.find(rows[0], [*headings.KNOWN, *headings.SERIES, *named])) or not like_data
@@ -41,7 +42,7 @@ def read_design(source: TableSource, options: ReadOptions) -> Table:
 
 
 def read_annotations(table: Table, genes: Sequence[str], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    """Return the label, mode, batch, replicate, guide, series and time columns that the table has, by those names.
+    """Return the table's columns under the names of their roles: label, mode, batch, guide, time, context and so on.
 
     Args:
         genes: every name that a measured gene goes by.
@@ -65,12 +66,13 @@ def _annotation_columns(table: Table, genes: Sequence[str], options: ReadOptions
     indices["guide"] = next(iter(headings.find(table.header, headings.GUIDE)), None)
     if options.batch is not None:
         indices["batch"], indices["replicate"] = _batch_column(table, options.batch), None
-    indices |= _time_columns(table, options)
+    indices |= _time_columns(table, options) | factor_columns(table, options)
     columns = {name: table.text(index) for name, index in indices.items() if index is not None}
     if (replicate := indices["replicate"]) is not None:
         columns["replicate_column"] = np.full(len(table), table.header[replicate], dtype=object)
     if labels is not None and labels.groups is not None:
         columns = _with_groups(columns, table.text(labels.groups), options)
+    columns |= unused_columns(table, indices.values())
     frame = pd.DataFrame(columns, index=range(len(table)), dtype=object)
     frame.attrs["columns"] = [index for index in indices.values() if index is not None]
     return frame

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from rids_torch.data.dataset import Dataset
@@ -15,11 +17,10 @@ _MIN_SAMPLES = 5  # fewer give no usable variance
 _MAX_NAMED = 3  # swaps; the line stays short
 
 
-def check_labels(data: Dataset, names: np.ndarray, notes: list[str], *, paired_in_order: bool) -> None:
-    """Record any evidence that the steady-state samples are mislabelled.
+def check_labels(data: Dataset, notes: list[str], *, paired_in_order: bool) -> Dataset:
+    """Record any evidence that the steady-state samples are mislabelled, and flag those that seem swapped.
 
     Args:
-        names: [samples] what the user calls each.
         paired_in_order: whether only the order of a design's rows gave the labels to the samples.
 
     Raises:
@@ -27,7 +28,8 @@ def check_labels(data: Dataset, names: np.ndarray, notes: list[str], *, paired_i
     """
     steady = np.flatnonzero(~data.timed & ~data.disturbed)
     if len(steady) < _MIN_SAMPLES:
-        return
+        return data
+    names, swaps = data.sheet["sample"].to_numpy(), []
     targets, replicates = TargetCheck(data, steady), ReplicateCheck(data, steady)
     if evidence := targets.evidence_of_shuffling() or (
         not targets.supports_labels() and replicates.evidence_of_shuffling()
@@ -49,6 +51,10 @@ def check_labels(data: Dataset, names: np.ndarray, notes: list[str], *, paired_i
         notes.append(_swap_decision(swaps, names[steady], "each is far more like the replicates of the other"))
     if evidence := targets.evidence_of_reversal():
         notes.append(Decision("modes", "The modes or the signs may be reversed", evidence, "--mode", doubtful=True))
+    flags = data.sheet["flag"].to_numpy(copy=True)
+    for first, second in (steady[list(swap)] for swap in swaps):
+        flags[[first, second]] = [f"mislabelled: may be swapped with {name}" for name in names[[second, first]]]
+    return replace(data, sheet=data.sheet.assign(flag=flags))
 
 
 def _swap_decision(swaps: list[tuple[int, int]], names: np.ndarray, evidence: str) -> Decision:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from rids_torch.data.dataset import STIMULUS, Mode, TimeUnit
 from rids_torch.data.notes import Decision
+from rids_torch.data.sheet import COLUMNS, ONE_BATCH, SPIKE_INS
 from rids_torch.errors import InputError
 from rids_torch.io.detect.labels.controls import controls_decision, holds_control
 from rids_torch.io.detect.labels.non_genes import (
@@ -20,8 +21,9 @@ from rids_torch.io.detect.labels.non_genes import (
     treatment_labels,
 )
 from rids_torch.io.detect.labels.parser import LabelParser, Target
-from rids_torch.io.detect.labels.vocabulary import MODES, is_control, mode_of
+from rids_torch.io.detect.labels.vocabulary import MODES, control_kind, is_control, mode_of
 from rids_torch.io.detect.samples.design import join_design, note_unused, read_annotations
+from rids_torch.io.detect.samples.factors import factor_columns, read_factors, require_factors, unused_columns
 from rids_torch.io.detect.samples.time_courses import CONTROL_COURSE, read_courses
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.matrix import Matrix
@@ -30,7 +32,6 @@ from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import Table
 from rids_torch.wording import count, examples
 
-ONE_BATCH = "all"
 _NAMES_TRIED = 1000  # if the names are labels, some of the first show it; parsing every barcode would be slow
 
 
@@ -44,6 +45,9 @@ class SampleSheet:
         metadata: a row per sample, with its ``file``, ``name``, ``label`` and ``batch``.
         timing: a row per sample, with its ``series``, ``time`` and whether it is ``stimulated``.
         time_unit: "minutes" if the times had units, and otherwise None.
+        factors: a row per sample that is not left out, with its ``context``, its ``unit``, the kind of ``control``
+            that it is, and the input's other columns.
+        covariates: the columns of ``factors`` to adjust for.
     """
 
     targets: list[tuple[Target, ...]]
@@ -51,6 +55,15 @@ class SampleSheet:
     metadata: pd.DataFrame
     timing: pd.DataFrame
     time_unit: TimeUnit | None
+    factors: pd.DataFrame
+    covariates: tuple[str, ...]
+
+    def of_rows(self, rows: np.ndarray, names: np.ndarray, batches: np.ndarray) -> pd.DataFrame:
+        """Return the sheet of a Dataset that holds these rows, under the given names and batches."""
+        metadata = self.metadata.iloc[rows]
+        sheet = self.factors.loc[rows].assign(sample=names, label=metadata["label"], batch=batches, flag="")
+        sheet = sheet[[*COLUMNS, *sheet.columns.difference(COLUMNS, sort=False)]].join(metadata.filter([SPIKE_INS]))
+        return sheet.reset_index(drop=True)
 
     @property
     def paired_in_order(self) -> bool:
@@ -69,14 +82,17 @@ def annotate_samples(
         else:
             frame = _file_annotations(matrix, options, notes)
         frames.append(frame.assign(file=number, name=matrix.samples, has_series="series" in frame))
+        if matrix.spike_ins is not None:
+            frames[-1][SPIKE_INS] = matrix.spike_ins
     metadata = _disambiguate_series(pd.concat(frames, ignore_index=True))
     if design is not None:
         rows = np.array(uses_design)[metadata["file"]]
         metadata = pd.concat(
             [_with_design(metadata[rows], design, _all_gene_names(matrices), options, notes), metadata[~rows]]
         ).sort_index()
+    table = matrices[0].sample_metadata if design is None else design
+    require_factors(metadata, options, table)
     if options.time is not None and "time" not in metadata:
-        table = matrices[0].sample_metadata if design is None else design
         headings.require(table.header, options.time, "--time", table.name)
     if (options.batch or "").casefold() == "file" and "batch" not in metadata:
         metadata["batch"] = np.array([f"{n + 1}:{matrix.name}" for n, matrix in enumerate(matrices)])[metadata["file"]]
@@ -145,13 +161,15 @@ def _annotations_beside_design(table: Table, options: ReadOptions, notes: list[s
         wanted += [headings.key(options.time), *headings.SERIES, *headings.REPEAT]
     elif headings.find(table.header, headings.SERIES) and headings.find(table.header, headings.TIME):
         wanted += [*headings.SERIES, *headings.TIME]
-    indices = headings.find(table.header, wanted)
-    note_unused(table, indices, notes)
+    indices, factors = headings.find(table.header, wanted), factor_columns(table, options)
+    used = [*indices, *factors.values()]
+    note_unused(table, used, notes)
+    others = {role: table.text(index) for role, index in factors.items()} | unused_columns(table, used)
     table = replace(table, header=[table.header[index] for index in indices], body=table.body.iloc[:, indices])
     batch = options.batch
     if batch and not headings.named(table.header, batch):
         batch = "none"  # the named column may yet be in the design
-    return read_annotations(table, (), ReadOptions(batch=batch, time=options.time), [])
+    return read_annotations(table, (), ReadOptions(batch=batch, time=options.time), []).assign(**others)
 
 
 def _named_by_labels(matrix: Matrix, options: ReadOptions) -> bool:
@@ -194,8 +212,13 @@ def build_sample_sheet(metadata: pd.DataFrame, genes: list[str], options: ReadOp
     ]
     sample_codes = np.array(codes)[metadata.groupby(["label", "mode"], sort=False).ngroup().to_numpy()]
     stimulated = metadata["label"].isin(stimuli) | metadata["stimulated"]
-    timing, time_unit = _timing(metadata, list(code_of), sample_codes, stimulated, options, notes)
-    return SampleSheet(list(code_of), sample_codes, metadata, timing, time_unit)
+    used = sample_codes >= 0
+    factors, covariates = read_factors(metadata[used], lambda: sample_names(metadata)[used])
+    kinds = {label: control_kind(parser.stripped(label)) for label, genes in parsed_labels.items() if not genes}
+    factors["control"] = metadata["label"][used].map(kinds).fillna("").astype(object)
+    in_context = metadata.assign(context=factors["context"])
+    timing, time_unit = _timing(in_context, list(code_of), sample_codes, stimulated, options, notes)
+    return SampleSheet(list(code_of), sample_codes, metadata, timing, time_unit, factors, covariates)
 
 
 def _exclusion_notes(labels: pd.Series, parsed_labels: ParsedLabels, treatments: list[str]) -> Iterator[str]:

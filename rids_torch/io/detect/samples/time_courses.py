@@ -75,6 +75,7 @@ def _implied_series(
 ) -> np.ndarray:
     """Name a course for each perturbation and batch, and for each replicate if those are followed over time."""
     samples = metadata[["batch", "repeat"]].assign(perturbation=perturbations, time=times)
+    samples["batch"] = (metadata["context"] + "/" + metadata["batch"]).str.strip("/")
     followed = samples.groupby(["perturbation", "batch", "repeat"])["time"].nunique().max() > 1
     by_replicate = followed and samples["repeat"].nunique() > 1
     if not by_replicate:

@@ -1,0 +1,134 @@
+"""Format the results of differential expression for the terminal."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rids_torch.wording import count, examples
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MAX_ROWS = 10  # of the table of perturbations
+_STRONGEST = 3  # perturbations that are shown however many others are flagged
+_MAX_SAMPLES = 16  # up to so many are all shown, and beyond that only the flagged ones
+_WIDTH = 100  # characters
+
+
+def effect_parts(info: dict[str, Any], tables: Mapping[str, pd.DataFrame], findings: list[str]) -> list[str]:
+    """Return paragraphs: uncertain decisions about the input, the ``findings``, the samples and the perturbations."""
+    from rids_torch.data.notes import CHECK_PREFIX, recorded_uncertain_decisions
+
+    uncertain = "\n".join(wrapped(CHECK_PREFIX + decision) for decision in recorded_uncertain_decisions(info["input"]))
+    parts = [uncertain, wrapped(" ".join(findings))]
+    if "samples" in tables:
+        parts.append(_format_samples(tables["samples"]))
+    if len(tables.get("perturbations", ())):
+        parts.append(_format_perturbations(tables["perturbations"]))
+    if "all_effects" in tables:
+        listed = f"{len(tables['effects']):,} most significant of {info['effects']['tests']:,} tests"
+        parts.append(wrapped(f"effects.tsv has the {listed}. In Python, the result's .effects has all."))
+    return list(filter(None, parts))
+
+
+def _format_samples(samples: pd.DataFrame) -> str:
+    """Format the samples of a small study, or the flagged ones of a large one."""
+    flagged = samples[samples["flag"] != ""]
+    shown = samples if len(samples) <= _MAX_SAMPLES else flagged[:_MAX_SAMPLES]
+    summary = f"{count(len(samples), 'sample')}, {len(flagged) or 'none'} flagged; samples.tsv has all."
+    if shown.empty:
+        return summary
+    columns = [
+        "sample",
+        "perturbation",
+        "context",
+        "reads",
+        "size_factor",
+        "PC1",
+        "PC2",
+        *["flag"] * bool(len(flagged)),
+    ]
+    formats = {
+        "reads": "{:,.0f}".format,
+        "size_factor": "{:.2f}".format,
+        "PC1": "{:.1f}".format,
+        "PC2": "{:.1f}".format,
+    }
+    shown = (
+        shown.filter(columns).dropna(axis=1, how="all").assign(sample=[examples([name]) for name in shown["sample"]])
+    )
+    lines = [line.rstrip() for line in shown.to_string(index=False, formatters=formats, na_rep="").splitlines()]
+    return "\n".join(lines + [summary] * (len(shown) < len(samples)))
+
+
+def _format_perturbations(table: pd.DataFrame) -> str:
+    """Format the table of perturbations: a few of the strongest, then flagged ones, then others as space allows."""
+    from rids_torch.output.effect_text import explained_flags, format_remaining_mrna
+
+    ranked = table.sort_values("responding", ascending=False, kind="stable", ignore_index=True)
+    if "time" in table:
+        ranked = _one_row_per_course(ranked)
+    turn = ranked.groupby("flag").cumcount()  # the flags take turns, so that a common one hides no rare one
+    priority = turn.where(ranked["flag"] != "", len(ranked)).mask(ranked.index < _STRONGEST, -1)
+    shown = ranked.loc[priority.sort_values(kind="stable").index[:_MAX_ROWS].sort_values()]
+    names = [examples([name]) for name in shown["perturbation"]]
+    shown = shown.assign(perturbation=names, left=format_remaining_mrna(shown)).rename(columns={"left": "mRNA left"})
+    flags = explained_flags(table)
+    shown = shown.drop(columns=["reference", *["flag"] * (not flags)], errors="ignore")
+    lines = [line.rstrip() for line in shown.to_string(index=False).splitlines()]
+    if rest := ranked.drop(shown.index)["flag"].tolist():
+        flagged = sum(map(bool, rest)) or "none"
+        lines.append(f"and {len(rest):,} more, {flagged} of them flagged; perturbations.tsv has all.")
+    if len(ranked) < len(table):
+        lines.append("A time course is shown where it is flagged, or else where most genes respond.")
+    lines += [wrapped(f"- {flag} ({len(names):,}): {meaning}.") for flag, names, meaning in flags]
+    return "\n".join(lines)
+
+
+def _one_row_per_course(ranked: pd.DataFrame) -> pd.DataFrame:
+    """Keep one row for each steady state and each time course, so that one course does not fill the table."""
+    from rids_torch.output.effect_text import time_name
+
+    marked = ranked.assign(timed=ranked["time"].notna(), unflagged=ranked["flag"] == "")
+    flagged_first = marked.sort_values("unflagged", kind="stable")
+    course = list(marked.filter(["perturbation", "mode", "context", "timed"]))
+    chosen = flagged_first.drop_duplicates(course).index.sort_values()
+    return ranked.assign(time=ranked["time"].map(time_name)).loc[chosen].reset_index(drop=True)
+
+
+def format_control_check(check: dict[str, Any] | None) -> str:
+    """Say how the controls fared against each other."""
+    from rids_torch.de.control_check import describe_failure
+
+    if not check:
+        return "too few to test against each other"
+    if not check["passed"]:
+        return f"FAILED against each other, with {describe_failure(check)}"
+    return (
+        f"passed, with {count(check['calls'], 'false positive')} in {count(check['tests'], 'test')} against each other"
+    )
+
+
+def effect_paths(record: Path) -> dict[str, str]:
+    """Return the paths of the tables of differential expression that a record lists, each under its title."""
+    from rids_torch.output.tables import EFFECTS, SIDE_TABLES, recorded_digests
+
+    files = [EFFECTS, *recorded_digests(record)]
+    paths = {
+        name.capitalize(): record.parent / file
+        for name in ("effects", *SIDE_TABLES)
+        for file in files
+        if file.endswith(f"{name}.tsv")
+    }
+    return {title: str(path) for title, path in paths.items() if path.exists()}
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, break_on_hyphens=False)
+
+
+def aligned(lines: dict[str, str]) -> str:
+    return "\n".join(f"{name + ':':<15} {text}" for name, text in lines.items())

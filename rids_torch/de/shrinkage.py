@@ -1,0 +1,45 @@
+"""Shrunken fold changes by adaptive shrinkage (Stephens 2017), which is ``lfcShrink(type="ashr")`` in DESeq2."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from rids_torch.stats import safe_divide
+
+_COMPONENTS = 12  # of the prior; their widths then differ about two-fold
+_NULL_PENALTY = 9  # genes added to the null component, which leans the estimate to the cautious side; ashr's default
+_ITERATIONS = 50  # of EM; the posterior means settle long before the mixture's proportions do
+_MIN_PVALUE = 1e-300  # whose z-score is still finite
+
+
+def shrink(log2fc: np.ndarray, se: np.ndarray, pvalue: np.ndarray) -> np.ndarray:
+    """Return each fold change's posterior mean, under a mixture of centred normals fitted to its row.
+
+    All arrays are [perturbations, genes]. As in ashr, the error is the one that gives the p-value under a normal
+    distribution, which allows for the tails of Student's t.
+    """
+    shrunk = np.full(log2fc.shape, np.nan)
+    for row, known in enumerate(np.isfinite(log2fc * se * pvalue)):
+        if known.any():
+            change = log2fc[row, known]
+            z = -special.ndtri(pvalue[row, known].clip(min=_MIN_PVALUE) / 2)
+            error = safe_divide(np.abs(change), z * (change != 0), se[row, known])
+            shrunk[row, known] = _posterior_mean(change, error) if change.any() else change
+    return shrunk
+
+
+def _posterior_mean(change: np.ndarray, error: np.ndarray) -> np.ndarray:
+    largest = 2 * np.abs(change).max()
+    error = error.clip(min=largest * np.finfo(np.float32).eps)
+    narrowest = min(np.quantile(error, 0.1), largest) / 10
+    prior = np.append(0, np.geomspace(narrowest, largest, _COMPONENTS - 1))[:, None] ** 2
+    total = prior + error**2  # [components, genes]
+    log_likelihood = -(np.log(total) + change**2 / total) / 2
+    likelihood = np.exp(log_likelihood - log_likelihood.max(0))
+    proportions = np.full(_COMPONENTS, 1 / _COMPONENTS)
+    for _ in range(_ITERATIONS):
+        proportions = proportions * (likelihood @ (1 / (proportions @ likelihood)))
+        proportions[0] += _NULL_PENALTY
+        proportions /= proportions.sum()
+    return change * (proportions @ (likelihood * prior / total)) / (proportions @ likelihood)

@@ -1,0 +1,181 @@
+"""``rt.differential_expression``: the effects of a study without its network, and so without PyTorch."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from rids_torch.de.analysis import analyse_effects, effect_warnings
+from rids_torch.de.estimate import estimate_effects
+from rids_torch.de.tables import INTERACTION_COLUMNS, every_effect
+from rids_torch.errors import InputError
+from rids_torch.io.read import read
+from rids_torch.output.effects_folder import write_effects_folder
+from rids_torch.output.record import input_record, versions
+from rids_torch.wording import count
+
+
+class EffectTables:
+    """The tables that a ``Result`` and a ``DifferentialExpression`` both have."""
+
+    def __init__(self, tables: Mapping[str, pd.DataFrame], measured: Sequence[str]) -> None:
+        self._tables, self._measured = tables, measured
+
+    def _table(self, name: str, what: str) -> pd.DataFrame:
+        if name not in self._tables:
+            raise InputError(f"this run has no {what}, since an earlier version fitted it; fit it again to get them")
+        return self._tables[name]
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """The differential expression of each gene under each perturbation. It is whole even if effects.tsv is short.
+
+        Returns:
+            A row per ``perturbation``, ``mode`` and ``gene``, and per ``context`` and ``time`` if there are any: the
+            log₂ fold change ``log2fc``, its standard error ``se``, its ``pvalue``, and its ``qvalue``, adjusted for the
+            false discovery rate. Then the gene's ``mean`` level, ``log2fc_shrunk`` for ranking and plots, the
+            ``reference`` that it was compared with, and the samples whose values were left out as ``outliers``.
+
+        Example:
+            >>> list(result.effects)[:9]
+            ['perturbation', 'mode', 'gene', 'log2fc', 'se', 'pvalue', 'qvalue', 'mean', 'log2fc_shrunk']
+        """
+        self._table("effects", "effects")
+        return every_effect(self._tables, self._measured)
+
+    @property
+    def interactions(self) -> pd.DataFrame:
+        """How each effect differs between contexts. It is empty for a study without any.
+
+        Returns:
+            A row per ``perturbation``, ``context`` and ``gene``. ``log2fc`` is the effect in that context less the
+            effect in the context ``reference``.
+
+        Example:
+            >>> list(result.interactions)
+            ['perturbation', 'context', 'reference', 'gene', 'log2fc', 'se', 'pvalue', 'qvalue']
+        """
+        return self._tables.get("interactions", pd.DataFrame(columns=list(INTERACTION_COLUMNS)))
+
+    @property
+    def perturbations(self) -> pd.DataFrame:
+        """The quality control of each perturbation: whether it worked, and how many genes responded.
+
+        Returns:
+            A row per perturbation: its number of independent ``samples`` (and ``cells``, if any), the fraction of its
+            target's mRNA that is ``left``, the numbers of genes ``up``, ``down`` and ``responding``, a ``flag`` for any
+            problem, and the ``reference`` that it was compared with.
+
+        Example:
+            >>> list(result.perturbations)
+            ['perturbation', 'mode', 'samples', 'left', 'up', 'down', 'responding', 'flag', 'reference']
+        """
+        return self._table("perturbations", "effects")
+
+    @property
+    def samples(self) -> pd.DataFrame:
+        """The sample sheet as it was understood, with the quality of each sample.
+
+        Returns:
+            A row per sample: the sheet's columns, its ``reads`` and ``size_factor`` (NaN unless the values are counts),
+            its principal components, and a ``flag`` that says if it failed, is an outlier, repeats another sample,
+            seems mislabelled, or was left out.
+
+        Example:
+            >>> list(result.samples)
+            ['sample', 'perturbation', 'mode', 'reads', 'size_factor', 'PC1', 'PC2', 'PC3', 'flag']
+        """
+        return self._table("samples", "samples")
+
+    @property
+    def normalised(self) -> pd.DataFrame:
+        """The counts over their size factors, [genes, samples]. They are kept up to five million values.
+
+        Example:
+            >>> counts = rt.simulate(12, 3, degree=2, assay="counts", replicates=2).expression
+            >>> rt.differential_expression(counts).normalised.shape
+            (12, 8)
+        """
+        if "normalised" not in self._tables:
+            raise InputError(
+                "no normalised counts were kept: the values are no counts, or too many, or an earlier version fitted "
+                "this run; rt.read(...).values has the values that a fit uses"
+            )
+        return self._tables["normalised"].set_index("gene")
+
+
+class DifferentialExpression(EffectTables):
+    """What each perturbation changed, with the quality of the samples. ``differential_expression`` returns one.
+
+    Args:
+        tables, measured, info: the tables by name, the genes, and the record. Only ``differential_expression`` gives
+            them.
+
+    Attributes:
+        info: what was read, the model, the check of the controls and the ``warnings``, under the keys of ``run.json``.
+
+    Example:
+        >>> rt.differential_expression(study.expression)
+        <DifferentialExpression: 12 genes, 9 comparisons, ... effects at q ≤ 0.1>
+    """
+
+    def __init__(self, tables: Mapping[str, pd.DataFrame], measured: Sequence[str], info: dict[str, Any]) -> None:
+        super().__init__(tables, measured)
+        self.info = info
+
+    def __repr__(self) -> str:
+        sizes = f"{count(len(self._measured), 'gene')}, {count(len(self.perturbations), 'comparison')}"
+        effects = self.info["effects"]
+        return f"<DifferentialExpression: {sizes}, {count(effects['responding'], 'effect')} at q ≤ {effects['fdr']:g}>"
+
+    def save(self, path: str | PathLike[str], *, force: bool = False) -> None:
+        """Write the tables to a folder as TSV files, and ``info`` as effects.json.
+
+        Args:
+            path: the folder.
+            force: replace the effects that are already there.
+
+        Example:
+            >>> rt.differential_expression(study.expression).save("effects")
+            >>> len(pd.read_table("effects/samples.tsv"))
+            10
+        """
+        write_effects_folder(self._tables, self.info, Path(path), force=force)
+
+
+def differential_expression(data: Any, **options: Any) -> DifferentialExpression:
+    """Test what each perturbation changed, exactly as ``fit`` does, but infer no network.
+
+    Counts are normalised by TMM and get a quasi-likelihood negative binomial test, as in edgeR. Other values get a
+    moderated t-test, as in limma.
+
+    Args:
+        data: a ``Dataset``, or anything that ``read`` takes.
+        **options: those of ``read``, such as ``design``, ``batch``, ``context``, ``unit`` and ``covariate``.
+
+    Returns:
+        The ``effects``, ``interactions``, ``perturbations`` and ``samples``. Its ``info["warnings"]`` are also raised
+        as warnings.
+
+    Raises:
+        InputError: if the input cannot be read, or its design cannot be estimated.
+
+    Example:
+        >>> effects = rt.differential_expression(study.expression).effects
+        >>> len(effects.query("perturbation == 'G1'"))
+        12
+    """
+    data = read(data, **options)
+    info, tables = analyse_effects(data, estimate_effects(data))
+    info = {"versions": versions("numpy", "scipy", "pandas"), "input": input_record(data, data.summary())} | info
+    info["warnings"] = effect_warnings(info)
+    for warning in info["warnings"]:
+        warnings.warn(warning, stacklevel=2)
+    return DifferentialExpression(tables, data.genes, json.loads(json.dumps(info)))

@@ -1,0 +1,50 @@
+"""Write the tables of differential expression as TSV files, for a run and for ``rids effects`` alike."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+import pandas as pd
+
+from rids_torch.de.tables import MAX_ROWS
+from rids_torch.io.formats.writing import as_tsv, digest, write_text
+
+EFFECTS = "effects.tsv"
+# Unlike the effects, these are copies for the user, who may edit them: loading a run does not read them.
+SIDE_TABLES = ("interactions", "perturbations", "samples", "normalised")
+_SPARE_PREFIX = "rids-"  # of the name that a table takes where a file of the user's has its own
+
+
+def write_side_tables(tables: Mapping[str, pd.DataFrame], folder: Path, user_files: set[str]) -> dict[str, str]:
+    """Write those of the side tables that exist, clear of the names in ``user_files``. Return the files' digests."""
+    digests = {}
+    for name in filter(tables.__contains__, SIDE_TABLES):
+        table = tables[name]
+        if "pvalue" in table and len(table) > MAX_ROWS:
+            table = table[table["pvalue"].rank(method="first") <= MAX_ROWS]
+        file, text = f"{name}.tsv", as_tsv(table)
+        while file in user_files:
+            file = _SPARE_PREFIX + file
+        write_text(folder / file, text)
+        digests[file] = hashlib.sha256(text.encode()).hexdigest()
+    return digests
+
+
+def side_files(folder: Path, recorded: Mapping[str, str]) -> tuple[set[str], set[str]]:
+    """Sort the files that are named like side tables into ours and the user's, by the digests ``recorded`` for ours."""
+    present = {path.name for name in SIDE_TABLES for path in folder.glob(f"*{name}.tsv") if path.is_file()}
+    ours = {name for name in present if name in recorded and recorded[name] == digest(folder / name)}
+    return ours, present - ours
+
+
+def recorded_digests(*records: Path) -> dict[str, str]:
+    """Return the ``files`` that JSON records list, with their digests. A missing or damaged record lists none."""
+    digests: dict[str, str] = {}
+    for record in records:
+        with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+            digests |= json.loads(record.read_bytes())["files"]
+    return digests
