@@ -99,7 +99,7 @@ class EffectTables:
         """The counts over their size factors, [genes, samples]. They are kept up to five million values.
 
         Example:
-            >>> counts = rt.simulate(12, 3, degree=2, assay="counts", replicates=2).expression
+            >>> counts = rt.simulate(12, 3, family="log", assay="counts", replicates=2).expression
             >>> rt.differential_expression(counts).normalised.shape
             (12, 8)
         """
@@ -169,8 +169,8 @@ def differential_expression(data: Any, **options: Any) -> DifferentialExpression
 
     Example:
         >>> effects = rt.differential_expression(study.expression).effects
-        >>> len(effects.query("perturbation == 'G1'"))
-        12
+        >>> len(effects)  # 9 perturbations by 12 genes
+        108
     """
     data = read(data, **options)
     info, tables = analyse_effects(data, estimate_effects(data))

@@ -8,7 +8,6 @@ if __name__ == "__main__":
         "agreement": real_counts.agreement,
         "subsamples": real_counts.subsamples,
         "nulls": real_counts.nulls,
-        "few-perturbations": effects.simulated,
         "papalexi": effects.papalexi,
         "peers": ranking.compare,
         "genie3": ranking.score_genie3,

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import Field
+from dataclasses import Field, fields
 from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
 import typer
 
-from rids_torch.io.formats.options import REPEATABLE, ReadOptions, option_fields
+from rids_torch.io.formats.options import REPEATABLE, ReadOptions
 from rids_torch.settings import PRESETS, Settings, plain_type
 
 Command = Callable[..., None]
@@ -50,7 +50,7 @@ def with_flags(*sources: type) -> Callable[[Command], Command]:
         for source in sources:
             hints = get_type_hints(source)
             parameters += [
-                _flag(field, plain_type(hints[field.name]), _DEFAULT_PANELS[source]) for field in option_fields(source)
+                _flag(field, plain_type(hints[field.name]), _DEFAULT_PANELS[source]) for field in fields(source)
             ]
         parameters.sort(key=_panel_index)
         command.__signature__ = original.replace(parameters=parameters)  # type: ignore[attr-defined]

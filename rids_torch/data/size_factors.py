@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from rids_torch.stats import quantile, safe_divide
+
 _TRIM_RATIO, _TRIM_LEVEL = 0.3, 0.05  # trimmed from each end of the log ratios and of the levels; edgeR's defaults
 _EXPRESSED_COUNT = 10  # at the median depth, in as many samples as a group has: edgeR's filterByExpr
 _GROUP_SIZES = (2, 10)  # one detection may be stray, and ten are enough
@@ -14,6 +16,9 @@ _DEEP_ENOUGH = 0.5  # of the largest sum of square roots of the counts; a shallo
 _ONE_SIDED = 0.18
 _RAMP = 4  # so that all of the surplus is left out once it is a quarter of the genes
 _ROUNDS = 2  # of leaving those genes out; the centre hardly moves after the first
+_REFINEMENTS = 6  # with the next two, tuned on simulated panels of 40 genes
+_BIOLOGICAL_NOISE = 0.1  # a typical coefficient of variation between replicates, beyond counting noise
+_DEVIATIONS = 2  # a gene this many standard deviations off has responded
 
 
 def size_factors(counts: np.ndarray, smallest_group: int = 3) -> np.ndarray:
@@ -36,7 +41,22 @@ def size_factors(counts: np.ndarray, smallest_group: int = 3) -> np.ndarray:
     genes = genes[np.argsort(-abundance[genes], kind="stable")]
     reference = _reference_sample(counts, genes)
     depths = np.array([_relative_depth(sample[genes], counts[reference, genes], abundance[genes]) for sample in counts])
-    return np.where(depths > 0, depths * totals[reference], totals)
+    depths = np.where(depths > 0, depths * totals[reference], totals)
+    return _refined(counts, depths) if len(genes) < _MIN_GENES else depths
+
+
+def _refined(counts: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Compare each sample with the median one, over the genes that lie within noise of it.
+
+    In a small panel half of the genes may change, in the reference too, and that is more than trimming withstands.
+    """
+    for _ in range(_REFINEMENTS):
+        expected = depths[:, None] * quantile(counts / depths[:, None])
+        variance = 1 / expected.clip(min=1) + _BIOLOGICAL_NOISE**2
+        ratio = np.log((counts + 0.5) / (expected + 0.5))
+        weights = np.where((ratio**2 <= _DEVIATIONS**2 * variance) & (expected >= _MIN_COUNT), 1 / variance, 0)
+        depths = depths * np.exp(safe_divide(np.nansum(weights * ratio, axis=1), weights.sum(1)))
+    return depths
 
 
 def _reference_sample(counts: np.ndarray, genes: np.ndarray) -> int:

@@ -18,9 +18,9 @@ _PCA_POOL, _PCA_GENES = 10_000, 500  # the most variable of the expressed genes,
 _HALF_NOISE_COUNT = 30  # counting noise then equals a typical variation between replicates, of a fifth
 _FAILED = 0.1  # of the median number of reads; rule of thumb
 # Two samples are compared with counting noise on the highest genes, if those have counts enough to show more.
-_DEEP_GENES, _DEEP_COUNT = 500, 300
+_DEEP_GENES, _DEEP_COUNT = 500, 150
 _COPY = 0.1  # times counting noise; two libraries never agree so well
-_TECHNICAL = 1.3  # times counting noise; separate cultures that differ by just 4 % exceed it
+_TECHNICAL = 1.3  # times counting noise; at that count, cultures that differ by just 5 % exceed it
 # Rules of thumb, on mean squared differences of log2 levels, checked on the studies in docs/reference/accuracy.md.
 _OUTLIER = 3  # times the upper quartile of the distance to the nearest replicate
 _APART = 1.5  # times the median of that distance, on top of it: from there on, a sample may be closer to another group
@@ -131,7 +131,7 @@ def _misfits(data: Dataset) -> np.ndarray:
     """Flag the samples that resemble another group more than their own, and those that resemble nothing."""
     design, (profiles, genes) = full_design(data), log_profiles(data)
     context = pd.factorize(data.sheet["context"])[0]
-    group = pd.factorize(design.condition * (context.max() + 1) + context)[0]
+    group = _replicate_groups(data, pd.Series(design.condition * (context.max() + 1) + context))
     flags, size = np.full(len(group), "", dtype=object), np.bincount(group)[group]
     if (size > 1).sum() < 3:
         return flags
@@ -152,6 +152,14 @@ def _misfits(data: Dataset) -> np.ndarray:
     for row, other in _resembling(distance, nearest, group):
         flags[row] = f"mislabelled: resembles {_group_name(data.conditions[other], data.sheet['context'][other])}"
     return flags
+
+
+def _replicate_groups(data: Dataset, groups: pd.Series) -> np.ndarray:
+    """Number the groups from 0. A lone sample joins the replicates of its genes: its fault may be its other mode."""
+    size, genes = groups.map(groups.value_counts()), perturbation_labels(data.conditions)["perturbation"]
+    largest = groups[size.groupby([genes, data.sheet["context"]]).transform("idxmax")].to_numpy()
+    stray = (size == 1) & (groups.value_counts()[largest].to_numpy() > 1)
+    return pd.factorize(np.where(stray, largest, groups))[0]
 
 
 def _resembling(distance: np.ndarray, nearest: np.ndarray, group: np.ndarray) -> Iterator[tuple[int, int]]:

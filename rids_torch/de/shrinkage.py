@@ -9,7 +9,7 @@ from rids_torch.stats import safe_divide
 
 _COMPONENTS = 12  # of the prior; their widths then differ about two-fold
 _NULL_PENALTY = 9  # genes added to the null component, which leans the estimate to the cautious side; ashr's default
-_ITERATIONS = 50  # of EM; the posterior means settle long before the mixture's proportions do
+_ITERATIONS = 80  # of EM; the posterior means settle long before the mixture's proportions do
 _MIN_PVALUE = 1e-300  # whose z-score is still finite
 
 

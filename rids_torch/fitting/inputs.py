@@ -19,13 +19,13 @@ from rids_torch.data.dataset import Dataset
 from rids_torch.data.sheet import LeftOut
 from rids_torch.errors import InputError
 from rids_torch.features.candidates import candidate_count, describe_candidates
-from rids_torch.io.formats.options import ReadOptions, option_fields
+from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.lists import read_gold, read_prior, read_regulators
 from rids_torch.io.read import read
 from rids_torch.settings import Settings, resolve
 from rids_torch.wording import count
 
-_INPUT_OPTIONS = {"regulators", "prior", "gold", "classifier", *(option.name for option in option_fields(ReadOptions))}
+_INPUT_OPTIONS = {"regulators", "prior", "gold", "classifier", *(option.name for option in fields(ReadOptions))}
 OPTION_NAMES = _INPUT_OPTIONS | {setting.name for setting in fields(Settings)}  # all that ``split_options`` takes
 
 

@@ -130,7 +130,7 @@ def read(
 def _warn_unused_options(design: TableSource | None, options: ReadOptions, *, other_parts: bool) -> None:
     """Warn that reading options cannot change a Dataset."""
     given = asdict(options) | {"design": design}
-    names = [f"{name}=" for name, value in given.items() if value is not None and name != "other_batches"]
+    names = [f"{name}=" for name, value in given.items() if value is not None]
     if not names:
         return
     outcome = "Applied only to the other parts" if other_parts else "Ignored"

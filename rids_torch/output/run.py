@@ -50,7 +50,7 @@ class Run:
     tables: dict[str, pd.DataFrame]
 
 
-def write_run(run: Run, folder: Path, user_files: set[str] | None = None) -> None:
+def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) -> None:
     """Write a run's model, tables and ``run.json`` to ``folder``.
 
     ``run.json`` is written last and holds the digests of the other files, so a folder that has it is complete. No
@@ -108,7 +108,7 @@ def write_run(run: Run, folder: Path, user_files: set[str] | None = None) -> Non
     if "effects" in run.tables:
         write_text(folder / EFFECTS, as_tsv(run.tables["effects"]))
     files = {name: digest(folder / name) for name in (MODEL, EDGES, EFFECTS) if (folder / name).exists()}
-    files |= write_side_tables(run.tables, folder, user_files or set())
+    files |= write_side_tables(run.tables, folder, user_files or {})
     write_text(folder / RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
 
 

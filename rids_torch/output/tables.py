@@ -19,26 +19,30 @@ SIDE_TABLES = ("interactions", "perturbations", "samples", "normalised")
 _SPARE_PREFIX = "rids-"  # of the name that a table takes where a file of the user's has its own
 
 
-def write_side_tables(tables: Mapping[str, pd.DataFrame], folder: Path, user_files: set[str]) -> dict[str, str]:
-    """Write those of the side tables that exist, clear of the names in ``user_files``. Return the files' digests."""
+def write_side_tables(
+    tables: Mapping[str, pd.DataFrame], folder: Path, user_files: Mapping[str, str]
+) -> dict[str, str]:
+    """Write those of the side tables that exist, clear of the ``user_files``. Return their digests."""
     digests = {}
     for name in filter(tables.__contains__, SIDE_TABLES):
         table = tables[name]
         if "pvalue" in table and len(table) > MAX_ROWS:
             table = table[table["pvalue"].rank(method="first") <= MAX_ROWS]
         file, text = f"{name}.tsv", as_tsv(table)
-        while file in user_files:
+        checksum = hashlib.sha256(text.encode()).hexdigest()
+        while user_files.get(file, checksum) != checksum:
             file = _SPARE_PREFIX + file
         write_text(folder / file, text)
-        digests[file] = hashlib.sha256(text.encode()).hexdigest()
+        digests[file] = checksum
     return digests
 
 
-def side_files(folder: Path, recorded: Mapping[str, str]) -> tuple[set[str], set[str]]:
-    """Sort the files that are named like side tables into ours and the user's, by the digests ``recorded`` for ours."""
-    present = {path.name for name in SIDE_TABLES for path in folder.glob(f"*{name}.tsv") if path.is_file()}
-    ours = {name for name in present if name in recorded and recorded[name] == digest(folder / name)}
-    return ours, present - ours
+def side_files(folder: Path, recorded: Mapping[str, str]) -> tuple[set[str], dict[str, str]]:
+    """Sort the files that are named like side tables: ours, which are as ``recorded``, and the user's with digests."""
+    paths = (path for name in SIDE_TABLES for path in folder.glob(f"*{name}.tsv") if path.is_file())
+    present = {path.name: digest(path) for path in paths}
+    ours = {name for name, checksum in present.items() if recorded.get(name) == checksum}
+    return ours, {name: checksum for name, checksum in present.items() if name not in ours}
 
 
 def recorded_digests(*records: Path) -> dict[str, str]:

@@ -9,12 +9,10 @@ import pandas as pd
 
 
 class CountStudy(NamedTuple):
-    """Simulated counts, a row per sample or cell, and the (perturbation, gene) pairs that truly change."""
+    """Simulated counts, a row per sample, and the (perturbation, gene) pairs that truly change."""
 
     table: pd.DataFrame
     truth: set[tuple[str, str]]
-    regulators: list[str]
-    cells: bool
 
 
 def _responses(
@@ -35,29 +33,22 @@ def _draw(rng: np.random.Generator, expected: np.ndarray, dispersion: np.ndarray
     return rng.poisson(expected * rng.gamma(1 / dispersion, dispersion, expected.shape))
 
 
-def _study(
-    counts: np.ndarray, labels: np.ndarray, targets: np.ndarray, fold_changes: np.ndarray, cells: bool
-) -> CountStudy:
+def _study(counts: np.ndarray, labels: np.ndarray, targets: np.ndarray, fold_changes: np.ndarray) -> CountStudy:
     genes = np.array([f"G{number}" for number in range(counts.shape[1])], dtype=object)
     table = pd.DataFrame(counts, columns=genes).assign(perturbation=np.append("control", genes[targets])[labels])
     pairs = {(genes[targets[row]], genes[gene]) for row, gene in np.argwhere(fold_changes[1:] != 1)}
-    listed = sorted({*genes[::10], *genes[targets]})  # as a catalogue of transcription factors would
-    return CountStudy(table, {(source, gene) for source, gene in pairs if source != gene}, listed, cells)
+    return CountStudy(table, {(source, gene) for source, gene in pairs if source != gene})
 
 
-def bulk(
-    seed: int, perturbations: int, replicates: int, *, remaining: float = 0.02, batches: bool = False, genes: int = 2000
-) -> CountStudy:
+def bulk(seed: int, perturbations: int, replicates: int, genes: int) -> CountStudy:
     """Simulate bulk RNA-seq. Library sizes differ up to threefold, and dispersions scatter around a trend."""
     rng = np.random.default_rng(seed)
     means = np.exp(rng.normal(5, 1.5, genes))
     dispersion = (0.02 + 1 / means) * np.exp(rng.normal(0, 0.6, genes))
-    targets, fold_changes = _responses(rng, means, perturbations, genes // 20, remaining)
-    labels, replicate = np.divmod(np.arange(len(fold_changes) * replicates), replicates)
-    drift = np.exp(rng.normal(0, 0.3 * batches, (replicates, genes)))
-    expected = means * fold_changes[labels] * drift[replicate] * rng.uniform(0.5, 1.5, (len(labels), 1))
-    study = _study(_draw(rng, expected, dispersion), labels, targets, fold_changes, False)
-    return study._replace(table=study.table.assign(batch=[f"day{day}" for day in replicate])) if batches else study
+    targets, fold_changes = _responses(rng, means, perturbations, genes // 20, 0.02)
+    labels = np.repeat(np.arange(len(fold_changes)), replicates)
+    expected = means * fold_changes[labels] * rng.uniform(0.5, 1.5, (len(labels), 1))
+    return _study(_draw(rng, expected, dispersion), labels, targets, fold_changes)
 
 
 def pseudobulk_screen(seed: int, perturbations: int, genes: int) -> CountStudy:
@@ -68,19 +59,4 @@ def pseudobulk_screen(seed: int, perturbations: int, genes: int) -> CountStudy:
     labels = np.append(np.zeros(perturbations // 50, int), np.arange(1, len(fold_changes)))
     expected = means * fold_changes[labels] * rng.uniform(0.5, 1.5, (len(labels), 1))
     dispersion = 0.01 * np.exp(rng.normal(0, 0.6, genes))
-    return _study(_draw(rng, expected, dispersion), labels, targets, fold_changes, False)
-
-
-def screen(seed: int, batches: int, *, perturbations: int = 12, cells: int = 4000, genes: int = 600) -> CountStudy:
-    """Simulate CRISPRi in cells, three guides a gene. A fifth escape their guide, and a quarter are controls."""
-    rng = np.random.default_rng(seed)
-    means = np.exp(rng.normal(0.3, 1.2, genes))
-    targets, fold_changes = _responses(rng, means, perturbations, 15, 0.3)
-    labels = rng.integers(1, len(fold_changes), cells) * (rng.random(cells) > 0.25)
-    batch, escapes = rng.integers(batches, size=cells), rng.random(cells) < 0.2
-    drift = np.exp(rng.normal(0, 0.2, (batches, genes)))
-    expected = means * fold_changes[labels * ~escapes] * drift[batch] * np.exp(rng.normal(0, 0.4, (cells, 1)))
-    dispersion = 0.3 * np.exp(rng.normal(0, 0.6, genes))
-    study = _study(_draw(rng, expected, dispersion), labels, targets, fold_changes, True)
-    guide = [f"{label}-g{number}" for label, number in zip(labels, rng.integers(3, size=cells), strict=True)]
-    return study._replace(table=study.table.assign(batch=[f"lane{lane}" for lane in batch], guide=guide))
+    return _study(_draw(rng, expected, dispersion), labels, targets, fold_changes)

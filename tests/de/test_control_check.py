@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from rids_torch.analysis.findings import study_warnings
-from rids_torch.de.control_check import check_controls
+from rids_torch.de.control_check import check_controls, describe_failure
 
 STUDIES = SimpleNamespace(**runpy.run_path(str(Path(__file__).parent / "studies.py")))
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -67,3 +67,12 @@ def test_too_few_controls_or_rows_of_zeros_are_not_checked():
     data = STUDIES.bulk("logfc", controls=6, genes=50).read()
     data.values[data.controls] = 0
     assert check_controls(data) is None
+
+
+def test_a_failure_names_what_failed():
+    outcome = {"calls": 0, "tests": 900, "share_below_0.05": 0.16}
+    assert describe_failure(outcome | {"too_many": "small p-values"}).startswith("16% of p-values")
+    assert (
+        describe_failure(outcome | {"calls": 40, "share_below_0.05": 0.05, "too_many": "calls"})
+        == "40 false calls in 900 tests"
+    )

@@ -7,9 +7,9 @@ import pytest
 
 from rids_torch.data.dataset import Dataset
 from rids_torch.de import observations
+from rids_torch.de.analysis import analyse_effects
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.de.fdr import FDR, q_values
-from rids_torch.de.tables import effect_tables
 from rids_torch.io.read import read
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -70,7 +70,7 @@ def assert_sound(data):
     assert (effects.se[compared] > 0).all()
     assert np.isfinite([effects.control, effects.noise, effects.df]).all()
     assert (effects.error > 0).all()
-    assert len(effect_tables(data, effects, 1000)[1]["effects"]) == compared.sum()
+    assert len(analyse_effects(data, effects)[1]["effects"]) == compared.sum()
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 def table_of(study):
     data = study.read()
-    return effect_tables(data, estimate_effects(data), 1)[1]["perturbations"]
+    return effect_tables(data, estimate_effects(data))["perturbations"]
 
 
 @pytest.mark.parametrize("kind", ["counts", "tpm", "array", "logfc"])

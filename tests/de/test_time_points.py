@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from rids_torch.de.analysis import analyse_effects
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.de.tables import effect_tables
 from rids_torch.io.read import read
@@ -22,10 +23,10 @@ def samples(label, times, seed, replicates=3, drift=0.0, **slopes):
     return frame.assign(perturbation=label, series=np.where(np.isnan(time), "", label), time=time)
 
 
-def findings(*frames, top=10_000):
+def findings(*frames):
     data = read(pd.concat(frames, ignore_index=True), scale="log", mode="knockout")
     effects = estimate_effects(data)
-    return effects, *effect_tables(data, effects, top)
+    return effects, *analyse_effects(data, effects)
 
 
 def called(table):
@@ -38,7 +39,8 @@ def test_a_knockout_is_compared_with_the_controls_of_its_time():
     assert called(tables["effects"]) == {("G0", time, gene) for time in (1, 2) for gene in ("G0", "G1")}
     assert tables["perturbations"][["time", "flag"]].to_numpy().tolist() == [[0, ""], [1, ""], [2, ""]]
     np.testing.assert_allclose(effects.log2fc[:, :3], [[-4, 2, 0]], atol=0.3)
-    assert findings(*courses, top=3)[2]["effects"]["gene"].tolist() == ["G0"] * 3
+    data = read(pd.concat(courses, ignore_index=True), scale="log", mode="knockout")
+    assert effect_tables(data, effects, 3)["effects"]["gene"].tolist() == ["G0"] * 3
 
 
 @pytest.mark.parametrize("label", ["G9", "stimulus"])
@@ -58,7 +60,10 @@ def test_courses_and_stimuli_leave_the_steady_tests_alone():
     _, timed_summary, timed = findings(*steady, *others)
     assert "time" not in plain["effects"]
     rows = timed["effects"].query("perturbation == 'G0' and time != time")
-    pd.testing.assert_frame_equal(rows.drop(columns="time"), plain["effects"])
+    over_all_samples = ["mean"]
+    pd.testing.assert_frame_equal(
+        rows.drop(columns=["time", *over_all_samples]), plain["effects"].drop(columns=over_all_samples)
+    )
     assert timed_summary["control_check"] == summary["control_check"]
     assert timed["perturbations"].query("perturbation == 'stimulus'")["up"].min() >= 1
 
@@ -84,6 +89,6 @@ def test_pooled_cells_at_each_time():
     means[mutant & (day == 2), 1] = 15
     cells = pd.DataFrame(np.random.default_rng(0).poisson(means), columns=GENES)
     data = read(cells.assign(perturbation=np.where(mutant, "X", "control"), day=day), time="day")
-    _, tables = effect_tables(data, estimate_effects(data), 1000)
+    tables = effect_tables(data, estimate_effects(data))
     assert called(tables["effects"]) == {("X", 2, "G1")}
     assert tables["perturbations"]["cells"].tolist() == [100] * 3

@@ -11,7 +11,6 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import rids_torch as rt
-from rids_torch.fitting import provenance
 from rids_torch.output.folder import RunFolder
 from rids_torch.training import per_gene as training
 
@@ -159,7 +158,7 @@ def test_a_later_version_accepts_a_finished_run_but_not_checkpoints(
 ):
     interrupt(**QUICK)
     trained_chunks.clear()
-    monkeypatch.setattr(provenance, "__version__", "99")
+    monkeypatch.setattr("rids_torch.output.record.__version__", "99")
     assert fit_small(out=run_copy, resume=True).info["versions"]["rids-torch"] == rt.__version__
     with pytest.raises(rt.InputError, match=f"rids-torch was {rt.__version__}, not 99"):
         fit_small(out=tmp_path, resume=True, **QUICK)

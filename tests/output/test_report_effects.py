@@ -9,9 +9,9 @@ import pytest
 
 import rids_torch as rt
 from rids_torch.cli.outcome import format_paths, outcome
+from rids_torch.output.effect_text import perturbation_names
 from rids_torch.output.report import volcano
 from rids_torch.output.report.checks import control_check
-from rids_torch.output.effect_text import perturbation_names
 from rids_torch.output.report.effects import placed_effects, ranked_perturbations
 from rids_torch.output.report.headline import headline
 from rids_torch.output.report.heatmap import heat_map
@@ -95,7 +95,7 @@ def test_a_failed_control_check_is_in_the_headline(study):
     run = study(TWO_MODES, [1, 2, 0])
     run = replace(run, info=run.info | {"control_check": FAILED})
     assert any("Controls differ" in sentence for sentence in headline(run))
-    assert "FAILED, with 40 false positives in 1,000 tests" in outcome(run)
+    assert "FAILED against each other, with 40 false calls in 1,000 tests" in outcome(run)
     states = [control_check(found).state for found in (FAILED, FAILED | {"passed": True}, None)]
     assert states == ["caution", "good", "untested"]
 

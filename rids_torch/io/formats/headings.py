@@ -60,7 +60,7 @@ def from_options(options: ReadOptions) -> list[str]:
 
 def factors_from_options(options: ReadOptions) -> list[str]:
     """Return the normalised names of the columns given as a context, a unit, a further batch or a covariate."""
-    named = (options.context, options.unit, *options.other_batches, *(options.covariate or ()))
+    named = (options.context, options.unit, *(options.covariate or ()))
     return [key(name) for name in named if name]
 
 

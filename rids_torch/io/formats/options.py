@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from rids_torch.errors import InputError
@@ -10,9 +10,8 @@ from rids_torch.errors import InputError
 REPEATABLE = ("batch", "covariate")  # the flags that may be given several times
 
 
-def option_fields(options: type) -> list[Field]:
-    """Return the fields of a dataclass that a user can set: those with a help text."""
-    return [option for option in fields(options) if "help" in option.metadata]
+class BatchColumn(str):
+    """The name of a covariate that was given as a batch, and so is a category even if its levels are numbers."""
 
 
 def _option(text: str) -> Any:
@@ -43,7 +42,6 @@ class ReadOptions:
     sheet: str | None = _option("The sheet of a workbook that holds the expression values.")
     encoding: str | None = _option("The encoding of text files, such as cp1250 or shift_jis.")
     decimal: Literal["point", "comma"] | None = _option("The decimal mark, where a number like 1,234 leaves it open.")
-    other_batches: tuple[str, ...] = ()  # no option: the reader moves all but the first of ``batch`` here
 
     @staticmethod
     def of(**given: Any) -> ReadOptions:
@@ -62,7 +60,7 @@ class ReadOptions:
     def problems(self) -> list[str]:
         """Return an error message for each option that has an invalid value."""
         hints, found = get_type_hints(type(self)), []
-        for option in option_fields(type(self)):
+        for option in fields(self):
             value, kind = getattr(self, option.name), get_args(hints[option.name])[0]
             choices = get_args(kind) if get_origin(kind) is Literal else ()
             flag = "--" + option.name.replace("_", "-")

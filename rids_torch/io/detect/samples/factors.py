@@ -16,7 +16,7 @@ from rids_torch.errors import InputError
 from rids_torch.io.detect.labels.vocabulary import is_untreated
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.numbers import is_missing, parse_numbers
-from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.formats.options import BatchColumn, ReadOptions
 from rids_torch.io.formats.table import Table
 from rids_torch.wording import examples
 
@@ -29,19 +29,22 @@ _OUR_OUTPUT = re.compile(
 
 
 def split_batches(options: ReadOptions, tables: Iterable[Table]) -> ReadOptions:
-    """Move all but the first column of ``--batch A,B`` to ``other_batches``. A column may itself have a comma."""
+    """Move all but the first column of ``--batch A,B`` to the covariates. A column may itself have a comma."""
     if not options.batch or any(options.batch in table.header for table in tables):
         return options
     first, *others = (name.strip() for name in options.batch.split(","))
-    return replace(options, batch=first, other_batches=tuple(others))
+    return replace(options, batch=first, covariate=(*map(BatchColumn, others), *(options.covariate or ())))
 
 
 def factor_columns(table: Table, options: ReadOptions) -> dict[str, int]:
     """Find the columns of the context, the unit, the further batches and the covariates that this table has."""
     wanted = {"context": options.context or "context", "unit": options.unit or "unit"}
-    wanted |= {_CATEGORY + name: name for name in options.other_batches}
-    wanted |= {_COVARIATE + name: name for name in options.covariate or ()}
+    wanted |= {_role(name): name for name in options.covariate or ()}
     return {role: found[0] for role, name in wanted.items() if (found := headings.named(table.header, name))}
+
+
+def _role(covariate: str) -> str:
+    return (_CATEGORY if isinstance(covariate, BatchColumn) else _COVARIATE) + covariate
 
 
 def unused_columns(table: Table, used: Iterable[int | None]) -> dict[str, np.ndarray]:
@@ -59,8 +62,8 @@ def unused_columns(table: Table, used: Iterable[int | None]) -> dict[str, np.nda
 def require_factors(metadata: pd.DataFrame, options: ReadOptions, table: Table) -> None:
     """Refuse a flag that names a column which no table has. The message lists those of ``table``."""
     named = [("context", "--context", options.context), ("unit", "--unit", options.unit)]
-    named += [(_CATEGORY + name, "--batch", name) for name in options.other_batches]
-    named += [(_COVARIATE + name, "--covariate", name) for name in options.covariate or ()]
+    for covariate in options.covariate or ():
+        named.append((_role(covariate), "--batch" if isinstance(covariate, BatchColumn) else "--covariate", covariate))
     for role, flag, name in named:
         if name and name.casefold() != "none" and role not in metadata:
             headings.require(table.header, name, flag, table.name)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 from rids_torch.data.notes import Decision
 from rids_torch.io.detect.labels.parser import Target
 from rids_torch.io.detect.samples.sheet import SampleSheet, batch_names
-from rids_torch.io.formats.matrix import Matrix, stored_values
+from rids_torch.io.formats.matrix import Matrix, stored_values, zero_filled
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.wording import count
 
@@ -17,6 +20,8 @@ _MIN_LARGE_GROUPS = 2  # perturbations with that many rows; a compendium may hav
 _MAX_BULK_SAMPLES = 5000  # more samples than bulk studies have
 _MAX_DENSITY_MANY_ROWS = 0.6  # the fraction of non-zero values under which dozens of rows are cells,
 _MAX_DENSITY_FEW_ROWS = 0.3  # and under which even a few are
+_DEEP_READS = 200_000  # a droplet has a tenth of that
+_HIGH_COUNT, _MAX_DROPOUT = 100, 0.01  # in bulk, only a knockout or a cell type silences a gene with that mean
 
 
 def is_single_cell(matrices: list[Matrix], samples: SampleSheet, notes: list[str]) -> bool:
@@ -31,7 +36,8 @@ def is_single_cell(matrices: list[Matrix], samples: SampleSheet, notes: list[str
     # Dozens of bulk samples may well share the label stimulus, so there counts prove nothing.
     only_stimuli = samples.timing["stimulated"].any() and not any(samples.targets)
     integers = np.array_equal(stored, np.rint(stored), equal_nan=True) and not only_stimuli
-    if samples.metadata["chip"].any():
+    deep = _is_deep(block)
+    if samples.metadata["chip"].any() or deep:
         single_cell = False
     elif rows >= _MIN_CELLS:
         single_cell = (
@@ -46,10 +52,20 @@ def is_single_cell(matrices: list[Matrix], samples: SampleSheet, notes: list[str
     if single_cell:
         notes.append(Decision("pooling", "The rows are single cells", evidence, "--assay bulk"))
     else:
-        doubtful = density < _MAX_DENSITY_FEW_ROWS and len(samples.codes) > _MIN_CELLS**2
+        evidence = "each has many reads, and no well-expressed gene drops out" if deep else evidence
+        doubtful = not deep and density < _MAX_DENSITY_FEW_ROWS and len(samples.codes) > _MIN_CELLS**2
         choice, obvious = "Every row stays a sample", rows < _MIN_CELLS
         notes.append(Decision("pooling", choice, evidence, "--assay single-cell", doubtful, obvious))
     return bool(single_cell)
+
+
+def _is_deep(block: Any) -> bool:
+    """Whether the rows are deep libraries. Even a deeply sequenced cell misses many of the well-expressed genes."""
+    if np.median(np.asarray(zero_filled(block).sum(axis=1))) < _DEEP_READS:
+        return False
+    values = block.toarray() if sparse.issparse(block) else zero_filled(block)
+    high = values[:, values.mean(0) >= _HIGH_COUNT]
+    return bool(high.size and (high == 0).mean() < _MAX_DROPOUT)
 
 
 def _rows_per_perturbation(samples: SampleSheet) -> float:
