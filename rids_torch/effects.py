@@ -108,7 +108,7 @@ class EffectTables:
                 "no normalised counts were kept: the values are no counts, or too many, or an earlier version fitted "
                 "this run; rt.read(...).values has the values that a fit uses"
             )
-        return self._tables["normalised"].set_index("gene")
+        return self._tables["normalised"].drop(columns="gene_id", errors="ignore").set_index("gene")
 
 
 class DifferentialExpression(EffectTables):

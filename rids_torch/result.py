@@ -23,8 +23,10 @@ from rids_torch.analysis.prediction import predict
 from rids_torch.analysis.suggestion import suggest
 from rids_torch.analysis.tensors import StudyTensors, scale_study, study_tensors, to_table
 from rids_torch.analysis.trajectories import predict_time_courses, read_times
+from rids_torch.de.tables import gene_ids
 from rids_torch.effects import EffectTables
 from rids_torch.errors import InputError
+from rids_torch.io.detect.genes.names import STABLE_ID, NameIndex
 from rids_torch.io.read import read
 from rids_torch.nn.network import Network
 from rids_torch.nn.sparse_network import SparseNetwork
@@ -66,7 +68,8 @@ class Result(EffectTables):
         Returns:
             A row per edge. ``source`` regulates ``target``, with a ``weight`` that is positive for activation. The list
             is sorted by ``score``. With the default preset that is the logit of the edge's ``probability``, and
-            ``qvalue`` is the expected fraction of false edges down to that row.
+            ``qvalue`` is the expected fraction of false edges down to that row. With a gene map, ``source_id`` and
+            ``target_id`` follow.
 
         Example:
             >>> list(result.edges)
@@ -213,6 +216,9 @@ class Result(EffectTables):
         labels = [perturbations] if isinstance(perturbations, str) else list(perturbations)
         if not labels:
             raise InputError("name one or more perturbations, such as 'G1+G7'")
+        if ids := gene_ids(self._run.tables, self.genes):
+            index = NameIndex(self.genes, ids)
+            labels = [STABLE_ID.sub(lambda id_: index.find(id_[0]) or id_[0], label) for label in labels]
         for message in holdout_warnings(self._run.model, self.info["holdout"], labels):
             warnings.warn(message, stacklevel=3)
         return labels

@@ -12,6 +12,7 @@ from rids_torch.cli.console import interruptible, print_stderr, rank
 from rids_torch.cli.effects_outcome import aligned, effect_parts, effect_paths, format_control_check
 from rids_torch.cli.flags import RUN, STUDY, Force, option, switch, with_flags
 from rids_torch.cli.outcome import format_paths, outcome
+from rids_torch.errors import DesignError
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.settings import Settings
 
@@ -43,15 +44,34 @@ def check(
     regulators: Regulators = None,
     prior: Prior = None,
     gold: Gold = None,
+    write_design: Annotated[
+        Path | None,
+        option("Write the sample sheet as it was understood, or a proposal to finish.", "FILE", panel=STUDY),
+    ] = None,
+    force: Annotated[bool, switch("--force", "Replace the file of --write-design.", RUN)] = False,
     config: Config = None,
     **options: Any,
 ) -> None:
     """Show how your files are read, without fitting."""
     from rids_torch.fitting.inputs import read_inputs, split_options
+    from rids_torch.io.design_sheet import understood_sheet, write_sheet
+    from rids_torch.io.formats.writing import refuse_existing
 
     reading, settings = split_options(config, options | {"regulators": regulators, "prior": prior, "gold": gold})
     reading.pop("classifier", None)  # which a config may name for the fit
-    print(read_inputs(files, settings, **reading).summary)
+    refuse_existing([write_design] if write_design else [], force)
+    try:
+        inputs = read_inputs(files, settings, **reading)
+    except DesignError as error:
+        if write_design is None or error.proposal is None:
+            raise
+        write_sheet(error.proposal, write_design)
+        remedy = f"Wrote a proposal to {write_design}. Check each row, fill in any empty 'perturbation' with 'control'"
+        raise DesignError(f"{error.cause}\n{remedy} or the perturbed gene, and give it as --design") from None
+    print(inputs.summary)
+    if write_design:
+        write_sheet(understood_sheet(inputs.data), write_design)
+        print(f"Wrote {write_design}. Edit it if need be, and give it as --design.")
 
 
 @with_flags(ReadOptions)

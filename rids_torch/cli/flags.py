@@ -18,7 +18,7 @@ STUDY, RUN = "Your study", "The run"
 _READING, _METHOD, _MACHINE = "If the data is read wrongly", "The method", "The machine"
 _PANEL_ORDER = ["", STUDY, RUN, _READING, _METHOD, _MACHINE]
 _DEFAULT_PANELS = {ReadOptions: _READING, Settings: _METHOD}
-_FIELD_PANELS = dict.fromkeys(["design", "batch", "context", "unit", "covariate"], STUDY)
+_FIELD_PANELS = dict.fromkeys(["design", "gene_map", "batch", "context", "unit", "covariate"], STUDY)
 _FIELD_PANELS |= dict.fromkeys(["fdr", "top", "holdout"], RUN)
 _FIELD_PANELS |= dict.fromkeys(["device", "threads", "dtype", "chunk"], _MACHINE)
 _METAVARS = {int: "N", float: "X", bool: ""}
@@ -71,7 +71,7 @@ def _flag(field: Field, kind: Any, panel: str) -> Parameter:
     The library checks the value, so that a flag, a config file and a keyword give the same error message.
     """
     name = "--" + field.name.replace("_", "-")
-    metavar = "FILE" if field.name == "design" else _METAVARS.get(kind, "TEXT")
+    metavar = "FILE" if field.name in ("design", "gene_map") else _METAVARS.get(kind, "TEXT")
     info = option(_help(field, kind), metavar, name, panel=_FIELD_PANELS.get(field.name, panel))
     parsed: Any = kind if kind in (int, float, bool) else list[str] if field.name in REPEATABLE else str
     return Parameter(field.name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[parsed | None, info])

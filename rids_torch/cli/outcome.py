@@ -65,7 +65,7 @@ def _format_network(run: Run) -> str:
         lines["Accuracy"] = f"AUROC {scores['auroc']:.3f}, AUPR {scores['aupr']:.3f} (by chance: 0.5, {prevalence:.3f})"
     if not len(edges):
         return aligned(lines)
-    best = edges.head(_MAX_ROWS).dropna(axis=1, how="all")
+    best = edges.head(_MAX_ROWS).dropna(axis=1, how="all").drop(columns=["source_id", "target_id"], errors="ignore")
     table = best.to_string(index=False, float_format="{:.3g}".format)
     return f"{aligned(lines)}\n\nThe top {len(best)} of {len(edges):,} ranked edges:\n{table}"
 

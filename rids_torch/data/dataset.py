@@ -76,8 +76,10 @@ class Dataset:
         sheet: a row per sample, with its name (``sample``), its ``label`` as written, the kind of ``control`` that it
             is, its ``batch``, ``context`` and ``unit``, the reader's ``flag``, and then the input's other annotations.
         covariates: the columns of ``sheet`` that the effects are adjusted for.
-        left_out: the name, the label and the reason of each bulk sample of the input that is not here.
+        left_out: the name, the position and the reason of each bulk sample of the input that is not here.
         reference_context: the context that the others are compared with, or "" if there are none.
+        cell_design: for single cells, the perturbation that each label was read as.
+        gene_ids: with a gene map, the id of each gene, by its name.
 
     Example:
         >>> data = rt.read(study.expression)
@@ -107,6 +109,8 @@ class Dataset:
     covariates: tuple[str, ...] = ()
     left_out: tuple[LeftOut, ...] = ()
     reference_context: str = ""
+    cell_design: pd.DataFrame | None = None
+    gene_ids: dict[str, str] | None = None
 
     def __post_init__(self) -> None:
         if len(self.sheet) != len(self.batches) or self.sheet.empty:

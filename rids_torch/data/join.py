@@ -93,6 +93,7 @@ def _stack(parts: Sequence[Dataset]) -> Dataset:
         time_unit=next((part.time_unit for part in parts if part.time_unit), None),
         sheet=stack_sheets([part.sheet for part in parts]),
         covariates=parts[0].covariates,
+        gene_ids={gene: id_ for part in parts for gene, id_ in (part.gene_ids or {}).items()} or None,
         reference_context=parts[0].reference_context,
         left_out=tuple(dict.fromkeys(sample for part in parts for sample in part.left_out)),
     )

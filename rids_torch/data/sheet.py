@@ -18,7 +18,7 @@ class LeftOut(NamedTuple):
     """A sample of the input that is not in the Dataset."""
 
     sample: str
-    label: str
+    position: int  # among the samples of the input
     reason: str
 
 

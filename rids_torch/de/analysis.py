@@ -14,7 +14,7 @@ from rids_torch.de.control_check import check_controls, describe_failure
 from rids_torch.de.estimate import Effects
 from rids_torch.de.fdr import FDR
 from rids_torch.de.sample_quality import sample_table
-from rids_torch.de.tables import effect_tables
+from rids_torch.de.tables import effect_tables, with_ids
 from rids_torch.wording import count
 
 _MAX_NORMALISED = 5_000_000  # values, about 40 MB; a screen's pseudobulk samples are better taken from ``read``
@@ -30,7 +30,7 @@ def analyse_effects(data: Dataset, effects: Effects) -> tuple[dict[str, Any], di
     tables = effect_tables(independent, effects)
     tables["samples"], explained = sample_table(data)
     if data.scale == "counts" and data.values.size <= _MAX_NORMALISED:
-        tables["normalised"] = _normalised(data)
+        tables["normalised"] = with_ids(_normalised(data), data.gene_ids)
     check = None
     if checked := check_controls(independent):
         check, tables["control_check"] = checked

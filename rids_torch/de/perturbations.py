@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.data.dataset import Condition, Dataset, perturbed_mask
+from rids_torch.data.design_table import perturbation_labels
 from rids_torch.de.design import Design
 from rids_torch.de.estimate import Effects
 from rids_torch.de.observations import MIN_SCREEN_SIZE
@@ -28,15 +29,6 @@ _Z_ONE_SIDED = 1.645  # standard errors, for a one-sided 5 %
 _CHANCE_CALLS = 2  # calls that a perturbation without any effect may well get
 _WEAK_GUIDE = 1 / 3  # of the best guide's effect
 _GUIDES_APART = 4.0  # standard errors; high, because the genes that are summed are not independent
-
-
-def perturbation_labels(conditions: tuple[Condition, ...]) -> pd.DataFrame:
-    """Return the columns ``perturbation`` and ``mode``. The mode is given once, or for each gene if they differ."""
-    rows = []
-    for condition in conditions:
-        modes = [mode for _, mode in condition]
-        rows.append(("+".join(gene for gene, _ in condition), "+".join(modes if len(set(modes)) > 1 else modes[:1])))
-    return pd.DataFrame(rows, columns=["perturbation", "mode"], dtype=object)
 
 
 def perturbation_table(data: Dataset, effects: Effects, called: np.ndarray) -> pd.DataFrame:

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.dataset import STIMULUS, Condition, Dataset
-from rids_torch.data.sheet import COLUMNS, ONE_BATCH
-from rids_torch.de.perturbations import perturbation_labels
+from rids_torch.data.dataset import Condition, Dataset
+from rids_torch.data.design_table import design_table, perturbation_labels
 from rids_torch.de.profiles import MAX_SAMPLES, MIN_GENES, fit_profiles, log_profiles
 from rids_torch.de.variance_source import full_design, zero_controls
 
@@ -30,7 +29,7 @@ _NEGLIGIBLE = 0.02  # a typical gene then differs by a tenth
 
 def sample_table(data: Dataset) -> tuple[pd.DataFrame, list[float]]:
     """Return a row for each sample, with those left out last, and the variance that each component explains."""
-    table = _sheet(data)
+    table = design_table(data)
     if data.cells is not None:
         table["cells"] = data.cells
     counted = data.scale == "counts" and data.depth is not None
@@ -45,19 +44,6 @@ def sample_table(data: Dataset) -> tuple[pd.DataFrame, list[float]]:
         table = pd.concat([table, left_out.set_axis(["sample", "flag"], axis=1)], ignore_index=True)
         table = table.fillna({name: "" for name in table if not pd.api.types.is_numeric_dtype(table[name])})
     return table, explained
-
-
-def _sheet(data: Dataset) -> pd.DataFrame:
-    """Return the sheet in the form that ``--design`` reads, without the columns that say nothing."""
-    sheet, timing = data.sheet, data.timing()
-    table = sheet[["sample"]].join(perturbation_labels(data.conditions))
-    table["perturbation"] = (table["perturbation"] + np.where(timing["stimulated"], f"+{STIMULUS}", "")).str.strip("+")
-    table["perturbation"] = table["perturbation"].replace("", "control")
-    named = sheet[["context", "unit", "batch"]].replace({"batch": {ONE_BATCH: ""}})
-    table = table.join(named.loc[:, (named != "").any()])
-    if data.times is not None:
-        table = table.join(timing[["series", "time"]])
-    return table.join(sheet.drop(columns=[*COLUMNS, *table], errors="ignore"))
 
 
 def _principal_components(data: Dataset) -> tuple[np.ndarray, list[float]]:

@@ -56,6 +56,8 @@ def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> 
         "outliers": tests.outliers,
         "gene_means": pd.DataFrame({"mean": mean(data.values, np.ones(len(data.values)))}),
     }
+    if data.gene_ids:
+        tables["gene_means"]["gene_id"] = pd.Series([data.gene_ids.get(gene, "") for gene in data.genes], dtype=object)
     kept = np.flatnonzero(~np.isnan(pvalue))
     if len(kept) > max_rows:  # the perturbed genes themselves stay in any case
         kept = kept[np.argpartition(np.where(is_target, -1.0, pvalue).ravel()[kept], max_rows)[:max_rows]]
@@ -66,8 +68,23 @@ def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> 
         tables["all_effects"] = pd.DataFrame({name: array.ravel() for name, array in compact.items()}, copy=False)
     tables["effects"] = _long_table(tables, data.genes, arrays, kept)
     if len(tests.interactions):
-        tables["interactions"] = _named_interactions(tests.interactions, tables["perturbations"])
+        tables["interactions"] = with_ids(
+            _named_interactions(tests.interactions, tables["perturbations"]), data.gene_ids
+        )
     return tables
+
+
+def with_ids(table: pd.DataFrame, ids: Mapping[str, str] | None) -> pd.DataFrame:
+    """Put the column ``gene_id`` after ``gene``, if there are ids."""
+    if ids:
+        table.insert(list(table).index("gene") + 1, "gene_id", table["gene"].map(ids).fillna("").astype(object))
+    return table
+
+
+def gene_ids(tables: Mapping[str, pd.DataFrame], genes: Sequence[str]) -> dict[str, str]:
+    """Return the id of each gene that has one, if the study was read with a gene map."""
+    ids = tables["gene_means"].get("gene_id", ()) if "gene_means" in tables else ()
+    return {gene: id_ for gene, id_ in zip(genes, ids, strict=False) if id_}
 
 
 def every_effect(tables: Mapping[str, pd.DataFrame], genes: Sequence[str]) -> pd.DataFrame:
@@ -92,6 +109,7 @@ def _long_table(
         .iloc[row]
         .reset_index(drop=True)
         .assign(gene=np.array(genes, dtype=object)[gene])
+        .assign(**{str(name): ids.to_numpy()[gene] for name, ids in tables["gene_means"].filter(["gene_id"]).items()})
         .assign(**{name: flat[name][kept] for name in ("log2fc", "se", "pvalue", "qvalue")})
         .assign(
             mean=tables["gene_means"]["mean"].to_numpy()[gene],

@@ -44,6 +44,10 @@ def assemble_run(
     job.progress.begin(Stage.CHECKS)
     effects_info, tables = analyse_effects(inputs.data, output.effects)
     model, edges = output.model, with_gene_names(output.edges, output.model.genes)
+    if ids := inputs.data.gene_ids:
+        edges = edges.assign(
+            **{f"{end}_id": edges[end].map(ids).fillna("").astype(object) for end in ("source", "target")}
+        )
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]
     tables |= output.tables | {"steady_states": check_steady_states(model, output.scaled)}

@@ -85,7 +85,9 @@ def fit(
     mode: Mode | None = None,
     genes_in: Literal["columns", "rows"] | None = None,
     assay: Literal["bulk", "single-cell"] | None = None,
+    gene_map: TableSource | None = None,
     symbols: str | None = None,
+    keep: str | Sequence[str] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: Literal["point", "comma"] | None = None,
@@ -150,7 +152,9 @@ def fit(
         mode: "knockout", "knockdown" or "overexpression", where no mode column or label says.
         genes_in: whether the table has its genes in "columns" or in "rows".
         assay: "bulk", or "single-cell" for cells, which are summed into pseudobulk samples.
-        symbols: the column of gene names to use in place of the gene ids; "none" keeps the ids.
+        gene_map: a table or a GTF that gives the gene ids their symbols. Labels and lists may then use either.
+        symbols: the column of gene names, in the data or the map, to use in place of the ids; "none" keeps the ids.
+        keep: names that are genes, whatever they look like.
         sheet: the sheet of a workbook that holds the expression values.
         encoding: the encoding of text files, such as cp1250 or shift_jis.
         decimal: "point" or "comma", where a number like 1,234 leaves the decimal mark open.

@@ -20,7 +20,7 @@ from rids_torch.data.sheet import LeftOut
 from rids_torch.errors import InputError
 from rids_torch.features.candidates import candidate_count, describe_candidates
 from rids_torch.io.formats.options import ReadOptions
-from rids_torch.io.lists import read_gold, read_prior, read_regulators
+from rids_torch.io.lists import read_gold, read_prior, read_regulators, with_symbols
 from rids_torch.io.read import read
 from rids_torch.settings import Settings, resolve
 from rids_torch.wording import count
@@ -106,7 +106,9 @@ def _read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read the config {path} as TOML or JSON: {error}") from error
     options = _with_current_names(options)
     files = [
-        name for name in ("design", "regulators", "prior", "gold", "classifier") if isinstance(options.get(name), str)
+        name
+        for name in ("design", "gene_map", "regulators", "prior", "gold", "classifier")
+        if isinstance(options.get(name), str)
     ]
     return options | {name: path.parent / options[name] for name in files}
 
@@ -121,9 +123,7 @@ def _steady_states_only(data: Dataset) -> Dataset:
             "the paper's method needs steady states, and every sample has a time or a stimulus; use the default preset"
         )
     note = f"Left out {count(int(others.sum()), 'sample')} with a time or a stimulus, as the paper's method does."
-    left_out = [
-        LeftOut(name, label, "not a steady state") for name, label in data.sheet[others][["sample", "label"]].values
-    ]
+    left_out = [LeftOut(name, row, "not a steady state") for row, name in data.sheet["sample"][others].items()]
     return replace(data.select(~others), notes=(*data.notes, note), left_out=(*data.left_out, *left_out))
 
 
@@ -148,7 +148,7 @@ def read_inputs(
         candidates = candidate_count(data, prior)
         lines += filter(None, [describe_candidates(data, prior)])
     if gold is not None:
-        gold = read_gold(gold)
+        gold = with_symbols(read_gold(gold), data)
         usable = gold["source"].isin(regulators or (*data.genes, *data.unmeasured)) & gold["target"].isin(data.genes)
         if not usable.any():
             example = " → ".join(gold[["source", "target"]].iloc[0])

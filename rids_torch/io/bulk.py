@@ -45,7 +45,7 @@ def bulk_dataset(
     )
     reasons = _reasons_to_leave_out(values, samples, notes)
     rows, names = np.flatnonzero(reasons == ""), sample_names(samples.metadata)
-    left_out = [LeftOut(*sample) for sample in zip(names, samples.metadata["label"], reasons, strict=True) if sample[2]]
+    left_out = [LeftOut(*sample) for sample in zip(names, range(len(names)), reasons, strict=True) if sample[2]]
     values, metadata, timing = values[rows], samples.metadata.iloc[rows], samples.timing.iloc[rows]
     if (largest := max(np.nanmax(values), -np.nanmin(values))) > _MAX_VALUE:
         raise InputError(f"a value of size {largest:.3g} cannot be an expression level; write NA if it marks a gap")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from rids_torch.data.columns import align_columns
 from rids_torch.data.dataset import Dataset
+from rids_torch.data.design_table import design_table
 from rids_torch.data.pseudo_replicates import (
     assign_pseudo_replicates,
     fits_in_memory,
@@ -140,7 +141,7 @@ def pseudobulk_dataset(
     replicates = aggregate(assignment)
     if replicates is None or guides_differ(replicates, assignment):
         replicates = aggregate(unsplit_guides(assignment))
-    return replace(pseudobulk, parts=replicates)
+    return replace(pseudobulk, parts=replicates, cell_design=_cell_design(samples, pseudobulk, groups))
 
 
 def _group_cells(
@@ -167,3 +168,15 @@ def _pseudobulk_sheet(
     names = pd.Series([", ".join(filter(None, row)) for row in fields.to_numpy()])
     copies = names.groupby(names).cumcount() + 1
     return sheet.assign(sample=names.mask(names.duplicated(keep=False), names + " (" + copies.astype(str) + ")"))
+
+
+def _cell_design(samples: SampleSheet, pseudobulk: Dataset, groups: np.ndarray) -> pd.DataFrame:
+    """Return what each label was read as. If a design gave each cell its label, the cells are listed instead."""
+    metadata = samples.metadata
+    read_as = design_table(pseudobulk)[["perturbation", "mode"]].reindex(groups, fill_value="").reset_index(drop=True)
+    if metadata["listed"].any() and not metadata["by_label"].any():
+        stated = metadata.filter(["batch", "guide", "context", "unit"])
+        return pd.concat([metadata["name"].rename("sample"), read_as, stated.loc[:, stated.any()]], axis=1)
+    labels = metadata["sheet_key" if metadata["by_label"].any() else "label"].rename("sample")
+    by_label = read_as.assign(used=groups >= 0).sort_values("used", ascending=False, kind="stable").groupby(labels)
+    return by_label[["perturbation", "mode"]].first().assign(cells=by_label.size()).reset_index()

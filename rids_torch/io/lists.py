@@ -42,7 +42,7 @@ def read_regulators(source: TableSource | Iterable[str], dataset: Dataset) -> tu
     Returns:
         The listed genes that are measured or perturbed, in the list's order, and notes on the rest.
     """
-    gene_index, notes = NameIndex((*dataset.genes, *dataset.unmeasured)), []
+    gene_index, notes = NameIndex((*dataset.genes, *dataset.unmeasured), dataset.gene_ids), []
     if isinstance(source, str | os.PathLike | pd.DataFrame):
         table = read_table(
             source, what="regulator", is_label=is_control, has_header=partial(has_regulator_header, gene_index)
@@ -61,7 +61,7 @@ def read_regulators(source: TableSource | Iterable[str], dataset: Dataset) -> tu
     if not found:
         raise InputError(
             f"none of the {count(len(matches), 'name')} in {name} ({examples(matches, 3)}) is a gene of the data "
-            f"({examples(dataset.genes, 3)}); use the same kind of name in both, or check --symbols"
+            f"({examples(dataset.genes, 3)}); use the same kind of name in both, or give --gene-map"
         )
     if absent := [item for item, match in matches.items() if match is None]:
         notes.append(
@@ -84,7 +84,7 @@ def read_prior(source: TableSource, dataset: Dataset) -> tuple[pd.DataFrame, tup
         A table of ``source``, ``target``, ``weight`` and ``signed``, and notes on what was left out. A bare pair has
         weight 1, and repression a negative weight. ``signed`` is true where the prior states the sign.
     """
-    gene_index = NameIndex((*dataset.genes, *dataset.unmeasured))
+    gene_index = NameIndex((*dataset.genes, *dataset.unmeasured), dataset.gene_ids)
     table, pairs = prior_edges(source, gene_index, dataset.perturbed)
     notes = list(table.notes)
     matches = {name: gene_index.find(name) for name in pd.unique(pairs[["source", "target"]].to_numpy().ravel())}
@@ -93,7 +93,7 @@ def read_prior(source: TableSource, dataset: Dataset) -> tuple[pd.DataFrame, tup
     if not known.any():
         raise InputError(
             f"none of the {count(len(pairs), 'edge')} in {table.name} (between {examples(matches, 4)}) joins genes of "
-            f"the data ({examples(dataset.genes, 3)}); use the same kind of name in both, or check --symbols"
+            f"the data ({examples(dataset.genes, 3)}); use the same kind of name in both, or give --gene-map"
         )
     if not known.all():
         lost = pairs[~known].head(3)
@@ -128,6 +128,15 @@ def read_gold(source: TableSource) -> pd.DataFrame:
     groups = pairs[repeated].groupby(["source", "target"])["sign"]
     pairs.loc[repeated, "sign"] = np.sign(groups.transform("max") + groups.transform("min"))
     return distinct_pairs(pairs, "edge", table.name)
+
+
+def with_symbols(edges: pd.DataFrame, dataset: Dataset) -> pd.DataFrame:
+    """Replace the gene ids in ``source`` and ``target`` by the names that a gene map gave them."""
+    if not dataset.gene_ids:
+        return edges
+    index = NameIndex(dataset.genes, dataset.gene_ids)
+    names = {name: index.find(name) or name for name in pd.unique(edges[["source", "target"]].to_numpy().ravel())}
+    return edges.assign(source=edges["source"].map(names), target=edges["target"].map(names))
 
 
 def _sign_or_blank(text: str) -> str:

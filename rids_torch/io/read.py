@@ -10,24 +10,30 @@ from dataclasses import asdict, replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from rids_torch.data.dataset import Dataset, Mode, Scale
 from rids_torch.data.join import join_studies
 from rids_torch.data.notes import Decision
-from rids_torch.errors import InputError
+from rids_torch.errors import DesignError, InputError
 from rids_torch.io.bulk import bulk_dataset
 from rids_torch.io.cells import pseudobulk_dataset
+from rids_torch.io.design_sheet import design_error, proposal
+from rids_torch.io.detect.genes.names import STABLE_ID
 from rids_torch.io.detect.genes.symbols import align_genes, gene_names
+from rids_torch.io.detect.labels.vocabulary import mode_of
 from rids_torch.io.detect.layout.measures import bare_measure
 from rids_torch.io.detect.layout.sources import open_matrices
 from rids_torch.io.detect.samples.design import read_design
-from rids_torch.io.detect.samples.factors import split_batches, with_reference_context
+from rids_torch.io.detect.samples.factors import MAX_ROWS_WITH_UNUSED, split_batches, with_reference_context
 from rids_torch.io.detect.samples.sheet import SampleSheet, annotate_samples, build_sample_sheet
 from rids_torch.io.detect.samples.single_cells import is_single_cell
 from rids_torch.io.detect.scale.rules import DESCRIPTIONS, ScaleGuess
 from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import TableSource
+from rids_torch.io.formats.text.loading import as_path
+from rids_torch.io.gene_map import ID_COLUMN, SYMBOL_COLUMN, read_gene_map, with_gene_map
 from rids_torch.wording import count, examples
 
 
@@ -48,7 +54,9 @@ def read(
     mode: Mode | None = None,
     genes_in: Literal["columns", "rows"] | None = None,
     assay: Literal["bulk", "single-cell"] | None = None,
+    gene_map: TableSource | None = None,
     symbols: str | None = None,
+    keep: str | Sequence[str] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: Literal["point", "comma"] | None = None,
@@ -78,7 +86,9 @@ def read(
         mode: "knockout", "knockdown" or "overexpression", where neither a mode column nor the label says.
         genes_in: whether the table has its genes in "columns" or in "rows".
         assay: "bulk", or "single-cell" for cells, which are aggregated into pseudobulk samples.
-        symbols: the column of gene names to use in place of the gene ids; "none" keeps the ids.
+        gene_map: a table or a GTF that gives the gene ids their symbols. Labels and lists may then use either.
+        symbols: the column of gene names, in the data or the map, to use in place of the ids; "none" keeps the ids.
+        keep: names that are genes, whatever they look like.
         sheet: the sheet of a workbook that holds the expression values.
         encoding: the encoding of text files, such as "cp1250" or "shift_jis".
         decimal: the decimal mark, "point" or "comma", where a number like 1,234 is ambiguous.
@@ -112,6 +122,7 @@ def read(
         genes_in=genes_in,
         assay=assay,
         symbols=symbols,
+        keep=keep,
         sheet=sheet,
         encoding=encoding,
         decimal=decimal,
@@ -121,15 +132,14 @@ def read(
         raise InputError("no expression data was given")
     already_read = [isinstance(part, Dataset) for part in sources]
     if not any(already_read):
-        return _read(sources, design, options)
-    _warn_unused_options(design, options, other_parts=not all(already_read))
-    parts = [part if isinstance(part, Dataset) else _read([part], design, options) for part in sources]
+        return _read(sources, design, gene_map, options)
+    _warn_unused_options(asdict(options) | {"design": design, "gene_map": gene_map}, other_parts=not all(already_read))
+    parts = [part if isinstance(part, Dataset) else _read([part], design, gene_map, options) for part in sources]
     return join_studies(parts)
 
 
-def _warn_unused_options(design: TableSource | None, options: ReadOptions, *, other_parts: bool) -> None:
+def _warn_unused_options(given: dict[str, Any], *, other_parts: bool) -> None:
     """Warn that reading options cannot change a Dataset."""
-    given = asdict(options) | {"design": design}
     names = [f"{name}=" for name, value in given.items() if value is not None]
     if not names:
         return
@@ -140,30 +150,58 @@ def _warn_unused_options(design: TableSource | None, options: ReadOptions, *, ot
     )
 
 
-def _read(sources: list[Any], design: TableSource | None, options: ReadOptions) -> Dataset:
+def _read(
+    sources: list[Any], design: TableSource | None, gene_map: TableSource | None, options: ReadOptions
+) -> Dataset:
+    paths = {name: as_path(table) for name, table in {"design": design, "gene_map": gene_map}.items()}
+    given = replace(options, **{name: str(path) for name, path in paths.items() if path})  # type: ignore[arg-type]
     notes: list[str] = []
     design_table = None if design is None else read_design(design, options)
     with ExitStack() as files:
-        matrices, uses_design = open_matrices(sources, design_table, options, notes, files)
+        matrices, uses_design, design_table = open_matrices(sources, design_table, options, notes, files)
         if options.scale is None and all(matrix.scale == "logfc" for matrix in matrices):
             notes.append(ScaleGuess("logfc", "their heading says so").decision())
             options = replace(options, scale="logfc")
+        if gene_map is not None:
+            mapping = read_gene_map(gene_map)
+            matrices = [with_gene_map(matrix, mapping, options, notes) for matrix in matrices]
+            options = replace(options, symbols=SYMBOL_COLUMN)
         annotations = [matrix.sample_metadata for matrix in matrices]
         options = split_batches(options, annotations if design_table is None else [design_table, *annotations])
-        metadata = annotate_samples(matrices, design_table, uses_design, options, notes)
-        labels = list(metadata["label"].unique())
-        names = [gene_names(matrix, labels, options, notes) for matrix in matrices]
-        genes, gene_indices = align_genes(names, [matrix.name for matrix in matrices], notes)
-        _refuse_missing_gene_column(genes, matrices)
-        samples = build_sample_sheet(metadata, genes, options, notes)
+        # Until the annotations are read, the names are all that a proposal can go by.
+        names = np.concatenate([matrix.samples for matrix in matrices])
+        metadata, genes = pd.DataFrame({"name": names, "label": names}), matrices[0].genes
+        try:
+            metadata = annotate_samples(matrices, design_table, uses_design, options, notes)
+            genes, gene_indices, ids = _name_genes(matrices, list(metadata["label"].unique()), options, notes)
+            samples = build_sample_sheet(metadata, genes, ids, options, notes)
+        except DesignError as error:
+            if metadata["label"].nunique() > MAX_ROWS_WITH_UNUSED or not metadata["label"].any():
+                raise
+            raise design_error(str(error), proposal(metadata, genes, options), sources, given) from None
         single_cell = options.assay == "single-cell" if options.assay else is_single_cell(matrices, samples, notes)
         assemble = pseudobulk_dataset if single_cell else bulk_dataset
         dataset = assemble(matrices, genes, gene_indices, samples, options, notes)
     if options.scale is None:
         _check_stated_scale(dataset.scale, matrices)
     notes.extend(_modes_decision(dataset, samples))
-    dataset = with_reference_context(dataset, notes)
+    dataset = with_reference_context(replace(dataset, gene_ids=ids), notes)
     return replace(dataset, notes=tuple(dict.fromkeys([*notes, *_quality_notes(dataset)])))
+
+
+def _name_genes(
+    matrices: list[Matrix], labels: list[str], options: ReadOptions, notes: list[str]
+) -> tuple[list[str], list[np.ndarray], dict[str, str] | None]:
+    """Return the genes of all files, each file's indices among them, and their ids if there is a gene map."""
+    names = [gene_names(matrix, labels, options, notes) for matrix in matrices]
+    genes, gene_indices = align_genes(names, [matrix.name for matrix in matrices], notes)
+    _refuse_missing_gene_column(genes, matrices)
+    if options.symbols != SYMBOL_COLUMN:
+        return genes, gene_indices, None
+    pairs = (
+        zip(own, matrix.gene_metadata[ID_COLUMN], strict=True) for own, matrix in zip(names, matrices, strict=True)
+    )
+    return genes, gene_indices, {name: id_ for own in pairs for name, id_ in own if name and id_}
 
 
 def _refuse_missing_gene_column(genes: list[str], matrices: list[Matrix]) -> None:
@@ -217,6 +255,16 @@ def _quality_notes(dataset: Dataset) -> list[str]:
     elif lacking := sorted(set(batches[~dataset.disturbed]) - set(batches[controls])):
         notes.append(f"No control in {count(len(lacking), 'batch')}: {examples(lacking)}.")
     if dataset.perturbed and dataset.unmeasured == dataset.perturbed:
-        evidence = f"genes look like {examples(dataset.genes, 3)}, and labels like {examples(dataset.perturbed, 3)}"
-        notes.append(Decision("labels", "No label names a measured gene", evidence, "--column or --symbols", True))
+        notes.append(_unmeasured_note(dataset))
     return notes
+
+
+def _unmeasured_note(dataset: Dataset) -> str:
+    """Say that no label names a measured gene, and how to mend that."""
+    labels = examples(dataset.perturbed, 3)
+    if all(map(mode_of, dataset.perturbed)):
+        return f"The label {labels} names no gene, so its target is not checked; a --design can name the gene."
+    has_ids = STABLE_ID.match(dataset.genes[0]) or dataset.genes[0].isdigit()
+    flag = "--gene-map FILE, with the ids' symbols," if has_ids and not dataset.gene_ids else "--column or --symbols"
+    evidence = f"genes look like {examples(dataset.genes, 3)}, and labels like {labels}"
+    return Decision("labels", "No label names a measured gene", evidence, flag, doubtful=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from rids_torch.de.tables import gene_ids
 from rids_torch.errors import InputError
 from rids_torch.io.formats.h5ad import is_anndata
 from rids_torch.io.formats.names import gene_name, tidy
@@ -88,6 +89,7 @@ def to_networkx(run: Run, top: int | None) -> nx.DiGraph:
 
     edges, graph = top_edges(run, top), nx.DiGraph()
     graph.add_nodes_from(gene_table(run, edges).to_dict("index").items())
+    nx.set_node_attributes(graph, gene_ids(run.tables, run.model.genes), "gene_id")
     for edge in edges.to_dict("records"):
         graph.add_edge(edge.pop("source"), edge.pop("target"), **edge)
     return graph
@@ -137,7 +139,7 @@ def to_anndata(run: Run, adata: Any, top: int | None) -> Any:
         adata = _import_anndata("to_anndata").AnnData(obs=no_cells, var=genes[[]])
     elif not is_anndata(adata):
         raise InputError(f"to_anndata takes an AnnData, or nothing to make a new one; not {type(adata).__name__}")
-    var_rows = _var_rows(genes.index, adata.var)
+    var_rows = _var_rows(genes.index, gene_ids(run.tables, run.model.genes), adata.var)
     source, target = (var_rows[edges[end]].to_numpy() for end in ("source", "target"))
     both_present = (source >= 0) & (target >= 0)
     adata.varp.pop("rids_probability", None)  # an earlier export may have left one, and this run may have none
@@ -171,14 +173,14 @@ def write_h5ad(run: Run, path: Path, source: Path | None, top: int | None) -> No
             annotated.write_h5ad(partial)
 
 
-def _var_rows(genes: pd.Index, var: pd.DataFrame) -> pd.Series:
+def _var_rows(genes: pd.Index, ids: dict[str, str], var: pd.DataFrame) -> pd.Series:
     """Return each gene's row in ``var``, or −1, matched by the column that names the most genes, else by the index."""
 
     def find(names: Any) -> np.ndarray:
         rows: dict[str, int] = {}
         for row, name in enumerate(names):
             rows.setdefault(gene_name(tidy(name)), row)  # the first of a repeated name
-        return np.array([rows.get(gene, -1) for gene in genes])
+        return np.array([rows.get(gene, rows.get(ids.get(gene, gene), -1)) for gene in genes])
 
     by_index = find(var.index)
     candidates = [by_index]

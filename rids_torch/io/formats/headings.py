@@ -34,7 +34,10 @@ ABOUT_SAMPLES = LIKE_TIME + _words(
     "gemgroup ncounts ngenes ncells totalcounts librarysize notes note comment comments control iscontrol series "
     "context unit"
 )
-SYMBOL = _words("symbol symbols genesymbol genesymbols genename genenames featurename hgncsymbol externalgenename name")
+SYMBOL = _words(
+    "symbol symbols genesymbol genesymbols genename genenames featurename hgncsymbol externalgenename name "
+    "mgisymbol symbolfromthegenemap"
+)
 _GENE_ID = _words(
     "gene genes geneid geneids feature featureid ensembl ensemblid ensemblgeneid probe probeid idref orf locustag"
 )

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from rids_torch.errors import InputError
 
-REPEATABLE = ("batch", "covariate")  # the flags that may be given several times
+REPEATABLE = ("batch", "covariate", "keep")  # the flags that may be given several times
 
 
 class BatchColumn(str):
@@ -38,19 +38,21 @@ class ReadOptions:
     )
     genes_in: Literal["columns", "rows"] | None = _option("Whether the table has its genes in columns or in rows.")
     assay: Literal["bulk", "single-cell"] | None = _option("Whether the samples are single cells, which are pooled.")
-    symbols: str | None = _option("The column of gene names to use in place of the gene ids; 'none' keeps the ids.")
+    gene_map: str | None = _option("A table, such as BioMart's, or a GTF that gives the gene ids their symbols.")
+    symbols: str | None = _option("The column of gene names, in the data or the map; 'none' keeps the ids.")
+    keep: tuple[str, ...] | None = _option("Names that are genes, whatever they look like, as A,B.")
     sheet: str | None = _option("The sheet of a workbook that holds the expression values.")
     encoding: str | None = _option("The encoding of text files, such as cp1250 or shift_jis.")
     decimal: Literal["point", "comma"] | None = _option("The decimal mark, where a number like 1,234 leaves it open.")
 
     @staticmethod
     def of(**given: Any) -> ReadOptions:
-        """Check the options as a user gives them: ``batch`` and ``covariate`` may each be a name or a list."""
+        """Check the options as a user gives them: those that can be repeated may be a name or a list."""
         for name in REPEATABLE:
             value = given.get(name)
             if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
                 given[name] = (",".join(value) if name == "batch" else tuple(value)) or None
-            elif name == "covariate" and isinstance(value, str):
+            elif name != "batch" and isinstance(value, str):
                 given[name] = (value,)
         options = ReadOptions(**given)
         if problems := options.problems():

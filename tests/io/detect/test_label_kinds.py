@@ -84,8 +84,10 @@ def test_the_wild_type_of_a_gene_is_a_control(wild_type):
     assert read(table).controls.tolist() == [True] * 3 + [False] * 3
 
 
-def test_a_suffix_taken_for_a_second_gene_is_flagged():
-    assert "Took flox for" in doubtful_decisions(read(with_more([f"{TARGETS[0]}_flox"])))[0]
+def test_a_suffix_is_a_second_gene_only_if_it_is_spelt_like_one_and_is_then_flagged():
+    with pytest.raises(InputError, match=r"further words \(flox\)"):
+        read(with_more([f"{TARGETS[0]}_flox"]))
+    assert "Took HEK293 for" in doubtful_decisions(read(with_more([f"{TARGETS[0]}_HEK293"])))[0]
     assert not [
         decision
         for decision in doubtful_decisions(read(with_more([f"{TARGETS[0]}_JAK2", "JAK2+TYK2"])))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
+from copy import copy
 
 STABLE_ID = re.compile(r"(?:ENS[A-Z]*G\d+|FBgn\d+|WBGene\d+|AT[1-5CM]G\d{5})(?:\.\d+)?")
 _VERSIONED = re.compile(r"(ENS[A-Z]*[GT]\d+|[NX][MR]_\d+)\.\d+(?:_\d+)?", re.IGNORECASE)  # _2 follows a lift-over
@@ -26,9 +27,10 @@ class NameIndex:
     """An index that finds a gene by its exact name, or else by another spelling that fits only one gene.
 
     Those are another letter case, R's respelling, an id with or without its version, and either half of id|symbol.
+    ``ids`` gives genes their ids, by which they are then found too.
     """
 
-    def __init__(self, names: Iterable[str]) -> None:
+    def __init__(self, names: Iterable[str], ids: Mapping[str, str] | None = None) -> None:
         self.names = set(names)
         self._folded: dict[str, str | None] = {}
         self._parts: dict[str, str | None] = {}
@@ -37,6 +39,16 @@ class NameIndex:
             for part in id_and_symbol(name) or (name,):
                 if (unversioned := without_version(part)) != name:
                     _add_spelling(self._parts, unversioned.casefold(), name)
+        for name, id_ in (ids or {}).items():
+            _add_spelling(self._parts, without_version(id_).casefold(), name)
+
+    def with_names(self, names: Collection[str]) -> NameIndex:
+        """Return an index that finds these names too."""
+        index = copy(self)
+        index.names, index._folded = self.names | set(names), dict(self._folded)
+        for name in names:
+            _add_spelling(index._folded, name.casefold(), name)
+        return index
 
     def find(self, name: str) -> str | None:
         """Return the gene that a name stands for, or None."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -55,6 +56,7 @@ _SHORT_COVARIATE = re.compile(
 )
 _WORDS = re.compile(r"[A-Z]?[a-zµ]+|[A-Z]+(?![a-z])")
 _PLAIN_WORD = re.compile(r"(?<![A-Za-z\d])[A-Za-z][a-z]{4,}(?![A-Za-z\d])|[%#]")
+_MOUSE_SYMBOL = re.compile(r"[A-Z][a-z]+\d*[a-z]?\d*")
 _REPORTER = re.compile(
     r"luc|renilla|firefly|mycin|cidin|cherry|tomato|venus|citrine|cerulean|transgene|[gyrcb]fp|lacz|^(?:puro|neo|cre)",
     re.IGNORECASE,
@@ -81,8 +83,9 @@ def describes_genes(column_name: str) -> bool:
     )
 
 
-def only_genes(matrix: Matrix, notes: list[str]) -> Matrix:
-    """Drop the features that are not genes. This comes before any sum, so that they add to no library size."""
+def only_genes(matrix: Matrix, keep: Collection[str], notes: list[str]) -> Matrix:
+    """Drop the features that are not genes, but those to ``keep``, so that they add to no library size."""
+    drop = partial(_drop, keep={name for names in keep for name in [names, *names.split(",")]})
     tests: list[tuple[Callable[[Matrix], np.ndarray], str, str]] = [
         (_of_another_type, "feature", "the type is not gene expression"),
         (_name_matches(_SUMMARY_ROW), "line", "each is a read counter's tally"),
@@ -92,24 +95,32 @@ def only_genes(matrix: Matrix, notes: list[str]) -> Matrix:
     if not matrix.from_container and (spike_ins := _name_matches(_SPIKE_IN)(matrix)).any():
         matrix = replace(matrix, spike_ins=np.nansum(matrix.with_genes(spike_ins).dense(), axis=1))
     for test, noun, evidence in tests:
-        matrix = _drop(matrix, test(matrix), noun, evidence, notes)
+        matrix = drop(matrix, test(matrix), noun, evidence, notes)
     if matrix.from_container:
         return matrix
     certain = np.array([_is_descriptive(name) and _is_covariate_name(name) for name in matrix.genes], dtype=bool)
-    matrix = _drop(matrix, certain, "measurement", "each is named like a property of the samples", notes)
+    matrix = drop(matrix, certain, "measurement", "each is named like a property of the samples", notes)
     likely = _likely_covariates(matrix)
-    return _drop(matrix, likely, "measurement", "each is unlike the genes beside it", notes, doubtful=True)
+    return drop(matrix, likely, "measurement", "each is unlike the genes beside it", notes, doubtful=True)
 
 
 def _drop(
-    matrix: Matrix, drop: np.ndarray, noun: str, evidence: str, notes: list[str], *, doubtful: bool = False
+    matrix: Matrix,
+    drop: np.ndarray,
+    noun: str,
+    evidence: str,
+    notes: list[str],
+    *,
+    keep: set[str],
+    doubtful: bool = False,
 ) -> Matrix:
     """Drop the masked features and record it. A test that matches every feature is ignored."""
+    drop = drop & ~np.isin(matrix.genes, list(keep)) if keep else drop
     if drop.all() or not drop.any():
         return matrix
     shown = examples(np.array(matrix.genes, dtype=object)[drop])
     choice = f"Left out {count(int(drop.sum()), noun)} ({shown})"
-    notes.append(Decision("genes", choice, evidence, "moving it between two genes" if doubtful else "", doubtful))
+    notes.append(Decision("genes", choice, evidence, "--keep" if doubtful else "", doubtful))
     return matrix.with_genes(~drop)
 
 
@@ -163,7 +174,10 @@ def _likely_covariates(matrix: Matrix) -> np.ndarray:
     middle = slice(len(names) // 4, len(names) - len(names) // 4)
     enough_genes = len(names[middle]) >= _MIN_GENES
     counts = enough_genes and not fractional[middle].any()
-    symbols = enough_genes and not any(map(_PLAIN_WORD.search, names[middle]))
+    # Among a mouse's symbols, Nanog is no plain word.
+    symbols = enough_genes and not any(
+        _PLAIN_WORD.search(name) or _MOUSE_SYMBOL.fullmatch(name) for name in names[middle]
+    )
     capitals = enough_genes and all(name.isupper() for name in names[middle])
     gene_words = set().union(*map(_words, names[middle])) if enough_genes else _shared_words(names)
     lower_case = any(name.islower() for name in names[middle] if not _SHORT_COVARIATE.fullmatch(name))

@@ -1,9 +1,8 @@
-"""Strip what pipelines add to the name of a sample or a guide: folders, extensions, coordinates and shared words."""
+"""Strip what pipelines add to the name of a sample or a guide: folders, extensions and coordinates."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
 
 _FILE_TYPE = re.compile(
     r"\.(?:bam|sam|cram|f(?:ast)?q|sf|[tc]sv|txt|tab|counts?|htseq|results|cel|h5)(?:\.gz)?$", re.IGNORECASE
@@ -25,7 +24,6 @@ _COORDINATES = re.compile(
     rf"|_{_TRANSCRIPTS}(?=_(?:ENS[A-Z]*G\d+|nan)\b)(?:_nan\b)?"  # 10_AARS_P1P2_ENSG00000090861
 )
 _CONTRAST = re.compile(r"(.+?)[-_. ]+(?:vs|versus)[-_. ]+(.+)", re.IGNORECASE)
-_FIRST_WORD = re.compile(r"([^_./\\ ]*)[_./\\ ]+")
 
 
 def file_stem(name: str) -> str:
@@ -48,19 +46,3 @@ def split_contrast(label: str) -> tuple[str, str] | None:
     """Split a label such as 'swi4-del vs. wt' into its two sides; None if it is no contrast."""
     match = _CONTRAST.fullmatch(label)
     return (match[1], match[2]) if match else None
-
-
-def without_shared_words(names: Iterable[str], is_meaningful: Callable[[str], bool]) -> list[str]:
-    """Strip the words that all names start or end with, such as a cell line, up to a meaningful one."""
-    trimmed = _without_shared_start(list(names), is_meaningful)
-    backwards = _without_shared_start([name[::-1] for name in trimmed], lambda word: is_meaningful(word[::-1]))
-    return [name[::-1] for name in backwards]
-
-
-def _without_shared_start(names: list[str], is_meaningful: Callable[[str], bool]) -> list[str]:
-    if len(set(names)) < 2:
-        return names
-    first, last, start = min(names), max(names), 0  # what these two share, all between them do
-    while (word := _FIRST_WORD.match(first, start)) and last.startswith(word[0], start) and not is_meaningful(word[1]):
-        start = word.end()
-    return [name[start:] or name for name in names]

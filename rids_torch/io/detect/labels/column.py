@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rids_torch.data.notes import Decision
-from rids_torch.errors import InputError
+from rids_torch.errors import DesignError, InputError
 from rids_torch.io.detect.labels.controls import holds_control
 from rids_torch.io.detect.labels.parser import LabelParser
-from rids_torch.io.detect.labels.vocabulary import ESCAPED, mode_of
+from rids_torch.io.detect.labels.vocabulary import ESCAPED, is_untreated, is_wild_type, mode_of
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import Table
@@ -105,9 +105,14 @@ def _propose_by_name(table: Table, known: list[int], others: list[int], options:
         if any((table.text(other) != table.text(exact[0])).any() for other in exact[1:]):
             raise InputError(f"{table.name} has {len(exact)} different columns called perturbation; keep one")
         return exact[:1], "it is called so"
+    # A knockout may have got the vehicle too, so a column of treatments yields to one that has a wild type.
+    genotypes = [column for column in [*known, *others] if any(map(is_wild_type, set(table.text(column))))]
     for column in known:
-        if holds_control(table.text(column), options):
+        cells = table.text(column)
+        if holds_control(cells, options) and (column in genotypes or not (genotypes and _only_vehicle(cells))):
             return [column], "it has a usual heading and holds a control"
+    if any(_only_vehicle(table.text(column)) for column in known) and genotypes:
+        return genotypes, "it holds a wild type"
     if standard := headings.find(table.header, headings.LABEL):
         return standard[:1], "it has a usual heading"
     with_control = [column for column in others if holds_control(table.text(column), options)]
@@ -115,6 +120,11 @@ def _propose_by_name(table: Table, known: list[int], others: list[int], options:
         structured = [column for column in with_control if headings.key(table.header[column]) not in _FREE_TEXT]
         return structured or with_control, "it holds a control"
     return known[:1], "it has a usual heading"
+
+
+def _only_vehicle(cells: np.ndarray) -> bool:
+    """Whether the labels mark their controls only as untreated."""
+    return any(map(is_untreated, set(cells))) and not any(map(is_wild_type, set(cells)))
 
 
 def _parse_candidate(table: Table, index: int, parser: LabelParser, measured: set[str]) -> _Candidate:
@@ -185,8 +195,8 @@ def _gene_count_text(column: _Candidate) -> str:
     return count(len(column.measured), "measured gene")
 
 
-def _ambiguous(table: Table, columns: list[_Candidate]) -> InputError:
+def _ambiguous(table: Table, columns: list[_Candidate]) -> DesignError:
     shown = [f"{column.name} ({examples(table.text(column.index), 3)})" for column in columns]
-    return InputError(
+    return DesignError(
         f"{table.name}: the labels may be in any of the columns {'; '.join(shown)}; name one with --column"
     )

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from rids_torch.data.notes import Decision
-from rids_torch.io.detect.labels.parser import LabelParser, strip_labels
+from rids_torch.io.detect.labels.fields import MAX_BULK_LABELS, Fields
+from rids_torch.io.detect.labels.parser import LabelParser
 from rids_torch.io.detect.labels.vocabulary import control_alias, is_control
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.wording import examples
 
-_MAX_PARSED = 2000  # a control shows among so many labels; more names are mostly barcodes or genes
+_FEW = 8  # samples without replicates, as in CTRL beside a few knockouts
+_MAX_PARSED = 1000  # a control shows among so many labels; more names are mostly barcodes or genes
 
 
 def control_label(options: ReadOptions) -> str:
@@ -20,16 +23,23 @@ def control_label(options: ReadOptions) -> str:
     return options.control or "control"
 
 
-def holds_control(labels: np.ndarray | list[str], options: ReadOptions) -> bool:
-    """Whether any of the labels marks a control. They may as well be genes, so a bare lacZ or GFP does not count."""
-    distinct = list(dict.fromkeys(labels))
+def holds_control(labels: np.ndarray | list[str], options: ReadOptions, few: int = _FEW) -> bool:
+    """Whether any of the labels marks a control.
+
+    They may as well be genes, so a bare lacZ or GFP does not count. Nor does a single CTRL among more than ``few``
+    names: that is a protease.
+    """
+    counts = Counter(labels)
+    distinct = [name for name in counts if name not in ("CTRL", "Ctrl") or counts[name] > 1 or len(counts) <= few]
     parser = LabelParser((), control=options.control)
     if any(map(is_control if options.control is None else parser.is_named_control, distinct)):
         return True
-    stripped = strip_labels(distinct[:_MAX_PARSED])
-    return any(
-        parser.parse(label) == () for label in stripped if not (_may_be_feature(label) or parser.is_stimulus(label))
-    )
+    fields = Fields({name: counts[name] for name in distinct[:_MAX_PARSED]}, parser)
+    reduced = {name: fields.labels.get(name, name) for name in distinct[:_MAX_PARSED] if not parser.is_stimulus(name)}
+    if len(distinct) > MAX_BULK_LABELS and options.control is None:  # among so many, some gene is named like any alias
+        return any(is_control(label) for name, label in reduced.items() if name in fields.controls)
+    plain = (parser.parse(label) == () and not _may_be_feature(name) for name, label in reduced.items())
+    return bool(fields.question and fields.controls) or any(plain)
 
 
 def _may_be_feature(label: str) -> bool:

@@ -1,4 +1,4 @@
-"""Detect labels that parse as genes but are not: treatments, factor codes, tissues, times and contrasts."""
+"""Detect labels that parse as genes but are not: treatments, factor codes and contrasts."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from rids_torch.data.dataset import STIMULUS
 from rids_torch.data.notes import Decision
-from rids_torch.errors import InputError
+from rids_torch.errors import DesignError
 from rids_torch.io.detect.labels.affixes import split_contrast
 from rids_torch.io.detect.labels.parser import LabelParser, Target
-from rids_torch.io.detect.labels.vocabulary import VEHICLES, is_control, mode_of, treatments_in
+from rids_torch.io.detect.labels.vocabulary import VEHICLES, mode_of, treatments_in
 from rids_torch.wording import examples
 
 ParsedLabels = Mapping[str, tuple[Target, ...]]
@@ -19,7 +19,6 @@ ParsedLabels = Mapping[str, tuple[Target, ...]]
 _MAX_SYMBOL = 6  # small letters in a row, as in Pdgfrb or Nfkbiz; words such as imatinib have more
 _SMALL_LETTERS = re.compile(r"[a-z]+")
 _VEHICLE = re.compile(rf"(?:{VEHICLES})(?:[-_. ]?(?:rep|r)?\d+)*", re.IGNORECASE)
-_TIME = re.compile(r"\d+(?:\.\d+)?(?:h|hrs?|hours?|min|d|days?|hpi|dpi)|day\d+", re.IGNORECASE)
 
 
 def treatment_labels(parsed_labels: ParsedLabels, parser: LabelParser, genes: Collection[str]) -> list[str]:
@@ -55,13 +54,12 @@ def refuse_non_gene_labels(
     kept = {label: targets for label, targets in parsed_labels.items() if label not in treatments}
     _refuse_factor_codes(kept, genes)
     _refuse_contrasts(kept, parser)
-    _refuse_qualifiers(kept, parser, genes)
 
 
 def note_uncertain_partners(
     parsed_labels: ParsedLabels, parser: LabelParser, genes: Collection[str]
 ) -> Iterator[Decision]:
-    """Yield a doubtful decision if a second gene in a label may be a mere suffix, as in STAT1_floxed.
+    """Yield a doubtful decision if a second gene in a label may be a mere suffix, as in STAT1_HEK293.
 
     A true second gene is usually measured, or also perturbed alone.
     """
@@ -82,7 +80,7 @@ def note_uncertain_partners(
 def _refuse_only_treatments(treatments: list[str], parsed_labels: ParsedLabels, parser: LabelParser) -> None:
     others = [label for label in parsed_labels if label not in treatments]
     if treatments and not any(parsed_labels[label] or parser.is_stimulus(label) for label in others):
-        raise InputError(
+        raise DesignError(
             f"the labels name drugs or other treatments ({examples(treatments)}) and no gene; name the column of "
             f"perturbed genes with --column, or label these samples '{STIMULUS}' if their targets are not known"
         )
@@ -92,7 +90,7 @@ def _refuse_factor_codes(parsed_labels: ParsedLabels, genes: Collection[str]) ->
     """Refuse integer labels: converters from R keep the codes of a factor and lose its levels."""
     numbers = all(label.lstrip("-").isdigit() and targets for label, targets in parsed_labels.items())
     if numbers and len(parsed_labels) > 1 and not _names_measured_gene(parsed_labels, genes):
-        raise InputError(
+        raise DesignError(
             f"the labels are integer codes ({examples(parsed_labels)}) that name no gene and no control; save the "
             "column as text (in R, as.character), or name another with --column; if the numbers are meant, "
             "say which is the control with --control"
@@ -106,27 +104,7 @@ def _names_measured_gene(parsed_labels: ParsedLabels, genes: Collection[str]) ->
 def _refuse_contrasts(parsed_labels: ParsedLabels, parser: LabelParser) -> None:
     """Refuse a reversed contrast, or one between two mutants. The parser has already stripped 'vs control'."""
     if left := [label for label in parsed_labels if split_contrast(parser.stripped(label))]:
-        raise InputError(
+        raise DesignError(
             f"these labels compare with something other than a control: {examples(left)}; give each as "
             "'gene vs control', with the signs turned if need be, or name the reference with --control"
-        )
-
-
-def _refuse_qualifiers(parsed_labels: ParsedLabels, parser: LabelParser, genes: Collection[str]) -> None:
-    """Refuse labels whose last word is a tissue or a time: WT_liver beside STAT1_liver, or STAT1_24h."""
-    beside_control, beside_gene = set(), set()
-    for label, targets in parsed_labels.items():
-        unknown = {gene for gene, _ in targets if gene not in genes}
-        stripped = parser.stripped(label)
-        if len(targets) > 1:
-            beside_gene |= unknown
-        elif "+" not in stripped and any(map(is_control, re.split(r"[_\s]+", stripped))):
-            beside_control |= unknown
-    times = set(filter(_TIME.fullmatch, beside_gene | beside_control))
-    has_control = not all(parsed_labels.values())
-    if words := sorted(times or (set() if has_control else beside_control & beside_gene)):
-        offending = [label for label, targets in parsed_labels.items() if words[0] in dict(targets)]
-        raise InputError(
-            f"labels such as {examples(offending, 3)} hold words that are no genes ({examples(words)}); give the genes "
-            "alone in a --design, with these words in a column for --batch or --time"
         )

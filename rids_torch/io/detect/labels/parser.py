@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from rids_torch.data.dataset import STIMULUS, Mode
 from rids_torch.errors import InputError
 from rids_torch.io.detect.genes.names import STABLE_ID, NameIndex
-from rids_torch.io.detect.labels.affixes import file_stem, split_contrast, without_coordinates, without_shared_words
+from rids_torch.io.detect.labels.affixes import file_stem, split_contrast, without_coordinates
 from rids_torch.io.detect.labels.vocabulary import (
     control_alias,
     counts_guides,
@@ -32,7 +32,20 @@ _STIMULUS = re.compile(
 _NO_STIMULUS = re.compile(rf"(?:no|non|pre|without)[-_ ]{STIMULUS}", re.IGNORECASE)
 _JOINERS = re.compile(r"(\s*[+,;|&/]\s*)")
 _WORDS = re.compile(r"([_\s]+)")
-_GENOTYPE = re.compile(r"\s*\(?([-+−]/[-−]|\+/\+)\)?")
+_ALLELES = {
+    "+": "WT",
+    "w": "WT",
+    "wt": "WT",
+    "-": "KO",
+    "−": "KO",
+    "ko": "KO",
+    "f": "flox",
+    "fl": "flox",
+    "flox": "flox",
+}
+_GENOTYPE = re.compile(
+    r"\s*\(?([-+−]|(?<![a-z])(?:wt?|ko|fl?|flox))/([-+−]|(?:wt?|ko|fl?|flox)(?![a-z]))\)?(?![A-Z])", re.I
+)
 _ID = rf"(?P<id>{STABLE_ID.pattern})"
 _SYMBOL = r"(?P<symbol>(?!ENS|FBgn|WBGene|AT.G\d)[A-Za-z][A-Za-z\d.-]*)"
 _SYMBOL_WITH_ID = [
@@ -48,13 +61,10 @@ _AFFIXED = re.compile(
     r"|(?P<gene>.+?)(?:(?P<after>(?i:ko|kd|oe))\d?|(?:sg|g|rep)\d\d?|::\w+)"
 )
 _MIN_NUMBERED = 3  # labels that all end in a number before that is a convention, and not NKX2-1 beside NKX2-5
-_COMPOUND_FRACTION = 0.05  # a rule of thumb: with more names of several words, such names are the study's convention
+_COMPOUND_FRACTION = (
+    0.05  # a rule of thumb: with more names of several words or one letter, that is the study's convention
+)
 _MAX_NAME_WORDS = 8  # the most words in one gene name
-
-
-def strip_labels(labels: Iterable[str]) -> list[str]:
-    """Strip paths, coordinates and shared words from labels, as far as is possible without the gene names."""
-    return without_shared_words((without_coordinates(file_stem(label)) for label in labels), is_control)
 
 
 class LabelParser:
@@ -62,62 +72,77 @@ class LabelParser:
 
     Args:
         genes: the measured genes.
-        labels: all labels of the study. A gene that is perturbed alone is then known inside ``A_B``.
+        labels: all labels of the study, for ``learn``.
         control: the labels of the controls, separated by commas, in place of the usual words.
+        ids: the genes' ids, by which labels may name them too.
     """
 
-    def __init__(self, genes: Iterable[str], labels: Sequence[str] = (), control: str | None = None) -> None:
-        self._genes = self._known = NameIndex(genes)
+    def __init__(
+        self,
+        genes: Iterable[str],
+        labels: Sequence[str] = (),
+        control: str | None = None,
+        ids: Mapping[str, str] | None = None,
+    ) -> None:
+        self._genes = self._known = NameIndex(genes, ids)
         names = self._genes.names
         self._controls = None if control is None else {tidy(c).casefold() for c in [control, *control.split(",")]}
         # Where measured names read gene_1 or NKX2-1, the end of gene_7 or NKX2-5 is part of the name too.
         self._families = {match[1] for name in names if (match := re.fullmatch(r"(.+[-._ ])\d+", name))}
         self._has_compound_names = sum(bool(_WORDS.search(name)) for name in names) > _COMPOUND_FRACTION * len(names)
-        self._has_one_letter_genes = any(len(name) == 1 for name in names)
+        self.has_one_letter_genes = sum(len(name) == 1 for name in names) > _COMPOUND_FRACTION * len(names)
         self._genes_first, self._numbered = True, False
         self._stripped: dict[str, str] = {}
         self._with_mode: set[str] = set()
+        self._literal: Collection[str] = ()
         if len(labels):
-            self._learn_conventions(labels)
+            self.learn(labels, {}, ())
 
-    def _learn_conventions(self, labels: Sequence[str]) -> None:
-        """Learn what only all labels together show: shared words, numbered guides, and genes perturbed alone."""
-        names = self._genes.names
-        # CTRL is a human gene, but it is the control where nothing else is.
-        self._genes_first = any(self._is_control(label) and label not in names for label in labels)
+    def learn(self, labels: Sequence[str], stripped: Mapping[str, str], literal: Collection[str]) -> None:
+        """Learn what only all labels together show: numbered guides, and the genes that are perturbed alone.
+
+        Args:
+            stripped: what to parse in place of a label.
+            literal: what is one perturbation as it stands, though it names no gene.
+        """
+        self._stripped, self._literal = dict(stripped), literal
+        self.learn_controls(labels)
         named = [label for label in labels if not (is_missing(label) or is_failed_call(label))]
-        self._stripped = self._without_shared_words(named)
-        parts = {part for label in named for part in self._split(self._unwrapped(label), _JOINERS)}
-        guides = [part for part in parts if not self._is_control(part)]
-        all_numbered = all(_NUMBERED.fullmatch(guide) and not self._genes.find(guide) for guide in guides)
+        parts = {part for label in named for part in self._split(self.stripped(label), _JOINERS)}
+        guides = [part for part in parts if not self.is_control(part)]
+        all_numbered = all(_NUMBERED.fullmatch(guide) and not self.find(guide) for guide in guides)
         self._numbered = all_numbered and len(guides) >= _MIN_NUMBERED
         targets = {target for label in labels for target in self.parse(label) or ()}
         self._with_mode = {gene for gene, mode in targets if mode}
-        self._known = NameIndex(names | {gene for gene, _ in targets if not _WORDS.search(gene)})
+        if (
+            alone := {gene for gene, _ in targets if not _WORDS.search(gene) and gene not in literal}
+            - self._genes.names
+        ):
+            self._known = self._genes.with_names(alone)
 
-    def _without_shared_words(self, labels: list[str]) -> dict[str, str]:
-        """Map K562_WT and K562_STAT1 to WT and STAT1, provided that this reveals a control or a measured gene."""
+    def learn_controls(self, labels: Iterable[str]) -> None:
+        """CTRL is a human gene, but it is the control where nothing else is."""
+        self._genes_first = any(self.is_control(label) and label not in self._genes.names for label in labels)
 
-        def is_meaningful(word: str) -> bool:
-            return bool(self._genes.find(word) or mode_of(word) or self._is_control(word) or self.is_stimulus(word))
+    def find(self, name: str) -> str | None:
+        """Return the measured gene that a name stands for, or None."""
+        return self._genes.find(name)
 
-        full = list(map(self._unwrapped, labels))
-        short = without_shared_words(full, is_meaningful)
-        if short == full or any(map(self._genes.find, full)):
-            return {}
-        starts = [_WORDS.split(label)[0] for label in short]
-        reveals_target = any(
-            self._is_control(start) or self._genes.find(self._parse_gene(start)[0]) for start in starts
-        )
-        lost_its_gene = any(all(map(is_tag, re.findall(r"[^\W_]*[^\W\d_][^\W_]*", label))) for label in short)
-        return dict(zip(labels, short, strict=True)) if reveals_target and not lost_its_gene else {}
+    def is_gene_first(self, word: str) -> bool:
+        """Whether a word is a measured gene, even if it is also a word for a control or a mode."""
+        return word in self._genes.names and (self._genes_first or not self.is_control(word))
+
+    def has_fields(self, label: str) -> bool:
+        """Whether a label is made of words, and is not a gap, a failed guide call, a date or a contrast."""
+        is_gap = is_missing(label) and not mode_of(label) and label not in self._genes.names
+        return not (is_gap or is_failed_call(label) or counts_guides(label) or is_date(label) or split_contrast(label))
 
     def stripped(self, label: str) -> str:
-        """Return a label without its path, its coordinates and the words that all labels of the study share."""
-        return self._stripped.get(label) or self._unwrapped(label)
+        """Return what is parsed in place of a label."""
+        return self._stripped.get(label) or self.unwrapped(label)
 
-    def _unwrapped(self, label: str) -> str:
-        """Strip a label's path, coordinates and 'vs control', and reduce symbol_id to one of the two."""
+    def unwrapped(self, label: str) -> str:
+        """Strip a label's path, coordinates and 'vs control', reduce symbol_id to one, and write alleles as words."""
         label = gene_name(tidy(label))
         if self._genes.find(label):
             return label
@@ -126,12 +151,12 @@ class LabelParser:
             label = sides[0]
         for pattern in _SYMBOL_WITH_ID:
             label = pattern.sub(self._symbol_or_id, label)
-        return label
+        return _GENOTYPE.sub(_genotype_as_word, label).removeprefix("_") if "/" in label else label
 
     def _symbol_or_id(self, both: re.Match[str]) -> str:
         """Return whichever is measured, or else the symbol."""
         symbol = both["symbol"]
-        if is_tag(symbol) or is_prefix_tag(symbol) or self._is_control(symbol):
+        if is_tag(symbol) or is_prefix_tag(symbol) or self.is_control(symbol):
             return both[0]
         return self._genes.find(symbol) or self._genes.find(both["id"]) or symbol
 
@@ -140,6 +165,8 @@ class LabelParser:
         if self.is_named_control(label):
             return ()
         label = self.stripped(label)
+        if label in self._literal:
+            return ((label, mode_of(label)),)
         if self.is_stimulus(label):
             label = _STIMULUS.sub("", label).strip("+,;|&/_ ")
             if not label:
@@ -147,10 +174,8 @@ class LabelParser:
         label = _NO_STIMULUS.sub("control", label)
         if self.is_named_control(label):
             return ()
-        if label not in self._genes.names:
-            if is_missing(label) or counts_guides(label):
-                return None
-            label = _GENOTYPE.sub(_genotype_as_word, label)
+        if label not in self._genes.names and (is_missing(label) or counts_guides(label)):
+            return None
         if is_date(label):
             return ((label, None),)
         parts = [self._parse_part(part) for part in self._split(label, _JOINERS) if part]
@@ -177,7 +202,8 @@ class LabelParser:
         name, _ = part[0]
         return is_control(name) and name not in self._genes.names
 
-    def _is_control(self, text: str) -> bool:
+    def is_control(self, text: str) -> bool:
+        """Whether a word or a phrase marks a control: as the user named them, or else by the usual words."""
         if self._controls is not None:
             return text.casefold() in self._controls
         name = control_alias(text)
@@ -195,16 +221,16 @@ class LabelParser:
 
     def _parse_part(self, text: str) -> list[Target] | None:
         """Parse the text between two plus signs: genes, control words and tags, joined by ``_`` or spaces."""
-        if text in self._genes.names and (self._genes_first or not self._is_control(text)):
+        if self.is_gene_first(text):
             return [(text, None)]
-        if self._is_control(text):
+        if self.is_control(text):
             return []
         if is_missing(text) or is_failed_call(text):
             return None
         if (gene := self._known.find(text)) or is_control(text):
             return [(gene or text, None)]
         words, mode = self._without_tags([word for word in self._split(text, _WORDS) if word])
-        if self._is_control("_".join(words)):
+        if self.is_control("_".join(words)):
             return []
         words = self._with_numbers_rejoined(words)
         if self._is_one_name(words, text):
@@ -253,15 +279,15 @@ class LabelParser:
                 targets[-1:] = [(gene, mode_of(word) or gene_mode) for gene, gene_mode in targets[-1:]]
             elif is_missing(word) and not measured:
                 return None
-            elif measured or not (self._is_control(word) or is_control(word)):
-                target = self._parse_gene(word)
-                if self._is_control(target[0]) and target[0] not in self._genes.names:
+            elif measured or not (self.is_control(word) or is_control(word)):
+                target = self.parse_gene(word)
+                if self.is_control(target[0]) and target[0] not in self._genes.names:
                     says_control = True
                 else:
                     targets.append(target)
             else:
                 says_control = True
-        if not targets and self._controls and not any(self._is_control(self._parse_gene(word)[0]) for word in words):
+        if not targets and self._controls and not any(self.is_control(self.parse_gene(word)[0]) for word in words):
             return None  # only the usual words for a control, which the named labels replace
         targets = [(gene, gene_mode or mode) for gene, gene_mode in targets]
         if says_control and all(gene_mode is None and gene in self._with_mode for gene, gene_mode in targets):
@@ -274,19 +300,19 @@ class LabelParser:
             follows_a_gene = self._genes.find(stem[:-1]) is not None
             return stem not in self._families and (follows_a_gene or bool(_NUMBER.fullmatch(word)))
         if len(word) == 1 and word.isalpha():  # YDR079C-A is a gene
-            return stem.endswith("_") and not self._has_one_letter_genes
+            return stem.endswith("_") and not self.has_one_letter_genes
         return is_tag(word)
 
-    def _parse_gene(self, word: str) -> Target:
+    def parse_gene(self, word: str) -> Target:
         """Parse one gene, stripping what is attached to its name: ΔlacI, sgSTAT1, STAT1g2, STAT1-KO, G1.2."""
         if gene := self._known.find(word):
             return gene, None
         if (stripped := word.strip("Δ∆")) and stripped != word:
-            return self._parse_gene(stripped)[0], "knockout"
+            return self.parse_gene(stripped)[0], "knockout"
         if match := _REAGENT_AND_GENE.fullmatch(word):
-            return self._parse_gene(match[1] or match[2])
+            return self.parse_gene(match[1] or match[2])
         if (match := re.fullmatch(r"(.+)([-.:#])([^-.:#]+)", word)) and self._is_tag(match[3], match[1] + match[2]):
-            gene, mode = self._parse_gene(match[1])
+            gene, mode = self.parse_gene(match[1])
             if gene in self._known.names or mode or match[2] == "#" or not match[3].isdigit():
                 return gene, mode_of(match[3]) or mode
         if (match := _AFFIXED.fullmatch(word)) and (gene := self._genes.find(match["gene"] or match["after_it"])):
@@ -300,7 +326,11 @@ class LabelParser:
 
 
 def _genotype_as_word(genotype: re.Match[str]) -> str:
-    return {0: "_KO", 1: "_KD", 2: "_WT"}[genotype[1].count("+")]
+    """Write a pair of alleles as a word: KO, KD for a heterozygote, WT, or flox, which only other labels explain."""
+    alleles = {_ALLELES[allele.casefold()] for allele in genotype.groups()}
+    return "_" + (
+        alleles.pop() if len(alleles) == 1 else "KD" if alleles == {"WT", "KO"} else "_".join(sorted(alleles))
+    )
 
 
 def split_label(label: str, genes: Iterable[str]) -> tuple[str, ...]:

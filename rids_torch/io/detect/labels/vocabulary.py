@@ -8,7 +8,7 @@ from rids_torch.data.dataset import Mode
 from rids_torch.io.formats.headings import key
 
 _MODE_WORDS: dict[Mode, str] = {
-    "knockout": "knockout ko deletion deleted del delta null crisprko cko mut mutant deficient",
+    "knockout": "knockout ko deletion deleted del delta null crisprko cko mut mutant deficient hom homozygous",
     "knockdown": "knockdown kd crispri rnai sirna shrna heterozygous het depleted",
     "overexpression": "overexpression overexpressed oe ox crispra activation",
 }
@@ -21,10 +21,10 @@ _NO_TARGET = r"non?[\W_]?target(?:ing|ed)?"
 _REPORTERS = r"lacz|e?[gy]fp|[rb]fp|mcherry|tdtomato|[fr]?luc|luciferase|renilla|rosa(?:26)?|d?cas9"
 # WT1 and NTG1 are genes, so the short words take a number only after a separator.
 _CONTROL = re.compile(
-    rf"{_REAGENT}(?:(?:(?:neg(?:ative)?|{_NO_TARGET})[\W_]?)?(?:controls?|ctrls?)|wild[\W_]?type"
+    rf"{_REAGENT}(?:(?:(?:neg(?:ative)?|{_NO_TARGET})[\W_]?)?(?:controls?|ctrls?|cntl)|wild[\W_]?type"
     rf"|{_NO_TARGET}(?:[\W_]?control)?(?:[\W_]?guide)?(?:(?:for|[\W_])(?:human|mouse))?|ntc|scrambled?"
     rf"|(?:{_REPORTERS}|(?:empty )?vector|no (?:guide|sgrna)|scrambled?) (?:control|ctrl)|d?cas9[\W_]only"
-    r"|safe[\W_]?(?:targeting|harbou?r)|unperturbed|untreated|mock|(?:wt|nt)(?!\d|(?-i:[GR]))"
+    r"|safe[\W_]?(?:targeting|harbou?r)|unperturbed|(?:un|non?[\W_]?)treat(?:ed|ment)?|mock|(?:wt|nt)(?!\d|(?-i:[GR]))"
     r"|(?:one[\W_])?(?:intergenic|non[\W_]?gene)(?:[\W_]?(?:site|region))?|no[\W_]site|aavs1|empty[\W_]?vector"
     rf"|no[\W_]perturbation){_NUMBERING}",
     re.IGNORECASE,
@@ -35,10 +35,14 @@ _UNTREATED = re.compile(
     r"|(?:un|non?)[\W_]?(?:treat(?:ed|ment)|stim(?:ulated)?|induced|infected|irradiated|drug|dox)",
     re.IGNORECASE,
 )
+_WILD_TYPE = re.compile(rf"(?:wt|wild[\W_]?type|parental){_NUMBERING}", re.IGNORECASE)
+_SYMBOL = re.compile(
+    r"(?!Tube|Mouse|[Ss]ample|[SED]R[RX]\d|GSM\d)(?:[A-Za-z]{2,}\d[\w.-]*|[A-Z]{4,}|[a-z]{3}[A-Z]|[Gb]\d+)"
+)
 # Controls also go by these words and by the reporters, though some organism has a gene of each name.
-_SHORT_WORDS = r"scr|scram|neg|negcon|nc|ctl|con|ev|empty|vector|parental|safe|nonsilencing"
+_SHORT_WORDS = r"scr|scram|neg|negcon|nc|ctl|ctr|(?-i:[Cc]ntrl)|cont?|ev|empty|vector|parental|safe|nonsilencing"
 _CONTROL_ALIAS = re.compile(
-    rf"{_REAGENT}(?P<name>{_REPORTERS}|(?:{_SHORT_WORDS}|{VEHICLES})(?!\d|(?-i:[GR]))|(?<=sg|sh|si)(?:nc|nt|neg|scr))"
+    rf"{_REAGENT}(?P<name>{_REPORTERS}|(?:{_SHORT_WORDS}|{VEHICLES})(?!\d|(?-i:[GR]|(?<=[a-z])[gr]\d))|(?<=sg|sh|si)(?:nc|nt|neg|scr))"
     rf"{_NUMBERING}",
     re.IGNORECASE,
 )
@@ -89,6 +93,21 @@ def mode_of(word: str) -> Mode | None:
 def is_control(label: str) -> bool:
     """Whether a label is one of the usual words for a control, perhaps numbered."""
     return bool(_CONTROL.fullmatch(label))
+
+
+def is_wild_type(word: str) -> bool:
+    """Whether a word for a control names a genotype, and so cannot be a treatment."""
+    return bool(_WILD_TYPE.fullmatch(word))
+
+
+def is_vehicle(word: str) -> bool:
+    """Whether a word says only that a sample was not treated, which a knockout may be too: mock, DMSO, untreated."""
+    return bool(_UNTREATED.fullmatch(control_kind(word)))
+
+
+def is_symbol(word: str) -> bool:
+    """Whether a word is spelt like a gene's symbol or id, such as Tet3, lacI or EGFR, and not like a word or a code."""
+    return bool(_SYMBOL.fullmatch(word))
 
 
 def is_untreated(context: str) -> bool:

@@ -13,7 +13,6 @@ from rids_torch.errors import InputError
 from rids_torch.io.detect.labels.controls import holds_control
 from rids_torch.io.detect.layout.contrasts import as_contrasts
 from rids_torch.io.detect.layout.measures import FOLD_CHANGE, bare_measure, value_column
-from rids_torch.io.detect.layout.wide_tables import CTRL_GENE
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.matrix import Matrix, dense_blocks, parse_complete_rows
@@ -119,7 +118,7 @@ def _gene_column(
     """Find the column of genes among those that say nothing of the samples: one named so, or else the only one."""
 
     def names_samples(index: int) -> bool:
-        cells = set(table.text(index)) - {CTRL_GENE}
+        cells = set(table.text(index))
         if holds_control(list(cells), options):
             return True
         if index in by_name:

@@ -19,7 +19,6 @@ from rids_torch.io.detect.genes.non_genes import describes_genes
 from rids_torch.io.detect.labels.controls import holds_control
 from rids_torch.io.detect.layout.contrasts import as_contrasts
 from rids_torch.io.detect.layout.measures import FOLD_CHANGE, bare_measure, value_column
-from rids_torch.io.detect.layout.wide_tables import CTRL_GENE
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.matrix import Matrix, dense_blocks, parse_complete_rows
@@ -69,7 +68,7 @@ def holds_one_sample(table: Table, options: ReadOptions) -> bool:
     if not one_sample:
         return False
     genes = table.text(_gene_column(table))
-    return len(set(genes)) > len(genes) / 2 and not holds_control(list(set(genes) - {CTRL_GENE}), options)
+    return len(set(genes)) > len(genes) / 2 and not holds_control(list(set(genes)), options)
 
 
 def _numeric_columns(table: Table) -> list[int]:

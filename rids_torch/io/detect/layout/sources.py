@@ -16,7 +16,9 @@ from rids_torch.io.detect.layout.dream import label_steady_states, label_time_co
 from rids_torch.io.detect.layout.long_tables import long_matrix
 from rids_torch.io.detect.layout.sample_files import files_in, holds_one_sample, join_samples
 from rids_torch.io.detect.layout.wide_tables import check_header, wide_matrix
+from rids_torch.io.detect.samples.design import upright
 from rids_torch.io.formats import headings
+from rids_torch.io.formats.archives import unpacked
 from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.numbers import misread_thousands
 from rids_torch.io.formats.options import ReadOptions
@@ -31,10 +33,11 @@ _LEVEL_LAYERS = ("counts", "count", "rawcounts", "umi", "umis", "raw", "logcount
 
 
 class OpenedMatrices(NamedTuple):
-    """The matrices of a study, and for each whether the design describes its samples."""
+    """The matrices of a study, for each whether the design describes its samples, and that design."""
 
     matrices: list[Matrix]
     uses_design: list[bool]
+    design: Table | None
 
 
 def open_matrices(
@@ -42,6 +45,7 @@ def open_matrices(
 ) -> OpenedMatrices:
     """Open the sources of a study and detect the layout of each. The matrices can be read while ``files`` is open."""
     design_cells = _design_cells(design)
+    sources = [source if (path := as_path(source)) is None else unpacked(path, files) for source in sources]
     sources, folders = _expand_folders(drop_companion_files(sources), design)
     contents = [_open_uncentred(source, options, notes, files) for source in sources]
     tables = [
@@ -59,15 +63,16 @@ def open_matrices(
         raise InputError("--layer is for AnnData and tables of several measures; leave it out")
     has_container = any(isinstance(content, Matrix) and content.from_container for content in contents)
     table_options = replace(options, layer=None) if has_container else options
+    design = design and upright(design, contents[0], notes)
     contents, uses_design = _label_dream_files(contents, design, options)
     matrices = []
     for content, described in zip(contents, uses_design, strict=True):
         if isinstance(content, Table):
             content = _table_matrix(content, design if described else None, design_cells, table_options, notes)
-        matrix = only_genes(content, notes)
+        matrix = only_genes(content, options.keep or (), notes)
         _check_thousands(matrix, options)
         matrices.append(matrix)
-    return OpenedMatrices(matrices, uses_design)
+    return OpenedMatrices(matrices, uses_design, design)
 
 
 def _design_cells(design: Table | None) -> set[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +12,7 @@ import pandas as pd
 
 from rids_torch.data.notes import Decision
 from rids_torch.errors import InputError
+from rids_torch.io.detect.genes.names import STABLE_ID
 from rids_torch.io.detect.genes.non_genes import describes_genes
 from rids_torch.io.detect.labels.controls import holds_control
 from rids_torch.io.detect.labels.parser import LabelParser
@@ -35,7 +36,7 @@ from rids_torch.wording import examples
 _MAX_NUMERIC_NAMES = 1 / 3  # a rule of thumb: a few names may look like decimals, as a dose does, but not so many
 _POSITIONS = ("chr", "chrom", "chromosome", "seqnames", "start", "length")
 _NUMBERED_NAMES = re.compile(r"^$|(?i:gene(?!\W?\d)|probe|entrez|index|number|cluster|\bn[or]\b|(?<![a-z])id)|I[dD]$")
-CTRL_GENE = "CTRL"  # a human gene, so this name alone is no evidence that a row or column holds controls
+_MIN_GENES, _TALL = 100, 5  # a table with so many rows, and so many for each column, has a row for each gene
 
 
 def check_header(table: Table) -> None:
@@ -101,14 +102,14 @@ def _move_genes_first(table: Table, design_cells: set[str], options: ReadOptions
     if options.genes_in == "columns" or labelled or not (numbered or _lacks_names(table, text_columns, design_cells)):
         return table
     stems = {split_column_name(name).stem for index, name in enumerate(header) if index not in text_columns}
-    stems -= {"", CTRL_GENE}
+    stems -= {""}
     by_design = len(stems & design_cells) > len(stems) / 2
     header_names_samples = options.genes_in == "rows" or holds_control(list(stems), options)
     gene_columns = headings.find(header, headings.GENE)
     named_genes = [index for index in gene_columns if index in text_columns]
     numbered_genes = [index for index in gene_columns if _NUMBERED_NAMES.search(header[index])]
     for index in [*named_genes, *numbered_genes, *text_columns]:
-        names = set(table.text(index)) - {CTRL_GENE}
+        names = set(table.text(index))
         like_genes = (
             len(names) > len(table) / 2 and not holds_control(list(names), options) and not names <= design_cells
         )
@@ -141,7 +142,8 @@ def _used_metadata_names(options: ReadOptions) -> list[str]:
 def _gene_axis(table: Table, text_columns: list[int], design: Table | None, options: ReadOptions) -> str:
     """Decide whether the genes are in 'rows' or 'columns'.
 
-    The samples lie along the axis that the design names, or else along the one that holds a control.
+    Gene ids settle it. Otherwise the samples lie along the axis that the design names, or that holds a control, or
+    that is by far the shorter.
     """
     first, used_names = table.text(0), _used_metadata_names(options)
     column_names = [
@@ -152,10 +154,17 @@ def _gene_axis(table: Table, text_columns: list[int], design: Table | None, opti
     metadata = _metadata_columns(table, used_names, options)
     if any(index > 0 for index in metadata):  # the corner proves nothing, since a transposed table keeps it
         return "columns"
+    if _are_ids(first) != _are_ids(column_names):
+        is_screen = holds_control(first if _are_ids(first) else column_names, options)  # which names its samples by ids
+        if not is_screen:
+            return "rows" if _are_ids(first) else "columns"
     if design is not None:
         return "rows" if _design_names_columns(table, text_columns, column_names, design) else "columns"
     if axis := _gene_axis_by_labels(table, text_columns, column_names, options, corner_is_metadata=bool(metadata)):
         return axis
+    is_tall = len(table) >= max(_MIN_GENES, _TALL * len(column_names)) and len(set(first)) > len(first) / 2
+    if is_tall and options.label is None:
+        return "rows"
     if options.label is not None:
         return "rows" if headings.key(table.header[0]) in headings.GENE else "columns"
     raise InputError(
@@ -164,12 +173,20 @@ def _gene_axis(table: Table, text_columns: list[int], design: Table | None, opti
     )
 
 
+def _are_ids(names: Sequence[str] | np.ndarray) -> bool:
+    """Return whether most of the first names hold a stable gene id, such as Ensembl's."""
+    return sum(bool(STABLE_ID.search(name)) for name in names[:HEAD_ROWS]) > min(len(names), HEAD_ROWS) / 2
+
+
 def _design_names_columns(table: Table, text_columns: list[int], column_names: list[str], design: Table) -> bool:
     """Return whether the design's samples are the table's columns, by their names, their number or the corner cell."""
     first = table.text(0)
     if any(map(_is_non_id_number, first[:HEAD_ROWS])):  # the rows have no names, which genes would need
         return False
-    row_matches, column_matches = match_samples(design, first), match_samples(design, column_names)
+    column_matches = match_samples(design, column_names)
+    if column_matches is not None and (column_matches >= 0).all() and len(table) > len(design):
+        return True  # without the slow search among all the genes
+    row_matches = match_samples(design, first)
     if row_matches is not None and column_matches is not None:
         return bool((column_matches >= 0).mean() > (row_matches >= 0).mean())
     if row_matches is not None or column_matches is not None:
@@ -178,7 +195,7 @@ def _design_names_columns(table: Table, text_columns: list[int], column_names: l
     columns_fit, rows_fit = len(column_names) == len(design), len(table) == len(design)
     if not text_columns:
         return corner_says_genes and columns_fit and not rows_fit
-    return columns_fit if columns_fit != rows_fit else corner_says_genes
+    return columns_fit if columns_fit != rows_fit else corner_says_genes or len(table) > _TALL * len(design)
 
 
 def _gene_axis_by_labels(
@@ -189,8 +206,7 @@ def _gene_axis_by_labels(
     in_header = holds_control(column_names, options)
     in_column = any(holds_control(table.text(index), options) for index in text_columns)
     if in_header and in_column:  # one of the two is a gene, and CTRL is the likeliest
-        in_header = holds_control([name for name in column_names if name != CTRL_GENE], options)
-        in_column = holds_control([name for name in first if name != CTRL_GENE], options)
+        in_header, in_column = holds_control(column_names, options, few=0), holds_control(first, options, few=0)
         if in_header == in_column:
             return "columns" if corner_is_metadata else None
     if in_header != in_column:
@@ -201,6 +217,8 @@ def _gene_axis_by_labels(
     if corner_is_metadata:
         return "columns"
     if corner_says_genes:
+        return None
+    if not text_columns and table.header[0] == "" and not _holds_row_numbers(table, 0):  # numeric ids, perhaps
         return None
     return "columns" if not text_columns or _are_labels_of(list(set(first)), np.array(column_names)) else None
 

@@ -10,18 +10,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rids_torch.errors import InputError
+from rids_torch.errors import DesignError, InputError
 from rids_torch.io.detect.labels.column import label_column
 from rids_torch.io.detect.labels.controls import control_label
 from rids_torch.io.detect.labels.parser import LabelParser
 from rids_torch.io.detect.labels.vocabulary import ESCAPED, MODES, is_control
 from rids_torch.io.detect.layout.dream import chip_annotations, is_chip_features
 from rids_torch.io.detect.samples.factors import factor_columns, unused_columns
-from rids_torch.io.detect.samples.pairing import pair_samples
+from rids_torch.io.detect.samples.pairing import match_samples, pair_samples
 from rids_torch.io.formats import headings
+from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.numbers import is_missing
 from rids_torch.io.formats.options import ReadOptions
-from rids_torch.io.formats.table import Table, TableSource, read_table
+from rids_torch.io.formats.table import Table, TableSource, frame_table, read_table
 from rids_torch.wording import examples
 
 
@@ -39,6 +40,20 @@ def read_design(source: TableSource, options: ReadOptions) -> Table:
     if not (len(table) and table.header):
         raise InputError(f"{table.name} describes no samples; give a row for each")
     return table
+
+
+def upright(design: Table, content: Matrix | Table, notes: list[str]) -> Table:
+    """Turn a design that has a column for each sample, as some web tools want it, into one with a row for each."""
+    samples = content.samples if isinstance(content, Matrix) else [*content.header, *content.text(0)]
+    named = set(design.header[1:]) & set(samples) - {""}
+    if len(named) < max(2, len(design.header) / 2) or match_samples(design, list(named)) is not None:
+        return design
+    if headings.find(list(named), headings.KNOWN):  # the two tables merely share headings
+        return design
+    notes.append(f"{design.name} has a column for each sample, and was turned.")
+    rows = [design.text(index) for index in range(1, len(design.header))]
+    turned = pd.DataFrame(rows, pd.Index(design.header[1:], name="sample"), design.text(0))
+    return frame_table(turned, design.name)
 
 
 def read_annotations(table: Table, genes: Sequence[str], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
@@ -70,6 +85,8 @@ def _annotation_columns(table: Table, genes: Sequence[str], options: ReadOptions
     columns = {name: table.text(index) for name, index in indices.items() if index is not None}
     if (replicate := indices["replicate"]) is not None:
         columns["replicate_column"] = np.full(len(table), table.header[replicate], dtype=object)
+    if labels is not None:
+        columns["label_column"] = np.full(len(table), headings.key(table.header[labels.index]), dtype=object)
     if labels is not None and labels.groups is not None:
         columns = _with_groups(columns, table.text(labels.groups), options)
     columns |= unused_columns(table, indices.values())
@@ -130,11 +147,11 @@ def _chip_features(table: Table, options: ReadOptions) -> pd.DataFrame:
 def join_design(
     design: Table, names: np.ndarray, genes: Sequence[str], options: ReadOptions, notes: list[str]
 ) -> pd.DataFrame:
-    """Return the design's annotations in the order of the samples, with the column ``paired_in_order``."""
+    """Return the design's annotations in the order of the samples, with ``paired_in_order`` and ``listed``."""
     notes.extend(design.notes)
     frame = _annotation_columns(design, genes, options, notes)
     if "label" not in frame:
-        raise InputError(
+        raise DesignError(
             f"{design.name} has no column 'perturbation'; name the column of labels with --column "
             f"(it has {examples(design.header, 12)})"
         )
@@ -142,4 +159,8 @@ def join_design(
     rows, name_column = pair_samples(design, names, used, notes)
     if not is_chip_features(design):
         note_unused(design, [*used, name_column], notes)
-    return frame.reindex(rows, fill_value="").reset_index(drop=True).assign(paired_in_order=name_column is None)
+    return (
+        frame.reindex(rows, fill_value="")
+        .reset_index(drop=True)
+        .assign(paired_in_order=name_column is None, listed=rows >= 0)
+    )

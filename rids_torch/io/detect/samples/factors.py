@@ -22,7 +22,7 @@ from rids_torch.wording import examples
 
 # Prefixes that keep the user's column names apart from the reader's own, in a table of annotations.
 _CATEGORY, _COVARIATE, _UNUSED = "category:", "covariate:", "unused:"
-_MAX_ROWS_WITH_UNUSED = 5000  # more rows are cells, whose many annotations would be slow to keep
+MAX_ROWS_WITH_UNUSED = 5000  # more rows are cells, whose many annotations would be slow to keep
 _OUR_OUTPUT = re.compile(
     rf"reads|size_factor|cells|PC\d|{SPIKE_INS}"
 )  # of samples.tsv, which may come back as a design
@@ -49,7 +49,7 @@ def _role(covariate: str) -> str:
 
 def unused_columns(table: Table, used: Iterable[int | None]) -> dict[str, np.ndarray]:
     """Return the other annotations, which are kept so that the study can be checked against them."""
-    if len(table) > _MAX_ROWS_WITH_UNUSED:
+    if len(table) > MAX_ROWS_WITH_UNUSED:
         return {}
     taken = {*used, *headings.find(table.header, headings.SAMPLE)}
     return {

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.data.notes import Decision
-from rids_torch.errors import InputError
+from rids_torch.errors import DesignError
 from rids_torch.io.detect.labels.affixes import file_stem
 from rids_torch.io.detect.labels.vocabulary import is_control
 from rids_torch.io.detect.layout.dream import is_chip_features
@@ -64,13 +64,14 @@ def pair_samples(
     if not is_chip_features(design):
         _refuse_mismatched_names(design, names, used)
     if len(design) != len(names):
-        raise InputError(
-            f"{design.name} has {count(len(design), 'row')} for {count(len(names), 'sample')}; give a row a sample, "
-            "or name the samples in both tables; if genes were taken for samples, give --genes-in"
+        raise DesignError(
+            f"{design.name} has {count(len(design), 'row')} for {count(len(names), 'sample')}; "
+            "name the samples in both tables; if genes were taken for samples, give --genes-in"
         )
     choice, is_dream5 = f"The rows of {design.name} were paired with the samples in order", is_chip_features(design)
+    doubtful = not is_dream5 and _look_like_names(names)  # a table's columns are often sorted otherwise
     evidence = "DREAM5 lists its chips so" if is_dream5 else "the two tables do not both name the samples"
-    notes.append(Decision("pairing", choice, evidence, "a column 'sample' in both", obvious=is_dream5))
+    notes.append(Decision("pairing", choice, evidence, "a column 'sample' in both", doubtful, obvious=is_dream5))
     return np.arange(len(names)), None
 
 
@@ -179,7 +180,7 @@ def _refuse_repeats(design: Table, match: _Match) -> None:
     exact_copy = design.body.duplicated().to_numpy()
     if (repeated := match.ids.duplicated() & in_use & ~exact_copy).any():
         twice = examples(design.text(match.column)[repeated])
-        raise InputError(f"{design.name} describes {twice} twice, differently; keep one row a sample")
+        raise DesignError(f"{design.name} describes {twice} twice, differently; keep one row a sample")
 
 
 def _pairing_notes(design: Table, names: np.ndarray, match: _Match) -> list[str]:
@@ -221,14 +222,14 @@ def _refuse_mismatched_names(design: Table, names: np.ndarray, used: Sequence[in
         share_some = bool(set(ids) & set(names) - {""}) and not all(map(str.isdigit, names))
         if share_some and not distinct:
             twice = examples(names[pd.Index(names).duplicated()], 3)
-            raise InputError(
+            raise DesignError(
                 f"several samples are called {twice}, so {design.name} cannot be matched to them; "
                 "give each sample a name of its own, in both tables"
             )
         if distinct and (column in named or _look_like_names(names)):
-            raise InputError(
+            raise DesignError(
                 f"the samples in {design.name} ({examples(ids, 3)}) are not those of the expression data "
-                f"({examples(names, 3)}); name them alike, or drop the design's names to pair the rows in order"
+                f"({examples(names, 3)}); name them alike"
             )
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from rids_torch.data.dataset import STIMULUS, Mode, TimeUnit
 from rids_torch.data.notes import Decision
 from rids_torch.data.sheet import COLUMNS, ONE_BATCH, SPIKE_INS
-from rids_torch.errors import InputError
+from rids_torch.errors import DesignError, InputError
 from rids_torch.io.detect.labels.controls import controls_decision, holds_control
 from rids_torch.io.detect.labels.non_genes import (
     ParsedLabels,
@@ -24,6 +24,7 @@ from rids_torch.io.detect.labels.parser import LabelParser, Target
 from rids_torch.io.detect.labels.vocabulary import MODES, control_kind, is_control, mode_of
 from rids_torch.io.detect.samples.design import join_design, note_unused, read_annotations
 from rids_torch.io.detect.samples.factors import factor_columns, read_factors, require_factors, unused_columns
+from rids_torch.io.detect.samples.names import is_filled_sheet, read_names, require_control
 from rids_torch.io.detect.samples.time_courses import CONTROL_COURSE, read_courses
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.matrix import Matrix
@@ -87,18 +88,18 @@ def annotate_samples(
     metadata = _disambiguate_series(pd.concat(frames, ignore_index=True))
     if design is not None:
         rows = np.array(uses_design)[metadata["file"]]
-        metadata = pd.concat(
-            [_with_design(metadata[rows], design, _all_gene_names(matrices), options, notes), metadata[~rows]]
-        ).sort_index()
+        keys = _design_keys(design, [matrix for matrix, uses in zip(matrices, uses_design, strict=True) if uses])
+        described = _with_design(metadata[rows], keys, design, _all_gene_names(matrices), options, notes)
+        metadata = pd.concat([described, metadata[~rows]]).sort_index()
     table = matrices[0].sample_metadata if design is None else design
     require_factors(metadata, options, table)
     if options.time is not None and "time" not in metadata:
         headings.require(table.header, options.time, "--time", table.name)
     if (options.batch or "").casefold() == "file" and "batch" not in metadata:
         metadata["batch"] = np.array([f"{n + 1}:{matrix.name}" for n, matrix in enumerate(matrices)])[metadata["file"]]
-    for name in ("mode", "batch", "replicate", "series", "time", "repeat"):
+    for name in ("mode", "batch", "replicate", "series", "time", "repeat", "label_column"):
         metadata[name] = metadata[name].where(metadata[name].notna(), "") if name in metadata else ""
-    for name in ("has_series", "stimulated", "chip", "paired_in_order"):
+    for name in ("has_series", "stimulated", "chip", "paired_in_order", "listed", "by_label"):
         metadata[name] = metadata[name].eq(True) if name in metadata else False
     return metadata
 
@@ -125,7 +126,7 @@ def _file_annotations(matrix: Matrix, options: ReadOptions, notes: list[str]) ->
         notes.append(f"Every sample of {matrix.name} is labelled '{options.label}'.")
         return frame.assign(label=options.label)
     available = f"its annotations are {examples(table.header, 12)}" if any(table.header) else "it has none"
-    raise InputError(
+    raise DesignError(
         f"{matrix.name} does not say what was perturbed: add a column 'perturbation', give --design, "
         f"or name a column of labels with --column ({available}); "
         f"if every sample had a treatment whose target genes are not known, give --label {STIMULUS}"
@@ -143,12 +144,38 @@ def _disambiguate_series(metadata: pd.DataFrame) -> pd.DataFrame:
     return metadata.assign(series=series.mask(shared & ~blank, numbered))
 
 
+def _design_keys(design: Table, matrices: list[Matrix]) -> np.ndarray | None:
+    """Return each cell's label, where the design has a row for each label and not for each cell. Otherwise None."""
+    named = headings.find(design.header, headings.SAMPLE)
+    if not (named and matrices) or len(design) >= sum(len(matrix.samples) for matrix in matrices) / 2:
+        return None
+    listed, labels = set(design.text(named[0])), []
+    for table in (matrix.sample_metadata for matrix in matrices):
+        columns = (table.text(index) for index in table.text_columns())
+        fitting = (cells for cells in columns if len(set(cells) & listed) > len(set(cells)) / 2)
+        labels.append(max(fitting, key=lambda cells: len(set(cells) & listed), default=None))
+    return None if any(cells is None for cells in labels) else np.concatenate(labels)  # type: ignore[arg-type]
+
+
 def _with_design(
-    metadata: pd.DataFrame, design: Table, genes: list[str], options: ReadOptions, notes: list[str]
+    metadata: pd.DataFrame,
+    labels: np.ndarray | None,
+    design: Table,
+    genes: list[str],
+    options: ReadOptions,
+    notes: list[str],
 ) -> pd.DataFrame:
     batch_is_settled = options.batch and "batch" in metadata and not headings.named(design.header, options.batch)
     design_options = replace(options, batch="none") if batch_is_settled else options
-    joined = join_design(design, metadata["name"].to_numpy(), genes, design_options, notes).set_axis(metadata.index)
+    if labels is None:
+        joined = join_design(design, metadata["name"].to_numpy(), genes, design_options, notes)
+    else:  # without a column of guides, the labels stand for them
+        rows, distinct = pd.factorize(labels)
+        joined = join_design(design, distinct, genes, design_options, notes).iloc[rows]
+        joined = joined.assign(
+            by_label=True, sheet_key=labels, guide=metadata["guide"].to_numpy() if "guide" in metadata else labels
+        )
+    joined = joined.set_axis(metadata.index)
     if "series" in joined:
         joined["has_series"] = True
     return metadata.assign(**{name: joined[name] for name in joined})
@@ -156,7 +183,13 @@ def _with_design(
 
 def _annotations_beside_design(table: Table, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """Return the modes, batches and times that come with the values. The design gives the labels."""
-    wanted = [*headings.MODE, *headings.BATCH, *headings.CELL_BATCH, headings.key(options.batch or "batch")]
+    wanted = [
+        *headings.MODE,
+        *headings.BATCH,
+        *headings.CELL_BATCH,
+        *headings.GUIDE,
+        headings.key(options.batch or "batch"),
+    ]
     if options.time is not None:
         wanted += [headings.key(options.time), *headings.SERIES, *headings.REPEAT]
     elif headings.find(table.header, headings.SERIES) and headings.find(table.header, headings.TIME):
@@ -174,28 +207,36 @@ def _annotations_beside_design(table: Table, options: ReadOptions, notes: list[s
 
 def _named_by_labels(matrix: Matrix, options: ReadOptions) -> bool:
     """Whether the names of the samples say what was perturbed: one is a control, or some name a measured gene."""
-    parser, genes = LabelParser(matrix.genes), set(matrix.genes)
+    parser, genes = LabelParser(known := _all_gene_names([matrix])), set(known)
     names = [name for name in matrix.samples[:_NAMES_TRIED] if not name.isdigit()]
     named_genes = {gene for name in names for gene, _ in parser.parse(name) or ()}
     return holds_control(matrix.samples, options) or bool(named_genes & genes) or any(map(parser.is_stimulus, names))
 
 
-def build_sample_sheet(metadata: pd.DataFrame, genes: list[str], options: ReadOptions, notes: list[str]) -> SampleSheet:
+def build_sample_sheet(
+    metadata: pd.DataFrame, genes: list[str], ids: dict[str, str] | None, options: ReadOptions, notes: list[str]
+) -> SampleSheet:
     """Parse the labels, modes and times of the metadata. Each distinct label is parsed once."""
     labels = list(metadata["label"].unique())
     if options.control is not None and not holds_control(labels, options):
-        raise InputError(
+        raise DesignError(
             f"--control {options.control}: no sample has that label; the labels are {examples(labels, 12)}"
         )
-    parser = LabelParser(genes, labels, options.control)
+    parser = LabelParser(genes, control=options.control, ids=ids)
+    metadata = read_names(metadata, parser, options, notes)
     if options.control is not None and parser.is_stimulus(options.control):
         raise InputError(f"--control {options.control}: a stimulus is never a control; relabel those samples")
     stimuli = [label for label in labels if parser.is_stimulus(label)]
     parsed_labels = {label: parsed for label in labels if (parsed := parser.parse(label)) is not None}
     if not parsed_labels:
-        raise InputError(f"no sample has a label that names a gene or a control ({examples(labels)}); check --column")
+        raise DesignError(f"no sample has a label that names a gene or a control ({examples(labels)}); check --column")
+    require_control(metadata, parsed_labels, parser, options)
     with_mode = set(metadata["label"][metadata["mode"].isin(list(filter(mode_of, metadata["mode"].unique())))])
     treatments = [label for label in treatment_labels(parsed_labels, parser, set(genes)) if label not in with_mode]
+    if is_filled_sheet(metadata) and not any(
+        parser.find(gene) for targets in parsed_labels.values() for gene, _ in targets
+    ):
+        treatments = []  # a sheet that names no gene at all means its drugs
     refuse_non_gene_labels(parsed_labels, treatments, parser, set(genes))
     notes.extend(_exclusion_notes(metadata["label"], parsed_labels, treatments))
     for label in treatments:

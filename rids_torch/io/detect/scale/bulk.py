@@ -8,7 +8,7 @@ from rids_torch.data.dataset import Scale
 from rids_torch.errors import InputError
 from rids_torch.io.detect.labels.modes import TargetLevel
 from rids_torch.io.detect.scale.log1p import BULK_BASE, detect_log1p_base
-from rids_torch.io.detect.scale.rules import MAX_LOG, ScaleGuess, detect_scale
+from rids_torch.io.detect.scale.rules import MAX_LOG, STRAY_NEGATIVE, ScaleGuess, detect_scale
 from rids_torch.io.detect.scale.statistics import ValueStatistics
 from rids_torch.io.formats.matrix import Matrix
 from rids_torch.wording import count
@@ -58,6 +58,9 @@ def conform_to_scale(values: np.ndarray, scale: Scale, notes: list[str]) -> np.n
             )
         return values
     if negative := int((values < 0).sum()):
+        if scale == "counts" and negative <= STRAY_NEGATIVE * values.size:
+            notes.append(f"Took {count(negative, 'negative count')} for missing, down to {np.nanmin(values):.3g}.")
+            return np.where(values < 0, np.nan, values)
         if scale == "counts" or negative > _NEGATIVE_FRACTION * values.size:
             raise InputError(f"--scale {scale} does not fit {count(negative, 'negative value')}; try log or logfc")
         notes.append(f"Raised {count(negative, 'negative value')} to zero, down from {np.nanmin(values):.3g}.")

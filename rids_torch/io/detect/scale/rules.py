@@ -19,6 +19,7 @@ DESCRIPTIONS: dict[Scale, str] = {
     "logfc": "log fold changes",
 }
 MAX_LOG = 64.0  # log2 of 2e19, beyond any measured level
+STRAY_NEGATIVE = 0.01  # of the values; so few negative counts are marks for a gap, and no subtracted background
 _MAX_LOG_COUNT = 25.0  # log2 of 33 million reads of one gene
 _MILLION, _MILLION_TOLERANCE = 1e6, 0.02  # what TPM and CPM add up to, but for rounding and a few genes left out
 _BASES = {"log2": 2, "ln": np.e, "log10": 10}
@@ -102,6 +103,8 @@ def _check_negatives(linear: ScaleGuess, stats: ValueStatistics) -> ScaleGuess:
 def _integer_counts(stats: ValueStatistics) -> ScaleGuess | None:
     if stats.low >= 0 and stats.high > 1 and stats.is_integer.all():
         return ScaleGuess("counts", "all are whole and none is negative")
+    if stats.high > MAX_LOG and stats.is_integer.all() and stats.negative_fraction <= STRAY_NEGATIVE:
+        return ScaleGuess("counts", "all are whole and hardly any is negative", doubtful=True)
     return None if stats.finite.any() else ScaleGuess("linear", "all are zero")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ import pandas as pd
 from rids_torch.errors import InputError
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.matrix import BLOCK_VALUES, Block, Matrix
+from rids_torch.io.formats.names import tidy
 from rids_torch.io.formats.single_cell.arrays import check_shape, container_matrix
 from rids_torch.wording import examples
 
@@ -45,6 +47,14 @@ def loom_matrix(file: Any, name: str, layer: str | None) -> Matrix:
 
 def _attributes(group: Any, names: tuple[str, ...]) -> pd.DataFrame:
     """Load a group of attributes as a DataFrame, indexed by the first of ``names`` that it has."""
-    frame = pd.DataFrame({key: cells[:] for key, cells in group.items() if cells.ndim == 1})
+    frame = pd.DataFrame({key: _unescaped(cells[:]) for key, cells in group.items() if cells.ndim == 1})
     found = headings.find(list(frame), names)
     return frame.set_index(frame.columns[found[0]]) if found else frame
+
+
+def _unescaped(cells: np.ndarray) -> np.ndarray:
+    """Decode text, in which loom writes what is not ASCII as XML character references."""
+    if cells.dtype.kind not in "SO":
+        return cells
+    codes, distinct = pd.factorize(cells.astype(object))
+    return np.array([html.unescape(tidy(cell)) for cell in distinct], dtype=object)[codes]

@@ -12,6 +12,7 @@ from rids_torch.io.formats.names import tidy
 
 _START = re.compile(rb'"?#1\.3"?[ \t,]*\n')
 _MISSING = ("-666", "-666.0", "na")  # as the Connectivity Map and Morpheus write it
+_MISSING_VALUE = re.compile(rb"\t-666(?:\.0*)?(?![^\t\n])")
 
 
 class Gct(NamedTuple):
@@ -48,6 +49,7 @@ def split_gct(data: bytes, name: str) -> Gct:
     for cells in map(_split_line, lines):
         entries = [*cells[1 + metadata_columns :], *[""] * samples][:samples]
         metadata[cells[0]] = ["" if entry in _MISSING else entry for entry in entries]
+    body = _MISSING_VALUE.sub(b"\tNA", body)
     return Gct(b"\n\n" + header + b"\n" * (len(lines) + 1) + body, genes, pd.DataFrame(metadata))
 
 

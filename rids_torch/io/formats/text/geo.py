@@ -29,18 +29,44 @@ def series_samples(data: bytes, name: str) -> pd.DataFrame:
         raise InputError(f"{name} is a GEO series matrix without the line !Sample_geo_accession; download it again")
     if len(set(accessions)) < len(accessions):
         raise InputError(f"{name} lists a sample twice in the line !Sample_geo_accession; download it again")
-    samples: list[dict[str, str]] = [{"sample": accession} for accession in accessions]
+    samples = pd.DataFrame({"sample": accessions})
+    for field, *cells in lines:
+        if _FIELDS.get(field, "sample") != "sample":
+            samples[_FIELDS[field]] = pd.Series(list(map(tidy, cells)), dtype=object)
+    first, second = (_characteristics(lines, channel, len(samples)) for channel in (1, 2))
+    # On two-colour arrays one channel holds a common reference, and the other the samples.
+    if _swaps_dyes(first, second):
+        raise InputError(
+            f"{name} has different samples in both channels, as after a dye swap; turn the signs so that each column "
+            "is one sample over the reference, and give that table with a --design"
+        )
+    varying = second.loc[:, second.nunique() > 1]
+    described = first.assign(
+        **{str(name): cells for name, cells in varying.items() if name not in first or first[name].nunique() == 1}
+    )
+    return samples.join(described.drop(columns=list(samples), errors="ignore")).fillna("")
+
+
+def _swaps_dyes(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Return whether some characteristic varies in both channels, and differs between them."""
+    shared = first.columns.intersection(second.columns)
+    return any(
+        min(first[name].nunique(), second[name].nunique()) > 1 and not first[name].equals(second[name])
+        for name in shared
+    )
+
+
+def _characteristics(lines: list[list[str]], channel: int, n_samples: int) -> pd.DataFrame:
+    """Return a channel's characteristics. A line may hold several, so each cell names its own."""
+    samples: list[dict[str, str]] = [{} for _ in range(n_samples)]
     for field, *cells in lines:
         for sample, cell in zip(samples, map(tidy, cells), strict=False):
-            if field in _FIELDS:
-                sample[_FIELDS[field]] = cell
-            elif field == "!Sample_characteristics_ch1" and cell:
-                # A line holds different characteristics where some sample lacks one, so each cell names its own.
+            if field == f"!Sample_characteristics_ch{channel}" and cell:
                 characteristic, colon, value = cell.partition(":")
                 sample.setdefault(
                     characteristic.strip() if colon else "characteristics", value.strip() if colon else cell
                 )
-    return pd.DataFrame(samples).fillna("")
+    return pd.DataFrame(samples, range(n_samples)).fillna("")
 
 
 def series_values(data: bytes, name: str) -> bytes:

@@ -11,7 +11,8 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,11 @@ from rids_torch.io.formats.text.workbook import sheet_as_text
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SIZE_REMEDY = "keep fewer genes, or save single cells as .h5ad, which is streamed"
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,6 +46,8 @@ _UNSUPPORTED_FORMATS = {
 }
 # Western text has lone accented letters. Runs of them mean another alphabet, and the last pattern is UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2-\xc5\xce\xcf][\x80-\xbf]")
+# A whole cell in quotes. The bound keeps two stray quotes from swallowing the rows between them.
+_QUOTED_CELL = re.compile(rb'(?<![^\n\t,;])"(?:[^"\t]|""){0,200}"(?![^\n\t,;])')
 _ENCODING_REMEDY = "save it as UTF-8, or give --encoding for an expression or design file"
 _BLOCK_BYTES = 2**22  # bytes read between checks of the limits
 _PROBE_BYTES = 400  # bytes searched for the NULs of unmarked UTF-16
@@ -60,20 +67,23 @@ def load_text(path: Path, options: ReadOptions, notes: list[str]) -> bytes:
         if data.startswith(magic):
             raise InputError(f"{path} is {what}")
     data = _as_utf8(data, path.name, options.encoding, notes)
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+    return _without_breaks_in_cells(data) if b'"' in data else data
+
+
+def _without_breaks_in_cells(data: bytes) -> bytes:
+    """Replace the line breaks within quoted cells by spaces, so that a line is a row."""
+    if not any(line.count(b'"') % 2 for line in io.BytesIO(data)):
+        return data
+    return _QUOTED_CELL.sub(lambda cell: cell[0].replace(b"\n", b" "), data)
 
 
 def _read_decompressed(path: Path) -> bytes:
     """Read a file, and decompress it if it is gzip, bzip2, xz or a zip archive of one file."""
-    try:
-        with path.open("rb") as file:
-            start = file.peek(8)
-            opener = next((opener for magic, opener in _DECOMPRESSORS.items() if start.startswith(magic)), None)
-            if opener is None:
-                check_size(path.name, path.stat().st_size, "bytes of text", _SIZE_REMEDY)
-                data = _read_within_limits(file, path.name)
-            else:
-                data = _read_within_limits(opener(file), path.name)
+    with opened(path) as file:
+        if isinstance(file, io.BufferedReader):
+            check_size(path.name, path.stat().st_size, "bytes of text", _SIZE_REMEDY)
+        data = _read_within_limits(file, path.name)
         if data.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(io.BytesIO(data))
             members = [m for m in archive.infolist() if not m.is_dir() and not m.filename.startswith("__MACOSX")]
@@ -81,6 +91,16 @@ def _read_decompressed(path: Path) -> bytes:
             if len(members) == 1:
                 return _read_within_limits(archive.open(members[0]), path.name)
         return data
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """Open a file for reading bytes, through gzip, bzip2 or xz if need be. A failure becomes an ``InputError``."""
+    try:
+        with path.open("rb") as file:
+            start = file.peek(16)
+            opener = next((opener for magic, opener in _DECOMPRESSORS.items() if re.match(magic, start)), None)
+            yield file if opener is None else opener(file)
     except FileNotFoundError:
         raise InputError(f"{path} does not exist; check the path") from None
     except IsADirectoryError:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 import warnings
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -15,6 +17,9 @@ from rids_torch.wording import examples
 
 _EMPTY, _COVER_NOTE, _LIST, _TABLE = range(4)  # what a sheet looks like, from the least to the most likely to be meant
 _FIRST_ROWS = 50  # a rule of thumb: enough of a sheet to get past its titles
+_ESCAPE = re.compile(r"_x(00[01][\dA-Fa-f]|005[Ff])_")
+_LINE_BREAK = re.compile(r"\s*[\r\n]\s*")
+_MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 
 
 def sheet_as_text(data: bytes, name: str, sheet: str | None, notes: list[str]) -> bytes:
@@ -27,16 +32,46 @@ def sheet_as_text(data: bytes, name: str, sheet: str | None, notes: list[str]) -
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             worksheet, width = _choose_sheet(book.worksheets, name, sheet, notes), 0
-            for row in worksheet.iter_rows(values_only=True):
+            for row in _with_merged_cells(worksheet):
                 width = max(width, len(row))
                 cells += width or 1
                 check_size(name, cells, "workbook cells", "save the sheet as CSV")
-                writer.writerow([*map(tidy, row), *[""] * (width - len(row))] if row else [])
+                writer.writerow([*map(_cell_text, row), *[""] * (width - len(row))] if row else [])
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
         raise InputError(f"{name} is not a readable .xlsx workbook ({error}); unpack it, or save it as CSV") from None
     return text.getvalue().encode()
+
+
+def _cell_text(cell: Any) -> str:
+    """Return a cell on one line, without the escapes such as _x000D_ in which a workbook stores control characters."""
+    if isinstance(cell, str):
+        cell = _LINE_BREAK.sub(" ", _ESCAPE.sub(lambda code: chr(int(code[1], 16)), cell))
+    return tidy(cell)
+
+
+def _with_merged_cells(worksheet: Any) -> Iterator[list[Any]]:
+    """Yield the rows. A word in a merged cell fills its rows, and its columns unless it is a title."""
+    from openpyxl.utils import range_boundaries
+
+    with worksheet._get_source() as source:  # a sheet that is opened read-only does not list its merged cells
+        merged = [range_boundaries(found.decode()) for found in _MERGED.findall(source.read())]
+    starting: dict[int, list[tuple[int, int, int]]] = {}
+    for left, top, right, bottom in merged:
+        starting.setdefault(top, []).append((left - 1, right, bottom))
+    spanning: list[tuple[int, int, int, str]] = []
+    for number, cells in enumerate(worksheet.iter_rows(values_only=True), 1):
+        row = list(cells)
+        is_title = sum(cell is not None for cell in row) < 2
+        for left, right, bottom in starting.get(number, ()):
+            if left < len(row) and isinstance(row[left], str):
+                spanning.append((left, left + 1 if is_title else right, bottom, row[left]))
+        spanning = [span for span in spanning if span[2] >= number]
+        for left, right, _, text in spanning:
+            row += [None] * (right - len(row))
+            row[left:right] = [text] * (right - left)
+        yield row
 
 
 def _choose_sheet(worksheets: list[Any], name: str, sheet: str | None, notes: list[str]) -> Any:

@@ -1,0 +1,94 @@
+"""Split sample names into words, and say what kind each word is on its own."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from rids_torch.io.detect.labels.parser import LabelParser
+from rids_torch.io.detect.labels.vocabulary import is_tag, mode_of, treatments_in
+
+Kind = Literal["gene", "control", "mode", "replicate", "time", "other"]
+_SEPARATOR = re.compile(r"([-_.\s+,;|&/\\]+)")
+_TIME = re.compile(r"\d+(?:h|hrs?|hours?|min|d|days?|hpi|dpi)|day\d+", re.IGNORECASE)
+_REPLICATE = re.compile(r"\d+|[A-Za-z]|GSM\d+|[SED]R[RX]\d+")
+_NUMBERED = re.compile(r"(.*[A-Za-z])(\d+)")
+_MAX_PHRASE = 8  # words in one name of a gene or a control
+
+
+@dataclass
+class Word:
+    """One word of a name, with the separator before it."""
+
+    text: str
+    before: str
+    kind: Kind
+
+    @property
+    def key(self) -> str:
+        return self.text.casefold()
+
+
+def split_words(name: str, parser: LabelParser) -> list[Word]:
+    """Split a name at every separator that is not within the name of a gene or a control, such as wild-type."""
+    pieces, words, start = ["", *_SEPARATOR.split(name)], [], 1
+    while start < len(pieces):
+        for end in range(min(len(pieces), start + 2 * _MAX_PHRASE - 1), start, -2):
+            text = "".join(pieces[start:end])
+            if parser.find(text) or (parser.is_control(text) and _kind(pieces[end - 1], parser) != "replicate"):
+                break
+        if text:
+            is_letter = len(text) == 1 and words and not parser.has_one_letter_genes  # the mouse has a gene called a
+            words.append(Word(text, pieces[start - 1], "replicate" if is_letter else _kind(text, parser)))
+        start = end + 1
+    return words
+
+
+def _kind(word: str, parser: LabelParser) -> Kind:
+    if parser.is_control(word) and not parser.is_gene_first(word):
+        return "control"
+    if mode_of(word) and not parser.is_gene_first(word):
+        return "mode"
+    if parser.find(parser.parse_gene(word)[0]):
+        return "gene"
+    if _TIME.fullmatch(word):
+        return "time"
+    return "replicate" if (is_tag(word) and not treatments_in(word)) or _REPLICATE.fullmatch(word) else "other"
+
+
+def split_numbered(names: Mapping[str, list[Word]], samples: Mapping[str, int], parser: LabelParser) -> None:
+    """Take the replicate's number off WT1, WT2, KO1 and KO2, in place. STAT1 and STAT2 stay genes.
+
+    A word for a control counts as numbered if it comes with several numbers. Where the controls are numbered so, other
+    words are too, unless each has replicates of its own or is a measured gene.
+    """
+    families: dict[str, list[tuple[str, Word]]] = defaultdict(list)
+    for name, words in names.items():
+        for word in words:
+            if word.kind != "control" and (match := _NUMBERED.fullmatch(word.text)):
+                families[match[1]].append((name, word))
+    families = {stem: members for stem, members in families.items() if len({word.key for _, word in members}) > 1}
+    controls = [stem for stem in families if parser.is_control(stem)]
+    numbered_controls = controls or any(_numbered_controls(names))
+    has_control = any(word.kind == "control" for words in names.values() for word in words)
+    for stem, members in families.items():
+        one_each = sum(samples[name] for name, _ in members) == len({word.key for _, word in members})
+        last = all(word is names[name][-1] and word.kind == "other" for name, word in members)
+        is_code = not has_control and len(stem) < 3 and len(families) > 1  # M1, M2, N1, N2
+        if stem in controls or (one_each and (mode_of(stem) or (last and (numbered_controls or is_code)))):
+            for _, word in members:
+                word.text, word.kind = stem, "other" if len(stem) == 1 and stem not in controls else _kind(stem, parser)
+
+
+def _numbered_controls(names: Mapping[str, list[Word]]) -> Iterator[bool]:
+    return (
+        words[-1].kind == "control" and bool(_NUMBERED.fullmatch(words[-1].text)) for words in names.values() if words
+    )
+
+
+def joined(words: list[Word]) -> str:
+    """Write words as a name again."""
+    return "".join((word.before if position else "") + word.text for position, word in enumerate(words))
