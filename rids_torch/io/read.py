@@ -15,7 +15,7 @@ import pandas as pd
 from rids_torch.data.dataset import Dataset, Mode, Scale
 from rids_torch.data.join import join_studies
 from rids_torch.data.notes import Decision
-from rids_torch.errors import DesignError, InputError
+from rids_torch.errors import AmbiguousColumnError, DesignError, InputError
 from rids_torch.io.bulk import bulk_dataset
 from rids_torch.io.cells import pseudobulk_dataset
 from rids_torch.io.design_sheet import design_error, proposal
@@ -176,6 +176,10 @@ def _read(
             genes, gene_indices, ids = _name_genes(matrices, list(metadata["label"].unique()), options, notes)
             samples = build_sample_sheet(metadata, genes, ids, options, notes)
         except DesignError as error:
+            if isinstance(error, AmbiguousColumnError) and error.column:
+                metadata = annotate_samples(
+                    matrices, design_table, uses_design, replace(options, column=error.column), []
+                )
             if metadata["label"].nunique() > MAX_ROWS_WITH_UNUSED or not metadata["label"].any():
                 raise
             raise design_error(str(error), proposal(metadata, genes, options), sources, given) from None

@@ -185,3 +185,14 @@ def test_fit_takes_a_saved_edge_classifier_under_either_flag(flag, rids, fit_com
 def test_fit_refuses_the_classifier_under_both_flags_at_once(rids, fit_command):
     status, _, err = rids(*fit_command, "--classifier=a.safetensors", "--judge=b.safetensors")
     assert status == 2 and "give only classifier" in err
+
+
+def test_check_writes_a_proposal_where_it_stops_and_replaces_no_file(rids, tmp_path):
+    counts = np.random.default_rng(0).poisson(100, (300, 4))
+    pd.DataFrame(counts, [f"ENSG{n:011}" for n in range(300)], ["M1", "M2", "N1", "N2"]).to_csv("counts.csv")
+    stopped = rids("fit", "counts.csv", "--out", "run")
+    assert stopped.status == 2 and "rids check counts.csv --write-design" in stopped.err
+    assert rids("check", "counts.csv", "--write-design", "sheet.csv").status == 2
+    pd.read_csv("sheet.csv").assign(perturbation=["KO", "KO", "control", "control"]).to_csv("sheet.csv", index=False)
+    assert "--force" in rids("check", "counts.csv", "--write-design", "sheet.csv").err
+    assert "2 controls" in rids("check", "counts.csv", "--design", "sheet.csv").out

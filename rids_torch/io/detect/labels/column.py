@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rids_torch.data.notes import Decision
-from rids_torch.errors import DesignError, InputError
+from rids_torch.errors import AmbiguousColumnError, InputError
 from rids_torch.io.detect.labels.controls import holds_control
 from rids_torch.io.detect.labels.parser import LabelParser
 from rids_torch.io.detect.labels.vocabulary import ESCAPED, is_untreated, is_wild_type, mode_of
@@ -195,8 +195,7 @@ def _gene_count_text(column: _Candidate) -> str:
     return count(len(column.measured), "measured gene")
 
 
-def _ambiguous(table: Table, columns: list[_Candidate]) -> DesignError:
+def _ambiguous(table: Table, columns: list[_Candidate]) -> AmbiguousColumnError:
     shown = [f"{column.name} ({examples(table.text(column.index), 3)})" for column in columns]
-    return DesignError(
-        f"{table.name}: the labels may be in any of the columns {'; '.join(shown)}; name one with --column"
-    )
+    cause = f"{table.name}: the labels may be in any of the columns {'; '.join(shown)}; name one with --column"
+    return AmbiguousColumnError(cause, table.header[columns[0].index])

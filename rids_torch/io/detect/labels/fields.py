@@ -169,13 +169,11 @@ class Fields:
             "time",
         )
         if times := self.roles.get("time"):
-            self._ask(
-                f"the names hold times or doses, which are no genes ({examples(times.values())}), for --time or --context",
-                role="time",
-            )
+            words = f"the names hold times or doses, which are no genes ({examples(times.values())})"
+            self._ask(f"{words}, for --time or --context", role="time")
 
     def _drop_replicate_numbers(self) -> None:
-        """Drop the last word where it counts the controls too. A letter before it that they share is a word, as M or F."""
+        """Drop the last word where it counts the controls too. A shared letter before it, as M or F, is a word."""
         in_controls = self._count(self.controls)
         last = {self._names[name][-1].key for name in self.controls}
         for words in self._genotypes.values():
@@ -256,7 +254,8 @@ class Fields:
             _join_hyphenated(words)
         alone = {found[0].key for words in names.values() if len(found := _of_kind(words, "gene", "other")) == 1}
         has_gene = any(_of_kind(words, "gene") for words in self._names.values())
-        further = {name: _further_words(words, alone) if few else [] for name, words in names.items()}
+        bare = any(_of_kind(words, "mode") and not _of_kind(words, "gene", "other") for words in names.values())
+        further = {name: _further_words(words, alone, bare) if few else [] for name, words in names.items()}
         variants: dict[frozenset[str], set[str]] = defaultdict(set)
         cores = {
             name: [w for w in words if w.kind != "replicate" and w not in further[name]]
@@ -331,8 +330,11 @@ def _join_hyphenated(words: list[Word]) -> None:
             words[at - 1 : at + 1] = [Word(joined([first, second]), first.before, "other")]
 
 
-def _further_words(words: list[Word], alone: set[str]) -> list[Word]:
-    """Return the words that stand beside a genotype and are no gene: not measured, not perturbed alone, no symbol."""
+def _further_words(words: list[Word], alone: set[str], bare_mode: bool) -> list[Word]:
+    """Return the words that stand beside a genotype and are no gene: not measured, not perturbed alone, no symbol.
+
+    With ``bare_mode``, some name is just a mode, so that KO_rescue is that genotype and a further word.
+    """
     named = _of_kind(words, "gene", "other")
     return [
         word
@@ -341,5 +343,5 @@ def _further_words(words: list[Word], alone: set[str]) -> list[Word]:
         or (word.kind != "control" and len(named + _of_kind(words, "mode")) > 1 and is_vehicle(word.text))
         or (word.kind == "time" and word is not words[0])
         or (word.kind == "other" and len(named) > 1 and word.key not in alone and not is_symbol(word.text))
-        or (word.kind == "other" and len(word.text) < 3 and words[0].kind == "mode")
+        or (word.kind == "other" and words[0].kind == "mode" and (len(word.text) < 3 or bare_mode))
     ]

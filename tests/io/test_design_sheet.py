@@ -1,0 +1,108 @@
+"""The sheet that ``rids check --write-design`` writes is read back as it stands."""
+
+import io
+import tarfile
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+
+import rids_torch as rt
+from rids_torch.io.design_sheet import understood_sheet, write_sheet
+
+GENES = ["Myc", "Nanog", "Gapdh", *(f"Zfp{number}" for number in range(60))]
+
+
+def counts(names):
+    rng = np.random.default_rng(0)
+    values = rng.poisson(rng.lognormal(5, 1.5, (len(GENES), 1)), (len(GENES), len(names)))
+    return pd.DataFrame(values, pd.Index(GENES, name="gene"), names)
+
+
+@pytest.mark.parametrize("saved_as", ["sheet.csv", "sheet.tsv", "sheet.xlsx"])
+def test_what_was_understood_reads_back_the_same(saved_as, tmp_path, assert_same):
+    table = counts([f"{g}_{c}_{n}" for g in ("WT", "Myc_KO") for c in ("DMSO", "drug") for n in (1, 2)]).reset_index()
+    data = rt.read(table)
+    if saved_as.endswith("xlsx"):
+        understood_sheet(data).to_excel(tmp_path / saved_as, index=False)
+    else:
+        write_sheet(understood_sheet(data), tmp_path / saved_as)
+    again = rt.read(table, design=tmp_path / saved_as)
+    assert_same(again, data)
+    assert list(again.sheet["context"]) == ["DMSO", "DMSO", "drug", "drug"] * 2
+
+
+def test_a_filled_proposal_is_read_as_it_stands_in_any_order():
+    table = counts(["M1", "M2", "M3", "N1", "N2", "N3"]).reset_index()
+    with pytest.raises(rt.InputError) as refusal:
+        rt.read(table, genes_in="rows")
+    sheet = refusal.value.proposal
+    assert set(sheet["perturbation"]) == {""}
+    with pytest.raises(rt.InputError, match="empty"):
+        rt.read(table, design=sheet.assign(perturbation=["", "", "", "control", "control", "control"]))
+    data = rt.read(table, design=sheet.assign(perturbation=["KO"] * 3 + ["control"] * 3)[::-1])
+    assert list(data.controls) == [False] * 3 + [True] * 3 and data.perturbed == ("KO",)
+
+
+def test_where_two_columns_may_hold_the_labels_the_proposal_keeps_both():
+    table = counts(list("abcdef")).reset_index()
+    sheet = pd.DataFrame(
+        {"sample": list("abcdef"), "first": ["WT"] * 3 + ["ABC1"] * 3, "second": ["WT", "XYZ2", "XYZ2"] * 2}
+    )
+    with pytest.raises(rt.InputError, match="--column") as refusal:
+        rt.read(table, design=sheet)
+    assert list(refusal.value.proposal["perturbation"]) == ["control"] * 3 + ["ABC1"] * 3
+    assert list(refusal.value.proposal["second"]) == list(sheet["second"])
+
+
+def test_a_sheet_may_have_a_column_for_each_sample():
+    table = counts(list("abcd")).reset_index()
+    sheet = pd.DataFrame([["perturbation", "control", "Myc", "control", "Myc"]], columns=["", *"dcba"])
+    assert list(rt.read(table, design=sheet).controls) == [False, True, False, True]
+
+
+def test_a_tar_of_samples_is_a_study(tmp_path):
+    table = counts(["WT_1", "WT_2", "Myc_1", "Myc_2"])
+    with tarfile.open(tmp_path / "raw.tar", "w") as archive:
+        for name, column in table.items():
+            text = column.to_csv(sep="\t", header=False).encode()
+            member = tarfile.TarInfo(f"{name}.txt")
+            member.size = len(text)
+            archive.addfile(member, io.BytesIO(text))
+    data = rt.read(tmp_path / "raw.tar")
+    read = pd.DataFrame((data.values * data.depth[:, None]).T, data.genes, data.sheet["sample"])
+    np.testing.assert_allclose(read.loc[GENES, table.columns], table)
+
+
+def cells(obs):
+    values = np.random.default_rng(0).poisson(2, (len(obs), len(GENES))).astype(float)
+    return anndata.AnnData(values, obs.rename(index=lambda row: f"cell{row}"), pd.DataFrame(index=GENES))
+
+
+def test_cells_get_a_row_for_each_label():
+    screen = cells(pd.DataFrame({"perturbation": ["control", "Myc", "Nanog"] * 40}))
+    sheet = understood_sheet(rt.read(screen))
+    assert sorted(sheet["sample"]) == ["Myc", "Nanog", "control"]
+    sheet.loc[sheet["sample"] == "Nanog", "perturbation"] = "Gapdh"
+    assert rt.read(screen, design=sheet).perturbed == ("Gapdh", "Myc")
+
+
+def test_mixscape_classes_yield_to_the_column_of_genes():
+    obs = pd.DataFrame({"perturbation": ["NT", "KO", "NP", "KO"] * 40, "gene": ["NT", "Myc", "Myc", "Nanog"] * 40})
+    assert rt.read(cells(obs)).perturbed == ("Myc", "Nanog")
+
+
+def test_a_small_mouse_panel_keeps_its_genes():
+    genes = [*GENES[:3], *(f"Sox{number}" for number in range(1, 18))]
+    table = counts(["WT_1", "WT_2", "Myc_1", "Myc_2"])[:20].set_axis(genes).T.rename_axis("perturbation")
+    assert list(rt.read(table).genes) == genes
+
+
+@pytest.mark.parametrize("study", ["p53", "tet3", "socs3", "sartools"])
+def test_real_labs_files(study, real_data):
+    folder = real_data / "labs" / study
+    data = rt.read(sorted((folder / "counts").iterdir()), design=next(folder.glob("*.csv"), None))
+    names = data.sheet["sample"]
+    wild_type = ~names.str.startswith("null") if study == "p53" else names.str.contains("WT")
+    assert list(data.controls) == list(wild_type) and 0 < wild_type.sum() < len(names)
