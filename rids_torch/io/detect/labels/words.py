@@ -34,7 +34,8 @@ class Word:
 
 def split_words(name: str, parser: LabelParser) -> list[Word]:
     """Split a name at every separator that is not within the name of a gene or a control, such as wild-type."""
-    pieces, words, start = ["", *_SEPARATOR.split(name)], [], 1
+    pieces, start = ["", *_SEPARATOR.split(name)], 1
+    words: list[Word] = []
     while start < len(pieces):
         for end in range(min(len(pieces), start + 2 * _MAX_PHRASE - 1), start, -2):
             text = "".join(pieces[start:end])
