@@ -93,7 +93,7 @@ def test_the_types_choices_and_defaults_of_fit_are_those_of_the_options(source):
     hints, documented = get_type_hints(rt.fit), documented_arguments()
     for option, hint in zip(fields(source), get_type_hints(source).values(), strict=True):
         text, default = documented[option.name], PRESETS["default"].get(option.name, option.default)
-        if option.name not in ("response", "initial_b", "design", *REPEATABLE):  # which take more in Python
+        if option.name not in ("response", "initial_b", "design", "gene_map", *REPEATABLE):  # which take more in Python
             assert hints[option.name] == hint | None
         assert all(f'"{choice}"' in text for choice in get_args(plain_type(hint)) if isinstance(choice, str))
         if default not in (None, "default"):
