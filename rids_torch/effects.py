@@ -12,14 +12,17 @@ from typing import Any
 
 import pandas as pd
 
+from rids_torch.data.dataset import Perturbation, perturbed_mask
 from rids_torch.de.analysis import analyse_effects, effect_warnings
 from rids_torch.de.estimate import estimate_effects
-from rids_torch.de.tables import INTERACTION_COLUMNS, every_effect
+from rids_torch.de.similarity import responses
+from rids_torch.de.tables import GUIDE_COLUMNS, INTERACTION_COLUMNS, KEYS, effect_matrix, every_effect, gene_ids
 from rids_torch.errors import InputError
+from rids_torch.io.detect.genes.names import NameIndex
 from rids_torch.io.read import read
 from rids_torch.output.effects_folder import write_effects_folder
 from rids_torch.output.record import input_record, versions
-from rids_torch.wording import count
+from rids_torch.wording import count, examples
 
 
 class EffectTables:
@@ -71,13 +74,71 @@ class EffectTables:
         Returns:
             A row per perturbation: its number of independent ``samples`` (and ``cells``, if any), the fraction of its
             target's mRNA that is ``left``, the numbers of genes ``up``, ``down`` and ``responding``, a ``flag`` for any
-            problem, and the ``reference`` that it was compared with.
+            problem, the ``reference`` that it was compared with, and a ``verdict`` in words. Those that act alike share
+            a ``group``. For cells, ``escaped`` is the share that look like controls.
 
         Example:
-            >>> list(result.perturbations)
-            ['perturbation', 'mode', 'samples', 'left', 'up', 'down', 'responding', 'flag', 'reference']
+            >>> list(result.perturbations)[3:]
+            ['left', 'up', 'down', 'responding', 'flag', 'reference', 'verdict', 'group']
         """
         return self._table("perturbations", "effects")
+
+    @property
+    def guides(self) -> pd.DataFrame:
+        """The quality control of each guide of a single-cell screen. It is empty where no guide is named.
+
+        Returns:
+            A row per ``guide``: its ``cells``, the fraction of its target's mRNA that is ``left``, the number of genes
+            that are clearly ``responding`` to it alone, the cosine between its response and its siblings'
+            (``agreement``), the share of its cells that ``escaped``, and a ``flag`` if it disagrees with them.
+
+        Example:
+            >>> list(result.guides)
+            ['guide', 'perturbation', 'mode', 'cells', 'left', 'responding', 'agreement', 'escaped', 'flag']
+        """
+        return self._tables.get("guides", pd.DataFrame(columns=list(GUIDE_COLUMNS)))
+
+    def similar(self, name: str) -> pd.DataFrame:
+        """List the perturbations that act most like one of them.
+
+        Args:
+            name: a ``perturbation``. If it was tested in several contexts, modes or times, the strongest is taken.
+
+        Returns:
+            A row for each other ``perturbation``, the most alike first. ``similarity`` is the cosine between the two
+            responses after shrinkage for noise, from −1 for opposite ones to 1. It is 0 if either has no response.
+
+        Example:
+            >>> list(result.similar("G1"))
+            ['perturbation', 'similarity']
+        """
+        table, genes = self.perturbations, self._measured
+        rows = table.index[table["perturbation"] == self._perturbation(name)]
+        # Runs of release 2 have no shrunken fold changes.
+        column = "log2fc_shrunk" if "log2fc_shrunk" in self._tables["effects"] else "log2fc"
+        change, se = (effect_matrix(self._tables, genes, each) for each in (column, "se"))
+        conditions = [
+            tuple(Perturbation(gene, "knockout") for gene in label.split("+")) for label in table["perturbation"]
+        ]
+        vectors = responses(change, se, perturbed_mask(conditions, genes), table["responding"].to_numpy())
+        similarity = (vectors @ vectors[table["responding"][rows].idxmax()]).clip(-1, 1).astype(float)
+        others = (
+            table.filter(KEYS if table["perturbation"].duplicated().any() else KEYS[:1])
+            .assign(similarity=similarity)
+            .drop(rows)
+        )
+        return others.sort_values("similarity", ascending=False, kind="stable", ignore_index=True)
+
+    def _perturbation(self, name: str) -> str:
+        """Return the perturbation that a name stands for, whatever the order and the case of its genes, or by ids."""
+        labels = self.perturbations["perturbation"]
+        if name in set(labels):
+            return name
+        index = NameIndex({*self._measured, *labels.str.split("+").explode()}, gene_ids(self._tables, self._measured))
+        label = "+".join(sorted(index.find(gene.strip()) or gene for gene in str(name).split("+")))
+        if label not in set(labels):
+            raise InputError(f"{name!r} is none of the study's perturbations, which are {examples(labels, 8)}")
+        return label
 
     @property
     def samples(self) -> pd.DataFrame:

@@ -165,7 +165,8 @@ class Result(EffectTables):
 
         Args:
             perturbations: one label or several. ``G1`` is a knockout, ``G1+G7`` a combination, ``G1=0.2x`` a multiple
-                of the control level, and ``G1=3.5`` a value in the input's units.
+                of the control level, and ``G1=3.5`` a value in the input's units. In a screen of cells, the bare name
+                of a target repeats what the screen did to it.
             times: times since the control was perturbed, such as ``[0, 10, 20]`` in the study's unit, or
                 ``"30min,2h"``. They need a fit with time courses. Default: the steady state.
 

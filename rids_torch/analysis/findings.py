@@ -10,6 +10,7 @@ import pandas as pd
 from rids_torch.analysis.holdout import errors_by_kind
 from rids_torch.analysis.model import FittedModel
 from rids_torch.de.analysis import effect_warnings
+from rids_torch.wording import count, examples
 
 
 def findings(
@@ -58,13 +59,23 @@ def findings(
 
 def study_warnings(info: dict[str, Any]) -> list[str]:
     """Return the warnings about the study itself, which hold whatever its network."""
-    messages = effect_warnings(info)
+    messages = effect_warnings(info) + unlisted_warnings(info.get("unlisted_regulators", []))
     if unusual := info["estimates"].get("unusual"):
         messages.append(
             f"this study is unlike those that the edge classifier was trained on: {' and '.join(unusual)} than in any "
             "of them; the ranking may serve, but the probabilities and q-values of edges are untested"
         )
     return messages
+
+
+def unlisted_warnings(genes: list[str]) -> list[str]:
+    """Say that the list of regulators leaves out these perturbed genes, if there are any."""
+    if not genes:
+        return []
+    return [
+        f"the list of regulators leaves out {count(len(genes), 'perturbed gene')} ({examples(genes, 20)}), which can "
+        "then have no outgoing edge; add to --regulators any that should"
+    ]
 
 
 def _finite_or_none(value: float) -> float | None:

@@ -39,6 +39,7 @@ class FittedModel:
             That suits a network that was only trained gene by gene.
         edge_posterior: for the edges that have a weight or may be real, the source, target, weight on h,
             probability (the column ``chance``) and variance. None where edges have no probabilities.
+        screen: whether the study is a screen of cells, in which a bare name means what was done to that gene.
     """
 
     network: Network
@@ -53,6 +54,7 @@ class FittedModel:
     single_errors: np.ndarray
     anchored: bool = True
     edge_posterior: pd.DataFrame | None = None
+    screen: bool = False
 
     @property
     def single_z_scores(self) -> np.ndarray:
@@ -99,4 +101,5 @@ def fitted_model(network: Network, scaled: ScaledData, *, anchored: bool) -> Fit
         single_changes=changes,
         single_errors=errors,
         anchored=anchored,
+        screen=scaled.screen,
     )

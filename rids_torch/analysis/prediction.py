@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from rids_torch.analysis.model import FittedModel
+from rids_torch.data.dataset import Mode
 from rids_torch.errors import InputError
 from rids_torch.io.detect.labels.parser import parse_label
 from rids_torch.nn.dynamics import SteadyState, steady_state
@@ -40,7 +41,7 @@ def predict(model: FittedModel, labels: Sequence[str]) -> pd.DataFrame:
 def clamp_for(model: FittedModel, label: str) -> np.ndarray:
     """Parse a label into a clamp: [genes], each perturbed gene's level, and NaN for the others.
 
-    A bare name is a knockout, ``=0.2x`` a multiple of the control, and ``=3.5`` a value in the input's units.
+    ``=0.2x`` is a multiple of the control, and ``=3.5`` a value in the input's units.
     """
     if not isinstance(label, str) or not label.strip():
         raise InputError(f"a perturbation is a label such as 'G1+G7' or 'G1=0.2x', not {label!r}")
@@ -56,9 +57,23 @@ def clamp_for(model: FittedModel, label: str) -> np.ndarray:
                 raise InputError(f"{gene!r} in {label!r} is none of the run's {len(index):,} genes; {remedy}")
             if not np.isnan(clamp[index[gene]]):
                 raise InputError(f"{label!r} names {gene} twice")
-            amount = (float(number), bool(times_sign)) if number and position == len(targets) else None
-            clamp[index[gene]] = _level(model, index[gene], *(amount or (ASSUMED[mode or "knockout"], True)))
+            if number and position == len(targets):
+                clamp[index[gene]] = _level(model, index[gene], float(number), bool(times_sign))
+            else:
+                clamp[index[gene]] = usual_level(model, index[gene], mode)
     return clamp
+
+
+def usual_level(model: FittedModel, gene: int, mode: Mode | None) -> float:
+    """Return the level that a label without an amount stands for.
+
+    A bare name is a knockout. But if a screen of cells perturbed the gene, it is what the screen did: that leaves some
+    mRNA whether or not it leaves any protein, so going further would overshoot what was measured.
+    """
+    changes = model.single_changes[model.single_genes == gene, gene]
+    if mode is None and model.screen and len(changes):
+        return max(float(model.control[gene] + changes.min()), 0.0)
+    return _level(model, gene, ASSUMED[mode or "knockout"], True)
 
 
 def _level(model: FittedModel, gene: int, amount: float, relative: bool) -> float:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MAX_ROWS = 10  # of the table of perturbations
-_STRONGEST = 3  # perturbations that are shown however many others are flagged
+_MAX_GROUPS = 5  # of perturbations that act alike
 _MAX_SAMPLES = 16  # up to so many are all shown, and beyond that only the flagged ones
 _WIDTH = 100  # characters
 
@@ -28,6 +28,9 @@ def effect_parts(info: dict[str, Any], tables: Mapping[str, pd.DataFrame], findi
         parts.append(_format_samples(tables["samples"]))
     if len(tables.get("perturbations", ())):
         parts.append(_format_perturbations(tables["perturbations"]))
+    if "guides" in tables and len(odd := tables["guides"].query("flag != ''")):
+        by_flag = (f"{flag}: {examples(names, 8)}" for flag, names in odd.groupby("flag")["guide"])
+        parts.append(wrapped(f"{len(odd):,} of {count(len(tables['guides']), 'guide')} flagged; {'; '.join(by_flag)}."))
     if "all_effects" in tables:
         listed = f"{len(tables['effects']):,} most significant of {info['effects']['tests']:,} tests"
         parts.append(wrapped(f"effects.tsv has the {listed}. In Python, the result's .effects has all."))
@@ -65,26 +68,26 @@ def _format_samples(samples: pd.DataFrame) -> str:
 
 
 def _format_perturbations(table: pd.DataFrame) -> str:
-    """Format the table of perturbations: a few of the strongest, then flagged ones, then others as space allows."""
-    from rids_torch.output.effect_text import explained_flags, format_remaining_mrna
+    """Format the table of perturbations, the strongest first, and then name the flagged ones and the groups."""
+    from rids_torch.output.effect_text import explained_flags, format_remaining_mrna, like_perturbations
 
     ranked = table.sort_values("responding", ascending=False, kind="stable", ignore_index=True)
     if "time" in table:
         ranked = _one_row_per_course(ranked)
-    turn = ranked.groupby("flag").cumcount()  # the flags take turns, so that a common one hides no rare one
-    priority = turn.where(ranked["flag"] != "", len(ranked)).mask(ranked.index < _STRONGEST, -1)
-    shown = ranked.loc[priority.sort_values(kind="stable").index[:_MAX_ROWS].sort_values()]
+    shown = ranked[:_MAX_ROWS]
     names = [examples([name]) for name in shown["perturbation"]]
     shown = shown.assign(perturbation=names, left=format_remaining_mrna(shown)).rename(columns={"left": "mRNA left"})
     flags = explained_flags(table)
-    shown = shown.drop(columns=["reference", *["flag"] * (not flags)], errors="ignore")
+    hidden = ["reference", "verdict", "group", "escaped", *["flag"] * (not shown["flag"].any())]
+    shown = shown.drop(columns=hidden, errors="ignore")
     lines = [line.rstrip() for line in shown.to_string(index=False).splitlines()]
     if rest := ranked.drop(shown.index)["flag"].tolist():
         flagged = sum(map(bool, rest)) or "none"
         lines.append(f"and {len(rest):,} more, {flagged} of them flagged; perturbations.tsv has all.")
     if len(ranked) < len(table):
         lines.append("A time course is shown where it is flagged, or else where most genes respond.")
-    lines += [wrapped(f"- {flag} ({len(names):,}): {meaning}.") for flag, names, meaning in flags]
+    lines += [wrapped(f"- {flag} ({len(names):,}; {examples(names)}): {meaning}.") for flag, names, meaning in flags]
+    lines += [wrapped(f"Acting alike: {examples(names, 8)}.") for names in like_perturbations(table)[:_MAX_GROUPS]]
     return "\n".join(lines)
 
 

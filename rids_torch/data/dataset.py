@@ -79,6 +79,10 @@ class Dataset:
         left_out: the name, the position and the reason of each bulk sample of the input that is not here.
         reference_context: the context that the others are compared with, or "" if there are none.
         cell_design: for single cells, the perturbation that each label was read as.
+        guide_table: for single cells, the quality of each guide, as ``Result.guides`` describes it. Cells without a
+            named guide have a row with the guide "".
+        high_multiplicity: whether cells have many targets each. The control is then all cells, and a target's sample
+            stands to it as the cells with that target stood to the rest.
         gene_ids: with a gene map, the id of each gene, by its name.
 
     Example:
@@ -111,6 +115,8 @@ class Dataset:
     reference_context: str = ""
     cell_design: pd.DataFrame | None = None
     gene_ids: dict[str, str] | None = None
+    guide_table: pd.DataFrame | None = None
+    high_multiplicity: bool = False
 
     def __post_init__(self) -> None:
         if len(self.sheet) != len(self.batches) or self.sheet.empty:

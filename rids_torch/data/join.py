@@ -76,6 +76,7 @@ def _stack(parts: Sequence[Dataset]) -> Dataset:
 
     values = _stack_columns(parts, [part.values for part in parts])
     pseudo_replicates = [part.parts for part in parts if part.parts]
+    guide_tables = [part.guide_table for part in parts if part.guide_table is not None]
     all_have_variance = all(part.variance is not None for part in parts)
     joined = Dataset(
         tuple(dict.fromkeys(gene for part in parts for gene in part.genes)),
@@ -95,6 +96,8 @@ def _stack(parts: Sequence[Dataset]) -> Dataset:
         covariates=parts[0].covariates,
         gene_ids={gene: id_ for part in parts for gene, id_ in (part.gene_ids or {}).items()} or None,
         reference_context=parts[0].reference_context,
+        guide_table=pd.concat(guide_tables, ignore_index=True) if guide_tables else None,
+        high_multiplicity=all(part.high_multiplicity for part in parts),
         left_out=tuple(dict.fromkeys(sample for part in parts for sample in part.left_out)),
     )
     return joined.with_courses(_concatenate_timings([part.timing() for part in parts]))

@@ -14,7 +14,7 @@ from rids_torch.de.control_check import check_controls, describe_failure
 from rids_torch.de.estimate import Effects
 from rids_torch.de.fdr import FDR
 from rids_torch.de.sample_quality import sample_table
-from rids_torch.de.tables import effect_tables, with_ids
+from rids_torch.de.tables import GUIDE_COLUMNS, effect_tables, with_ids
 from rids_torch.wording import count
 
 _MAX_NORMALISED = 5_000_000  # values, about 40 MB; a screen's pseudobulk samples are better taken from ``read``
@@ -24,13 +24,16 @@ _MAX_NAMED = 6  # flagged samples in a warning
 def analyse_effects(data: Dataset, effects: Effects) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """Return the entries ``effects`` and ``control_check`` of ``run.json``, and the tables.
 
-    The tables are those of ``effect_tables``, ``samples``, and where they apply ``normalised`` and ``control_check``.
+    The tables are those of ``effect_tables``, ``samples``, and where they apply ``normalised``, ``guides`` and
+    ``control_check``.
     """
     independent = independent_samples(data)
     tables = effect_tables(independent, effects)
     tables["samples"], explained = sample_table(data)
     if data.scale == "counts" and data.values.size <= _MAX_NORMALISED:
         tables["normalised"] = with_ids(_normalised(data), data.gene_ids)
+    if data.guide_table is not None and data.guide_table["guide"].any():
+        tables["guides"] = _guides(data.guide_table)
     check = None
     if checked := check_controls(independent):
         check, tables["control_check"] = checked
@@ -66,6 +69,13 @@ def _normalised(data: Dataset) -> pd.DataFrame:
     return pd.concat(
         [pd.Series(data.genes, name="gene", dtype=object), pd.DataFrame(data.values.T, columns=list(names))], axis=1
     )
+
+
+def _guides(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table of the named guides, in the order of their perturbations."""
+    table = table[table["guide"] != ""].sort_values(["perturbation", "context", "guide"], ignore_index=True)
+    columns = [*GUIDE_COLUMNS[:3], *["context"] * bool(table["context"].any()), *GUIDE_COLUMNS[3:]]
+    return table.replace({"perturbation": {"": "control"}})[columns]
 
 
 def _warnings(data: Dataset, independent: Dataset, effects: Effects, samples: pd.DataFrame) -> list[str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from itertools import compress
 
 import numpy as np
@@ -14,7 +13,6 @@ from rids_torch.de.design import Design
 from rids_torch.de.estimate import Effects
 from rids_torch.de.observations import MIN_SCREEN_SIZE
 from rids_torch.de.variance_source import tested_against_zero
-from rids_torch.stats import safe_divide
 
 _FAILURES = ("did not work", "no response")
 _EARLIER = "no control at its time"
@@ -26,16 +24,15 @@ _CLEAR_TARGET_CHANGE = (
     1.0  # log2 of a halving; a target so noisy that this may hide in it cannot be said to have stayed
 )
 _Z_ONE_SIDED = 1.645  # standard errors, for a one-sided 5 %
-_CHANCE_CALLS = 2  # calls that a perturbation without any effect may well get
-_WEAK_GUIDE = 1 / 3  # of the best guide's effect
-_GUIDES_APART = 4.0  # standard errors; high, because the genes that are summed are not independent
+CHANCE_CALLS = 2  # calls that a perturbation without any effect may well get
 
 
 def perturbation_table(data: Dataset, effects: Effects, called: np.ndarray) -> pd.DataFrame:
     """Return a row for each perturbation. ``called`` is [perturbations, genes], true for the significant effects.
 
-    Columns: perturbation, mode, context, samples, cells (if there are any), left, up, down, responding, reference, and
-    a boolean for each flag. ``left`` is the target's level over the control's; of several, the one that moved least.
+    Columns: perturbation, mode, context, samples, cells (if there are any), left, up, down, responding, reference, a
+    boolean for each flag, verdict, and for cells escaped. ``left`` is the target's level over the control's; of
+    several, the one that moved least.
     """
     design, is_target = Design.of_study(data), perturbed_mask(effects.conditions, data.genes)
     table = perturbation_labels(effects.conditions)
@@ -52,8 +49,8 @@ def perturbation_table(data: Dataset, effects: Effects, called: np.ndarray) -> p
     in_context = np.isin(effects.contexts, data.sheet["context"][data.controls]) | ~np.array(
         effects.contexts, object
     ).astype(bool)
-    disagreeing = _guides_disagree(data, effects, called)
-    silent = has_reference & (up + down <= _CHANCE_CALLS)
+    guides = _guide_summary(data, table)
+    silent = has_reference & (up + down <= CHANCE_CALLS)
     targets = [_target_change(effects, row, condition, index) for row, condition in enumerate(effects.conditions)]
     flags = {
         "no control in its context": ~has_reference & ~in_context,
@@ -61,10 +58,13 @@ def perturbation_table(data: Dataset, effects: Effects, called: np.ndarray) -> p
         _EARLIER: False,
         "did not work": silent & np.array([worked is False for _, worked in targets], bool),
         "no response": silent & np.array([worked is None for _, worked in targets], bool),
-        "guides disagree": np.isin(table.index, list(disagreeing)),
+        "guides disagree": guides["odd"] != "",
     }
     left = np.array([2**log2fc for log2fc, _ in targets], dtype=float)
-    return table.assign(left=left, up=up, down=down, responding=up + down, reference=reference, **flags)
+    table = table.assign(left=left, up=up, down=down, responding=up + down, reference=reference, **flags)
+    facts = zip(effects.conditions, targets, up + down, has_reference, strict=True)
+    verdicts = [_verdict(condition, *target, *rest) for condition, target, *rest in facts]
+    return table.assign(verdict=pd.Series(verdicts, dtype=object) + guides["odd"]).join(guides.filter(["escaped"]))
 
 
 def with_earlier_controls(table: pd.DataFrame, earlier: np.ndarray) -> pd.DataFrame:
@@ -76,14 +76,16 @@ def join_flags(table: pd.DataFrame) -> pd.DataFrame:
     """Replace the boolean column of each flag with one column ``flag``, which lists those that are raised."""
     joined = ["; ".join(compress(_FLAGS, raised)) for raised in table[list(_FLAGS)].to_numpy()]
     flags = pd.Series(joined, table.index, dtype=object)
-    return table.drop(columns=[*_FLAGS, "reference"]).assign(flag=flags, reference=table["reference"])
+    table = table.drop(columns=list(_FLAGS))
+    table.insert(list(table).index("reference"), "flag", flags)
+    return table
 
 
 def clear_early_failures(table: pd.DataFrame) -> pd.DataFrame:
     """Flag a perturbation as failed only at its last time, and if nothing responded before: it takes time to act."""
     timed = table.assign(responding=table["responding"].where(table["time"].notna(), 0))
     course = timed.groupby(list(table.filter(["perturbation", "mode", "context"])))
-    responded = course["responding"].transform("max") > _CHANCE_CALLS
+    responded = course["responding"].transform("max") > CHANCE_CALLS
     early = table["time"].notna() & (responded | (table["time"] < course["time"].transform("max")))
     return table.assign(**{flag: table[flag] & ~early for flag in _FAILURES})
 
@@ -117,6 +119,7 @@ def _references(data: Dataset, design: Design, effects: Effects) -> np.ndarray:
     is_screen = np.bincount(batch, condition > 0) >= MIN_SCREEN_SIZE
     controlled, screened = in_any(has_controls), in_any(is_screen & (~has_controls | (not effects.replicated)))
     cases = {
+        "cells without it": np.full(len(controlled), data.high_multiplicity),
         "no change": np.full(len(controlled), tested_against_zero(data, effects.source)),
         "control and other perturbations": controlled & screened,
         "control": controlled | (~screened & (data.scale == "logfc")),  # a fold change carries its own
@@ -125,37 +128,30 @@ def _references(data: Dataset, design: Design, effects: Effects) -> np.ndarray:
     return np.select(list(cases.values()), list(cases), _ELSEWHERE).astype(object)
 
 
-def _guides_disagree(data: Dataset, effects: Effects, called: np.ndarray) -> set[int]:
-    """Find the rows of the effects in which one guide is much weaker than the best.
+def _guide_summary(data: Dataset, table: pd.DataFrame) -> pd.DataFrame:
+    """Return, for each row of ``table``, the share of its cells that ``escaped``, and what its ``odd`` guides do."""
+    keys = table.filter(["perturbation", "mode", "context"])
+    if data.guide_table is None:
+        return pd.DataFrame({"odd": ""}, table.index)
+    guides = data.guide_table
+    cells = guides["cells"].where(guides["escaped"].notna())
+    odd = ("; guide " + guides["guide"] + " is " + guides["flag"]).where(guides["flag"] != "", "")
+    sums = guides.assign(cells=cells, escaped=cells * guides["escaped"], odd=odd).groupby(list(keys))
+    sums = sums[["cells", "escaped"]].sum().join(sums["odd"].agg("".join))
+    joined = keys.join(sums.assign(escaped=sums["escaped"] / sums["cells"]), on=list(keys))
+    return joined[["escaped", "odd"]].fillna({"odd": ""})
 
-    A guide's strength is its cells' mean projection on the perturbation's response, in single-cell standard deviations.
-    """
-    pools = data.parts
-    if pools is None or pools.cells is None or pools.variance is None or not pools.controls.any():
-        return set()
-    design = Design.of_study(pools)
-    cells, values = pools.cells[:, None], np.nan_to_num(pools.values)
-    baseline = safe_divide(design.sum_controls(cells * values), design.sum_controls(cells), effects.control)
-    cell_variance = (cells**2 * np.nan_to_num(pools.variance)).sum(0) / cells.sum()
-    by_guide: dict[int, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
-    for sample, (number, guide) in enumerate(zip(design.condition, pools.guides or (), strict=True)):
-        if number and guide:
-            by_guide[number - 1][guide].append(sample)
-    disagreeing = set()
-    for row, guides in by_guide.items():
-        genes = np.flatnonzero(called[row] & (cell_variance > 0))
-        if len(guides) < 2 or not len(genes):
-            continue
-        response = (effects.level[row] - effects.control)[genes] / np.sqrt(cell_variance[genes])
-        direction = response / np.linalg.norm(response) / np.sqrt(cell_variance[genes])
-        sizes, strength = np.array([cells[rows].sum() for rows in guides.values()]), []
-        for rows in guides.values():
-            moved = (values[rows] - baseline[design.batch[rows]])[:, genes] @ direction
-            strength.append(np.average(moved, weights=cells[rows, 0]))
-        error = sizes**-0.5
-        best = np.argmax(strength - _GUIDES_APART / 2 * error)  # by its lower confidence bound
-        weak = np.array(strength) < _WEAK_GUIDE * strength[best]
-        apart = strength[best] - np.array(strength) > _GUIDES_APART * np.hypot(error[best], error)
-        if (weak & apart).any():
-            disagreeing.add(row)
-    return disagreeing
+
+def _verdict(condition: Condition, log2fc: float, worked: bool | None, responding: int, compared: bool) -> str:
+    """Say in plain words what became of the target, and whether other genes followed."""
+    if not compared:
+        return "it cannot be judged, for want of a control"
+    response = "nothing" if not responding else "next to nothing" if responding <= CHANCE_CALLS else "genes"
+    if worked is None:
+        unknown = "the target is not measured" if np.isnan(log2fc) else "the target's change is unclear"
+        return f"{response} responded, and {unknown}"
+    moved = "rose" if condition[0].mode == "overexpression" else "fell"
+    if worked:
+        return f"the target {moved} and {response} responded"
+    stayed = f"the target's mRNA did not {'rise' if moved == 'rose' else 'fall'}"
+    return f"{stayed}, {'but' if response == 'genes' else 'and'} {response} responded"

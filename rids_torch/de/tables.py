@@ -14,11 +14,13 @@ from rids_torch.de.estimate import Effects, estimate_effects
 from rids_torch.de.fdr import FDR, q_values
 from rids_torch.de.perturbations import clear_early_failures, join_flags, perturbation_table, with_earlier_controls
 from rids_torch.de.shrinkage import shrink
+from rids_torch.de.similarity import groups, responses
 from rids_torch.stats import mean
 
 MAX_ROWS = 1_000_000  # of a table that is written out; a spreadsheet opens no more
 KEYS = ("perturbation", "mode", "context", "time")  # the columns that, where present, identify a comparison
 INTERACTION_COLUMNS = ("perturbation", "context", "reference", "gene", "log2fc", "se", "pvalue", "qvalue")
+GUIDE_COLUMNS = ("guide", "perturbation", "mode", "cells", "left", "responding", "agreement", "escaped", "flag")
 _LOGGED = ("pvalue", "qvalue")  # stored as logarithms in ``all_effects``, whose float32 would round them to zero
 
 
@@ -51,8 +53,10 @@ def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> 
     arrays = dict(tests.arrays)
     is_target, pvalue = arrays.pop("is_target"), arrays["pvalue"]
     arrays["log2fc_shrunk"] = shrink(arrays["log2fc"], arrays["se"], pvalue)
+    responding = tests.perturbations["responding"].to_numpy()
+    group = groups(responses(arrays["log2fc_shrunk"], arrays["se"], is_target, responding), responding)
     tables = {
-        "perturbations": join_flags(tests.perturbations),
+        "perturbations": join_flags(tests.perturbations).assign(group=group),
         "outliers": tests.outliers,
         "gene_means": pd.DataFrame({"mean": mean(data.values, np.ones(len(data.values)))}),
     }
@@ -94,6 +98,18 @@ def every_effect(tables: Mapping[str, pd.DataFrame], genes: Sequence[str]) -> pd
     arrays = {str(name): column.to_numpy(dtype=float) for name, column in tables["all_effects"].items()}
     arrays |= {name: np.exp(arrays[name]) for name in _LOGGED}
     return _long_table(tables, genes, arrays, np.flatnonzero(~np.isnan(arrays["pvalue"])))
+
+
+def effect_matrix(tables: Mapping[str, pd.DataFrame], genes: Sequence[str], column: str) -> np.ndarray:
+    """Return one column of the effects as [rows of ``perturbations``, genes], NaN where there was no test."""
+    comparisons = tables["perturbations"].filter(KEYS)
+    if "all_effects" in tables:
+        values = tables["all_effects"][column].to_numpy().reshape(len(comparisons), -1)
+        return np.exp(values, dtype=float) if column in _LOGGED else values
+    effects, values = tables["effects"], np.full((len(comparisons), len(genes)), np.nan)
+    rows = effects[list(comparisons)].merge(comparisons.reset_index(), how="left")["index"]
+    values[rows, pd.Index(genes).get_indexer(effects["gene"])] = effects[column]
+    return values
 
 
 def _long_table(
@@ -168,7 +184,8 @@ def _time_point(point: TimePoint) -> _Tests:
     earlier = np.array([key in point.unmatched for key in zip(effects.conditions, effects.contexts, strict=True)], bool)
     table = with_earlier_controls(tests.perturbations, earlier)
     if point.kind == STIMULUS:
-        table = table.assign(mode="", reference="before the stimulus")
+        verdict = np.where(table["responding"] > 0, "genes responded", "nothing responded").astype(object)
+        table = table.assign(mode="", reference="before the stimulus", verdict=verdict)
     elif point.kind == "genes under stimulus":
         table["perturbation"] += f"+{STIMULUS}"
     return _at_time(tests._replace(perturbations=table), point.time)

@@ -63,6 +63,7 @@ def assemble_run(
         scores, tables["accuracy"] = scored.summary(), scored.curves()
 
     info: dict[str, Any] = provenance | effects_info | {"accuracy": scores, "estimates": output.estimates}
+    info["unlisted_regulators"] = inputs.unlisted
     info |= findings(model, edges, tables, courses)
     info["warnings"] = [*study_warnings(info), *info["warnings"]]
     return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back

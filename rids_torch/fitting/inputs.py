@@ -14,8 +14,10 @@ import numpy as np
 import pandas as pd
 
 from rids_torch import compat
+from rids_torch.analysis.findings import unlisted_warnings
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.data.dataset import Dataset
+from rids_torch.data.notes import CHECK_PREFIX
 from rids_torch.data.sheet import LeftOut
 from rids_torch.errors import InputError
 from rids_torch.features.candidates import candidate_count, describe_candidates
@@ -52,6 +54,11 @@ class Inputs:
         genes = len(self.data.genes) + len(self.data.unmeasured)
         return len(self.data.conditions), genes, self.candidates
 
+    @property
+    def unlisted(self) -> list[str]:
+        """The perturbed genes that the list of regulators leaves out."""
+        return _unlisted(self.data, self.regulators)
+
     def digest(self) -> str:
         """Hash the data, regulators and prior as they were parsed, so that the file's format does not matter."""
         data = self.data
@@ -74,6 +81,10 @@ class Inputs:
         if self.gold is None:
             return None
         return hashlib.sha256(self.gold[["source", "target", "edge"]].to_csv(index=False).encode()).hexdigest()
+
+
+def _unlisted(data: Dataset, regulators: tuple[str, ...] | None) -> list[str]:
+    return [] if regulators is None else sorted(set(data.perturbed) - set(regulators))
 
 
 def split_options(config: str | PathLike[str] | None, given: dict[str, Any]) -> tuple[dict[str, Any], Settings]:
@@ -138,6 +149,7 @@ def read_inputs(
     if regulators is not None:
         regulators, notes = read_regulators(regulators, data)
         lines += [f"regulators: {len(regulators):,}", *notes]
+        lines += [f"{CHECK_PREFIX}{warning}." for warning in unlisted_warnings(_unlisted(data, regulators))]
     if prior is not None:
         prior, notes = read_prior(prior, data)
         lines += [f"prior edges: {len(prior):,}", *notes]

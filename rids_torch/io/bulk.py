@@ -72,7 +72,7 @@ def bulk_dataset(
     smallest_group = sheet.groupby([samples.codes[rows], "context"]).size().min()
     depth = _normalise(values, smallest_group, notes) if scale == "counts" else None
     log = scale in ("log", "logfc")
-    conditions = infer_modes(values, genes, targets, batches, timing, informative, notes, log=log, one_mode=False)
+    conditions = infer_modes(values, genes, targets, batches, timing, informative, notes, log=log, screen=False)
     dataset = Dataset(
         tuple(genes),
         values,

@@ -233,7 +233,15 @@ def _modes_decision(dataset: Dataset, samples: SampleSheet) -> Iterator[Decision
     inferred = Counter(mode for gene, mode in set().union(*dataset.conditions) if gene in unstated)
     choice = f"The modes are {', '.join(count(number, mode) for mode, number in sorted(inferred.items()))}"
     evidence = "each perturbed gene's own expression shows"
-    if unstated & set(dataset.unmeasured):
+    if dataset.cells is not None:
+        evidence = (
+            "a screen has one mode, which its measured targets show"
+            if unstated - set(dataset.unmeasured)
+            else "no target is measured"
+        )
+        if inferred["knockdown"]:
+            evidence += " (but mRNA cannot tell a knockdown from a frameshift by Cas9)"
+    elif unstated & set(dataset.unmeasured):
         evidence += ", and one that is not measured counts as knocked out"
     yield Decision("modes", choice, evidence, "--mode or a mode column")
 

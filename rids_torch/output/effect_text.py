@@ -26,7 +26,7 @@ _VARIANCE_SOURCES = {
 _FLAG_MEANINGS = {
     "did not work": "its target's mRNA did not change as intended, and hardly any gene responds",
     "no response": "hardly any gene responds, and its target's mRNA does not show whether it worked",
-    "guides disagree": "at least one guide does far less than the best, so the effects may be diluted or off target",
+    "guides disagree": "a guide does far less than its siblings, or something else; guides.tsv names it",
     "no control in its batch": "its effects are confounded with its batch",
     "no control in its context": "its effects are confounded with its context",
     "no control at its time": "it was compared with an earlier control, so its effects include those of time itself",
@@ -78,6 +78,14 @@ def explained_flags(perturbations: pd.DataFrame) -> list[tuple[str, list[str], s
         for flag in filter(None, flags.split("; ")):
             raised[flag].append(name)
     return [(flag, names, _FLAG_MEANINGS.get(flag, "see the manual")) for flag, names in sorted(raised.items())]
+
+
+def like_perturbations(perturbations: pd.DataFrame) -> list[list[str]]:
+    """Return the names in each group of perturbations that act alike. The times of one course alone form none."""
+    table = perturbations.assign(name=perturbation_names(perturbations), group=perturbations.get("group", ""))
+    grouped = table[table["group"] != ""].sort_values("responding", ascending=False, kind="stable")
+    members = (own for _, own in grouped.groupby("group", sort=False))
+    return [list(own["name"]) for own in members if own["perturbation"].nunique() > 1]
 
 
 def format_remaining_mrna(perturbations: pd.DataFrame) -> pd.Series:

@@ -94,6 +94,7 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
         "log1p_base": model.units.log1p_base,
         "depth": model.units.depth,
         "anchored": model.anchored,
+        "screen": model.screen,
         "levels_off": getattr(network.response, "levels_off", False),
         "order": network.order,
         "normalised": inner is not network.response,
@@ -178,6 +179,7 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
             single_errors=tensors["single_errors"].numpy(),
             anchored=metadata.get("anchored", True),  # format 1 lacks this and the next
             edge_posterior=tables.pop("doubts", None),
+            screen=metadata.get("screen", False),
         )
     except InputError:
         raise

@@ -49,6 +49,7 @@ class ScaledData:
         known: [samples, genes], true where a level was measured and not clamped, and so gives an equation.
         precision: [samples], the inverse of a sample's noise variance, relative to the typical one.
         batches, timed, disturbed: [samples], as the data set has them.
+        screen: whether the samples are pools of single cells.
         produced: [samples, genes], what the regulators are to explain, where that is not ``levels``, as in a course.
     """
 
@@ -64,6 +65,7 @@ class ScaledData:
     batches: tuple[str, ...]
     timed: np.ndarray
     disturbed: np.ndarray
+    screen: bool = False
     produced: np.ndarray | None = None
 
     @property
@@ -149,4 +151,5 @@ def scale_data(
         batches=data.batches,
         timed=data.timed,
         disturbed=data.disturbed,
+        screen=data.cells is not None,
     )

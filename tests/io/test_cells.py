@@ -26,7 +26,7 @@ def screen(seed=0, cells=900, replicates=("r1", "r2")):
 def test_cells_are_pooled_by_perturbation_and_replicate():
     data = read(screen())
     assert (data.values.shape, data.scale, set(data.batches)) == ((6, 40), "counts", {"r1", "r2"})
-    assert set(data.conditions) == {(), (("G0", "knockdown"),), (("JAK2", "knockout"),)}
+    assert set(data.conditions) == {(), (("G0", "knockdown"),), (("JAK2", "knockdown"),)}
     assert read(screen(), batch="none").values.shape == (3, 40)
     assert read(screen(), assay="bulk").values.shape == (900, 40)
 

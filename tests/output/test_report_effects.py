@@ -100,12 +100,13 @@ def test_a_failed_control_check_is_in_the_headline(study):
     assert states == ["caution", "good", "untested"]
 
 
-def test_the_terminal_keeps_the_strongest_and_every_kind_of_flag(study):
+def test_the_terminal_lists_the_strongest_first_and_names_the_flagged(study):
     rows = [(f"P{number}", "knockout", "G1", 1.0, 0.01) for number in range(40)]
     text = outcome(study(rows, range(40, 0, -1), [""] * 20 + ["no response"] * 19 + ["guides disagree"]))
     shown = [line.split()[0] for line in text.splitlines() if " knockout " in line]
-    assert shown == [f"P{number}" for number in (0, 1, 2, *range(20, 26), 39)]
-    assert "and 30 more, 13 of them flagged" in text and "- guides disagree (1): at least one guide" in text
+    assert shown == [f"P{number}" for number in range(10)]
+    assert "and 30 more, 20 of them flagged" in text and "- guides disagree (1; P39): a guide" in text
+    assert "- no response (19; P20, P21" in text
 
 
 def test_a_run_of_format_1_says_that_it_has_no_effects(tmp_path):

@@ -38,6 +38,7 @@ class Matrix:
         other_layers: what else --layer can choose in the source.
         modality: the modality that was read, if the source has several.
         spike_ins: [samples] the sum of the spike-ins that were taken out of a table, if it had any.
+        guide_targets: the gene that each guide targets, if the source has a feature reference.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Matrix:
     other_layers: tuple[str, ...] = ()
     modality: str | None = None
     spike_ins: np.ndarray | None = None
+    guide_targets: dict[str, str] = field(default_factory=dict)
 
     def dense(self) -> np.ndarray:
         """Load all values [samples, genes], with NaN for what is not finite."""

@@ -106,18 +106,15 @@ def _reference_samples(others: np.ndarray, in_batch: np.ndarray, controls: np.nd
     return candidates & controls if enough_controls else candidates
 
 
-def infer_conditions(
-    targets: Sequence[tuple[Target, ...]], levels: list[TargetLevel], *, one_mode: bool
-) -> tuple[Condition, ...]:
-    """Fill in the modes that the labels do not state. A gene that is not measured counts as knocked out.
+def infer_conditions(targets: Sequence[tuple[Target, ...]], levels: list[TargetLevel]) -> tuple[Condition, ...]:
+    """Fill in the modes that the labels of bulk samples do not state. A gene that is not measured is knocked out.
 
-    Samples of one gene are replicates and share a mode, unless a wide gap separates their levels or they are graded
-    (never, with ``one_mode``). A level that is within noise of the study's commonest band is assigned to that band.
+    Samples of one gene are replicates and share a mode, unless a wide gap separates their levels or they are graded.
+    A level that is within noise of the study's commonest band is assigned to that band.
     """
-    levels = [_without_stated_modes(level, targets) for level in levels]
-    levels = [level for level in levels if len(level.samples)]
-    exact = not one_mode and _knockouts_are_exact(levels)
-    groups = [(level, rows) for level in levels for rows in _replicate_groups(level, exact, one_mode)]
+    levels = _without_stated_modes(levels, targets)
+    exact = _knockouts_are_exact(levels)
+    groups = [(level, rows) for level in levels for rows in _replicate_groups(level, exact)]
     if exact:  # the zeros are knockouts, and do not vote on the band of the rest
         groups = [(level, rows) for level, rows in groups if level.ratios[rows].max() > _ZERO]
     commonest = _commonest_band(groups)
@@ -125,12 +122,31 @@ def infer_conditions(
     for level, rows in groups:
         band = _likeliest_band(level, rows, commonest)
         short_of_zero = exact and band == _ABSENT
-        if band != _RAISED and (short_of_zero or _above_a_knockout(level, rows, one_mode)):
+        if band != _RAISED and (short_of_zero or _above_a_knockout(level, rows)):
             band = _LOWERED
         modes.update({(int(sample), level.gene): _MODES[band] for sample in level.samples[rows]})
     return tuple(
         tuple(sorted(Perturbation(gene, mode or modes.get((sample, gene), "knockout")) for gene, mode in perturbed))
         for sample, perturbed in enumerate(targets)
+    )
+
+
+def infer_screen_conditions(targets: Sequence[tuple[Target, ...]], levels: list[TargetLevel]) -> tuple[Condition, ...]:
+    """Give one mode to all targets of a screen whose labels state none, measured or not: one enzyme made them all.
+
+    The exception is a target that clearly moves the other way, as where a screen both activates and represses.
+    """
+    levels = _without_stated_modes(levels, targets)
+    commonest = _commonest_band([(level, np.arange(len(level.ratios))) for level in levels])
+    modes: dict[str, Mode] = {}
+    for level in levels:
+        ratio = level.ratios.mean()
+        margin = _STANDARD_ERRORS * level.noise_at(ratio) / np.sqrt(len(level.ratios))
+        if _band(ratio + margin) <= _LOWERED if commonest == _RAISED else _band(ratio - margin) == _RAISED:
+            modes[level.gene] = _MODES[_band(ratio)]
+    return tuple(
+        tuple(sorted(Perturbation(gene, mode or modes.get(gene, _MODES[commonest])) for gene, mode in perturbed))
+        for perturbed in targets
     )
 
 
@@ -154,10 +170,10 @@ def _likeliest_band(level: TargetLevel, rows: np.ndarray, commonest: int) -> int
     return _band(ratio)
 
 
-def _above_a_knockout(level: TargetLevel, rows: np.ndarray, one_mode: bool) -> bool:
+def _above_a_knockout(level: TargetLevel, rows: np.ndarray) -> bool:
     """Whether other samples take the same gene lower: to nothing, or down a series of doses."""
     lowest = level.ratios.min()
-    has_knockout = _band(lowest) == _ABSENT or (level.graded and not one_mode)
+    has_knockout = _band(lowest) == _ABSENT or level.graded
     return has_knockout and bool(level.ratios[rows].min() > lowest)
 
 
@@ -165,9 +181,10 @@ def _band(ratio: float) -> int:
     return int(np.searchsorted(_BANDS, ratio))
 
 
-def _without_stated_modes(level: TargetLevel, targets: Sequence[tuple[Target, ...]]) -> TargetLevel:
-    rows = np.array([(level.gene, None) in targets[sample] for sample in level.samples])
-    return replace(level, samples=level.samples[rows], ratios=level.ratios[rows])
+def _without_stated_modes(levels: list[TargetLevel], targets: Sequence[tuple[Target, ...]]) -> list[TargetLevel]:
+    unstated = [np.array([(level.gene, None) in targets[sample] for sample in level.samples]) for level in levels]
+    pairs = zip(levels, unstated, strict=True)
+    return [replace(own, samples=own.samples[rows], ratios=own.ratios[rows]) for own, rows in pairs if rows.any()]
 
 
 def _knockouts_are_exact(levels: list[TargetLevel]) -> bool:
@@ -180,11 +197,9 @@ def _knockouts_are_exact(levels: list[TargetLevel]) -> bool:
     return zeros >= _MIN_ZEROS and zeros >= _MIN_ZERO_FRACTION * absent and rest_mostly_clear
 
 
-def _replicate_groups(level: TargetLevel, exact: bool, one_mode: bool) -> list[np.ndarray]:
+def _replicate_groups(level: TargetLevel, exact: bool) -> list[np.ndarray]:
     """Split the samples of ``level`` into groups that share a mode, as indices, from the lowest level up."""
     order = np.argsort(level.ratios, kind="stable")
-    if one_mode:
-        return [order]
     lower, upper = level.ratios[order][:-1], level.ratios[order][1:]
     split = np.searchsorted(_BANDS, lower) != np.searchsorted(_BANDS, upper)
     if not level.graded:

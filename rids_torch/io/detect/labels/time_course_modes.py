@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.data.dataset import Condition, Mode, Perturbation, stimulated_so_far
-from rids_torch.io.detect.labels.modes import infer_conditions, target_levels
+from rids_torch.io.detect.labels.modes import infer_conditions, infer_screen_conditions, target_levels
 from rids_torch.io.detect.labels.parser import Target
 from rids_torch.wording import examples
 
@@ -23,16 +23,18 @@ def infer_modes(
     notes: list[str],
     *,
     log: bool,
-    one_mode: bool,
+    screen: bool,
 ) -> tuple[Condition, ...]:
     """Return each sample's condition. Unstated modes are inferred in the ``informative`` samples, and copied to others.
 
     Args:
         values: [samples, genes] expression, as log2 if ``log``.
-        one_mode: whether all samples that perturb a gene must share one mode.
+        screen: whether the samples are pools of cells, whose targets share one mode.
     """
     levels = target_levels(mask_samples(values, informative), genes, targets, batches, log)
-    conditions = infer_conditions(targets, levels, one_mode=one_mode)
+    if screen:
+        return infer_screen_conditions(targets, levels)
+    conditions = infer_conditions(targets, levels)
     return _propagate_modes(conditions, targets, informative, timing, notes)
 
 

@@ -77,10 +77,13 @@ def _annotation_columns(table: Table, genes: Sequence[str], options: ReadOptions
         "mode": next(iter(headings.find(table.header, headings.MODE)), None),
         "batch": next(iter(headings.find(table.header, headings.BATCH)), None),
         "replicate": next(iter(headings.find(table.header, headings.CELL_BATCH)), None),
+        "lane": next(iter(headings.find(table.header, headings.LANE)), None),
     }
     indices["guide"] = next(iter(headings.find(table.header, headings.GUIDE)), None)
     if options.batch is not None:
         indices["batch"], indices["replicate"] = _batch_column(table, options.batch), None
+        if options.batch.casefold() == "none" or indices["lane"] == indices["batch"]:
+            indices["lane"] = None
     indices |= _time_columns(table, options) | factor_columns(table, options)
     columns = {name: table.text(index) for name, index in indices.items() if index is not None}
     if (replicate := indices["replicate"]) is not None:

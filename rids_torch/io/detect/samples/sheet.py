@@ -97,11 +97,24 @@ def annotate_samples(
         headings.require(table.header, options.time, "--time", table.name)
     if (options.batch or "").casefold() == "file" and "batch" not in metadata:
         metadata["batch"] = np.array([f"{n + 1}:{matrix.name}" for n, matrix in enumerate(matrices)])[metadata["file"]]
-    for name in ("mode", "batch", "replicate", "series", "time", "repeat", "label_column"):
+    for name in ("mode", "batch", "replicate", "lane", "series", "time", "repeat", "label_column"):
         metadata[name] = metadata[name].where(metadata[name].notna(), "") if name in metadata else ""
     for name in ("has_series", "stimulated", "chip", "paired_in_order", "listed", "by_label"):
         metadata[name] = metadata[name].eq(True) if name in metadata else False
-    return metadata
+    return _with_guide_targets(metadata, matrices, notes)
+
+
+def _with_guide_targets(metadata: pd.DataFrame, matrices: list[Matrix], notes: list[str]) -> pd.DataFrame:
+    """Replace the labels that name guides by their targets, where the files' feature reference has those."""
+    targets = {guide: gene for matrix in matrices for guide, gene in matrix.guide_targets.items()}
+    guides = {label: label.split("|") for label in metadata["label"].unique()} if targets else {}
+    genes = {
+        label: "+".join(map(targets.__getitem__, own)) for label, own in guides.items() if set(own) <= set(targets)
+    }
+    if not genes:
+        return metadata
+    notes.append("The guides' targets are from Cell Ranger's target_gene_name.")
+    return metadata.assign(guide=metadata["label"], label=metadata["label"].map(genes).fillna(metadata["label"]))
 
 
 def _all_gene_names(matrices: list[Matrix]) -> list[str]:
@@ -187,6 +200,7 @@ def _annotations_beside_design(table: Table, options: ReadOptions, notes: list[s
         *headings.MODE,
         *headings.BATCH,
         *headings.CELL_BATCH,
+        *headings.LANE,
         *headings.GUIDE,
         headings.key(options.batch or "batch"),
     ]
@@ -200,8 +214,10 @@ def _annotations_beside_design(table: Table, options: ReadOptions, notes: list[s
     others = {role: table.text(index) for role, index in factors.items()} | unused_columns(table, used)
     table = replace(table, header=[table.header[index] for index in indices], body=table.body.iloc[:, indices])
     batch = options.batch
-    if batch and not headings.named(table.header, batch):
-        batch = "none"  # the named column may yet be in the design
+    if batch and not headings.named(table.header, batch):  # the named column may yet be in the design
+        if batch.casefold() != "none" and (lanes := headings.find(table.header, headings.LANE)):
+            others["lane"] = table.text(lanes[0])
+        batch = "none"
     return read_annotations(table, (), ReadOptions(batch=batch, time=options.time), []).assign(**others)
 
 

@@ -1,7 +1,8 @@
-"""Detect whether the rows are single cells, and which are their batches and doublets."""
+"""Detect whether the rows are single cells, whether those have many targets each, and which are doublets."""
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,12 @@ from scipy import sparse
 
 from rids_torch.data.notes import Decision
 from rids_torch.io.detect.labels.parser import Target
-from rids_torch.io.detect.samples.sheet import SampleSheet, batch_names
+from rids_torch.io.detect.samples.sheet import SampleSheet
 from rids_torch.io.formats.matrix import Matrix, stored_values, zero_filled
-from rids_torch.io.formats.options import ReadOptions
 from rids_torch.wording import count
 
 # Rules of thumb for telling cells from bulk samples; --assay overrules them.
-_MIN_CELLS = 20  # rows a perturbation: more replicates than bulk studies run
+MIN_CELLS = 20  # rows a perturbation: more replicates than bulk studies run
 _MIN_LARGE_GROUPS = 2  # perturbations with that many rows; a compendium may have one favourite mutant
 _MAX_BULK_SAMPLES = 5000  # more samples than bulk studies have
 _MAX_DENSITY_MANY_ROWS = 0.6  # the fraction of non-zero values under which dozens of rows are cells,
@@ -39,7 +39,7 @@ def is_single_cell(matrices: list[Matrix], samples: SampleSheet, notes: list[str
     deep = _is_deep(block)
     if samples.metadata["chip"].any() or deep:
         single_cell = False
-    elif rows >= _MIN_CELLS:
+    elif rows >= MIN_CELLS:
         single_cell = (
             matrices[0].from_container
             or integers
@@ -53,8 +53,8 @@ def is_single_cell(matrices: list[Matrix], samples: SampleSheet, notes: list[str
         notes.append(Decision("pooling", "The rows are single cells", evidence, "--assay bulk"))
     else:
         evidence = "each has many reads, and no well-expressed gene drops out" if deep else evidence
-        doubtful = not deep and density < _MAX_DENSITY_FEW_ROWS and len(samples.codes) > _MIN_CELLS**2
-        choice, obvious = "Every row stays a sample", rows < _MIN_CELLS
+        doubtful = not deep and density < _MAX_DENSITY_FEW_ROWS and len(samples.codes) > MIN_CELLS**2
+        choice, obvious = "Every row stays a sample", rows < MIN_CELLS
         notes.append(Decision("pooling", choice, evidence, "--assay single-cell", doubtful, obvious))
     return bool(single_cell)
 
@@ -68,11 +68,26 @@ def _is_deep(block: Any) -> bool:
     return bool(high.size and (high == 0).mean() < _MAX_DROPOUT)
 
 
+def has_high_multiplicity(samples: SampleSheet) -> bool:
+    """Whether most perturbed rows combine targets in a way that few others do, though each target has many rows."""
+    sizes = np.bincount(samples.codes[samples.codes >= 0], minlength=len(samples.targets))
+    n_targets = np.array([len(targets) for targets in samples.targets])
+    mostly_rare = sizes[(n_targets > 1) & (sizes < MIN_CELLS)].sum() > sizes[n_targets > 0].sum() / 2
+    return bool(mostly_rare and _rows_per_target(samples) >= MIN_CELLS)
+
+
+def _rows_per_target(samples: SampleSheet) -> float:
+    rows = Counter(target for code in samples.codes[samples.codes >= 0] for target in samples.targets[code])
+    return float(np.median(list(rows.values())))
+
+
 def _rows_per_perturbation(samples: SampleSheet) -> float:
     """Return the median number of rows, ignoring the many tiny groups that doublets and rare guides make."""
+    if has_high_multiplicity(samples):
+        return _rows_per_target(samples)
     sizes = samples.timing.assign(code=samples.codes)[samples.codes >= 0].value_counts(dropna=False)
     perturbed = sizes[[bool(samples.targets[code]) for code in sizes.index.get_level_values("code")]].to_numpy()
-    large = perturbed[perturbed >= _MIN_CELLS]
+    large = perturbed[perturbed >= MIN_CELLS]
     hold_most_rows = len(large) >= _MIN_LARGE_GROUPS and large.sum() > perturbed.sum() / 2
     return float(np.median(large if hold_most_rows else sizes))
 
@@ -92,16 +107,3 @@ def likely_doublets(targets: list[tuple[Target, ...]], sizes: np.ndarray, inform
         for perturbed, size in zip(targets, sizes, strict=True)
     ]
     return np.array(outnumbered) & np.array([len(perturbed) > 1 for perturbed in targets])
-
-
-def cell_batches(samples: SampleSheet, options: ReadOptions, notes: list[str]) -> np.ndarray:
-    """Return each cell's batch. Without a batch column, use the replicates if each has controls."""
-    metadata = samples.metadata
-    if options.batch is None and not metadata["batch"].any() and metadata["replicate"].nunique() > 1:
-        control = np.array([not target for target in samples.targets] + [False])[samples.codes]
-        control &= ~samples.timing["stimulated"].to_numpy()
-        if set(metadata["replicate"][control]) == set(metadata["replicate"][samples.codes >= 0]):
-            column_name = next(filter(None, metadata["replicate_column"].dropna()))
-            notes.append(f"Batches are from the column '{column_name}'; --batch names another, or none.")
-            return batch_names(metadata["replicate"], notes)
-    return batch_names(metadata["batch"], notes)

@@ -12,10 +12,12 @@ import pandas as pd
 from scipy import sparse
 
 from rids_torch.errors import InputError
+from rids_torch.io.formats import headings
 from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.matrix import BLOCK_VALUES, Block, Matrix, dense_blocks
 from rids_torch.io.formats.names import tidy
-from rids_torch.io.formats.table import frame_table
+from rids_torch.io.formats.numbers import is_missing
+from rids_torch.io.formats.table import Table, frame_table
 
 
 @contextmanager
@@ -64,7 +66,18 @@ def container_matrix(name: str, shape: tuple[int, ...], blocks: Any, obs: pd.Dat
         partial(_blocks_reporting_damage, name, blocks),
         {column_name: genes.text(index) for index, column_name in enumerate(genes.header)},
         from_container=True,
+        guide_targets=guide_targets(frame_table(var.rename_axis("id").reset_index(allow_duplicates=True), name)),
     )
+
+
+def guide_targets(features: Table) -> dict[str, str]:
+    """Return the target of each guide, under its id and its name, from Cell Ranger's column target_gene_name."""
+    columns = headings.named(features.header, "target_gene_name")
+    if not columns:
+        return {}
+    genes = features.text(columns[0])
+    names = (features.text(index) for index in headings.find(features.header, ("id", *headings.GENE)))
+    return {guide: gene for own in names for guide, gene in zip(own, genes, strict=True) if not is_missing(gene)}
 
 
 def _blocks_reporting_damage(name: str, blocks: Any) -> Iterator[Block]:
@@ -97,5 +110,6 @@ def sparse_blocks(data: Any, indices: Any, indptr: Any, shape: tuple[int, ...], 
         parts = np.array(data[stored], dtype=float), np.array(indices[stored]), offsets
         block = sparse.csr_array(parts, shape=(last - first, breadth))
         block.check_format(full_check=True)
+        block.sum_duplicates()  # as SciPy reads an entry that is stored twice
         yield (slice(first, last), slice(None), block) if by_row else (slice(None), slice(first, last), block.T)
         first = last

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,9 +21,11 @@ from rids_torch.io.formats.single_cell.arrays import (
     array_blocks,
     check_shape,
     container_matrix,
+    guide_targets,
     reporting_damage,
     sparse_blocks,
 )
+from rids_torch.io.formats.table import frame_table
 from rids_torch.io.formats.text.loading import load_text
 from rids_torch.wording import count, examples
 
@@ -30,6 +33,7 @@ from rids_torch.wording import count, examples
 _MATRIX = re.compile(r"(.*?)(?:matrix|counts?)?\.mtx(?:\.gz|\.bz2)?", re.IGNORECASE)
 _COMPANION_PATTERN = r"(?:{}){}\.(?:tsv|csv|txt)(?:\.gz|\.bz2)?"
 _FEATURE_COLUMNS = ("gene id", "symbol", "feature type")
+_FEATURE_REFERENCE = "feature_reference.csv"
 _INNER_FOLDERS = (
     *("outs", "count", "filtered_feature_bc_matrix", "sample_filtered_feature_bc_matrix"),
     *("filtered_gene_bc_matrices", "filtered"),
@@ -56,6 +60,8 @@ def hdf5_matrix(file: Any, name: str, layer: str | None) -> Matrix:
     check_shape(name, shape)
     keys = ("features/id", "features/name", "features/feature_type") if "features" in group else ("genes", "gene_names")
     var = pd.DataFrame({column_name: group[key][:] for column_name, key in zip(_FEATURE_COLUMNS, keys, strict=False)})
+    if "features/target_gene_name" in group:
+        var["target_gene_name"] = group["features/target_gene_name"][:]
     obs = pd.DataFrame(index=group["barcodes"][:].tolist())
     blocks = partial(sparse_blocks, group["data"], group["indices"], group["indptr"], shape, True)
     return container_matrix(name, shape, blocks, obs, var.set_index(_FEATURE_COLUMNS[0]))
@@ -121,7 +127,18 @@ def read_matrix_market(path: Path, options: ReadOptions, notes: list[str]) -> Ma
     var = pd.DataFrame([dict(zip(_FEATURE_COLUMNS, row, strict=False)) for row in features])
     obs = pd.DataFrame(index=[row[0] for row in barcodes])
     blocks = partial(array_blocks, values)
-    return container_matrix(name, values.shape, blocks, obs, var.set_index(_FEATURE_COLUMNS[0]))
+    matrix = container_matrix(name, values.shape, blocks, obs, var.set_index(_FEATURE_COLUMNS[0]))
+    return replace(matrix, guide_targets=_feature_reference(path))
+
+
+def _feature_reference(matrix: Path) -> dict[str, str]:
+    """Read the guides' targets from the feature reference beside a matrix, or from where Cell Ranger puts it."""
+    folder = matrix.resolve().parent
+    for path in (folder / _FEATURE_REFERENCE, folder.parent / "crispr_analysis" / _FEATURE_REFERENCE):
+        if path.is_file():
+            with reporting_damage(path.name):
+                return guide_targets(frame_table(pd.read_csv(path, dtype=str, keep_default_na=False), path.name))
+    return {}
 
 
 def _read_rows(path: Path, options: ReadOptions, notes: list[str]) -> list[list[str]]:

@@ -10,39 +10,33 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import special
 
 from rids_torch.data.dataset import Dataset
 from rids_torch.data.size_factors import size_factors
+from rids_torch.stats import group_sums, safe_divide
 
 _MIN_REPLICATES = 4  # of a sample with few guides: three degrees of freedom, from groups that still hold many cells
 _MAX_GUIDES = 8  # further guides of a gene share these pseudo-replicates
 _CONTROL_REPLICATES = 12  # enough to test some controls against the others
-_MAX_VALUES = 50_000_000  # 400 MB in all; a larger screen has enough perturbations to estimate its noise
+_MAX_VALUES = 20_000_000  # 160 MB an array; a larger screen has enough perturbations to estimate its noise
 _GENES_COMPARED = 1000  # the highest; they bound the work, and show best whether guides differ
 _ALPHA = 0.01  # the level of the F-test; a false alarm costs only degrees of freedom
 
 
-def assign_pseudo_replicates(
-    metadata: pd.DataFrame, codes: np.ndarray, groups: np.ndarray, controls: np.ndarray
-) -> pd.DataFrame:
-    """Assign the cells of each pseudobulk sample to pseudo-replicates.
+def cell_hashes(names: pd.Series) -> np.ndarray:
+    """Hash the cells' names. That stands in for random numbers, so that the order of the cells does not matter."""
+    return pd.util.hash_array(names.to_numpy(dtype=object) if names.is_unique else np.arange(len(names)))
 
-    Args:
-        metadata: each cell's name, label and perhaps guide. Without a guide column, the labels stand for the guides.
-        codes: [cells] each cell's perturbation.
-        groups: [cells] each cell's pseudobulk sample, −1 if it is unused.
-        controls: [cells] true for the unperturbed ones.
+
+def assign_pseudo_replicates(cells: pd.DataFrame, n_genes: int) -> pd.DataFrame | None:
+    """Assign the cells of each pseudobulk sample to pseudo-replicates. ``pool_cells`` describes ``cells``.
 
     Returns:
         A row for each used cell, indexed by its position: its ``group``, its ``replicate``, its ``guide`` or "", and
-        ``unsplit``, its pseudo-replicate if no guide is split further.
+        ``unsplit``, its pseudo-replicate if no guide is split further. None if even those would be too many.
     """
-    guide = metadata["guide"].fillna("") if "guide" in metadata else metadata["label"]
-    assignment = pd.DataFrame({"group": groups, "code": codes, "guide": guide.to_numpy(), "control": controls})
-    # Hashes of the names stand in for random numbers, so that the order of the cells does not matter.
-    names = metadata["name"].to_numpy(dtype=object) if metadata["name"].is_unique else np.arange(len(metadata))
-    assignment = assignment.assign(hash=pd.util.hash_array(names))[groups >= 0]
+    assignment = cells[cells["sample"] >= 0].drop(columns="guide").rename(columns={"sample": "group", "name": "guide"})
     assignment["rank"] = pd.factorize(assignment["guide"], sort=True)[0]
     by_guide = assignment.groupby("code")["rank"].rank(method="dense").astype(int) - 1
     assignment["guide_bin"] = by_guide % np.where(assignment["control"], _CONTROL_REPLICATES, _MAX_GUIDES)
@@ -53,24 +47,37 @@ def assign_pseudo_replicates(
     guided = n_guides > 1
     first_guide = assignment.groupby(["code", "guide_bin"])["guide"].transform("min") if guided.any() else ""
     keys = ["group", "guide_bin", "split"]
-    return assignment[["group"]].assign(
+    assignment = assignment[["group"]].assign(
         replicate=assignment.groupby(keys).ngroup(),
         unsplit=assignment.assign(split=assignment["split"].mask(guided, 0)).groupby(keys).ngroup(),
         guide=np.where(guided, first_guide, ""),
     )
+    for finest in ("replicate", "unsplit"):
+        if (assignment[finest].max() + 1) * n_genes <= _MAX_VALUES:
+            return assignment.assign(replicate=assignment[finest])
+    return None
 
 
-def unsplit_guides(assignment: pd.DataFrame) -> pd.DataFrame:
-    """Return the assignment in which the cells of a guide stay together."""
-    return assignment.assign(replicate=assignment["unsplit"])
+def pseudo_replicate_dataset(
+    pseudobulk: Dataset, assignment: pd.DataFrame, means: np.ndarray, depth: np.ndarray
+) -> Dataset:
+    """Build the Dataset of pseudo-replicates. The cells of a guide stay together if the guides differ.
+
+    Args:
+        means: [pseudo-replicates, genes] expression per unit of the cells' ``depth``.
+    """
+    exposure = np.bincount(assignment["replicate"], depth[assignment.index])
+    replicates = _as_dataset(pseudobulk, assignment, means, exposure)
+    if not _guides_differ(replicates, assignment):
+        return replicates
+    unsplit = assignment.groupby("replicate")["unsplit"].first().to_numpy()
+    weights = exposure[:, None] * ~np.isnan(means)
+    totals, weights = (group_sums(x, unsplit, unsplit.max() + 1) for x in (weights * np.nan_to_num(means), weights))
+    means, exposure = safe_divide(totals, weights, np.nan), np.bincount(unsplit, exposure)
+    return _as_dataset(pseudobulk, assignment.assign(replicate=assignment["unsplit"]), means, exposure)
 
 
-def fits_in_memory(assignment: pd.DataFrame, n_genes: int) -> bool:
-    """Whether the [pseudo-replicates, genes] matrix stays within the size limit."""
-    return (assignment["replicate"].max() + 1) * n_genes <= _MAX_VALUES
-
-
-def guides_differ(replicates: Dataset, assignment: pd.DataFrame) -> bool:
+def _guides_differ(replicates: Dataset, assignment: pd.DataFrame) -> bool:
     """Test whether the guides of a gene differ, with the F-test of a weighted, nested analysis of variance.
 
     F is the mean square between the guides of a pseudobulk sample over that between the pseudo-replicates of a guide,
@@ -103,21 +110,8 @@ def guides_differ(replicates: Dataset, assignment: pd.DataFrame) -> bool:
     return bool(special.fdtrc(between_df, within_df, f_statistic) < _ALPHA)
 
 
-def summing_matrix(assignment: pd.DataFrame, n_cells: int) -> sparse.csc_array:
-    """Return the [pseudo-replicates, cells] indicator matrix, which sums the cells of each pseudo-replicate."""
-    shape = (assignment["replicate"].max() + 1, n_cells)
-    return sparse.csc_array((np.ones(len(assignment)), (assignment["replicate"], assignment.index)), shape=shape)
-
-
-def pseudo_replicate_dataset(
-    pseudobulk: Dataset, assignment: pd.DataFrame, means: np.ndarray, exposure: np.ndarray
-) -> Dataset:
-    """Build the Dataset of pseudo-replicates. Each gets its fraction of its sample's depth and precision.
-
-    Args:
-        means: [pseudo-replicates, genes] expression per unit of ``exposure``.
-        exposure: [pseudo-replicates] the summed depth of the cells.
-    """
+def _as_dataset(pseudobulk: Dataset, assignment: pd.DataFrame, means: np.ndarray, exposure: np.ndarray) -> Dataset:
+    """Give each pseudo-replicate its fraction of its sample's depth and precision. ``exposure`` is its cells' depth."""
     assert pseudobulk.cells is not None and pseudobulk.variance is not None
     replicates = assignment.groupby("replicate").agg(
         group=("group", "first"), guide=("guide", "first"), size=("group", "size")
@@ -135,4 +129,5 @@ def pseudo_replicate_dataset(
         depth=depth,
         cells=replicates["size"].to_numpy(),
         guides=tuple(replicates["guide"]),
+        guide_table=None,
     )

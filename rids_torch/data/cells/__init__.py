@@ -1,0 +1,1 @@
+"""Single cells: their sums by perturbation, lane and guide, and what those show."""

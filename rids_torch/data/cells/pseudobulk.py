@@ -1,0 +1,118 @@
+"""Pseudobulk: means and variances over groups of cells, for several groupings in one pass."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from rids_torch.data.cells.matrix import CellMatrix
+
+
+class GroupSums:
+    """The sums over groups of cells that give the ratio estimator m = Σx / Σd, for values x and depths d.
+
+    Args:
+        groups: [cells] each cell's group, −1 if it is in none.
+        depth: [cells].
+    """
+
+    _POWERS: tuple[int, ...] = (1,)
+
+    def __init__(self, groups: np.ndarray, depth: np.ndarray, n_genes: int, dtype: type = np.float64) -> None:
+        self.groups, self.depth = groups, depth
+        self.shape = (groups.max() + 2, n_genes)  # the last row, which −1 indexes, takes the cells without a group
+        self._sum_x: np.ndarray = np.zeros(self.shape, dtype)
+        # Σd to each power is alike for all genes, until a value is missing.
+        self._totals = [self._by_group(np.arange(len(groups)), power) for power in self._POWERS]
+
+    def add(self, cells: np.ndarray, block: sparse.csr_array) -> np.ndarray:
+        """Add the finite values [cells, genes] of some cells. Return each value's index in the flattened sums."""
+        index = np.repeat(self.groups[cells] * self.shape[1], np.diff(block.indptr))
+        index += block.indices
+        np.add.at(self._sum_x.reshape(-1), index, block.data.astype(self._sum_x.dtype, copy=False))
+        return index
+
+    def discount(self, cells: np.ndarray, genes: np.ndarray, *, every_pair: bool) -> None:
+        """Take out of Σd the cells that lack a value: of the gene at the same index, or with ``every_pair`` of all."""
+        self._totals = [t if t.shape == self.shape else np.broadcast_to(t, self.shape).copy() for t in self._totals]
+        for power, total in zip(self._POWERS, self._totals, strict=True):
+            if every_pair:
+                total[:, genes] -= self._by_group(cells, power)
+            else:
+                np.subtract.at(total, (self.groups[cells], genes), self.depth[cells] ** power)
+
+    def means(self) -> np.ndarray:
+        """Return each group's mean, [groups, genes], NaN where it has no value. This uses up the sums."""
+        return np.divide(self._sum_x[:-1], self._exposure(), out=self._sum_x[:-1], casting="same_kind")
+
+    def _exposure(self) -> np.ndarray:
+        total = self._totals[0][:-1]
+        return np.where(total > 1e-9, total, np.nan)  # what rounding leaves when every value is missing
+
+    def _by_group(self, cells: np.ndarray, power: int) -> np.ndarray:
+        return np.bincount(self.groups[cells] % self.shape[0], self.depth[cells] ** power, self.shape[0])[:, None]
+
+
+class GroupMoments(GroupSums):
+    """Sums that also give the ratio estimator's variance.
+
+    For n cells that is Σ(x − m d)² / (Σd)² · n / (n − 1) (Cochran 1977, Sampling Techniques).
+    """
+
+    _POWERS = (1, 0, 2)
+
+    def __init__(self, groups: np.ndarray, depth: np.ndarray, n_genes: int) -> None:
+        super().__init__(groups, depth, n_genes)
+        self._sum_xx, self._sum_xd = np.zeros(self.shape), np.zeros(self.shape)
+
+    def add(self, cells: np.ndarray, block: sparse.csr_array) -> np.ndarray:
+        index = super().add(cells, block)
+        term = np.repeat(self.depth[cells], np.diff(block.indptr))
+        np.add.at(self._sum_xd.reshape(-1), index, np.multiply(term, block.data, out=term))
+        np.add.at(self._sum_xx.reshape(-1), index, np.square(block.data, out=term))
+        return index
+
+    def means_and_variances(self, *, counts: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return each group's mean and the variance of that mean. That of ``counts`` is at least Poisson."""
+        mean, sum_d, n, sum_dd = self.means(), self._exposure(), self._totals[1][:-1], self._totals[2][:-1]
+        sum_xx, sum_xd = self._sum_xx[:-1], self._sum_xd[:-1]
+        del self._sum_xd
+        # Σ(x − m d)² = Σx² + m (m Σd² − 2 Σxd), worked out in place, since each array may take gigabytes.
+        sum_xd *= -2
+        sum_xd += mean * sum_dd
+        sum_xd *= mean
+        squares = np.add(sum_xx, sum_xd, out=sum_xx)
+        np.maximum(squares, 0, out=squares)  # rounding may take it below zero
+        # A single cell has no variance, so it takes the gene's, pooled over all groups.
+        degrees_of_freedom = np.maximum(n - 1, 0).sum(axis=0)
+        pooled_variance = np.nansum(squares, axis=0) / np.maximum(degrees_of_freedom, 1)
+        squares *= n / np.maximum(n - 1, 1)
+        np.copyto(squares, pooled_variance, where=n == 1)
+        if counts:  # with at least one count: a group of zeros is not known exactly
+            counted = np.multiply(mean, sum_d, out=sum_xd)
+            np.maximum(counted, 1, out=counted)
+            np.maximum(squares, counted, out=squares)
+        return mean, np.divide(squares, sum_d**2, out=squares)
+
+
+def accumulate(matrix: CellMatrix, groupings: Sequence[GroupSums]) -> None:
+    """Add all cells to each of the sums, in one pass over the files."""
+    for cells, genes in matrix.gaps():
+        for sums in groupings:
+            sums.discount(cells, genes, every_pair=True)
+    for cells, block in matrix.blocks():
+        if (missing := ~np.isfinite(block.data)).any():
+            owners = np.repeat(cells, np.diff(block.indptr))[missing]
+            block = sparse.csr_array((np.where(missing, 0, block.data), block.indices, block.indptr), block.shape)
+            for sums in groupings:
+                sums.discount(owners, block.indices[missing], every_pair=False)
+        for sums in groupings:
+            sums.add(cells, block)
+
+
+def depth_table(rows: np.ndarray, columns: np.ndarray, depth: np.ndarray) -> sparse.csr_array:
+    """Cross-tabulate two groupings of the cells, summing their ``depth``. Cells without a row are left out."""
+    used = rows >= 0
+    return sparse.csr_array((depth[used], (rows[used], columns[used])), shape=(rows.max() + 1, columns.max() + 1))
