@@ -22,6 +22,8 @@ from rids_torch.io.detect.genes.names import NameIndex
 from rids_torch.io.read import read
 from rids_torch.output.effects_folder import write_effects_folder
 from rids_torch.output.record import input_record, versions
+from rids_torch.runtime.machine import usable_cores
+from rids_torch.runtime.parallel import using_threads
 from rids_torch.wording import count, examples
 
 
@@ -234,7 +236,8 @@ def differential_expression(data: Any, **options: Any) -> DifferentialExpression
         108
     """
     data = read(data, **options)
-    info, tables = analyse_effects(data, estimate_effects(data))
+    with using_threads(usable_cores()):
+        info, tables = analyse_effects(data, estimate_effects(data))
     info = {"versions": versions("numpy", "scipy", "pandas"), "input": input_record(data, data.summary())} | info
     info["warnings"] = effect_warnings(info)
     for warning in info["warnings"]:

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import sparse
 
 MAD_TO_SD = 1.4826  # a normal distribution's standard deviation over its median absolute deviation: 1 / Φ⁻¹(3/4)
+EXACT_UP_TO = 1500  # rows of a matrix whose eigenvectors are all found; that takes under a second
+_OVERSAMPLING, _POWER_ITERATIONS = 16, 4  # as Halko et al. advise for a spectrum that decays slowly
 
 
 def quantile(values: np.ndarray, q: float = 0.5) -> np.ndarray:
@@ -55,3 +57,19 @@ def indicator_matrix(labels: np.ndarray, count: int) -> sparse.csr_array:
     starts = np.append(0, np.bincount(labels, minlength=count).cumsum())
     rows = np.argsort(labels, kind="stable")
     return sparse.csr_array((np.ones(len(labels)), rows, starts), shape=(count, len(labels)))
+
+
+def leading_eigenvectors(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the largest eigenvalues of a Gram matrix, rising, and their eigenvectors as columns.
+
+    A large matrix gets subspace iteration (Halko, Martinsson and Tropp 2011). It starts from the columns with the
+    largest diagonal, so that their order does not matter.
+    """
+    if len(gram) <= EXACT_UP_TO:
+        values, vectors = np.linalg.eigh(gram.astype(float))
+        return values[-count:], vectors[:, -count:]
+    basis = gram[:, np.argsort(-gram.diagonal())[: count + _OVERSAMPLING]]
+    for _ in range(_POWER_ITERATIONS):
+        basis = np.linalg.qr(gram @ basis)[0]
+    values, vectors = np.linalg.eigh((basis.T @ gram @ basis).astype(float))
+    return values[-count:].clip(min=0), basis @ vectors[:, -count:]

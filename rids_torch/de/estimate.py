@@ -22,10 +22,12 @@ from rids_torch.de.variance_source import (
     make_observations,
     tested_against_zero,
 )
+from rids_torch.runtime.parallel import parallel_map
 from rids_torch.stats import mean, quantile, safe_divide
 
 _QUARTILE = 0.3186  # the lower quartile of |z|, for a standard normal z
 _HALF_WEIGHT_GENES = 20  # rule of thumb: with this many genes, an estimated log inflation is shrunk by half
+_VALUES_A_TASK = 100_000  # p-values, which take some 30 ms
 _NEGLIGIBLE = 1e-6  # standard errors, below which a change is mostly rounding
 
 
@@ -90,7 +92,8 @@ class Effects:
     @property
     def pvalue(self) -> np.ndarray:
         """The two-sided p-values, [conditions, genes]."""
-        return 2 * special.stdtr(self.df, -np.abs(self.statistic))
+        rows = np.array_split(self.statistic, 1 + self.statistic.size // _VALUES_A_TASK)
+        return np.vstack(parallel_map(lambda some: 2 * special.stdtr(self.df, -np.abs(some)), rows))
 
 
 def estimate_effects(data: Dataset) -> Effects:

@@ -10,6 +10,7 @@ from rids_torch.stats import safe_divide
 _COMPONENTS = 12  # of the prior; their widths then differ about two-fold
 _NULL_PENALTY = 9  # genes added to the null component, which leans the estimate to the cautious side; ashr's default
 _ITERATIONS = 80  # of EM; the posterior means settle long before the mixture's proportions do
+_LOG_NEGLIGIBLE, _MIN_PROPORTION = -50.0, 1e-12  # their product stays clear of float32's slow subnormal numbers
 _MIN_PVALUE = 1e-300  # whose z-score is still finite
 
 
@@ -19,13 +20,18 @@ def shrink(log2fc: np.ndarray, se: np.ndarray, pvalue: np.ndarray) -> np.ndarray
     All arrays are [perturbations, genes]. As in ashr, the error is the one that gives the p-value under a normal
     distribution, which allows for the tails of Student's t.
     """
-    shrunk = np.full(log2fc.shape, np.nan)
-    for row, known in enumerate(np.isfinite(log2fc * se * pvalue)):
-        if known.any():
-            change = log2fc[row, known]
-            z = -special.ndtri(pvalue[row, known].clip(min=_MIN_PVALUE) / 2)
-            error = safe_divide(np.abs(change), z * (change != 0), se[row, known])
-            shrunk[row, known] = _posterior_mean(change, error) if change.any() else change
+    shrunk = np.empty(log2fc.shape)
+    for row in range(len(shrunk)):
+        shrunk[row] = _shrink_row(log2fc[row], se[row], pvalue[row])
+    return shrunk
+
+
+def _shrink_row(log2fc: np.ndarray, se: np.ndarray, pvalue: np.ndarray) -> np.ndarray:
+    shrunk, known = np.full(len(log2fc), np.nan), np.isfinite(log2fc * se * pvalue)
+    change = log2fc[known]
+    z = -special.ndtri(pvalue[known].clip(min=_MIN_PVALUE) / 2)
+    error = safe_divide(np.abs(change), z * (change != 0), se[known])
+    shrunk[known] = _posterior_mean(change, error) if change.any() else change
     return shrunk
 
 
@@ -36,10 +42,10 @@ def _posterior_mean(change: np.ndarray, error: np.ndarray) -> np.ndarray:
     prior = np.append(0, np.geomspace(narrowest, largest, _COMPONENTS - 1))[:, None] ** 2
     total = prior + error**2  # [components, genes]
     log_likelihood = -(np.log(total) + change**2 / total) / 2
-    likelihood = np.exp(log_likelihood - log_likelihood.max(0))
-    proportions = np.full(_COMPONENTS, 1 / _COMPONENTS)
+    likelihood = np.exp((log_likelihood - log_likelihood.max(0)).clip(min=_LOG_NEGLIGIBLE), dtype=np.float32)
+    proportions = np.full(_COMPONENTS, 1 / _COMPONENTS, np.float32)
     for _ in range(_ITERATIONS):
         proportions = proportions * (likelihood @ (1 / (proportions @ likelihood)))
         proportions[0] += _NULL_PENALTY
-        proportions /= proportions.sum()
+        proportions = np.maximum(proportions / proportions.sum(), _MIN_PROPORTION)
     return change * (proportions @ (likelihood * prior / total)) / (proportions @ likelihood)

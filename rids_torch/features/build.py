@@ -18,8 +18,7 @@ from rids_torch.features.lagged_regression import Lags
 from rids_torch.features.node_features import assemble_features
 from rids_torch.features.perturbation_response import perturbation_response
 from rids_torch.features.prior import prior_as_matrix, with_prior_signs
-from rids_torch.features.regression.fit import regress
-from rids_torch.features.regression.message_passing import PASSES
+from rids_torch.features.regression.fit import regress, rounds
 from rids_torch.features.screening import screen
 from rids_torch.features.shortlist import shortlist
 from rids_torch.features.time_courses import TimeSteps, thinned, time_courses, with_steps
@@ -89,7 +88,7 @@ def build_features(
     lags = Lags(courses, equations.regulators, equations.inputs) if courses else None
     screened = chunks.here(lambda _, targets: screen(equations, direct, coexpression, lags, prior_matrix, targets))
 
-    job.progress.begin(Stage.REGRESSION, 1 + PASSES)
+    job.progress.begin(Stage.REGRESSION, 2 + rounds(equations))
     regression = regress(samples, equations, direct, prior_matrix, screened, chunks)
     equations = equations.with_column_scaling(regression.prior.log_b)
 

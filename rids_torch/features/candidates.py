@@ -17,6 +17,7 @@ if TYPE_CHECKING:  # rids check counts candidates, and should not wait for the s
 _PANEL = 200  # a panel of up to this many genes was chosen for its bearing on the question, and costs nothing to keep
 _MIN_STATES = 50  # with fewer, a gene that merely follows a regulator cannot be distinguished from one that acts
 _CANDIDATES_PER_STATE = 10  # sparse regression needs about log(candidates) states per edge; more gain nothing
+_MAX_DESIGN = 4_000_000  # candidates × states, beyond which none is added: so large a screen has chosen its own
 
 
 def candidate_count(data: Dataset, prior: pd.DataFrame | None) -> int:
@@ -27,7 +28,8 @@ def candidate_count(data: Dataset, prior: pd.DataFrame | None) -> int:
     # A perturbation gives a state, and so does a batch, which may be a medium or a tissue, and a time or a stimulus.
     states = len(set(data.conditions)) + len(set(data.batches)) - 1 + int((data.timed | data.disturbed).sum())
     more = _CANDIDATES_PER_STATE * states if states >= _MIN_STATES else 0
-    return min(genes, len(_required(data, prior)) + more or _PANEL)
+    required = len(_required(data, prior))
+    return min(genes, required + min(more, max(_MAX_DESIGN // states - required, 0)) or _PANEL)
 
 
 def choose_candidates(data: Dataset, scaled: ScaledData, prior: pd.DataFrame | None) -> list[str]:

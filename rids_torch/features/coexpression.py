@@ -11,6 +11,7 @@ from torch import Tensor
 
 from rids_torch.features.regression.eigenbasis import to_float64
 from rids_torch.features.ridge import Ridge, self_columns, unit_profiles
+from rids_torch.stats import EXACT_UP_TO, leading_eigenvectors
 from rids_torch.training.scaled_data import ScaledData
 
 # Rules of thumb.
@@ -30,7 +31,8 @@ class Coexpression:
         steady_state: where there are time courses, a ridge and ``targets`` without them, and the square root of the
             share of samples that is left.
         self_column: [genes], each one's index among the regulators, or −1.
-        spectrum: each principal component's share of the variance, largest first.
+        first_share: the first principal component's share of the variance.
+        concentration: the sum of all components' squared shares, whose inverse is their effective number.
     """
 
     targets: Tensor
@@ -40,7 +42,8 @@ class Coexpression:
     ridges: dict[str, Ridge]
     steady_state: tuple[Ridge, Tensor, float] | None
     self_column: Tensor
-    spectrum: Tensor
+    first_share: float
+    concentration: float
 
     def channels(self, rows: slice) -> dict[str, Tensor]:
         """Return each channel as [rows, regulators], in about the standard errors of independent samples."""
@@ -84,7 +87,7 @@ def covariation(scaled: ScaledData, regulators: np.ndarray, like: Tensor) -> Coe
     weights = np.sqrt(scaled.precision)[:, None]
     targets = unit_profiles(scaled.levels, scaled.known * weights, like)
     sources = unit_profiles(scaled.levels[:, regulators], weights, like)
-    spectrum, components = _principal_components(targets)
+    spectrum, components, concentration = _principal_components(targets)
     whitening = (components * (spectrum * targets.shape[1] + _WHITENING_RIDGE).rsqrt())[:, -_MAX_COMPONENTS:]
     whitened_targets, whitened_sources = (
         torch.nn.functional.normalize(profile @ whitening, dim=1) for profile in (targets, sources)
@@ -101,16 +104,34 @@ def covariation(scaled: ScaledData, regulators: np.ndarray, like: Tensor) -> Coe
         )
     self_column = self_columns(regulators, len(targets), like.device)
     return Coexpression(
-        targets, sources, whitened_targets, whitened_sources, ridges, steady_state, self_column, spectrum.flip(0)
+        targets,
+        sources,
+        whitened_targets,
+        whitened_sources,
+        ridges,
+        steady_state,
+        self_column,
+        float(spectrum[-1]),
+        concentration,
     )
 
 
-def _principal_components(targets: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each component's share of the variance, rising, and the components as [samples, components]."""
+def _principal_components(targets: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Return the leading components' shares of the variance, rising, and those components as [samples, components].
+
+    The third result is the sum of the squared shares of all components.
+    """
     genes, samples = targets.shape
+    total = to_float64(targets.square().sum(1)).sum().clamp(min=1e-30)
+    if min(genes, samples) > EXACT_UP_TO:
+        gram = targets.T @ targets
+        variances, components = leading_eigenvectors(gram.cpu().numpy(), _MAX_COMPONENTS)
+        shares, components = (torch.from_numpy(x).to(targets) for x in (variances / float(total), components))
+        return shares, components, float((gram / float(total)).square().sum())
     if samples > max(genes, _MAX_COMPONENTS):  # nothing need be samples × samples
         components, singular_values, _ = torch.linalg.svd(to_float64(targets).T, full_matrices=False)
         variances, components = singular_values.square().flip(0), components.flip(1)
     else:
         variances, components = torch.linalg.eigh(to_float64(targets.T @ targets))
-    return (variances.clamp(min=0) / variances.sum().clamp(min=1e-30)).to(targets), components.to(targets)
+    shares = (variances.clamp(min=0) / total).to(targets)
+    return shares, components.to(targets), float(shares.square().sum())

@@ -111,7 +111,7 @@ def _time_course_features(scaled: ScaledData, steps: TimeSteps | None) -> dict[s
 def _study_features(
     effects: Effects, scaled: ScaledData, regulators: int, responses: PerturbationResponse, coexpressed: Coexpression
 ) -> dict[str, float]:
-    spectrum, noise = coexpressed.spectrum, scaled.contrasts.noise[: scaled.measured]
+    noise = scaled.contrasts.noise[: scaled.measured]
     features = {
         "n_samples": np.log(len(scaled.levels)),
         "n_regulators": np.log(regulators),
@@ -122,7 +122,7 @@ def _study_features(
         "replication": not effects.source.startswith("other"),
         "noise": np.log(np.median(noise).clip(min=1e-4)),
         "response_scale": np.log(responses.width * responses.inflation).clip(max=10),
-        "first_component_share": spectrum[0],
-        "effective_components": -spectrum.square().sum().clamp(min=1e-6).log(),
+        "first_component_share": coexpressed.first_share,
+        "effective_components": -np.log(max(coexpressed.concentration, 1e-6)),
     }
     return {name: float(value) for name, value in features.items()}

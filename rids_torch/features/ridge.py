@@ -69,8 +69,12 @@ class Ridge:
     def t_statistic(self, y: Tensor, self_column: Tensor) -> Tensor:
         """Return each coefficient over its standard error, given all other regulators: [targets, regulators]."""
         adjusted = self.leave_out(y, self_column)
-        variance = self.leverage * (1 - self.leverage) * self.residual_sum_of_squares(y, adjusted) / y.shape[1]
-        return adjusted @ self.solved.T / variance.sqrt()
+        coefficients = adjusted @ self.solved.T
+        if self._inverse is None:  # Woodbury's identity again, which here needs one product less
+            squares = ((adjusted * y).sum(1) - (coefficients * (y @ self.design.T)).sum(1))[:, None] / self.penalty
+        else:
+            squares = self.residual_sum_of_squares(y, adjusted)
+        return coefficients / (self.leverage * (1 - self.leverage) * squares.clamp(min=1e-9) / y.shape[1]).sqrt()
 
 
 def self_columns(regulators: np.ndarray, genes: int, device: torch.device) -> Tensor:

@@ -14,6 +14,7 @@ from rids_torch.training.equations import Equations
 
 # Rules of thumb.
 SCREENED_LENGTH = 100  # regulators that a gene keeps
+_LARGE_LENGTH = 40  # in a large screen, where each costs a product over thousands of samples
 _ALL_UP_TO = 250  # regulators; for so few, dense matrices are as fast as lists
 _FEW_PAIRS = 10**6  # for so few, lists save seconds at most, which is not worth any lost edge
 
@@ -36,7 +37,8 @@ def screen(
     scores = [channel.abs() for channel in channels]
     if prior_strengths is not None:
         scores.append(tensor(prior_strengths[rows].toarray()) * (1 + scores[0].sigmoid()))
-    return CandidateLists(merge_rankings(scores, equations.allowed(rows), SCREENED_LENGTH).sort().values, regulators)
+    length = _LARGE_LENGTH if equations.is_large else SCREENED_LENGTH
+    return CandidateLists(merge_rankings(scores, equations.allowed(rows), length).sort().values, regulators)
 
 
 def merge_rankings(scores: list[Tensor], allowed: Tensor, length: int) -> Tensor:

@@ -109,7 +109,8 @@ def shortlist(
         )
         scores = [block.prior_logits(regression.prior) + unsigned["responds"] + block.log_bayes_factor]
         scores += [signed[name].abs() for name in ("response", "whitened", "partial", "like_targets", "lagged")]
-        indices = merge_rankings([*scores, unsigned["prior"] * (1 + scores[0].sigmoid())], block.mask, length)
+        scores.append(unsigned["prior"] * (1 + scores[0].sigmoid()))
+        indices = merge_rankings(scores, block.mask, min(length, block.mask.shape[1]))
         channels = {f"signed.{n}": p for n, p in signed.items()} | {f"unsigned.{n}": p for n, p in unsigned.items()}
         channels |= {"allowed": block.mask, "effect": regression.effect(chunk)}
         outputs |= {name: channel.gather(1, indices) for name, channel in channels.items()}

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -33,3 +36,23 @@ def using_runner(runner: Runner | None) -> Iterator[None]:
         yield
     finally:
         _RUNNER.reset(token)
+
+
+@contextmanager
+def using_threads(count: int) -> Iterator[None]:
+    """Make ``parallel_map`` use so many threads within this context, where there is no fit to provide them."""
+    with (
+        ThreadPoolExecutor(count) as pool,
+        threadpool_limits(1, user_api="blas"),
+        using_runner(lambda task, items: list(pool.map(task, items))),
+    ):
+        yield
+
+
+def prefetched(items: Iterator[T]) -> Iterator[T]:
+    """Yield the items, none of which is None, while another thread prepares the next."""
+    with ThreadPoolExecutor(1) as pool:
+        upcoming = pool.submit(next, items, None)
+        while (item := upcoming.result()) is not None:
+            upcoming = pool.submit(next, items, None)
+            yield item

@@ -20,7 +20,7 @@ class Screen:
     """A screen in which the first genes are knocked down, one at a time.
 
     Attributes:
-        levels: [genes] the mean count in a control cell.
+        levels: [measured genes] the mean count in a control cell. Any further genes are not measured.
         weights: [genes, genes] the true edges, as the target's log2 change when the source is lost.
         log2fc: [perturbations, genes] each knockdown's direct and indirect effects.
     """
@@ -31,7 +31,11 @@ class Screen:
 
     @property
     def genes(self) -> np.ndarray:
-        return np.array([f"G{number + 1}" for number in range(len(self.levels))], dtype=object)
+        return np.array([f"G{number + 1}" for number in range(self.weights.shape[0])], dtype=object)
+
+    @property
+    def measured(self) -> np.ndarray:
+        return self.genes[: len(self.levels)]
 
     @property
     def edges(self) -> set[tuple[str, str]]:
@@ -63,7 +67,7 @@ class Screen:
         shape = cells / _CELL_DISPERSION
         counts = rng.poisson(self._means(target) * cells * rng.gamma(shape, 1 / shape, (len(target), len(self.levels))))
         labels = pd.Series(np.append(self.genes, "control")[target], name="perturbation")
-        return pd.concat([labels, pd.DataFrame(counts, columns=self.genes)], axis=1)
+        return pd.concat([labels, pd.DataFrame(counts, columns=self.measured)], axis=1)
 
     def _targets(self, per_target: int) -> np.ndarray:
         """Return the perturbed gene of each cell or sample, −1 for a control."""
@@ -71,18 +75,24 @@ class Screen:
         return np.append(np.full(max(round(_CONTROL_SHARE * len(perturbed)), per_target), -1), perturbed)
 
     def _means(self, target: np.ndarray) -> np.ndarray:
-        changes = self.log2fc[target].tocoo()
+        changes = self.log2fc[target][:, : len(self.levels)].tocoo()
         means = np.tile(self.levels, (len(target), 1))
         means[changes.row, changes.col] *= 2 ** (changes.data * (target[changes.row] >= 0))
         return means
 
 
 def random_screen(
-    rng: np.random.Generator, perturbations: int, genes: int, degree: float = 5.0, silent: float = 0.5, level: float = 0.7
+    rng: np.random.Generator,
+    perturbations: int,
+    genes: int,
+    degree: float = 5.0,
+    silent: float = 0.5,
+    level: float = 0.7,
 ) -> Screen:
     """Draw a screen's network and effects.
 
     Args:
+        genes: how many are measured.
         degree: the mean number of a perturbed gene's direct targets.
         silent: the share of the perturbed genes that have none.
         level: the median gene's count in a cell.
@@ -93,10 +103,10 @@ def random_screen(
     sources = np.repeat(np.arange(perturbations), n_targets)
     targets = np.concatenate([rng.choice(genes, n, replace=False) for n in n_targets])
     sizes = rng.choice([-1, 1], len(sources)) * rng.uniform(0.6, 2.2, len(sources)) * (sources != targets)
-    weights = sparse.csr_array((sizes, (targets, sources)), shape=(genes, genes))
+    weights = sparse.csr_array((sizes, (targets, sources)), shape=(max(genes, perturbations),) * 2)
     weights.eliminate_zeros()
     remaining = rng.uniform(0.1, 0.4, perturbations)
-    own = sparse.eye_array(perturbations, genes, format="csr")
+    own = sparse.eye_array(perturbations, weights.shape[0], format="csr")
     passed_on, others = rng.uniform(0, 0.4), 0 * own
     for _ in range(_ROUNDS):
         lost = own.multiply(1 - remaining[:, None]) - passed_on * others.tanh()

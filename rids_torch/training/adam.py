@@ -10,7 +10,7 @@ from torch import Tensor
 from rids_torch.nn.loss import loss_terms
 from rids_torch.nn.optimizer import ProximalAdam
 from rids_torch.training.duality_gap import lower_bound, relative_gap
-from rids_torch.training.problem import Callback, Problem, Solution
+from rids_torch.training.problem import Callback, Problem, Solution, mean_square_features
 
 INTERPOLATION_ERROR = 1e-3  # as a fraction of the curve's range; far below the noise of any expression data
 _TOLERANCE = 1e-4  # the duality gap at which a row stops, as a fraction of its objective; float32 can still certify it
@@ -159,11 +159,8 @@ class AdamTrainer:
 
 def _rms_column_norm(problem: Problem) -> Tensor:
     """Return the root mean square, over the regulators, of the norms of H's weighted columns, [targets, 1]."""
-    network = problem.network
-    features = network.features(problem.inputs, network.b[:1])[0]  # [samples, regulators]
-    if network.basal_rate.requires_grad:
-        features = features - features.mean(0)
-    mean_square = features.square().mean(1, keepdim=True)
+    known = problem.mean_squares
+    mean_square = mean_square_features(problem.network, problem.inputs) if known is None else known
     column = (problem.weights.square() @ mean_square).sqrt()
     return column.clamp(min=_COLUMN_NORM_EPS)
 

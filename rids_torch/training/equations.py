@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,11 @@ from rids_torch.nn.network import Network, starting_b
 from rids_torch.nn.sparse_network import SparseNetwork
 from rids_torch.runtime.job import Job
 from rids_torch.settings import Settings
-from rids_torch.training.problem import Problem
+from rids_torch.training.problem import Problem, mean_square_features
 from rids_torch.training.scaled_data import ScaledData
 
 Rows = slice | np.ndarray
+_LARGE = 1000  # from here on the regression's cost, which grows with the cube, would outweigh all else
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,17 @@ class Equations:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.can_be_regulated), len(self.can_regulate)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether both the samples and the regulators run to thousands, as in a genome-wide screen."""
+        return min(self.inputs.shape) > _LARGE
+
+    @cached_property
+    @torch.no_grad()
+    def mean_squares(self) -> Tensor:
+        """``mean_square_features`` at the initial b, which is the same for every set of targets."""
+        return mean_square_features(self.network(slice(1), "fixed"), self.inputs)
 
     def allowed(self, rows: Rows) -> Tensor:
         """Return the mask of possible edges, [targets, regulators]. No gene regulates itself."""
@@ -102,7 +114,8 @@ class Equations:
         default_b = "gene" if self.settings.b == "gene" else "fixed"
         observed = self.tensor(self.levels[:, rows].T)
         rho, gamma = self.settings.rho or 0.0, self.settings.gamma or 0.0
-        return Problem(self.network(rows, b or default_b), self.inputs, observed, self.weights(rows), rho, gamma)
+        network = self.network(rows, b or default_b)
+        return Problem(network, self.inputs, observed, self.weights(rows), rho, gamma, mean_squares=self.mean_squares)
 
     @torch.no_grad()
     def with_column_scaling(self, log_b: Tensor) -> Equations:

@@ -31,6 +31,7 @@ class Problem:
         rho: a number or [targets, regulators].
         gamma: a number or [targets, 1].
         doubted: [targets, regulators], true on the zero set S where it is a penalty and not part of the mask.
+        mean_squares: ``mean_square_features``, where that is known already.
     """
 
     network: Network
@@ -40,6 +41,7 @@ class Problem:
     rho: float | Tensor
     gamma: float | Tensor
     doubted: Tensor | None = None
+    mean_squares: Tensor | None = None
 
     def weigh(self, values: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """Multiply ``values`` [rows, samples] by the weights, centring them first if there is a basal rate."""
@@ -67,6 +69,14 @@ class Problem:
         if self.network.basal_rate.requires_grad:
             unexplained = self.observed - self.network.regulation(self.inputs, self.network.weight)
             self.network.basal_rate.copy_(weighted_mean(unexplained, self.weights)[:, 0])
+
+
+def mean_square_features(network: Network, inputs: Tensor) -> Tensor:
+    """Return the mean square of H over the regulators, [samples, 1], centred if there is a basal rate."""
+    features = network.features(inputs, network.b[:1])[0]  # [samples, regulators]
+    if network.basal_rate.requires_grad:
+        features = features - features.mean(0)
+    return features.square().mean(1, keepdim=True)
 
 
 class Solution(NamedTuple):

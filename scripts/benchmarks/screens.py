@@ -27,7 +27,7 @@ def write_screen(path: Path, perturbations: int, cells: int, genes: int, lanes: 
     rng = np.random.default_rng(0)
     screen = random_screen(rng, perturbations, genes)
     obs, blocks = screen.cells(rng, cells, lanes)
-    anndata.AnnData(obs=obs, var=pd.DataFrame(index=screen.genes)).write_h5ad(path)
+    anndata.AnnData(obs=obs, var=pd.DataFrame(index=screen.measured)).write_h5ad(path)
     with h5py.File(path, "a") as file:
         for block in blocks:
             block = block.astype(np.float32)

@@ -11,7 +11,7 @@ from torch import Tensor
 from rids_torch.features.perturbation_response import PerturbationResponse
 from rids_torch.features.regression.candidate_lists import CandidateLists
 from rids_torch.features.regression.eigenbasis import DesignBuilder
-from rids_torch.features.regression.message_passing import Block, run_message_passing
+from rids_torch.features.regression.message_passing import ROUNDS, Block, run_message_passing
 from rids_torch.features.regression.spike_and_slab import SpikeAndSlab
 from rids_torch.runtime.chunks import ByChunk
 from rids_torch.stats import signal_share
@@ -20,6 +20,7 @@ from rids_torch.training.scaled_data import ScaledData
 
 # Rules of thumb.
 _OVERLAP = 0.8  # of a perturbation response's log Bayes factor, the most that the regression is taken to see too
+_LARGE_ROUNDS = 12  # a large screen's regulators are nearly uncorrelated, and b stays fixed, so few rounds do
 _NOISE_THRESHOLD = 1.5  # standard deviations, at which a regulator's change is as likely noise as not
 
 
@@ -42,6 +43,11 @@ class Regression:
         """Return the posterior mean of each weight on h, [targets, list]."""
         effect = self.blocks[chunk].effect
         return self.scale * (effect.clamp(min=0) if self.nonnegative else effect)
+
+
+def rounds(equations: Equations) -> int:
+    """Return how many rounds of message passing a study gets."""
+    return _LARGE_ROUNDS if equations.is_large else ROUNDS
 
 
 def regress(
@@ -83,7 +89,8 @@ def regress(
             activities, tensor(sample_weights), tensor(sum_of_squares / sum_of_squares.max().clip(min=1e-30))
         ),
         equations.log_b,
-        learns_b=settings.b != "fixed" and equations.log_b.numel() > 0,
+        learns_b=settings.b != "fixed" and equations.log_b.numel() > 0 and not equations.is_large,
+        rounds=rounds(equations),
         hubs=tensor(scaled.perturbed[:, regulators].sum(0)).bool(),
         targets=targets,
         nonnegative=settings.nonnegative,

@@ -30,7 +30,6 @@ from rids_torch.nn.optimizer import ProximalAdam
 
 # Rules of thumb.
 ROUNDS = 30
-PASSES = ROUNDS + 1  # over the blocks; the last finishes them
 _LEARNING = range(3, 20)  # the rounds in which b moves: once the messages have formed, and until they must settle
 _BASIS_ROUNDS = 5  # b moves too little in so many rounds to turn the eigenvectors, which are costly
 _DAMPING = 0.4  # the share of its last value that a message keeps
@@ -83,8 +82,8 @@ class Block:
         """Return the log odds of each edge under the prior alone, [targets, list]."""
         return prior.logits(self.lists, self.prior_strength)
 
-    def update(self, design: Design, prior: SpikeAndSlab, number: int) -> Tensor:
-        """Run round ``iteration``, and return the sufficient statistics that ``run_message_passing`` unpacks."""
+    def update(self, design: Design, prior: SpikeAndSlab, number: int, rounds: int = ROUNDS) -> Tensor:
+        """Run round ``number``, and return the sufficient statistics that ``run_message_passing`` unpacks."""
         lists, logits = self.lists, self.prior_logits(prior) + self.logit_offset
         if number == 0:
             self.variance = logits.sigmoid() * self.mask * (prior.slab_variance * self.sum_of_squares.clamp(max=1))
@@ -112,7 +111,7 @@ class Block:
         self.mean.lerp_(mean, 1 - _DAMPING)
         self.variance.lerp_(torch.addcmul(square, mean, mean, value=-1).clamp_(min=0), 1 - _DAMPING)
         self._learn_noise(newest, inverse_variance, outside_basis)
-        if (averaged := number - ROUNDS // 2 + 1) > 0:  # messages can oscillate; their mean does not
+        if (averaged := number - rounds // 2 + 1) > 0:  # messages can oscillate; their mean does not
             self.effect.lerp_(self.mean / design.scale, 1 / averaged)
             self.degree.lerp_(probability.sum(1, keepdim=True), 1 / averaged)
         found = expected = probability.new_zeros(())
@@ -221,6 +220,7 @@ def run_message_passing(
     log_b: Tensor,
     *,
     learns_b: bool,
+    rounds: int = ROUNDS,
     hubs: Tensor,
     targets: int,
     nonnegative: bool,
@@ -228,7 +228,7 @@ def run_message_passing(
     """Run all rounds on every block, and return the hyperparameters that were learned.
 
     Args:
-        sum_over_blocks: is called ``PASSES`` times.
+        sum_over_blocks: is called once in each of the ``rounds``, and once more to finish the blocks.
         build_design: gives H for a value of log b.
         log_b: [1, shape parameters], the starting value.
         learns_b: whether b is learned.
@@ -243,12 +243,14 @@ def run_message_passing(
     prior = SpikeAndSlab(rate, _MAX_SLAB_VARIANCE, 0.999 if nonnegative else 0.5, log_b.clone(), _INITIAL_TRUST)
     optimizer = ProximalAdam([prior.log_b], betas=(0.5, 0.9), eps=1e-3)
     design = build_design(prior.log_b, None, learning=learns_b)
-    for number in range(ROUNDS):
+    for number in range(rounds):
         learning = learns_b and number in _LEARNING
         if learns_b and _LEARNING.start < number <= _LEARNING.stop:
             design = build_design(prior.log_b, design.basis if number % _BASIS_ROUNDS else None, learning=learning)
         in_use = design if learning else design._replace(derivatives=[])
-        sums = sum_over_blocks(partial(Block.update, design=in_use, prior=prior, number=number)).to(log_b)
+        sums = sum_over_blocks(partial(Block.update, design=in_use, prior=prior, number=number, rounds=rounds)).to(
+            log_b
+        )
         counts, totals, b_gradient = sums.split([regulators, 4, len(in_use.derivatives)])
         edges, (positive, square, found, expected) = float(counts.sum()), totals.tolist()
         prior.slab_variance = min(_MAX_SLAB_VARIANCE, (square + 1e-3) / (edges + 1e-2))
@@ -260,7 +262,7 @@ def run_message_passing(
         prior.rate = _rates(counts, hubs, targets, density)
         if learning:
             prior.log_b.grad = 2 * _B_SHRINKAGE * (prior.log_b - log_b) - b_gradient / targets
-            optimizer.param_groups[0]["lr"] = _B_STEP * min(1, 3 - 4.2 * number / ROUNDS)
+            optimizer.param_groups[0]["lr"] = _B_STEP * min(1, 3 - 4.2 * number / rounds)
             optimizer.step()
             prior.log_b.clamp_(log_b - 1.5, log_b + 0.5)
 

@@ -249,10 +249,8 @@ def build_sample_sheet(
     require_control(metadata, parsed_labels, parser, options)
     with_mode = set(metadata["label"][metadata["mode"].isin(list(filter(mode_of, metadata["mode"].unique())))])
     treatments = [label for label in treatment_labels(parsed_labels, parser, set(genes)) if label not in with_mode]
-    if is_filled_sheet(metadata) and not any(
-        parser.find(gene) for targets in parsed_labels.values() for gene, _ in targets
-    ):
-        treatments = []  # a sheet that names no gene at all means its drugs
+    if is_filled_sheet(metadata):  # which is read as it stands
+        treatments = []
     refuse_non_gene_labels(parsed_labels, treatments, parser, set(genes))
     notes.extend(_exclusion_notes(metadata["label"], parsed_labels, treatments))
     for label in treatments:

@@ -13,6 +13,7 @@ from rids_torch.io.detect.scale.log1p import CELL_BASE, detect_log1p_base
 from rids_torch.io.detect.scale.rules import ScaleGuess, detect_scale
 from rids_torch.io.detect.scale.statistics import ValueStatistics
 from rids_torch.io.formats.matrix import BLOCK_VALUES, Matrix, stored_values, zero_filled
+from rids_torch.runtime.parallel import prefetched
 from rids_torch.wording import examples
 
 _MAX_LOG1P = 20  # log2 of a million
@@ -36,7 +37,7 @@ def scan_cells(matrix: Matrix, given: Scale | None) -> CellScan:
     depth = np.zeros(len(matrix.samples))
     low, high, is_integer = 0.0, 0.0, True
     nonzero = missing = 0
-    for rows, _, block in matrix.blocks():
+    for rows, _, block in prefetched(matrix.blocks()):
         missing += int(np.count_nonzero(~np.isfinite(stored_values(block))))
         block = zero_filled(block)
         stored = stored_values(block)

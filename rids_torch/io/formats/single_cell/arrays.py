@@ -19,6 +19,8 @@ from rids_torch.io.formats.names import tidy
 from rids_torch.io.formats.numbers import is_missing
 from rids_torch.io.formats.table import Table, frame_table
 
+_ROWS_SMALLER = 8  # times: a run of sparse rows then stays in the cache, and is summed a third faster
+
 
 @contextmanager
 def reporting_damage(name: str) -> Iterator[None]:
@@ -101,9 +103,10 @@ def array_blocks(values: Any) -> Iterator[Block]:
 def sparse_blocks(data: Any, indices: Any, indptr: Any, shape: tuple[int, ...], by_row: bool) -> Iterator[Block]:
     """Yield runs of whole rows of a CSR matrix, or of whole columns of a CSC one, of a bounded number of entries."""
     length, breadth = shape if by_row else shape[::-1]
+    entries = BLOCK_VALUES // _ROWS_SMALLER if by_row else BLOCK_VALUES
     first, indptr = 0, np.asarray(indptr[:], dtype=np.int64)
     while first < length:
-        fitting = int(np.searchsorted(indptr, indptr[first] + BLOCK_VALUES, side="right")) - 1
+        fitting = int(np.searchsorted(indptr, indptr[first] + entries, side="right")) - 1
         last = max(first + 1, fitting)  # a row that is over the bound on its own is still read
         stored = slice(int(indptr[first]), int(indptr[last]))
         offsets = indptr[first : last + 1] - indptr[first]
