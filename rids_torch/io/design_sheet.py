@@ -35,7 +35,7 @@ def understood_sheet(data: Dataset) -> pd.DataFrame:
     if data.cell_design is not None:
         return data.cell_design
     sheet = design_table(data).drop(columns=SPIKE_INS, errors="ignore")
-    if "time" in sheet:
+    if data.times is not None:  # otherwise a column called time is the lab's own text
         unit = "min" if data.time_unit else ""
         sheet["time"] = ["" if np.isnan(time) else f"{time:.10g}{unit}" for time in sheet["time"]]
     rows = sheet.to_dict("records")

@@ -106,3 +106,9 @@ def test_real_labs_files(study, real_data):
     names = data.sheet["sample"]
     wild_type = ~names.str.startswith("null") if study == "p53" else names.str.contains("WT")
     assert list(data.controls) == list(wild_type) and 0 < wild_type.sum() < len(names)
+
+
+def test_an_unused_column_of_times_is_written_as_it_came():
+    sheet = pd.DataFrame({"sample": list("abcd"), "condition": ["WT", "WT", "KO", "KO"], "time": ["0h", "6h"] * 2})
+    data = rt.read(counts(list("abcd")).reset_index(), design=sheet)
+    assert list(understood_sheet(data)["time"]) == list(sheet["time"])
