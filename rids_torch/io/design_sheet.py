@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -28,6 +29,11 @@ _SHOWN_GROUPS, _SHOWN_SAMPLES = 6, 3  # of a proposal, in a message
 _SHOWN_FILES = 8
 _FILE = "rids-design.csv"  # a name that the lab's own sheet does not have
 _ABOUT_LABELS = ("design", "column", "control", "label")  # the options that a filled sheet replaces
+# Names that a spreadsheet would save as a date or as another number: 1-2, MAR1, 1.10 and 2E3.
+_CONVERTED = re.compile(
+    r"\d+(?:[-/.:]\d+)+|\d+e\d+|(?:\d+[- ]?)?(?:jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)(?:[- ]?\d+)?",
+    re.IGNORECASE,
+)
 
 
 def understood_sheet(data: Dataset) -> pd.DataFrame:
@@ -45,8 +51,12 @@ def understood_sheet(data: Dataset) -> pd.DataFrame:
 
 
 def write_sheet(sheet: pd.DataFrame, path: Path) -> None:
-    """Write a sheet as CSV, or as TSV if its name says so. A mark tells Excel of any letters beyond ASCII."""
+    """Write a sheet as CSV, or as TSV if its name says so.
+
+    A mark tells Excel of any letters beyond ASCII, and an apostrophe keeps it from converting a sample's name.
+    """
     cells = sheet.map(lambda cell: escape_name(cell) if isinstance(cell, str) else cell)
+    cells["sample"] = [f"'{name}" if _CONVERTED.fullmatch(name) else name for name in cells["sample"]]
     text = cells.to_csv(sep="\t" if path.suffix in (".tsv", ".txt") else ",", index=False, lineterminator="\n")
     write_text(path, text if text.isascii() else "\ufeff" + text)
 

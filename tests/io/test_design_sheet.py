@@ -112,3 +112,12 @@ def test_an_unused_column_of_times_is_written_as_it_came():
     sheet = pd.DataFrame({"sample": list("abcd"), "condition": ["WT", "WT", "KO", "KO"], "time": ["0h", "6h"] * 2})
     data = rt.read(counts(list("abcd")).reset_index(), design=sheet)
     assert list(understood_sheet(data)["time"]) == list(sheet["time"])
+
+
+@pytest.mark.parametrize("names", [["1-1", "1-2", "2-1", "2-2"], ["+dox1", "+dox2", "-dox1", "-dox2"]])
+def test_names_that_a_spreadsheet_would_convert_are_guarded_and_read_back(names, tmp_path):
+    sheet = pd.DataFrame({"sample": names, "perturbation": ["control", "control", "Myc", "Myc"]})
+    write_sheet(sheet[::-1], tmp_path / "sheet.csv")
+    assert pd.read_csv(tmp_path / "sheet.csv")["sample"].str.startswith("'").all()
+    data = rt.read(counts(names).reset_index(), design=tmp_path / "sheet.csv")
+    assert list(data.controls) == [True, True, False, False]

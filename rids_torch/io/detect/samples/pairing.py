@@ -125,6 +125,7 @@ def _candidate_matches(
 
 def _exact_spellings(ids: list[str], names: list[str]) -> Iterator[tuple[Spelling, Spelling]]:
     yield str, str
+    yield lambda name: name.removeprefix("'"), str  # as a written sheet guards a name against spreadsheets
     yield _canonical, _canonical
 
 
