@@ -121,3 +121,14 @@ def test_names_that_a_spreadsheet_would_convert_are_guarded_and_read_back(names,
     assert pd.read_csv(tmp_path / "sheet.csv")["sample"].str.startswith("'").all()
     data = rt.read(counts(names).reset_index(), design=tmp_path / "sheet.csv")
     assert list(data.controls) == [True, True, False, False]
+
+
+@pytest.mark.parametrize("genotypes", [("scramble", "Myc"), ("Myc+/+", "Myc-/-"), ("siCtrl", "siMyc")])
+def test_a_treatment_yields_to_the_genotypes_that_it_is_crossed_with(genotypes):
+    names = list("abcdefgh")
+    sheet = pd.DataFrame({"sample": names, "condition": ["control", "TAC"] * 4, "line": np.repeat(genotypes, 4)})
+    data = rt.read(counts(names).reset_index(), design=sheet)
+    assert list(data.controls) == [True] * 4 + [False] * 4 and data.perturbed == ("Myc",)
+    with pytest.raises(rt.InputError, match="--column") as refusal:  # this treatment may be a perturbed gene too
+        rt.read(counts(names).reset_index(), design=sheet.assign(condition=["untreated", "Nanog"] * 4))
+    assert list(refusal.value.proposal["perturbation"]) == ["control"] * 4 + ["Myc"] * 4

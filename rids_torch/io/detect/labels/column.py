@@ -10,8 +10,16 @@ import numpy as np
 from rids_torch.data.notes import Decision
 from rids_torch.errors import AmbiguousColumnError, InputError
 from rids_torch.io.detect.labels.controls import holds_control
+from rids_torch.io.detect.labels.fields import MAX_BULK_LABELS
 from rids_torch.io.detect.labels.parser import LabelParser
-from rids_torch.io.detect.labels.vocabulary import ESCAPED, is_untreated, is_wild_type, mode_of
+from rids_torch.io.detect.labels.vocabulary import (
+    ESCAPED,
+    control_kind,
+    is_untreated,
+    is_vehicle,
+    is_wild_type,
+    mode_of,
+)
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import Table
@@ -109,10 +117,12 @@ def _propose_by_name(table: Table, known: list[int], others: list[int], options:
     genotypes = [column for column in [*known, *others] if any(map(is_wild_type, set(table.text(column))))]
     for column in known:
         cells = table.text(column)
+        if not (genotypes or options.control) and _only_vehicle(cells):
+            genotypes = [other for other in [*known, *others] if _crosses(table.text(other), cells)]
         if holds_control(cells, options) and (column in genotypes or not (genotypes and _only_vehicle(cells))):
             return [column], "it has a usual heading and holds a control"
     if any(_only_vehicle(table.text(column)) for column in known) and genotypes:
-        return genotypes, "it holds a wild type"
+        return genotypes, "it holds a wild type or a reagent's control"
     if standard := headings.find(table.header, headings.LABEL):
         return standard[:1], "it has a usual heading"
     with_control = [column for column in others if holds_control(table.text(column), options)]
@@ -125,6 +135,21 @@ def _propose_by_name(table: Table, known: list[int], others: list[int], options:
 def _only_vehicle(cells: np.ndarray) -> bool:
     """Whether the labels mark their controls only as untreated."""
     return any(map(is_untreated, set(cells))) and not any(map(is_wild_type, set(cells)))
+
+
+def _crosses(labels: np.ndarray, treatments: np.ndarray) -> bool:
+    """Whether untreated and treated samples alike have both a genetic control, such as scramble or +/+, and others."""
+    parser = LabelParser(())
+    if len(distinct := set(labels)) > min(MAX_BULK_LABELS, len(labels) / 2):
+        return False
+    genetic = [
+        label
+        for label in distinct
+        if (parser.is_control(label) and not is_vehicle(label) and control_kind(label) not in ("control", "ctrl"))
+        or parser.unwrapped(label).endswith(("WT", "flox"))
+    ]
+    untreated = np.isin(treatments, list(filter(is_untreated, set(treatments))))
+    return len(set(zip(np.isin(labels, genetic), untreated, strict=True))) == 4
 
 
 def _parse_candidate(table: Table, index: int, parser: LabelParser, measured: set[str]) -> _Candidate:
