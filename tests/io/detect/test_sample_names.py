@@ -81,3 +81,71 @@ def test_many_deep_libraries_stay_samples():
     counts = table(names).set_index("gene") * 20
     data = rt.read(counts.reset_index())
     assert data.cells is None and len(data.values) == 96
+
+
+@pytest.mark.parametrize(
+    ("patterns", "mutant", "contexts"),
+    [
+        (["WT-LPS_{}", "WT+LPS_{}", "KO-LPS_{}", "KO+LPS_{}"], "KO", ["noLPS", "LPS"]),
+        (["shCtrl_-Dox_{}", "shCtrl_+Dox_{}", "shTet3_-Dox_{}", "shTet3_+Dox_{}"], "Tet3", ["noDox", "Dox"]),
+        (["WT_{}", "WT+LPS_{}", "KO_{}", "KO+LPS_{}"], "KO", ["none", "LPS"]),
+        (["siCtrl_{}", "siCtrl_IL4_{}", "siTet3_{}", "siTet3_IL4_{}"], "Tet3", ["none", "IL4"]),
+        (["Ctrl_{}", "Ctrl_IL4_{}", "KD_{}", "KD_IL4_{}"], "KD", ["none", "IL4"]),
+        (["WT{}_PBS", "WT{}_LPS", "KO{}_PBS", "KO{}_LPS"], "KO", ["PBS", "LPS"]),
+        (
+            [f"MCF7, {sirna}, {drug}, rep {{}}" for sirna in ("siControl", "siTet3") for drug in ("vehicle", "E2")],
+            "Tet3",
+            ["vehicle", "E2"],
+        ),
+        (["Tet3+/y_{}", "Tet3-/y_{}"], "Tet3", [""]),
+    ],
+)
+def test_signs_commas_and_reagents_tell_the_genotype_from_the_treatment(patterns, mutant, contexts):
+    expected = [(label, context) for label in ("control", mutant) for context in contexts for _ in range(3)]
+    assert groups(rt.read(table(replicated(*patterns)))) == expected
+
+
+@pytest.mark.parametrize(
+    "patterns",
+    [
+        ["WT_{}", "KO_{}", "KO+WT_{}"],
+        ["WT_{}", "Trp53_KO_{}", "Trp53_KO+Trp53_{}"],
+        ["WT_{}", "Trp53KO_EV_{}", "Trp53KO_Trp53_{}"],
+        ["WT_EV_{}", "KO_EV_{}", "KO_Trp53_{}"],
+        ["Tet3 fl/fl {}", "Tet3 fl/fl; Alb-Cre {}"],
+        ["WT_{}", "Tet3_fl/fl_{}", "Tet3_fl/fl_Vav1Cre_{}"],
+        ["Cre-_{}", "Cre+_{}"],
+        ["C{}", "KO{}"],
+    ],
+)
+def test_rescues_floxed_alleles_and_codes_are_asked_about(patterns):
+    with pytest.raises(rt.InputError) as refusal:
+        rt.read(table(replicated(*patterns), [*GENES, "C2", "C3"]))
+    rest = refusal.value.proposal.drop(columns="sample")
+    assert list(rest.groupby(list(rest), sort=False).ngroup()) == list(np.repeat(range(len(patterns)), 3))
+    assert "" in set(rest["perturbation"])
+
+
+@pytest.mark.parametrize("labels", [["Tet3", "Tet3+Trp53"], ["FALSE", "TRUE"], ["Irrel_kd", "Tet3_kd"]])
+def test_groups_of_which_one_is_likely_the_control_are_asked_about(labels):
+    sheet = pd.DataFrame({"sample": list("abcdef"), "genotype": np.repeat(labels, 3)})
+    with pytest.raises(rt.InputError, match="which samples are the controls"):
+        rt.read(table(list("abcdef")), design=sheet)
+
+
+def test_a_filled_sheet_keeps_a_rescue_and_a_treated_knockout_apart():
+    labels = ["control", "KO", "KO+WT", "KO_drug"]
+    sheet = pd.DataFrame({"sample": list("abcdefgh"), "perturbation": np.repeat(labels, 2)})
+    assert [label for label, _ in groups(rt.read(table(list("abcdefgh")), design=sheet))[::2]] == labels
+
+
+def test_times_keep_their_decimals():
+    with pytest.raises(rt.InputError) as refusal:
+        rt.read(table(replicated("WT_0.5h_{}", "WT_1.5h_{}", "KO_0.5h_{}", "KO_1.5h_{}")))
+    assert set(refusal.value.proposal["time"]) == {"0.5h", "1.5h"}
+
+
+def test_the_lanes_of_a_library_are_one_unit():
+    libraries = replicated("WT_{}", "KO_{}")
+    data = rt.read(table([f"{library}_L00{lane}" for library in libraries for lane in (1, 2)]))
+    assert list(data.sheet["unit"]) == list(np.repeat(libraries, 2))

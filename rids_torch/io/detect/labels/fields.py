@@ -21,15 +21,18 @@ from rids_torch.io.detect.labels.vocabulary import (
     is_untreated,
     is_vehicle,
     is_wild_type,
+    mode_of,
     treatments_in,
 )
-from rids_torch.io.detect.labels.words import Word, joined, split_numbered, split_words
+from rids_torch.io.detect.labels.words import Word, joined, spelt_out, split_numbered, split_words
 from rids_torch.wording import examples
 
 MAX_BULK_LABELS = 200  # more different labels are a screen's guides, whose words are genes
 _BATCH = re.compile(r"b(?:atch)?\d+|single|paired|[sp]e", re.IGNORECASE)
 _NTH = re.compile(r"N\d\d?")
 _POINT_MUTATION = re.compile(r"[A-Z]\d+[A-Z]")
+_CRE = re.compile(r"(?:cre|.*(?-i:Cre|CRE))(?:ert?2?)?", re.IGNORECASE)
+_ATTACHED_MODE = re.compile(r"(?<=\w)K[OD]$")
 _JOINER = re.compile(r"[+,;|&/]")
 
 
@@ -54,21 +57,24 @@ class Fields:
     ) -> None:
         self._samples, self._as_written, self._given = samples, as_written, given
         parser.learn_controls(samples)
-        self._names = {name: split_words(parser.unwrapped(name), parser) for name in samples if parser.has_fields(name)}
+        texts = {name: parser.unwrapped(name) for name in samples if parser.has_fields(name)}
+        few = len(texts) <= MAX_BULK_LABELS
+        respelt = spelt_out(texts) if few else {}
+        self._names = {name: split_words(text, parser) for name, text in (texts | respelt).items()}
         self.literal: set[str] = set()
         self.roles: dict[str, dict[str, str]] = defaultdict(dict)
         self.unsure: set[str] = set()
         self.question: str | None = None
         self.dropped: list[str] = []
-        untouched = {name: joined(words) for name, words in self._names.items()}
-        few = len(self._names) <= MAX_BULK_LABELS
+        untouched = {name: texts[name] if name in respelt else joined(words) for name, words in self._names.items()}
         if few:
             split_numbered(self._names, samples, parser)
+        if few and not as_written:
+            self._question_floxed()
         self._drop_constant()
-        self._genotypes = {name: words for name, words in self._names.items() if not _is_combination(name, words)}
+        self._genotypes = _genotypes(self._names)
         self._demote_vehicles()
-        self._demote_cytokines()
-        self.controls = set(self._find_controls())
+        self.controls = set(self._find_controls(self._demote_cytokines(parser)))
         if few and not as_written:
             self._read_times()
             self._drop_replicate_numbers()
@@ -96,6 +102,16 @@ class Fields:
         for name in names:
             counts.update(dict.fromkeys((word.key for word in self._names[name]), self._samples[name]))
         return counts
+
+    def _question_floxed(self) -> None:
+        """Ask about floxed animals without Cre beside some with it: they are controls, though they name the gene."""
+        with_cre = {name for name, words in self._names.items() if any(_CRE.fullmatch(word.text) for word in words)}
+        floxed = {name for name, words in self._names.items() if any(word.key == "flox" for word in words)}
+        unexplained = {name for name in floxed - with_cre if not _of_kind(self._names[name], "control", "mode")}
+        if with_cre and unexplained:
+            self._ask(
+                "the names hold floxed alleles with and without Cre, and no word for a control", floxed | with_cre
+            )
 
     def _drop_constant(self) -> None:
         """Drop the words that all names have. A mode stays, and so does a gene that is the only one named."""
@@ -131,27 +147,43 @@ class Fields:
                 if (with_mutants or with_both) and not is_wild_type(word.text):
                     word.kind = "other"
 
-    def _demote_cytokines(self) -> None:
-        """Take a gene for a treatment where only some wild types have it, as in WT_IL4 beside WT_PBS and KO_PBS."""
+    def _demote_cytokines(self, parser: LabelParser) -> set[str]:
+        """Take a gene for a treatment where only some controls have it, as in WT_IL4 beside WT_PBS and KO_PBS.
+
+        A word for a control may also pad a gene, but not beside a bare KO, nor where the perturbed genes name their
+        reagent: siCtrl_TNF beside siSTAT3_TNF. Return those treatments.
+        """
         names = self._genotypes.values()
-        wild_types = [words for words in names if any(is_wild_type(word.text) for word in words)]
-        if all(_of_kind(words, "gene") for words in wild_types):
-            return
         bare_mutant = any(_of_kind(words, "mode") and not _of_kind(words, "gene") for words in names)
-        treated = (words for words in wild_types if bare_mutant or is_wild_type(words[0].text))  # unlike TP53_WT
-        treatments = {word.key for words in treated for word in _of_kind(words, "gene")}
+        reagents = {
+            word.key for words in names for word in _of_kind(words, "gene", "other") if parser.has_reagent(word.text)
+        }
+        mutants = [words for words in names if words and not _of_kind(words, "control")]
+        targets = {parser.parse_gene(words[0].text)[0].casefold() for words in mutants}
+        added = {word.key for words in mutants for word in words[1:]} - reagents - targets
+        wild_types = [words for words in names if any(is_wild_type(word.text) for word in words)]
+        treatments: set[str] = set()
+        if not all(_of_kind(words, "gene") for words in wild_types):
+            treated = (words for words in wild_types if bare_mutant or is_wild_type(words[0].text))  # unlike TP53_WT
+            treatments = {word.key for words in treated for word in _of_kind(words, "gene")}
+        if bare_mutant or reagents:
+            treated = (words for words in names if words and words[0].kind == "control")
+            treatments |= {word.key for words in treated for word in _of_kind(words, "gene")} & added
         for word in (word for words in names for word in words if word.key in treatments):
             word.kind = "other"
+        return treatments
 
-    def _find_controls(self) -> list[str]:
+    def _find_controls(self, treatments: set[str]) -> list[str]:
         """Return the names with a word for a control, unless it only pads a gene, as in JAK2_NegCtrl."""
         names = self._genotypes
         has_plain = any(_of_kind(words, "control") and not _of_kind(words, "gene", "other") for words in names.values())
+        has_bare_mode = any({word.kind for word in words} - {"replicate"} == {"mode"} for words in names.values())
         reagents = {w.key for words in names.values() if _of_kind(words, "gene", "other") for w in words}
 
         def is_control(words: list[Word]) -> bool:
             pads = has_plain and not any(is_wild_type(word.text) for word in words)
-            if _of_kind(words, "gene") or (pads and any(is_symbol(word.text) for word in _of_kind(words, "other"))):
+            symbols = {word.key for word in _of_kind(words, "other") if is_symbol(word.text)} - treatments
+            if _of_kind(words, "gene") or (pads and symbols) or (has_bare_mode and _put_back(words)):
                 return False
             return all(word.key in reagents | self._constant for word in _of_kind(words, "mode"))  # as in scr_KD
 
@@ -211,6 +243,8 @@ class Fields:
             self.roles["batch"] = self.roles.pop("context")
             words = f"the names hold words that are no genes ({examples(sorted(contexts.values()))})"
             self._ask(f"{words}, for --batch, --unit or --context", role="batch")
+        elif self.controls and (alone := [name for name in self._genotypes if contexts[name] not in sizes]):
+            self._ask(f"no control has the further words of {examples(alone)}", alone, "context")
 
     def _drop_identifiers(self) -> None:
         """Drop what names an animal or a tube: a word of one sample a context, where controls have such words."""
@@ -258,7 +292,7 @@ class Fields:
         further = {name: _further_words(words, alone, bare) if few else [] for name, words in names.items()}
         variants: dict[frozenset[str], set[str]] = defaultdict(set)
         cores = {
-            name: [w for w in words if w.kind != "replicate" and w not in further[name]]
+            name: [w for w in words if w.kind != "replicate" and all(w is not other for other in further[name])]
             for name, words in names.items()
         }
         for name, core in cores.items():
@@ -266,10 +300,14 @@ class Fields:
         for name, words in names.items():
             core = cores[name]
             if treatments_in(joined(words)):
+                if self._as_written and bare and words[0].kind == "mode":  # KO_drug names no gene called drug
+                    self._keep_whole(name)
                 continue
             if further[name] and core and len(variants[_genotype(core)]) > 1:
                 self._unexplained(name, further[name], f"some samples of {joined(core)} have further words ({{}})")
-            elif further[name] and (not core or any(_POINT_MUTATION.fullmatch(word.text) for word in further[name])):
+            elif further[name] and (
+                not core or _put_back(words) or any(_POINT_MUTATION.fullmatch(word.text) for word in further[name])
+            ):
                 self._keep_whole(name)
             elif further[name] or not _of_kind(core, "gene", "other"):
                 self.dropped += [
@@ -292,6 +330,7 @@ class Fields:
             return self._keep_whole(name)
         self.roles["unit"][name] = joined([word for word in self._names[name] if word.kind != "replicate"])
         is_clone = all(re.fullmatch(r"[A-Za-z]{0,5}\d+", word.text) for word in further)
+        is_clone = is_clone and not _put_back(self._names[name])
         what = "clones or animals, for --unit" if is_clone else "a treatment, for --context, or another genotype"
         self._ask(
             f"{question.format(joined(further))}, which may be {what}", [name] * (not is_clone), "unit" * is_clone
@@ -317,9 +356,33 @@ def _genotype(words: list[Word]) -> frozenset[str]:
     return frozenset(word.key for word in _of_kind(words, "gene", "other") or words)
 
 
-def _is_combination(name: str, words: list[Word]) -> bool:
-    """Whether a name joins genes or a stimulus in so many words, as A+B does. The parser reads those as they are."""
-    return STIMULUS in name.casefold() or any(_JOINER.search(word.before) for word in words[1:])
+def _genotypes(names: Mapping[str, list[Word]]) -> dict[str, list[Word]]:
+    """Return the names that are no combinations. A treatment that controls and mutants share makes none: WT+LPS."""
+    given: dict[bool, set[str]] = {True: set(), False: set()}
+    for name, words in names.items():
+        given[bool(_of_kind(words, "control"))].update(treatments_in(name))
+    shared = given[True] & given[False]
+    return {
+        name: words
+        for name, words in names.items()
+        if STIMULUS not in name.casefold() and (not _joins_genes(words) or shared.intersection(treatments_in(name)))
+    }
+
+
+def _joins_genes(words: list[Word]) -> bool:
+    """Whether a name joins genes, as A+B does and KO+LPS or TP53_KO+WT do not. The parser reads those as they are."""
+    if not any(_JOINER.search(word.before) for word in words[1:]):
+        return False
+    return not ((words[0].kind == "mode" and _JOINER.search(words[1].before)) or _put_back(words))
+
+
+def _put_back(words: list[Word]) -> list[Word]:
+    """Return the words that rescue a knockout or a knockdown: a later WT, or its gene again without a mode."""
+    modes = [at for at, word in enumerate(words) if word.kind == "mode" or _ATTACHED_MODE.search(word.text)]
+    if len(modes) != 1 or mode_of(words[modes[0]].text) == "overexpression":
+        return []
+    lost = {_ATTACHED_MODE.sub("", word.text).casefold() for word in _of_kind(words[: modes[0] + 1], "gene", "other")}
+    return [word for word in words[modes[0] + 1 :] if word.key in lost or is_wild_type(word.text)]
 
 
 def _join_hyphenated(words: list[Word]) -> None:
@@ -336,7 +399,7 @@ def _further_words(words: list[Word], alone: set[str], bare_mode: bool) -> list[
     With ``bare_mode``, some name is just a mode, so that KO_rescue is that genotype and a further word.
     """
     named = _of_kind(words, "gene", "other")
-    return [
+    return _put_back(words) or [
         word
         for word in _of_kind(words, "other", "time", "control")
         if (word.kind == "control" and not named and _of_kind(words, "mode"))

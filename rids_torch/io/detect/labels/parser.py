@@ -42,9 +42,10 @@ _ALLELES = {
     "f": "flox",
     "fl": "flox",
     "flox": "flox",
+    "y": "",  # a male has one allele of a gene on X
 }
 _GENOTYPE = re.compile(
-    r"\s*\(?([-+−]|(?<![a-z])(?:wt?|ko|fl?|flox))/([-+−]|(?:wt?|ko|fl?|flox)(?![a-z]))\)?(?![A-Z])", re.I
+    r"\s*\(?([-+−]|(?<![a-z])(?:wt?|ko|fl?|flox))/([-+−]|(?:wt?|ko|fl?|flox|y)(?![a-z]))\)?(?![A-Z])", re.I
 )
 _ID = rf"(?P<id>{STABLE_ID.pattern})"
 _SYMBOL = r"(?P<symbol>(?!ENS|FBgn|WBGene|AT.G\d)[A-Za-z][A-Za-z\d.-]*)"
@@ -54,6 +55,7 @@ _SYMBOL_WITH_ID = [
 ]
 _NUMBER = re.compile(r"\d\d?")
 _NUMBERED = re.compile(r"(.+)[-.]\d\d?")
+_REAGENT = re.compile(r"(?:sg|sh|si)-?[A-Z]")
 _REAGENT_AND_GENE = re.compile(r"(?:sg|sh|si)-?([A-Z][A-Za-z\d].*)|([A-Z][A-Z\d-]+)g\d\d?")
 # Too common in names to be cut off, unless a measured gene is left.
 _AFFIXED = re.compile(
@@ -321,13 +323,17 @@ class LabelParser:
             return gene_name(match[1]), None
         return gene_name(word), None
 
+    def has_reagent(self, word: str) -> bool:
+        """Whether a word starts with the kind of its reagent, as siCtrl and sgSTAT1 do."""
+        return bool(_REAGENT.match(word)) and not self._genes.find(word)
+
     def _is_family(self, numbered: re.Match[str]) -> bool:
         return numbered[0][: len(numbered[1]) + 1] in self._families
 
 
 def _genotype_as_word(genotype: re.Match[str]) -> str:
     """Write a pair of alleles as a word: KO, KD for a heterozygote, WT, or flox, which only other labels explain."""
-    alleles = {_ALLELES[allele.casefold()] for allele in genotype.groups()}
+    alleles = {_ALLELES[allele.casefold()] for allele in genotype.groups()} - {""}
     return "_" + (
         alleles.pop() if len(alleles) == 1 else "KD" if alleles == {"WT", "KO"} else "_".join(sorted(alleles))
     )

@@ -32,7 +32,7 @@ _CONTROL = re.compile(
 VEHICLES = "dmso|vehicle|veh|pbs|etoh"
 _UNTREATED = re.compile(
     rf"{VEHICLES}|mock|sham|saline|water|none|no|0|-|basal|baseline|naive|rest(?:ing)?|normoxia|unt|unstim|ut"
-    r"|(?:un|non?)[\W_]?(?:treat(?:ed|ment)|stim(?:ulated)?|induced|infected|irradiated|drug|dox)",
+    r"|(?:un|non?)[\W_]?(?:treat(?:ed|ment)|stim(?:ulated)?|induced|infected|irradiated|drug|dox)|no(?-i:[A-Z]\w+)",
     re.IGNORECASE,
 )
 _WILD_TYPE = re.compile(rf"(?:wt|wild[\W_]?type|parental){_NUMBERING}", re.IGNORECASE)

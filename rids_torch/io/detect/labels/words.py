@@ -13,9 +13,11 @@ from rids_torch.io.detect.labels.vocabulary import is_tag, mode_of, treatments_i
 
 Kind = Literal["gene", "control", "mode", "replicate", "time", "other"]
 _SEPARATOR = re.compile(r"([-_.\s+,;|&/\\]+)")
-_TIME = re.compile(r"\d+(?:h|hrs?|hours?|min|d|days?|hpi|dpi)|day\d+", re.IGNORECASE)
+_TIME = re.compile(r"\d+(?:\.\d+)?(?:h|hrs?|hours?|min|d|days?|hpi|dpi)|day\d+", re.IGNORECASE)
 _REPLICATE = re.compile(r"\d+|[A-Za-z]|GSM\d+|[SED]R[RX]\d+")
 _NUMBERED = re.compile(r"(.*[A-Za-z])(\d+)")
+_SIGN_BEFORE = re.compile(r"[_ ]?(?P<sign>[-+])(?P<word>[A-Za-z][^\W_]*)")  # +Dox
+_SIGN_AFTER = re.compile(r"[_ ]?(?P<word>[A-Za-z][^\W_]*)(?P<sign>[-+])(?![^\W_])")  # Cre+
 _MAX_PHRASE = 8  # words in one name of a gene or a control
 
 
@@ -32,6 +34,27 @@ class Word:
         return self.text.casefold()
 
 
+def spelt_out(names: Mapping[str, str]) -> dict[str, str]:
+    """Respell what only all names together show: +Dox beside -Dox as Dox and noDox, and the commas of GEO's titles.
+
+    Returns:
+        The new spelling of each name that has one.
+    """
+    forms = {text.rstrip("0123456789") for text in names.values()}
+    twins = [form for form in forms if "+" in form and form.replace("+", "-") in forms]
+    signed = (match for sign in (_SIGN_BEFORE, _SIGN_AFTER) for form in twins for match in sign.finditer(form))
+    switches = {match["word"] for match in signed if match["sign"] == "+"}
+    are_titles = all(", " in text for text in names.values())
+
+    def as_word(match: re.Match[str]) -> str:
+        return f"_{'no' * (match['sign'] == '-')}{match['word']}" if match["word"] in switches else match[0]
+
+    def respelt(text: str) -> str:
+        return _SIGN_AFTER.sub(as_word, _SIGN_BEFORE.sub(as_word, text.replace(", ", "_") if are_titles else text))
+
+    return {name: new for name, text in names.items() if (new := respelt(text)) != text}
+
+
 def split_words(name: str, parser: LabelParser) -> list[Word]:
     """Split a name at every separator that is not within the name of a gene or a control, such as wild-type."""
     pieces, start = ["", *_SEPARATOR.split(name)], 1
@@ -39,6 +62,8 @@ def split_words(name: str, parser: LabelParser) -> list[Word]:
     while start < len(pieces):
         for end in range(min(len(pieces), start + 2 * _MAX_PHRASE - 1), start, -2):
             text = "".join(pieces[start:end])
+            if "." in text and _TIME.fullmatch(text):
+                break
             if parser.find(text) or (parser.is_control(text) and _kind(pieces[end - 1], parser) != "replicate"):
                 break
         if text:
@@ -77,7 +102,13 @@ def split_numbered(names: Mapping[str, list[Word]], samples: Mapping[str, int], 
     has_control = any(word.kind == "control" for words in names.values() for word in words)
     for stem, members in families.items():
         one_each = sum(samples[name] for name, _ in members) == len({word.key for _, word in members})
-        last = all(word is names[name][-1] and word.kind == "other" for name, word in members)
+        # C1, C2 and C3 are no genes, though the last two are measured. KO1_LPS and KO1_PBS are one animal.
+        is_letter = len(stem) == 1 and not parser.find(stem + "1")
+        last = all(word is names[name][-1] and (word.kind == "other" or is_letter) for name, word in members)
+        if controls and mode_of(stem):
+            one_each |= all(
+                samples[name] == 1 and all(word.kind != "replicate" for word in names[name]) for name, _ in members
+            )
         is_code = not has_control and len(stem) < 3 and len(families) > 1  # M1, M2, N1, N2
         if stem in controls or (one_each and (mode_of(stem) or (last and (numbered_controls or is_code)))):
             for _, word in members:
