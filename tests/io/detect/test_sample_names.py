@@ -149,3 +149,9 @@ def test_the_lanes_of_a_library_are_one_unit():
     libraries = replicated("WT_{}", "KO_{}")
     data = rt.read(table([f"{library}_L00{lane}" for library in libraries for lane in (1, 2)]))
     assert list(data.sheet["unit"]) == list(np.repeat(libraries, 2))
+
+
+def test_samples_may_be_named_like_decimals():
+    with pytest.raises(rt.InputError) as refusal:
+        rt.read(table(replicated("1.{}", "2.{}")))
+    assert list(refusal.value.proposal["sample"]) == replicated("1.{}", "2.{}")

@@ -50,7 +50,8 @@ def check_header(table: Table) -> None:
             f"{table.name} starts with values; add a header that names them, or if it is one sample, "
             "give the files of all samples together and nothing else"
         )
-    if sum(map(_is_non_id_number, table.header)) > _MAX_NUMERIC_NAMES * len(table.header):
+    names_genes = headings.find(table.header[:1], headings.GENE)  # then 1.1 and 1.2 are samples
+    if not names_genes and sum(map(_is_non_id_number, table.header)) > _MAX_NUMERIC_NAMES * len(table.header):
         raise InputError(f"{table.name} starts with values ({examples(table.header, 3)}); add a header that names them")
 
 
