@@ -19,6 +19,7 @@ from rids_torch.data.sheet import SPIKE_INS
 from rids_torch.errors import DesignError
 from rids_torch.io.detect.labels.fields import Fields
 from rids_torch.io.detect.labels.parser import LabelParser
+from rids_torch.io.detect.labels.vocabulary import is_symbol, mode_of
 from rids_torch.io.detect.samples.factors import MAX_ROWS_WITH_UNUSED
 from rids_torch.io.detect.samples.sheet import sample_names
 from rids_torch.io.formats.names import escape_name
@@ -76,7 +77,7 @@ def proposal(metadata: pd.DataFrame, genes: Sequence[str], options: ReadOptions)
     for name, label in zip(names, labels, strict=True):
         genes_named = targets[label] or ()
         group = "control" if targets[label] == () else "+".join(gene for gene, _ in genes_named)
-        is_named = all(mode or parser.find(gene) for gene, mode in genes_named)
+        is_named = all(parser.find(gene) or (mode and (mode_of(gene) or is_symbol(gene))) for gene, mode in genes_named)
         is_sure = label not in fields.unsure and (has_control or is_named)
         modes = "+".join(mode or "" for _, mode in genes_named) if is_sure and all(m for _, m in genes_named) else ""
         roles = {role: values.get(label, "") for role, values in fields.roles.items() if values}

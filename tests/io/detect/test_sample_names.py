@@ -155,3 +155,15 @@ def test_samples_may_be_named_like_decimals():
     with pytest.raises(rt.InputError) as refusal:
         rt.read(table(replicated("1.{}", "2.{}")))
     assert list(refusal.value.proposal["sample"]) == replicated("1.{}", "2.{}")
+
+
+def test_two_symbols_need_no_control_but_numbered_codes_do():
+    assert rt.read(table(replicated("EGFR_{}", "SPI1_{}")), genes_in="rows").perturbed == ("EGFR", "SPI1")
+    with pytest.raises(rt.InputError, match="A sample sheet settles it"):
+        rt.read(table(replicated("WTLPS{}", "KOLPS{}")))
+
+
+def test_the_likely_control_is_left_open_in_a_proposal():
+    with pytest.raises(rt.InputError) as refusal:
+        rt.read(table(replicated("Irrel_kd_{}", "Tet3_kd_{}")))
+    assert list(refusal.value.proposal["perturbation"]) == [""] * 3 + ["Tet3"] * 3

@@ -17,7 +17,7 @@ from rids_torch.io.formats.options import ReadOptions
 from rids_torch.wording import examples
 
 _LANE = re.compile(r"[_.]L00\d(?!\d)")
-_STRAIN = re.compile(r"[A-Z]{1,3}\d{3,}[A-Z]?")  # BY4741 or HEK293T, which is likelier the control than a gene
+_NO_GENE = re.compile(r"[A-Z]{1,3}\d{3,}[A-Z]?|FALSE")  # BY4741 or HEK293T is likelier the control than a gene
 
 
 def is_filled_sheet(metadata: pd.DataFrame) -> bool:
@@ -78,8 +78,9 @@ def require_control(metadata: pd.DataFrame, parsed: ParsedLabels, parser: LabelP
         return
     genes = {gene for targets in parsed.values() for gene, _ in targets}
     measured = set(filter(parser.find, genes))
-    symbols = {gene for gene in genes if is_symbol(gene) and not _STRAIN.fullmatch(gene)}
+    symbols = {gene for gene in genes if is_symbol(gene) and not _NO_GENE.fullmatch(gene)}
     in_all = set.intersection(*({gene for gene, _ in targets} for targets in parsed.values()))
-    are_genes = len(measured) > len(genes) / 2 or (len(genes) > 2 and genes == symbols | measured and not from_names)
+    are_numbered = len({gene.rstrip("0123456789") for gene in genes}) <= (len(genes) + 1) / 2  # WTLPS1 to KOLPS3
+    are_genes = len(measured) > len(genes) / 2 or (genes == symbols | measured and not are_numbered)
     if not are_genes or (in_all and len(set(parsed.values())) > 1):
         raise DesignError(f"no label says which samples are the controls ({examples(parsed)}); --control names them")
