@@ -9,6 +9,7 @@ if __name__ == "__main__":
         "subsamples": real_counts.subsamples,
         "nulls": real_counts.nulls,
         "papalexi": effects.papalexi,
+        "escapes": effects.escapes,
         "peers": ranking.compare,
         "genie3": ranking.score_genie3,
         "ablation": ranking.ablate,

@@ -1,7 +1,7 @@
 """Measure time and memory, for docs/reference/speed.md. It needs RIDS_DATA, the extra `benchmark` and an idle
 Unix machine."""
 
-from benchmarks import costs, scaling, speed
+from benchmarks import costs, scaling, screens, speed
 from common.command import run_parts
 
 if __name__ == "__main__":
@@ -11,7 +11,8 @@ if __name__ == "__main__":
         "effects": speed.effects,
         "busy": speed.busy,
         "scale": scaling.scale,
-        "screen": scaling.screen,
+        "screens": screens.sizes,
+        "pdex": screens.pdex,
         "ranks": scaling.ranks,
         "profile": costs.profile,
     }

@@ -18,7 +18,7 @@ _FEWER_SAMPLES = "If the samples are cells, pool them with --assay single-cell; 
 _SMALLER_TABLE = "Keep only the variable genes, average the replicates"
 
 # Bytes that are alive at the peak, rounded up from the benchmarks of scale. Those on a GPU are counted, not measured.
-_BYTES_PER_VALUE, _GPU_BYTES_PER_VALUE = 200, 40  # of the table of samples × genes
+_BYTES_PER_VALUE, _GPU_BYTES_PER_VALUE = 130, 40  # of the table of samples × genes
 _BYTES_PER_CANDIDATE = 1500  # a candidate edge, in the classifier
 _BYTES_PER_EIGENVECTOR_ENTRY = 40
 _COPIES_OF_A, _GPU_COPIES_OF_A = 12, 7  # of the dense A of the paper's method

@@ -1,4 +1,4 @@
-"""Simulate RNA-seq and Perturb-seq counts with known responders, independently of the package's simulator."""
+"""Simulate RNA-seq counts with known responders, independently of the package's simulator."""
 
 from __future__ import annotations
 
@@ -48,15 +48,4 @@ def bulk(seed: int, perturbations: int, replicates: int, genes: int) -> CountStu
     targets, fold_changes = _responses(rng, means, perturbations, genes // 20, 0.02)
     labels = np.repeat(np.arange(len(fold_changes)), replicates)
     expected = means * fold_changes[labels] * rng.uniform(0.5, 1.5, (len(labels), 1))
-    return _study(_draw(rng, expected, dispersion), labels, targets, fold_changes)
-
-
-def pseudobulk_screen(seed: int, perturbations: int, genes: int) -> CountStudy:
-    """Simulate a genome-wide CRISPRi screen as pseudobulk: a sample for each target, and a control for every fifty."""
-    rng = np.random.default_rng(seed)
-    means = np.exp(rng.normal(5, 1.5, genes))
-    targets, fold_changes = _responses(rng, means, perturbations, 20, 0.2)
-    labels = np.append(np.zeros(perturbations // 50, int), np.arange(1, len(fold_changes)))
-    expected = means * fold_changes[labels] * rng.uniform(0.5, 1.5, (len(labels), 1))
-    dispersion = 0.01 * np.exp(rng.normal(0, 0.6, genes))
     return _study(_draw(rng, expected, dispersion), labels, targets, fold_changes)

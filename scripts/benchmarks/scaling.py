@@ -12,7 +12,6 @@ import pandas as pd
 from common.tables import show
 
 import rids_torch as rt
-from benchmarks.counted import pseudobulk_screen
 from benchmarks.timing import python, report, rids
 
 _DENSE_RELEASE = "2bf1e14"  # works on every pair of genes at every stage
@@ -49,21 +48,6 @@ def scale(out: Path) -> None:
         dense = rids(*arguments, cwd=_checkout(_DENSE_RELEASE, Path(folder)))
         rows.append([_DENSE_RELEASE, genes, genes // 10, *dense, _aupr(scratch)])
     show(pd.DataFrame(rows, columns=["version", "genes", "regulators", "s", "GB", "AUPR"]), out / "scale.md")
-
-
-def screen(out: Path) -> None:
-    """Measure pseudobulk screens of 8,000 genes with no regulator list, at two sizes."""
-    rows = []
-    for perturbations in (200, 2_000):
-        study = pseudobulk_screen(0, perturbations, 8_000)
-        with TemporaryDirectory() as scratch:
-            file, run = Path(scratch, "counts.tsv"), Path(scratch, "run")
-            study.table.to_csv(file, sep="\t", index=False)
-            cost = rids("fit", file, "--out", run)
-            top = pd.read_csv(run / "edges.tsv", sep="\t", nrows=len(study.truth))
-        true = len(set(zip(top["source"], top["target"], strict=True)) & study.truth) / len(study.truth)
-        rows.append([perturbations, *cost, true])
-    show(pd.DataFrame(rows, columns=["perturbations", "s", "GB", "top edges true"]), out / "screen.md")
 
 
 def ranks(out: Path) -> None:

@@ -127,3 +127,10 @@ def test_judge_is_the_earlier_name_of_classifier_as_a_keyword_a_config_key_and_i
         assert fit_small(out=run, resume=True, **options).info == first.info
     with pytest.raises(rt.InputError, match="cannot resume"):
         fit_small(out=run, resume=True)
+
+
+def test_a_list_of_regulators_that_omits_a_perturbed_gene_says_so(fit_small, small_study):
+    first, *others = rt.read(small_study / "expression.tsv").perturbed
+    result = fit_small(regulators=others)
+    assert any(f"leaves out 1 perturbed gene ({first})" in warning for warning in result.info["warnings"])
+    assert f"Check: the list of regulators leaves out 1 perturbed gene ({first})" in result.info["input"]["summary"]

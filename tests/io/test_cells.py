@@ -94,7 +94,7 @@ def test_cells_without_labels_are_refused():
         read(adata)
 
 
-@pytest.mark.parametrize(("off_target", "parts"), [(1, 12 + 4 + 4), (2, 2 + 2 + 2)])
+@pytest.mark.parametrize(("off_target", "parts"), [(1, 12 + 6 + 6), (2, 2 + 2 + 2)])
 def test_two_guides_are_split_further_unless_they_differ(off_target, parts):
     adata = screen(replicates=["r1"])
     second = np.arange(len(adata)) % 2 == 1

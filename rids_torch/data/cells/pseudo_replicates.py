@@ -16,7 +16,7 @@ from rids_torch.data.dataset import Dataset
 from rids_torch.data.size_factors import size_factors
 from rids_torch.stats import group_sums, safe_divide
 
-_MIN_REPLICATES = 4  # of a sample with few guides: three degrees of freedom, from groups that still hold many cells
+_MIN_REPLICATES = 6  # of a sample with few guides; with four, another split moved standard errors by 6 %
 _MAX_GUIDES = 8  # further guides of a gene share these pseudo-replicates
 _CONTROL_REPLICATES = 12  # enough to test some controls against the others
 _MAX_VALUES = 20_000_000  # 160 MB an array; a larger screen has enough perturbations to estimate its noise

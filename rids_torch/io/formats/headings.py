@@ -19,7 +19,9 @@ LABEL = _words(
     "perturbationname pert condition genotype genotypevariation strain mutant knockout label"
 )
 # These name the column of labels in a design, but may as well name the column of genes in an expression table.
-LOOSE_LABEL = _words("target gene genes guidetarget guideidentity guideids guideid guide sgrna grna treatment group")
+LOOSE_LABEL = _words(
+    "target gene genes guidetarget guideidentity guideids guideid guide sgrna grna featurecall treatment group"
+)
 MODE = _words("mode perturbationmode")
 BATCH = _words("batch batches batchid")
 CELL_BATCH = _words("replicate rep")
