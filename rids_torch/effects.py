@@ -13,12 +13,14 @@ from typing import Any
 import pandas as pd
 
 from rids_torch.data.dataset import Perturbation, perturbed_mask
+from rids_torch.de.activities import COLUMNS as ACTIVITY_COLUMNS
 from rids_torch.de.analysis import analyse_effects, effect_warnings
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.de.similarity import responses
 from rids_torch.de.tables import GUIDE_COLUMNS, INTERACTION_COLUMNS, KEYS, effect_matrix, every_effect, gene_ids
 from rids_torch.errors import InputError
 from rids_torch.io.detect.genes.names import NameIndex
+from rids_torch.io.lists import read_gene_sets, read_prior
 from rids_torch.io.read import read
 from rids_torch.output.effects_folder import write_effects_folder
 from rids_torch.output.record import input_record, versions
@@ -84,6 +86,20 @@ class EffectTables:
             ['left', 'up', 'down', 'responding', 'flag', 'reference', 'verdict', 'group']
         """
         return self._table("perturbations", "effects")
+
+    @property
+    def activities(self) -> pd.DataFrame:
+        """How each regulon of the prior, and each gene set, responds to each perturbation. Empty without either.
+
+        Returns:
+            A row per ``perturbation`` and ``source``, whose ``kind`` is "regulator" or "gene set": its number of
+            measured ``targets``, its ``score``, which is negative for less activity, and the test of that.
+
+        Example:
+            >>> list(result.activities)
+            ['perturbation', 'source', 'kind', 'targets', 'score', 'pvalue', 'qvalue']
+        """
+        return self._tables.get("activities", pd.DataFrame(columns=list(ACTIVITY_COLUMNS)))
 
     @property
     def guides(self) -> pd.DataFrame:
@@ -213,7 +229,9 @@ class DifferentialExpression(EffectTables):
         write_effects_folder(self._tables, self.info, Path(path), force=force)
 
 
-def differential_expression(data: Any, **options: Any) -> DifferentialExpression:
+def differential_expression(
+    data: Any, *, prior: Any = None, gene_sets: Any = None, **options: Any
+) -> DifferentialExpression:
     """Test what each perturbation changed, exactly as ``fit`` does, but infer no network.
 
     Counts are normalised by TMM and get a quasi-likelihood negative binomial test, as in edgeR. Other values get a
@@ -221,6 +239,7 @@ def differential_expression(data: Any, **options: Any) -> DifferentialExpression
 
     Args:
         data: a ``Dataset``, or anything that ``read`` takes.
+        prior, gene_sets: a network of known edges, and a GMT file or a table of sets. Each gives ``activities``.
         **options: those of ``read``, such as ``design``, ``batch``, ``context``, ``unit`` and ``covariate``.
 
     Returns:
@@ -236,9 +255,12 @@ def differential_expression(data: Any, **options: Any) -> DifferentialExpression
         108
     """
     data = read(data, **options)
+    prior, prior_notes = (None, ()) if prior is None else read_prior(prior, data)
+    gene_sets, set_notes = (None, ()) if gene_sets is None else read_gene_sets(gene_sets, data)
     with using_threads(usable_cores()):
-        info, tables = analyse_effects(data, estimate_effects(data))
-    info = {"versions": versions("numpy", "scipy", "pandas"), "input": input_record(data, data.summary())} | info
+        info, tables = analyse_effects(data, estimate_effects(data), prior, gene_sets)
+    summary = "\n".join([data.summary(), *prior_notes, *set_notes])
+    info = {"versions": versions("numpy", "scipy", "pandas"), "input": input_record(data, summary)} | info
     info["warnings"] = effect_warnings(info)
     for warning in info["warnings"]:
         warnings.warn(warning, stacklevel=2)

@@ -16,6 +16,7 @@ from rids_torch.analysis.intervals import weight_variances
 from rids_torch.analysis.method_output import MethodOutput
 from rids_torch.analysis.model import FittedModel, fitted_model
 from rids_torch.classifier.inference import edge_logits, outside_training_range
+from rids_torch.classifier.model import EdgeClassifier
 from rids_torch.data.dataset import Dataset
 from rids_torch.data.units import independent_samples
 from rids_torch.de.contexts import across_contexts
@@ -26,6 +27,7 @@ from rids_torch.features.experiments import experiments
 from rids_torch.nn.network import Network
 from rids_torch.nn.sparse_network import SparseNetwork
 from rids_torch.paper.solvers.dispatch import solve
+from rids_torch.prior.learn import Learned, learn_from_prior, prior_channel, resembled_targets
 from rids_torch.runtime.job import Job
 from rids_torch.runtime.progress import Stage
 from rids_torch.training.penalties import likely_edges, penalised, steady_state_penalties
@@ -47,18 +49,27 @@ def fit_default(
 ) -> MethodOutput:
     """Infer a network: a classifier ranks the edges, and A, b and τ are then trained on the likely ones."""
     effects = differential_expression(data, job)
+    if prior is not None and regulators is not None:
+        prior = prior[prior["source"].isin(regulators)]
     samples = without_covariates(independent_samples(data))  # one network serves all contexts
-    features = build_features(samples, across_contexts(effects), regulators, prior, response, job)
-    logits = classify_edges(features, classifier, job)  # this fixes the ranking
+    pooled = across_contexts(effects)
+    features = build_features(samples, pooled, regulators, prior, response, job)
+    logits = classify_edges(features, classifier, prior, job)
+    features, logits, prior_test, regulons = add_prior(samples, pooled, prior, classifier, features, logits, job)
     network, tables = warm_start(features, logits, job)  # A, at one common b
     loop_gain, damping = stabilise(network, features.control)
     tables[SAVED_NAME], offsets = train_steady_states(network, features, logits, job)  # A, b and τ together
     model, edges, edge_tables = summarise_edges(network, features, logits, job.settings.top)
 
+    if regulons:
+        edge_tables["evidence"]["resembles"] = resembled_targets(regulons, edges, features)
     unusual = outside_training_range(classifier, features.evidence)
     estimates = features.estimates | {"loop_gain": loop_gain, "damping": damping, "unusual": unusual}
+    estimates["prior_trust"] = prior_test.get("listing_gain")
     tables |= edge_tables
-    return MethodOutput(effects, features.scaled, model, edges, tables, estimates, features.courses, offsets)
+    return MethodOutput(
+        effects, features.scaled, model, edges, tables, estimates, features.courses, offsets, prior_test
+    )
 
 
 def differential_expression(data: Dataset, job: Job) -> Effects:
@@ -67,13 +78,30 @@ def differential_expression(data: Dataset, job: Job) -> Effects:
     return estimate_effects(data)
 
 
-def classify_edges(features: FeatureSet, classifier: nn.Module, job: Job) -> Tensor:
+def classify_edges(features: FeatureSet, classifier: nn.Module, prior: pd.DataFrame | None, job: Job) -> Tensor:
     """Return the logit of each candidate edge, [genes, candidates], the same on every rank."""
     job.progress.begin(Stage.CLASSIFIER)
     job.ranks.threads.heap.trim()  # this step sets the peak of memory
+    if prior is not None and not isinstance(classifier, EdgeClassifier):
+        features.evidence.unsigned["prior"] = prior_channel(prior, features)
     logits = edge_logits(classifier, features.evidence)
     job.ranks.broadcast([logits])
     return logits
+
+
+def add_prior(
+    data: Dataset,
+    effects: Effects,
+    prior: pd.DataFrame | None,
+    classifier: nn.Module,
+    features: FeatureSet,
+    logits: Tensor,
+    job: Job,
+) -> Learned:
+    """Fix the ranking: combine the logits with any prior. A module of the user's own has had it as a feature."""
+    if prior is None or prior.empty or not isinstance(classifier, EdgeClassifier):
+        return Learned(features, logits, {})
+    return learn_from_prior(data, effects, prior, features, logits, job)
 
 
 def warm_start(features: FeatureSet, logits: Tensor, job: Job) -> tuple[Network, dict[str, pd.DataFrame]]:
@@ -82,7 +110,9 @@ def warm_start(features: FeatureSet, logits: Tensor, job: Job) -> tuple[Network,
     b keeps its common value, as the noise of those levels would bias it; only the alternating solver always learns it.
     Returns the network, and the tables of ``train_per_gene``.
     """
-    equations = replace(features.equations, sparsity=(features.evidence.candidates, likely_edges(logits)))
+    candidates = features.evidence.candidates
+    varies = torch.tensor(features.equations.can_regulate, device=candidates.device)[candidates]
+    equations = replace(features.equations, sparsity=(candidates, likely_edges(logits) & varies))
     b = None if job.settings.solver == "alternating" else "fixed"
 
     def make_problem(rows: slice) -> Problem:

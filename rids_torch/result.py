@@ -69,7 +69,7 @@ class Result(EffectTables):
             A row per edge. ``source`` regulates ``target``, with a ``weight`` that is positive for activation. The list
             is sorted by ``score``. With the default preset that is the logit of the edge's ``probability``, and
             ``qvalue`` is the expected fraction of false edges down to that row. With a gene map, ``source_id`` and
-            ``target_id`` follow.
+            ``target_id`` follow. With a prior, ``in_prior`` marks the edges that it lists.
 
         Example:
             >>> list(result.edges)
@@ -86,7 +86,8 @@ class Result(EffectTables):
             target followed the regulator's perturbation, and NaN where there was none. ``regression`` is how it follows
             the regulator given all others. Both are in standard errors, and positive for activation. ``between`` is the
             likeliest gene through which the regulator might act instead, or "", and ``between_probability`` the
-            probability of both edges of that indirect path.
+            probability of both edges of that indirect path. If the data bear out a prior, ``resembles`` names the
+            regulator's known targets that behave most like this one.
 
         Example:
             >>> list(result.evidence)
@@ -99,7 +100,7 @@ class Result(EffectTables):
 
     @property
     def genes(self) -> tuple[str, ...]:
-        """The names of the network's genes: the measured ones, then those that were perturbed but not measured.
+        """The names of the network's genes: the measured ones, then the regulators that were not measured.
 
         Example:
             >>> result.genes[:3]

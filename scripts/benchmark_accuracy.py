@@ -1,6 +1,6 @@
 """Measure accuracy against other methods, for docs/reference/accuracy.md. Needs RIDS_DATA and the extra benchmark."""
 
-from benchmarks import confidence, courses, effects, ranking, real_counts, shortlists
+from benchmarks import confidence, courses, effects, priors, ranking, real_counts, shortlists
 from common.command import run_parts
 
 if __name__ == "__main__":
@@ -21,6 +21,9 @@ if __name__ == "__main__":
         "reliability": confidence.reliability,
         "signs": confidence.signs,
         "prior": confidence.priors,
+        "regulons": priors.regulons,
+        "morphic": priors.morphic,
+        "activities": priors.activities,
         "stability": confidence.stability,
     }
     run_parts(__doc__, parts, "runs/accuracy")

@@ -9,7 +9,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "rids_torch"
 ORDER = [
     *("errors", "version", "compat", "wording", "stats", "settings", "runtime"),
-    *("io.formats", "data", "io.detect", "io", "de", "nn", "training", "features", "classifier"),
+    *("io.formats", "data", "io.detect", "io", "de", "nn", "training", "features", "classifier", "prior"),
     *(
         "simulation",
         "analysis",

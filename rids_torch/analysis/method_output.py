@@ -25,6 +25,7 @@ class MethodOutput:
         tables: ``genes`` and ``history`` from ``train_per_gene``, and any others that the method makes.
         estimates: what was learned about the study as a whole, for ``run.json``.
         offsets: [steps of the ``courses``, genes], what its batch and any stimulus add to each gene's production.
+        prior: the test of the prior, for ``run.json``; empty without one.
     """
 
     effects: Effects
@@ -35,3 +36,4 @@ class MethodOutput:
     estimates: dict[str, Any] = field(default_factory=dict)
     courses: TimeSteps | None = None
     offsets: Tensor | None = None
+    prior: dict[str, Any] = field(default_factory=dict)

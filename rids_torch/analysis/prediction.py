@@ -55,6 +55,8 @@ def clamp_for(model: FittedModel, label: str) -> np.ndarray:
             if gene not in index:
                 remedy = "write an amount as =0.2x or =3.5" if "=" in gene else f"they are named like {model.genes[0]}"
                 raise InputError(f"{gene!r} in {label!r} is none of the run's {len(index):,} genes; {remedy}")
+            if index[gene] >= model.measured and not model.perturbed[index[gene]]:
+                raise InputError(f"{gene} was neither measured nor perturbed, so the study cannot say how far it acts")
             if not np.isnan(clamp[index[gene]]):
                 raise InputError(f"{label!r} names {gene} twice")
             if number and position == len(targets):

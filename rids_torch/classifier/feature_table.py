@@ -43,7 +43,11 @@ _SIGNED = (
 _UNSIGNED = (
     ("regression", "evidence for the edge in the sparse regression", "log Bayes factor"),
     ("responds", "evidence that the target responds to the regulator's perturbation", "log Bayes factor"),
-    ("prior", "strength of the edge in the user's prior", "0 to 1"),
+    (
+        "prior",
+        "strength of the edge in the user's prior; 0 for an `EdgeClassifier`",
+        "0 to 1",
+    ),
 )
 _GENE = (  # of a gene both as a target and as a regulator
     ("measured", "whether the gene was measured", "0 or 1"),
@@ -88,7 +92,7 @@ _STUDY = (
     ("time_course_share", "share of samples in time courses", "0 to 1"),
     ("n_time_steps", "number of time steps", "log1p"),
     ("time_step_length", "length of a time step", "log, in time constants"),
-    ("prior_trust", "trust in the prior", "log odds"),
+    ("prior_trust", "trust in the prior", "always 0, as the prior is tested later"),
 )
 _BY_KIND = {
     "signed": _SIGNED,

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MAX_ROWS = 10  # of the table of perturbations
-_MAX_GROUPS = 5  # of perturbations that act alike
+_MAX_GROUPS = 4  # of perturbations that act alike, and perturbations whose activities are shown
 _MAX_SAMPLES = 16  # up to so many are all shown, and beyond that only the flagged ones
 _WIDTH = 100  # characters
 
@@ -31,6 +31,8 @@ def effect_parts(info: dict[str, Any], tables: Mapping[str, pd.DataFrame], findi
     if "guides" in tables and len(odd := tables["guides"].query("flag != ''")):
         by_flag = (f"{flag}: {examples(names, 8)}" for flag, names in odd.groupby("flag")["guide"])
         parts.append(wrapped(f"{len(odd):,} of {count(len(tables['guides']), 'guide')} flagged; {'; '.join(by_flag)}."))
+    if "activities" in tables:
+        parts.append(_format_activities(tables["activities"], info["effects"]["fdr"]))
     if "all_effects" in tables:
         listed = f"{len(tables['effects']):,} most significant of {info['effects']['tests']:,} tests"
         parts.append(wrapped(f"effects.tsv has the {listed}. In Python, the result's .effects has all."))
@@ -88,6 +90,20 @@ def _format_perturbations(table: pd.DataFrame) -> str:
         lines.append("A time course is shown where it is flagged, or else where most genes respond.")
     lines += [wrapped(f"- {flag} ({len(names):,}; {examples(names)}): {meaning}.") for flag, names, meaning in flags]
     lines += [wrapped(f"Acting alike: {examples(names, 8)}.") for names in like_perturbations(table)[:_MAX_GROUPS]]
+    return "\n".join(lines)
+
+
+def _format_activities(activities: pd.DataFrame, fdr: float) -> str:
+    """Name the regulators and gene sets that change most, under the perturbations that change most of them."""
+    significant = activities[activities["qvalue"] <= fdr].sort_values("score", key=abs, ascending=False, kind="stable")
+    if significant.empty:
+        return f"No regulator or gene set changes its activity at q ≤ {fdr:g}; activities.tsv has the scores."
+    lines = [f"Activities that change at q ≤ {fdr:g}; activities.tsv has all:"]
+    comparisons = significant.groupby(list(significant.filter(["perturbation", "context"])), sort=False)
+    for key, own in list(comparisons)[:_MAX_GROUPS]:
+        for (kind, higher), names in own.groupby(["kind", own["score"] > 0])["source"]:
+            direction = "higher" if higher else "lower"
+            lines.append(wrapped(f"- {' in '.join(key)}, {direction} {kind}s: {examples(names, 4)}"))
     return "\n".join(lines)
 
 

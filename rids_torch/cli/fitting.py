@@ -27,7 +27,10 @@ Files = Annotated[
 Regulators = Annotated[
     Path | None, option("The genes that may regulate. Default: as the data allow.", "FILE", panel=STUDY)
 ]
-Prior = Annotated[Path | None, option("Prior edges: regulator, target, weight.", "FILE", panel=STUDY)]
+Prior = Annotated[
+    Path | None, option("Known edges, such as CollecTRI's: regulator, target, weight.", "FILE", panel=STUDY)
+]
+GeneSets = Annotated[Path | None, option("Gene sets to score, such as MSigDB's, as GMT.", "FILE", panel=STUDY)]
 Gold = Annotated[
     Path | None, option("A gold standard of known edges, used only to score the result.", "FILE", panel=STUDY)
 ]
@@ -43,6 +46,7 @@ def check(
     files: Files,
     regulators: Regulators = None,
     prior: Prior = None,
+    gene_sets: GeneSets = None,
     gold: Gold = None,
     write_design: Annotated[
         Path | None,
@@ -57,7 +61,8 @@ def check(
     from rids_torch.io.design_sheet import understood_sheet, write_sheet
     from rids_torch.io.formats.writing import refuse_existing
 
-    reading, settings = split_options(config, options | {"regulators": regulators, "prior": prior, "gold": gold})
+    lists = {"regulators": regulators, "prior": prior, "gene_sets": gene_sets, "gold": gold}
+    reading, settings = split_options(config, options | lists)
     reading.pop("classifier", None)  # which a config may name for the fit
     refuse_existing([write_design] if write_design else [], force)
     try:
@@ -78,6 +83,8 @@ def check(
 def effects(
     files: Files,
     out: Annotated[Path, option("The folder to write the tables to.", "DIR", panel=STUDY)],
+    prior: Prior = None,
+    gene_sets: GeneSets = None,
     force: Annotated[bool, switch("--force", "Replace the effects that are already in the folder.", RUN)] = False,
     **options: Any,
 ) -> None:
@@ -88,7 +95,9 @@ def effects(
     refuse_taken(out, force=force)  # before a large file is read
     data = rt.read(files, **options)
     print_stderr(data.summary())
-    result = rt.differential_expression(data)
+    result = rt.differential_expression(data, prior=prior, gene_sets=gene_sets)
+    if about_lists := result.info["input"]["summary"].removeprefix(data.summary()).strip():
+        print_stderr(about_lists)
     result.save(out, force=force)
     parts = effect_parts(result.info, result._tables, effect_sentences(result.info, result._tables))
     lines = {"Controls": format_control_check(result.info["control_check"])} | effect_paths(out / RECORD)
@@ -101,6 +110,7 @@ def fit(
     out: Annotated[Path, option("The folder to write the run to.", "DIR", panel=STUDY)],
     regulators: Regulators = None,
     prior: Prior = None,
+    gene_sets: GeneSets = None,
     gold: Gold = None,
     classifier: Annotated[
         Path | None, option("Your own edge classifier, as rt.EdgeClassifier saves it.", "FILE", panel=RUN)
@@ -118,7 +128,7 @@ def fit(
     """
     inputs = {"regulators": regulators, "prior": prior, "gold": gold, "classifier": classifier, "judge": judge}
     with interruptible(f"what was finished is kept in {out}. To go on, run the same command with --resume"):
-        _fit(files, out, config=config, force=force, resume=resume, **inputs, **options)
+        _fit(files, out, config=config, force=force, resume=resume, gene_sets=gene_sets, **inputs, **options)
 
 
 def demo(

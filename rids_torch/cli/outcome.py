@@ -36,13 +36,15 @@ def _format_time_courses(stats: dict[str, Any]) -> str:
 def _format_network(run: Run) -> str:
     """Format the fit's diagnostics and its top edges."""
     from rids_torch.analysis.holdout import compare_with_baselines
-    from rids_torch.output.report.checks import only_control_checked
+    from rids_torch.output.report.checks import describe_prior_test, only_control_checked
 
     info, edges = run.info, run.edges
     convergence, states, held_out, scores = (
         info[key] for key in ("convergence", "steady_state", "holdout", "accuracy")
     )
     lines = {"Controls": format_control_check(info["control_check"])} if "control_check" in info else {}
+    if info.get("prior"):
+        lines["Prior"] = describe_prior_test(info["prior"])
     lines |= {
         "Convergence": f"{convergence['genes_converged']:,} of {convergence['genes']:,} genes converged in "
         f"{convergence['steps']:,} steps",

@@ -9,6 +9,7 @@ import pandas as pd
 
 from rids_torch.data.dataset import Dataset
 from rids_torch.data.units import independent_samples
+from rids_torch.de.activities import GeneSets, activity_table
 from rids_torch.de.confounders import confounder_warnings
 from rids_torch.de.control_check import check_controls, describe_failure
 from rids_torch.de.estimate import Effects
@@ -21,11 +22,13 @@ _MAX_NORMALISED = 5_000_000  # values, about 40 MB; a screen's pseudobulk sample
 _MAX_NAMED = 6  # flagged samples in a warning
 
 
-def analyse_effects(data: Dataset, effects: Effects) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+def analyse_effects(
+    data: Dataset, effects: Effects, prior: pd.DataFrame | None = None, gene_sets: pd.DataFrame | None = None
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """Return the entries ``effects`` and ``control_check`` of ``run.json``, and the tables.
 
-    The tables are those of ``effect_tables``, ``samples``, and where they apply ``normalised``, ``guides`` and
-    ``control_check``.
+    The tables are those of ``effect_tables``, ``samples``, and where they apply ``normalised``, ``guides``,
+    ``activities`` and ``control_check``.
     """
     independent = independent_samples(data)
     tables = effect_tables(independent, effects)
@@ -34,6 +37,8 @@ def analyse_effects(data: Dataset, effects: Effects) -> tuple[dict[str, Any], di
         tables["normalised"] = with_ids(_normalised(data), data.gene_ids)
     if data.guide_table is not None and data.guide_table["guide"].any():
         tables["guides"] = _guides(data.guide_table)
+    if prior is not None or gene_sets is not None:
+        tables["activities"] = activity_table(independent, GeneSets.of(prior, gene_sets, data.genes), tables)
     check = None
     if checked := check_controls(independent):
         check, tables["control_check"] = checked

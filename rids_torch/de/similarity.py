@@ -22,7 +22,7 @@ def responses(shrunk: np.ndarray, se: np.ndarray, is_target: np.ndarray, respond
     for row in np.flatnonzero(responding > CHANCE_CALLS):
         z = np.nan_to_num(safe_divide(shrunk[row], se[row])) * ~is_target[row]
         z = np.arcsinh(z / _COMPRESSED)
-        vectors[row] = safe_divide(z, np.linalg.norm(z, keepdims=True))
+        vectors[row] = safe_divide(z, np.sqrt(z @ z))
     return vectors
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import pandas as pd
 from torch import Tensor, nn
@@ -17,7 +17,6 @@ from rids_torch.features.edge_features import EdgeFeatures
 from rids_torch.features.lagged_regression import Lags
 from rids_torch.features.node_features import assemble_features
 from rids_torch.features.perturbation_response import perturbation_response
-from rids_torch.features.prior import prior_as_matrix, with_prior_signs
 from rids_torch.features.regression.fit import regress, rounds
 from rids_torch.features.screening import screen
 from rids_torch.features.shortlist import shortlist
@@ -72,10 +71,11 @@ def build_features(
 
     Features that are cheap for all pairs screen the regulators. A sparse regression then runs on those that pass, and
     the best of them by any feature are the candidates. ``response`` is trained in place, if it has parameters.
+    The ``prior`` only helps to choose the regulators.
     """
     job.progress.begin(Stage.SCREENING)
     scaled = standardise(data, effects)
-    regulators = regulators or choose_candidates(data, scaled, prior)
+    regulators = [gene for gene in regulators or () if gene in scaled.index] or choose_candidates(data, scaled, prior)
     courses = time_courses(data, scaled, regulators)
     samples = scaled if courses is None else with_steps(scaled, courses)
     equations = _default_equations(scaled, samples, regulators, response, job)
@@ -83,28 +83,42 @@ def build_features(
     chunks = job.chunks(len(scaled.genes), max(equations.inputs.shape))
 
     direct = perturbation_response(effects, scaled, equations.regulators)
-    prior_matrix = None if prior is None else prior_as_matrix(prior, scaled, equations.regulators)
     coexpression = covariation(thinned(scaled, courses) if courses else scaled, equations.regulators, equations.inputs)
     lags = Lags(courses, equations.regulators, equations.inputs) if courses else None
-    screened = chunks.here(lambda _, targets: screen(equations, direct, coexpression, lags, prior_matrix, targets))
+    screened = chunks.here(lambda _, targets: screen(equations, direct, coexpression, lags, targets))
 
     job.progress.begin(Stage.REGRESSION, 2 + rounds(equations))
-    regression = regress(samples, equations, direct, prior_matrix, screened, chunks)
+    regression = regress(samples, equations, direct, screened, chunks)
     equations = equations.with_column_scaling(regression.prior.log_b)
 
     job.progress.begin(Stage.FEATURES, 2)
     candidates = shortlist(equations, direct, regression, coexpression, lags, chunks)
     features = assemble_features(candidates, effects, scaled, equations, direct, regression, coexpression, courses)
-    features, coefficients = with_prior_signs(features, candidates.effect, prior, scaled)
     estimates = {
         "power": scaled.units.power,
         "common_b": equations.log_b.exp()[0].tolist(),
         "response_width": direct.width,
         "activating_share": regression.prior.activating,
-        "prior_trust": None if prior is None else regression.prior.trust,
+        "prior_trust": None,
         "common_tau": courses and courses.tau,
     }
-    return FeatureSet(scaled, equations, courses, chunks, features, coefficients, estimates)
+    return FeatureSet(scaled, equations, courses, chunks, features, candidates.effect, estimates)
+
+
+def with_regulators(
+    features: FeatureSet, data: Dataset, effects: Effects, regulators: Sequence[str], absent: tuple[str, ...], job: Job
+) -> FeatureSet:
+    """Set up the equations again for more regulators, of which the ``absent`` ones become genes that never vary."""
+    scaled = standardise(data, effects, (*data.unmeasured, *absent)) if absent else features.scaled
+    courses = features.courses
+    if courses and absent:
+        courses = time_courses(data, scaled, [scaled.genes[gene] for gene in features.equations.regulators])
+    samples = scaled if courses is None else with_steps(scaled, courses)
+    response = cast(Normalised, features.equations.response).response
+    equations = _default_equations(scaled, samples, regulators, response, job)
+    equations = equations.with_column_scaling(features.equations.log_b)
+    chunks = job.chunks(len(scaled.genes), max(equations.inputs.shape))
+    return features._replace(scaled=scaled, equations=equations, courses=courses, chunks=chunks)
 
 
 def _default_equations(

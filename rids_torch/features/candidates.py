@@ -20,15 +20,18 @@ _CANDIDATES_PER_STATE = 10  # sparse regression needs about log(candidates) stat
 _MAX_DESIGN = 4_000_000  # candidates × states, beyond which none is added: so large a screen has chosen its own
 
 
+def count_states(data: Dataset) -> int:
+    """Count the perturbations, the batches, which may be media or tissues, and the samples with a time or stimulus."""
+    return len(set(data.conditions)) + len(set(data.batches)) - 1 + int((data.timed | data.disturbed).sum())
+
+
 def candidate_count(data: Dataset, prior: pd.DataFrame | None) -> int:
-    """Count the candidates: the perturbed genes, the prior's sources, and as many more as the data can support."""
+    """Count the classifier's candidates: the required ones, and as many more as the data can support."""
     genes = len(data.genes) + len(data.unmeasured)
     if genes <= _PANEL:
         return genes
-    # A perturbation gives a state, and so does a batch, which may be a medium or a tissue, and a time or a stimulus.
-    states = len(set(data.conditions)) + len(set(data.batches)) - 1 + int((data.timed | data.disturbed).sum())
+    states, required = count_states(data), len(_required(data, prior))
     more = _CANDIDATES_PER_STATE * states if states >= _MIN_STATES else 0
-    required = len(_required(data, prior))
     return min(genes, required + min(more, max(_MAX_DESIGN // states - required, 0)) or _PANEL)
 
 
@@ -42,18 +45,21 @@ def choose_candidates(data: Dataset, scaled: ScaledData, prior: pd.DataFrame | N
 
 def describe_candidates(data: Dataset, prior: pd.DataFrame | None) -> str | None:
     """Describe the choice in one line for the user, or return None if every gene is a candidate."""
-    total, required = candidate_count(data, prior), len(_required(data, prior))
+    total = candidate_count(data, prior)
     if total == len(data.genes) + len(data.unmeasured):
         return None
+    varying, named = total - len(_required(data, prior)), {*data.perturbed, *(() if prior is None else prior["source"])}
     kinds = "perturbed" if prior is None else "perturbed or in the prior"
-    rest = f" and the {total - required:,} that vary most" if total > required else ""
+    rest = f" and the {varying:,} that vary most" if varying else ""
     samples = count(len(data.conditions), "sample")
     return (
-        f"regulators: the {count(required, 'gene')} {kinds}{rest}, as {samples} are too few to test the others; "
+        f"regulators: the {count(len(named), 'gene')} {kinds}{rest}, as {samples} are too few to test the others; "
         "--regulators names your own"
     )
 
 
 def _required(data: Dataset, prior: pd.DataFrame | None) -> set[str]:
-    """Return the genes that are always candidates."""
-    return {*data.perturbed, *(() if prior is None else prior["source"])}
+    """Return the perturbed genes and, given states enough to test them, the prior's measured sources."""
+    if prior is None or count_states(data) < _MIN_STATES:
+        return set(data.perturbed)
+    return {*data.perturbed, *(set(prior["source"]) & set(data.genes))}

@@ -125,9 +125,12 @@ def _principal_components(targets: Tensor) -> tuple[Tensor, Tensor, float]:
     total = to_float64(targets.square().sum(1)).sum().clamp(min=1e-30)
     if min(genes, samples) > EXACT_UP_TO:
         gram = targets.T @ targets
-        variances, components = leading_eigenvectors(gram.cpu().numpy(), _MAX_COMPONENTS)
-        shares, components = (torch.from_numpy(x).to(targets) for x in (variances / float(total), components))
-        return shares, components, float((gram / float(total)).square().sum())
+        variances, components = map(torch.from_numpy, leading_eigenvectors(gram.cpu().numpy(), _MAX_COMPONENTS))
+        return (
+            (variances / float(total)).to(targets),
+            components.to(targets),
+            float((gram / float(total)).square().sum()),
+        )
     if samples > max(genes, _MAX_COMPONENTS):  # nothing need be samples × samples
         components, singular_values, _ = torch.linalg.svd(to_float64(targets).T, full_matrices=False)
         variances, components = singular_values.square().flip(0), components.flip(1)

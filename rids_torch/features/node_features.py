@@ -45,7 +45,7 @@ def assemble_features(
     study = _study_features(effects, scaled, len(regulators), responses, coexpressed) | _time_course_features(
         scaled, steps
     )
-    study["prior_trust"] = regression.prior.trust * bool(listed.unsigned["prior"].any())
+    study["prior_trust"] = 0.0
     indices = torch.tensor(regulators, device=listed.candidates.device)
     pairs = listed.candidates, listed.allowed, listed.signed, listed.unsigned
     return EdgeFeatures(indices, *pairs, targets, sources, study, coexpressed.whitened_targets).to(torch.float32)

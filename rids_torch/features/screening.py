@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from rids_torch.features.coexpression import Coexpression
@@ -24,7 +23,6 @@ def screen(
     responses: PerturbationResponse,
     coexpressed: Coexpression,
     lagged: Lags | None,
-    prior_strengths: sparse.csr_array | None,
     rows: slice,
 ) -> CandidateLists:
     """Return the candidates of some genes: the top regulators by each cheap feature, or all in a small study."""
@@ -35,8 +33,6 @@ def screen(
     if lagged:
         channels.append(lagged.channel("lagged", rows))
     scores = [channel.abs() for channel in channels]
-    if prior_strengths is not None:
-        scores.append(tensor(prior_strengths[rows].toarray()) * (1 + scores[0].sigmoid()))
     length = _LARGE_LENGTH if equations.is_large else SCREENED_LENGTH
     return CandidateLists(merge_rankings(scores, equations.allowed(rows), length).sort().values, regulators)
 

@@ -69,7 +69,7 @@ def shortlist(
         block = regression.blocks[chunk]
         response = block.lists.gather(tensor(responses.channel("response", rows, regulators)) / rms_response)
         responds = block.lists.gather(tensor(responses.log_bayes_factor(rows, regulators)))
-        logits = block.prior_logits(regression.prior) + responds + block.log_bayes_factor
+        logits = regression.prior.logits(block.lists) + responds + block.log_bayes_factor
         responders = response.sign() * (
             (response.abs() - _RESPONDER_THRESHOLD).clamp(0, _RESPONDER_THRESHOLD) / _RESPONDER_THRESHOLD
         )
@@ -104,12 +104,9 @@ def shortlist(
             "regression": block.log_bayes_factor,
             "responds": lists.gather(tensor(responses.log_bayes_factor(rows, regulators))),
         }
-        unsigned["prior"] = (
-            torch.zeros_like(block.log_bayes_factor) if block.prior_strength is None else block.prior_strength
-        )
-        scores = [block.prior_logits(regression.prior) + unsigned["responds"] + block.log_bayes_factor]
+        unsigned["prior"] = torch.zeros_like(block.log_bayes_factor)  # filled in for a classifier of the user's own
+        scores = [regression.prior.logits(block.lists) + unsigned["responds"] + block.log_bayes_factor]
         scores += [signed[name].abs() for name in ("response", "whitened", "partial", "like_targets", "lagged")]
-        scores.append(unsigned["prior"] * (1 + scores[0].sigmoid()))
         indices = merge_rankings(scores, block.mask, min(length, block.mask.shape[1]))
         channels = {f"signed.{n}": p for n, p in signed.items()} | {f"unsigned.{n}": p for n, p in unsigned.items()}
         channels |= {"allowed": block.mask, "effect": regression.effect(chunk)}

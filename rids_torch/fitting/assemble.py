@@ -42,12 +42,15 @@ def assemble_run(
     output = method(inputs.data, job)
 
     job.progress.begin(Stage.CHECKS)
-    effects_info, tables = analyse_effects(inputs.data, output.effects)
+    effects_info, tables = analyse_effects(inputs.data, output.effects, inputs.prior, inputs.gene_sets)
     model, edges = output.model, with_gene_names(output.edges, output.model.genes)
     if ids := inputs.data.gene_ids:
         edges = edges.assign(
             **{f"{end}_id": edges[end].map(ids).fillna("").astype(object) for end in ("source", "target")}
         )
+    if inputs.prior is not None:
+        known = pd.MultiIndex.from_frame(inputs.prior.query("weight != 0")[["source", "target"]])
+        edges = edges.assign(in_prior=pd.MultiIndex.from_frame(edges[["source", "target"]]).isin(known))
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]
     tables |= output.tables | {"steady_states": check_steady_states(model, output.scaled)}
@@ -63,7 +66,7 @@ def assemble_run(
         scores, tables["accuracy"] = scored.summary(), scored.curves()
 
     info: dict[str, Any] = provenance | effects_info | {"accuracy": scores, "estimates": output.estimates}
-    info["unlisted_regulators"] = inputs.unlisted
+    info |= {"unlisted_regulators": inputs.unlisted, "prior": output.prior or None}
     info |= findings(model, edges, tables, courses)
     info["warnings"] = [*study_warnings(info), *info["warnings"]]
     return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back

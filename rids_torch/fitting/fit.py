@@ -43,6 +43,7 @@ def fit(
     *,
     regulators: Any = None,
     prior: Any = None,
+    gene_sets: Any = None,
     gold: Any = None,
     classifier: nn.Module | str | PathLike[str] | None = None,
     config: str | PathLike[str] | None = None,
@@ -107,7 +108,9 @@ def fit(
             ``perturbation``, an AnnData, or a list of these.
         regulators: the genes that may regulate, as names or a file. By default, all genes of a small panel; in a
             larger study the perturbed genes, the prior's sources and, given enough samples, the most variable genes.
-        prior: edges that are believed beforehand, as a file or DataFrame of source, target and optional weight.
+        prior: edges that are believed beforehand, as a file or DataFrame of source, target and optional weight. It is
+            tested on the data, its regulons are extended, and their activities are scored.
+        gene_sets: a GMT file, or a table of sets and genes, whose activities are scored.
         gold: a gold standard, as a file or DataFrame. It only scores the result.
         classifier: in place of the shipped one, a module from ``EdgeFeatures`` to logits [genes, candidates], or the
             file of an ``EdgeClassifier``.

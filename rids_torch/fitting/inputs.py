@@ -22,12 +22,19 @@ from rids_torch.data.sheet import LeftOut
 from rids_torch.errors import InputError
 from rids_torch.features.candidates import candidate_count, describe_candidates
 from rids_torch.io.formats.options import ReadOptions
-from rids_torch.io.lists import read_gold, read_prior, read_regulators, with_symbols
+from rids_torch.io.lists import read_gene_sets, read_gold, read_prior, read_regulators, with_symbols
 from rids_torch.io.read import read
 from rids_torch.settings import Settings, resolve
 from rids_torch.wording import count
 
-_INPUT_OPTIONS = {"regulators", "prior", "gold", "classifier", *(option.name for option in fields(ReadOptions))}
+_INPUT_OPTIONS = {
+    "regulators",
+    "prior",
+    "gene_sets",
+    "gold",
+    "classifier",
+    *(option.name for option in fields(ReadOptions)),
+}
 OPTION_NAMES = _INPUT_OPTIONS | {setting.name for setting in fields(Settings)}  # all that ``split_options`` takes
 
 
@@ -47,6 +54,7 @@ class Inputs:
     gold: pd.DataFrame | None
     summary: str
     candidates: int
+    gene_sets: pd.DataFrame | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -73,8 +81,8 @@ class Inputs:
             digest.update(json.dumps({"stimulated": data.stimulated.tolist()}).encode())
         if data.sheet["unit"].any() or data.covariates:
             digest.update(data.sheet[["unit", *data.covariates]].to_csv(index=False).encode())
-        if self.prior is not None:
-            digest.update(self.prior.to_csv(index=False).encode())
+        for table in (self.prior, self.gene_sets):
+            digest.update(b"" if table is None else table.to_csv(index=False).encode())
         return digest.hexdigest()
 
     def gold_digest(self) -> str | None:
@@ -118,7 +126,7 @@ def _read_config(path: Path) -> dict[str, Any]:
     options = _with_current_names(options)
     files = [
         name
-        for name in ("design", "gene_map", "regulators", "prior", "gold", "classifier")
+        for name in ("design", "gene_map", "regulators", "prior", "gene_sets", "gold", "classifier")
         if isinstance(options.get(name), str)
     ]
     return options | {name: path.parent / options[name] for name in files}
@@ -139,29 +147,41 @@ def _steady_states_only(data: Dataset) -> Dataset:
 
 
 def read_inputs(
-    source: Any, settings: Settings, regulators: Any = None, prior: Any = None, gold: Any = None, **options: Any
+    source: Any,
+    settings: Settings,
+    regulators: Any = None,
+    prior: Any = None,
+    gold: Any = None,
+    gene_sets: Any = None,
+    **options: Any,
 ) -> Inputs:
     """Read the data and the lists, and check them against each other. ``options`` are those of ``read``."""
     data = read(source, **options)
     if settings.preset != "default":
         data = _steady_states_only(data)
     lines = [data.summary()]
-    if regulators is not None:
-        regulators, notes = read_regulators(regulators, data)
-        lines += [f"regulators: {len(regulators):,}", *notes]
-        lines += [f"{CHECK_PREFIX}{warning}." for warning in unlisted_warnings(_unlisted(data, regulators))]
     if prior is not None:
         prior, notes = read_prior(prior, data)
         lines += [f"prior edges: {len(prior):,}", *notes]
-        if regulators and (unused := int((~prior["source"].isin(regulators)).sum())):
-            lines.append(f"{unused:,} prior edges start at a gene that is not a regulator, and have no effect.")
+    sources = () if prior is None else prior["source"]
+    if regulators is not None:
+        regulators, notes = read_regulators(regulators, data, sources)
+        lines += [f"regulators: {len(regulators):,}", *notes]
+        lines += [f"{CHECK_PREFIX}{warning}." for warning in unlisted_warnings(_unlisted(data, regulators))]
+        if prior is not None and (unused := int((~prior["source"].isin(regulators)).sum())):
+            lines.append(f"{unused:,} prior edges start at a gene that is not a regulator, and serve only activities.")
+    if gene_sets is not None:
+        gene_sets, notes = read_gene_sets(gene_sets, data)
+        lines += [f"gene sets: {gene_sets['source'].nunique():,}", *notes]
     candidates = len(regulators or (*data.genes, *data.unmeasured))
     if regulators is None and settings.preset == "default":
         candidates = candidate_count(data, prior)
         lines += filter(None, [describe_candidates(data, prior)])
     if gold is not None:
         gold = with_symbols(read_gold(gold), data)
-        usable = gold["source"].isin(regulators or (*data.genes, *data.unmeasured)) & gold["target"].isin(data.genes)
+        usable = gold["source"].isin(regulators or (*data.genes, *data.unmeasured, *sources)) & gold["target"].isin(
+            data.genes
+        )
         if not usable.any():
             example = " → ".join(gold[["source", "target"]].iloc[0])
             raise InputError(
@@ -169,4 +189,4 @@ def read_inputs(
             )
         accuracy(gold.iloc[:0], gold)  # so that one which cannot score is refused before the training
         lines.append(f"gold standard: {int(gold['edge'].sum()):,} true edges")
-    return Inputs(data, regulators, prior, gold, "\n".join(lines), candidates)
+    return Inputs(data, regulators, prior, gold, "\n".join(lines), candidates, gene_sets)

@@ -1,9 +1,10 @@
-"""Read the lists that go with a study: regulators, prior edges, gold standards and ranked edges."""
+"""Read the lists that go with a study: regulators, prior edges, gene sets, gold standards and ranked edges."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from rids_torch.io.detect.priors.edge_tables import (
     SIGN,
     TRUTH,
     WEIGHT,
+    count_genes,
     distinct_pairs,
     edge_pairs,
     finite_values,
@@ -33,16 +35,20 @@ from rids_torch.io.formats import headings
 from rids_torch.io.formats.names import gene_name, tidy
 from rids_torch.io.formats.numbers import is_missing
 from rids_torch.io.formats.table import TableSource, read_table
+from rids_torch.io.formats.text.gmt import is_gmt, read_gmt
+from rids_torch.io.formats.text.loading import as_path
 from rids_torch.wording import count, examples
 
 
-def read_regulators(source: TableSource | Iterable[str], dataset: Dataset) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def read_regulators(
+    source: TableSource | Iterable[str], dataset: Dataset, others: Iterable[str] = ()
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Read a list of regulators, and match it to the genes of a study.
 
     Returns:
-        The listed genes that are measured or perturbed, in the list's order, and notes on the rest.
+        The listed genes that are measured, perturbed or among the ``others``, in order, and notes on the rest.
     """
-    gene_index, notes = NameIndex((*dataset.genes, *dataset.unmeasured), dataset.gene_ids), []
+    gene_index, notes = NameIndex({*dataset.genes, *dataset.unmeasured, *others}, dataset.gene_ids), []
     if isinstance(source, str | os.PathLike | pd.DataFrame):
         table = read_table(
             source, what="regulator", is_label=is_control, has_header=partial(has_regulator_header, gene_index)
@@ -58,7 +64,7 @@ def read_regulators(source: TableSource | Iterable[str], dataset: Dataset) -> tu
     if not matches:
         raise InputError(f"{name} is empty; list one gene a line, or leave out --regulators")
     found = tuple(dict.fromkeys(filter(None, matches.values())))
-    if not found:
+    if not set(found) & {*dataset.genes, *dataset.unmeasured}:
         raise InputError(
             f"none of the {count(len(matches), 'name')} in {name} ({examples(matches, 3)}) is a gene of the data "
             f"({examples(dataset.genes, 3)}); use the same kind of name in both, or give --gene-map"
@@ -78,7 +84,7 @@ def _spelling_note(matches: dict[str, str | None], name: str) -> list[str]:
 
 
 def read_prior(source: TableSource, dataset: Dataset) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """Read a prior network, and keep the edges between different genes of a study.
+    """Read a prior network, and keep the edges into the genes of a study. Their regulators need not be in it.
 
     Returns:
         A table of ``source``, ``target``, ``weight`` and ``signed``, and notes on what was left out. A bare pair has
@@ -89,7 +95,8 @@ def read_prior(source: TableSource, dataset: Dataset) -> tuple[pd.DataFrame, tup
     notes = list(table.notes)
     matches = {name: gene_index.find(name) for name in pd.unique(pairs[["source", "target"]].to_numpy().ravel())}
     named = pairs.assign(source=pairs["source"].map(matches), target=pairs["target"].map(matches))
-    known = named["source"].notna() & named["target"].isin(dataset.genes)
+    known, in_study = named["target"].isin(dataset.genes), named["source"].notna()
+    named["source"] = named["source"].where(in_study, pairs["source"])
     if not known.any():
         raise InputError(
             f"none of the {count(len(pairs), 'edge')} in {table.name} (between {examples(matches, 4)}) joins genes of "
@@ -98,12 +105,45 @@ def read_prior(source: TableSource, dataset: Dataset) -> tuple[pd.DataFrame, tup
     if not known.all():
         lost = pairs[~known].head(3)
         notes.append(
-            f"{known.sum():,} of {count(len(pairs), 'edge')} in {table.name} join genes of the data; "
+            f"{known.sum():,} of {count(len(pairs), 'edge')} in {table.name} end at genes of the data; "
             f"left out the others, such as {examples(lost['source'] + ' → ' + lost['target'])}."
+        )
+    if len(absent := pairs["source"][known & ~in_study].unique()):
+        notes.append(
+            f"{count(len(absent), 'regulator')} of {table.name} neither measured nor perturbed, and so known only by "
+            f"their targets: {examples(absent)}."
         )
     if (loops := known & (named["source"] == named["target"])).any():
         notes.append(f"Left out {count(int(loops.sum()), 'edge')} from a gene to itself in {table.name}.")
     return merge_repeated_pairs(named[known & ~loops], table.name), (*notes, *_spelling_note(matches, table.name))
+
+
+def read_gene_sets(source: TableSource, dataset: Dataset) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """Read gene sets from a GMT file, or from a table of a set, a gene and perhaps a weight.
+
+    Returns:
+        A table of ``source`` (the set), ``target`` and ``weight`` for the measured genes, and a note on the rest.
+    """
+    path, gene_index = as_path(source), NameIndex(dataset.genes, dataset.gene_ids)
+    if path is not None and is_gmt(path):
+        table = read_gmt(path)
+    else:
+        table = read_table(source, what="gene set", is_label=is_control, has_header=has_edge_header)
+        genes = max(range(len(table.header)), key=lambda index: count_genes(table.text(index), gene_index), default=0)
+        if genes != 1 and not headings.find(table.header, headings.TARGET):  # as in genesymbol, geneset
+            table = replace(table, header=[*table.header[:genes], "target", *table.header[genes + 1 :]])
+    pairs, other_columns = edge_pairs(table)
+    weights = [index for index in headings.find(table.header, ["weight", "mor"]) if index in other_columns]
+    pairs["weight"] = finite_values(table, weights[0], "weight") if weights else 1.0
+    matches = {name: gene_index.find(name) for name in pairs["target"].unique()}
+    members = pairs.assign(target=pairs["target"].map(matches)).dropna().drop_duplicates(["source", "target"])
+    if members.empty:
+        raise InputError(
+            f"none of the {count(len(matches), 'gene')} in {table.name} ({examples(matches, 3)}) is a gene of the data "
+            f"({examples(dataset.genes, 3)}); use the same kind of name in both, or give --gene-map"
+        )
+    found = f"{members['target'].nunique():,} of {count(len(matches), 'gene')} in {table.name} are in the data."
+    return members.reset_index(drop=True), (*table.notes, found)
 
 
 def read_gold(source: TableSource) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from rids_torch.io.formats.writing import as_tsv, digest, write_text
 
 EFFECTS = "effects.tsv"
 # Unlike the effects, these are copies for the user, who may edit them: loading a run does not read them.
-SIDE_TABLES = ("interactions", "perturbations", "guides", "samples", "normalised")
+SIDE_TABLES = ("interactions", "activities", "perturbations", "guides", "samples", "normalised")
 _SPARE_PREFIX = "rids-"  # of the name that a table takes where a file of the user's has its own
 
 

@@ -77,7 +77,7 @@ class ScaledData:
     def index(self) -> dict[str, int]:
         return {gene: position for position, gene in enumerate(self.genes)}
 
-    @property
+    @cached_property
     def varies(self) -> np.ndarray:
         """Whether each gene's level varies at all, [genes]."""
         return np.ptp(self.levels, axis=0) > _MIN_RANGE
@@ -94,7 +94,7 @@ class ScaledData:
         return np.nansum((self.contrasts.change / self.contrasts.noise) ** 2, axis=0)
 
 
-def standardise(data: Dataset, effects: Effects) -> ScaledData:
+def standardise(data: Dataset, effects: Effects, unmeasured: tuple[str, ...] | None = None) -> ScaledData:
     """Stabilise the variance with a power, then scale each gene to [0, 1]: from 0, or for logs from its minimum."""
     logarithmic = data.scale in ("log", "logfc")
     power = 1.0 if logarithmic else float(np.clip(stabilising_power(effects.control, effects.noise), LOWEST_POWER, 1))
@@ -102,7 +102,8 @@ def standardise(data: Dataset, effects: Effects) -> ScaledData:
     low = np.nan_to_num(np.fmin.reduce(stabilised)) if logarithmic else np.zeros(len(data.genes))
     span = np.nan_to_num(np.fmax.reduce(stabilised)) - low
     span = np.where(span > 0, span, 1.0)
-    return scale_data(data, effects, Units(power, low, span, logarithmic, data.log1p_base, typical_depth(data)))
+    units = Units(power, low, span, logarithmic, data.log1p_base, typical_depth(data))
+    return scale_data(data, effects, units, unmeasured=unmeasured)
 
 
 def typical_depth(data: Dataset) -> float | None:

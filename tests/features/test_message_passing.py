@@ -13,7 +13,7 @@ from rids_torch.features.regression.spike_and_slab import SpikeAndSlab
 
 
 def prior(slab_variance, activating=0.5):
-    return SpikeAndSlab(torch.tensor(0.2), slab_variance, activating, torch.zeros(1, 0), 0.0)
+    return SpikeAndSlab(torch.tensor(0.2), slab_variance, activating, torch.zeros(1, 0))
 
 
 @pytest.mark.parametrize(

@@ -83,8 +83,8 @@ def test_bad_gold_standards(write, content, message):
 
 def test_priors(plain, write):
     prior, notes = read_prior(write("jak2;STAT1;0,5\nNA;modE;-1\nNA;NA;1\nNA;JAK2;1\nX;NA;1\n"), read(plain))
-    assert rows(prior) == [("JAK2", "STAT1", 0.5, True), ("NA", "modE", -1, True)]
-    assert notes[0].startswith("3 of 5 edges")
+    assert rows(prior) == [("JAK2", "STAT1", 0.5, True), ("NA", "modE", -1, True), ("X", "NA", 1, True)]
+    assert notes[0].startswith("4 of 5 edges") and "known only by their targets: X." in notes[1]
     assert rows(read_prior(pd.DataFrame([["NA", "modE"]]), read(plain))[0]) == [("NA", "modE", 1, False)]
     with pytest.raises(InputError, match="none of the 1 edge"):
         read_prior(write("X,Y\n"), read(plain))
@@ -115,7 +115,7 @@ LAST_UNSIGNED = [*SIGNED[:2], UNSIGNED[2]]
             "source,target,source_genesymbol,target_genesymbol,is_directed,is_stimulation,is_inhibition|"
             "P1,P2,JAK2,STAT1,True,True,False|P1,P3,JAK2,modE,True,False,True|"
             "COMPLEX:P2_P9,P4,STAT1_IRF9,HLA-A,True,True,True",
-            LAST_UNSIGNED,
+            [*LAST_UNSIGNED, ("IRF9", "HLA-A", 1, False)],
         ),
         ("network.sif", "JAK2 pd STAT1 modE|NA|STAT1 pd HLA-A", UNSIGNED),
         ("network.txt", "JAK2 activates STAT1|JAK2 inhibits modE|STAT1 activates HLA-A", SIGNED),

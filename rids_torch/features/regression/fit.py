@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from torch import Tensor
 
 from rids_torch.features.perturbation_response import PerturbationResponse
@@ -54,7 +53,6 @@ def regress(
     scaled: ScaledData,
     equations: Equations,
     responses: PerturbationResponse,
-    prior_strengths: sparse.csr_array | None,
     screened: dict[int, CandidateLists],
     chunks: ByChunk,
 ) -> Regression:
@@ -75,7 +73,6 @@ def regress(
             lists=lists,
             mask=lists.gather(equations.allowed(rows)),
             logit_offset=lists.gather(tensor(responses.log_bayes_factor(rows, len(regulators))) * independent),
-            prior_strength=None if prior_strengths is None else lists.gather(tensor(prior_strengths[rows].toarray())),
         )
 
     blocks, denoised = chunks.here(block), tensor(_denoised(scaled, regulators))

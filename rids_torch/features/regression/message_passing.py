@@ -5,12 +5,11 @@
 Messages pass in the eigenbasis of HHᵀ, where correlated regulators do not upset them: AMP with a unitary
 transformation (Guo and Xi 2015). A round costs a few matrix products for all targets together. Between rounds the
 hyperparameters are learned from all targets (empirical Bayes): the slab's variance and its share of activation, the
-density of edges, how widely each perturbed regulator acts, how far the user's prior can be trusted, and the common b.
+density of edges, how widely each perturbed regulator acts, and the common b.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -36,7 +35,6 @@ _DAMPING = 0.4  # the share of its last value that a message keeps
 _MAX_SLAB_VARIANCE = 0.1  # as a share of the typical target's variance
 _MIN_NOISE = 1e-4  # likewise: the model is never exact
 _INITIAL_DEGREE, _MAX_DEGREE = 3, 12  # regulators per gene, under the prior
-_INITIAL_TRUST, _TRUST_RANGE = 2.0, (0.5, 5.0)  # log odds
 _B_STEP, _B_SHRINKAGE = 0.15, 0.4  # the common log b's learning rate, and the weight of its squared drift
 _TEMPERATURE = 0.3  # of a target's variance: the extra noise that expectation propagation starts with
 _IMPUTED_VARIANCE = 10  # times the variance of a prediction, where it replaces a sample that is left out
@@ -51,7 +49,6 @@ class Block:
         lists: the regulators that each target is regressed on.
         mask: [targets, list], true where an edge is allowed.
         logit_offset: [targets, list], added to the prior log odds.
-        prior_strength: [targets, list], from 0 to 1: how strongly the user's prior names each edge.
 
     Attributes:
         log_bayes_factor: [targets, list], of each edge given all the others, once finished.
@@ -66,10 +63,9 @@ class Block:
         lists: CandidateLists,
         mask: Tensor,
         logit_offset: Tensor,
-        prior_strength: Tensor | None,
     ) -> None:
         self.observed, self.weights, self.lists = weighted(observed, weights, centre=True), weights, lists
-        self.mask, self.logit_offset, self.prior_strength = mask, logit_offset, prior_strength
+        self.mask, self.logit_offset = mask, logit_offset
         self.count = (weights > 0).sum(1, keepdim=True).clamp(min=1)
         self.incomplete = (weights == 0).any(1).nonzero()[:, 0]  # the targets that leave a sample out
         self.sum_of_squares = self.observed.square().sum(1, keepdim=True)
@@ -78,13 +74,9 @@ class Block:
         self.degree = torch.zeros_like(self.noise)
         self.basis: Tensor | None = None  # the one that ``rotated`` and ``scaled_residual`` are in
 
-    def prior_logits(self, prior: SpikeAndSlab) -> Tensor:
-        """Return the log odds of each edge under the prior alone, [targets, list]."""
-        return prior.logits(self.lists, self.prior_strength)
-
     def update(self, design: Design, prior: SpikeAndSlab, number: int, rounds: int = ROUNDS) -> Tensor:
         """Run round ``number``, and return the sufficient statistics that ``run_message_passing`` unpacks."""
-        lists, logits = self.lists, self.prior_logits(prior) + self.logit_offset
+        lists, logits = self.lists, prior.logits(self.lists) + self.logit_offset
         if number == 0:
             self.variance = logits.sigmoid() * self.mask * (prior.slab_variance * self.sum_of_squares.clamp(max=1))
         self._rotate_to(design.basis)
@@ -114,12 +106,7 @@ class Block:
         if (averaged := number - rounds // 2 + 1) > 0:  # messages can oscillate; their mean does not
             self.effect.lerp_(self.mean / design.scale, 1 / averaged)
             self.degree.lerp_(probability.sum(1, keepdim=True), 1 / averaged)
-        found = expected = probability.new_zeros(())
-        if self.prior_strength is not None:
-            found, expected = (
-                (self.prior_strength * p).sum() for p in (probability, self.prior_logits(prior).sigmoid())
-            )
-        sums = torch.stack([positive.mul_(probability).sum(), square.sum(), found, expected, *b_gradients])
+        sums = torch.stack([positive.mul_(probability).sum(), square.sum(), *b_gradients])
         return torch.cat([lists.sum_by_regulator(probability), sums])
 
     def finish(self, design: Design, prior: SpikeAndSlab) -> None:
@@ -139,7 +126,7 @@ class Block:
             leading_design, lists, observed, self._leading_noise(design), temperature, precision, precision_mean
         )
         self.log_bayes_factor = expectation_propagation(
-            leading, prior, self.prior_logits(prior) + self.logit_offset, self.mask
+            leading, prior, prior.logits(self.lists) + self.logit_offset, self.mask
         )
         # For a few targets the messages overshoot. Their weights are scaled down by the least-squares factor.
         fit = weighted(lists.matmul(self.effect * design.scale, design.matrix), self.weights, centre=True)
@@ -240,7 +227,7 @@ def run_message_passing(
     regulators = len(hubs)
     density = min(_INITIAL_DEGREE / regulators, 0.2)
     rate = log_b.new_full((regulators,), density)
-    prior = SpikeAndSlab(rate, _MAX_SLAB_VARIANCE, 0.999 if nonnegative else 0.5, log_b.clone(), _INITIAL_TRUST)
+    prior = SpikeAndSlab(rate, _MAX_SLAB_VARIANCE, 0.999 if nonnegative else 0.5, log_b.clone())
     optimizer = ProximalAdam([prior.log_b], betas=(0.5, 0.9), eps=1e-3)
     design = build_design(prior.log_b, None, learning=learns_b)
     for number in range(rounds):
@@ -251,14 +238,12 @@ def run_message_passing(
         sums = sum_over_blocks(partial(Block.update, design=in_use, prior=prior, number=number, rounds=rounds)).to(
             log_b
         )
-        counts, totals, b_gradient = sums.split([regulators, 4, len(in_use.derivatives)])
-        edges, (positive, square, found, expected) = float(counts.sum()), totals.tolist()
+        counts, totals, b_gradient = sums.split([regulators, 2, len(in_use.derivatives)])
+        edges, (positive, square) = float(counts.sum()), totals.tolist()
         prior.slab_variance = min(_MAX_SLAB_VARIANCE, (square + 1e-3) / (edges + 1e-2))
         prior.activating = 0.999 if nonnegative else min(0.999, (positive + 1) / (edges + 2))
         if number > 3:
             density = min(_MAX_DEGREE / regulators, 0.5, (edges + 1) / (targets * regulators))
-            trust = prior.trust + math.log((found + 1) / (expected + 1))
-            prior.trust = min(max(trust, _TRUST_RANGE[0]), _TRUST_RANGE[1])
         prior.rate = _rates(counts, hubs, targets, density)
         if learning:
             prior.log_b.grad = 2 * _B_SHRINKAGE * (prior.log_b - log_b) - b_gradient / targets

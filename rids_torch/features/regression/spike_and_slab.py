@@ -20,19 +20,16 @@ class SpikeAndSlab:
         slab_variance: the variance of a non-zero weight.
         activating: the share of non-zero weights that are positive.
         log_b: [1, shape parameters], of the response function.
-        trust: the log odds that an edge of the user's prior adds, at a strength of 1.
     """
 
     rate: Tensor
     slab_variance: float
     activating: float
     log_b: Tensor
-    trust: float
 
-    def logits(self, lists: CandidateLists, prior_strength: Tensor | None) -> Tensor:
+    def logits(self, lists: CandidateLists) -> Tensor:
         """Return the prior log odds of each listed edge."""
-        base = lists.gather(self.rate.logit())
-        return base if prior_strength is None else base + self.trust * prior_strength
+        return lists.gather(self.rate.logit())
 
     def posterior(self, precision: Tensor, precision_mean: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Combine the slab with the Gaussian likelihood exp(precision_mean · a − precision · a² / 2).

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Literal, NamedTuple
 
 from rids_torch.analysis.holdout import compare_with_baselines
 from rids_torch.de.control_check import FEWEST_CONTROLS
 from rids_torch.output.export import confident_edge_count
 from rids_torch.output.run import Run
-from rids_torch.wording import count
+from rids_torch.wording import count, examples
 
 # Both are rules of thumb.
 _MAX_DISTANCE = 0.2  # relative distance from the observed steady state, beyond which the model's is another state
@@ -24,9 +25,10 @@ class Check(NamedTuple):
 
 
 def checks(run: Run) -> list[Check]:
-    """Return the network's diagnostics: convergence, steady states, time courses, held-out error and q-values."""
+    """Return the network's diagnostics: prior, convergence, steady states, courses, held-out error and q-values."""
     info = run.info
     return [
+        *([_prior(info["prior"])] if info.get("prior") else []),
         _convergence(info["convergence"]),
         _steady_state(run),
         *([_time_courses(info["courses"])] if info.get("courses") else []),
@@ -52,6 +54,28 @@ def control_check(stats: dict | None) -> Check:
         return Check("good", "Controls look like other controls", text)
     advice = "Look for a batch that is not named (--batch) or a mislabelled sample."
     return Check("caution", "Controls differ from other controls", f"{text} {advice}")
+
+
+def describe_prior_test(test: dict) -> str:
+    """Say in one line how the prior fared, from the ``prior`` entry of ``run.json``."""
+    listing = f"being listed multiplies an edge's odds by {math.exp(test['listing_gain']):.3g}"
+    if not test["tested"]:
+        return f"the study is too small to test it; {listing}"
+    areas = (
+        f"AUROC {test['auroc']:.2f} in {count(test['regulons'], 'regulon')}, and {test['scrambled']:.2f} if scrambled"
+    )
+    return f"{'passed' if test['passed'] else 'NOT borne out'}, with {areas}; {listing}"
+
+
+def _prior(test: dict) -> Check:
+    method = "Each known target is left out in turn, and must be recognised by how it resembles the others"
+    text = f"{method}. Result: {describe_prior_test(test)}."
+    if not test["tested"]:
+        return Check("untested", "The prior was not tested", f"{text} No new targets are inferred from it.")
+    if not test["passed"]:
+        return Check("caution", "The data do not bear out the prior", f"{text} It counts for little.")
+    doubted = f" These regulons count for little: {examples(test['doubted'], 12)}." * bool(test["doubted"])
+    return Check("good", "The data bear out the prior", text + doubted)
 
 
 def _convergence(stats: dict) -> Check:
