@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 MAD_TO_SD = 1.4826  # a normal distribution's standard deviation over its median absolute deviation: 1 / Φ⁻¹(3/4)
+NORMAL_QUARTILE = 0.3186  # the lower quartile of |z|, for a standard normal z
 EXACT_UP_TO = 1500  # rows of a matrix whose eigenvectors are all found; that takes under a second
 _OVERSAMPLING, _POWER_ITERATIONS = 16, 4  # as Halko et al. advise for a spectrum that decays slowly
 

@@ -41,13 +41,14 @@ class EdgeClassifier(nn.Module):
     Attributes:
         inputs: as above.
         config: all four arguments, which ``save`` stores with the weights.
+        origin: how it was trained: the ``command``, ``seed`` and ``commit``. Empty unless the training script set it.
         training_range: [2, study features], the lowest and the highest value of each in training. Values beyond it are
             clamped, and a fit warns of those far beyond it.
 
     Example:
         >>> classifier = rt.EdgeClassifier.load()
         >>> classifier
-        EdgeClassifier(73 features, width=32, hidden=48, rounds=3)
+        EdgeClassifier(76 features, width=32, hidden=48, rounds=3)
         >>> captured = []  # the features that a fit hands to its classifier
         >>> hook = classifier.register_forward_pre_hook(lambda module, args: captured.append(args[0]))
         >>> fitted = rt.fit(study.expression, classifier=classifier)
@@ -55,7 +56,7 @@ class EdgeClassifier(nn.Module):
         >>> classifier(features).shape, len(classifier.layer_logits(features))
         (torch.Size([12, 12]), 4)
         >>> rt.EdgeClassifier.for_features(features, rounds=1)
-        EdgeClassifier(73 features, width=32, hidden=48, rounds=1)
+        EdgeClassifier(76 features, width=32, hidden=48, rounds=1)
     """
 
     training_range: Tensor
@@ -64,6 +65,7 @@ class EdgeClassifier(nn.Module):
         super().__init__()
         self.inputs: dict[str, list[str]] = {kind: compat.FeatureNames(names) for kind, names in inputs.items()}
         self.config = {"inputs": self.inputs, "width": width, "hidden": hidden, "rounds": rounds}
+        self.origin: dict[str, str] = {}
         size = {kind: len(names) for kind, names in inputs.items()}
         self.pairs = _Standardised(2 * size["signed"] + size["unsigned"] + 1, hidden)
         self.targets = _Standardised(size["targets"] + size["study"], hidden)
@@ -93,7 +95,7 @@ class EdgeClassifier(nn.Module):
 
         Example:
             >>> rt.EdgeClassifier.for_features(features, rounds=2)
-            EdgeClassifier(73 features, width=32, hidden=48, rounds=2)
+            EdgeClassifier(76 features, width=32, hidden=48, rounds=2)
         """
         return EdgeClassifier({kind: list(getattr(evidence, kind)) for kind in KINDS}, **sizes)
 
@@ -185,11 +187,11 @@ class EdgeClassifier(nn.Module):
         Example:
             >>> rt.EdgeClassifier.load().save("mine.safetensors")
             >>> rt.EdgeClassifier.load("mine.safetensors")
-            EdgeClassifier(73 features, width=32, hidden=48, rounds=3)
+            EdgeClassifier(76 features, width=32, hidden=48, rounds=3)
         """
         with atomic(Path(path)) as partial:
             state = {name: tensor.cpu().contiguous() for name, tensor in self.state_dict().items()}
-            partial.write_bytes(save(state, {"classifier": json.dumps(self.config)}))
+            partial.write_bytes(save(state, {"classifier": json.dumps(self.config | {"origin": self.origin})}))
 
     @staticmethod
     def load(path: str | PathLike[str] = SHIPPED) -> EdgeClassifier:
@@ -210,7 +212,10 @@ class EdgeClassifier(nn.Module):
         """
         try:
             with safe_open(path, "pt") as file, torch.random.fork_rng(devices=[]):
-                classifier = EdgeClassifier(**json.loads(compat.rename_metadata(file.metadata())["classifier"]))
+                config = json.loads(compat.rename_metadata(file.metadata())["classifier"])
+                origin = config.pop("origin", {})
+                classifier = EdgeClassifier(**config)
+                classifier.origin = origin
                 classifier.load_state_dict({name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
         except (OSError, SafetensorError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
             raise InputError(

@@ -23,9 +23,8 @@ from rids_torch.de.variance_source import (
     tested_against_zero,
 )
 from rids_torch.runtime.parallel import parallel_map
-from rids_torch.stats import mean, quantile, safe_divide
+from rids_torch.stats import NORMAL_QUARTILE, mean, quantile, safe_divide
 
-_QUARTILE = 0.3186  # the lower quartile of |z|, for a standard normal z
 _HALF_WEIGHT_GENES = 20  # rule of thumb: with this many genes, an estimated log inflation is shrunk by half
 _VALUES_A_TASK = 100_000  # p-values, which take some 30 ms
 _NEGLIGIBLE = 1e-6  # standard errors, below which a change is mostly rounding
@@ -191,6 +190,6 @@ def _inflation(z: np.ndarray) -> np.ndarray:
 
     As in genomic control (Devlin and Roeder 1999), but from the lower quartile of |z|, where true effects matter less.
     """
-    inflation = quantile(np.where(z == 0, np.nan, np.abs(z)).T, 0.25) / _QUARTILE
+    inflation = quantile(np.where(z == 0, np.nan, np.abs(z)).T, 0.25) / NORMAL_QUARTILE
     weight = z.shape[1] / (z.shape[1] + _HALF_WEIGHT_GENES)
     return np.nan_to_num(inflation, nan=1.0).clip(min=1) ** weight

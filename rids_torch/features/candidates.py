@@ -14,7 +14,7 @@ if TYPE_CHECKING:  # rids check counts candidates, and should not wait for the s
     from rids_torch.training.scaled_data import ScaledData
 
 # Rules of thumb.
-_PANEL = 200  # a panel of up to this many genes was chosen for its bearing on the question, and costs nothing to keep
+PANEL = 200  # a panel of up to this many genes was chosen for its bearing on the question, and costs nothing to keep
 _MIN_STATES = 50  # with fewer, a gene that merely follows a regulator cannot be distinguished from one that acts
 _CANDIDATES_PER_STATE = 10  # sparse regression needs about log(candidates) states per edge; more gain nothing
 _MAX_DESIGN = 4_000_000  # candidates × states, beyond which none is added: so large a screen has chosen its own
@@ -28,11 +28,11 @@ def count_states(data: Dataset) -> int:
 def candidate_count(data: Dataset, prior: pd.DataFrame | None) -> int:
     """Count the classifier's candidates: the required ones, and as many more as the data can support."""
     genes = len(data.genes) + len(data.unmeasured)
-    if genes <= _PANEL:
+    if genes <= PANEL:
         return genes
     states, required = count_states(data), len(_required(data, prior))
     more = _CANDIDATES_PER_STATE * states if states >= _MIN_STATES else 0
-    return min(genes, required + min(more, max(_MAX_DESIGN // states - required, 0)) or _PANEL)
+    return min(genes, required + min(more, max(_MAX_DESIGN // states - required, 0)) or PANEL)
 
 
 def choose_candidates(data: Dataset, scaled: ScaledData, prior: pd.DataFrame | None) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -58,10 +59,12 @@ def _draw_counts(rng: np.random.Generator, expected: np.ndarray, median_dispersi
     return rng.poisson(expected * rng.gamma(1 / dispersion, dispersion, expected.shape))
 
 
-def _counts(rng: np.random.Generator, abundance: np.ndarray, controls: np.ndarray) -> Measurements:
-    """Measure as bulk RNA-seq does, with uneven library sizes."""
+def _counts(
+    rng: np.random.Generator, abundance: np.ndarray, controls: np.ndarray, depths: tuple[float, float] = (30, 1500)
+) -> Measurements:
+    """Measure as bulk RNA-seq does, with uneven library sizes. The median gene's count is within ``depths``."""
     samples, genes = abundance.shape
-    per_unit = log_uniform(rng, 30, 1500) / (np.median(abundance) + 1e-3) * np.exp(rng.normal(0, 0.8, genes))
+    per_unit = log_uniform(rng, *depths) / (np.median(abundance) + 1e-3) * np.exp(rng.normal(0, 0.8, genes))
     depth = np.exp(rng.normal(0, 0.3, (samples, 1)))
     counts = _draw_counts(rng, (abundance * per_unit + 0.05) * depth, log_uniform(rng, 0.004, 0.1))
     return Measurements(counts, np.arange(samples), "counts")
@@ -90,6 +93,15 @@ def _cells(rng: np.random.Generator, abundance: np.ndarray, controls: np.ndarray
     )
 
 
+def _cytometry(rng: np.random.Generator, abundance: np.ndarray, controls: np.ndarray) -> Measurements:
+    """Measure as flow cytometry does: hundreds of cells a sample, with log-normal noise that the channels share."""
+    sample = np.repeat(np.arange(len(abundance)), round(log_uniform(rng, 200, 900)))
+    level = abundance / (np.median(abundance) + 1e-9) + log_uniform(rng, 0.02, 0.3)
+    level = level * np.exp(rng.normal(0, log_uniform(rng, 0.01, 0.2), level.shape))  # which more cells do not lower
+    noise = rng.normal(0, rng.uniform(0.3, 0.9), (len(sample), level.shape[1])) + rng.normal(0, 0.3, (len(sample), 1))
+    return Measurements(100 * level[sample] * np.exp(noise), sample, "linear")
+
+
 ASSAYS: dict[str, Callable[[np.random.Generator, np.ndarray, np.ndarray], Measurements]] = {
     "intensities": _intensities,
     "arrays": _arrays,
@@ -97,6 +109,8 @@ ASSAYS: dict[str, Callable[[np.random.Generator, np.ndarray, np.ndarray], Measur
     "counts": _counts,
     "log-counts": _log_counts,
     "cells": _cells,
+    "shallow-counts": partial(_counts, depths=(3, 30)),
+    "cytometry": _cytometry,
 }
 
 

@@ -146,7 +146,8 @@ def simulate(
         seed: of the random generator; the same arguments and seed give the same study.
         family: ``paper``, with h = √x / (1 + √x); ``kinetic``, with mRNA and protein; ``log``, additive in log2,
             with hidden activities, unmeasured regulators and sick mutants; or ``noise``, without any edge.
-        assay: intensities, arrays, fold-changes, counts, log-counts or cells. Default: the first for ``kinetic``, and
+        assay: intensities, arrays, fold-changes, counts, shallow-counts, log-counts, cells or cytometry. Default: the
+            first for ``kinetic``, and
             otherwise counts.
         mode: knockout, knockdown or overexpression.
         replicates: how many samples of each perturbation and of the control.

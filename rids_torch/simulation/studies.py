@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -36,6 +36,11 @@ class StudyConfig:
         outlier_fraction: the fraction of the values that are outliers.
         heavy_tailed_noise: the scale of a further noise, which multiplies every value.
         course_kind: as ``designs.courses`` takes it; by default any.
+        graph, noise_sd: the paper's family's graph, and the noise of the assay ``exact``; by default any.
+        contexts: in how many environments the screen is done.
+        clone_sd: above zero, each replicate is a clone that differs so much on the log scale, and is grown twice.
+        failures: the share of the constructs that do nothing.
+        lanes: in how many the cells are sequenced.
     """
 
     family: str
@@ -56,6 +61,12 @@ class StudyConfig:
     outlier_fraction: float = 0.0
     heavy_tailed_noise: float = 0.0
     course_kind: str = ""
+    graph: str = ""
+    noise_sd: float | None = None
+    contexts: int = 1
+    clone_sd: float = 0.0
+    failures: float = 0.0
+    lanes: int = 1
 
 
 class SimulatedStudy(NamedTuple):
@@ -79,27 +90,42 @@ def simulate_study(config: StudyConfig, rng: np.random.Generator) -> SimulatedSt
     cultures = _cultures(config, rng)
     knockdown = 0.5 if len(config.modes) > 1 else rng.uniform(0.1, 0.5)
     overexpression = log_uniform(rng, 3, 20) if config.family == "log" else rng.uniform(1.5, 3)
-    abundance = model.abundance(cultures, designs.doses(rng, cultures, config.genes, knockdown, overexpression))
+    dose = designs.doses(rng, cultures, config.genes, knockdown, overexpression)
+    if config.failures:
+        dose[:, rng.random(config.genes) < config.failures] = 1
+    abundance = model.abundance(cultures, dose)
+    if config.clone_sd:
+        abundance = np.repeat(abundance * rng.lognormal(0, config.clone_sd, abundance.shape), 2, axis=0)
+        cultures = [culture for culture in cultures for _ in range(2)]
     batch = np.array([culture.batch for culture in cultures])
     if config.family != "kinetic" or not config.samples:
         abundance = add_batch_effects_and_outliers(rng, abundance, batch, config.outlier_fraction)
     if config.heavy_tailed_noise:
         abundance = add_heavy_tailed_noise(rng, abundance, config.heavy_tailed_noise)
     if config.assay == "exact":
-        noise = rng.normal(0, log_uniform(rng, 5e-4, 0.12) * (rng.random() < 0.6), abundance.shape)
+        sd = log_uniform(rng, 5e-4, 0.12) * (rng.random() < 0.6) if config.noise_sd is None else config.noise_sd
+        noise = rng.normal(0, sd, abundance.shape)
         measured = Measurements((abundance + noise).clip(min=0), np.arange(len(cultures)), "linear")
     else:
         measured = ASSAYS[config.assay](rng, abundance, np.array([not (c.strain or c.stimulus) for c in cultures]))
     genes = tuple(f"G{number + 1}" for number in range(config.genes))
-    sheet = _sample_sheet(cultures, genes).iloc[measured.sample].reset_index(drop=True)
-    table = pd.concat([sheet, pd.DataFrame(measured.values, columns=list(genes))], axis=1)
+    sheet, values = _sample_sheet(cultures, genes), measured.values
+    if config.contexts > 1:
+        sheet["context"] = [f"medium{culture.environment + 1}" for culture in cultures]
+    if config.clone_sd:
+        sheet["unit"] = [f"clone{number // 2 + 1}" for number in sheet.index]
+    sheet = sheet.iloc[measured.sample].reset_index(drop=True)
+    if config.lanes > 1:  # each lane captures its own share of a gene's molecules
+        sheet["lane"] = rng.integers(config.lanes, size=len(sheet))
+        values = rng.binomial(values, rng.uniform(0.6, 1, (config.lanes, config.genes))[sheet["lane"]])
+    table = pd.concat([sheet, pd.DataFrame(values, columns=list(genes))], axis=1)
     return SimulatedStudy(table, measured.scale, genes, signs * (1 - np.eye(*signs.shape, dtype=np.int8)))
 
 
 def _model(config: StudyConfig, rng: np.random.Generator) -> tuple[Model, np.ndarray]:
     """Draw the family's model, and return it with the signs of its edges."""
     if config.family == "paper":
-        paper = PaperModel(rng, config.genes, config.regulators, config.degree)
+        paper = PaperModel(rng, config.genes, config.regulators, config.degree, config.graph)
         return paper, paper.signs
     if config.family == "noise":
         wiring = Wiring(np.zeros((config.genes, config.regulators), np.int8), np.arange(config.genes))
@@ -118,6 +144,7 @@ def _cultures(config: StudyConfig, rng: np.random.Generator) -> list[Culture]:
         return designs.compendium(rng, chosen, config.samples, config.course_fraction)
     cultures = designs.screen(rng, chosen, config.modes, config.replicates, batches=config.batches)
     cultures = sorted(designs.with_pairs(rng, cultures, config.pairs), key=lambda culture: culture.batch)
+    cultures = [replace(culture, environment=medium) for medium in range(config.contexts) for culture in cultures]
     first = config.stimuli + 1
     added = designs.stimuli(1, config.stimuli)
     added += designs.courses(rng, order[: config.regulators], first, config.courses, config.course_kind)

@@ -82,8 +82,8 @@ class System:
 class PaperModel:
     """A ``System`` on any of the graphs, as a model for ``simulate_study``. Most have the paper's Hill coefficient."""
 
-    def __init__(self, rng: np.random.Generator, genes: int, regulators: int, degree: float) -> None:
-        graph = str(rng.choice(GRAPHS))
+    def __init__(self, rng: np.random.Generator, genes: int, regulators: int, degree: float, graph: str = "") -> None:
+        graph = graph or str(rng.choice(GRAPHS))
         degree = int(np.clip(degree, 1, regulators // 2))
         signed = rng.random() < 0.5
         system = random_system(genes, graph, degree, signed=signed, n_regulators=regulators, rng=rng)

@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.data.dataset import Dataset
+from rids_torch.data.units import merge_samples
+from rids_torch.features.candidates import PANEL
 from rids_torch.io.read import read
+from rids_torch.simulation.screens import random_screen
 from rids_torch.simulation.studies import StudyConfig, simulate_study
 from rids_torch.simulation.wiring import log_uniform
 
@@ -21,7 +24,6 @@ class TrainingExample(NamedTuple):
 
     data: Dataset
     regulators: tuple[str, ...] | None
-    prior: pd.DataFrame | None
     edges: set[tuple[str, str]]
     kind: str
 
@@ -64,8 +66,8 @@ def _screen(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
 
 def _few_perturbations(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
     """Configure the commonest study: a few perturbations with replicates, and many genes."""
-    genes = _size(rng, 200, 500 if assay == "cells" else 4000)
-    regulators, perturbations = _size(rng, 15, 120), _size(rng, 1, 14)
+    genes = _size(rng, 60, 500 if assay == "cells" else 3000)
+    regulators, perturbations = _size(rng, 15, min(120, 0.7 * genes)), _size(rng, 1, 14)
     replicates = _choose(rng, {1: 0.1, 2: 0.25, 3: 0.5, 4: 0.15})
     return StudyConfig(
         family, assay, genes, regulators, rng.uniform(1.3, 4), perturbations, _choose(rng, _MODES), replicates
@@ -106,70 +108,141 @@ def _stimuli(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
     return replace(config, perturbations=perturbations, stimuli=_size(rng, 30, 220))
 
 
+def _sparse(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
+    """Configure a small, noisy screen without replicates, in which a few lone responses are all that shows."""
+    genes = _size(rng, 15, 110)
+    perturbations = genes if rng.random() < 0.7 else round(genes * rng.uniform(0.2, 1))
+    degree, noise = rng.uniform(1, 4.5), log_uniform(rng, 0.008, 0.12)
+    return StudyConfig(family, assay, genes, genes, degree, perturbations, any_gene=True, noise_sd=noise)
+
+
+def _outliers(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
+    """Configure a panel with outliers that look like such responses. Half of these have edges, and half none."""
+    config = (_panel if rng.random() < 0.5 else _sparse)(rng, family, assay)
+    return replace(config, heavy_tailed_noise=log_uniform(rng, 0.02, 0.3), noise_sd=None)
+
+
+def _dense(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
+    """Configure the paper's setting: many regulators a gene, few knockouts, and little noise or none."""
+    genes, noise = _size(rng, 60, 120), log_uniform(rng, 1e-4, 0.01) * (rng.random() < 0.25)
+    perturbations, graph = round(genes * log_uniform(rng, 0.08, 0.55)), _choose(rng, {"regular": 0.65, "er": 0.35})
+    return StudyConfig(family, assay, genes, genes, rng.uniform(6, 14), perturbations, graph=graph, noise_sd=noise)
+
+
+def _recoveries(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
+    """Configure a panel beside many courses that only recover from a displaced start, and so say little."""
+    return replace(_panel(rng, family, assay), courses=_size(rng, 8, 30), course_kind="return")
+
+
+def _signalling(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
+    """Configure a dozen or two proteins, of which a few are inhibited or activated in very many cells."""
+    genes = _size(rng, 8, 25)
+    return StudyConfig(family, assay, genes, genes, rng.uniform(1.2, 2.5), _size(rng, 3, 8), _choose(rng, _MODES))
+
+
 _DESIGNS = {"panel": _panel, "screen": _screen, "few": _few_perturbations, "compendium": _compendium}
-_DESIGNS |= {"courses": _courses, "stimuli": _stimuli}
+_DESIGNS |= {"courses": _courses, "stimuli": _stimuli, "sparse": _sparse, "outliers": _outliers, "dense": _dense}
+_DESIGNS |= {"recoveries": _recoveries, "signalling": _signalling}
 # The relative frequency of each (family, design).
 _KINDS = {
-    ("kinetic", "panel"): 0.27,
-    ("kinetic", "courses"): 0.16,
-    ("kinetic", "stimuli"): 0.04,
-    ("log", "courses"): 0.025,
-    ("log", "stimuli"): 0.01,
+    ("kinetic", "panel"): 0.24,
+    ("kinetic", "courses"): 0.12,
+    ("kinetic", "recoveries"): 0.06,
+    ("kinetic", "stimuli"): 0.035,
     ("kinetic", "screen"): 0.01,
     ("kinetic", "few"): 0.02,
-    ("kinetic", "compendium"): 0.06,
-    ("log", "panel"): 0.05,
+    ("kinetic", "compendium"): 0.055,
+    ("kinetic", "signalling"): 0.005,
+    ("kinetic", "outliers"): 0.02,
+    ("log", "courses"): 0.02,
+    ("log", "stimuli"): 0.01,
+    ("log", "panel"): 0.045,
     ("log", "screen"): 0.08,
     ("log", "few"): 0.08,
     ("log", "compendium"): 0.08,
-    ("paper", "panel"): 0.12,
-    ("noise", "panel"): 0.03,
+    ("log", "signalling"): 0.005,
+    ("paper", "panel"): 0.05,
+    ("paper", "sparse"): 0.08,
+    ("paper", "dense"): 0.08,
+    ("paper", "outliers"): 0.015,
+    ("noise", "panel"): 0.02,
     ("noise", "few"): 0.01,
+    ("noise", "outliers"): 0.035,
+    ("genome", "screen"): 0.03,
 }
-_MISLEADING_KINDS = {
-    ("noise", "outliers"): 0.4,
-    ("kinetic", "outliers"): 0.15,
-    ("paper", "outliers"): 0.1,
-    ("kinetic", "recoveries"): 0.35,
-}
+_LARGE_SCREENS = 0.12  # of those of a genome, the share with over a thousand perturbations, which are slow
 _ASSAYS = {
     "paper": {"exact": 1.0},
     "kinetic": {"intensities": 0.85, "arrays": 0.05, "counts": 0.07, "cells": 0.03},
-    "log": {"arrays": 0.3, "fold-changes": 0.2, "counts": 0.22, "log-counts": 0.12, "cells": 0.1, "intensities": 0.06},
+    "log": {
+        "arrays": 0.3,
+        "fold-changes": 0.2,
+        "counts": 0.18,
+        "shallow-counts": 0.05,
+        "log-counts": 0.11,
+        "cells": 0.14,
+        "intensities": 0.05,
+    },
     "noise": {"intensities": 0.5, "arrays": 0.25, "counts": 0.25},
 }
 
 
 def training_example(seed: int) -> TrainingExample:
-    """Draw a study from the main training mix."""
+    """Draw a study from the training mix."""
     rng = np.random.default_rng(seed)
     family, design = _choose(rng, _KINDS)
-    unsuited = ("cells", "fold-changes") if design in ("compendium", "courses", "stimuli") else ()
-    assay = _choose(rng, {name: weight for name, weight in _ASSAYS[family].items() if name not in unsuited})
+    if family == "genome":
+        return _genome_screen(rng)
+    assay = _assay(rng, family, design)
     config = _DESIGNS[design](rng, family, assay)
-    p_artefacts = {"noise": 0.8, "log": 0.4}.get(family, 0.08)
+    if design not in ("sparse", "outliers", "dense", "recoveries", "signalling"):
+        config = _with_complications(rng, config, design)
+    return _example(rng, config, design)
+
+
+def _assay(rng: np.random.Generator, family: str, design: str) -> str:
+    if family != "paper" and design in ("outliers", "recoveries", "signalling"):
+        outliers = _choose(rng, {"exact": 0.5, "intensities": 0.3, "counts": 0.2})
+        return {"outliers": outliers, "recoveries": "intensities", "signalling": "cytometry"}[design]
+    unsuited = ("cells", "fold-changes") if design in ("compendium", "courses", "stimuli") else ()
+    return _choose(rng, {name: weight for name, weight in _ASSAYS[family].items() if name not in unsuited})
+
+
+def _with_complications(rng: np.random.Generator, config: StudyConfig, design: str) -> StudyConfig:
+    """Add, each to some studies: batches, pairs, outliers, failed constructs, lanes, and contexts or clones."""
+    p_artefacts = {"noise": 0.8, "log": 0.4}.get(config.family, 0.08)
+    most_outliers = 0.1 if config.family == "noise" else 0.01
     config = replace(
         config,
         batches=rng.random() < p_artefacts,
         pairs=config.perturbations // 2 * (rng.random() < 0.06),
-        outlier_fraction=log_uniform(rng, 3e-4, 0.1 if family == "noise" else 0.01) * (rng.random() < p_artefacts),
+        outlier_fraction=log_uniform(rng, 3e-4, most_outliers) * (rng.random() < p_artefacts),
+        failures=rng.uniform(0, 0.4) * (rng.random() < (0.6 if config.assay == "cells" else 0.05)),
+        lanes=_size(rng, 1, 48) if config.assay == "cells" else 1,
     )
-    return _example(rng, config, design)
+    if design != "few" or config.assay in ("cells", "fold-changes"):
+        return config
+    clone_sd = log_uniform(rng, 0.03, 0.25) * (rng.random() < 0.2)
+    return replace(config, contexts=_choose(rng, {1: 0.8, 2: 0.15, 3: 0.05}), clone_sd=clone_sd)
 
 
-def misleading_example(seed: int) -> TrainingExample:
-    """Draw a hard study: outliers that look like responses, or many uninformative courses beside a screen."""
-    rng = np.random.default_rng(seed)
-    family, design = _choose(rng, _MISLEADING_KINDS)
-    if design == "recoveries":
-        config = _panel(rng, family, "intensities")
-        return _example(rng, replace(config, courses=_size(rng, 8, 30), course_kind="return"), design)
-    assay = "exact" if family == "paper" else _choose(rng, {"exact": 0.5, "intensities": 0.3, "counts": 0.2})
-    return _example(rng, replace(_panel(rng, family, assay), heavy_tailed_noise=log_uniform(rng, 0.02, 0.3)), design)
+def _genome_screen(rng: np.random.Generator) -> TrainingExample:
+    """Draw a screen of hundreds of knockdowns or more, as one pseudobulk sample each."""
+    perturbations = _size(rng, 1050, 1600) if rng.random() < _LARGE_SCREENS else _size(rng, 60, 500)
+    genes = min(round(perturbations * log_uniform(rng, 1, 5)), 2600 if perturbations > 1000 else 1000)
+    screen = random_screen(
+        rng, perturbations, genes, log_uniform(rng, 0.7, 12), rng.uniform(0, 0.8), log_uniform(rng, 0.2, 3)
+    )
+    table, cells = screen.pseudobulk(rng, _size(rng, 30, 200)), rng.random() < 0.8
+    data = read(table, scale="counts", assay="bulk", mode="knockdown", genes_in="columns")
+    if cells:  # as the reader pools them, with one sample of all the controls
+        data = merge_samples(data, pd.factorize(pd.Series(data.conditions))[0])
+        data = replace(data, variance=data.values.clip(min=1) / data.depth[:, None])  # type: ignore[index]
+    return TrainingExample(data, data.perturbed if perturbations > 1000 else None, screen.edges, "genome screen")
 
 
 def _example(rng: np.random.Generator, config: StudyConfig, design: str) -> TrainingExample:
-    """Simulate the study and read it as a user's, perhaps with unmeasured regulators, a regulator list or a prior."""
+    """Simulate the study and read it as a user's, perhaps with unmeasured regulators or a list of regulators."""
     family, assay = config.family, config.assay
     table, scale, genes, signs = simulate_study(config, rng)
     names = np.array(genes, dtype=object)
@@ -179,7 +252,7 @@ def _example(rng: np.random.Generator, config: StudyConfig, design: str) -> Trai
         table = table.drop(columns=names[: config.regulators][missed])
     if config.modes == ("knockdown",) and rng.random() < 0.25:  # CRISPR cuts that are called knockouts
         table["mode"] = table["mode"].str.replace("knockdown", "knockout")
-    data = read(table, scale=scale, assay="single-cell" if assay == "cells" else "bulk")
+    data = read(table, scale=scale, assay="single-cell" if assay in ("cells", "cytometry") else "bulk")
 
     present = {*data.genes, *data.unmeasured}
     listed = tuple(gene for gene in genes[: config.regulators] if gene in present)
@@ -187,21 +260,8 @@ def _example(rng: np.random.Generator, config: StudyConfig, design: str) -> Trai
     has_list = rng.random() < p_list.get(design, 0.15)
     edges = {(names[source], names[target]) for target, source in np.argwhere(signs)}
     edges = {edge for edge in edges if set(edge) <= present}
-    prior = _prior(rng, edges, listed, data.genes) if edges and rng.random() < 0.15 else None
-    return TrainingExample(data, listed if has_list else None, prior, edges, f"{family} {design}")
-
-
-def _prior(
-    rng: np.random.Generator, edges: set[tuple[str, str]], sources: tuple[str, ...], targets: tuple[str, ...]
-) -> pd.DataFrame:
-    """Draw a prior network, from worthless to nearly right. False edges may favour true hubs, as in binding data."""
-    true = np.array(sorted(edges), dtype=object)
-    size, precision = int(len(true) * log_uniform(rng, 0.1, 2)) + 1, max(0, rng.uniform(-0.25, 0.9))
-    kept = true[rng.permutation(len(true))[: int(min(size * precision, 0.85 * len(true)))]]
-    false_sources = (
-        true[:, 0] if rng.random() < 0.4 else sources if rng.random() < 0.5 else sorted({*sources, *targets[:200]})
-    )
-    false = np.column_stack([rng.choice(false_sources, size - len(kept)), rng.choice(targets, size - len(kept))])
-    table = pd.DataFrame(np.vstack([kept, false]), columns=["source", "target"]).drop_duplicates()
-    table = table[table["source"] != table["target"]]
-    return table.assign(weight=1.0 if rng.random() < 0.7 else rng.uniform(0.2, 1, len(table)))
+    regulators = listed if has_list else None
+    if not has_list and design in ("few", "panel") and rng.random() < (0.4 if design == "few" else 0.04):
+        # Either set of candidates at any size, so that the answer does not jump where a panel ends.
+        regulators = tuple(sorted(present)) if PANEL < len(present) < 3 * PANEL else data.perturbed
+    return TrainingExample(data, regulators, edges, f"{family} {design}")

@@ -37,7 +37,7 @@ class Example(NamedTuple):
 def example(study: TrainingExample) -> Example:
     """Compute a study's features, in bfloat16, and label its candidate edges."""
     with warnings.catch_warnings(action="ignore"):
-        feature_set = default_features(study.data, study.regulators, study.prior)
+        feature_set = default_features(study.data, study.regulators)
     evidence, index = feature_set.evidence, feature_set.scaled.index
     if len(index) > _MAX_PANEL_SIZE:
         evidence = evidence.shortened(_SHORT_LIST_LENGTH)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ _LEARNING_RATE, _WEIGHT_DECAY = 3e-3, 0.05
 _AUXILIARY_WEIGHT = 0.1  # of each earlier layer's loss, which keeps its choice of triangles sound
 _PSEUDO_EDGES = 30  # added to a study's number of edges, so that the smallest studies do not dominate the loss
 _SHORTEST = 24  # candidates per gene, in the shortest lists that are trained on
+_JITTER = 0.025  # of a study feature's range
 _BATCH = 2  # studies per step
 _WARM_UP, _DECAY_SLOPE = 100, 1.5  # the learning rate rises for so many steps, and falls over the last two thirds
 _VALIDATIONS = 6  # per training run
@@ -81,20 +83,19 @@ def train(
     steps: int,
     seed: int,
     out: Path,
-    learning_rate_scale: float = 1,
 ) -> None:
     """Train, and save the weights in ``out``. The last ones are kept, whatever the validation scores."""
     rng, optimizers = np.random.default_rng(seed), _optimizers(classifier)
 
     def schedule(step: int) -> float:
-        return learning_rate_scale * min((step + 1) / _WARM_UP, 1, _DECAY_SLOPE * (1 - step / steps))
+        return min((step + 1) / _WARM_UP, 1, _DECAY_SLOPE * (1 - step / steps))
 
     schedulers = [torch.optim.lr_scheduler.LambdaLR(optimizer, schedule) for optimizer in optimizers]
     with SummaryWriter(str(out)) as board:
         for step in range(1, steps + 1):
             classifier.zero_grad()
             for example in (examples[number] for number in rng.integers(len(examples), size=_BATCH)):
-                value, _ = loss(classifier, example, _random_length(rng, example))
+                value, _ = loss(classifier, _jittered(rng, classifier, example), _random_length(rng, example))
                 (value / _BATCH).backward()
             nn.utils.clip_grad_norm_(classifier.parameters(), 1.0, foreach=True)
             for each in (*optimizers, *schedulers):
@@ -117,6 +118,14 @@ def _optimizers(classifier: EdgeClassifier) -> list[torch.optim.Optimizer]:
         torch.optim.Muon(matrices, _LEARNING_RATE, weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"),
         torch.optim.AdamW(others, _LEARNING_RATE, betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY, fused=True),
     ]
+
+
+def _jittered(rng: np.random.Generator, classifier: EdgeClassifier, example: Example) -> Example:
+    """Blur the features of the whole study, so that the answer changes smoothly with them and names no simulator."""
+    low, high = classifier.training_range.numpy()
+    study = example.evidence.study
+    values = np.array(list(study.values())) + _JITTER * (high - low) * rng.standard_normal(len(study))
+    return example._replace(evidence=replace(example.evidence, study=dict(zip(study, values.tolist(), strict=True))))
 
 
 def _random_length(rng: np.random.Generator, example: Example) -> int:

@@ -14,7 +14,10 @@ from rids_torch.analysis.method_output import MethodOutput
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.classifier.inference import load_classifier
 from rids_torch.data.dataset import Dataset
+from rids_torch.data.units import independent_samples
+from rids_torch.de.contexts import across_contexts
 from rids_torch.de.estimate import estimate_effects
+from rids_torch.de.profiles import without_covariates
 from rids_torch.features.build import FeatureSet, build_features
 from rids_torch.nn.response import RESPONSES, PowerLaw
 from rids_torch.output.run import with_gene_names
@@ -23,9 +26,10 @@ from rids_torch.runtime.job import Job
 from rids_torch.settings import resolve
 
 
-def default_features(data: Dataset, regulators: Sequence[str] | None, prior: pd.DataFrame | None = None) -> FeatureSet:
+def default_features(data: Dataset, regulators: Sequence[str] | None) -> FeatureSet:
     """Compute the features that a fit with the default settings gives its classifier."""
-    return build_features(data, estimate_effects(data), regulators, prior, PowerLaw(), Job(resolve({})))
+    samples, effects = without_covariates(independent_samples(data)), across_contexts(estimate_effects(data))
+    return build_features(samples, effects, regulators, None, PowerLaw(), Job(resolve({})))
 
 
 def fit(

@@ -36,7 +36,7 @@ def test_it_gives_a_classifier_that_a_fit_takes(trained, fit_small):
 
 
 def test_it_draws_its_curves_on_studies_that_it_did_not_learn_from(trained):
-    board = EventAccumulator(str(trained / "pre-training")).Reload()
+    board = EventAccumulator(str(trained)).Reload()
     losses = [event.value for event in board.Scalars("unseen/loss")]
     assert board.Scalars("training/loss") and len(losses) == 6
     assert np.isfinite(losses).all() and len(set(losses)) == 6
