@@ -146,7 +146,7 @@ def summarise_edges(
     evidence = features.evidence
     model = fitted_model(network, features.scaled, anchored=False)
     model = replace(model, edge_posterior=weight_variances(network, evidence, logits))
-    weights = edge_weights(network, features.coefficients * logits.sigmoid())
-    edges = with_probabilities(rank_edges(model, weights, logits, top))
+    weights, trained = edge_weights(network, evidence, features.coefficients * logits.sigmoid())
+    edges = with_probabilities(rank_edges(model, weights, logits, top, trained=trained))
     tables = {"evidence": explain(edges, evidence, logits), "gains": expected_gains(model, evidence, logits)}
     return model, edges, tables

@@ -68,12 +68,13 @@ class Result(EffectTables):
         Returns:
             A row per edge. ``source`` regulates ``target``, with a ``weight`` that is positive for activation. The list
             is sorted by ``score``. With the default preset that is the logit of the edge's ``probability``, and
-            ``qvalue`` is the expected fraction of false edges down to that row. With a gene map, ``source_id`` and
+            ``qvalue`` is the expected fraction of false edges down to that row. A weight that is not ``trained`` only
+            stands in for one, and no prediction uses it. With a gene map, ``source_id`` and
             ``target_id`` follow. With a prior, ``in_prior`` marks the edges that it lists.
 
         Example:
             >>> list(result.edges)
-            ['source', 'target', 'weight', 'score', 'qvalue', 'probability']
+            ['source', 'target', 'weight', 'score', 'qvalue', 'probability', 'trained']
         """
         return self._run.edges
 

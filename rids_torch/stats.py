@@ -30,7 +30,7 @@ def signal_share(z: np.ndarray, threshold: float) -> np.ndarray:
 
     This is a smooth form of hard thresholding: a half at the threshold, and soon 0 or 1 on either side.
     """
-    size = z**4
+    size = np.square(np.square(z))
     return size / (size + threshold**4 + 1e-30)
 
 

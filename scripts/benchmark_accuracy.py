@@ -1,6 +1,6 @@
 """Measure accuracy against other methods, for docs/reference/accuracy.md. Needs RIDS_DATA and the extra benchmark."""
 
-from benchmarks import confidence, courses, effects, priors, ranking, real_counts, shortlists
+from benchmarks import confidence, courses, designs, effects, priors, ranking, real_counts, shortlists
 from common.command import run_parts
 
 if __name__ == "__main__":
@@ -17,6 +17,7 @@ if __name__ == "__main__":
         "experiments": ranking.curve,
         "courses": courses.ours,
         "courses-peers": courses.forests,
+        "designs": designs.table,
         "calibration": confidence.calibration,
         "reliability": confidence.reliability,
         "signs": confidence.signs,

@@ -14,22 +14,27 @@ from rids_torch.features.edge_features import EdgeFeatures
 from rids_torch.nn.network import Network
 
 _MIN_PATH_PROBABILITY = 0.02  # of a two-step path, below which its middle gene is not reported; a rule of thumb
+_CLEAR_RESPONSE = 3.0  # standard errors; a rule of thumb
 
 
-def edge_weights(network: Network, fallback: Tensor) -> Tensor:
-    """Return each edge's weight on h, A · g, shaped like A.
+def edge_weights(network: Network, features: EdgeFeatures, estimates: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each edge's weight on h, and whether that is the trained A · g. Both are shaped like A.
 
-    Where the mask or the proximal step left a zero, ``fallback`` is used, so that the edge still has a sign.
+    Where the mask or the proximal step left a zero, the regression's estimate stands in, so that the edge has a sign.
+    If the target clearly responded to the regulator's perturbation, that response gives the sign.
     """
-    weight = network.weight.detach() * network.gain[network.columns]
-    return torch.where(weight != 0, weight, fallback)
+    weight, response = network.weight.detach() * network.gain[network.columns], features.signed["response"]
+    stand_in = torch.where(response.abs() >= _CLEAR_RESPONSE, estimates.abs() * response.sign(), estimates)
+    if network.nonnegative:
+        stand_in = stand_in.clamp(min=0)
+    return torch.where(weight != 0, weight, stand_in), weight != 0
 
 
-def rank_edges(model: FittedModel, weight: Tensor, score: Tensor, top: int) -> pd.DataFrame:
+def rank_edges(model: FittedModel, weight: Tensor, score: Tensor, top: int, **columns: Tensor) -> pd.DataFrame:
     """List the ``top`` edges by ``score``, with genes as indices, and with NaN for the q-value and probability.
 
     ``weight`` and ``score`` are shaped like A; a weight of zero or a score of −∞ is no edge. The weight is converted to
-    the target's units, at its control level.
+    the target's units, at its control level. Any further ``columns`` have that shape too.
     """
     weight = weight.detach().cpu()
     scores = score.detach().cpu().masked_fill(weight == 0, -torch.inf).flatten().numpy()
@@ -47,6 +52,7 @@ def rank_edges(model: FittedModel, weight: Tensor, score: Tensor, top: int) -> p
             "qvalue": np.nan,
             "probability": np.nan,
         }
+        | {name: values.cpu().numpy()[target, slot] for name, values in columns.items()}
     )
 
 

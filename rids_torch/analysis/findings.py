@@ -46,6 +46,7 @@ def findings(
     warnings = [
         *_direction_warnings(model),
         *_fit_warnings(convergence, steady, holdout, len(edges)),
+        *_empty_network_warnings(edges),
         *_time_course_warnings(courses),
     ]
     return {
@@ -88,6 +89,14 @@ def _direction_warnings(model: FittedModel) -> list[str]:
         return []
     basis = "which genes move together" if model.network.log_tau is None else "which genes move together, or first"
     return [f"no gene was perturbed, so the directions of edges are weak: they rest on {basis}; knock out a few genes"]
+
+
+def _empty_network_warnings(edges: pd.DataFrame) -> list[str]:
+    if edges.empty or "trained" not in edges or edges["trained"].any():
+        return []
+    likely = (edges["probability"] >= 0.5).any()
+    cause = "the penalty removed every edge, so lower --rho" if likely else "no edge is likely, or --rho is too high"
+    return [f"the trained network is empty, and every listed weight is a stand-in: {cause}"]
 
 
 def _time_course_warnings(courses: dict[str, Any] | None) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -84,8 +85,11 @@ def fitted_model(network: Network, scaled: ScaledData, *, anchored: bool) -> Fit
     genes = np.array([index[contrasts.conditions[row][0].gene] for row in singles], dtype=np.int64)
     changes = np.nan_to_num(contrasts.change[singles]).astype(np.float32)
     errors = contrasts.error[singles]
+    members = defaultdict(list)
+    for sample, condition in enumerate(scaled.conditions):
+        members[condition].append(sample)
     for single, (change, row, gene) in enumerate(zip(changes, singles, genes, strict=True)):
-        samples = [condition == contrasts.conditions[row] for condition in scaled.conditions]
+        samples = members[contrasts.conditions[row]]
         change[gene] = scaled.levels[samples, gene].mean() - contrasts.control[gene]
         # A test must allow that a response of all genes is a bad sample. A prediction does better with the plain error.
         errors[single] = min(errors[single], np.sqrt(2 / scaled.precision[samples].sum()))

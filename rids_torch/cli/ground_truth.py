@@ -26,7 +26,10 @@ def simulate(
     seed: Annotated[int, option("The random seed of the network, the knockouts and the noise.", "S")] = 0,
     family: Annotated[str, option("One of: paper, kinetic, log (messy, like real data), noise.", "TEXT")] = "paper",
     assay: Annotated[
-        str | None, option("One of: intensities, arrays, fold-changes, counts, log-counts, cells.", "TEXT")
+        str | None,
+        option(
+            "One of: intensities, arrays, fold-changes, counts, shallow-counts, log-counts, cells, cytometry.", "TEXT"
+        ),
     ] = None,
     mode: Annotated[str, option("One of: knockout, knockdown, overexpression.", "TEXT")] = "knockout",
     replicates: Annotated[int, option("Replicates of each perturbation and of the control.", "N")] = 1,

@@ -22,11 +22,11 @@ from rids_torch.de.variance_source import (
     make_observations,
     tested_against_zero,
 )
-from rids_torch.runtime.parallel import parallel_map
+from rids_torch.runtime.parallel import by_rows
 from rids_torch.stats import NORMAL_QUARTILE, mean, quantile, safe_divide
 
 _HALF_WEIGHT_GENES = 20  # rule of thumb: with this many genes, an estimated log inflation is shrunk by half
-_VALUES_A_TASK = 100_000  # p-values, which take some 30 ms
+_MAX_FLOAT64 = 10_000_000  # effects; more are kept in float32, as a saved run keeps them
 _NEGLIGIBLE = 1e-6  # standard errors, below which a change is mostly rounding
 
 
@@ -91,8 +91,7 @@ class Effects:
     @property
     def pvalue(self) -> np.ndarray:
         """The two-sided p-values, [conditions, genes]."""
-        rows = np.array_split(self.statistic, 1 + self.statistic.size // _VALUES_A_TASK)
-        return np.vstack(parallel_map(lambda some: 2 * special.stdtr(self.df, -np.abs(some)), rows))
+        return by_rows(lambda some: 2 * special.stdtr(self.df, -np.abs(some)), self.statistic)
 
 
 def estimate_effects(data: Dataset) -> Effects:
@@ -119,14 +118,15 @@ def estimate_effects(data: Dataset) -> Effects:
     condition, batch, _ = design.groups
     screen_batches = np.flatnonzero(np.bincount(batch[condition > 0], minlength=len(design.batches)) >= MIN_SCREEN_SIZE)
     sample, gene = np.nonzero(model.outliers[: len(samples.values)])
+    kind = np.float32 if log2fc.size > _MAX_FLOAT64 else float
     return Effects(
         conditions=design.conditions[1:],
         contexts=design.contexts[1:],
-        log2fc=log2fc,
-        se=se,
-        statistic=np.where(compared, fit.statistic[1:] / sigma, np.nan),
+        log2fc=log2fc.astype(kind, copy=False),
+        se=se.astype(kind, copy=False),
+        statistic=np.where(compared, fit.statistic[1:] / sigma, np.nan).astype(kind, copy=False),
         df=model.df,
-        level=stabiliser.inverse(model.control + change),
+        level=stabiliser.inverse(model.control + change).astype(kind, copy=False),
         control=control,
         noise=stabiliser.inverse(model.control + model.sd) - control,
         error=np.nan_to_num(quantile((error / model.sd).T), nan=1.0),

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from rids_torch.runtime.parallel import by_rows
+
 FDR = 0.1  # the q-value up to which a gene is said to respond; DESeq2's default
 _RARE = 5  # the mean normalised count up to which a gene is seldom called; about where edgeR and DESeq2 filter
 
@@ -15,6 +17,10 @@ def q_values(pvalue: np.ndarray, base_mean: np.ndarray | None) -> np.ndarray:
     null p-value, allows independent filtering (Bourgon et al. 2010): the other genes are adjusted among themselves.
     Unlike in DESeq2, rare genes still get q-values: the larger of those among themselves and among all genes.
     """
+    return by_rows(lambda some: _filtered(some, base_mean), pvalue)
+
+
+def _filtered(pvalue: np.ndarray, base_mean: np.ndarray | None) -> np.ndarray:
     qvalue = _benjamini_hochberg(pvalue)
     if base_mean is not None:
         common = base_mean > _RARE

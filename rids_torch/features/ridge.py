@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rids_torch.features.regression.eigenbasis import to_float64
+from rids_torch.features.regression.eigenbasis import for_factorising
 from rids_torch.stats import group_sums, safe_divide
 
 
@@ -36,7 +36,7 @@ class Ridge:
     def __init__(self, design: Tensor, penalty: float) -> None:
         self.design, self.penalty = design, penalty
         dual = design.shape[1] <= len(design)
-        gram = to_float64(design.T @ design if dual else design @ design.T)
+        gram = for_factorising(design.T @ design if dual else design @ design.T)
         gram.diagonal().add_(penalty)
         inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram)).to(design)
         self.solved = design @ inverse if dual else inverse @ design

@@ -173,7 +173,7 @@ def fit(
     Example:
         >>> result = rt.fit(study.expression, gold=study.gold, top=20)
         >>> list(result.edges.columns)
-        ['source', 'target', 'weight', 'score', 'qvalue', 'probability']
+        ['source', 'target', 'weight', 'score', 'qvalue', 'probability', 'trained']
         >>> len(result.edges), result.info["accuracy"]["auroc"] > 0.5
         (20, True)
     """

@@ -8,11 +8,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 S = TypeVar("S")
 T = TypeVar("T")
 Runner = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+_VALUES_A_TASK = 100_000  # which fit in a core's cache
 _RUNNER: ContextVar[Runner | None] = ContextVar("runner", default=None)
 
 
@@ -26,6 +28,12 @@ def parallel_map(task: Callable[[S], T], items: Sequence[S]) -> list[T]:
         return [task(item) for item in items]
     with using_runner(None):  # a nested map runs in series
         return runner(task, items)
+
+
+def by_rows(task: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Apply a ``task`` that treats each row alone to runs of rows, in parallel and with small temporary arrays."""
+    runs = min(1 + values.size // _VALUES_A_TASK, max(len(values), 1))
+    return np.vstack(parallel_map(task, np.array_split(values, runs)))
 
 
 @contextmanager

@@ -126,7 +126,7 @@ def scale_data(
         return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(unmeasured))], constant_values=fill)
 
     values, control = units.to_level(data.values), units.to_level(effects.control)
-    change = units.to_level(effects.level) - control
+    change = (units.to_level(effects.level) - control).astype(effects.level.dtype, copy=False)
     change[perturbed_mask(effects.conditions, data.genes)] = np.nan
     noise = (units.to_level(effects.control + effects.noise) - control).clip(min=_MIN_NOISE)
     for batch, unperturbed in effects.screen_baselines.items() if correct else ():

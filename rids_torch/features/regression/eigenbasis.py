@@ -11,6 +11,7 @@ from torch import Tensor
 from rids_torch.nn.loss import weighted
 
 _FINITE_DIFFERENCE = 0.01  # the step in log b for H's derivative, whose error is then about 1 %, far above rounding
+_FLOAT64_UP_TO = 1800  # rows and columns; only screens are larger, and their matrices are well conditioned
 _TIE_BREAK = 1e-5  # of the mean eigenvalue; a rule of thumb
 
 
@@ -68,15 +69,23 @@ class DesignBuilder(NamedTuple):
 
         With many samples, only those in the span of H and its derivatives, so that nothing is samples × samples.
         """
-        centred, tie_break = to_float64(centred), to_float64(self.tie_break)
+        centred = for_factorising(centred)
+        tie_break = self.tie_break.to(centred)
         regulators, samples = centred.shape
         ties = tie_break * _TIE_BREAK * centred.square().sum() / samples
         if samples <= regulators * (1 + len(derivatives)):
-            return torch.linalg.eigh(centred.T @ centred + ties.diag()).eigenvectors.to(self.weights)
-        span = torch.linalg.qr(torch.cat([centred, *map(to_float64, derivatives)]).T).Q
+            gram = centred.T @ centred
+            gram.diagonal().add_(ties)
+            return torch.linalg.eigh(gram).eigenvectors.to(self.weights)
+        span = torch.linalg.qr(torch.cat([centred, *(own.to(centred) for own in derivatives)]).T).Q
         projected = centred @ span
         rotation = torch.linalg.eigh(projected.T @ projected + (span.T * ties) @ span).eigenvectors
         return (span @ rotation).to(self.weights)
+
+
+def for_factorising(matrix: Tensor) -> Tensor:
+    """Cast to float64, unless the matrix is so large that this would take gigabytes and minutes more."""
+    return matrix if min(matrix.shape) > _FLOAT64_UP_TO and matrix.device.type != "mps" else to_float64(matrix)
 
 
 def to_float64(values: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from rids_torch.training.scaled_data import ScaledData
 
 # Rules of thumb.
 _OVERLAP = 0.8  # of a perturbation response's log Bayes factor, the most that the regression is taken to see too
+_VALUES_AT_ONCE = 2**20
 _LARGE_ROUNDS = 12  # a large screen's regulators are nearly uncorrelated, and b stays fixed, so few rounds do
 _NOISE_THRESHOLD = 1.5  # standard deviations, at which a regulator's change is as likely noise as not
 
@@ -108,8 +109,11 @@ def _independent_share(scaled: ScaledData, regulators: np.ndarray) -> np.ndarray
 
 def _denoised(scaled: ScaledData, regulators: np.ndarray) -> np.ndarray:
     """Shrink the regulators' small changes away, since their measurement noise does not reach their targets."""
-    levels = scaled.levels[:, regulators]
-    centre = np.median(levels, axis=0)
-    z = (levels - centre) / scaled.contrasts.noise[regulators] * np.sqrt(scaled.precision)[:, None]
-    shrunk = centre + (levels - centre) * signal_share(z, _NOISE_THRESHOLD)
-    return np.where(scaled.known[:, regulators], shrunk, levels)
+    denoised = scaled.levels[:, regulators]
+    for at in np.array_split(np.arange(len(regulators)), 1 + denoised.size // _VALUES_AT_ONCE):
+        levels, genes = denoised[:, at], regulators[at]
+        centre = np.median(levels, axis=0)
+        z = (levels - centre) / scaled.contrasts.noise[genes] * np.sqrt(scaled.precision)[:, None]
+        shrunk = centre + (levels - centre) * signal_share(z, _NOISE_THRESHOLD)
+        denoised[:, at] = np.where(scaled.known[:, genes], shrunk, levels)
+    return denoised
