@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from rids_torch.analysis.edges import edge_weights, explain, rank_edges, with_probabilities
+from rids_torch.analysis.edges import edge_weights, explain, rank_edges, weight_snapshots, with_probabilities
 from rids_torch.analysis.expected_gain import expected_gains
 from rids_torch.analysis.intervals import weight_variances
 from rids_torch.analysis.method_output import MethodOutput
@@ -34,8 +34,8 @@ from rids_torch.training.penalties import likely_edges, penalised, steady_state_
 from rids_torch.training.per_gene import train_per_gene
 from rids_torch.training.problem import Problem
 from rids_torch.training.stability import stabilise
-from rids_torch.training.steady_state import STEPS, SteadyStateTrainer
-from rids_torch.training.steady_state_loop import SAVED_NAME, run_steady_state_training
+from rids_torch.training.steady_state import SteadyStateTrainer
+from rids_torch.training.steady_state_loop import SAVED_NAME, JointTraining, run_steady_state_training
 from rids_torch.training.steady_state_model import SteadyStateModel
 
 
@@ -58,7 +58,7 @@ def fit_default(
     features, logits, prior_test, regulons = add_prior(samples, pooled, prior, classifier, features, logits, job)
     network, tables = warm_start(features, logits, job)  # A, at one common b
     loop_gain, damping = stabilise(network, features.control)
-    tables[SAVED_NAME], offsets = train_steady_states(network, features, logits, job)  # A, b and τ together
+    joint, offsets = train_steady_states(network, features, logits, job)  # A, b, τ and a learned h together
     model, edges, edge_tables = summarise_edges(network, features, logits, job.settings.top)
 
     if regulons:
@@ -66,9 +66,10 @@ def fit_default(
     unusual = outside_training_range(classifier, features.evidence)
     estimates = features.estimates | {"loop_gain": loop_gain, "damping": damping, "unusual": unusual}
     estimates["prior_trust"] = prior_test.get("listing_gain")
-    tables |= edge_tables
+    tables |= edge_tables | _histories(features, joint)
+    snapshots = weight_snapshots(model, joint.weights)
     return MethodOutput(
-        effects, features.scaled, model, edges, tables, estimates, features.courses, offsets, prior_test
+        effects, features.scaled, model, edges, tables, estimates, features.courses, offsets, prior_test, snapshots
     )
 
 
@@ -123,10 +124,10 @@ def warm_start(features: FeatureSet, logits: Tensor, job: Job) -> tuple[Network,
 
 def train_steady_states(
     network: Network, features: FeatureSet, logits: Tensor, job: Job
-) -> tuple[pd.DataFrame, Tensor]:
+) -> tuple[JointTraining, Tensor]:
     """Train ``network`` in place, so that the states which it reaches from the perturbations alone match the data.
 
-    Returns the training history, and the learned offsets at each step of the time courses, [steps, genes].
+    Returns the training's record, and the learned offsets at each step of the time courses, [steps, genes].
     """
     scaled, courses, settings = features.scaled, features.courses, job.settings
     network.response.levels_off = True  # type: ignore[assignment]
@@ -135,8 +136,18 @@ def train_steady_states(
     model = SteadyStateModel(cast(SparseNetwork, network), features.control)
     measured, environments = experiments(scaled, courses, features.equations.tensor)
     rho = steady_state_penalties(logits.flatten()[model.edges.entry].to(model.a), settings, len(scaled.levels))
-    trainer = SteadyStateTrainer(model, measured, rho, settings.gamma or 0.0, min(STEPS, settings.steps))
-    return run_steady_state_training(trainer, job), trainer.offset(environments)
+    learned = features.equations.pilot.learned if features.equations.pilot else ()
+    for parameter in learned:
+        parameter.requires_grad_(True)
+    trainer = SteadyStateTrainer(model, measured, rho, settings.gamma or 0.0, settings.steps, learned)
+    joint = run_steady_state_training(trainer, job)
+    network.response.requires_grad_(False)
+    return joint, trainer.offset(environments)
+
+
+def _histories(features: FeatureSet, joint: JointTraining) -> dict[str, pd.DataFrame]:
+    pilot = features.equations.pilot
+    return {SAVED_NAME: joint.history} | ({"response_training": pilot.history} if pilot and len(pilot.history) else {})
 
 
 def summarise_edges(

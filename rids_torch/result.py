@@ -20,6 +20,7 @@ from rids_torch import compat
 from rids_torch.analysis.holdout import holdout_warnings
 from rids_torch.analysis.intervals import intervals
 from rids_torch.analysis.prediction import predict
+from rids_torch.analysis.steering import steer
 from rids_torch.analysis.suggestion import suggest
 from rids_torch.analysis.tensors import StudyTensors, scale_study, study_tensors, to_table
 from rids_torch.analysis.trajectories import predict_time_courses, read_times
@@ -27,17 +28,22 @@ from rids_torch.de.tables import gene_ids
 from rids_torch.effects import EffectTables
 from rids_torch.errors import InputError
 from rids_torch.io.detect.genes.names import STABLE_ID, NameIndex
+from rids_torch.io.goal import read_goal
 from rids_torch.io.read import read
+from rids_torch.nn.dynamics import is_plain
 from rids_torch.nn.network import Network
 from rids_torch.nn.sparse_network import SparseNetwork
 from rids_torch.output import export
 from rids_torch.output.folder import RunFolder
 from rids_torch.output.revision import fingerprint, unwrap_response, with_new_network
 from rids_torch.output.run import Run, read_run
+from rids_torch.training.adam import INTERPOLATION_ERROR
 from rids_torch.training.scaled_data import ScaledData
 
 if TYPE_CHECKING:
     import networkx as nx
+
+_MUCH_NEARER = 0.9  # of the control's distance from a goal, or a fifth of its square; a rule of thumb
 
 
 class Result(EffectTables):
@@ -113,7 +119,8 @@ class Result(EffectTables):
     def network(self) -> Network:
         """The trained ``Network``. It works on scaled levels, which ``tensors`` and ``to_table`` convert to and from.
 
-        A fit stores A sparse. The first access makes it a dense [genes, regulators], and it stays so.
+        A fit stores A sparse. The first access makes it a dense [genes, regulators], and it stays so. Its ``mask``
+        allows only the likely edges. To let training find others, set more of it to true, but not a gene's own entry.
 
         Example:
             >>> result.network.A.shape
@@ -124,7 +131,10 @@ class Result(EffectTables):
             with torch.inference_mode(False), torch.device("cpu"):
                 self._run = replace(self._run, model=replace(model, network=model.network.dense()))
             self._fingerprint = fingerprint(self._run.model.network)
-        return self._run.model.network
+        network = self._run.model.network
+        if not hasattr(network, "_followed"):  # its user may train b further
+            network._keep_interpolation_exact(torch.tensor([0.0, 1.0]), INTERPOLATION_ERROR)
+        return network
 
     @property
     def response(self) -> nn.Module:
@@ -245,6 +255,39 @@ class Result(EffectTables):
         """
         return suggest(self._run.model, self._run.tables.get("gains"), n)
 
+    def steer(self, goal: Any, n: int = 2, *, overexpress: bool = False) -> pd.DataFrame:
+        """Find the perturbations that bring the cell nearest to a wanted state. It warns if none gets much nearer.
+
+        Args:
+            goal: the wanted levels of some genes, in the input's units: a mapping, a Series, or a table or file with
+                a gene and a level on each line. The other genes may do anything.
+            n: the most genes to perturb at once, from 1 to 3.
+            overexpress: consider raising every gene. Otherwise only those that the study raised are.
+
+        Returns:
+            The best first: ``perturbation``, a label for ``predict``; ``distance``, the root mean square difference
+            from the goal in standard deviations of the noise; and ``untested``, those of its perturbations that the
+            study never made. ``attrs["unperturbed"]`` is the control's distance.
+
+        Example:
+            >>> goal = result.predict("G1").iloc[0]
+            >>> result.steer(goal, n=1)["perturbation"][0]
+            'G1'
+        """
+        model = self._run.model
+        wanted = read_goal(goal, self.genes[: model.measured], gene_ids(self._run.tables, self.genes))
+        table = steer(model, wanted, n, overexpress=overexpress)
+        if not (table["distance"] < _MUCH_NEARER * table.attrs["unperturbed"]).any():
+            warnings.warn(
+                f"no perturbation gets much nearer to the goal than none: the best is at "
+                f"{table['distance'].min():.3g}, "
+                f"and the control at {table.attrs['unperturbed']:.3g}",
+                stacklevel=2,
+            )
+        for message in holdout_warnings(model, self.info["holdout"], list(table["perturbation"][:1])):
+            warnings.warn(message, stacklevel=2)
+        return table
+
     def tensors(self, data: Any) -> StudyTensors:
         """Convert a study to the tensors that ``network`` trains on.
 
@@ -254,14 +297,17 @@ class Result(EffectTables):
         Returns:
             A named tuple of three tensors, each [samples, genes]: the ``levels`` on the network's scale, the ``clamps``
             (a perturbed gene's level, and NaN for the others), and the ``weights`` that multiply the residuals (zero
-            for a gene that is perturbed or was not measured).
+            for a gene that is perturbed or was not measured). Its further attributes are [samples]: the tensors
+            ``times`` and ``steady`` (neither timed nor stimulated), and the arrays ``series``, ``contexts`` and
+            ``labels``.
 
         Example:
             >>> levels, clamps, weights = result.tensors(study.expression)
             >>> rt.steady_state(result.network, levels, clamps).x.shape
             torch.Size([10, 12])
         """
-        return study_tensors(self._run.model, self._scaled(data))
+        data = read(data)
+        return study_tensors(self._run.model, self._scaled(data), data)
 
     def to_table(self, levels: Tensor) -> pd.DataFrame:
         """Convert levels on the network's scale back to the input's units.
@@ -314,6 +360,11 @@ class Result(EffectTables):
             >>> rt.load("run").genes == result.genes
             True
         """
+        if not is_plain(self._run.model.network):
+            raise InputError(
+                "a run holds no code, so it cannot hold a network with a forward of its own; save that network's "
+                "state_dict with torch.save"
+            )
         if fingerprint(self._run.model.network) != self._fingerprint:
             raise InputError(
                 "the network has changed since these edges were listed; save result.with_network(result.network, data)"

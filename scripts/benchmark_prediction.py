@@ -6,6 +6,7 @@ from common.command import run_parts
 if __name__ == "__main__":
     parts = {
         "doubles": prediction.doubles,
+        "steering": prediction.steering,
         "cellbox": prediction.drugs,
         "untried": prediction.untried,
         "unseen": prediction.unseen,

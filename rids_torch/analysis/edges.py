@@ -56,6 +56,18 @@ def rank_edges(model: FittedModel, weight: Tensor, score: Tensor, top: int, **co
     )
 
 
+def weight_snapshots(model: FittedModel, weights: Tensor) -> pd.DataFrame:
+    """Tabulate the sizes of A's unmasked entries over training, from [steps, edges].
+
+    Returns ``source`` and ``target`` as indices, and a numbered column for each step.
+    """
+    network = model.network
+    target, slot = network.mask.nonzero(as_tuple=True)
+    column = network.columns[target, slot]
+    sizes = pd.DataFrame((weights * network.gain[column].cpu()).abs().T.numpy())
+    return sizes.assign(source=network.regulators[column].cpu().numpy(), target=target.cpu().numpy())
+
+
 def with_probabilities(edges: pd.DataFrame) -> pd.DataFrame:
     """Fill in the probabilities and q-values of ranked edges whose scores are logits.
 

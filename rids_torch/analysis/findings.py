@@ -21,7 +21,7 @@ def findings(
     ``courses`` is the summary from ``check_time_courses``, if the study has any.
     """
     genes, states, held_out = tables["genes"], tables["steady_states"], tables.get("holdout")
-    convergence = {
+    convergence: dict[str, Any] = {
         "converged": bool(genes["converged"].all()),
         "genes_converged": int(genes["converged"].sum()),
         "genes": len(genes),
@@ -31,6 +31,14 @@ def findings(
         "nonzero_weights": int(model.network.A.count_nonzero()),
         "infeasible": [model.genes[gene] for gene in genes.index[genes["infeasible"]]],
     }
+    if "converged" in tables.get("through", ()):
+        end = tables["through"].iloc[-1]
+        convergence["joint"] = {
+            "steps": int(end["step"]),
+            **{name: bool(end[name]) for name in ("converged", "stopped")},
+        }
+        convergence["converged"] &= bool(end["converged"])
+        convergence["loss"] = _finite_or_none(end[["residual", "l1", "l2"]].sum())
     steady = {
         "conditions": len(states),
         "settled": int(states["settled"].sum()),
@@ -123,6 +131,8 @@ def _fit_warnings(convergence: dict, steady: dict, holdout: dict | None, edges: 
             f"{convergence['steps']:,} steps (largest duality gap {convergence['gap'] or math.nan:.1e}); "
             "raise --steps, or try --solver exact"
         )
+    elif (joint := convergence.get("joint")) and not (joint["converged"] or joint["stopped"]):
+        messages.append(f"the joint training of A and b did not converge in {joint['steps']:,} steps; raise --steps")
     if unsettled := steady["conditions"] - steady["settled"]:
         messages.append(
             f"the learned system did not settle under {unsettled:,} of {steady['conditions']:,} training conditions "

@@ -15,6 +15,7 @@ from rids_torch.analysis.prediction import clamp_for, predict_steady_states
 from rids_torch.errors import InputError
 from rids_torch.features.edge_features import EdgeFeatures
 from rids_torch.nn.network import Network
+from rids_torch.nn.response import evaluate
 
 # These are rules of thumb.
 _MIN_PROBABILITY = 0.03  # a less likely edge lies outside any interval that is asked for
@@ -78,7 +79,7 @@ def _standard_deviation(model: FittedModel, edges: pd.DataFrame, x: Tensor, clam
     free, b = model.tensor(np.isnan(clamp)), model.network.b[target]
 
     def h(levels: Tensor) -> Tensor:
-        return model.network.response(levels[source], b)
+        return evaluate(model.network.response, levels[source], b, source)
 
     direct = (
         torch.zeros_like(x).index_add(0, target, variance * (h(x) - h(model.tensor(model.control))).square()) * free

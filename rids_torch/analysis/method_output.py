@@ -26,6 +26,7 @@ class MethodOutput:
         estimates: what was learned about the study as a whole, for ``run.json``.
         offsets: [steps of the ``courses``, genes], what its batch and any stimulus add to each gene's production.
         prior: the test of the prior, for ``run.json``; empty without one.
+        snapshots: from ``weight_snapshots``, at the steps of the table ``through``.
     """
 
     effects: Effects
@@ -37,3 +38,4 @@ class MethodOutput:
     courses: TimeSteps | None = None
     offsets: Tensor | None = None
     prior: dict[str, Any] = field(default_factory=dict)
+    snapshots: pd.DataFrame | None = None

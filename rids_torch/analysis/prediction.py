@@ -15,7 +15,7 @@ from rids_torch.data.dataset import Mode
 from rids_torch.errors import InputError
 from rids_torch.io.detect.labels.parser import parse_label
 from rids_torch.nn.dynamics import SteadyState, steady_state
-from rids_torch.nn.response import level_off
+from rids_torch.nn.response import evaluate, level_off
 from rids_torch.stats import MAD_TO_SD, signal_share
 from rids_torch.training.scaled_data import ASSUMED
 
@@ -149,7 +149,8 @@ def _probability_discounts(model: FittedModel, clamp: np.ndarray) -> Tensor:
     edges = model.edge_posterior[(~np.isnan(clamp).all(0) & ~model.perturbed)[model.edge_posterior["source"]]]
     source, target = edges["source"].to_numpy(), torch.tensor(edges["target"].to_numpy(), device=discounts.device)
     levels = np.vstack([model.control, np.where(np.isnan(clamp), model.control, clamp)])[:, source]
-    h = model.network.response(model.tensor(levels), model.network.b[target][None])
+    genes = torch.tensor(source, device=target.device)
+    h = evaluate(model.network.response, model.tensor(levels), model.network.b[target][None], genes)
     discount = model.tensor((edges["weight"] * (1 - edges["chance"])).to_numpy())
     return discounts.index_add(1, target, discount * (h[:1] - h[1:]))
 

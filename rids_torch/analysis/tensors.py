@@ -12,6 +12,7 @@ from torch import Tensor
 
 from rids_torch.analysis.model import FittedModel
 from rids_torch.data.dataset import Dataset
+from rids_torch.data.design_table import design_table
 from rids_torch.de.contexts import across_contexts
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.errors import InputError
@@ -19,18 +20,30 @@ from rids_torch.training.scaled_data import ScaledData, scale_data, typical_dept
 from rids_torch.wording import examples
 
 
-class StudyTensors(NamedTuple):
-    """A study as tensors, each [samples, genes], in the order of ``Result.genes`` and on the network's device.
+class _Triple(NamedTuple):
+    levels: Tensor
+    clamps: Tensor
+    weights: Tensor
+
+
+class StudyTensors(_Triple):
+    """A study as tensors on the network's device. It unpacks into the first three, each [samples, ``Result.genes``].
 
     Attributes:
         levels: on the network's scale, and all finite.
         clamps: the level at which a perturbed gene is held; NaN where the gene is free.
         weights: what multiplies each residual; zero where the gene is perturbed or was not measured.
+        times: [samples], NaN for a steady state.
+        steady: [samples], true for the steady states without a stimulus, which the clamps alone should explain.
+        series, contexts, labels: arrays of text, [samples]: the time course and the context, or "", and the
+            perturbation, such as "control" or "G1+G7".
     """
 
-    levels: Tensor
-    clamps: Tensor
-    weights: Tensor
+    times: Tensor
+    steady: Tensor
+    series: np.ndarray
+    contexts: np.ndarray
+    labels: np.ndarray
 
     def __repr__(self) -> str:
         return f"<StudyTensors: levels, clamps and weights, each of shape {tuple(self.levels.shape)}>"
@@ -61,11 +74,18 @@ def scale_study(model: FittedModel, data: Dataset, *, correct: bool) -> ScaledDa
     )
 
 
-def study_tensors(model: FittedModel, study: ScaledData) -> StudyTensors:
-    """Return the levels, clamps and residual weights of a scaled study."""
+def study_tensors(model: FittedModel, study: ScaledData, data: Dataset) -> StudyTensors:
+    """Return the levels, clamps and residual weights of a scaled study, with what its ``data`` say of each sample."""
     clamps = np.where(study.perturbed, study.levels, np.nan)
     weights = study.known * np.sqrt(study.precision)[:, None]
-    return StudyTensors(model.tensor(study.levels), model.tensor(clamps), model.tensor(weights))
+    tensors, timing = StudyTensors(*map(model.tensor, (study.levels, clamps, weights))), data.timing()
+    tensors.times, tensors.steady = (
+        model.tensor(timing["time"].to_numpy()),
+        model.tensor(~data.timed & ~data.disturbed) > 0,
+    )
+    texts = timing["series"], data.sheet["context"], design_table(data)["perturbation"]
+    tensors.series, tensors.contexts, tensors.labels = (column.to_numpy(dtype=object) for column in texts)
+    return tensors
 
 
 def to_table(model: FittedModel, levels: Tensor) -> pd.DataFrame:

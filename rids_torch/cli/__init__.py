@@ -11,7 +11,7 @@ from rids_torch.cli.console import set_stdout_errors, with_error_messages
 from rids_torch.cli.fitting import check, demo, effects, fit
 from rids_torch.cli.flags import Command
 from rids_torch.cli.ground_truth import benchmark, evaluate, simulate
-from rids_torch.cli.runs import export, predict, report, suggest
+from rids_torch.cli.runs import export, predict, report, steer, suggest
 from rids_torch.version import __version__
 
 app = typer.Typer(
@@ -23,7 +23,7 @@ app = typer.Typer(
 )
 _PANELS: dict[str, tuple[Command, ...]] = {
     "Analyse a study": (demo, check, effects, fit),
-    "Use it": (report, predict, suggest, export),
+    "Use it": (report, predict, suggest, steer, export),
     "Test against a known network": (simulate, evaluate, benchmark),
 }
 for _panel, _commands in _PANELS.items():

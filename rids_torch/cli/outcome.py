@@ -36,7 +36,12 @@ def _format_time_courses(stats: dict[str, Any]) -> str:
 def _format_network(run: Run) -> str:
     """Format the fit's diagnostics and its top edges."""
     from rids_torch.analysis.holdout import compare_with_baselines
-    from rids_torch.output.report.checks import describe_prior_test, only_control_checked
+    from rids_torch.output.report.checks import (
+        describe_joint_training,
+        describe_prior_test,
+        only_control_checked,
+        steady_state_check,
+    )
 
     info, edges = run.info, run.edges
     convergence, states, held_out, scores = (
@@ -51,6 +56,11 @@ def _format_network(run: Run) -> str:
         "Steady states": f"{states['settled']:,} of {states['conditions']:,} conditions reached one; median distance "
         f"from the observed state {_number(states['distance'], '.1%')}",
     }
+    if joint := convergence.get("joint"):
+        lines["Convergence"] += f"; then A and b {describe_joint_training(joint)}"
+    lines["Steady states"] = (
+        f"{'passed' if steady_state_check(run).state == 'good' else 'FAILED'}: {lines['Steady states']}"
+    )
     if only_control_checked(run):
         lines["Steady states"] = "untested, as the study has none of a perturbed gene"
     if info.get("courses"):

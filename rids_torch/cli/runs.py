@@ -1,4 +1,4 @@
-"""The commands that use a finished run: report, predict, suggest and export."""
+"""The commands that use a finished run: report, predict, suggest, steer and export."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Annotated
 
 import rids_torch as rt
 from rids_torch.cli.console import print_stderr
-from rids_torch.cli.flags import Force, RunPath, option
+from rids_torch.cli.flags import Force, RunPath, option, switch
 from rids_torch.errors import InputError
 
 
@@ -58,6 +58,25 @@ def suggest(run: RunPath, n: Annotated[int, option("How many genes.", "N", "-n")
         print_stderr(
             f"Repeating the perturbation of {', '.join(repeat)} is expected to resolve more edges than a new one."
         )
+
+
+def steer(
+    run: RunPath,
+    goal: Annotated[Path, option("A gene and its wanted level on each line, in the data's units.", "FILE")],
+    n: Annotated[int, option("The most genes to perturb at once, from 1 to 3.", "N", "-n")] = 2,
+    overexpress: Annotated[
+        bool, switch("--overexpress", "Consider raising every gene, and not only those that the study raised.")
+    ] = False,
+) -> None:
+    """Find the perturbations that bring the cell nearest to a wanted state.
+
+    Prints a TSV, the best first. `untested` names the perturbations that the study never made.
+    """
+    from rids_torch.io.formats.writing import as_tsv
+
+    table = rt.load(run).steer(goal, n, overexpress=overexpress)
+    print(as_tsv(table), end="")
+    print_stderr(f"With no perturbation, the distance is {table.attrs['unperturbed']:.3g}.")
 
 
 def export(

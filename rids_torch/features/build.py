@@ -116,7 +116,7 @@ def with_regulators(
     samples = scaled if courses is None else with_steps(scaled, courses)
     response = cast(Normalised, features.equations.response).response
     equations = _default_equations(scaled, samples, regulators, response, job)
-    equations = equations.with_column_scaling(features.equations.log_b)
+    equations = replace(equations.with_column_scaling(features.equations.log_b), pilot=features.equations.pilot)
     chunks = job.chunks(len(scaled.genes), max(equations.inputs.shape))
     return features._replace(scaled=scaled, equations=equations, courses=courses, chunks=chunks)
 

@@ -64,6 +64,8 @@ def assemble_run(
     if inputs.gold is not None:
         scored = accuracy(edges, inputs.gold, strict=False)
         scores, tables["accuracy"] = scored.summary(), scored.curves()
+        if output.snapshots is not None:
+            tables["weight_accuracy"] = _weight_accuracy(with_gene_names(output.snapshots, model.genes), inputs.gold)
 
     info: dict[str, Any] = provenance | effects_info | {"accuracy": scores, "estimates": output.estimates}
     info |= {"unlisted_regulators": inputs.unlisted, "prior": output.prior or None}
@@ -72,8 +74,18 @@ def assemble_run(
     return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back
 
 
+def _weight_accuracy(snapshots: pd.DataFrame, gold: pd.DataFrame) -> pd.DataFrame:
+    """Score the ranking by the size of the weights alone, at each recorded step of their training."""
+    steps = snapshots.columns.drop(["source", "target"])
+    rankings = (snapshots[snapshots[step] > 0].sort_values(step, ascending=False, kind="stable") for step in steps)
+    return pd.DataFrame(
+        {"aupr": [accuracy(edges[["source", "target"]], gold, strict=False).aupr for edges in rankings]}
+    )
+
+
 def _holdout_errors(method: Method, data: Dataset, held_out: list[Condition], job: Job) -> pd.DataFrame:
     """Fit again without the ``held_out`` conditions, and return the errors of predicting them."""
     training_data = data.select(np.array([condition not in held_out for condition in data.conditions]))
-    holdout_job = replace(job, settings=replace(job.settings, top=1), checkpoint_prefix="holdout")
+    holdout_job = replace(job, settings=replace(job.settings, top=1), checkpoint_prefix="holdout", callback=None)
+    job.progress.log = None  # the live curves are those of the main fit
     return held_out_errors(method(training_data, holdout_job).model, data, held_out)

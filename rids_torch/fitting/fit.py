@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from copy import deepcopy
 from functools import partial
@@ -51,6 +51,7 @@ def fit(
     force: bool = False,
     resume: bool = False,
     verbose: bool = False,
+    callback: Callable[[dict[str, Any]], object] | None = None,
     # The fields of Settings
     preset: Preset | None = None,
     solver: Solver | None = None,
@@ -119,6 +120,9 @@ def fit(
         force: replace a run that is in ``out``.
         resume: finish a run that was interrupted there.
         verbose: say on standard error what was read, and show a progress bar.
+        callback: called as training goes on, with a dict of the ``stage`` ("response", "warm start" or "joint"), its
+            ``step``, the ``loss``, its terms ``residual``, ``l1`` and ``l2``, and the number of ``edges``. If it
+            returns true, that stage stops there. The warm start is reported once it has ended.
         preset: "default", or the paper's method with the constants of one of its studies: "paper", "paper-ecoli" or
             "paper-yeast".
         solver: how A is trained gene by gene: "adam", "exact", "alternating" or "basis-pursuit". Default: "adam".
@@ -131,7 +135,7 @@ def fit(
         gamma: the strength of the ℓ2 penalty. Default: 0.2.
         delta: the threshold of the zero set, under the paper presets.
         hard_mask: make basis pursuit obey the zero set, even where the data then cannot be met. Default: False.
-        steps: the most steps that Adam takes. Default: 2000.
+        steps: the most steps that Adam takes in a stage. Default: 2000.
         top: list at most this many edges. Default: 500000.
         fdr: list only the edges whose q-value is at most this.
         holdout: also fit without a fifth of the perturbations, and report how they are predicted. Default: False.
@@ -180,6 +184,8 @@ def fit(
     options = {name: value for name, value in locals().items() if name in OPTION_NAMES} | earlier_names
     custom_response = None if isinstance(response, str) else options.pop("response")
     input_options, settings = split_options(config, options)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one argument, not {callback!r}")
     if resume and out is None:
         raise InputError("resume needs the folder of the run, as out")
 
@@ -209,7 +215,9 @@ def fit(
                 with closing(Progress(show, folder.log if folder else None)) as progress:
                     progress.start(planned_stages(settings))
                     method = partial(_run_method, inputs, response, classifier)
-                    run = assemble_run(method, inputs, held_out, info, Job(settings, ranks, progress, folder))
+                    run = assemble_run(
+                        method, inputs, held_out, info, Job(settings, ranks, progress, folder, callback=callback)
+                    )
                     progress.begin(Stage.WRITING)
                     if folder:
                         folder.publish(run)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-import inspect
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +14,7 @@ from torch import Tensor, nn
 from rids_torch.errors import InputError
 from rids_torch.nn.interpolation import MAX_CURVES, chebyshev_nodes, lowest_order
 from rids_torch.nn.network import starting_b
+from rids_torch.nn.response import ResponseWrapper, evaluate, per_regulator, uncompiled
 
 _POINTS = 1025  # of a table; straight lines between them follow a smooth curve to well within 1e-3
 _TABLE_ERROR = 1e-4  # of the interpolation between tables, as a fraction of the curve's range
@@ -21,8 +24,8 @@ _MIN_LEVEL = 1e-20  # keeps the slope of √x finite at a knockout
 _MIN_RISE = 1e-6  # from x = 0 to x = 1; less is the rounding of float32
 
 
-class CustomResponse(nn.Module):
-    """A wrapper that calls ``module`` with non-negative levels and, if it takes one, a b of matching shape.
+class CustomResponse(ResponseWrapper):
+    """A wrapper that calls ``module`` with non-negative levels.
 
     A module from ``torch.compile`` runs compiled, but ``module`` is the one that it wraps. So the saved weights have
     the same names either way.
@@ -32,32 +35,20 @@ class CustomResponse(nn.Module):
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        self.module = _uncompiled(module)
+        self.module = uncompiled(module)
         compiled = None if module is self.module else module
         object.__setattr__(self, "_compiled", compiled)  # not as a child, which would list each weight twice
         self.initial_b = tuple(getattr(module, "initial_b", ()))
-        self.takes_b = _takes_b(self.module)
 
-    def forward(self, x: Tensor, b: Tensor) -> Tensor:
-        call = self.module if self._compiled is None else self._compiled
-        shape = torch.broadcast_shapes(x.shape, b.shape[:-1])
-        x = x.clamp(min=0).expand(shape).contiguous()
-        if not self.takes_b:
-            return call(x)
-        return call(x, b.expand(*shape, b.shape[-1]))
+    def forward(self, x: Tensor, b: Tensor, regulator: Tensor | None = None) -> Tensor:
+        return evaluate(self.module if self._compiled is None else self._compiled, x.clamp(min=0), b, regulator)
 
 
-def _uncompiled(module: nn.Module) -> nn.Module:
-    """Return the module inside any ``torch.compile`` wrapper, whose forward hides the module's signature."""
-    while hasattr(module, "_orig_mod"):
-        module = module.get_submodule("_orig_mod")
-    return module
-
-
-def _takes_b(module: nn.Module) -> bool:
-    parameters = inspect.signature(module.forward).parameters.values()
-    positional = [p for p in parameters if p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)]
-    return len(positional) > 1
+def split_state(module: nn.Module) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Split a module's state into its tensors, and the rest, which ``get_extra_state`` gave."""
+    state = module.state_dict()
+    tensors = {name: value for name, value in state.items() if isinstance(value, Tensor)}
+    return tensors, {name: value for name, value in state.items() if name not in tensors}
 
 
 @torch.inference_mode(False)
@@ -70,7 +61,7 @@ def check_response(module: object) -> CustomResponse:
     """
     if not isinstance(module, nn.Module):
         raise InputError(f"response must be a name or an instance of torch.nn.Module, not {module!r}")
-    name = f"the response {type(_uncompiled(module)).__name__}"
+    name = f"the response {type(uncompiled(module)).__name__}"
     like = next((p for p in module.parameters() if p.is_floating_point()), torch.empty(0))
     x = torch.linspace(0, 1, 30).view(2, 3, 5).to(like)
     try:
@@ -78,10 +69,13 @@ def check_response(module: object) -> CustomResponse:
         b = x.new_tensor(starting_b(response, None)).requires_grad_()
         h = response(x, b)
         single_entry = response(x[1, 1, 1:2], b)
+        with torch.random.fork_rng([]):  # a batch norm passes the other checks, but fails this one
+            deepcopy(response).train()(x[1, 1, 1:2], b)
     except Exception as error:
         raise InputError(
             f"{name} failed on x of shape {tuple(x.shape)}: {type(error).__name__}: {error}. Its forward(x, b) must "
-            "take x of any shape; b has one more axis, with an entry for each positive value in its initial_b"
+            "take x of any shape, also in training; b has one more axis, with an entry for each positive value "
+            "in its initial_b"
         ) from error
     if not isinstance(h, Tensor) or h.shape != x.shape:
         got = f"shape {tuple(h.shape)}" if isinstance(h, Tensor) else type(h).__name__
@@ -100,36 +94,48 @@ def check_response(module: object) -> CustomResponse:
     rise = h[-1, -1, -1] - h[0, 0, 0]
     if rise.abs() <= _MIN_RISE:
         raise InputError(f"{name} is the same at x = 0 and x = 1, so it cannot be scaled to run from 0 to 1")
+    try:
+        json.dumps(split_state(module)[1])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} has extra state that a run cannot hold; it must be a tensor or JSON") from error
     learns = len(b) > 0 or len(inputs) > 1
     if learns and not h.requires_grad:
         raise InputError(f"{name} passes no gradient to b or its parameters; keep it in torch, without detach or NumPy")
     return response
 
 
-class Tabulated(nn.Module):
+class Tabulated(ResponseWrapper):
     """A response as lookup tables over x, at a few values of b. It interpolates in both.
 
     Args:
-        table: [curves, points], at x = t² / (1 − t)² for evenly spaced t, which covers every level.
+        table: [curves, points], at x = t² / (1 − t)² for evenly spaced t, which covers every level. With a curve
+            for each regulator it is [curves, regulators, points].
         span: [2, shape parameters], the range of log b that the curves cover.
+        rows: [genes], each regulator's index in such a table.
     """
 
     table: Tensor
     span: Tensor
+    rows: Tensor
 
-    def __init__(self, table: Tensor, span: Tensor) -> None:
+    def __init__(self, table: Tensor, span: Tensor, rows: Tensor | None = None) -> None:
         super().__init__()
         self.register_buffer("table", table)
         self.register_buffer("span", span)
+        self.register_buffer("rows", rows)
         self.initial_b = (1.0,) * span.shape[1]
 
-    def forward(self, x: Tensor, b: Tensor) -> Tensor:
-        points = self.table.shape[1]
+    def per_regulator(self) -> bool:
+        return self.table.ndim == 3
+
+    def forward(self, x: Tensor, b: Tensor, regulator: Tensor | None = None) -> Tensor:
+        points = self.table.shape[-1]
         root = x.clamp(min=_MIN_LEVEL).sqrt()
         t = (root / (1 + root)).nan_to_num()
         position = t * points
         below = position.detach().floor().clamp(max=points - 2).long()  # beyond the table, its last line goes on
-        curves = [curve[below].lerp(curve[below + 1], position - below) for curve in self.table]
+        at = below + points * self.rows[0 if regulator is None else regulator] if self.per_regulator() else below
+        curves = [curve[at].lerp(curve[at + 1], position - below) for curve in self.table.flatten(1)]
         if not self.initial_b:
             return curves[0]
         order = round(len(curves) ** (1 / b.shape[-1]))
@@ -139,15 +145,22 @@ class Tabulated(nn.Module):
 
 
 @torch.no_grad()
-def tabulate(response: nn.Module, log_b: Tensor) -> Tabulated:
-    """Tabulate a response in eval mode, over the range of ``log_b`` [genes, shape parameters]."""
+def tabulate(response: nn.Module, log_b: Tensor, regulators: Tensor | None = None) -> Tabulated:
+    """Tabulate a response in eval mode, over the range of ``log_b`` [genes, shape parameters].
+
+    ``regulators`` are the genes whose curves are kept, if each has its own.
+    """
     span = torch.stack([log_b.amin(0), log_b.amax(0)])
     t = torch.arange(_POINTS).to(log_b) / _POINTS
     x = (t / (1 - t)).square()
     with _in_eval_mode(response):
         nodes = _nodes(response, log_b, x[_CHECKED_LEVELS])
-        table = response(x[None], nodes[:, None])
-    return Tabulated(table.nan_to_num().contiguous(), span)
+        if regulators is None or not per_regulator(response):
+            return Tabulated(response(x[None], nodes[:, None]).nan_to_num().contiguous(), span)
+        table = response(x[None, None], nodes[:, None, None], regulators[:, None])
+    rows = regulators.new_zeros(int(regulators.max()) + 1)
+    rows[regulators] = torch.arange(len(regulators), device=rows.device)
+    return Tabulated(table.nan_to_num().contiguous(), span, rows)
 
 
 def _nodes(response: nn.Module, log_b: Tensor, levels: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from rids_torch.nn.response import evaluate, per_regulator
+
 MAX_CURVES = 64  # each curve costs one evaluation of h and one matrix product, so this bounds a step's work
 _MARGIN = 0.05  # in log b, a rule of thumb; keeps the nodes apart while all genes still hold the same b
 
@@ -65,13 +67,15 @@ def lowest_order(response: nn.Module, log_b: Tensor, levels: Tensor, tolerance: 
 
     Returns None if that takes more curves than ``MAX_CURVES``, or than there are genes.
     """
-    exact = response(levels, log_b.exp()[:, None])
+    if per_regulator(response):  # whose error one curve would not show
+        return None
+    exact = evaluate(response, levels, log_b.exp()[:, None])
     allowed = tolerance * (exact.amax(1) - exact.amin(1))[:, None]
     max_curves = min(MAX_CURVES, len(log_b))  # with a curve for each gene, h may as well be evaluated directly
     order = 2
     while order ** log_b.shape[1] <= max_curves:
         nodes, weights = chebyshev_nodes(log_b, order)
-        interpolated = weights @ response(levels, nodes[:, None])
+        interpolated = weights @ evaluate(response, levels, nodes[:, None])
         error = (interpolated - exact).abs()
         if (error <= allowed).all():
             return order

@@ -11,8 +11,10 @@ from torch.utils.checkpoint import checkpoint
 
 from rids_torch.errors import InputError
 from rids_torch.nn.interpolation import CurveBasis, chebyshev_nodes, lowest_order
+from rids_torch.nn.response import evaluate
 
 _BLOCK_ENTRIES = 2**22  # entries of h held at once on the direct path: 16 MB in float32
+_B_MARGIN = 0.05  # in log b, by which the interpolation's error hardly grows
 _CHECKED_LEVELS = 33  # levels at which an interpolation is compared with h; a rule of thumb
 
 
@@ -108,7 +110,7 @@ class Network(nn.Module):
     def tau(self) -> Tensor:
         """The time constants τ, [targets], all positive.
 
-        They set how fast each gene follows its production, and do not change the steady states.
+        They set how fast each gene follows its production. They move no steady state, but may decide which is reached.
 
         Example:
             >>> rt.Network(3, rt.Hill()).tau
@@ -188,7 +190,9 @@ class Network(nn.Module):
             >>> network.features(torch.ones(8, 1), torch.tensor([[1.0], [2.0]])).shape
             torch.Size([2, 8, 1])
         """
-        return (self.response(inputs[None], b[:, None, None]) * self.gain).expand(len(b), -1, -1)
+        return (evaluate(self.response, inputs[None], b[:, None, None], self.regulators) * self.gain).expand(
+            len(b), -1, -1
+        )
 
     def regulation(self, inputs: Tensor, weight: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """Compute Σ_j weight_ij · g_j · h(x_j; b_i), the production without the basal rate.
@@ -255,10 +259,22 @@ class Network(nn.Module):
         """Return the curves that stand for h in these rows, or None if h is evaluated directly at each row's b."""
         if self.shares_curve:
             return CurveBasis(self.log_b[:1].exp())
+        self._follow_b()
         if self.order is None:
             return None
         nodes, coefficients = chebyshev_nodes(self.log_b, self.order)
         return CurveBasis(nodes, coefficients[rows])
+
+    def _keep_interpolation_exact(self, x: Tensor, tolerance: float) -> None:
+        """From now on, interpolate anew whenever b has left its present range. That check waits for a GPU."""
+        self._followed = x, tolerance, *self.log_b.detach().aminmax(dim=0)
+
+    def _follow_b(self) -> None:
+        if followed := getattr(self, "_followed", None):
+            x, tolerance, low, high = followed
+            if ((self.log_b < low.to(self.A) - _B_MARGIN) | (self.log_b > high.to(self.A) + _B_MARGIN)).any():
+                self.interpolate(x.to(self.A), tolerance)
+                self._keep_interpolation_exact(x, tolerance)
 
     def interpolate(self, x: Tensor, tolerance: float = 1e-4) -> None:
         """Speed up a b per gene by interpolating h between a few values of b (Chebyshev interpolation in log b).

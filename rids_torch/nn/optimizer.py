@@ -13,6 +13,8 @@ from torch.optim.optimizer import ParamsT
 from rids_torch.errors import InputError
 from rids_torch.nn.loss import check_penalties
 
+_TENSOR_OPTIONS = ("rho", "gamma", "scale")  # which follow their parameter to its device
+
 
 class ProximalAdam(torch.optim.Optimizer):
     """Adam with a proximal step, which minimises f + ρ‖a‖₁ + γ‖a‖₂ over each row a of a parameter.
@@ -134,12 +136,20 @@ class ProximalAdam(torch.optim.Optimizer):
 
 
 def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
+    moved = {
+        name: group[name].to(parameter.device) for name in _TENSOR_OPTIONS if _is_elsewhere(group[name], parameter)
+    }
+    group.update(moved)
     square = gradient.norm(dim=-1, keepdim=True).square() if group["rowwise"] else gradient.square()
     penalised = _is_active(group["rho"]) or _is_active(group["gamma"])
     counted_by_row = isinstance(state["step"], Tensor)  # stays so if a schedule takes the penalties to zero
     adam_step = _guarded_adam_step if counted_by_row or (penalised and group["guarded"]) else _adam_step
     step_size = adam_step(parameter, gradient, square, state, group)
     _proximal_step(parameter, step_size, group)
+
+
+def _is_elsewhere(option: float | Tensor, parameter: Tensor) -> bool:
+    return isinstance(option, Tensor) and option.device != parameter.device
 
 
 def _update_sparse(parameter: Tensor, gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:

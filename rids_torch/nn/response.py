@@ -1,11 +1,16 @@
 """Response functions h(x; b).
 
-A response is any ``nn.Module`` whose ``forward(x, b)`` works entry by entry. ``b`` has one more axis than ``x``, the
-last, which lists the shape parameters; its other axes broadcast against ``x``. The attribute ``initial_b`` gives one
-positive starting value per shape parameter, and may be left out where there is none.
+A response is any ``nn.Module`` whose ``forward(x, b)`` works entry by entry. ``b`` has the axes of ``x`` and one more,
+the last, which lists the shape parameters. The attribute ``initial_b`` gives one positive starting value for each. A
+response without any may leave out both. One that has a curve for each regulator takes a keyword ``regulator``: the
+index, among all genes, of the gene that each entry of ``x`` belongs to.
 """
 
 from __future__ import annotations
+
+import inspect
+from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +18,56 @@ from torch import Tensor, nn
 from rids_torch.errors import InputError
 
 _HEADROOM = 0.5  # how far above the highest measured level a regulator still gains effect; a rule of thumb
+
+
+def evaluate(response: nn.Module, x: Tensor, b: Tensor, regulator: Tensor | None = None) -> Tensor:
+    """Call any response on ``x``, ``b`` and ``regulator`` [...], which need only broadcast against one another.
+
+    Without a ``regulator``, a response that has a curve for each gives that of the first gene.
+    """
+    if per_regulator(response) and regulator is None:
+        regulator = torch.zeros((), dtype=torch.long, device=x.device)
+    genes = {"regulator": regulator} if regulator is not None and per_regulator(response) else {}
+    if getattr(response, "broadcasts", False):  # as the package's own do, which saves work
+        return response(x, b, **genes)
+    shape = torch.broadcast_shapes(x.shape, b.shape[:-1], *(indices.shape for indices in genes.values()))
+    takes_b = len(set(_arguments(_class_of(response))) - {"regulator"}) > 1
+    arguments = [x.expand(shape).contiguous(), *[b.expand(*shape, b.shape[-1])] * takes_b]
+    return response(*arguments, **{name: indices.expand(shape) for name, indices in genes.items()})
+
+
+def per_regulator(response: nn.Module) -> bool:
+    """Whether a response has a curve for each regulator."""
+    if isinstance(response, ResponseWrapper):
+        return response.per_regulator()
+    return "regulator" in _arguments(_class_of(response))
+
+
+def uncompiled(module: nn.Module) -> nn.Module:
+    """Return the module inside any ``torch.compile`` wrapper, whose forward hides the module's signature."""
+    while "_orig_mod" in module._modules:
+        module = module.get_submodule("_orig_mod")
+    return module
+
+
+def _class_of(response: nn.Module) -> Any:
+    return type(uncompiled(response))
+
+
+@cache
+def _arguments(kind: Any) -> tuple[str, ...]:
+    """Name the arguments of a class's forward that can be given by position, and ``regulator``."""
+    _, *given = inspect.signature(kind.forward).parameters.values()
+    return tuple(p.name for p in given if p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD) or p.name == "regulator")
+
+
+class ResponseWrapper(nn.Module):
+    """A response that stands for another, and takes ``regulator`` whether or not that one does."""
+
+    broadcasts = True
+
+    def per_regulator(self) -> bool:
+        return any(map(per_regulator, self.children()))
 
 
 def level_off(x: Tensor, headroom: float | Tensor) -> Tensor:
@@ -25,7 +80,10 @@ def power(x: Tensor, exponent: Tensor) -> Tensor:
     smallest = torch.finfo(x.dtype).tiny ** 0.5  # above it, 1/x and its square are finite
     positive = x > smallest
     log_x = torch.where(positive, x, 1.0).log()
-    return torch.exp(exponent * log_x) * positive
+    value = torch.exp(exponent * log_x) * positive
+    if not x.requires_grad:
+        return value
+    return torch.where((x == 0) & (exponent == 1), x, value)  # any other exponent has a slope of 0 or ∞ there
 
 
 class Linear(nn.Module):
@@ -35,6 +93,8 @@ class Linear(nn.Module):
         >>> rt.Linear()(torch.tensor([0.0, 2.0]), torch.empty(0))
         tensor([0., 2.])
     """
+
+    broadcasts = True
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
         """Evaluate h, entry by entry.
@@ -61,7 +121,7 @@ class PowerLaw(nn.Module):
         tensor([0.0000, 0.2500, 9.0000])
     """
 
-    initial_b = (1.0,)
+    initial_b, broadcasts = (1.0,), True
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
         """Evaluate h, entry by entry.
@@ -90,7 +150,7 @@ class Hill(nn.Module):
         tensor([0.0000, 0.5000, 0.9000])
     """
 
-    initial_b = (0.5,)
+    initial_b, broadcasts = (0.5,), True
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
         """Evaluate h, entry by entry.
@@ -120,7 +180,7 @@ class Saturating(nn.Module):
         tensor([0.0000, 0.5000])
     """
 
-    initial_b = (0.5, 0.5)
+    initial_b, broadcasts = (0.5, 0.5), True
 
     def forward(self, x: Tensor, b: Tensor) -> Tensor:
         """Evaluate h, entry by entry.
@@ -154,6 +214,8 @@ class MonotoneSpline(nn.Module):
         >>> spline(torch.tensor([0.0, 0.5, 1.0]), torch.tensor([2.0])).detach()
         tensor([0.0000, 0.2500, 1.0000])
     """
+
+    broadcasts = True
 
     def __init__(self, pieces: int = 10, conditioned: bool = True) -> None:
         super().__init__()
@@ -190,7 +252,7 @@ class MonotoneSpline(nn.Module):
         return (heights[piece] + slopes[piece] * fraction + quadratic) / heights[-1]
 
 
-class Normalised(nn.Module):
+class Normalised(ResponseWrapper):
     """A response rescaled to run from 0 to 1: (h(x) − h(0)) / (h(1) − h(0)).
 
     b then sets only the shape, and cannot evade the penalty on A by inflating h.
@@ -206,12 +268,14 @@ class Normalised(nn.Module):
         self.response, self.levels_off = response, levels_off
         self.initial_b = getattr(response, "initial_b", ())
 
-    def forward(self, x: Tensor, b: Tensor) -> Tensor:
+    def forward(self, x: Tensor, b: Tensor, regulator: Tensor | None = None) -> Tensor:
         if self.levels_off:
             x = level_off(x, _HEADROOM)
+        if type(self.response) is PowerLaw:  # which runs from 0 to 1 already
+            return self.response(x, b)
         zero = x.new_zeros(b.shape[:-1])
-        low, high = self.response(zero, b), self.response(zero + 1, b)
-        return (self.response(x, b) - low) / (high - low)
+        low, high = (evaluate(self.response, end, b, regulator) for end in (zero, zero + 1))
+        return (evaluate(self.response, x, b, regulator) - low) / (high - low)
 
 
 RESPONSES: dict[str, type[nn.Module]] = {

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from rids_torch.nn.interpolation import CurveBasis
 from rids_torch.nn.network import Network
+from rids_torch.nn.response import evaluate, per_regulator
 from rids_torch.nn.sparse_matmul import SparsityPattern
 
 Rows = Tensor | slice
@@ -49,14 +50,15 @@ class SparseNetwork(Network):
     def product(self, edges: EdgeIndex) -> SparseProduct:
         """Prepare the product A · g · h over ``edges``, at the current b."""
         gain = self.gain[edges.column]
+        genes = self.regulators[edges.sources, None, None] if per_regulator(self.response) else None
         if basis := self._curve_basis(edges.targets):
 
             def responses(x: Tensor) -> Tensor:
-                return self.response(x[:, None], basis.b[:, None]).expand(-1, len(basis.b), -1)
+                return evaluate(self.response, x[:, None], basis.b[:, None], genes).expand(-1, len(basis.b), -1)
 
             return SparseProduct(responses, gain, edges.by_source, basis)
-        b = self.b[edges.target, None, None]
-        return SparseProduct(lambda x: self.response(x[edges.source, None], b), gain, edges.by_edge)
+        b, genes = self.b[edges.target, None, None], None if genes is None else genes[edges.source]
+        return SparseProduct(lambda x: evaluate(self.response, x[edges.source, None], b, genes), gain, edges.by_edge)
 
     def regulation_of(self, inputs: Tensor, rows: Rows = slice(None), *, centre: bool = False) -> Callable:
         edges = self.wiring(rows)

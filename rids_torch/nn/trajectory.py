@@ -5,19 +5,25 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
-from torchdiffeq import odeint
+from torch import Tensor, nn
 
 from rids_torch.errors import InputError
-from rids_torch.nn.dynamics import DIVERGENCE_FACTOR, broadcast_inputs, max_norm, require_all_targets
-from rids_torch.nn.network import Network
+from rids_torch.nn.dynamics import (
+    DIVERGENCE_FACTOR,
+    broadcast_inputs,
+    integrate,
+    max_norm,
+    production_of,
+    require_all_targets,
+    time_constants,
+)
 
 _TOLERANCE_FLOAT32, _TOLERANCE_FLOAT64 = 1e-5, 1e-9  # defaults, well above the rounding of a step
 _MAX_STEPS = 5000  # between two times; near a steady state a step spans about 3 τ of the fastest gene
 
 
 def trajectory(
-    network: Network,
+    network: nn.Module,
     start: Tensor,
     times: Tensor | Sequence[float],
     clamp: Tensor | None = None,
@@ -30,7 +36,7 @@ def trajectory(
     The method is adaptive Runge–Kutta (Dormand and Prince, 1980), through torchdiffeq.
 
     Args:
-        network: one with a row for every gene. If it was given no ``tau``, τ is 1.
+        network: as for ``steady_state``. Without a ``tau``, τ is 1.
         start: [batch, genes] or [genes], the initial state.
         times: [times], or [times, batch] to give each row its own, in the unit of τ. They are 0 or more, and never
             decrease.
@@ -63,9 +69,9 @@ def trajectory(
 
     limit = DIVERGENCE_FACTOR * x.detach().abs().amax(1, keepdim=True).clamp(min=1)  # [batch, 1]
     diverged = torch.zeros_like(limit, dtype=torch.bool)
-    path = []
+    path, tau = [], time_constants(network, x)
     for interval in intervals:
-        rate = interval[:, None] / network.tau * ~clamped * ~diverged
+        rate = interval[:, None] / (1 if tau is None else tau) * ~clamped * ~diverged
         if interval.any():
             x = _advance(network, x, offset, rate, limit, tolerance)
         diverged = diverged | (x.abs().amax(1, keepdim=True) > limit)
@@ -88,23 +94,21 @@ def _intervals(times: Tensor | Sequence[float], start: Tensor) -> Tensor:
     return intervals.expand(-1, max(columns.shape[1], len(start)))
 
 
-def _advance(network: Network, x: Tensor, offset: Tensor, rate: Tensor, limit: Tensor, tolerance: float) -> Tensor:
+def _advance(network: nn.Module, x: Tensor, offset: Tensor, rate: Tensor, limit: Tensor, tolerance: float) -> Tensor:
     """Integrate over one interval, with time rescaled to run from 0 to 1. ``rate`` is its length over each gene's τ."""
-    weight, basal = network.weight, network.basal_rate + offset
+    production = production_of(network)
     bound = DIVERGENCE_FACTOR * limit  # a row that explodes must not overflow, which would stop the others too
 
     def velocity(_: Tensor, state: Tensor) -> Tensor:
-        produced = network.regulation(state[:, network.regulators], weight).T + basal
-        bounded = produced.nan_to_num(torch.inf).clamp(-bound, bound)
+        bounded = (production(state) + offset).nan_to_num(torch.inf).clamp(-bound, bound)
         return rate * (bounded - state)
 
     # The steps are chosen outside the graph: a gradient through their sizes is not part of the solution's.
     first_step = 0.1 / max(0.1, float(rate.detach().amax()))
     options = {"max_num_steps": _MAX_STEPS, "first_step": first_step, "dtype": x.dtype, "norm": max_norm}
-    try:
-        return odeint(velocity, x, x.new_tensor([0.0, 1.0]), rtol=tolerance, atol=tolerance, options=options)[1]
-    except AssertionError as error:  # how torchdiffeq says that it cannot follow the system
+    if (end := integrate(velocity, x, x.new_tensor([0.0, 1.0]), tolerance, options=options)) is None:
         raise InputError(
-            f"the system cannot be followed for {float(rate.detach().amax()):.3g} time constants at once ({error}); "
+            f"the system cannot be followed for {float(rate.detach().amax()):.3g} time constants at once; "
             "give times that are closer together or a wider tolerance, or ask for the steady state"
-        ) from error
+        )
+    return end

@@ -15,14 +15,23 @@ from rids_torch.analysis.model import fitted_model
 from rids_torch.analysis.steady_state_check import check_steady_states
 from rids_torch.data.notes import NOTE_PREFIX
 from rids_torch.errors import InputError
-from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_response
+from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_response, split_state
 from rids_torch.nn.network import Network
-from rids_torch.nn.response import RESPONSES, Normalised
+from rids_torch.nn.response import RESPONSES, Normalised, uncompiled
 from rids_torch.output.run import Run, with_gene_names
 from rids_torch.training.adam import INTERPOLATION_ERROR
 from rids_torch.training.scaled_data import ScaledData
 
-_STALE_TABLES = ("accuracy", "holdout", "evidence", "gains", "courses")
+_STALE_TABLES = (
+    "accuracy",
+    "holdout",
+    "evidence",
+    "gains",
+    "courses",
+    "through",
+    "response_training",
+    "weight_accuracy",
+)
 
 
 def unwrap_response(response: nn.Module) -> nn.Module:
@@ -34,18 +43,18 @@ def unwrap_response(response: nn.Module) -> nn.Module:
 def fingerprint(network: Network) -> int:
     """Return a CRC-32 of the network's state. It does not depend on the device, or on precision beyond float32."""
     checksum = 0
-    for tensor in network.state_dict().values():
+    for tensor in split_state(network)[0].values():
         single_precision = tensor.float() if tensor.is_floating_point() else tensor
         checksum = zlib.crc32(single_precision.cpu().contiguous().numpy().data, checksum)
     return checksum
 
 
-def with_new_network(run: Run, network: Network, study: ScaledData) -> Run:
+def with_new_network(run: Run, network: nn.Module, study: ScaledData) -> Run:
     """Return ``run`` with a copy of ``network``, and with its edges and steady-state check computed again.
 
     Results that describe only the old network, such as its accuracy and held-out errors, are dropped.
     """
-    genes = len(run.model.genes)
+    genes, network = len(run.model.genes), uncompiled(network)
     if not isinstance(network, Network) or not torch.equal(network.targets.cpu(), torch.arange(genes)):
         raise InputError(f"give an rt.Network with a row for each of the result's {genes:,} genes, in their order")
     if not all(parameter.isfinite().all() for parameter in network.parameters()):
@@ -61,7 +70,7 @@ def with_new_network(run: Run, network: Network, study: ScaledData) -> Run:
     summary = f"{run.info['input']['summary']}\n{NOTE_PREFIX}The network was trained further after the fit."
     # No input has this digest, so no fit can resume the new run.
     inputs = run.info["input"] | {"digest": "trained further", "gold": None, "summary": summary}
-    changes = {"settings": settings, "input": inputs, "accuracy": None}
+    changes = {"settings": settings, "input": inputs, "accuracy": None, "trained_further": True}
     info = run.info | changes | findings(model, edges, tables)
     info["warnings"] = [*study_warnings(info), *info["warnings"]]
     return Run(model, edges, info, tables)

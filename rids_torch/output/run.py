@@ -21,7 +21,7 @@ from rids_torch.analysis.model import FittedModel
 from rids_torch.data.scaling import Units
 from rids_torch.errors import InputError
 from rids_torch.io.formats.writing import as_tsv, atomic, digest, write_text
-from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_response, tabulate
+from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_response, split_state, tabulate
 from rids_torch.nn.network import Network
 from rids_torch.nn.response import RESPONSES, Normalised
 from rids_torch.nn.sparse_network import SparseNetwork
@@ -58,11 +58,13 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
     """
     model, network = run.model, run.model.network
     inner = network.response.response if isinstance(network.response, Normalised) else network.response
-    tensors = {f"network.{key}": value for key, value in network.state_dict().items()}
+    state, extra_state = split_state(network)
+    tensors = {f"network.{key}": value for key, value in state.items()}
     for key in (key for key in tensors if key.startswith("network.response.")):
         tensors[key] = tensors[key].clone()  # safetensors refuses tied weights
     if isinstance(inner, CustomResponse):
-        tensors |= {f"stand_in.{key}": value for key, value in tabulate(inner, network.log_b).state_dict().items()}
+        stand_in = tabulate(inner, network.log_b, network.regulators)
+        tensors |= {f"stand_in.{key}": value for key, value in stand_in.state_dict().items()}
     arrays = {
         "control": model.control,
         "noise": model.noise,
@@ -97,6 +99,7 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
         "screen": model.screen,
         "levels_off": getattr(network.response, "levels_off", False),
         "order": network.order,
+        "extra_state": extra_state,
         "normalised": inner is not network.response,
         "basal_rate": network.basal_rate.requires_grad,
         "tables": tables,
@@ -210,6 +213,7 @@ def with_gene_indices(edges: pd.DataFrame, genes: tuple[str, ...]) -> pd.DataFra
 def _load_network(tensors: dict[str, Tensor], metadata: dict, settings: dict, response: nn.Module | None) -> Network:
     """Rebuild the network from its saved tensors and metadata."""
     state = {key.removeprefix("network."): value for key, value in tensors.items() if key.startswith("network.")}
+    state |= metadata.get("extra_state", {})
     prefix = "response.response." if metadata["normalised"] else "response."
     inner: nn.Module
     if response is not None:
@@ -217,12 +221,12 @@ def _load_network(tensors: dict[str, Tensor], metadata: dict, settings: dict, re
             raise InputError(
                 f"this run holds no module's state (its response is {settings['response']}); leave response out"
             )
-        inner = check_response(response)
+        inner = check_response(response.cpu())
     elif settings["response"] in RESPONSES:
         inner = RESPONSES[settings["response"]]()
     else:
         source = "stand_in." if "stand_in.table" in tensors else f"network.{prefix}"
-        inner = Tabulated(tensors[f"{source}table"], tensors[f"{source}span"])
+        inner = Tabulated(tensors[f"{source}table"], tensors[f"{source}span"], tensors.get(f"{source}rows"))
         state = {k: v for k, v in state.items() if not k.startswith(prefix)} | inner.state_dict(prefix=prefix)
     network_class: Callable[..., Network] = (
         partial(SparseNetwork, columns=state["listed"]) if "listed" in state else Network

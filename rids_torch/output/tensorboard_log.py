@@ -8,13 +8,22 @@ from typing import Any
 
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from rids_torch.io.formats.writing import writing
+from rids_torch.output.png import line_plot
+from rids_torch.output.report.plot_data import response_curves
 from rids_torch.output.run import Run
 
 EVENT_FILES = "events.out.tfevents.*.rids"
+# Each stage of training with its table, and the prefix of the tags of its terms.
+_STAGES = (
+    ("response", "response_training", "response"),
+    ("warm_start", "history", "loss"),
+    ("joint", "through", "through"),
+)
 
 
 def new_event_file(folder: Path) -> Path:
@@ -50,15 +59,9 @@ def write_events(run: Run, path: Path) -> None:
     """Write all the events of a finished run: losses summed over genes, metrics, histograms and hyperparameters."""
     writer, info, states = EventWriter(path), run.info, run.tables["steady_states"]
     last_step = info["convergence"]["steps"]
-    for row in run.tables["history"].itertuples():
-        terms = {"total": row.residual + row.l1 + row.l2, "residual": row.residual, "l1": row.l1, "l2": row.l2}
-        values = {f"loss/{name}": value for name, value in terms.items()}
-        writer.log(int(row.step), values | {"network/edges": row.edges, "convergence/gap": row.gap})
-    for row in run.tables["through"].to_dict("records") if "through" in run.tables else ():
-        step = int(row.pop("step"))
-        total = row["residual"] + row["l1"] + row["l2"]
-        writer.log(step, {f"through/{name}": value for name, value in (row | {"total": total}).items()})
+    loss = None if info.get("trained_further") else _write_curves(writer, run)
     final = {
+        "loss/final": loss,
         "convergence/converged_share": run.tables["genes"]["converged"].mean(),
         "steady_state/settled_share": states["settled"].mean(),
         "steady_state/residual": info["steady_state"]["residual"],
@@ -77,8 +80,40 @@ def write_events(run: Run, path: Path) -> None:
     writer.add(last_step, *(summary.histogram(f"network/{name}", x, 64) for name, x in histograms.items() if len(x)))
     if info["accuracy"]:
         writer.add(last_step, _pr_curve(run))
-    settings = {key: v if isinstance(v, int | float) else str(v) for key, v in info["settings"].items()}
-    writer.add(0, *summary.hparams(settings, dict.fromkeys(["loss/total", *final], 0)))
+    writer.add(last_step, _response_picture(run))
+    # A setting that is unset is left out, since TensorBoard cannot sort a column of numbers and words.
+    settings = {
+        key: v if isinstance(v, int | float) else str(v) for key, v in info["settings"].items() if v is not None
+    }
+    writer.add(0, *summary.hparams(settings, dict.fromkeys([*final, "loss/total"], 0)))
+
+
+def _write_curves(writer: EventWriter, run: Run) -> float:
+    """Write the loss of each stage, with its terms, and return the last value."""
+    for number, (stage, table, prefix) in enumerate(_STAGES, 1):
+        for row in run.tables[table].to_dict("records") if table in run.tables else ():
+            total = row["residual"] + row["l1"] + row["l2"]
+            terms = {"total": total} | {name: row[name] for name in ("residual", "l1", "l2")}
+            values = {f"stages/{number}_{stage}": total} | {f"{prefix}/{name}": value for name, value in terms.items()}
+            if table == "history":
+                values |= {"network/edges": row["edges"], "convergence/gap": row["gap"]}
+            else:
+                values[f"{prefix}/edges"] = row["edges"]
+            writer.log(int(row["step"]), values)
+    if "weight_accuracy" in run.tables:
+        for step, aupr in zip(run.tables["through"]["step"], run.tables["weight_accuracy"]["aupr"], strict=True):
+            writer.log(int(step), {"accuracy/weights_aupr": aupr})
+    return total
+
+
+def _response_picture(run: Run) -> Summary:
+    """Draw the fitted h over the measured range."""
+    curves = response_curves(run)
+    png, (height, width) = line_plot(
+        np.array(curves["levels"]), np.array([c["h"] for c in curves["curves"]], dtype=float)
+    )
+    image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=png)
+    return Summary(value=[Summary.Value(tag="response/curve", image=image)])
 
 
 def _effect_scalars(run: Run) -> dict[str, float]:

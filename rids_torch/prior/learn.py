@@ -149,7 +149,7 @@ def _relisted(
         signed={name: equations.tensor(carried(old.signed[name])).float() for name in ("response", "partial")},
         unsigned={},
         targets={},
-        sources={"perturbed": equations.tensor(wider.scaled.perturbed.any(0)[equations.regulators]).float()},
+        sources={"perturbed": equations.tensor(wider.scaled.perturbed.sum(0)[equations.regulators] > 0).float()},
     )
     return wider._replace(evidence=evidence, coefficients=equations.tensor(coefficients))
 

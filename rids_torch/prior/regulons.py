@@ -45,7 +45,7 @@ def unit_profiles(levels: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
     variances, vectors = leading_eigenvectors(z @ z.T if by_sample else z.T @ z, _COMPONENTS)
     kept = variances > 1e-6 * variances.max()  # the others are rounding
     sizes, vectors = np.sqrt(variances[kept]), vectors[:, kept]
-    scores = z.T @ vectors if by_sample else vectors * sizes * z.any(0)[:, None]
+    scores = z.T @ vectors if by_sample else vectors * sizes * np.count_nonzero(z, axis=0).clip(max=1)[:, None]
     whitened = (scores / sizes**power for power in _WHITENINGS)
     return [safe_divide(own, np.linalg.norm(own, axis=1, keepdims=True)).astype(np.float32) for own in whitened]
 
@@ -134,7 +134,7 @@ class RegulonModel:
     def logits(self, genes: np.ndarray, classifier_logits: np.ndarray) -> np.ndarray:
         """Return the log odds, [genes, regulators]."""
         (intercept, *slopes), scores = self._weights, [*self._scores(genes), classifier_logits]
-        return intercept + sum(slope * score for slope, score in zip(slopes, scores, strict=True))
+        return np.asarray(intercept + sum(slope * score for slope, score in zip(slopes, scores, strict=True)))
 
     def nearest(self, genes: np.ndarray, regulator: int) -> np.ndarray:
         """Return the regulator's known targets that each gene is most like, [genes, a few]; −1 for none."""

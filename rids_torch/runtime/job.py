@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 
@@ -33,6 +33,7 @@ class Job:
     Attributes:
         checkpoints: given on rank 0 alone.
         checkpoint_prefix: keeps apart the checkpoints of two fits that share a folder.
+        callback: the user's, as ``fit`` describes it.
     """
 
     settings: Settings
@@ -40,6 +41,7 @@ class Job:
     progress: Progress = field(default_factory=Progress)
     checkpoints: CheckpointStore | None = None
     checkpoint_prefix: str = "chunk"
+    callback: Callable[[dict[str, Any]], object] | None = None
 
     @property
     def dtype(self) -> torch.dtype:
@@ -51,6 +53,13 @@ class Job:
         count = -(-genes // size)
         rows = [slice(genes * index // count, genes * (index + 1) // count) for index in range(count)]
         return ByChunk(rows, self.ranks, self.progress)
+
+    def call_back(self, stage: str, step: int, terms: dict[str, float]) -> bool:
+        """Tell the user's callback of a step, on rank 0. Return on every rank whether it asks to stop."""
+        if (callback := self.callback) is None:
+            return False
+        state = {"stage": stage, "step": step, "loss": terms["residual"] + terms["l1"] + terms["l2"]} | terms
+        return self.ranks.on_rank_zero(lambda: bool(callback(state)))
 
     def load_checkpoint(self, name: str | int) -> Tensors | None:
         """Load a checkpoint on rank 0, and return it on every rank. None if there is none."""

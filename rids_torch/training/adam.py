@@ -198,10 +198,12 @@ def solve_adam(
         if convex:  # a bound holds only at the b it was found for
             bound = best
             converged = converged | (gap <= tolerance)
+        stopped = False
         if callback:
             sums = {name: float(term.sum()) for name, term in terms._asdict().items()}
-            callback(trainer.steps, sums | {"edges": float(network.weight.count_nonzero()), "gap": float(gap.sum())})
-        if trainer.steps >= max_steps or converged.all():
+            sums |= {"edges": float(network.weight.count_nonzero()), "gap": float(gap.sum())}
+            stopped = bool(callback(trainer.steps, sums))
+        if stopped or trainer.steps >= max_steps or converged.all():
             problem.set_basal_rate()
             return Solution(terms.total, gap, converged, trainer.steps)
         trainer.drop_rows(converged)

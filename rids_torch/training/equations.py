@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
 from rids_torch.nn.loss import weighted
 from rids_torch.nn.network import Network, starting_b
+from rids_torch.nn.response import evaluate, per_regulator
 from rids_torch.nn.sparse_network import SparseNetwork
 from rids_torch.runtime.job import Job
 from rids_torch.settings import Settings
@@ -21,6 +23,13 @@ from rids_torch.training.scaled_data import ScaledData
 
 Rows = slice | np.ndarray
 _LARGE = 1000  # from here on the regression's cost, which grows with the cube, would outweigh all else
+
+
+class Pilot(NamedTuple):
+    """The pilot fit: the response's parameters that it ``learned``, and a row of ``history`` for each logged step."""
+
+    learned: Sequence[Tensor]
+    history: pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +48,7 @@ class Equations:
         zeros: [genes, regulators], true for further pairs that A's mask excludes.
         sparsity: for a sparse A, each gene's candidates as indices into ``regulators``, and their mask; both
             [genes, candidates].
+        pilot: set by ``train_shared_parameters``.
     """
 
     levels: np.ndarray
@@ -55,6 +65,7 @@ class Equations:
     settings: Settings
     zeros: np.ndarray | None = None
     sparsity: tuple[Tensor, Tensor] | None = None
+    pilot: Pilot | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -80,6 +91,11 @@ class Equations:
     def tensor(self, values: np.ndarray) -> Tensor:
         """Convert an array to the device and dtype of training."""
         return torch.tensor(np.ascontiguousarray(values), dtype=self.inputs.dtype, device=self.inputs.device)
+
+    def activities(self, levels: Tensor, log_b: Tensor) -> Tensor:
+        """Return h of the regulators' ``levels`` [samples, regulators], at one ``log_b`` [1, shape parameters]."""
+        genes = torch.tensor(self.regulators, device=levels.device) if per_regulator(self.response) else None
+        return evaluate(self.response, levels, log_b.exp()[None], genes)
 
     def weights(self, rows: Rows) -> Tensor:
         """Return each sample's weight in each target's residual, [targets, samples]."""
@@ -123,7 +139,7 @@ class Equations:
 
         All the way would blow up the regulators that show nothing but noise.
         """
-        features = self.response(self.inputs, log_b.exp()[None]).T
+        features = self.activities(self.inputs, log_b).T
         norms = weighted(features, self.tensor(np.sqrt(self.precision)), centre=True).norm(dim=1)
         typical = norms.square().mean().sqrt().clamp(min=1e-6)
         norms = norms.clamp(min=1e-2 * typical)  # so that no gain is more than ten times the typical one

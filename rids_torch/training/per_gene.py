@@ -55,7 +55,10 @@ def train_per_gene(
                 job.save_checkpoint(chunk, trained[chunk])
             results.append((restored | trained)[chunk])
             _tell(results[-1], job.progress)
-    return _join(equations, results)
+    network, tables = _join(equations, results)
+    for row in tables["history"].to_dict("records"):  # only now, since the chunks were trained one after another
+        job.call_back("warm start", int(row.pop("step")), row)
+    return network, tables
 
 
 def _tell(result: Tensors, progress: Progress) -> None:

@@ -97,5 +97,5 @@ class Solution(NamedTuple):
     infeasible: Tensor | None = None
 
 
-Callback = Callable[[int, dict[str, float]], None]
-"""Called by a solver with the step, and the sums over the targets of each of ``TERMS`` and of ``gap``."""
+Callback = Callable[[int, dict[str, float]], bool | None]
+"""Called by a solver with the step, and the sums over the targets of ``TERMS`` and ``gap``. True stops Adam."""

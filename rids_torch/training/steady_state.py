@@ -10,6 +10,7 @@ A batch or a stimulus is an environment e, which may offset any gene's basal rat
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -21,8 +22,11 @@ from rids_torch.training.minibatches import Experiments, MicroBatch
 from rids_torch.training.problem import TERMS
 from rids_torch.training.steady_state_model import SteadyStateModel
 
-STEPS = 120  # this and the constants below are tuning
+# These constants are tuning.
 _WARM_UP_STEPS = 5  # while Adam learns the size of the gradients
+WINDOW = 8  # steps between two looks at the loss, in which every mini-batch has its turn
+_STALLED = 0.03  # of all that the loss has fallen; a window that gains less ends the search
+_COOL_DOWN_STEPS = 16  # over which the learning rate then falls to zero
 _INTERPOLATE_EVERY, _INTERPOLATION_ERROR = 10, 3e-3  # h is interpolated anew as b spreads; noise is far larger
 _MINIBATCH_ENTRIES = 400_000  # edges × states in a step; beyond it a step takes a mini-batch of the states
 _MIN_MINIBATCH_SIZE, _MAX_MINIBATCHES = 16, 8  # each state is then seen 15 times or more
@@ -30,7 +34,7 @@ _MICRO_BATCH_THRESHOLDS = (300_000, 4_000_000)  # genes × states in a step, fro
 _NORM_EPS = 1e-4  # rounds off the kink of a norm at zero
 _L2_FACTOR = 0.1  # of γ, which gene by gene also guards against the noise of the regulators; here there is none
 # Levels run from 0 to 1, and b and τ are trained as logarithms.
-_LEARNING_RATES = {"a": 0.02, "b": 0.04, "tau": 0.04, "offset": 0.01}
+_LEARNING_RATES = {"a": 0.02, "b": 0.04, "tau": 0.04, "offset": 0.01, "response": 0.01}
 _SHRINKAGE = {"b": 0.03, "tau": 0.03}  # toward their initial values, as a fraction of the gene's first residual norm
 _OFFSET_PENALTY = 1.0  # in standard errors of an offset
 
@@ -46,14 +50,32 @@ def _split(experiments: Experiments, edges: int, genes: int) -> list[list[MicroB
 
 
 class SteadyStateTrainer:
-    """Minimises the loss above by proximal Adam on mini-batches, for ``steps``. ``rho`` is [edges]."""
+    """Minimises the loss above by proximal Adam on mini-batches, until it stalls.
+
+    Args:
+        rho: [edges].
+        steps: the most that are taken.
+        learned: the response's parameters that train too.
+
+    Attributes:
+        total_steps: the step at which training ends, which is brought forward when the loss stalls.
+        converged: whether that has happened.
+    """
 
     def __init__(
-        self, model: SteadyStateModel, experiments: Experiments, rho: Tensor, gamma: float, steps: int
+        self,
+        model: SteadyStateModel,
+        experiments: Experiments,
+        rho: Tensor,
+        gamma: float,
+        steps: int,
+        learned: Sequence[Tensor] = (),
     ) -> None:
         network, states = model.network, experiments.steady_states.levels.shape[-1]
         self.model, self.experiments, self.rho, self.gamma = model, experiments, rho, gamma
         self.total_steps, self.steps_taken = steps if len(rho) else 0, 0
+        self.converged = not len(rho)
+        self.learned = {f"response {number}": parameter for number, parameter in enumerate(learned)}
         self.offsets = nn.Parameter(model.a.new_zeros(1 + len(experiments.environment_sizes), len(model.control)))
         log_parameters = {"b": network.log_b, "tau": network.log_tau}
         self.log_parameters = {name: p for name, p in log_parameters.items() if p is not None and p.requires_grad}
@@ -67,6 +89,7 @@ class SteadyStateTrainer:
         for index in range(len(self.minibatches) if self.total_steps else 0):
             self._evaluate(index, None)
         self.initial_norms = self._residual_norms()
+        self.losses = [self.loss()]  # at the start, and after each window
 
     def _parameter_groups(self) -> list[dict[str, Any]]:
         model, rates = self.model, _LEARNING_RATES
@@ -76,6 +99,7 @@ class SteadyStateTrainer:
             {"params": [model.a], "rho": self.rho, "nonnegative": model.network.nonnegative, "scale": edge_rates},
             {"params": [self.offsets], "rho": self._offset_penalties()[:, None], "scale": offset_rate},
             *({"params": [parameter], "scale": rates[name]} for name, parameter in self.log_parameters.items()),
+            *({"params": [parameter], "scale": rates["response"]} for parameter in self.learned.values()),
         ]
 
     def _offset_penalties(self) -> Tensor:
@@ -92,7 +116,8 @@ class SteadyStateTrainer:
     def step(self) -> None:
         """Take one step on the next mini-batch. The others contribute the squared errors that they had last."""
         index = self.steps_taken % len(self.minibatches)
-        warm_up, decay = (self.steps_taken + 1) / _WARM_UP_STEPS, 2 * (1 - self.steps_taken / self.total_steps)
+        warm_up = (self.steps_taken + 1) / _WARM_UP_STEPS
+        decay = (self.total_steps - self.steps_taken) / min(_COOL_DOWN_STEPS, self.total_steps / 2)
         for group in self.optimizer.param_groups:
             group["lr"] = min(1, warm_up, decay)
         if self.steps_taken % _INTERPOLATE_EVERY == 0:
@@ -104,6 +129,20 @@ class SteadyStateTrainer:
         self._evaluate(index, len(self.minibatches) / (2 * self._residual_norms()))
         self.optimizer.step()
         self.steps_taken += 1
+        if self.steps_taken % WINDOW == 0 and not self.converged:
+            self._check_for_stall()
+
+    def _check_for_stall(self) -> None:
+        """End the search once a window gains little on the best loss before it. The first still warms up."""
+        best, last_step = min(self.losses), self.steps_taken + _COOL_DOWN_STEPS
+        self.losses.append(self.loss())
+        stalled = best - self.losses[-1] <= _STALLED * (self.losses[0] - best)
+        if stalled and self.steps_taken > WINDOW and last_step <= self.total_steps:
+            self.total_steps, self.converged = last_step, True
+
+    def loss(self) -> float:
+        terms = self.terms()
+        return terms["residual"] + terms["l1"] + terms["l2"]
 
     def _smooth_penalties(self) -> Tensor:
         """Return the penalties that enter the gradient. The proximal step applies the ℓ1 ones."""
@@ -115,7 +154,7 @@ class SteadyStateTrainer:
 
     def _evaluate(self, index: int, gene_weights: Tensor | None) -> None:
         """Solve a mini-batch. Given ``gene_weights``, also accumulate the gradient of its weighted squared errors."""
-        trained, micro_batches = {"a": self.model.a} | self.log_parameters, self.minibatches[index]
+        trained, micro_batches = {"a": self.model.a} | self.log_parameters | self.learned, self.minibatches[index]
 
         def solve(micro: MicroBatch) -> dict[str, Tensor]:
             offsets = self.offsets.detach()[micro.environments].requires_grad_()
@@ -151,7 +190,8 @@ class SteadyStateTrainer:
     def state_dict(self) -> dict[str, Tensor]:
         """Return a copy of all that a step changes, on the CPU."""
         tensors = {"solved": self.solved, "squares": self.squares, "done": self.steps_taken}
-        tensors["order"] = self.model.network.order or 0
+        tensors |= {"order": self.model.network.order or 0, "end": self.total_steps, "converged": self.converged}
+        tensors["losses"] = torch.tensor(self.losses, dtype=torch.float64)
         for number, group in enumerate(self.optimizer.param_groups):
             (parameter,) = group["params"]
             entries = {"value": parameter} | self.optimizer.state[parameter]
@@ -163,6 +203,11 @@ class SteadyStateTrainer:
         self.solved.copy_(state["solved"])
         self.squares.copy_(state["squares"])
         self.steps_taken, self.model.network.order = int(state["done"]), int(state["order"]) or None
+        self.total_steps, self.converged, self.losses = (
+            int(state["end"]),
+            bool(state["converged"]),
+            state["losses"].tolist(),
+        )
         for number, group in enumerate(self.optimizer.param_groups):
             (parameter,) = group["params"]
             entries = {name.partition(".")[2]: value for name, value in state.items() if name.startswith(f"{number}.")}

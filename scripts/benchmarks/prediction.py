@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from common.tables import show
 from rids_torch.analysis.intervals import intervals
 from rids_torch.analysis.model import NOTICEABLE
 from rids_torch.analysis.prediction import predict
+from rids_torch.analysis.steering import steer
 from rids_torch.io.read import read
 from rids_torch.simulation.simulate import simulate
 from rids_torch.stats import MAD_TO_SD
@@ -60,6 +62,24 @@ def double_errors(network: int, **options: Any) -> dict[str, float]:
 def doubles(out: Path) -> None:
     errors = pd.DataFrame(each(double_errors, [(network,) for network in NETWORKS])).mean().round(4)
     show(errors.rename_axis("DREAM4's double knockouts").reset_index(name="mean"), out / "doubles.md")
+
+
+def steering_hits(network: int) -> dict[str, float]:
+    """Steer to each of a DREAM4 network's double knockouts, with the two genes' own levels put back to normal."""
+    pairs = dream4_table(network, "dualknockouts_indexes").to_numpy() - 1
+    observed = dream4_table(network, "nonoise_dualknockouts", header=None).to_numpy()
+    wild_type, model = dream4_table(network, "wildtype").to_numpy()[0], fit(dream4(network)).model
+    hits, seconds = 0, []
+    for pair, state in zip(pairs, observed, strict=True):
+        goal, start = np.where(np.isin(np.arange(len(state)), pair), wild_type, state), time.perf_counter()
+        best = steer(model, pd.Series(goal, model.genes), 2)["perturbation"][0]
+        seconds.append(time.perf_counter() - start)
+        hits += set(best.split("+")) == {model.genes[gene] for gene in pair}
+    return {"network": network, "pairs": len(pairs), "named": hits, "slowest, s": round(max(seconds), 2)}
+
+
+def steering(out: Path) -> None:
+    show(pd.DataFrame(each(steering_hits, [(network,) for network in NETWORKS])), out / "steering.md")
 
 
 def cellbox() -> tuple[Study, list[str], np.ndarray, np.ndarray]:

@@ -79,7 +79,7 @@ def regress(
     blocks, denoised = chunks.here(block), tensor(_denoised(scaled, regulators))
 
     def activities(log_b: Tensor) -> tuple[Tensor, Tensor]:
-        return equations.response(denoised, log_b.exp()[None]), equations.response(equations.inputs, log_b.exp()[None])
+        return equations.activities(denoised, log_b), equations.activities(equations.inputs, log_b)
 
     prior = run_message_passing(
         lambda task: chunks.total(lambda chunk, _: task(blocks[chunk])),

@@ -30,7 +30,7 @@ def checks(run: Run) -> list[Check]:
     return [
         *([_prior(info["prior"])] if info.get("prior") else []),
         _convergence(info["convergence"]),
-        _steady_state(run),
+        steady_state_check(run),
         *([_time_courses(info["courses"])] if info.get("courses") else []),
         _held_out(info["holdout"]),
         _confident_edges(run),
@@ -78,8 +78,19 @@ def _prior(test: dict) -> Check:
     return Check("good", "The data bear out the prior", text + doubted)
 
 
+def describe_joint_training(joint: dict) -> str:
+    """Say how the joint stage ended, as a predicate."""
+    ending = (
+        "converged in" if joint["converged"] else "were stopped after" if joint["stopped"] else "had not converged in"
+    )
+    return f"{ending} {count(joint['steps'], 'step')}"
+
+
 def _convergence(stats: dict) -> Check:
-    steps = count(stats["steps"], "step")
+    steps, joint = count(stats["steps"], "step"), stats.get("joint")
+    if joint and stats["genes_converged"] == stats["genes"]:
+        title = "Training converged" if joint["converged"] else "Training did not converge"
+        return Check("good" if joint["converged"] else "caution", title, f"A and b {describe_joint_training(joint)}.")
     if stats["converged"]:
         return Check("good", "Training converged", f"Every gene converged within {steps}.")
     unconverged = f"{stats['genes'] - stats['genes_converged']:,} of {count(stats['genes'], 'gene')}"
@@ -96,7 +107,7 @@ def only_control_checked(run: Run) -> bool:
     return not run.model.anchored and run.tables["steady_states"]["condition"].tolist() == ["control"]
 
 
-def _steady_state(run: Run) -> Check:
+def steady_state_check(run: Run) -> Check:
     if only_control_checked(run):
         return Check("untested", "Steady states are untested", "The study has no steady state of a perturbed gene.")
     stats = run.info["steady_state"]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from rids_torch.nn.response import evaluate
 from rids_torch.output.export import drop_empty_probability
 from rids_torch.output.run import Run, with_gene_indices
 
@@ -84,13 +85,13 @@ def response_curves(run: Run) -> dict[str, Any]:
     b = network.b[: 1 if network.shares_curve else run.model.measured]
     levels = torch.linspace(0, 1, 61).to(b).square()
 
-    def evaluate(x: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
-        return network.response(x[None], b[:, None]).expand(len(b), -1)
+    def h(x: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
+        return evaluate(network.response, x[None], b[:, None], network.regulators[0]).expand(len(b), -1)
 
-    order = evaluate(levels[::10], b).sum(1).argsort().tolist()
+    order = h(levels[::10], b).sum(1).argsort().tolist()
     curves: dict[tuple[float | None, ...], dict[str, Any]] = {}
     for percentile in sorted(_PERCENTILES, key=lambda percentile: abs(percentile - 50)):
         gene_b = b[order[round(percentile / 100 * (len(b) - 1))]]
-        curve = {"percentile": percentile, "b": _rounded(gene_b), "h": _rounded(evaluate(levels, gene_b[None])[0])}
+        curve = {"percentile": percentile, "b": _rounded(gene_b), "h": _rounded(h(levels, gene_b[None])[0])}
         curves.setdefault(tuple(_rounded(gene_b)), curve)
     return {"levels": _rounded(levels), "curves": sorted(curves.values(), key=lambda curve: -curve["percentile"])}
