@@ -31,10 +31,15 @@ def test_the_training_loop_recovers_the_system():
 def test_fine_tuning_lowers_the_misfit_and_gives_a_run_that_opens(tmp_path):
     tuned = runpy.run_path(str(EXAMPLES / "fine_tune.py"))["main"](tmp_path)
     misfit = [event.value for event in EventAccumulator(str(tmp_path / "fine-tuning")).Reload().Scalars("misfit")]
-    assert misfit[-1] < 0.98 * misfit[0]
+    assert misfit[-1] < 0.8 * misfit[0]
     loaded = rt.load(tmp_path)
     assert torch.equal(loaded.response.log_slopes, tuned.response.log_slopes)
     np.testing.assert_allclose(loaded.predict("G1+G2"), tuned.predict("G1+G2"), atol=1e-5)
+
+
+def test_an_and_gate_trained_through_the_steady_state_beats_addition_on_doubles():
+    errors = runpy.run_path(str(EXAMPLES / "and_gate.py"))["main"]()
+    assert errors["gated"] < 0.2 * errors["additive"]
 
 
 def test_the_spline_beats_every_built_in_family(learned_response, tmp_path, capsys):

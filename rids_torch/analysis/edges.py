@@ -89,10 +89,10 @@ def explain(edges: pd.DataFrame, features: EdgeFeatures, logits: Tensor) -> pd.D
     graph, probability = Graph(features), logits.sigmoid().flatten()
     shortcut, first, last = graph.triangles(logits)
     path_probability = probability[first] * probability[last]
-    likeliest = torch.zeros_like(probability).scatter_reduce_(0, shortcut, path_probability, "amax")
+    likeliest = _maximum_by(shortcut, path_probability, torch.zeros_like(probability))
     best = (path_probability == likeliest[shortcut]) & (path_probability >= _MIN_PATH_PROBABILITY)
-    between = torch.full_like(graph.source, -1)
-    between.scatter_reduce_(0, shortcut[best], features.regulators[graph.source[last[best]]], "amax")
+    middle = features.regulators[graph.source[last[best]]]
+    between = _maximum_by(shortcut[best], middle, torch.full_like(graph.source, -1))
 
     source, target = (torch.tensor(edges[end].to_numpy(), device=probability.device) for end in ("source", "target"))
     column = graph.column[source]
@@ -105,3 +105,8 @@ def explain(edges: pd.DataFrame, features: EdgeFeatures, logits: Tensor) -> pd.D
         "between_probability": torch.where(between >= 0, likeliest, torch.nan)[edge],
     }
     return pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()})
+
+
+def _maximum_by(groups: Tensor, values: Tensor, start: Tensor) -> Tensor:
+    """Return each group's largest value, or its ``start``. It is found on the CPU, since MPS may lack the operation."""
+    return start.cpu().scatter_reduce(0, groups.cpu(), values.cpu(), "amax").to(start.device)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -96,7 +97,9 @@ def predict_steady_states(model: FittedModel, clamp: np.ndarray, **limits: float
     ``limits`` go to ``steady_state``.
     """
     steady = _integrate(model, clamp, **limits)
-    return steady._replace(x=levelled(model, steady.x + response_residuals(model, clamp), clamp))
+    return steady._replace(
+        x=levelled(model, steady.x + response_residuals(model, clamp, limits.get("tolerance")), clamp)
+    )
 
 
 def levelled(model: FittedModel, x: Tensor, clamp: np.ndarray) -> Tensor:
@@ -110,7 +113,7 @@ def levelled(model: FittedModel, x: Tensor, clamp: np.ndarray) -> Tensor:
     return torch.where(free, level_off(x, model.tensor(_HEADROOM_SCALE / model.noise)), x)
 
 
-def _integrate(model: FittedModel, clamp: np.ndarray, **limits: float) -> SteadyState:
+def _integrate(model: FittedModel, clamp: np.ndarray, **limits: Any) -> SteadyState:
     start = model.tensor(model.control)
     return steady_state(model.network, start, model.tensor(clamp), offset=basal_offsets(model, clamp), **limits)
 
@@ -156,7 +159,7 @@ def _probability_discounts(model: FittedModel, clamp: np.ndarray) -> Tensor:
 
 
 @torch.no_grad()
-def response_residuals(model: FittedModel, clamp: np.ndarray) -> Tensor:
+def response_residuals(model: FittedModel, clamp: np.ndarray, tolerance: float | None = None) -> Tensor:
     """Return what the network misses of each clamped gene's measured response, shrunk for noise: [batch, genes].
 
     It is next to nothing where the true network is sparse, and large for a drug that moves every protein a little.
@@ -168,7 +171,7 @@ def response_residuals(model: FittedModel, clamp: np.ndarray) -> Tensor:
     perturbed_entries = (np.arange(len(used)), genes)
     alone = np.full(states.shape, np.nan)
     alone[perturbed_entries] = states[perturbed_entries]
-    steady = _integrate(model, alone)
+    steady = _integrate(model, alone, tolerance=tolerance)
     residuals = np.where(steady.diverged.cpu().numpy()[:, None], 0, states - steady.x.cpu().numpy())
     z = residuals / (model.single_errors[used, None] * model.noise)
     z_variance = (MAD_TO_SD * np.median(np.abs(z[:, : model.measured]), axis=1, keepdims=True)) ** 2

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from rids_torch.analysis.model import FittedModel
+from rids_torch.analysis.model import NOTICEABLE, FittedModel
 from rids_torch.analysis.prediction import basal_offsets, predict_steady_states, usual_level
 from rids_torch.errors import InputError
 from rids_torch.nn.dynamics import steady_state
@@ -37,8 +37,11 @@ class _Moves(NamedTuple):
 
 def _moves(model: FittedModel, overexpress: bool) -> _Moves:
     """List the loss of each gene, and the overexpression of those that the study raised, or of all."""
-    own_changes = model.single_changes[np.arange(len(model.single_genes)), model.single_genes]
-    raised, lowered = set(model.single_genes[own_changes > 0]), set(model.single_genes[own_changes <= 0])
+    rose = model.single_z_scores[np.arange(len(model.single_genes)), model.single_genes] > NOTICEABLE
+    rose |= (model.single_genes >= model.measured) & (
+        model.single_changes[np.arange(len(rose)), model.single_genes] > 0
+    )
+    raised, lowered = set(model.single_genes[rose]), set(model.single_genes[~rose])
     rows = []
     for gene, name in enumerate(model.genes):
         if gene < model.measured or model.perturbed[gene]:

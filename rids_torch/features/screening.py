@@ -48,5 +48,5 @@ def merge_rankings(scores: list[Tensor], allowed: Tensor, length: int) -> Tensor
     for score in (first, *((score * allowed) for score in scores[1:])):
         values, columns = score.topk(length)
         ranked = values.isfinite() & (values != 0)
-        best_rank.scatter_reduce_(1, columns, torch.where(ranked, ranks, 2 * length), "amin")
+        best_rank.scatter_(1, columns, best_rank.gather(1, columns).minimum(torch.where(ranked, ranks, 2 * length)))
     return (best_rank - 0.3 * torch.atan(first / 10)).topk(length, largest=False).indices

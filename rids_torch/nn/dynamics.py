@@ -182,7 +182,7 @@ def steady_state(
     def all_genes(inputs: Tensor) -> Tensor:
         if isinstance(core, slice):
             return inputs
-        return torch.where(clamped, level, production(inputs) + offset).index_copy(1, core, inputs)
+        return torch.where(clamped, level, production(inputs) + offset).scatter(1, core.expand_as(inputs), inputs)
 
     initial, rate = torch.where(clamped, level, start)[:, core].detach(), None
     if (tau := time_constants(network, start)) is not None:

@@ -37,20 +37,40 @@ class SparsityPattern:
 
 def _csr_matmul(index: Tensor, dense: Tensor, row_starts: Tensor, values: Tensor) -> Tensor:
     """Multiply a matrix in compressed sparse row (CSR) form by ``dense``, through ``embedding_bag``."""
-    return nn.functional.embedding_bag(index, dense.contiguous(), row_starts, mode="sum", per_sample_weights=values)
+    if has_embedding_bag(dense.device):
+        return nn.functional.embedding_bag(index, dense.contiguous(), row_starts, mode="sum", per_sample_weights=values)
+    row = torch.searchsorted(row_starts, torch.arange(len(index), device=index.device), right=True) - 1
+    return _scatter_matmul(row, index, values, dense, len(row_starts))
+
+
+def has_embedding_bag(device: torch.device) -> bool:
+    """Whether a device has that operation in every PyTorch that is supported. MPS lacks it in 2.5."""
+    return device.type != "mps"
+
+
+def _scatter_matmul(row: Tensor, column: Tensor, values: Tensor, dense: Tensor, rows: int) -> Tensor:
+    """Multiply by basic operations, which take more memory but exist everywhere and have derivatives of any order."""
+    return dense.new_zeros(rows, dense.shape[1]).index_add(0, row, values[:, None] * dense[column])
 
 
 class _WithFastGradient(torch.autograd.Function):
     """Attach to a product its gradient in the dense factor. That of ``embedding_bag`` would sort at every call."""
 
     @staticmethod
-    def forward(ctx: Any, product: Tensor, dense: Tensor, values: Tensor, pattern: SparsityPattern) -> Tensor:
-        ctx.values, ctx.pattern, ctx.columns = values.detach(), pattern, len(dense)
+    def forward(product: Tensor, dense: Tensor, values: Tensor, pattern: SparsityPattern) -> Tensor:
         return product.view_as(product)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
-        gradient = gradient.contiguous()
-        dense = ctx.pattern.multiply_transposed(ctx.values, gradient, ctx.columns) if ctx.needs_input_grad[1] else None
-        return gradient, dense, None, None
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        _, dense, values, ctx.pattern = inputs
+        ctx.save_for_backward(dense, values)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, Tensor | None, None]:
+        (dense, values), pattern, gradient = ctx.saved_tensors, ctx.pattern, gradient.contiguous()
+        if torch.is_grad_enabled():  # this gradient will be differentiated in turn
+            by_dense = _scatter_matmul(pattern.column, pattern.row, values, gradient, len(dense))
+            return None, by_dense, (gradient[pattern.row] * dense[pattern.column]).sum(1), None
+        if not ctx.needs_input_grad[1]:
+            return gradient, None, None, None
+        return gradient, pattern.multiply_transposed(values, gradient, len(dense)), None, None

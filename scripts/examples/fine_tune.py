@@ -22,6 +22,7 @@ def main(out: Path, epochs: int = 60) -> rt.Result:
     loader = DataLoader(TensorDataset(levels, weights), batch_size=8, shuffle=True)
     network = deepcopy(first.network).train()
     network.response.requires_grad_(True)  # a fit leaves it frozen
+    network.mask |= network.targets[:, None] != network.regulators  # a fit allows only the likely edges
     optimizer = rt.ProximalAdam(network.parameter_groups(rho=0.005, gamma=0.0), lr=0.002)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
 

@@ -4,7 +4,11 @@ A meta tensor has no values, so any attempt to read one on the host fails.
 """
 
 import io
+import json
 import pickle
+import subprocess
+import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -153,3 +157,16 @@ def test_a_gpu_gives_the_result_of_the_cpu(fit_small, tmp_path, device, options)
     assert result.info["convergence"]["objective"] == pytest.approx(expected.info["convergence"]["objective"], rel=0.02)
     for each in (result, rt.load(tmp_path)):
         pd.testing.assert_frame_equal(each.predict("G1+G2"), expected.predict("G1+G2"), atol=0.05)
+
+
+@pytest.mark.skipif(
+    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this PyTorch cannot register a device from Python",
+)
+def test_whole_fits_run_on_a_simulated_accelerator():
+    script = Path(__file__).with_name("simulated_device.py")
+    found = json.loads(subprocess.run([sys.executable, script], capture_output=True, check=True).stdout)
+    assert found["faults"] == ["aten.add.Tensor mixes devices, in the script"]
+    assert [(fit["device"], fit["difference"] < 1e-4) for fit in found["fits"].values()] == [("simulated", True)] * 4
+    # PyTorch 2.5.1 lists no MPS kernel for these. Those for embedding_bag and for factorising have a way round.
+    assert not [name for name in found["operations"] if "index_copy" in name or "scatter_reduce" in name]

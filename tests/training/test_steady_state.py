@@ -38,7 +38,7 @@ def error(predicted, truth):
 
 
 def test_the_solved_states_come_nearer_the_data_and_are_truer_than_it(study, result, truth, monkeypatch):
-    monkeypatch.setattr(pipeline, "STEPS", 0)
+    monkeypatch.setattr(pipeline, "SteadyStateTrainer", lambda *args, **_: SteadyStateTrainer(*args[:4], steps=0))
     before = rt.fit(study.expression, device="cpu")
     measured = study.expression.set_index("perturbation").loc[truth.index].where(truth.notna())
     solved = result.predict(truth.index)

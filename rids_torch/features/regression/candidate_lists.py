@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from rids_torch.nn.sparse_matmul import has_embedding_bag
+
 _DENSE_UP_TO = 5  # times the list length; for so few regulators a dense product is faster, and MPS has no other
 _WARNINGS_LOCK = threading.Lock()  # warning filters belong to the whole process
 
@@ -49,6 +51,8 @@ class CandidateLists(NamedTuple):
         """Multiply the sparse ``values`` [targets, list] by a contiguous ``matrix`` [regulators, width]."""
         if self.columns is None:
             return values @ matrix
+        if not has_embedding_bag(matrix.device):
+            return values.new_zeros(len(values), self.regulators).scatter_add_(1, self.columns, values) @ matrix
         return nn.functional.embedding_bag(self.columns, matrix, per_sample_weights=values, mode="sum")
 
     def sampled_matmul(self, left: Tensor, matrix: Tensor) -> Tensor:

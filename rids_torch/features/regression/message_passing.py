@@ -162,7 +162,7 @@ class Block:
         exact = self.observed[incomplete] - weighted(fit, self.weights[incomplete], centre=True)
         rotated = exact @ design.basis
         outside_basis = exact.square().sum(1, keepdim=True) - rotated.square().sum(1, keepdim=True)
-        return residual.index_copy_(0, incomplete, rotated), self.outside_basis.index_copy(0, incomplete, outside_basis)
+        return residual.index_put_((incomplete,), rotated), self.outside_basis.index_put((incomplete,), outside_basis)
 
     def _learn_noise(self, scaled_residual: Tensor, inverse_variance: Tensor, outside_basis: Tensor) -> None:
         """Update each target's noise variance, by the ratio of its observed to its expected squared residuals."""
