@@ -11,7 +11,7 @@ from rids_torch import compat as _compat
 from rids_torch.version import __version__ as __version__
 
 if TYPE_CHECKING:  # what editors and type checkers see; _HOMES says the same to the running program
-    from rids_torch import theory
+    from rids_torch import plot, theory
     from rids_torch.classifier.model import EdgeClassifier
     from rids_torch.classifier.model import EdgeClassifier as Judge
     from rids_torch.data.dataset import Dataset
@@ -52,6 +52,7 @@ __all__ = [
     "evaluate",
     "fit",
     "load",
+    "plot",
     "read",
     "simulate",
     "steady_state",
@@ -84,6 +85,7 @@ _HOMES = {
     "Saturating": "nn.response",
     "Linear": "nn.response",
     "MonotoneSpline": "nn.response",
+    "plot": "plot",
     "theory": "theory",
 }
 
@@ -93,7 +95,7 @@ if not TYPE_CHECKING:  # or a checker would take any misspelt name for a public 
         if name not in _HOMES:
             raise AttributeError(f"module 'rids_torch' has no attribute {name!r}")
         module = import_module(f"rids_torch.{_HOMES[name]}")
-        return module if name == "theory" else getattr(module, _compat.CLASSES.get(name, name))
+        return module if name == _HOMES[name] else getattr(module, _compat.CLASSES.get(name, name))
 
 
 def __dir__() -> list[str]:

@@ -22,7 +22,9 @@ from rids_torch.errors import InputError
 from rids_torch.io.detect.genes.names import NameIndex
 from rids_torch.io.lists import read_gene_sets, read_prior
 from rids_torch.io.read import read
+from rids_torch.output.effect_text import effect_sentences
 from rids_torch.output.effects_folder import write_effects_folder
+from rids_torch.output.notebook import html_summary
 from rids_torch.output.record import input_record, versions
 from rids_torch.runtime.machine import usable_cores
 from rids_torch.runtime.parallel import using_threads
@@ -127,7 +129,7 @@ class EffectTables:
             responses after shrinkage for noise, from −1 for opposite ones to 1. It is 0 if either has no response.
 
         Example:
-            >>> list(result.similar("G1"))
+            >>> list(result.similar("G2"))
             ['perturbation', 'similarity']
         """
         table, genes = self.perturbations, self._measured
@@ -215,7 +217,7 @@ class DifferentialExpression(EffectTables):
         return f"<DifferentialExpression: {sizes}, {count(effects['responding'], 'effect')} at q ≤ {effects['fdr']:g}>"
 
     def save(self, path: str | PathLike[str], *, force: bool = False) -> None:
-        """Write the tables to a folder as TSV files, and ``info`` as effects.json.
+        """Write the tables to a folder as TSV files, with methods.md, and ``info`` as effects.json.
 
         Args:
             path: the folder.
@@ -227,6 +229,22 @@ class DifferentialExpression(EffectTables):
             10
         """
         write_effects_folder(self._tables, self.info, Path(path), force=force)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write the report: one HTML file, which works offline, of the samples, perturbations and effects.
+
+        Args:
+            path: the file to write.
+
+        Example:
+            >>> rt.differential_expression(study.expression).report("report.html")
+        """
+        from rids_torch.output.report.page import write_report  # its libraries take a while to import
+
+        write_report(self.info, self._tables, self._measured, Path(path))
+
+    def _repr_html_(self) -> str:
+        return html_summary(effect_sentences(self.info, self._tables), self.info["warnings"], self._tables)
 
 
 def differential_expression(

@@ -35,6 +35,8 @@ from rids_torch.nn.network import Network
 from rids_torch.nn.sparse_network import SparseNetwork
 from rids_torch.output import export
 from rids_torch.output.folder import RunFolder
+from rids_torch.output.notebook import html_summary
+from rids_torch.output.report.headline import headline
 from rids_torch.output.revision import fingerprint, unwrap_response, with_new_network
 from rids_torch.output.run import Run, read_run
 from rids_torch.training.adam import INTERPOLATION_ERROR
@@ -66,6 +68,9 @@ class Result(EffectTables):
 
     def __repr__(self) -> str:
         return f"<Result: {len(self.genes):,} genes, {len(self.edges):,} ranked edges>"
+
+    def _repr_html_(self) -> str:
+        return html_summary(headline(self._run), self.info["warnings"], self._run.tables, self.edges)
 
     @property
     def edges(self) -> pd.DataFrame:
@@ -384,9 +389,10 @@ class Result(EffectTables):
         Example:
             >>> result.report("report.html")
         """
+        from rids_torch.output.report.network_sections import network_sections
         from rids_torch.output.report.page import write_report  # its libraries take a while to import
 
-        write_report(self._run, self.suggest(), Path(path))
+        write_report(self.info, self._run.tables, self.genes, Path(path), network_sections(self._run, self.suggest()))
 
     def to_networkx(self, top: int | None = None) -> nx.DiGraph:
         """Export the best edges as a NetworkX graph.

@@ -41,6 +41,7 @@ features = given[0]  # what the classifier was handed
 # A public name goes under the last topic whose prefix its module has.
 TOPICS = {
     "Reading, fitting and scoring": ("rids_torch",),
+    "Figures": ("rids_torch.plot",),
     "PyTorch parts": ("rids_torch.nn",),
     "Recovery theory": ("rids_torch.paper",),
     "The edge classifier": ("rids_torch.classifier", "rids_torch.features"),
@@ -83,7 +84,8 @@ class Entry(NamedTuple):
 def public_api() -> list[Entry]:
     """List the public functions, then the classes with their members. Aliases are left out."""
     named = {f"rt.{name}": getattr(rt, name) for name in rt.__all__}
-    named |= {f"rt.theory.{name}": getattr(rt.theory, name) for name in rt.theory.__all__}
+    for module in ("plot", "theory"):
+        named |= {f"rt.{module}.{name}": getattr(getattr(rt, module), name) for name in getattr(rt, module).__all__}
     named = {name: value for name, value in named.items() if name.endswith(f".{value.__name__}")}
     functions = [Entry(name, "function", value) for name, value in named.items() if inspect.isfunction(value)]
     classes = [value for value in named.items() if inspect.isclass(value[1])]

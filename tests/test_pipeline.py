@@ -43,7 +43,8 @@ def test_it_beats_the_z_score_and_signs_its_edges(study, edges):
 
 
 def test_training_does_not_change_the_ranking(study, edges):
-    pd.testing.assert_frame_equal(rank(study.expression).drop(columns="weight"), edges.drop(columns="weight"))
+    of_training = ["weight", "trained"]
+    pd.testing.assert_frame_equal(rank(study.expression).drop(columns=of_training), edges.drop(columns=of_training))
 
 
 def test_q_values_control_the_fdr_and_fdr_cuts_the_list(study, edges):

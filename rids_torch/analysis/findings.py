@@ -10,7 +10,7 @@ import pandas as pd
 from rids_torch.analysis.holdout import errors_by_kind
 from rids_torch.analysis.model import FittedModel
 from rids_torch.de.analysis import effect_warnings
-from rids_torch.wording import count, examples
+from rids_torch.features.candidates import unlisted_warnings
 
 
 def findings(
@@ -75,16 +75,6 @@ def study_warnings(info: dict[str, Any]) -> list[str]:
             "of them; the ranking may serve, but the probabilities and q-values of edges are untested"
         )
     return messages
-
-
-def unlisted_warnings(genes: list[str]) -> list[str]:
-    """Say that the list of regulators leaves out these perturbed genes, if there are any."""
-    if not genes:
-        return []
-    return [
-        f"the list of regulators leaves out {count(len(genes), 'perturbed gene')} ({examples(genes, 20)}), which can "
-        "then have no outgoing edge; add to --regulators any that should"
-    ]
 
 
 def _finite_or_none(value: float) -> float | None:

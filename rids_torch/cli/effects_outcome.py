@@ -133,14 +133,14 @@ def format_control_check(check: dict[str, Any] | None) -> str:
 
 def effect_paths(record: Path) -> dict[str, str]:
     """Return the paths of the tables of differential expression that a record lists, each under its title."""
-    from rids_torch.output.tables import EFFECTS, SIDE_TABLES, recorded_digests
+    from rids_torch.output.tables import EFFECTS, SIDE_FILES, recorded_digests
 
     files = [EFFECTS, *recorded_digests(record)]
     paths = {
-        name.capitalize(): record.parent / file
-        for name in ("effects", *SIDE_TABLES)
+        Path(name).stem.capitalize(): record.parent / file
+        for name in (EFFECTS, *SIDE_FILES)
         for file in files
-        if file.endswith(f"{name}.tsv")
+        if file.endswith(name)
     }
     return {title: str(path) for title, path in paths.items() if path.exists()}
 

@@ -91,6 +91,7 @@ def effects(
     """Test for differential expression and check the samples, as a fit does, but infer no network."""
     from rids_torch.output.effect_text import effect_sentences
     from rids_torch.output.effects_folder import RECORD, refuse_taken
+    from rids_torch.output.tables import REPORT
 
     refuse_taken(out, force=force)  # before a large file is read
     data = rt.read(files, **options)
@@ -99,8 +100,10 @@ def effects(
     if about_lists := result.info["input"]["summary"].removeprefix(data.summary()).strip():
         print_stderr(about_lists)
     result.save(out, force=force)
+    result.report(out / REPORT)
     parts = effect_parts(result.info, result._tables, effect_sentences(result.info, result._tables))
     lines = {"Controls": format_control_check(result.info["control_check"])} | effect_paths(out / RECORD)
+    lines["Report"] = str(out / REPORT)
     print(*parts, aligned(lines), sep="\n\n")
 
 

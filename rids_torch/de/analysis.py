@@ -14,6 +14,7 @@ from rids_torch.de.confounders import confounder_warnings
 from rids_torch.de.control_check import check_controls, describe_failure
 from rids_torch.de.estimate import Effects
 from rids_torch.de.fdr import FDR
+from rids_torch.de.levels import level_table
 from rids_torch.de.sample_quality import sample_table
 from rids_torch.de.tables import GUIDE_COLUMNS, effect_tables, with_ids
 from rids_torch.wording import count
@@ -27,7 +28,7 @@ def analyse_effects(
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """Return the entries ``effects`` and ``control_check`` of ``run.json``, and the tables.
 
-    The tables are those of ``effect_tables``, ``samples``, and where they apply ``normalised``, ``guides``,
+    The tables are those of ``effect_tables``, ``samples``, ``levels``, and where they apply ``normalised``, ``guides``,
     ``activities`` and ``control_check``.
     """
     independent = independent_samples(data)
@@ -35,6 +36,7 @@ def analyse_effects(
     tables["samples"], explained = sample_table(data)
     if data.scale == "counts" and data.values.size <= _MAX_NORMALISED:
         tables["normalised"] = with_ids(_normalised(data), data.gene_ids)
+    tables["levels"] = level_table(data, tables["effects"])
     if data.guide_table is not None and data.guide_table["guide"].any():
         tables["guides"] = _guides(data.guide_table)
     if prior is not None or gene_sets is not None:
@@ -46,6 +48,7 @@ def analyse_effects(
     summary = {
         "model": "negative binomial" if data.scale == "counts" else "moderated t",
         "noise_from": effects.source,
+        "adjusted_for": [*["batch"] * (data.sheet["batch"].nunique() > 1), *data.covariates],
         "fdr": FDR,
         "responding": int(tables["perturbations"]["responding"].sum()),
         "wild_values": len(effects.outliers),  # the released key for the outliers

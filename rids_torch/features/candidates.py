@@ -63,3 +63,13 @@ def _required(data: Dataset, prior: pd.DataFrame | None) -> set[str]:
     if prior is None or count_states(data) < _MIN_STATES:
         return set(data.perturbed)
     return {*data.perturbed, *(set(prior["source"]) & set(data.genes))}
+
+
+def unlisted_warnings(genes: list[str]) -> list[str]:
+    """Say that the list of regulators leaves out these perturbed genes, if there are any."""
+    if not genes:
+        return []
+    return [
+        f"the list of regulators leaves out {count(len(genes), 'perturbed gene')} ({examples(genes, 20)}), which can "
+        "then have no outgoing edge; add to --regulators any that should"
+    ]

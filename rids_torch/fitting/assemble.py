@@ -19,6 +19,7 @@ from rids_torch.analysis.trajectories import check_time_courses
 from rids_torch.data.dataset import Condition, Dataset
 from rids_torch.de.analysis import analyse_effects
 from rids_torch.fitting.inputs import Inputs
+from rids_torch.output.export import DEFAULT_FDR
 from rids_torch.output.run import Run, with_gene_names
 from rids_torch.runtime.job import Job
 from rids_torch.runtime.progress import Stage
@@ -56,7 +57,7 @@ def assemble_run(
     tables |= output.tables | {"steady_states": check_steady_states(model, output.scaled)}
     if "evidence" in tables:
         tables["evidence"] = tables["evidence"][: len(edges)]
-    courses = scores = None
+    courses = scores = in_gold = None
     if output.courses is not None and output.offsets is not None:
         courses, tables["courses"] = check_time_courses(model, output.courses, output.offsets)
     if held_out:
@@ -64,11 +65,13 @@ def assemble_run(
     if inputs.gold is not None:
         scored = accuracy(edges, inputs.gold, strict=False)
         scores, tables["accuracy"] = scored.summary(), scored.curves()
+        confident = accuracy(edges[edges["qvalue"] <= (job.settings.fdr or DEFAULT_FDR)], inputs.gold, strict=False)
+        in_gold = {"pairs": confident.listed, "true": round(np.r_[0, confident.hits][confident.listed])}
         if output.snapshots is not None:
             tables["weight_accuracy"] = _weight_accuracy(with_gene_names(output.snapshots, model.genes), inputs.gold)
 
     info: dict[str, Any] = provenance | effects_info | {"accuracy": scores, "estimates": output.estimates}
-    info |= {"unlisted_regulators": inputs.unlisted, "prior": output.prior or None}
+    info |= {"unlisted_regulators": inputs.unlisted, "prior": output.prior or None, "confident_in_gold": in_gold}
     info |= findings(model, edges, tables, courses)
     info["warnings"] = [*study_warnings(info), *info["warnings"]]
     return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back

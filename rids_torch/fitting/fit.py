@@ -196,13 +196,15 @@ def fit(
 
         # Read, and refuse what cannot work before anything is written.
         response = _load_response(custom_response, settings)
-        classifier = _load_classifier(input_options.pop("classifier", None), settings)
+        own_classifier = input_options.pop("classifier", None)
+        classifier = _load_classifier(own_classifier, settings)
         inputs = read_inputs(data, settings, **input_options)
         if show:
             print(inputs.summary, file=sys.stderr)
         if settings.preset != "default" and inputs.prior is not None:
             raise InputError("--prior needs the default preset; the paper's method has no place for it")
         info = provenance(inputs, settings, response, classifier)
+        info["input"]["own_classifier"] = own_classifier is not None
         _require_same_plan(ranks, plan(info))
         require_memory(inputs.shape, settings, ranks)
         held_out = choose_held_out(inputs.data, settings.seed) if settings.holdout else []

@@ -14,13 +14,12 @@ import numpy as np
 import pandas as pd
 
 from rids_torch import compat
-from rids_torch.analysis.findings import unlisted_warnings
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.data.dataset import Dataset
 from rids_torch.data.notes import CHECK_PREFIX
 from rids_torch.data.sheet import LeftOut
 from rids_torch.errors import InputError
-from rids_torch.features.candidates import candidate_count, describe_candidates
+from rids_torch.features.candidates import candidate_count, describe_candidates, unlisted_warnings
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.lists import read_gene_sets, read_gold, read_prior, read_regulators, with_symbols
 from rids_torch.io.read import read

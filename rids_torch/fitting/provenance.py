@@ -18,7 +18,12 @@ from rids_torch.output.record import input_record, versions
 from rids_torch.output.run import FORMAT
 from rids_torch.settings import Settings
 
-_DESCRIPTIVE = ("time_unit", "summary", "decisions")  # keys of ``input`` that change no number of the fit
+_DESCRIPTIVE = (
+    "time_unit",
+    "summary",
+    "decisions",
+    "own_classifier",
+)  # keys of ``input`` that change no number of the fit
 
 
 def provenance(inputs: Inputs, settings: Settings, response: nn.Module, classifier: nn.Module | None) -> dict[str, Any]:

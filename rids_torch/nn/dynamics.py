@@ -258,7 +258,7 @@ def broadcast_inputs(
 ) -> tuple[Tensor, ...]:
     """Broadcast ``start``, ``clamp`` and ``offset`` to [batch, genes], in the network's dtype and on its device."""
     like = next((t for t in chain(network.parameters(), network.buffers()) if t.is_floating_point()), start)
-    zero = like.new_zeros(getattr(network, "n_genes", start.shape[-1]))
+    zero = like.new_zeros(getattr(network, "n_genes", torch.atleast_1d(start).shape[-1]))
     clamp = zero + torch.nan if clamp is None else clamp
     offset = zero if offset is None else offset
     given = [torch.atleast_2d(t).to(zero) for t in (start, clamp, offset)]

@@ -33,10 +33,10 @@ _FLAG_MEANINGS = {
 }
 
 
-def effect_sentences(info: dict[str, Any], tables: Tables) -> list[str]:
+def effect_sentences(info: Mapping[str, Any], tables: Tables) -> list[str]:
     """Return the findings of differential expression, from a record and its tables."""
     effects, check = info["effects"], info["control_check"]
-    noise = _VARIANCE_SOURCES.get(effects["noise_from"], f"The noise was estimated from {effects['noise_from']}.")
+    noise = noise_sentence(effects)
     sentences = [_response_sentence(effects, tables), noise] if effects["tests"] else ["No effect could be tested."]
     if "interactions" in tables:
         differing = tables["interactions"].query(f"qvalue <= {effects['fdr']}")["gene"].nunique()
@@ -45,6 +45,11 @@ def effect_sentences(info: dict[str, Any], tables: Tables) -> list[str]:
     if check and not check["passed"]:
         sentences.append("Controls differ from other controls, so more effects are false than their q-values say.")
     return sentences
+
+
+def noise_sentence(effects: Mapping[str, Any]) -> str:
+    """Say where the estimate of the noise came from."""
+    return _VARIANCE_SOURCES.get(effects["noise_from"], f"The noise was estimated from {effects['noise_from']}.")
 
 
 def _response_sentence(effects: dict[str, Any], tables: Tables) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.io.formats.writing import as_tsv, refuse_existing, write_text, writing
-from rids_torch.output.tables import EFFECTS, recorded_digests, side_files, write_side_tables
+from rids_torch.output.tables import EFFECTS, REPORT, recorded_digests, side_files, write_side_files
 
 RECORD = "effects.json"
 
@@ -20,7 +20,7 @@ def refuse_taken(folder: Path, *, force: bool) -> None:
     """Refuse a folder that holds a fit, whose effects are part of it, or that holds effects unless ``force`` is set."""
     if (folder / "run.json").exists():
         raise InputError(f"{folder} holds a fit, which has its effects already; choose another folder")
-    refuse_existing([folder / EFFECTS, folder / RECORD], force)
+    refuse_existing([folder / EFFECTS, folder / RECORD, folder / REPORT], force)
 
 
 def write_effects_folder(
@@ -31,7 +31,7 @@ def write_effects_folder(
     with writing(folder):
         ours, user_files = side_files(folder, recorded_digests(folder / RECORD))
         write_text(folder / EFFECTS, as_tsv(tables["effects"]))
-        files = write_side_tables(tables, folder, user_files)
-        for stale in ours - set(files):
-            (folder / stale).unlink()
+        files = write_side_files(info, tables, folder, user_files)
+        for stale in (ours - set(files)) | {REPORT}:
+            (folder / stale).unlink(missing_ok=True)
     write_text(folder / RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")

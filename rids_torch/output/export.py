@@ -10,18 +10,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rids_torch.de.tables import gene_ids
+from rids_torch.de.tables import effect_matrix, gene_ids
 from rids_torch.errors import InputError
 from rids_torch.io.formats.h5ad import is_anndata
 from rids_torch.io.formats.names import gene_name, tidy
 from rids_torch.io.formats.writing import atomic
+from rids_torch.output.effect_text import perturbation_names
 from rids_torch.output.run import Run
 from rids_torch.wording import examples
 
 if TYPE_CHECKING:
     import networkx as nx
 
-_DEFAULT_FDR = 0.1  # DESeq2's default level
+DEFAULT_FDR = 0.1  # DESeq2's default level
 _MIN_EDGES = 100  # a rule of thumb: a study with few confident edges still gets a graph to explore
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
@@ -31,7 +32,7 @@ def confident_edge_count(run: Run) -> tuple[float, int | None]:
 
     The rate is the fit's ``fdr`` if it had one. The number is None where there are no q-values.
     """
-    fdr = run.info["settings"]["fdr"] or _DEFAULT_FDR
+    fdr = run.info["settings"]["fdr"] or DEFAULT_FDR
     qvalues = run.edges["qvalue"]
     if qvalues.isna().all():
         return fdr, None
@@ -155,7 +156,20 @@ def to_anndata(run: Run, adata: Any, top: int | None) -> Any:
         names = pd.CategoricalDtype(genes.index)
         named = edges.astype({"source": names, "target": names})
     adata.uns["rids"] = {"edges": named, "absent": genes.index[~present].to_numpy()}
+    _add_effects(run, adata, var_rows.to_numpy()[: run.model.measured])
     return adata
+
+
+def _add_effects(run: Run, adata: Any, var_rows: np.ndarray) -> None:
+    """Put the effects in ``varm``, [genes, comparisons], and name the comparisons in ``uns``."""
+    for name in ("log2fc", "qvalue"):
+        adata.varm.pop(f"rids_{name}", None)
+        if len(run.tables.get("perturbations", ())):
+            matrix = effect_matrix(run.tables, run.model.genes[: run.model.measured], name).T
+            placed = np.full((adata.n_vars, matrix.shape[1]), np.nan, matrix.dtype)
+            placed[var_rows[var_rows >= 0]] = matrix[var_rows >= 0]
+            adata.varm[f"rids_{name}"] = placed
+            adata.uns["rids"]["comparisons"] = np.array(perturbation_names(run.tables["perturbations"]), dtype=object)
 
 
 def write_h5ad(run: Run, path: Path, source: Path | None, top: int | None) -> None:

@@ -70,7 +70,13 @@ def with_new_network(run: Run, network: nn.Module, study: ScaledData) -> Run:
     summary = f"{run.info['input']['summary']}\n{NOTE_PREFIX}The network was trained further after the fit."
     # No input has this digest, so no fit can resume the new run.
     inputs = run.info["input"] | {"digest": "trained further", "gold": None, "summary": summary}
-    changes = {"settings": settings, "input": inputs, "accuracy": None, "trained_further": True}
+    changes = {
+        "settings": settings,
+        "input": inputs,
+        "accuracy": None,
+        "confident_in_gold": None,
+        "trained_further": True,
+    }
     info = run.info | changes | findings(model, edges, tables)
     info["warnings"] = [*study_warnings(info), *info["warnings"]]
     return Run(model, edges, info, tables)

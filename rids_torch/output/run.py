@@ -25,11 +25,12 @@ from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_respo
 from rids_torch.nn.network import Network
 from rids_torch.nn.response import RESPONSES, Normalised
 from rids_torch.nn.sparse_network import SparseNetwork
-from rids_torch.output.tables import EFFECTS, write_side_tables
+from rids_torch.output.tables import EFFECTS, write_side_files
+from rids_torch.output.tables import REPORT as REPORT
 
 FORMAT = 2
 RECORD, MODEL, EDGES = "run.json", "model.safetensors", "edges.tsv"
-REPORT, CHECKPOINTS = "report.html", "rids-checkpoints"
+CHECKPOINTS = "rids-checkpoints"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,7 +113,7 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
     if "effects" in run.tables:
         write_text(folder / EFFECTS, as_tsv(run.tables["effects"]))
     files = {name: digest(folder / name) for name in (MODEL, EDGES, EFFECTS) if (folder / name).exists()}
-    files |= write_side_tables(run.tables, folder, user_files or {})
+    files |= write_side_files(info, run.tables, folder, user_files or {})
     write_text(folder / RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
 
 

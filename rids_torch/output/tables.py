@@ -1,4 +1,4 @@
-"""Write the tables of differential expression as TSV files, for a run and for ``rids effects`` alike."""
+"""Write the tables of differential expression, and the methods, for a run and for ``rids effects`` alike."""
 
 from __future__ import annotations
 
@@ -6,30 +6,31 @@ import hashlib
 import json
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from rids_torch.de.tables import MAX_ROWS
 from rids_torch.io.formats.writing import as_tsv, digest, write_text
+from rids_torch.output.methods import methods_markdown
 
-EFFECTS = "effects.tsv"
+EFFECTS, METHODS, REPORT = "effects.tsv", "methods.md", "report.html"
 # Unlike the effects, these are copies for the user, who may edit them: loading a run does not read them.
 SIDE_TABLES = ("interactions", "activities", "perturbations", "guides", "samples", "normalised")
+SIDE_FILES = (*(f"{name}.tsv" for name in SIDE_TABLES), METHODS)
 _SPARE_PREFIX = "rids-"  # of the name that a table takes where a file of the user's has its own
 
 
-def write_side_tables(
-    tables: Mapping[str, pd.DataFrame], folder: Path, user_files: Mapping[str, str]
+def write_side_files(
+    info: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], folder: Path, user_files: Mapping[str, str]
 ) -> dict[str, str]:
-    """Write those of the side tables that exist, clear of the ``user_files``. Return their digests."""
+    """Write those of the side tables that exist, and the methods, clear of the ``user_files``. Return their digests."""
     digests = {}
-    for name in filter(tables.__contains__, SIDE_TABLES):
-        table = tables[name]
-        if "pvalue" in table and len(table) > MAX_ROWS:
-            table = table[table["pvalue"].rank(method="first") <= MAX_ROWS]
-        file, text = f"{name}.tsv", as_tsv(table)
-        checksum = hashlib.sha256(text.encode()).hexdigest()
+    texts = ((f"{name}.tsv", as_tsv(_shortened(tables[name]))) for name in SIDE_TABLES if name in tables)
+    for name, text in chain(texts, [(METHODS, methods_markdown(info, tables))]):
+        file, checksum = name, hashlib.sha256(text.encode()).hexdigest()
         while user_files.get(file, checksum) != checksum:
             file = _SPARE_PREFIX + file
         write_text(folder / file, text)
@@ -37,9 +38,14 @@ def write_side_tables(
     return digests
 
 
+def _shortened(table: pd.DataFrame) -> pd.DataFrame:
+    too_long = "pvalue" in table and len(table) > MAX_ROWS
+    return table[table["pvalue"].rank(method="first") <= MAX_ROWS] if too_long else table
+
+
 def side_files(folder: Path, recorded: Mapping[str, str]) -> tuple[set[str], dict[str, str]]:
     """Sort the files that are named like side tables: ours, which are as ``recorded``, and the user's with digests."""
-    paths = (path for name in SIDE_TABLES for path in folder.glob(f"*{name}.tsv") if path.is_file())
+    paths = (path for name in SIDE_FILES for path in folder.glob(f"*{name}") if path.is_file())
     present = {path.name: digest(path) for path in paths}
     ours = {name for name, checksum in present.items() if recorded.get(name) == checksum}
     return ours, {name: checksum for name, checksum in present.items() if name not in ours}

@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import shutil
 import subprocess
 import sys
 from dataclasses import fields
@@ -50,7 +51,7 @@ def test_every_setting_is_a_flag_and_the_few_that_matter_come_first():
     reading, settings = ({"--" + f.name.replace("_", "-") for f in fields(kind)} for kind in (ReadOptions, Settings))
     assert reading | settings <= set(flags("fit"))
     assert reading <= set(flags("check"))
-    assert set(flags("fit")[:5]) == {"--out", "--regulators", "--design", "--prior", "--gold"}
+    assert set(flags("fit")[:6]) == {"--out", "--regulators", "--design", "--prior", "--gene-sets", "--gold"}
 
 
 @pytest.mark.parametrize(
@@ -58,12 +59,15 @@ def test_every_setting_is_a_flag_and_the_few_that_matter_come_first():
     [
         (["--help"], {"torch", "pandas", "numpy"}),
         (["check", "expression.tsv", "--gold", "gold.tsv"], {"torch"}),
+        (["effects", "expression.tsv", "--out", "effects", "--force"], {"torch"}),
         (["evaluate", "weights.tsv", "--gold", "gold.tsv"], {"torch"}),
     ],
 )
-def test_light_commands_import_no_heavy_library(arguments, unwanted, small_study):
+def test_light_commands_import_no_heavy_library(arguments, unwanted, small_study, tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "rids_torch", *arguments]
-    done = subprocess.run(command, cwd=small_study, capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        command, cwd=shutil.copytree(small_study, tmp_path / "study"), capture_output=True, text=True, check=True
+    )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & unwanted

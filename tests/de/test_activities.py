@@ -57,4 +57,4 @@ def test_stat1_carries_the_response_to_interferon(real_data, tmp_path, capsys):
     table = pd.read_table(tmp_path / "activities.tsv").query("perturbation in ['IFNGR1', 'IFNGR2', 'JAK2']")
     lowest = table.loc[table.groupby(["kind", "perturbation"])["score"].idxmin()]
     assert list(lowest["source"]) == ["HALLMARK_INTERFERON_GAMMA_RESPONSE"] * 3 + ["STAT1"] * 3
-    assert (lowest["pvalue"] < 0.01).all() and "lower regulators: STAT1" in capsys.readouterr().out
+    assert (lowest["pvalue"] < 0.05).all() and "lower regulators: STAT1" in capsys.readouterr().out

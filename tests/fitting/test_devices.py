@@ -119,13 +119,13 @@ def test_solving_the_states_and_their_gradients_stays_on_the_device(calls_of):
 
 
 def test_a_round_of_the_posterior_stays_on_the_device(calls_of):
-    def wanted(block, design, prior, number):
+    def wanted(block, design, prior, number, rounds):
         return number in (0, ROUNDS // 2, ROUNDS - 1)
 
     prior_edges = pd.DataFrame({"source": ["G1"], "target": ["G2"]})
-    for block, design, prior, number in calls_of(Block, "update", wanted, prior=prior_edges):
+    for block, design, prior, number, rounds in calls_of(Block, "update", wanted, prior=prior_edges):
         with torch.no_grad(), OnDevice():
-            assert block.update(design, prior, number).is_meta
+            assert block.update(design, prior, number, rounds).is_meta
 
 
 @pytest.mark.parametrize("name", ["tpu", "cuda:99", *(name for name, here in PRESENT.items() if not here)])

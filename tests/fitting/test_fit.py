@@ -83,7 +83,7 @@ def documented_arguments():
 def test_the_signature_ends_with_the_settings_and_reading_options_and_each_argument_is_documented():
     parameters = inspect.signature(rt.fit).parameters
     options = [option.name for option in (*fields(Settings), *fields(ReadOptions))]
-    assert list(parameters)[list(parameters).index("verbose") + 1 : -1] == options
+    assert list(parameters)[list(parameters).index("callback") + 1 : -1] == options
     assert all(parameters[name].default is None for name in options)  # or it would overrule a config
     assert list(documented_arguments()) == list(parameters)
 
@@ -102,7 +102,7 @@ def test_the_types_choices_and_defaults_of_fit_are_those_of_the_options(source):
 
 def test_every_keyword_is_passed_on(monkeypatch):
     given = {option.name: option.name for option in (*fields(Settings), *fields(ReadOptions))}
-    given |= {name: name for name in ("regulators", "prior", "gold", "classifier")}
+    given |= {name: name for name in ("regulators", "prior", "gene_sets", "gold", "classifier")}
 
     def stop(config, options):
         assert options == given

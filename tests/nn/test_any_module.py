@@ -1,4 +1,4 @@
-"""The solvers integrate and differentiate the module that they are given, against closed forms and finite differences."""
+"""The solvers integrate and differentiate the module that they are given."""
 
 import pytest
 import torch

@@ -165,3 +165,16 @@ def test_checks_put_the_findings_into_words(run, section, changes, state, words)
 )
 def test_the_last_check_counts_confident_edges(run, qvalues, state, title):
     assert checks(replace(run, edges=pd.DataFrame({"qvalue": qvalues})))[-1][:2] == (state, title)
+
+
+@pytest.mark.parametrize(("true", "state"), [(88, "good"), (58, "caution")])
+def test_confident_edges_are_not_promised_where_the_gold_standard_belies_them(run, true, state):
+    info = run.info | {"confident_in_gold": {"pairs": 100, "true": true}}
+    check = checks(replace(run, info=info, edges=pd.DataFrame({"qvalue": [0.01] * 100})))[-1]
+    assert check.state == state and (f"confirms only {true} of the 100" in check.text) == (state == "caution")
+
+
+def test_the_run_counts_its_confident_edges_in_the_gold_standard(run, small_study):
+    gold = pd.read_table(small_study / "gold.tsv", header=None, names=["source", "target", "edge"])
+    scored = run.edges.query("qvalue <= 0.1").merge(gold)
+    assert run.info["confident_in_gold"] == {"pairs": len(scored), "true": (scored["edge"].astype(int) == 1).sum()}

@@ -47,6 +47,12 @@ class Page:
     def wait_for(self, condition):
         return WebDriverWait(self.driver, 30, 0.05).until(lambda _: condition())
 
+    def download(self, button, folder):
+        """Click a button, and return the file that it saves."""
+        self.driver.execute_cdp_cmd("Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(folder)})
+        self.find(button).click()
+        return self.wait_for(lambda: [*folder.glob("*.tsv"), *folder.glob("*.svg")])[0]
+
     def plots(self):
         """Return the ids of the plots that have something drawn in them."""
         return self.driver.execute_script(
@@ -58,7 +64,9 @@ class Page:
         events = [json.loads(entry["message"])["message"] for entry in self.driver.get_log("performance")]
         sent = [event["params"] for event in events if event["method"] == "Network.requestWillBeSent"]
         asked = [params["request"]["url"] for params in sent]
-        return self.driver.get_log("browser") + [url for url in asked if not url.startswith((self.address, "data:"))]
+        return self.driver.get_log("browser") + [
+            url for url in asked if not url.startswith((self.address, "data:", "blob:"))
+        ]
 
 
 @pytest.fixture(scope="module")
@@ -106,15 +114,25 @@ class TestAFullReport:
     def page(self, opened):
         yield opened
         assert opened.problems() == []
-        opened.driver.execute_script(
-            "byId('search').value = ''; byId('role').selectedIndex = 0;"
-            "Object.assign(view, {key: 'rank', direction: 1}); refresh(); showTop()"
-        )
+        opened.driver.execute_script("byId('edge-table').replaceChildren(); listEdges(); showTop()")
 
     def test_every_part_is_there(self, page):
         page.find("#diagnostics summary").click()
         page.wait_for(lambda: "holdout-plot" in page.plots())
-        names = ("volcano", "history", "steady-state", "holdout", "network", "regulator", "response", "pr", "roc")
+        names = (
+            "volcano",
+            "gene",
+            "heat",
+            "sample",
+            "history",
+            "steady-state",
+            "holdout",
+            "network",
+            "regulator",
+            "response",
+            "pr",
+            "roc",
+        )
         assert page.plots() == [f"{name}-plot" for name in names]
         assert page.texts("#suggestions td:first-child") == page.result.suggest()["gene"].tolist()
         assert page.texts("#input li")[0] == page.result.info["input"]["summary"].splitlines()[0]
@@ -122,28 +140,41 @@ class TestAFullReport:
 
     def test_the_table_pages_through_the_ranking(self, page):
         assert page.pairs() == pairs(page.result.edges)
-        page.find("#next").click()
+        page.find("#edge-table .next").click()
         assert page.pairs() == pairs(page.result.edges.iloc[15:])
 
     def test_search_finds_whole_names_first(self, page):
-        page.type("#search", "g1")
+        page.type("#edge-table input", "g1")
         assert page.pairs() == pairs(page.result.edges.query("source == 'G1' or target == 'G1'"))
-        Select(page.find("#role")).select_by_visible_text("as target")
-        page.type("#search", "G2, 10")
+        Select(page.find("#edge-table select")).select_by_visible_text("as target")
+        page.type("#edge-table input", "G2, 10")
         assert page.pairs() == pairs(page.result.edges.query("target in ('G2', 'G10')"))
-        page.type("#search", "TP53")
-        assert (page.pairs(), page.texts("#shown")) == ([], ["No edge matches."])
+        page.type("#edge-table input", "TP53")
+        assert page.pairs() == [] and page.texts("#edge-table .pages span")[0].startswith("Not in this study")
 
     def test_columns_sort_both_ways(self, page):
         weights = sorted(page.result.edges["weight"])
         for expected in (weights[::-1], weights):
-            page.find("th[data-key=weight]").click()
+            page.find("#edge-table th[data-key=weight]").click()
             assert list(map(float, page.column(5))) == pytest.approx(expected[:15], rel=5e-3)
-        page.find("th[data-key=target]").click()
+        page.find("#edge-table th[data-key=target]").click()
         assert page.column(4) == sorted(page.result.edges["target"], key=lambda name: int(name[1:]))[:15]
 
+    def test_a_download_has_every_page_of_what_is_shown(self, page, tmp_path):
+        page.find("#edge-table [type=checkbox]").click()
+        page.find("#edge-table th[data-key=weight]").click()
+        saved = pd.read_table(page.download("#edge-table .download", tmp_path))
+        confident = page.result.edges.query("qvalue <= 0.1")
+        assert pairs(saved) == page.pairs() and len(saved) == len(confident) > 0
+        np.testing.assert_allclose(saved["weight"], confident["weight"].sort_values(ascending=False), rtol=5e-3)
+
+    def test_a_gene_with_more_edges_than_are_drawn_says_so(self, page):
+        page.driver.execute_script("data.degrees.targets[0] += 40; await showGene(0); data.degrees.targets[0] -= 40")
+        targets = len(page.result.edges.query("source == 'G1' and qvalue <= 0.1"))
+        assert f"of its {targets + 40} confident targets" in page.texts("#network-plot .gtitle")[0]
+
     def test_an_edge_opens_its_evidence_below_its_row_and_closes_it_again(self, page):
-        page.find("#next").click()
+        page.find("#edge-table .next").click()
         edge, button = page.result.evidence.iloc[16], page.find("#edge-table tr:nth-child(2) .ask")
         button.click()
         (conclusion,), shown = page.texts("#edge-table tr:nth-child(3) .why p"), page.column(8)[1]
@@ -158,6 +189,9 @@ class TestAFullReport:
         [
             ({"response": 12.3}, "G2 moved the same way (12 standard errors): a clear sign of activation."),
             ({"response": -3}, "the opposite way (3.0 standard errors): a weak sign of repression, against the sign"),
+            ({"response": 12.3, "log2fc": -1.69}, "G2 fell to 31% of control (12 standard errors)"),
+            ({"response": -5, "log2fc": 1}, "G2 rose to 2 times the control"),
+            ({"in_prior": False, "resembles": "G7"}, "does not list this edge. G2 behaves like G7"),
             ({"response": -1.5}, "When G1 was perturbed, G2 stayed within its noise"),
             ({"response": 0}, "no response of G2 could be measured"),
             ({"response": None}, "G1 was never perturbed"),
@@ -169,7 +203,7 @@ class TestAFullReport:
         ],
     )
     def test_evidence_is_put_into_words(self, page, changes, words):
-        edge = {"source": 0, "target": 1, "effect": "activates"} | changes
+        edge = {"source": 0, "target": 1, "effect": "activates", "log2fc": None} | changes
         assert words in page.driver.execute_script(
             "return evidencePanel({...edges[0], ...arguments[0]}).textContent", edge
         )
@@ -177,7 +211,7 @@ class TestAFullReport:
     def test_an_edge_of_the_network_plot_opens_its_evidence(self, page):
         source, target = pairs(page.result.edges)[0]
         page.type("#focus", f"{target}\n")
-        middle = page.find("#network-plot .trace:nth-last-child(2) .point")
+        middle = page.find("#network-plot .scatterlayer .trace:nth-last-child(2) .point")
         page.driver.execute_script("arguments[0].scrollIntoView({block: 'center'})", middle)
         webdriver.ActionChains(page.driver).move_to_element(middle).pause(0.2).click().perform()
         assert f"{source} acts directly on {target}" in page.wait_for(lambda: page.texts("#network-why p"))[0]
@@ -212,7 +246,7 @@ class TestAFullReport:
         page.type("#focus", "g7\n")
         assert page.texts("#network-title") == ["Around G7"]
         page.find("#overview").click()
-        node = page.find("#network-plot .trace:last-child .point")
+        node = page.find("#network-plot .scatterlayer .trace:last-child .point")
         webdriver.ActionChains(page.driver).move_to_element(node).pause(0.2).click().perform()
         assert page.wait_for(lambda: page.texts("#network-title") == [f"Around {source}"])
 
@@ -229,7 +263,7 @@ def test_effects_open_from_the_table_the_tabs_the_search_and_the_heat_map(show, 
     page.find("#effects .pages button:last-child").click()
     assert [cell.split()[0] for cell in page.texts("#effect-table td:first-child")] == list(effects["gene"][12:24])
     last = effects.iloc[-1]
-    page.type("#effect-search", last["gene"].lower())
+    page.type("#effect-table input", last["gene"].lower())
     assert page.texts("#effect-table td")[0] == last["gene"]
     assert float(page.texts("#effect-table td")[1]) == pytest.approx(last["log2fc"], abs=0.01)
     assert page.wait_for(lambda: page.texts("#volcano-plot .annotation-text") == [names[0], last["gene"]])
@@ -242,7 +276,7 @@ def test_effects_open_from_the_table_the_tabs_the_search_and_the_heat_map(show, 
     assert page.problems() == []
 
 
-def test_hostile_names_stay_text(show, fit_small):
+def test_hostile_names_stay_text(show, fit_small, tmp_path):
     names = {f"G{number + 1}": name for number, name in enumerate(HOSTILE)}
     table = rt.simulate(8, 6, degree=3, noise=0.01, signed=True).expression.rename(columns=names)
     page = show(fit_small(table.assign(perturbation=table["perturbation"].replace(names))))
@@ -251,9 +285,9 @@ def test_hostile_names_stay_text(show, fit_small):
     assert set(page.texts("#network-plot .textpoint")) == set(HOSTILE)
     assert set() < {label.strip() for label in page.texts("#regulator-plot .ytick")} <= set(HOSTILE)
     assert set() < set(page.texts("#suggestions td:first-child")) <= set(HOSTILE)
-    page.type("#search", "<img src=x>")
+    page.type("#edge-table input", "<img src=x>")
     assert page.pairs() and all("<img src=x>" in pair for pair in page.pairs())
-    page.find("#edge-table .ask").click()
+    page.find("#edge-table td .ask").click()
     assert "<img src=x>" in page.texts(".why p")[0]
     page.type("#focus", "<b>x</b>\n")
     assert page.texts("#network-title") == ["Around <b>x</b>"]
@@ -265,6 +299,8 @@ def test_hostile_names_stay_text(show, fit_small):
         assert {name} <= set(page.texts("#volcano-plot .annotation-text")) <= set(HOSTILE)
         assert {cell.removesuffix(" ◆") for cell in page.texts("#effect-table td:first-child")} == set(HOSTILE)
     assert set() < {label.strip() for label in page.texts("#heat-plot :is(.xtick, .ytick)")} <= set(HOSTILE)
+    saved = pd.read_table(page.download("#effect-table .download", tmp_path))
+    assert set(saved["gene"]) == set(HOSTILE) - {"=1+1"} | {"'=1+1"}
     assert page.texts("img, #edge-table b, #effect-table b, h2 b, button b") == page.problems() == []
 
 
@@ -276,16 +312,18 @@ def test_a_paper_fit_without_suggestions_fits_a_phone(driver, show, fit_small):
         assert driver.execute_script("return document.documentElement.scrollWidth") <= 380
     finally:
         driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
-    assert page.plots() == ["volcano-plot", "network-plot", "regulator-plot", "response-plot"]
+    assert page.plots() == [
+        f"{name}-plot" for name in ("volcano", "gene", "heat", "sample", "network", "regulator", "response")
+    ]
     assert page.pairs() == pairs(page.result.edges) and page.texts("#edge-table th")[-1] == "Score"
-    assert "Nothing to suggest" in page.find("#suggestions").text
+    assert page.texts("#suggestions") == []
     assert page.problems() == []
 
 
 def test_a_fit_without_edges_or_b_still_gets_a_page(show, fit_small):
     page = show(fit_small(fdr=0, response="linear"))
     assert "No edge is listed" in page.texts(".check h3")
-    assert page.plots() == ["volcano-plot", "response-plot"]
+    assert page.plots() == [f"{name}-plot" for name in ("volcano", "gene", "heat", "sample", "response")]
     assert page.problems() == []
 
 
@@ -302,3 +340,73 @@ def test_a_gene_is_shown_measured_and_fitted_over_time(show, fit_small):
     page.find("#diagnostics summary").click()
     page.wait_for(lambda: "steady-state-plot" in page.plots())
     assert page.problems() == []
+
+
+class TestAReportOfEffects:
+    """Fourteen knockouts in two contexts, with gene sets. Each moves five genes, and more so with the drug."""
+
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def page(show):
+        labels = [*["control"] * 4, *[f"G{gene}" for gene in range(14) for _ in range(2)]]
+        sheet = pd.DataFrame([(label, context) for context in ("none", "drug") for label in labels])
+        folds = np.ones((len(sheet), 200))
+        for row, (label, context) in zip(folds, sheet.to_numpy(), strict=True):
+            if label != "control":
+                gene = int(label[1:])
+                row[gene], row[20 + 5 * gene : 25 + 5 * gene] = 0.02, 8 if context == "drug" else 2
+        table = pd.DataFrame(np.random.default_rng(0).poisson(300 * folds)).add_prefix("G")
+        sets = pd.DataFrame(
+            {"source": ["pathway"] * 5 + ["other"] * 20, "target": table.columns[np.r_[20:25, 180:200]]}
+        )
+        table = table.assign(perturbation=sheet[0], context=sheet[1])
+        return show(rt.differential_expression(table, context="context", gene_sets=sets))
+
+    def test_it_has_the_effects_and_no_network(self, page):
+        parts = ("volcano", "gene", "activity", "heat", "sample", "control")
+        assert page.plots() == [f"{name}-plot" for name in parts] and page.texts("#edges, #guides") == []
+        assert page.texts("#activity-table td")[0] == "pathway"
+        assert page.texts("#interaction-table td")[0] == page.result.interactions.nsmallest(1, "pvalue")["gene"].item()
+        assert page.problems() == []
+
+    def test_one_gene_is_shown_with_its_replicates(self, page):
+        page.type("#one-gene", "g21\n")
+        drawn = page.driver.execute_script("return byId('gene-plot').data.find(({name}) => name === 'controls').y")
+        controls = page.result.normalised.loc["G21"].to_numpy()[page.result.samples["perturbation"] == "control"]
+        np.testing.assert_allclose(drawn, controls, rtol=1e-3)
+        assert page.texts("#gene-table td")[0] == "G0 in drug"
+
+    def test_a_gene_that_was_not_measured_is_not_called_unchanged(self, page):
+        page.type("#effect-table input", "TP53")
+        assert page.texts("#effect-table .pages span")[0].startswith("Not in this study")
+
+    def test_the_heat_map_colours_every_cell_by_its_value_and_marks_the_significant(self, page):
+        heat, (cells, dots) = page.driver.execute_script("return [study.heat[0], byId('heat-plot').data]")
+        assert cells["z"] == heat["log2fc"] and 0 < len(dots["x"]) == np.sum(heat["significant"]) < np.size(cells["z"])
+        assert f"Colours stop at ±{heat['limit']}" in page.texts("#heat-plot .gtitle")[0]
+
+    def test_a_figure_is_saved_with_its_title_legend_and_threshold(self, page, tmp_path):
+        Select(page.find("#perturbation")).select_by_visible_text("G3 in drug")
+        saved = page.download("#volcano-plot + .save", tmp_path)
+        assert saved.name == "Effects-of-G3-in-drug.svg"
+        assert all(words in saved.read_text(encoding="utf-8") for words in ("Effects of G3 in drug", "up, q ≤ 0.1"))
+
+    def test_print_has_every_perturbation_and_no_plot_wider_than_the_paper(self, page):
+        page.driver.execute_script(
+            "addEventListener('beforeprint', () => window.printed = document.querySelectorAll('#perturbation-table tbody tr').length)"
+        )
+        page.driver.execute_cdp_cmd("Page.printToPDF", {"paperWidth": 8.27, "paperHeight": 11.69})
+        assert page.driver.execute_script("return printed") == 28 > len(page.texts("#perturbation-table tbody tr"))
+        page.driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+        widths = page.driver.execute_script(
+            "return [...document.querySelectorAll('.main-svg')].map((plot) => plot.getBoundingClientRect().width)"
+        )
+        page.driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+        assert 600 < max(widths) < 700
+
+    def test_the_menu_and_the_numbers_agree_after_back(self, page):
+        Select(page.find("#perturbation")).select_by_visible_text("G5 in none")
+        page.driver.get("about:blank")
+        page.driver.back()
+        chosen = Select(page.find("#perturbation")).first_selected_option.text
+        assert page.texts("#effects-title") == [f"Effects of {chosen}"]

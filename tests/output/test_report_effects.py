@@ -11,10 +11,10 @@ import rids_torch as rt
 from rids_torch.cli.outcome import format_paths, outcome
 from rids_torch.output.effect_text import perturbation_names
 from rids_torch.output.report import volcano
-from rids_torch.output.report.checks import control_check
+from rids_torch.output.report.effect_checks import control_check
 from rids_torch.output.report.effects import placed_effects, ranked_perturbations
 from rids_torch.output.report.headline import headline
-from rids_torch.output.report.heatmap import heat_map
+from rids_torch.output.report.heatmap import heat_maps
 from rids_torch.output.run import read_run
 from rids_torch.output.tensorboard_log import write_events
 
@@ -56,8 +56,8 @@ def test_the_headline_counts_a_gene_once_and_no_target(study):
 
 def test_a_gene_in_two_modes_has_two_volcanoes(study):
     run = study(TWO_MODES, [1, 2, 0])
-    assert perturbation_names(ranked_perturbations(run)) == ["G1 (overexpression)", "G1 (knockout)", "G1+G2"]
-    more, less, double = volcano.volcanoes(placed_effects(run), 3)
+    assert perturbation_names(ranked_perturbations(run.tables)) == ["G1 (overexpression)", "G1 (knockout)", "G1+G2"]
+    more, less, double = volcano.volcanoes(placed_effects(run.tables, run.model.genes), 3)
     assert (more["log2fc"], more["targets"], double["targets"]) == ([-2, 1], [], [0])
     assert (less["gene"], less["targets"], less["responds"]) == ([0, 2, 3], [0], [0, 1, 0])
 
@@ -75,7 +75,8 @@ def test_subsampling_keeps_the_responders_the_target_and_the_whole_range():
 
 def test_the_heat_map_clusters_rows_and_columns_and_keeps_each_value_in_its_cell(study):
     rows = [(f"G{p + 1}", "knockout", f"G{g + 1}", p + g / 10, 0.01) for p in range(4) for g in range(4 + p % 2, 10, 2)]
-    heat = heat_map(placed_effects(study(rows, [3] * 4)), 0.1)
+    run = study(rows, [3] * 4)
+    (heat,) = heat_maps(placed_effects(run.tables, run.model.genes), 0.1)
     for order in (heat["rows"], heat["genes"]):
         assert np.count_nonzero(np.diff(np.array(order) % 2)) == 1
     for p, values in zip(heat["rows"], heat["log2fc"], strict=True):
@@ -117,3 +118,19 @@ def test_a_run_of_format_1_says_that_it_has_no_effects(tmp_path):
     assert "This run has no effects" in page and 'id="effects"' not in page
     assert outcome(run).startswith("This run has no effects")
     assert "effects.tsv" not in format_paths(tmp_path)
+
+
+def test_every_responding_perturbation_is_in_a_heat_map_whose_names_can_be_read():
+    row, gene = np.divmod(np.arange(150 * 200), 200)
+    effects = pd.DataFrame({"row": row, "gene": gene, "log2fc": 1.0, "pvalue": 0.5, "qvalue": 0.5})
+    maps = heat_maps(effects.assign(responds=(row == gene) & (row != 7)), 0.1)
+    assert [len(each["rows"]) for each in maps] == [60, 60, 29]
+    assert sorted(row for each in maps for row in each["rows"]) == [row for row in range(150) if row != 7]
+    assert all(set(each["genes"]) == set(each["rows"]) for each in maps)
+
+
+def test_time_points_follow_the_steady_states_in_order_of_time():
+    rows = [("stimulus", 550, 9), ("G1", np.nan, 2), ("stimulus", 350, 1), ("G2", np.nan, 5), ("stimulus", 400, 4)]
+    table = pd.DataFrame(rows, columns=["perturbation", "time", "responding"]).assign(mode="")
+    names = perturbation_names(ranked_perturbations({"perturbations": table}))
+    assert names == ["G2", "G1", "stimulus at 350", "stimulus at 400", "stimulus at 550"]

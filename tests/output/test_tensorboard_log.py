@@ -44,7 +44,7 @@ def test_the_events_hold_the_whole_run(unbroken_run):
     assert recall[0] == 1 > recall[-1]
 
     hparams = parse_session_start_info_plugin_data(events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]).hparams
-    assert set(hparams) == set(info["settings"])
+    assert set(hparams) == {name for name, value in info["settings"].items() if value is not None}
     assert (hparams["steps"].number_value, hparams["solver"].string_value) == (20, "adam")
 
 

@@ -110,7 +110,8 @@ def test_a_scrambled_prior_leaves_the_ranking_alone(table):
 
 
 def test_a_list_may_name_regulators_that_only_the_prior_knows(table):
-    assert set(fit(table, KNOWN, regulators=["TF1", "G0"]).edges["source"]) == {"TF1", "G0"}
+    listed = {"TF1", "TF2", "TF3", "TF4", "G0"}
+    assert set(fit(table, KNOWN, regulators=listed).edges["source"]) == listed
 
 
 def test_in_a_small_study_the_perturbed_gene_leads_and_supported_edges_rise():

@@ -15,6 +15,8 @@ SCALES = {
     "counts": "counts",
     "log-counts": "log",
     "cells": "counts",
+    "shallow-counts": "counts",
+    "cytometry": "linear",
 }
 DESIGNS = {
     "knockouts": {},

@@ -60,7 +60,7 @@ def test_a_run_that_is_interrupted_resumes_to_the_same_network(study, result, tm
 
     def counted(trainer):
         taken.append(trainer.steps_taken)
-        if len(taken) == 50:
+        if len(taken) == 22:
             raise KeyboardInterrupt
         step(trainer)
 
@@ -68,7 +68,7 @@ def test_a_run_that_is_interrupted_resumes_to_the_same_network(study, result, tm
     with pytest.raises(KeyboardInterrupt):
         rt.fit(study.expression, device="cpu", out=tmp_path)
     resumed = rt.fit(study.expression, device="cpu", out=tmp_path, resume=True)
-    assert taken[49:51] == [49, 40]
+    assert taken[21:23] == [21, 16]
     assert torch.equal(resumed.network.A, result.network.A) and torch.equal(resumed.network.b, result.network.b)
 
 

@@ -17,6 +17,8 @@ from rids_torch.data.dataset import Dataset, Scale
 from rids_torch.data.size_factors import size_factors
 from rids_torch.errors import InputError
 
+_MAX_FLOAT64 = 10_000_000  # sums by guide and gene; more are kept in float32, since there may be 100,000 guides
+
 
 @dataclass(frozen=True, eq=False)
 class Pools:
@@ -62,7 +64,8 @@ def pool_cells(
     """
     groups, n_genes = cells["sample"].to_numpy(), matrix.n_genes
     samples = GroupMoments(groups, depth, n_genes)
-    sums = {"guides": GroupSums(cells["guide"].to_numpy(), depth, n_genes, np.float32)}  # there may be 100,000
+    guide_type = np.float32 if cells["guide"].max() * n_genes > _MAX_FLOAT64 else np.float64
+    sums = {"guides": GroupSums(cells["guide"].to_numpy(), depth, n_genes, guide_type)}
     if assignment is not None:
         replicates = assignment["replicate"].reindex(cells.index, fill_value=-1).to_numpy()
         sums["replicates"] = GroupSums(replicates, depth, n_genes)

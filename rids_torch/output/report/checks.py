@@ -3,25 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Literal, NamedTuple
 
 from rids_torch.analysis.holdout import compare_with_baselines
-from rids_torch.de.control_check import FEWEST_CONTROLS
 from rids_torch.output.export import confident_edge_count
+from rids_torch.output.report.effect_checks import Check
+from rids_torch.output.report.headline import gold_standard_doubt
 from rids_torch.output.run import Run
 from rids_torch.wording import count, examples
 
 # Both are rules of thumb.
 _MAX_DISTANCE = 0.2  # relative distance from the observed steady state, beyond which the model's is another state
 _MAX_ERROR_RATIO = 0.9  # an error above this fraction of the no-change baseline's is no real gain
-
-
-class Check(NamedTuple):
-    """The outcome of one diagnostic, as the report shows it."""
-
-    state: Literal["good", "caution", "untested"]
-    title: str
-    text: str
 
 
 def checks(run: Run) -> list[Check]:
@@ -35,25 +27,6 @@ def checks(run: Run) -> list[Check]:
         _held_out(info["holdout"]),
         _confident_edges(run),
     ]
-
-
-def control_check(stats: dict | None) -> Check:
-    """Describe the test of controls against controls, from the ``control_check`` entry of ``run.json``."""
-    if not stats:
-        text = (
-            f"With {FEWEST_CONTROLS} or more controls, some of them in the same batch, a few are given mock labels "
-            "and tested like a perturbation. That shows how many false positives your own data give."
-        )
-        return Check("untested", "Too few controls to test against each other", text)
-    text = (
-        f"Controls under {count(stats['comparisons'], 'mock label')} were tested against the other controls, where "
-        f"every effect is false. That gave {count(stats['calls'], 'effect')} in {count(stats['tests'], 'test')}, and "
-        f"{stats['share_below_0.05']:.1%} of p-values below 0.05, where chance gives 5%."
-    )
-    if stats["passed"]:
-        return Check("good", "Controls look like other controls", text)
-    advice = "Look for a batch that is not named (--batch) or a mislabelled sample."
-    return Check("caution", "Controls differ from other controls", f"{text} {advice}")
 
 
 def describe_prior_test(test: dict) -> str:
@@ -171,6 +144,8 @@ def _confident_edges(run: Run) -> Check:
         text = (
             f"They have a q-value of at most {fdr:g}: by the model's own estimate, up to {fdr:.0%} of them are false."
         )
+        if doubt := gold_standard_doubt(run):
+            return Check("caution", count(confident, "confident edge"), f"{text} {doubt}")
         return Check("good", count(confident, "confident edge"), text)
     text = f"The best q-value is {run.edges['qvalue'].min():.2g}. Treat the ranking as a list of candidates."
     return Check("caution", "No confident edge", text)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from scipy.special import bdtrc
+
 from rids_torch.output.effect_text import effect_sentences
 from rids_torch.output.export import confident_edge_count
 from rids_torch.output.run import Run
@@ -29,7 +31,15 @@ def _edge_sentence(run: Run) -> str:
     if confident is None:
         return "The edges are ranked, but have no q-values to say how many are real."
     subject = {0: "no edge is", 1: "1 edge is"}.get(confident, f"{confident:,} edges are")
-    return f"In the network, {subject} confident at q ≤ {fdr:g}."
+    return f"In the network, {subject} confident at q ≤ {fdr:g}. {gold_standard_doubt(run)}".strip()
+
+
+def gold_standard_doubt(run: Run) -> str:
+    """Say so if the gold standard lacks more of the confident edges than their q-values allow, beyond chance."""
+    scored = run.info.get("confident_in_gold")
+    if not scored or bdtrc(scored["pairs"] - scored["true"] - 1, scored["pairs"], confident_edge_count(run)[0]) > 0.05:
+        return ""
+    return f"But the gold standard confirms only {scored['true']:,} of the {scored['pairs']:,} that it covers."
 
 
 def indirect_edge_caveat(run: Run) -> str | None:

@@ -9,26 +9,29 @@ import pandas as pd
 from scipy.cluster import hierarchy
 
 # Rules of thumb for a legible plot.
-_MAX_LABELLED = 60  # rows or columns whose names can still be read
-_MAX_SHOWN = 200  # rows or columns
+_SIZE = 60  # rows or columns whose names can still be read
+_MAX_MAPS = 40  # about 1 MB
 _COLOUR_QUANTILE = 0.95  # the colour scale ends at this quantile, so that one gene cannot wash out the rest
 
 
-def heat_map(effects: pd.DataFrame, fdr: float) -> dict[str, Any] | None:
-    """Return the heat map's data, or None if no gene responds.
+def heat_maps(effects: pd.DataFrame, fdr: float) -> list[dict[str, Any]]:
+    """Divide the perturbations to which a gene responds among heat maps, in their order, and return each one's data.
 
-    ``effects`` comes from ``placed_effects``. The result's ``log2fc`` and ``significant`` are [rows, genes].
+    ``effects`` comes from ``placed_effects``.
     """
-    responses = effects[effects["responds"]]
-    if responses.empty:
-        return None
-    rows = np.unique(responses["row"])[:_MAX_SHOWN]
-    responses = responses[responses["row"].isin(rows)]
+    rows = np.unique(effects["row"][effects["responds"]])[: _SIZE * _MAX_MAPS]
+    shown = effects[effects["row"].isin(rows)]
+    return [_heat_map(own, fdr) for _, own in shown.groupby(np.searchsorted(rows, shown["row"]) // _SIZE)]
+
+
+def _heat_map(effects: pd.DataFrame, fdr: float) -> dict[str, Any]:
+    """Choose the genes, and cluster both axes. The result's ``log2fc`` and ``significant`` are [rows, genes]."""
+    rows, responses = np.unique(effects["row"]), effects[effects["responds"]]
     # The perturbations take turns to name their best gene, so that a strong one does not crowd out the others.
     round_robin = responses.assign(turn=responses.groupby("row").cumcount()).sort_values(["turn", "pvalue"])
-    genes = round_robin["gene"].unique()[: _MAX_LABELLED if len(rows) <= _MAX_LABELLED else _MAX_SHOWN]
+    genes = round_robin["gene"].unique()[:_SIZE]
 
-    cells = effects[effects["row"].isin(rows) & effects["gene"].isin(genes)]
+    cells = effects[effects["gene"].isin(genes)]
     positions = pd.Index(rows).get_indexer(cells["row"]), pd.Index(genes).get_indexer(cells["gene"])
     log2fc, significant = np.full((len(rows), len(genes)), np.nan), np.zeros((len(rows), len(genes)), int)
     log2fc[positions], significant[positions] = cells["log2fc"], cells["qvalue"] <= fdr

@@ -18,10 +18,10 @@ def layouts(run: Run) -> list[dict[str, Any]]:
     """Lay out the top edges at a few sizes. Each layout has gene indices, and their x and y from 0 to 1."""
     edges = with_gene_indices(run.edges.iloc[: max(_EDGE_COUNTS)], run.model.genes)
     pairs = list(zip(edges["source"].tolist(), edges["target"].tolist(), strict=True))
-    return [_layout(pairs[:size]) for size in sorted({min(size, len(pairs)) for size in _EDGE_COUNTS} - {0})]
+    return [layout(pairs[:size]) for size in sorted({min(size, len(pairs)) for size in _EDGE_COUNTS} - {0})]
 
 
-def _layout(pairs: list[tuple[int, int]]) -> dict[str, Any]:
+def layout(pairs: list[tuple[Any, Any]]) -> dict[str, Any]:
     """Lay out a graph by the force-directed method of Fruchterman and Reingold (1991)."""
     graph = nx.Graph(pairs)
     genes, spacing = list(graph), len(graph) ** -0.5

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,26 +10,15 @@ import torch
 
 from rids_torch.nn.response import evaluate
 from rids_torch.output.export import drop_empty_probability
+from rids_torch.output.report.columns import columns, rounded
 from rids_torch.output.run import Run, with_gene_indices
 
-PLOTTED_TABLES = ("accuracy", "control_check", "history", "holdout", "through")
+PLOTTED_TABLES = ("accuracy", "history", "holdout", "through")
 # Rules of thumb that keep the page small and its plots legible.
 _MAX_TOP_EDGES = 20_000
 _EDGES_PER_GENE = {"source": 25, "target": 5}
 _MAX_REGULATORS = 15
 _PERCENTILES = (5, 25, 50, 75, 95)
-
-
-def columns(table: pd.DataFrame, digits: int = 6) -> dict[str, list]:
-    """Convert a table to a list per column, with floats rounded to significant ``digits`` and NaN as None."""
-    return {
-        name: _rounded(column, digits) if pd.api.types.is_float_dtype(column) else column.tolist()
-        for name, column in table.items()
-    }
-
-
-def _rounded(values: Any, digits: int = 4) -> list[float | None]:
-    return [float(f"{value:.{digits}g}") if math.isfinite(value) else None for value in values.tolist()]
 
 
 def listed_edges(run: Run) -> dict[str, list]:
@@ -45,7 +33,17 @@ def listed_edges(run: Run) -> dict[str, list]:
     keep = edges["rank"] <= _MAX_TOP_EDGES
     for end, limit in _EDGES_PER_GENE.items():
         keep |= edges.groupby(end).cumcount() < limit
-    return columns(edges[keep], digits=3)
+    listed = edges[keep].drop(columns=["source_id", "target_id"], errors="ignore")
+    if "effects" in run.tables and "evidence" in run.tables:
+        listed = listed.assign(log2fc=_measured_changes(run.edges[keep], run.tables["effects"]))
+    return columns(listed, digits=3)
+
+
+def _measured_changes(edges: pd.DataFrame, effects: pd.DataFrame) -> np.ndarray:
+    """Return the most significant log₂ fold change of each edge's target when its regulator alone was perturbed."""
+    effects = effects[effects["perturbation"].isin(edges["source"]) & effects["gene"].isin(edges["target"])]
+    best = effects.sort_values("pvalue").drop_duplicates(["perturbation", "gene"]).set_index(["perturbation", "gene"])
+    return best["log2fc"].reindex(pd.MultiIndex.from_frame(edges[["source", "target"]])).to_numpy()
 
 
 def top_regulators(run: Run, best: pd.DataFrame) -> list[dict[str, int]]:
@@ -70,9 +68,9 @@ def course_curves(run: Run) -> dict[str, Any] | None:
     levels = {name: table[name].to_numpy().reshape(len(genes), -1) for name in ("measured", "fitted")}
     return {
         "genes": genes.tolist(),
-        "tau": _rounded(run.model.network.tau.cpu()[genes]),
+        "tau": rounded(run.model.network.tau.cpu()[genes]),
         "points": columns(points, digits=10),
-    } | {name: [_rounded(row) for row in rows] for name, rows in levels.items()}
+    } | {name: [rounded(row) for row in rows] for name, rows in levels.items()}
 
 
 @torch.no_grad()
@@ -92,6 +90,6 @@ def response_curves(run: Run) -> dict[str, Any]:
     curves: dict[tuple[float | None, ...], dict[str, Any]] = {}
     for percentile in sorted(_PERCENTILES, key=lambda percentile: abs(percentile - 50)):
         gene_b = b[order[round(percentile / 100 * (len(b) - 1))]]
-        curve = {"percentile": percentile, "b": _rounded(gene_b), "h": _rounded(h(levels, gene_b[None])[0])}
-        curves.setdefault(tuple(_rounded(gene_b)), curve)
-    return {"levels": _rounded(levels), "curves": sorted(curves.values(), key=lambda curve: -curve["percentile"])}
+        curve = {"percentile": percentile, "b": rounded(gene_b), "h": rounded(h(levels, gene_b[None])[0])}
+        curves.setdefault(tuple(rounded(gene_b)), curve)
+    return {"levels": rounded(levels), "curves": sorted(curves.values(), key=lambda curve: -curve["percentile"])}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rids_torch.output.report.plot_data import columns
+from rids_torch.output.report.columns import columns
 
 _MAX_EFFECTS = 80_000  # effects, about 2 MB: every gene of a genome under four perturbations
 _MIN_PER_PERTURBATION = 10  # responding genes, and as many others, for each perturbation, even beyond that budget

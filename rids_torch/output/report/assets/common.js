@@ -4,14 +4,21 @@ const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const style = getComputedStyle(document.body);
 const colour = (name) => style.getPropertyValue(`--${name}`).trim();
-const narrow = innerWidth <= 600;
+const narrow = () => innerWidth <= 600;
 const EFFECTS = ["activates", "represses"];
 
-const edges = data.edges.rank.map((_, row) => {
-  const edge = { effect: data.edges.weight[row] < 0 ? "represses" : "activates" };
-  for (const key in data.edges) edge[key] = data.edges[key][row];
-  return edge;
-});
+/** Turn a list for each column into an object for each row. */
+const records = (columns) => Object.values(columns)[0].map((_, row) => Object.fromEntries(Object.keys(columns).map((key) => [key, columns[key][row]])));
+const edges = data.edges ? records(data.edges).map((edge) => ({ ...edge, effect: edge.weight < 0 ? "represses" : "activates" })) : [];
+
+/** Build an element. Children that are text go in as text. */
+function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+const fileName = (title) => title.replace(/[^\p{L}\p{N}+]+/gu, "-").replace(/^-|-$/g, "").slice(0, 80);
 
 /** Escape text for a label, in which Plotly would read tags and entities. */
 const escapeHtml = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
@@ -23,67 +30,35 @@ const rounded = (number) => (number && Math.abs(number) < 1e-3 ? number.toExpone
 
 const compareNames = new Intl.Collator("en", { numeric: true }).compare; // G2 before G10
 const lowerCaseNames = data.genes.map((name) => name.toLowerCase());
+const lowerCaseIds = (data.effects?.ids ?? []).map((id) => id.toLowerCase());
 
-/** Return whether each gene matches, or null for an empty search. A whole name matches that gene alone: G1, not G10. */
-function searchGenes(text) {
+/** Return whether each of the lower-case names matches, or null for an empty search. A whole name matches alone: G1, not G10. */
+function search(names, text) {
   const query = text.trim().toLowerCase();
   if (!query) return null;
-  const words = lowerCaseNames.includes(query) ? [query] : query.split(/[\s,]+/).filter(Boolean);
-  const whole = words.map((word) => lowerCaseNames.includes(word));
-  return lowerCaseNames.map((name) => words.some((word, index) => (whole[index] ? name === word : name.includes(word))));
+  const words = names.includes(query) ? [query] : query.split(/[\s,]+/).filter(Boolean);
+  const whole = words.map((word) => names.includes(word));
+  return names.map((name) => words.some((word, index) => (whole[index] ? name === word : name.includes(word))));
 }
 
-/** Return a function that lists items in a section's table, a page at a time. */
-function pager(section, size, fillRow) {
-  const body = byId(section).querySelector("tbody");
-  const [status, previous, next] = byId(section).querySelector(".pages").children;
-  return function list(items, ifNone, first = 0) {
-    const last = Math.min(first + size, items.length);
-    body.replaceChildren();
-    items.slice(first, last).forEach((item) => fillRow(body.insertRow(), item));
-    status.textContent = items.length ? `${thousands(first + 1)}–${thousands(last)} of ${thousands(items.length)}` : ifNone;
-    previous.disabled = first === 0;
-    next.disabled = last === items.length;
-    previous.onclick = () => list(items, ifNone, first - size);
-    next.onclick = () => list(items, ifNone, last);
-  };
+/** Search the genes by name, and by id. */
+function searchGenes(text) {
+  const byGeneId = search(lowerCaseIds, text);
+  const byName = search(lowerCaseNames, text);
+  return byName?.includes(true) ? byName : byName?.map((_, gene) => Boolean(byGeneId[gene])) ?? null;
 }
 
-/** Make a click on a header set the `key` and `direction` of `sorting`. The keys in `descending` start from their largest. */
-function sortOnClick(headers, sorting, descending, redraw) {
-  for (const header of headers) {
-    header.onclick = () => {
-      const { key } = header.dataset;
-      sorting.direction = key === sorting.key ? -sorting.direction : descending.includes(key) ? -1 : 1;
-      sorting.key = key;
-      redraw();
-    };
-  }
+/** Return the gene of this name or id, or −1. */
+function findGene(typed) {
+  const lists = [[data.genes, typed], [lowerCaseNames, typed.toLowerCase()], [lowerCaseIds, typed.toLowerCase()]];
+  return typed ? lists.map(([names, name]) => names.indexOf(name)).find((gene) => gene >= 0) ?? -1 : -1;
 }
 
-function showSorting(headers, { key, direction }) {
-  for (const header of headers) {
-    header.setAttribute("aria-sort", header.dataset.key !== key ? "none" : direction > 0 ? "ascending" : "descending");
-  }
-}
+/** Suggest the genes' names in every box that asks for one, once one is used. */
+addEventListener("focusin", ({ target }) => {
+  if (target.list && !target.list.children.length) data.genes.forEach((name) => target.list.append(new Option("", name)));
+});
 
-function axis(text, options = {}) {
-  return { title: { text, standoff: 8 }, gridcolor: colour("line"), zeroline: false, automargin: true, ...options };
-}
-
-function plot(id, traces, layout) {
-  const common = {
-    font: { family: style.fontFamily, size: 12, color: colour("ink") },
-    margin: { l: 10, r: 10, t: 34, b: 10 },
-    hovermode: "closest",
-    showlegend: false,
-    dragmode: narrow ? false : "zoom", // on a phone, a swipe over a plot must scroll the page
-  };
-  const config = {
-    responsive: true,
-    displaylogo: false,
-    modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
-    toImageButtonOptions: { format: "svg", filename: id, width: null, height: null },
-  };
-  return Plotly.react(id, traces, { ...common, ...layout }, config);
+for (const { id, dataset } of document.querySelectorAll("[data-nav]")) {
+  document.querySelector("nav").append(element("a", { href: `#${id}` }, dataset.nav));
 }

@@ -1,16 +1,16 @@
 // A gene's measured and fitted levels over time, in a panel for each course.
 
-const PANELS = narrow ? 6 : 12;
+const PANELS = 12;
 const courseNames = [...new Set(data.courses.points.series)].sort(compareNames);
 
 function plotCourses() {
   const { genes, tau, points, measured, fitted } = data.courses;
   const [index, first] = ["course-gene", "course-page"].map((id) => Number(byId(id).value));
   const shown = courseNames.slice(first, first + PANELS);
-  const columns = Math.min(shown.length, narrow ? 2 : 4);
+  const columns = Math.min(shown.length, narrow() ? 2 : 4);
   const rows = Math.ceil(shown.length / columns);
   const grid = { rows, columns, pattern: "independent", xgap: 0.12, ygap: 0.36 };
-  const layout = { grid, height: 190 * rows + 70, shapes: [], annotations: [] };
+  const layout = { grid, height: 190 * rows + 130, shapes: [], annotations: [], legend: LEGEND_BELOW };
   const traces = shown.flatMap((name, panel) => {
     const coursePoints = [...points.series.keys()].filter((point) => points.series[point] === name);
     const at = (values) => coursePoints.map((point) => values[point]);
@@ -24,14 +24,15 @@ function plotCourses() {
       if (points.stimulus[point - 1]) layout.shapes.at(-1).x1 = points.time[point];
       else layout.shapes.push({ ...shade, x0: points.time[point - 1], x1: points.time[point] });
     }
-    const common = { xaxis: x, yaxis: y, hoverinfo: "x+y+name" };
+    const common = { xaxis: x, yaxis: y, hoverinfo: "x+y+name", showlegend: !panel };
     return [
-      line(at(points.time), at(fitted[index]), { ...common, name: "fitted" }),
+      line(at(points.time), at(fitted[index]), { ...common, name: "the model, from the first point" }),
       { ...common, name: "measured", mode: "markers", x: at(points.time), y: at(measured[index]), marker: { color: colour("ink"), size: 5 } },
     ];
   });
-  byId("courses-title").textContent = `${data.genes[genes[index]]} over time`;
-  byId("course-tau").textContent = `Its time constant τ is ${Number(tau[index].toPrecision(3))}.`;
+  layout.title = `${data.genes[genes[index]]} over time`;
+  layout.note = `Its time constant τ is ${Number(tau[index].toPrecision(3))}.${layout.shapes.length ? " Shading marks a stimulus." : ""}`;
+  layout.margin = { t: 14 };
   byId("course-plot").style.height = `${layout.height}px`;
   return plot("course-plot", traces, layout);
 }
@@ -42,4 +43,4 @@ for (let first = 0; first < courseNames.length; first += PANELS) {
 }
 byId("course-page").hidden = courseNames.length <= PANELS;
 byId("course-gene").onchange = byId("course-page").onchange = plotCourses;
-plotCourses();
+keepDrawn("course-plot", plotCourses);

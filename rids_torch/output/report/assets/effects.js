@@ -1,60 +1,108 @@
-// The choice of a perturbation, and the table of its effects. A perturbation is its index in data.effects.names.
+// The table of perturbations, the choice of one, and the table of its effects. A perturbation is its `row` in `study.names`.
 
 const MAX_TABS = 6;
-const effectsView = { effects: [], thinned: false, key: "pvalue", direction: 1 };
-const effectHeaders = [...byId("effect-table").tHead.rows[0].cells];
+const study = data.effects;
+const SIGNIFICANT = `q ≤ ${study.fdr}`;
+const TEST_COLUMNS = [
+  { key: "pvalue", label: "p-value", show: ({ pvalue }) => rounded(pvalue) },
+  { key: "qvalue", label: "q-value", show: ({ qvalue }) => rounded(qvalue) },
+];
+const signed = (value) => `${value > 0 ? "+" : ""}${value.toFixed(2)}`;
+const LOG2FC_COLUMN = {
+  key: "log2fc",
+  label: "log₂ FC",
+  descending: true,
+  show: (effect) => element("span", { className: effect.responds ? direction(effect) : "" }, signed(effect.log2fc)),
+};
+const PERTURBATION_COLUMN = {
+  key: "perturbation",
+  label: "Perturbation",
+  value: ({ row }) => study.names[row],
+  show: ({ row }) => link(study.names[row], () => goToEffects(row)),
+};
+let chosen = { row: 0, effects: [], thinned: false };
 
-const listEffects = pager("effects", 12, (row, effect) => {
-  row.insertCell().textContent = data.genes[effect.gene] + (effect.isTarget ? " ◆" : "");
-  for (const key of ["log2fc", "pvalue", "qvalue"]) {
-    const text = key === "log2fc" ? `${effect.log2fc > 0 ? "+" : ""}${effect.log2fc.toFixed(2)}` : rounded(effect[key]);
-    const tone = key === "log2fc" && effect.responds ? direction(effect) : "";
-    Object.assign(row.insertCell(), { textContent: text, className: `number ${tone}` });
-  }
+/** Return the effects of a perturbation that the page holds. */
+function effectsOf(row) {
+  const { targets, listed, ...columns } = study.volcanoes[row];
+  return records(columns).map((effect, index) => ({ ...effect, row, isTarget: targets.includes(index) })).filter(({ log2fc }) => log2fc !== null);
+}
+
+const listEffects = dataTable("effect-table", {
+  columns: [
+    { key: "gene", label: "Gene", value: ({ gene }) => data.genes[gene], show: ({ gene, isTarget }) => link(data.genes[gene] + (isTarget ? " ◆" : ""), () => goToGene(gene)) },
+    LOG2FC_COLUMN,
+    ...TEST_COLUMNS,
+  ],
+  filters: { [SIGNIFICANT]: (effect) => effect.responds || (effect.isTarget && effect.qvalue <= study.fdr) },
+  find(text) {
+    const wanted = searchGenes(text) ?? [];
+    return (effect) => wanted[effect.gene];
+  },
+  ifNone(text) {
+    if (searchGenes(text)?.slice(0, data.measured).includes(true) === false) return NOT_IN_STUDY;
+    return chosen.thinned ? "Not on this page; see effects.tsv." : "No effect matches.";
+  },
+  onFilter: (found) => keepDrawn("volcano-plot", () => plotVolcano(chosen, found)),
 });
 
-function refreshEffects() {
-  const { effects, key } = effectsView;
-  const wanted = searchGenes(byId("effect-search").value);
-  const found = effects.filter((effect) => !wanted || wanted[effect.gene]);
-  const compare = key === "gene" ? (a, b) => compareNames(data.genes[a.gene], data.genes[b.gene]) : (a, b) => a[key] - b[key];
-  const ifNone = effectsView.thinned ? "Not on this page; see effects.tsv." : "No effect matches.";
-  listEffects([...found].sort((a, b) => effectsView.direction * compare(a, b)), ifNone);
-  showSorting(effectHeaders, effectsView);
-  return plotVolcano(effects, wanted ? found : []);
-}
-
-function showEffects(perturbation) {
-  const { names, up, down, volcanoes } = data.effects;
-  const { gene, log2fc, pvalue, qvalue, responds, targets, listed } = volcanoes[perturbation];
-  effectsView.effects = gene
-    .map((_, row) => ({ gene: gene[row], log2fc: log2fc[row], pvalue: pvalue[row], qvalue: qvalue[row], responds: responds[row], isTarget: targets.includes(row) }))
-    .filter((effect) => effect.log2fc !== null);
-  effectsView.thinned = gene.length < listed;
-  byId("effects-title").textContent = `Effects of ${names[perturbation]}`;
-  byId("up-count").textContent = thousands(up[perturbation]);
-  byId("down-count").textContent = thousands(down[perturbation]);
-  byId("thinned").textContent = effectsView.thinned
-    ? `To stay small, this page holds ${thousands(gene.length)} of this perturbation's ${thousands(listed)} rows in effects.tsv: the most significant, and a thinned sample of the rest.`
+function showEffects(row) {
+  const { gene, listed } = study.volcanoes[row];
+  chosen = { row, effects: effectsOf(row), thinned: gene.length < listed };
+  byId("effects-title").textContent = `Effects of ${study.names[row]}`;
+  byId("thinned").textContent = chosen.thinned
+    ? `To stay small, this page and its download hold ${thousands(gene.length)} of this perturbation's ${thousands(listed)} rows in effects.tsv: the most significant, and a thinned sample of the rest.`
     : "";
-  byId("perturbation").value = perturbation;
-  [...byId("tabs").children].forEach((tab, index) => tab.setAttribute("aria-pressed", index === perturbation));
-  return refreshEffects();
+  byId("perturbation").value = row;
+  [...byId("tabs").children].forEach((tab, index) => (tab.ariaPressed = String(index === row)));
+  return listEffects(chosen.effects, `Effects of ${study.names[row]}`);
 }
 
-function goToEffects(perturbation) {
-  showEffects(perturbation);
+function goToEffects(row) {
+  showEffects(row);
   byId("effects").scrollIntoView({ block: "nearest" });
 }
 
-byId("perturbation").hidden = data.effects.names.length <= MAX_TABS;
-data.effects.names.forEach((name, index, names) => {
-  byId("perturbation").add(new Option(name, index));
-  if (names.length === 1 || names.length > MAX_TABS) return;
-  byId("tabs").append(Object.assign(document.createElement("button"), { textContent: name, onclick: () => showEffects(index) }));
-});
-byId("perturbations").querySelectorAll("td button").forEach((button, index) => (button.onclick = () => goToEffects(index)));
+function listPerturbations() {
+  const table = study.perturbations;
+  const flagged = table.flag.some(Boolean);
+  const columns = [
+    PERTURBATION_COLUMN,
+    ...plainColumns(table, { ...(new Set(table.mode).size > 1 && { mode: "Mode" }), samples: "Samples", cells: "Cells" }),
+    { key: "left", label: "mRNA left", show: (row) => row.left_text },
+    ...plainColumns(table, { responding: "Responding", up: "Up", down: "Down" }).map((column) => ({ ...column, descending: true })),
+    table.verdict && { key: "verdict", label: "Verdict", kind: "prose" },
+    flagged && { key: "flag", label: "Flag", kind: "flag" },
+  ];
+  const filters = { "with a response": (row) => row.responding > 0, ...(flagged && { flagged: (row) => row.flag }) };
+  dataTable("perturbation-table", { columns, filters, whole: true })(records(table).map((each, row) => ({ ...each, row })), "Perturbations");
+}
+
+/** Fill a menu with some perturbations. Steady states and time courses are grouped apart. */
+function fillMenu(menu, rows) {
+  const timed = (row) => (study.perturbations.time?.[row] ?? null) !== null;
+  const options = (some) => some.map((row) => new Option(study.names[row], row));
+  if (!rows.some(timed)) return menu.append(...options(rows));
+  for (const [label, some] of [["Steady states", rows.filter((row) => !timed(row))], ["Time courses", rows.filter(timed)]]) {
+    if (some.length) menu.append(element("optgroup", { label }, ...options(some)));
+  }
+}
+
+fillMenu(byId("perturbation"), [...study.names.keys()]);
+byId("perturbation").hidden = study.names.length <= MAX_TABS;
+if (study.names.length > 1 && study.names.length <= MAX_TABS) {
+  byId("tabs").append(...study.names.map((name, row) => element("button", { onclick: () => showEffects(row) }, name)));
+}
 byId("perturbation").onchange = ({ target }) => showEffects(Number(target.value));
-byId("effect-search").oninput = refreshEffects;
-sortOnClick(effectHeaders, effectsView, ["log2fc"], refreshEffects);
+listPerturbations();
 showEffects(0);
+if (byId("guide-table")) {
+  const labels = { guide: "Guide", perturbation: "Perturbation", context: "Context", cells: "Cells", left: "mRNA left", responding: "Responding", agreement: "Agreement", escaped: "Escaped" };
+  const columns = [...plainColumns(study.guides, labels), { key: "flag", label: "Flag", kind: "flag" }];
+  const rows = records(study.guides).sort((a, b) => Boolean(b.flag) - Boolean(a.flag));
+  dataTable("guide-table", { columns, filters: { flagged: (row) => row.flag } })(rows, "Guides");
+}
+if (study.interactions) {
+  const columns = [{ key: "gene", label: "Gene" }, PERTURBATION_COLUMN, { key: "reference", label: "Against its effect in" }, { ...LOG2FC_COLUMN, label: "Difference, log₂" }, ...TEST_COLUMNS];
+  dataTable("interaction-table", { columns, filters: { [SIGNIFICANT]: (row) => row.significant } })(records(study.interactions), "Interactions");
+}

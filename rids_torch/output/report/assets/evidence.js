@@ -19,13 +19,20 @@ function describeZScore(z, edge) {
   return `(${standardErrors(z)}): a ${strength} sign of ${z > 0 ? "activation" : "repression"}${against}.`;
 }
 
+/** Say how far the target moved. A run lacks that for a regulator that was only perturbed together with others. */
+function describeChange({ log2fc, response }) {
+  if ((log2fc ?? null) === null) return `moved ${response > 0 ? "the same" : "the opposite"} way`;
+  const fold = 2 ** log2fc;
+  return fold < 1 ? `fell to ${fold < 0.01 ? "under 1" : Math.round(100 * fold)}% of control` : `rose to ${Number(fold.toPrecision(3))} times the control`;
+}
+
 function describeResponse(edge, source, target) {
   const z = edge.response;
   if (z === null) return `${source} was never perturbed, so no experiment tests this edge.`;
   // Exactly zero stands for no measurement, as when the two genes were only ever perturbed together.
   if (z === 0) return `${source} was perturbed, but no response of ${target} could be measured.`;
   if (Math.abs(z) < WEAK_Z) return `When ${source} was perturbed, ${target} stayed within its noise (${standardErrors(z)}).`;
-  return `When ${source} was perturbed, ${target} moved ${z > 0 ? "the same" : "the opposite"} way ${describeZScore(z, edge)}`;
+  return `When ${source} was perturbed, ${target} ${describeChange(edge)} ${describeZScore(z, edge)}`;
 }
 
 function describeRegression(edge, source, target) {
@@ -40,15 +47,16 @@ function describeIndirectPath(edge, source, target) {
   return `The likeliest is ${gene}: both steps of ${source} → ${gene} → ${target} are real with probability ${probability}.`;
 }
 
+function describePrior(edge, source, target) {
+  const resembles = edge.resembles ? ` ${target} behaves like ${edge.resembles}, known to be regulated by ${source}.` : "";
+  return `The prior ${edge.in_prior ? "lists" : "does not list"} this edge.${resembles}`;
+}
+
 function evidencePanel(edge) {
   const [source, target] = [data.genes[edge.source], data.genes[edge.target]];
-  const element = (tag, ...children) => {
-    const made = document.createElement(tag);
-    made.append(...children);
-    return made;
-  };
-  const reasons = Object.entries({ Response: describeResponse, Regression: describeRegression, "Gene in between": describeIndirectPath });
-  const items = reasons.map(([title, describeReason]) => element("li", element("strong", `${title}. `), describeReason(edge, source, target)));
+  const reasons = { Response: describeResponse, Regression: describeRegression, "Gene in between": describeIndirectPath };
+  if ("in_prior" in edge) reasons.Prior = describePrior;
+  const items = Object.entries(reasons).map(([title, reason]) => element("li", {}, element("strong", {}, `${title}. `), reason(edge, source, target)));
   const conclusion = `The probability that ${source} acts directly on ${target} is ${percent(edge.probability)}.`;
-  return Object.assign(element("div", element("p", conclusion), element("ul", ...items)), { className: "why" });
+  return element("div", { className: "why" }, element("p", {}, conclusion), element("ul", {}, ...items));
 }

@@ -1,42 +1,51 @@
-// The heat map of the responses: a row for each perturbation, and a column for each gene.
+// The heat maps of the responses: a row for each perturbation, and a column for each gene.
 
-function plotHeat({ rows, genes, log2fc, significant, limit }) {
-  const MAX_LABELLED = 60;
-  const [rowsNamed, genesNamed] = [rows.length <= MAX_LABELLED, genes.length <= MAX_LABELLED];
-  const element = byId("heat-plot");
-  const rowHeight = Math.min(34, Math.max(rowsNamed ? 13 : 0, (rowsNamed ? 420 : 640) / rows.length));
-  element.style.height = `${rows.length * rowHeight + 150}px`;
-  element.style.minWidth = genesNamed ? `${genes.length * 13 + 110}px` : 0; // a phone scrolls sideways
-  element.style.maxWidth = `${genes.length * 40 + 260}px`;
+const CELL = 14; // pixels, the least at which names can be read
 
+function plotHeat() {
+  const { rows, genes, log2fc, significant, limit } = study.heat[byId("heat-page").value];
+  const [rowNames, geneNames] = [rows.map((row) => `${shortened(study.names[row], 40)} `), genes.map((gene) => shortened(data.genes[gene], 40))];
+  const room = (names) => 7 * Math.max(...names.map(({ length }) => length)) + 20;
+  Object.assign(byId("heat-plot").style, {
+    height: `${Math.max(170, rows.length * Math.min(34, Math.max(CELL, 420 / rows.length))) + room(geneNames) + 70}px`,
+    minWidth: `${Math.max(340, genes.length * CELL + room(rowNames) + 100)}px`, // a phone scrolls sideways
+    maxWidth: `${genes.length * 40 + room(rowNames) + 300}px`,
+  });
   const hovertext = rows.map((row, y) =>
     genes.map((gene, x) => {
       const change = log2fc[y][x] === null ? "not in effects.tsv" : `log₂ fold change ${log2fc[y][x]}${significant[y][x] ? "" : ", not significant"}`;
-      return `<b>${fullName(gene)}</b> under ${escapeHtml(data.effects.names[row])}<br>${change}`;
+      return `<b>${fullName(gene)}</b> under ${escapeHtml(study.names[row])}<br>${change}`;
     }),
   );
-  const faded = (value, isSignificant) => (value === null || isSignificant ? value : 0.25 * Math.max(-limit, Math.min(limit, value)));
-  const trace = {
+  const cells = {
     type: "heatmap",
-    z: log2fc.map((values, y) => values.map((value, x) => faded(value, significant[y][x]))),
+    z: log2fc,
     zmin: -limit,
     zmax: limit,
     colorscale: [[0, colour("down")], [0.5, "#f7f7f7"], [1, colour("up")]],
-    colorbar: { orientation: "h", title: { text: "log₂ fold change", side: "top" }, thickness: 10, lenmode: "pixels", len: 200, x: 0, xanchor: "left", y: 1, yanchor: "bottom", outlinewidth: 0 },
-    xgap: genesNamed ? 1 : 0,
-    ygap: rowsNamed ? 1 : 0,
+    colorbar: { title: { text: "log₂ fold change", side: "right" }, tickvals: [-limit, 0, limit], ticktext: [`≤ −${limit}`, "0", `≥ ${limit}`], thickness: 10, lenmode: "pixels", len: 160, y: 1, yanchor: "top", outlinewidth: 0 },
+    xgap: 1,
+    ygap: 1,
     hoverinfo: "text",
     hovertext,
   };
-  const names = (named, noun, texts) =>
-    axis(named ? "" : `${texts.length} ${noun}`, { tickvals: named ? [...texts.keys()] : [], ticktext: texts, ticks: "", showgrid: false, tickfont: { size: 11 } });
-  return plot("heat-plot", [trace], {
-    xaxis: { ...names(genesNamed, "genes", genes.map(shortName)), tickangle: -90 },
-    yaxis: { ...names(rowsNamed, "perturbations", rows.map((row) => `${shortened(data.effects.names[row], 28)} `)), autorange: "reversed" },
-    margin: { l: 30, r: 10, t: 60, b: 30 },
+  const marked = significant.flatMap((flags, y) => flags.flatMap((flag, x) => (flag ? { x, y } : [])));
+  const dots = { mode: "markers", x: marked.map(({ x }) => x), y: marked.map(({ y }) => y), marker: { size: 3.5, color: colour("ink") }, hoverinfo: "skip" };
+  const names = (texts, range) => axis("", { tickvals: [...texts.keys()], ticktext: texts, ticks: "", showgrid: false, tickfont: { size: 11 }, range });
+  return plot("heat-plot", [cells, dots], {
+    title: study.heat.length > 1 ? `The strongest responses, ${byId("heat-page").selectedOptions[0].text}` : "The strongest responses",
+    note: `A dot marks ${SIGNIFICANT}; the other cells are not significant. Colours stop at ±${limit}.`,
+    xaxis: { ...names(geneNames, [-0.5, genes.length - 0.5]), tickangle: -90 },
+    yaxis: names(rowNames, [rows.length - 0.5, -0.5]),
   });
 }
 
-plotHeat(data.effects.heat).then((element) =>
-  element.on("plotly_click", ({ points: [{ y }] }) => goToEffects(data.effects.heat.rows[y])),
+study.heat.reduce((first, { rows }, page) => {
+  byId("heat-page").add(new Option(`perturbations ${thousands(first + 1)}–${thousands(first + rows.length)}`, page));
+  return first + rows.length;
+}, 0);
+byId("heat-page").hidden = study.heat.length === 1;
+byId("heat-page").onchange = plotHeat;
+keepDrawn("heat-plot", plotHeat).then((figure) =>
+  figure.on("plotly_click", ({ points: [{ y }] }) => goToEffects(study.heat[byId("heat-page").value].rows[y])),
 );

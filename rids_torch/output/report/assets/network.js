@@ -1,8 +1,8 @@
 // The network plot: its top edges, or one gene between its regulators and its targets.
 
-const NEIGHBOURS = 20;
-const LABEL_SIZE = narrow ? 9 : 11.5;
-const LEGIBLE = { genes: narrow ? 30 : 80, edges: narrow ? 25 : 100 }; // the most that the first view draws
+const NEIGHBOURS = 25; // on either side of a gene; as many targets as the page is sure to hold
+const labelSize = () => (narrow() ? 9.5 : 11.5);
+const isLegible = ({ genes, edges }) => genes.length <= (narrow() ? 30 : 80) && edges <= (narrow() ? 25 : 100);
 const Y_PADDING = 0.06;
 const SIDES = { "top center": [0, 1], "bottom center": [0, -1], "middle right": [1, 0], "middle left": [-1, 0] };
 
@@ -20,7 +20,7 @@ function linkTrace(links, effect, faint) {
   const gaps = each(({ to }) => [0, 0, to.size / 2 + 3, 0]);
   const activates = effect === "activates";
   return {
-    name: effect,
+    name: faint ? `${effect}, q > ${data.fdr}` : effect,
     mode: "lines+markers",
     x: along("x"),
     y: along("y"),
@@ -48,6 +48,7 @@ function middleTrace(links) {
     marker: { size: 1, opacity: 0, color: links.map(({ edge }) => colour(edge.effect)) },
     hoverinfo: "text",
     hovertext: links.map(({ edge }) => describe(edge)),
+    showlegend: false,
     meta: { ranks: links.map(({ edge }) => edge.rank) },
   };
 }
@@ -56,14 +57,14 @@ function nodeTrace(nodes) {
   const each = (value) => nodes.map(value);
   const state = (gene) => (data.perturbed[gene] ? "perturbed" : "not perturbed") + (gene < data.measured ? "" : ", not measured");
   return {
-    name: "genes",
+    showlegend: false,
     mode: "markers+text",
     x: each((node) => node.x),
     y: each((node) => node.y),
     customdata: each((node) => node.gene),
     text: each((node) => (node.size > 15 ? `<b>${shortName(node.gene)}</b>` : shortName(node.gene))),
     textposition: each((node) => node.label),
-    textfont: { size: LABEL_SIZE, shadow: "0 0 2px white, 0 0 2px white, 0 0 3px white" },
+    textfont: { size: labelSize(), shadow: "0 0 2px white, 0 0 2px white, 0 0 3px white" },
     cliponaxis: false,
     hoverinfo: "text",
     hovertext: each((node) => `<b>${fullName(node.gene)}</b><br>${state(node.gene)}`),
@@ -80,12 +81,12 @@ function nodeTrace(nodes) {
 /** Give each gene's label the side where it covers the fewest other labels, genes and edges, inside the frame. */
 function placeLabels(nodes, links, padding) {
   const { clientWidth, clientHeight } = byId("network-plot");
-  const [width, height] = [clientWidth / (1 + 2 * padding), clientHeight / (1 + 2 * Y_PADDING)];
+  const [width, height] = [clientWidth / (1 + 2 * padding), (clientHeight - 90) / (1 + 2 * Y_PADDING)];
   // A box is its centre and half its extent, in pixels.
   const dot = ({ x, y, size }) => ({ x: x * width, y: y * height, w: size / 2, h: size / 2 });
   const box = (node, side) => {
     const [{ x, y, w: radius }, [across, up]] = [dot(node), SIDES[side]];
-    const [w, h] = [0.33 * LABEL_SIZE * Math.min(data.genes[node.gene].length, 20) + 2, 0.6 * LABEL_SIZE];
+    const [w, h] = [0.33 * labelSize() * Math.min(data.genes[node.gene].length, 20) + 2, 0.6 * labelSize()];
     return { x: x + across * (radius + w), y: y + up * (radius + h + 2), w, h };
   };
   const overlap = (a, b) => Math.abs(a.x - b.x) < a.w + b.w && Math.abs(a.y - b.y) < a.h + b.h;
@@ -110,7 +111,7 @@ function placeLabels(nodes, links, padding) {
   }
 }
 
-function drawNetwork(nodes, links, padding) {
+function drawNetwork(nodes, links, padding, title = "", note = "") {
   placeLabels(nodes, links, padding);
   // Two genes that regulate each other get an edge on either side of the straight line.
   const mutual = (link) => links.some((other) => other.from === link.to && other.to === link.from);
@@ -125,9 +126,12 @@ function drawNetwork(nodes, links, padding) {
     ),
   );
   return plot("network-plot", [...traces, middleTrace(links), nodeTrace(nodes)], {
+    title,
+    note: `${note} Filled genes were perturbed${data.measured < data.genes.length ? ", and diamonds not measured" : ""}.`,
+    legend: LEGEND_BELOW,
     xaxis: { visible: false, range: [-padding, 1 + padding] },
     yaxis: { visible: false, range: [-Y_PADDING, 1 + Y_PADDING] },
-    margin: { l: 0, r: 0, t: 16, b: 0 },
+    margin: { l: 0, r: 0, b: 0 },
   });
 }
 
@@ -140,9 +144,14 @@ function caption(title, hint, focused) {
 }
 
 function showTop() {
+  return keepDrawn("network-plot", drawTop);
+}
+
+function drawTop() {
+  if (!byId("size").dataset.chosen) byId("size").value = Math.max(0, data.layouts.findLastIndex(isLegible));
   const layout = data.layouts[byId("size").value];
   const shown = edges.slice(0, layout.edges);
-  const [x, y] = narrow ? [layout.y, layout.x] : [layout.x, layout.y];
+  const [x, y] = narrow() ? [layout.y, layout.x] : [layout.x, layout.y];
   const nodes = new Map(
     layout.genes.map((gene, index) => {
       const size = Math.min(30, 9 + 3.2 * Math.sqrt(shown.filter((edge) => edge.source === gene).length));
@@ -152,10 +161,21 @@ function showTop() {
   caption("The top of the network", "Click a gene for its neighbours.", false);
   byId("focus").value = "";
   const links = shown.map((edge) => ({ edge, from: nodes.get(edge.source), to: nodes.get(edge.target) }));
-  return drawNetwork([...nodes.values()], links, narrow ? 0.1 : 0.04);
+  return drawNetwork([...nodes.values()], links, narrow() ? 0.12 : 0.04, `The top ${layout.edges} edges`);
 }
 
 function showGene(gene) {
+  byId("network").scrollIntoView({ block: "nearest" });
+  return keepDrawn("network-plot", () => drawAround(gene));
+}
+
+/** Say how many of a gene's confident regulators or targets are drawn, if not all. */
+function countLeftOut(gene, shown, noun) {
+  const all = data.degrees[noun][gene];
+  return all > shown.length ? `The best ${shown.length} of its ${thousands(all)} ${data.confident === null ? "" : "confident "}${noun}.` : "";
+}
+
+function drawAround(gene) {
   const centre = { gene, size: 30, x: 0.5, y: 0.5, label: "top center" };
   const side = (role, other, x, label) => {
     const best = edges.filter((edge) => edge[role] === gene);
@@ -165,23 +185,24 @@ function showGene(gene) {
     return shown.map((edge, index) => ({ edge, node: { gene: edge[other], size: 11, x, y: y(index), label } }));
   };
   const [inward, outward] = [side("target", "source", 0, "middle left"), side("source", "target", 1, "middle right")];
-  caption(`Around ${data.genes[gene]}`, `Up to ${NEIGHBOURS} regulators on the left, and targets on the right.`, true);
+  caption(`Around ${data.genes[gene]}`, "Regulators are on the left, and targets on the right.", true);
   byId("focus").value = data.genes[gene];
-  byId("network").scrollIntoView({ block: "nearest" });
   const links = [
     ...inward.map(({ edge, node }) => ({ edge, from: node, to: centre })),
     ...outward.map(({ edge, node }) => ({ edge, from: centre, to: node })),
   ];
-  return drawNetwork([centre, ...[...inward, ...outward].map(({ node }) => node)], links, 0.4);
+  const note = `${countLeftOut(gene, inward, "regulators")} ${countLeftOut(gene, outward, "targets")}`;
+  const nodes = [centre, ...[...inward, ...outward].map(({ node }) => node)];
+  return drawNetwork(nodes, links, narrow() ? 0.9 : 0.4, `The network around ${data.genes[gene]}`, note);
 }
 
 /** Make a click on a gene's point in this plot show that gene. */
-function linkToGenes(element) {
-  element.on("plotly_click", ({ points: [{ customdata }] }) => customdata === undefined || showGene(customdata));
+function linkToGenes(figure) {
+  figure.on("plotly_click", ({ points: [{ customdata }] }) => customdata === undefined || showGene(customdata));
 }
 
-function linkToEvidence(element) {
-  element.on("plotly_click", ({ points: [{ data: trace, pointNumber }] }) => {
+function linkToEvidence(figure) {
+  figure.on("plotly_click", ({ points: [{ data: trace, pointNumber }] }) => {
     const edge = edges.find(({ rank }) => rank === trace.meta?.ranks[pointNumber]);
     if (!edge) return;
     byId("network-why").replaceChildren(evidencePanel(edge));
@@ -190,21 +211,19 @@ function linkToEvidence(element) {
 }
 
 data.layouts.forEach((layout, index) => byId("size").add(new Option(`Top ${layout.edges} edges`, index)));
-const legible = ({ genes, edges }) => genes.length <= LEGIBLE.genes && edges <= LEGIBLE.edges;
-byId("size").value = Math.max(0, data.layouts.findLastIndex(legible));
-byId("size").onchange = byId("overview").onclick = showTop;
-byId("focus").onfocus = () => {
-  if (!byId("gene-names").children.length) data.genes.forEach((name) => byId("gene-names").append(new Option("", name)));
+byId("overview").onclick = showTop;
+byId("size").onchange = ({ target }) => {
+  target.dataset.chosen = true;
+  showTop();
 };
 byId("focus").onchange = ({ target }) => {
   const typed = target.value.trim();
-  const exact = data.genes.indexOf(typed);
-  const gene = exact >= 0 ? exact : data.genes.findIndex((name) => name.toLowerCase() === typed.toLowerCase());
+  const gene = findGene(typed);
   if (gene >= 0) showGene(gene);
-  else if (typed) byId("network-hint").textContent = `No gene is called ${typed}.`;
+  else if (typed) byId("network-hint").textContent = NOT_IN_STUDY;
   else showTop();
 };
-showTop().then((element) => {
-  linkToGenes(element);
-  if (hasEvidence) linkToEvidence(element);
+showTop().then((figure) => {
+  linkToGenes(figure);
+  if (hasEvidence) linkToEvidence(figure);
 });

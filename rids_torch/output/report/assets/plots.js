@@ -1,8 +1,5 @@
-// The plots other than the network.
+// The plots of the regulators, the response, the accuracy and the training.
 
-const line = (x, y, options = {}) => ({ mode: "lines", x, y, line: { color: colour("activates"), width: 2.5 }, ...options });
-const guide = (x, y) => line(x, y, { line: { color: colour("muted"), width: 1, dash: "dash" }, hoverinfo: "skip" });
-const plotTitle = (text) => ({ text, font: { size: 14 } });
 const UNIT = { range: [-0.01, 1.02] };
 
 function plotRegulators(regulators) {
@@ -20,8 +17,8 @@ function plotRegulators(regulators) {
   }));
   return plot("regulator-plot", bars, {
     barmode: "stack",
-    showlegend: true,
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
+    title: "Top regulators",
+    legend: LEGEND_BELOW,
     xaxis: axis("Targets"),
     yaxis: axis("", { tickvals: indices, ticktext: regulators.map((row) => `${shortName(row.gene)} `), autorange: "reversed", showgrid: false }),
   });
@@ -38,7 +35,8 @@ function plotResponse({ levels, curves }) {
   );
   return plot("response-plot", traces, {
     showlegend: curves[0].b.length > 0,
-    legend: { orientation: "h", x: 0, y: -0.2, itemwidth: 30, font: { size: 11 } },
+    title: "Response curves",
+    legend: LEGEND_BELOW,
     xaxis: axis("Regulator's scaled level"),
     yaxis: axis("Response h"),
   });
@@ -47,12 +45,12 @@ function plotResponse({ levels, curves }) {
 function plotAccuracy({ recall, precision, false_positive_rate }, { aupr, auroc, positives, pairs }) {
   const prevalence = positives / pairs;
   plot("pr-plot", [guide([0, 1], [prevalence, prevalence]), line(recall, precision, { hoverinfo: "x+y" })], {
-    title: plotTitle(`Precision–recall: area ${aupr.toFixed(3)}`),
+    title: `Precision–recall: area ${aupr.toFixed(3)}`,
     xaxis: axis("Recall", UNIT),
     yaxis: axis("Precision", UNIT),
   });
   plot("roc-plot", [guide([0, 1], [0, 1]), line([0, ...false_positive_rate], [0, ...recall], { hoverinfo: "x+y" })], {
-    title: plotTitle(`ROC: area ${auroc.toFixed(3)}`),
+    title: `ROC: area ${auroc.toFixed(3)}`,
     xaxis: axis("False positive rate", UNIT),
     yaxis: axis("True positive rate", UNIT),
   });
@@ -61,7 +59,7 @@ function plotAccuracy({ recall, precision, false_positive_rate }, { aupr, auroc,
 function plotHistory(id, title, { step, residual, l1, l2 }) {
   const loss = step.map((_, row) => residual[row] + l1[row] + l2[row]);
   plot(id, [line(step, loss, { mode: "lines+markers", hoverinfo: "x+y" })], {
-    title: plotTitle(title),
+    title: title,
     xaxis: axis("Step"),
     yaxis: axis("Loss"),
   });
@@ -71,27 +69,17 @@ function plotHoldout({ condition, error, no_change }) {
   const ends = [Math.min, Math.max].map((pick) => pick(...[...error, ...no_change].filter((value) => value > 0)));
   const points = { mode: "markers", x: no_change, y: error, hovertext: condition.map(escapeHtml), hoverinfo: "text" };
   plot("holdout-plot", [guide(ends, ends), { ...points, marker: { color: colour("activates"), size: 8 } }], {
-    title: plotTitle("Held out: below the line beats “no change”"),
+    title: "Held out: below the line beats “no change”",
     xaxis: axis("Squared error of “no change”", { type: "log", dtick: 1, exponentformat: "power" }),
     yaxis: axis("Squared error of the model", { type: "log", dtick: 1, exponentformat: "power" }),
   });
 }
 
-function plotControls({ expected, observed }) {
-  const end = Math.max(...expected);
-  const points = { mode: "markers", x: expected, y: observed, hoverinfo: "x+y", marker: { color: colour("node"), size: 5 } };
-  plot("control-plot", [guide([0, end], [0, end]), points], {
-    xaxis: axis("−log₁₀ p expected by chance"),
-    yaxis: axis("−log₁₀ p among controls"),
-  });
-}
-
-if (byId("control-plot")) plotControls(data.tables.control_check);
 if (edges.length) plotRegulators(data.regulators).then(linkToGenes);
 plotResponse(data.response);
 if (data.accuracy) plotAccuracy(data.tables.accuracy, data.accuracy);
 byId("diagnostics").ontoggle = () => {
-  plotHistory("history-plot", "Per-gene training: the loss should level off", data.tables.history);
-  if (byId("steady-state-plot")) plotHistory("steady-state-plot", "Steady-state training, all genes together", data.tables.through);
+  plotHistory("history-plot", "The warm start, gene by gene", data.tables.history);
+  if (byId("steady-state-plot")) plotHistory("steady-state-plot", "The joint training of A and b", data.tables.through);
   if (data.tables.holdout) plotHoldout(data.tables.holdout);
 };

@@ -1,6 +1,5 @@
 // One perturbation's volcano plot. It is SVG, which needs no graphics card, so points that others hide are left out.
 
-const VOLCANO_LABELS = narrow ? 4 : 7; // on either side
 const VOLCANO_FONT = 11;
 const MAX_MARKED = 30; // genes found by a search
 
@@ -11,7 +10,7 @@ const direction = (effect) => (!effect.responds ? "unmoved" : effect.log2fc > 0 
 function volcanoFrame(effects) {
   const widest = 1.15 * effects.reduce((most, effect) => Math.max(most, Math.abs(effect.log2fc)), 0.5);
   const highest = 1.1 * effects.reduce((most, effect) => Math.max(most, minusLog10P(effect)), 3);
-  const [width, height] = [byId("volcano-plot").clientWidth - 60, byId("volcano-plot").clientHeight - 70];
+  const [width, height] = [byId("volcano-plot").clientWidth - 60, byId("volcano-plot").clientHeight - 125];
   const pixel = (effect) => ({ x: (width * (1 + effect.log2fc / widest)) / 2, y: (height * minusLog10P(effect)) / highest });
   return { x: [-widest, widest], y: [-0.02 * highest, highest], width, height, pixel };
 }
@@ -62,7 +61,7 @@ function volcanoLabels(effects, drawn, frame) {
 }
 
 /** Draw the volcano plot, and circle the effects in `found`, which a search matched. */
-function plotVolcano(effects, found) {
+function plotVolcano({ row, effects }, found) {
   const frame = volcanoFrame(effects);
   const at = (some) => ({ x: some.map((effect) => effect.log2fc), y: some.map(minusLog10P) });
   const points = (name, some, marker) => ({
@@ -73,24 +72,26 @@ function plotVolcano(effects, found) {
     hoverinfo: "text",
     hovertext: some.map(({ gene, log2fc, qvalue }) => `<b>${fullName(gene)}</b><br>log₂ fold change ${rounded(log2fc)}, q-value ${rounded(qvalue)}`),
   });
+  const counted = (name) => `${thousands(study.perturbations[name][row])} ${name}, ${SIGNIFICANT}`;
   const clouds = ["unmoved", "down", "up"].map((name) => {
     const some = withoutOverplotting(effects.filter((effect) => !effect.isTarget && direction(effect) === name), frame);
-    return points(name, some, { color: colour(name), size: effects.length > 1000 ? 4.5 : 6, opacity: 0.75 });
+    return points(name === "unmoved" ? `q > ${study.fdr}` : counted(name), some, { color: colour(name), size: effects.length > 1000 ? 4.5 : 6, opacity: 0.75 });
   });
   const targets = effects.filter((effect) => effect.isTarget);
   const marked = found.slice(0, MAX_MARKED).map((effect) => ({ ...effect, marked: true }));
   const responding = effects.filter((effect) => effect.responds);
-  const best = ["down", "up"].flatMap((name) => responding.filter((effect) => direction(effect) === name).slice(0, VOLCANO_LABELS));
+  const best = ["down", "up"].flatMap((name) => responding.filter((effect) => direction(effect) === name).slice(0, narrow() ? 4 : 7));
   const named = [...targets, ...(marked.length ? marked : best).filter((effect) => !effect.isTarget)];
   const traces = [
     ...clouds,
-    points("targets", targets, { color: colour("ink"), symbol: "diamond", size: 11 }),
+    points("the target", targets, { color: colour("ink"), symbol: "diamond", size: 11 }),
     points("found", marked, { color: colour("ink"), symbol: "circle-open", size: 12, line: { width: 2 } }),
   ];
   return plot("volcano-plot", traces, {
+    title: `Effects of ${study.names[row]}`,
+    legend: LEGEND_BELOW,
     annotations: volcanoLabels(named, [...targets, ...withoutOverplotting(responding, frame)], frame),
     xaxis: axis("log₂ fold change", { range: frame.x, zeroline: true, zerolinecolor: colour("unmoved") }),
     yaxis: axis("−log₁₀ p", { range: frame.y }),
-    margin: { l: 10, r: 10, t: 24, b: 10 },
   });
 }

@@ -1,0 +1,32 @@
+// The activities of regulons and gene sets: the strongest under one perturbation, and a table of all.
+
+const ACTIVITY_BARS = 16;
+const activities = records(study.activities);
+
+function plotActivities() {
+  const row = Number(byId("activity-of").value);
+  const best = activities.filter((each) => each.row === row).slice(0, ACTIVITY_BARS).sort((a, b) => a.score - b.score);
+  const kind = ({ significant, score }) => (!significant ? "unmoved" : score > 0 ? "up" : "down");
+  const kinds = { up: `more active, ${SIGNIFICANT}`, down: `less active, ${SIGNIFICANT}`, unmoved: `q > ${study.fdr}` };
+  const bars = Object.entries(kinds).map(([tone, name]) => {
+    const own = best.filter((each) => kind(each) === tone);
+    const hovertext = own.map(({ source, targets, qvalue }) => `<b>${escapeHtml(source)}</b><br>${thousands(targets)} genes, q-value ${rounded(qvalue)}`);
+    return { type: "bar", orientation: "h", width: 0.8, name, x: own.map(({ score }) => score), y: own.map((each) => best.indexOf(each)), marker: { color: colour(tone) }, hovertext, hoverinfo: "text" };
+  });
+  return plot("activity-plot", bars, {
+    title: `Activities under ${study.names[row]}`,
+    note: `The ${best.length} most significant.`,
+    barmode: "overlay",
+    legend: LEGEND_BELOW,
+    xaxis: axis("Score"),
+    yaxis: axis("", { tickvals: [...best.keys()], ticktext: best.map(({ source }) => `${shortened(source, narrow() ? 22 : 36)} `), tickfont: { size: 11 }, showgrid: false }),
+  });
+}
+
+fillMenu(byId("activity-of"), [...new Set(study.activities.row)].sort((a, b) => a - b));
+byId("activity-of").onchange = plotActivities;
+keepDrawn("activity-plot", plotActivities);
+dataTable("activity-table", {
+  columns: [{ key: "source", label: "Regulator or set", kind: "long" }, PERTURBATION_COLUMN, { key: "score", label: "Score", descending: true }, TEST_COLUMNS[1]],
+  filters: { [SIGNIFICANT]: (each) => each.significant },
+})(activities, "Activities");

@@ -1,0 +1,87 @@
+"""Collect what the report shows of differential expression: samples, perturbations, effects, guides and activities."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from rids_torch.de.fdr import FDR
+from rids_torch.de.tables import KEYS, gene_ids
+from rids_torch.output.effect_text import (
+    Tables,
+    explained_flags,
+    format_remaining_mrna,
+    is_stimulus,
+    like_perturbations,
+    perturbation_names,
+)
+from rids_torch.output.report.columns import columns, rounded
+from rids_torch.output.report.effect_checks import control_check
+from rids_torch.output.report.effects import comparison_rows, placed_effects, ranked_perturbations, sample_groups
+from rids_torch.output.report.heatmap import heat_maps
+from rids_torch.output.report.volcano import volcanoes
+
+_MAX_TESTS = 20_000  # interactions, and as many activities; about 1 MB each
+_MIN_TESTS = 20  # of each comparison, even beyond that
+
+
+def effect_text(info: Mapping[str, Any], tables: Tables) -> dict[str, Any] | None:
+    """Return what the template says of the perturbations, or None if there are none, as in a run of format 1."""
+    if not len(tables.get("perturbations", ())):
+        return None
+    perturbations = ranked_perturbations(tables)
+    return {
+        "timed": "time" in perturbations,
+        "stimulus": is_stimulus(perturbations).any(),
+        "flags": explained_flags(perturbations),
+        "alike": like_perturbations(perturbations),
+        "silent": int((perturbations["responding"] == 0).sum()),
+        "rows": {name: len(table) for name, table in tables.items()},
+        "check": control_check(info["control_check"]),
+    }
+
+
+def effect_data(info: Mapping[str, Any], tables: Tables, genes: Sequence[str]) -> dict[str, Any]:
+    """Return the data of the tables and plots. A comparison is its ``row`` in ``names``."""
+    perturbations, effects = ranked_perturbations(tables), placed_effects(tables, genes)
+    ids = gene_ids(tables, genes)
+    return {
+        "fdr": FDR,
+        "ids": [ids.get(gene, "") for gene in genes] if ids else None,
+        "names": perturbation_names(perturbations),
+        "perturbations": columns(perturbations.assign(left_text=format_remaining_mrna(perturbations))),
+        "volcanoes": volcanoes(effects, len(perturbations)),
+        "heat": heat_maps(effects, FDR),
+        "samples": _samples(tables),
+        "explained": info["effects"].get("variance_explained"),
+        "levels": _levels(tables),
+        "guides": columns(tables["guides"], digits=3) if "guides" in tables else None,
+        "controls": columns(tables["control_check"]) if "control_check" in tables else None,
+    } | {name: _best_tests(tables.get(name), perturbations) for name in ("interactions", "activities")}
+
+
+def _samples(tables: Tables) -> dict[str, Any] | None:
+    if "samples" not in tables:
+        return None
+    table = tables["samples"]
+    return {"columns": list(table), "table": columns(table, digits=10), "groups": sample_groups(table).tolist()}
+
+
+def _levels(tables: Tables) -> dict[int, list[float | None]]:
+    """Return each sample's level, for the genes whose levels were kept."""
+    return {gene: rounded(own) for gene, own in tables["levels"].groupby("gene")["level"]} if "levels" in tables else {}
+
+
+def _best_tests(table: pd.DataFrame | None, perturbations: pd.DataFrame) -> dict[str, list] | None:
+    """Return each comparison's most significant rows of a table of tests."""
+    if table is None or table.empty:
+        return None
+    table = table.assign(row=comparison_rows(table, perturbations), significant=(table["qvalue"] <= FDR).astype(int))
+    best = (
+        table.sort_values("pvalue", kind="stable")
+        .groupby("row")
+        .head(max(_MIN_TESTS, _MAX_TESTS // table["row"].nunique()))
+    )
+    return columns(best.drop(columns=[*KEYS, "se", "gene_id"], errors="ignore"), digits=3)

@@ -1,0 +1,44 @@
+"""Collect what the report shows of a network: its edges, checks, curves and suggestions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from rids_torch.output.export import confident_edge_count, gene_table, top_edges
+from rids_torch.output.report import plot_data
+from rids_torch.output.report.checks import checks
+from rids_torch.output.report.columns import columns
+from rids_torch.output.report.headline import headline, indirect_edge_caveat
+from rids_torch.output.report.layout import layouts
+from rids_torch.output.run import Run
+
+
+def network_sections(run: Run, suggestions: pd.DataFrame) -> dict[str, Any]:
+    """Return what the template says of the network, with the ``data`` of its tables and plots."""
+    best, (fdr, confident) = top_edges(run), confident_edge_count(run)
+    data = {
+        "measured": run.model.measured,
+        "perturbed": run.model.perturbed.astype(int).tolist(),
+        "fdr": fdr,
+        "confident": confident,
+        "degrees": columns(gene_table(run, run.edges[:confident])[["regulators", "targets"]]),
+        "edges": plot_data.listed_edges(run),
+        "layouts": layouts(run),
+        "regulators": plot_data.top_regulators(run, best),
+        "response": plot_data.response_curves(run),
+        "courses": plot_data.course_curves(run),
+        "tables": {name: columns(run.tables[name]) for name in plot_data.PLOTTED_TABLES if name in run.tables},
+        "accuracy": run.info["accuracy"],
+        "suggestions": columns(suggestions, digits=3),
+    }
+    return {
+        "headline": headline(run),
+        "indirect_edge_caveat": indirect_edge_caveat(run),
+        "checks": checks(run),
+        "ranked": len(run.edges),
+        "best": len(best),
+        "repeat": suggestions.attrs.get("repeat"),
+        "data": data,
+    }

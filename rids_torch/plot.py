@@ -1,0 +1,246 @@
+"""Figures for notebooks and papers. They need matplotlib, from the extra ``plot``.
+
+Each takes a ``Result``, or but for ``network`` a ``DifferentialExpression``, and returns the ``Axes`` that it drew on.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.de.fdr import FDR
+from rids_torch.de.tables import effect_matrix, gene_ids
+from rids_torch.errors import InputError
+from rids_torch.io.detect.genes.names import NameIndex
+from rids_torch.output.effect_text import perturbation_names
+from rids_torch.output.report.effects import placed_effects, ranked_perturbations, sample_groups
+from rids_torch.output.report.heatmap import heat_maps
+from rids_torch.wording import examples
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from rids_torch.effects import DifferentialExpression
+    from rids_torch.result import Result
+
+__all__ = ["gene", "heatmap", "network", "samples", "volcano"]
+_UP, _DOWN, _UNMOVED, _ACTIVATES, _REPRESSES = "#b2182b", "#2166ac", "#b4bcc6", "#0072b2", "#d55e00"  # as in the report
+# Rules of thumb for a legible figure.
+_NAMED_GENES = 12
+_MAX_COLOURS = 10
+_MAX_GROUPS = 40
+_SMALL = 7  # points
+
+
+def _axes(ax: Axes | None, width: float = 5.5, height: float = 4.2) -> Axes:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise InputError("rt.plot needs matplotlib; pip install 'rids-torch[plot]'") from None
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def _text(name: str) -> str:
+    """Keep matplotlib from reading a name as a formula."""
+    return name.replace("$", r"\$")
+
+
+def _finish(ax: Axes, title: str, x: str, y: str, *, legend: bool = True) -> Axes:
+    ax.set(title=_text(title), xlabel=x, ylabel=y)
+    ax.spines[["top", "right"]].set_visible(False)
+    if legend:
+        ax.legend(fontsize=_SMALL + 1, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def _annotate(ax: Axes, points: pd.DataFrame, most: int) -> None:
+    """Name points, given as rows of name, x and y, in their order. A name that would cover another is left out."""
+    ax.autoscale_view()
+    middle, boxes = np.mean(ax.get_xlim()), list[Any]()
+    for name, x, y in points.itertuples(index=False):
+        offset, side = ((-3, 2), "right") if x > middle else ((3, 2), "left")
+        label = ax.annotate(_text(name), (x, y), offset, textcoords="offset points", ha=side, fontsize=_SMALL)
+        box = label.get_window_extent().expanded(1.2, 1.1)
+        if len(boxes) == most or box.count_overlaps(boxes):
+            label.remove()
+        else:
+            boxes.append(box)
+
+
+def volcano(result: Result | DifferentialExpression, name: str, *, ax: Axes | None = None) -> Axes:
+    """Plot each gene's significance against its fold change under one perturbation.
+
+    Args:
+        result: a ``Result`` or a ``DifferentialExpression``.
+        name: a ``perturbation``, of which the strongest comparison is drawn, or a comparison as the report names it,
+            such as ``"Trp53 in irradiated"``.
+        ax: where to draw. Default: a new figure.
+
+    Example:
+        >>> rt.plot.volcano(result, "G2").get_title()
+        'Effects of G2'
+    """
+    table = result.perturbations
+    names = perturbation_names(table)
+    if name in names:
+        row = names.index(name)
+    else:
+        row = int(table["responding"][table["perturbation"] == result._perturbation(name)].idxmax())
+    log2fc, pvalue, qvalue = (
+        effect_matrix(result._tables, result._measured, column)[row] for column in ("log2fc", "pvalue", "qvalue")
+    )
+    points = pd.DataFrame({"gene": result._measured, "x": log2fc, "y": -np.log10(np.maximum(pvalue, 1e-300))})
+    is_target, called = points["gene"].isin(table["perturbation"][row].split("+")), qvalue <= FDR
+    ax = _axes(ax)
+    for label, chosen, colour in (
+        (f"q > {FDR:g}", qvalue > FDR, _UNMOVED),
+        (f"down, q ≤ {FDR:g}", called & (log2fc < 0), _DOWN),
+        (f"up, q ≤ {FDR:g}", called & (log2fc > 0), _UP),
+    ):
+        own = points[chosen & ~is_target]
+        ax.scatter(own["x"], own["y"], s=9, c=colour, linewidths=0, label=f"{label} ({len(own):,})", rasterized=True)
+    if is_target.any():
+        ax.scatter(points["x"][is_target], points["y"][is_target], c="black", marker="D", s=25, label="the target")
+    best = points[called & ~is_target].nlargest(4 * _NAMED_GENES, "y")
+    _annotate(ax, pd.concat([points[is_target], best]).dropna(), _NAMED_GENES)
+    return _finish(ax, f"Effects of {names[row]}", "log₂ fold change", "−log₁₀ p")
+
+
+def samples(result: Result | DifferentialExpression, *, ax: Axes | None = None) -> Axes:
+    """Plot the samples on their first two principal components, and name those that are flagged.
+
+    Args:
+        result: a ``Result`` or a ``DifferentialExpression``.
+        ax: where to draw. Default: a new figure.
+
+    Example:
+        >>> rt.plot.samples(result).get_title()
+        'Samples'
+    """
+    table, ax = result.samples.dropna(subset="PC1"), _axes(ax)
+    groups = sample_groups(table)
+    if groups.nunique() > _MAX_COLOURS:
+        groups = table["perturbation"].where(table["perturbation"] == "control", "perturbed")
+    for group, own in table.groupby(groups, sort=False):
+        ax.scatter(own["PC1"], own["PC2"], s=25, label=_text(str(group)), zorder=2 + (group == "control"))
+    if len(flagged := table[table["flag"] != ""]):
+        ax.scatter(flagged["PC1"], flagged["PC2"], s=110, facecolors="none", edgecolors="black", label="flagged")
+        _annotate(ax, flagged[["sample", "PC1", "PC2"]], _NAMED_GENES)
+    explained = [*result.info["effects"]["variance_explained"], 0, 0]
+    return _finish(ax, "Samples", *(f"PC{axis + 1} ({explained[axis]:.0%} of the variance)" for axis in range(2)))
+
+
+def gene(result: Result | DifferentialExpression, name: str, *, ax: Axes | None = None) -> Axes:
+    """Plot one gene under every perturbation, or under the 40 that change it most surely.
+
+    It shows each replicate. A large study keeps those for its most responsive genes, and the others get their fold
+    changes with 95 % intervals.
+
+    Args:
+        result: a ``Result`` or a ``DifferentialExpression``.
+        name: the gene's name or id.
+        ax: where to draw. Default: a new figure.
+
+    Example:
+        >>> rt.plot.gene(result, "G3").get_title()
+        'G3'
+    """
+    tables, measured, names = result._tables, list(result._measured), perturbation_names(result.perturbations)
+    if (found := NameIndex(measured, gene_ids(tables, measured)).find(name)) is None:
+        raise InputError(f"{name!r} was not measured in this study, whose genes are like {examples(measured, 3)}")
+    index = measured.index(found)
+    columns = {key: effect_matrix(tables, measured, key)[:, index] for key in ("log2fc", "se", "pvalue", "qvalue")}
+    effects = pd.DataFrame(columns, names)
+    effects = effects[effects["pvalue"].rank(method="first", na_option="bottom") <= _MAX_GROUPS]
+    levels = tables["levels"].query(f"gene == {index}")["level"].to_numpy() if "levels" in tables else np.empty(0)
+    if len(levels):
+        groups = sample_groups(result.samples)[: len(levels)]
+        order = pd.Index([*groups[~groups.isin(names)].unique()[:_MAX_GROUPS], *effects.index])
+        place = order.get_indexer(groups)
+        spread = (groups.groupby(groups).cumcount() + 0.5) / groups.map(groups.value_counts()) - 0.5
+        x, y = (place + 0.5 * spread.to_numpy())[place >= 0], levels[place >= 0]
+        qvalue = effects["qvalue"].reindex(groups[place >= 0]).to_numpy()
+    else:
+        order, x, y, qvalue = effects.index, np.arange(len(effects)), effects["log2fc"], effects["qvalue"].to_numpy()
+    ax = _axes(ax, max(4.5, 2 + 0.22 * len(order)))
+    if not len(levels):
+        ax.errorbar(x, y, 1.96 * effects["se"], fmt="none", ecolor=_UNMOVED, zorder=1)
+    for label, chosen, colour in (
+        ("controls", np.isnan(qvalue), "black"),
+        (f"q > {FDR:g}", qvalue > FDR, _UNMOVED),
+        (f"q ≤ {FDR:g}", qvalue <= FDR, _UP),
+    ):
+        if chosen.any():
+            ax.scatter(x[chosen], y[chosen], s=18, c=colour, label=label)
+    ax.set_xticks(range(len(order)), list(map(_text, order)), rotation=90, fontsize=_SMALL + 1)
+    title = found + f", under {len(effects)} of {len(names):,} perturbations" * (len(effects) < len(names))
+    return _finish(ax, title, "", "Level in each sample" if len(levels) else "log₂ fold change")
+
+
+def heatmap(result: Result | DifferentialExpression, *, ax: Axes | None = None) -> Axes:
+    """Plot the clustered fold changes of up to 60 responding genes under the 60 strongest perturbations.
+
+    Args:
+        result: a ``Result`` or a ``DifferentialExpression``.
+        ax: where to draw. Default: a new figure.
+
+    Example:
+        >>> len(rt.plot.heatmap(result).images)
+        1
+    """
+    total, tables = len(result.perturbations), result._tables
+    if not (maps := heat_maps(placed_effects(tables, result._measured), FDR)):
+        raise InputError(f"no gene responds at q ≤ {FDR:g}, so there is nothing to draw")
+    heat, names = maps[0], perturbation_names(ranked_perturbations(tables))
+    rows, genes = [names[row] for row in heat["rows"]], [result._measured[index] for index in heat["genes"]]
+    ax = _axes(ax, max(5.5, 2.5 + 0.13 * len(genes)), 2 + 0.14 * len(rows))
+    values = np.array(heat["log2fc"], dtype=float)
+    image = ax.imshow(values, "RdBu_r", vmin=-heat["limit"], vmax=heat["limit"], aspect="auto")
+    ax.scatter(*np.nonzero(heat["significant"])[::-1], s=3, c="black", linewidths=0)
+    ax.figure.colorbar(image, ax=ax, label="log₂ fold change", extend="both", shrink=0.7, pad=0.02)
+    ax.set_xticks(range(len(genes)), list(map(_text, genes)), rotation=90, fontsize=_SMALL)
+    ax.set_yticks(range(len(rows)), list(map(_text, rows)), fontsize=_SMALL)
+    return _finish(ax, f"Responses to {len(rows)} of {total:,} perturbations (· q ≤ {FDR:g})", "", "", legend=False)
+
+
+def network(result: Result, top: int = 40, *, ax: Axes | None = None) -> Axes:
+    """Plot the best edges. Those that are not confident are dashed.
+
+    Args:
+        result: a ``Result``.
+        top: the number of edges.
+        ax: where to draw. Default: a new figure.
+
+    Example:
+        >>> rt.plot.network(result, 10).get_title()
+        'The top 10 edges'
+    """
+    from rids_torch.output.export import confident_edge_count, top_edges
+    from rids_torch.output.report.layout import layout
+
+    if not hasattr(result, "edges") or result.edges.empty:
+        raise InputError("there are no edges to draw; rt.fit infers them")
+    edges, (fdr, confident) = top_edges(result._run, top), confident_edge_count(result._run)
+    placed, ax = layout(list(zip(edges["source"], edges["target"], strict=True))), _axes(ax, 8, 5.5)
+    at = dict(zip(placed["genes"], zip(placed["x"], placed["y"], strict=True), strict=True))
+    for edge in edges.itertuples():
+        head, colour = ("-|>", _ACTIVATES) if edge.sign > 0 else ("|-|,widthA=0,widthB=0.3", _REPRESSES)
+        style = {"arrowstyle": head, "color": colour, "shrinkA": 4, "shrinkB": 6, "connectionstyle": "arc3,rad=0.06"}
+        ax.annotate("", at[edge.target], at[edge.source], arrowprops=style | {"ls": "--" if edge.qvalue > fdr else "-"})
+    perturbed = np.array([result._run.model.perturbed[result.genes.index(name)] for name in at])
+    for label, chosen, fill in ("perturbed", perturbed, "black"), ("not perturbed", ~perturbed, "white"):
+        ax.scatter(*np.array(list(at.values()))[chosen].T, s=30, c=fill, edgecolors="black", label=label, zorder=4)
+    backing = {"color": "white", "alpha": 0.7, "pad": 0.3, "linewidth": 0}
+    for name, point in at.items():
+        ax.annotate(_text(name), point, (0, 5), textcoords="offset points", ha="center", size=_SMALL + 1, bbox=backing)
+    ax.plot([], [], color=_ACTIVATES, label="activates")
+    ax.plot([], [], color=_REPRESSES, label="represses")
+    if confident is not None:
+        ax.plot([], [], "--", color="grey", label=f"q > {fdr:g}")
+    ax.margins(0.06)
+    ax.set_axis_off()
+    return _finish(ax, f"The top {len(edges):,} edges", "", "")
