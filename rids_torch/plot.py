@@ -40,7 +40,7 @@ def _axes(ax: Axes | None, width: float = 5.5, height: float = 4.2) -> Axes:
     try:
         from matplotlib import pyplot
     except ImportError:
-        raise InputError("rt.plot needs matplotlib; pip install 'rids-torch[plot]'") from None
+        raise InputError("rt.plot needs matplotlib; pip install matplotlib") from None
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
@@ -80,6 +80,9 @@ def volcano(result: Result | DifferentialExpression, name: str, *, ax: Axes | No
             such as ``"Trp53 in irradiated"``.
         ax: where to draw. Default: a new figure.
 
+    Returns:
+        The axes.
+
     Example:
         >>> rt.plot.volcano(result, "G2").get_title()
         'Effects of G2'
@@ -117,6 +120,9 @@ def samples(result: Result | DifferentialExpression, *, ax: Axes | None = None) 
         result: a ``Result`` or a ``DifferentialExpression``.
         ax: where to draw. Default: a new figure.
 
+    Returns:
+        The axes.
+
     Example:
         >>> rt.plot.samples(result).get_title()
         'Samples'
@@ -144,6 +150,9 @@ def gene(result: Result | DifferentialExpression, name: str, *, ax: Axes | None 
         result: a ``Result`` or a ``DifferentialExpression``.
         name: the gene's name or id.
         ax: where to draw. Default: a new figure.
+
+    Returns:
+        The axes.
 
     Example:
         >>> rt.plot.gene(result, "G3").get_title()
@@ -188,6 +197,9 @@ def heatmap(result: Result | DifferentialExpression, *, ax: Axes | None = None) 
         result: a ``Result`` or a ``DifferentialExpression``.
         ax: where to draw. Default: a new figure.
 
+    Returns:
+        The axes.
+
     Example:
         >>> len(rt.plot.heatmap(result).images)
         1
@@ -214,6 +226,9 @@ def network(result: Result, top: int = 40, *, ax: Axes | None = None) -> Axes:
         result: a ``Result``.
         top: the number of edges.
         ax: where to draw. Default: a new figure.
+
+    Returns:
+        The axes.
 
     Example:
         >>> rt.plot.network(result, 10).get_title()

@@ -41,7 +41,7 @@ def test_the_page_is_current():
 
 def test_the_page_has_every_public_name_and_nothing_inherited_from_a_library():
     names = {entry.name for entry in ENTRIES}
-    assert {f"rt.{name}" for name in rt.__all__} - names == {"rt.Judge", "rt.theory"}
+    assert {f"rt.{name}" for name in rt.__all__} - names == {"rt.Judge", "rt.plot", "rt.theory"}
     assert {"rt.theory.strengths", "Result.predict", "Result.edges", "EdgeClassifier.load"} <= names
     assert not {"Network.state_dict", "SteadyState.count", "InputError.add_note"} & names
 

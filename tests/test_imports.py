@@ -19,6 +19,7 @@ ORDER = [
         "effects",
         "evaluation",
         "result",
+        "plot",
         "pipeline",
         "fitting",
         "cli",

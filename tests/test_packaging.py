@@ -68,7 +68,8 @@ def test_every_library_has_a_floor_for_the_test_of_the_oldest_versions():
 
 
 def test_every_library_that_the_package_imports_is_declared():
-    declared = {Requirement(line).name for line in PROJECT["dependencies"] + PROJECT["optional-dependencies"]["h5ad"]}
+    extras = PROJECT["optional-dependencies"]
+    declared = {Requirement(line).name for line in PROJECT["dependencies"] + extras["h5ad"] + extras["plot"]}
     used = {name.split(".")[0] for file in (ROOT / "rids_torch").rglob("*.py") for name in imports(file)}
     distributions, third_party = packages_distributions(), used - sys.stdlib_module_names - {"rids_torch"}
     assert {

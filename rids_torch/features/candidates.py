@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.data.dataset import Dataset
-from rids_torch.wording import count
+from rids_torch.wording import count, examples
 
 if TYPE_CHECKING:  # rids check counts candidates, and should not wait for the statistics
     from rids_torch.training.scaled_data import ScaledData

@@ -11,7 +11,7 @@ import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.io.formats.writing import as_tsv, refuse_existing, write_text, writing
-from rids_torch.output.tables import EFFECTS, REPORT, recorded_digests, side_files, write_side_files
+from rids_torch.output.tables import EFFECTS, REPORT, side_files, write_side_files
 
 RECORD = "effects.json"
 
@@ -29,7 +29,7 @@ def write_effects_folder(
     """Write the tables, and last the record, which lists the files."""
     refuse_taken(folder, force=force)
     with writing(folder):
-        ours, user_files = side_files(folder, recorded_digests(folder / RECORD))
+        ours, user_files = side_files(folder, folder / RECORD)
         write_text(folder / EFFECTS, as_tsv(tables["effects"]))
         files = write_side_files(info, tables, folder, user_files)
         for stale in (ours - set(files)) | {REPORT}:

@@ -191,7 +191,7 @@ class RunFolder:
         """
         staged = self.checkpoints / "staged"
         with writing(self.path):  # tables of an earlier run, or of an interrupted move, are ours to replace
-            ours, user_files = side_files(self.path, recorded_digests(self.path / RECORD, self.checkpoints / _MOVING))
+            ours, user_files = side_files(self.path, self.path / RECORD, self.checkpoints / _MOVING)
         shutil.rmtree(staged, ignore_errors=True)
         try:
             write_run(run, staged, user_files)
@@ -203,8 +203,8 @@ class RunFolder:
                 stale = set(self.path.glob(EVENT_FILES))
                 if self.live_writer:
                     stale.discard(self.live_writer.path)
-                stale |= {self.path / name for name in ours}
-                for old in (self.path / RECORD, self.path / REPORT, self.path / EFFECTS, *stale):
+                copies = [self.path / name for name in ours]  # first, while the record still says that they are ours
+                for old in (*copies, self.path / RECORD, self.path / REPORT, self.path / EFFECTS, *stale):
                     old.unlink(missing_ok=True)
                 (staged / "events").replace(new_event_file(self.path))
                 for name in (*files, RECORD):

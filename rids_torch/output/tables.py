@@ -43,18 +43,16 @@ def _shortened(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["pvalue"].rank(method="first") <= MAX_ROWS] if too_long else table
 
 
-def side_files(folder: Path, recorded: Mapping[str, str]) -> tuple[set[str], dict[str, str]]:
-    """Sort the files that are named like side tables: ours, which are as ``recorded``, and the user's with digests."""
+def side_files(folder: Path, *records: Path) -> tuple[set[str], dict[str, str]]:
+    """Sort the files that are named like side tables: ours, which a record lists, and the user's with digests."""
     paths = (path for name in SIDE_FILES for path in folder.glob(f"*{name}") if path.is_file())
     present = {path.name: digest(path) for path in paths}
-    ours = {name for name, checksum in present.items() if recorded.get(name) == checksum}
+    ours = {name for record in records for name, _ in recorded_digests(record).items() & present.items()}
     return ours, {name: checksum for name, checksum in present.items() if name not in ours}
 
 
-def recorded_digests(*records: Path) -> dict[str, str]:
-    """Return the ``files`` that JSON records list, with their digests. A missing or damaged record lists none."""
-    digests: dict[str, str] = {}
-    for record in records:
-        with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
-            digests |= json.loads(record.read_bytes())["files"]
-    return digests
+def recorded_digests(record: Path) -> dict[str, str]:
+    """Return the ``files`` that a JSON record lists, with their digests. A missing or damaged record lists none."""
+    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError, AttributeError):
+        return {name: str(checksum) for name, checksum in json.loads(record.read_bytes())["files"].items()}
+    return {}

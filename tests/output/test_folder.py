@@ -186,7 +186,7 @@ def test_two_fits_cannot_share_a_folder(fit_small, tmp_path):
 def test_too_little_disk_is_refused_before_training(fit_small, trained_chunks, tmp_path, monkeypatch):
     usage = shutil.disk_usage(tmp_path)._replace(free=1000)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
-    with pytest.raises(rt.InputError, match=r"needs about 1 MB.*has 0 MB"):
+    with pytest.raises(rt.InputError, match=r"needs about 23 MB.*has 0 MB"):
         fit_small(out=tmp_path)
     assert trained_chunks == []
 

@@ -393,7 +393,8 @@ class TestAReportOfEffects:
 
     def test_print_has_every_perturbation_and_no_plot_wider_than_the_paper(self, page):
         page.driver.execute_script(
-            "addEventListener('beforeprint', () => window.printed = document.querySelectorAll('#perturbation-table tbody tr').length)"
+            "addEventListener('beforeprint', () => window.printed = "
+            "document.querySelectorAll('#perturbation-table tbody tr').length)"
         )
         page.driver.execute_cdp_cmd("Page.printToPDF", {"paperWidth": 8.27, "paperHeight": 11.69})
         assert page.driver.execute_script("return printed") == 28 > len(page.texts("#perturbation-table tbody tr"))

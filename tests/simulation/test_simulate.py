@@ -18,6 +18,7 @@ SCALES = {
     "shallow-counts": "counts",
     "cytometry": "linear",
 }
+OF_CELLS = ("cells", "cytometry")
 DESIGNS = {
     "knockouts": {},
     "knockdowns": {"mode": "knockdown", "replicates": 3},
@@ -45,12 +46,12 @@ def test_a_study_is_seeded_and_reads_back_as_what_it_is(family, assay, design):
     assert np.isfinite(data.values).all() and data.controls.any()
     assert set() < set(data.perturbed) <= set(study.regulators)
     if design == "compendium":
-        assert len(set(data.batches)) > 1 and (assay == "cells" or 30 <= len(data.conditions) < 60)
+        assert len(set(data.batches)) > 1 and (assay in OF_CELLS or 30 <= len(data.conditions) < 60)
         return
     assert len(data.perturbed) == 6
     assert {mode for condition in data.conditions for _, mode in condition} == {options.get("mode", "knockout")}
     assert len(set(data.batches)) == (2 if options.get("batches") else 1)
-    assert assay == "cells" or len(data.conditions) == 7 * options.get("replicates", 1)
+    assert assay in OF_CELLS or len(data.conditions) == 7 * options.get("replicates", 1)
 
 
 @pytest.mark.parametrize("assay", ["arrays", "log-counts"])

@@ -119,7 +119,7 @@ def _as_dataset(pseudobulk: Dataset, assignment: pd.DataFrame, means: np.ndarray
     group = replicates["group"].to_numpy()
     size = exposure
     if pseudobulk.depth is not None:  # a total would let one extreme cell lower every other gene
-        size = size_factors(means * exposure[:, None])
+        size = size_factors((means * exposure[:, None]).round(6))  # whole again, so that equal counts tie
     fraction = size / np.bincount(group, size)[group]
     depth = None if pseudobulk.depth is None else pseudobulk.depth[group] * fraction
     return replace(
