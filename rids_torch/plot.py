@@ -130,7 +130,7 @@ def samples(result: Result | DifferentialExpression, *, ax: Axes | None = None) 
     table, ax = result.samples.dropna(subset="PC1"), _axes(ax)
     groups = sample_groups(table)
     if groups.nunique() > _MAX_COLOURS:
-        groups = table["perturbation"].where(table["perturbation"] == "control", "perturbed")
+        groups = groups.isin(perturbation_names(result.perturbations)).map({True: "perturbed", False: "control"})
     for group, own in table.groupby(groups, sort=False):
         ax.scatter(own["PC1"], own["PC2"], s=25, label=_text(str(group)), zorder=2 + (group == "control"))
     if len(flagged := table[table["flag"] != ""]):

@@ -17,7 +17,6 @@ from rids_torch.classifier.inference import fingerprint
 
 # As in the file that release 2 shipped. They are written out, so that a slip in compat.py cannot hide itself.
 GENE = "measured,level,linear level,abundance,noise,liveliness,responsiveness,skew,response,correlation,partial"
-ADDED_SINCE = ("response_shoulder", "response_tail", "responder_dispersion")
 NAMES = {
     "signed": "response,response_specific,response_confirmed,response_size,fold_change,correlation,whitened,partial,"
     "partial_tight,partial_at_rest,like_responders,like_targets,lagged,lagged_calm,lagged_within,concurrent,leads,"
@@ -96,8 +95,7 @@ def test_the_old_attributes_and_methods(judge, evidence):
     assert judge.rounds[0].show is judge.rounds[0].messages and judge.rounds[0].own is judge.rounds[0].edge
     assert torch.equal(judge.opinions(evidence=evidence)[-1], judge(evidence=evidence))
     assert len(judge.features(evidence, evidence.sign)) == 3
-    read = rt.Judge.reading(evidence, rounds=1).inputs
-    assert {kind: [name for name in names if name not in ADDED_SINCE] for kind, names in read.items()} == judge.inputs
+    assert rt.Judge.reading(evidence, rounds=1).inputs == judge.inputs
     assert judge.inputs["study"].index("number of regulators") == 1 and "lean" in judge.inputs["sources"]
     judge.familiar = torch.ones(2, 16)
     assert judge.state_dict()["training_range"].eq(1).all()
@@ -122,8 +120,7 @@ def test_every_old_key_reads_its_feature(evidence, copy):
     evidence = copy(evidence)
     for kind, names in INPUTS.items():
         features = getattr(evidence, kind)
-        released = [values for name, values in features.items() if name not in ADDED_SINCE]
-        for name, values in zip(names, released, strict=True):
+        for name, values in zip(names, features.values(), strict=True):
             assert name in features and features[name] is values and features.get(name) is values
     assert "binding" not in evidence.signed and evidence.signed.get("binding") is None
 

@@ -104,7 +104,7 @@ def test_tensorboard_and_the_terminal_show_the_check(result, folder):
 
 
 def test_each_time_keeps_its_own_effects(result):
-    ranked, placed = ranked_perturbations(result._run), placed_effects(result._run)
+    ranked, placed = ranked_perturbations(result._tables), placed_effects(result._tables, result.genes)
     assert len(set(perturbation_names(ranked))) == len(ranked)
     assert placed.groupby("row")["responds"].sum().tolist() == ranked["responding"].tolist()
 

@@ -12,7 +12,7 @@ from rids_torch.cli.outcome import format_paths, outcome
 from rids_torch.output.effect_text import perturbation_names
 from rids_torch.output.report import volcano
 from rids_torch.output.report.effect_checks import control_check
-from rids_torch.output.report.effects import placed_effects, ranked_perturbations
+from rids_torch.output.report.effects import placed_effects, ranked_perturbations, sample_groups
 from rids_torch.output.report.headline import headline
 from rids_torch.output.report.heatmap import heat_maps
 from rids_torch.output.run import read_run
@@ -134,3 +134,21 @@ def test_time_points_follow_the_steady_states_in_order_of_time():
     table = pd.DataFrame(rows, columns=["perturbation", "time", "responding"]).assign(mode="")
     names = perturbation_names(ranked_perturbations({"perturbations": table}))
     assert names == ["G2", "G1", "stimulus at 350", "stimulus at 400", "stimulus at 550"]
+
+
+def test_a_sample_after_a_stimulus_is_no_control():
+    rows = [
+        ("control", "", np.nan),
+        ("control", "a", 0),
+        ("control", "a", 20),
+        ("stimulus", "a", 10),
+        ("control", "b", 20),
+    ]
+    samples = pd.DataFrame(rows, columns=["perturbation", "series", "time"]).assign(mode="")
+    assert list(sample_groups(samples)) == [
+        "control",
+        "control at 0",
+        "stimulus at 20",
+        "stimulus at 10",
+        "control at 20",
+    ]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from rids_torch.data.dataset import STIMULUS
 from rids_torch.de.fdr import FDR
 from rids_torch.de.tables import KEYS
 from rids_torch.output.effect_text import Tables, perturbation_names
@@ -52,5 +53,13 @@ def placed_effects(tables: Tables, genes: Sequence[str]) -> pd.DataFrame:
 
 
 def sample_groups(samples: pd.DataFrame) -> pd.Series:
-    """Name each sample's group of replicates, as ``perturbation_names`` names its comparison."""
+    """Name each sample's group of replicates, as ``perturbation_names`` names its comparison.
+
+    A time course counts as stimulated from its stimulus on, also after the release.
+    """
+    if "series" in samples:
+        course = samples[samples["series"] != ""].sort_values("time")
+        stimulated = course["perturbation"].where(course["perturbation"].str.endswith(STIMULUS))
+        since = stimulated.astype("string").groupby(course["series"]).ffill().dropna().astype(object)
+        samples = samples.assign(perturbation=samples["perturbation"].mask(samples.index.isin(since.index), since))
     return pd.Series(perturbation_names(samples), samples.index, dtype=object)

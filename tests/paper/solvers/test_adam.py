@@ -29,13 +29,17 @@ def test_adam_reaches_the_optimum(random_problem, written_out, options):
     assert not problem.network.A[~problem.network.mask].any()
 
 
+@pytest.mark.parametrize(("rough", "bound"), [(False, 1.0001), (True, 1.001)])
 @pytest.mark.parametrize(("knockouts", "noise"), [(30, 0.05), (10, 0.001)])
-def test_the_default_objective_in_float32_is_within_1e_3_on_every_gene(knockouts, noise, monkeypatch):
+def test_the_default_objective_in_float32_is_near_the_optimum_on_every_gene(
+    knockouts, noise, rough, bound, monkeypatch
+):
+    """A fit's warm start is ``rough`` on purpose, since the joint stage goes on from it."""
     data = rt.read(rt.simulate(30, knockouts, degree=3, noise=noise, signed=True).expression)
     solved = []
 
     def recorded(problem, **options):
-        solution = solve_adam(problem, **options)
+        solution = solve_adam(problem, **options | {"rough": rough})
         solved.append(deepcopy(problem))  # later stages may change it
         return solution
 
@@ -61,7 +65,7 @@ def test_the_default_objective_in_float32_is_within_1e_3_on_every_gene(knockouts
         residual = cp.multiply(w[row], y[row] - basal_rate - H[:, network.columns[row]] @ a)
         objective = cp.norm(residual) + rho[row] @ cp.abs(a) + problem.gamma * cp.norm(a)
         reached = objective.value
-        assert reached <= 1.001 * cp.Problem(cp.Minimize(objective), [a[mask[row] == 0] == 0]).solve(cp.CLARABEL)
+        assert reached <= bound * cp.Problem(cp.Minimize(objective), [a[mask[row] == 0] == 0]).solve(cp.CLARABEL)
 
 
 @pytest.mark.parametrize("steps", [1, 10, 30])

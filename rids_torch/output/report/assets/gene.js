@@ -10,7 +10,7 @@ const listGeneEffects = dataTable("gene-table", {
 function replicatePoints(levels, effects, most) {
   const groups = study.samples.groups.slice(0, levels.length);
   const perturbed = new Set(study.names);
-  const controls = [...new Set(groups)].filter((group) => !perturbed.has(group)).slice(0, most / 2);
+  const controls = [...new Set(groups)].filter((group) => !perturbed.has(group)).slice(0, most / 4);
   const all = [...controls.map((name) => ({ name })), ...effects.map((effect) => ({ name: study.names[effect.row], effect }))];
   const points = all.flatMap(({ name, effect }, place) => {
     const own = [...groups.keys()].filter((sample) => groups[sample] === name);
@@ -20,7 +20,7 @@ function replicatePoints(levels, effects, most) {
 }
 
 function plotGene(gene, effects) {
-  const most = Math.floor(byId("gene-plot").clientWidth / 20); // groups whose names fit
+  const most = Math.floor(byId("gene-plot").clientWidth / 21); // groups whose names fit
   const shown = effects.slice(0, most).sort((a, b) => a.row - b.row);
   const levels = study.levels[gene];
   const { names, points } = levels
@@ -36,7 +36,7 @@ function plotGene(gene, effects) {
     title: `${data.genes[gene]} under each perturbation`,
     note: shown.length < study.names.length ? `The ${shown.length} of ${thousands(study.names.length)} that change it most surely.` : "",
     legend: LEGEND_BELOW,
-    xaxis: axis("", { tickvals: [...names.keys()], ticktext: names.map((name) => shortened(name, 28)), tickangle: names.length > 2 ? -60 : 0, tickfont: { size: 11 }, showgrid: false, range: [-0.6, names.length - 0.4] }),
+    xaxis: axis("", { tickvals: [...names.keys()], ticktext: names.map((name) => shortened(name, 28)), tickangle: names.length > 2 ? -90 : 0, tickfont: { size: 11 }, showgrid: false, range: [-0.6, names.length - 0.4] }),
     yaxis: axis(levels ? "Level in each sample" : "log₂ fold change", { zeroline: !levels }),
   });
 }

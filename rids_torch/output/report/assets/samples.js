@@ -7,7 +7,7 @@ const samples = records(study.samples.table).map((sample, index) => ({ ...sample
 function plotSamples() {
   const placed = samples.filter(({ PC1 }) => PC1 !== null).sort((a, b) => (b.perturbation === "control") - (a.perturbation === "control"));
   const few = new Set(placed.map(({ group }) => group)).size <= GROUP_COLOURS.length;
-  const groupOf = ({ group, perturbation }) => (few ? group : perturbation === "control" ? "control" : "perturbed");
+  const groupOf = ({ group }) => (few ? group : study.names.includes(group) ? "perturbed" : "control");
   const points = (name, some, marker) => ({
     name: shortened(name, 32),
     mode: "markers",
