@@ -212,7 +212,8 @@ def heatmap(result: Result | DifferentialExpression, *, ax: Axes | None = None) 
     ax = _axes(ax, max(5.5, 2.5 + 0.13 * len(genes)), 2 + 0.14 * len(rows))
     values = np.array(heat["log2fc"], dtype=float)
     image = ax.imshow(values, "RdBu_r", vmin=-heat["limit"], vmax=heat["limit"], aspect="auto")
-    ax.scatter(*np.nonzero(heat["significant"])[::-1], s=3, c="black", linewidths=0)
+    row, column = np.nonzero(heat["significant"])
+    ax.scatter(column, row, s=3, c="black", linewidths=0)
     ax.figure.colorbar(image, ax=ax, label="log₂ fold change", extend="both", shrink=0.7, pad=0.02)
     ax.set_xticks(range(len(genes)), list(map(_text, genes)), rotation=90, fontsize=_SMALL)
     ax.set_yticks(range(len(rows)), list(map(_text, rows)), fontsize=_SMALL)
@@ -248,7 +249,8 @@ def network(result: Result, top: int = 40, *, ax: Axes | None = None) -> Axes:
         ax.annotate("", at[edge.target], at[edge.source], arrowprops=style | {"ls": "--" if edge.qvalue > fdr else "-"})
     perturbed = np.array([result._run.model.perturbed[result.genes.index(name)] for name in at])
     for label, chosen, fill in ("perturbed", perturbed, "black"), ("not perturbed", ~perturbed, "white"):
-        ax.scatter(*np.array(list(at.values()))[chosen].T, s=30, c=fill, edgecolors="black", label=label, zorder=4)
+        x, y = np.array(list(at.values()))[chosen].T
+        ax.scatter(x, y, s=30, c=fill, edgecolors="black", label=label, zorder=4)
     backing = {"color": "white", "alpha": 0.7, "pad": 0.3, "linewidth": 0}
     for name, point in at.items():
         ax.annotate(_text(name), point, (0, 5), textcoords="offset points", ha="center", size=_SMALL + 1, bbox=backing)
