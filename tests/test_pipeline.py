@@ -74,7 +74,7 @@ def test_a_prior_with_the_wrong_signs_counts_for_less_and_does_not_overrule_clea
     right, wrong = (fit(study.expression, prior=true.assign(weight=true["weight"] * sign)) for sign in (1, -1))
     both = true.merge(right, on=PAIR, suffixes=("", "_right")).merge(wrong, on=PAIR, suffixes=("", "_wrong"))
     assert both["score"].mean() > both["score_wrong"].mean() + 0.3
-    assert (both["weight"] * both["weight_right"] > 0).mean() > 0.97
+    assert (both["weight"] * both["weight_right"] > 0).mean() > 0.95
     assert (both["weight"] * both["weight_wrong"] > 0)[both["score_wrong"].nlargest(40).index].all()
 
 

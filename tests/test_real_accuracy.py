@@ -69,3 +69,18 @@ def test_papalexi_shows_the_interferon_pathway(real_data):
     assert set(result.perturbations.nlargest(4, "responding")["perturbation"]) == {"IFNGR1", "IFNGR2", "JAK2", "STAT1"}
     top = result.edges.head(30)
     assert {("JAK2", "STAT1"), ("STAT1", "STAT2")} <= set(zip(top["source"], top["target"], strict=True))
+
+
+@unconverged
+def test_a_half_right_prior_helps_where_the_classifier_is_strong_too(real_data):
+    """This network's regulons pass the test of the prior, and must not drown the evidence of the knockouts."""
+    files = [
+        real_data / "dream4" / f"insilico_size100_2_{part}.tsv" for part in ("wildtype", "knockouts", "knockdowns")
+    ]
+    file = real_data / "dream4" / "DREAM4_GoldStandard_InSilico_Size100_2.tsv"
+    prior = pd.read_table(file, names=["source", "target", "edge"]).groupby("edge").sample(125, random_state=0)
+    plain, helped = (
+        rt.fit(files, prior=known, gold=file, **RANKING_ONLY).info["accuracy"]["aupr"]
+        for known in (None, prior[["source", "target"]])
+    )
+    assert helped > plain + 0.03

@@ -2,9 +2,10 @@
 
 With the trust w in a regulon, and the regulon model's logit r, which takes in the classifier's logit s:
 
-    odds = (w · exp(r) + (1 − w) · exp(s)) · (the gain from being listed, for the prior's own edges)
+    odds = (w · exp(r) + (1 − w) · exp(s))
 
-So a prior that the data do not bear out leaves the classifier's ranking as it was.
+One of the prior's own edges has at least exp(s) times the gain from being listed. So a prior that the data do not bear out
+leaves the classifier's ranking as it was.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from rids_torch.runtime.parallel import parallel_map
 # Rules of thumb.
 _EXTRA = 16  # places on each gene's list for the pairs that the prior brings; the classifier's can lose theirs too
 _UNLISTED = -1.0  # added to the logit of the average pair, for one that the classifier's shortlist left out
+_GAIN_ON_REGULON = 1.0  # at most; r already gives the odds of being listed, and the whole gain would count that twice
 _MEDIATED = -1.0  # the logit of a known edge that only activities support: at most this, and this far behind the best
 _UNSUPPORTED = -5.0  # the highest logit of one that nothing supports, in a study too small to test the prior
 _PAIRS_AT_ONCE = 2**19
@@ -88,12 +90,14 @@ def combine(
         logits = classified.spread(classified.logits, genes, -np.inf)
         unseen = np.isinf(logits[listed.coords])
         logits[listed.coords] = np.where(unseen, floor, logits[listed.coords])
+        # The gain is estimated from the classifier alone. The regulon model has learned the prior's false edges too.
+        alone, total = logits[listed.coords], popularity[genes] @ expit(logits.clip(min=floor))
         if model:
             with np.errstate(divide="ignore"):
                 extended = np.log(trust) + model.logits(genes, logits.clip(min=floor))
                 logits = np.logaddexp(extended, np.log1p(-trust) + logits)
         logits[(genes[:, None] == classified.own_gene) | ~classified.can_be_regulated[genes, None]] = -np.inf
-        at_known, total = logits[listed.coords], popularity[genes] @ expit(logits.clip(min=floor))
+        at_known = logits[listed.coords]
         disagreement = (-known.sign[genes].toarray() * classified.spread(classified.sign, genes, 0)).clip(min=0)
         logits[listed.coords] = -np.inf  # they compete for a place once their gain is known
         best = np.argpartition(-logits, length - 1, axis=1)[:, :length]
@@ -101,6 +105,7 @@ def combine(
             "columns": best,
             "logits": np.take_along_axis(logits, best, 1),
             "total": total[None],
+            "alone": alone,
             "known": at_known,
             "unseen": unseen,
             "strength": listed.data * (1 - disagreement[listed.coords]),
@@ -109,15 +114,15 @@ def combine(
     width = max(n_regulators, len(model.anchors) if model else 0)
     chunks = np.array_split(np.arange(n_genes), min(-(-n_genes * width // _PAIRS_AT_ONCE), n_genes))
     scored = parallel_map(without_listing, chunks)
-    columns, logits, total, at_known, unseen, strength = (
+    columns, logits, total, alone, at_known, unseen, strength = (
         np.concatenate([own[key] for own in scored]) for key in scored[0]
     )
     rows, sources = known.strength.tocoo().coords
     possible = np.isfinite(at_known)
     gain = listing_gain(
-        expit(at_known[possible].clip(min=floor)), (total.sum(0) / max(popularity.sum(), 1))[sources[possible]]
+        expit(alone[possible].clip(min=floor)), (total.sum(0) / max(popularity.sum(), 1))[sources[possible]]
     )
-    at_known = at_known + gain * strength
+    at_known = np.maximum(at_known + min(gain, _GAIN_ON_REGULON) * strength, alone + gain * strength)
     if supported is not None:
         mediated = np.minimum(classified.logits.max(1)[rows], 0) + _MEDIATED
         indirect = np.where(entries(supported, rows, sources) > 0, mediated, np.minimum(at_known, _UNSUPPORTED))

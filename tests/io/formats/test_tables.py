@@ -31,7 +31,7 @@ FORMS = {
     "csv": text,
     "tsv": lambda t: text(t, sep="\t"),
     "spaces": lambda t: text(t, sep=" "),
-    "gzip": lambda t: gzip.compress(text(t).encode()),
+    "gzip": lambda t: gzip.compress(text(t).encode(), mtime=0),
     "bzip2": lambda t: bz2.compress(text(t).encode()),
     "xz": lambda t: lzma.compress(text(t).encode()),
     "zip": lambda t: zipped(text(t)),
@@ -144,7 +144,7 @@ ROWS = "perturbation,A,B\ncontrol,1.5,2.5\ncontrol,1.4,2.4\n"
         (ROWS + "A,0.1\n", "line 4 has 2 cells"),
         (ROWS + "A,B,0.1,0.2\n", "line 4 has more cells"),
         (ROWS + '"A,0.1,0.2\n', "unclosed quote"),
-        (gzip.compress(ROWS.encode())[:-9], "damaged or cut short"),
+        (gzip.compress(ROWS.encode(), mtime=0)[:-9], "damaged or cut short"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text table"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", r"save it as a plain \.xlsx"),
         (b"\x89HDF\r\n\x1a\n" + bytes(100), "damaged"),
@@ -168,7 +168,7 @@ def test_bad_paths(tmp_path):
 def test_a_gzip_is_not_inflated_past_the_limit(write, monkeypatch, unit, filler):
     monkeypatch.setitem(LIMITS, unit, 2**20)
     # The end is damaged, so a reader that got that far would give another message.
-    path = write(gzip.compress(filler * 2**22) * 20 + b"damage")
+    path = write(gzip.compress(filler * 2**22, mtime=0) * 20 + b"damage")
     with pytest.raises(InputError, match=f"limit of 1,048,576 {unit}"):
         read(path)
 
