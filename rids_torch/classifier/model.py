@@ -48,7 +48,7 @@ class EdgeClassifier(nn.Module):
     Example:
         >>> classifier = rt.EdgeClassifier.load()
         >>> classifier
-        EdgeClassifier(76 features, width=32, hidden=48, rounds=3)
+        EdgeClassifier(73 features, width=32, hidden=48, rounds=3)
         >>> captured = []  # the features that a fit hands to its classifier
         >>> hook = classifier.register_forward_pre_hook(lambda module, args: captured.append(args[0]))
         >>> fitted = rt.fit(study.expression, classifier=classifier)
@@ -56,7 +56,7 @@ class EdgeClassifier(nn.Module):
         >>> classifier(features).shape, len(classifier.layer_logits(features))
         (torch.Size([12, 12]), 4)
         >>> rt.EdgeClassifier.for_features(features, rounds=1)
-        EdgeClassifier(76 features, width=32, hidden=48, rounds=1)
+        EdgeClassifier(73 features, width=32, hidden=48, rounds=1)
     """
 
     training_range: Tensor
@@ -95,7 +95,7 @@ class EdgeClassifier(nn.Module):
 
         Example:
             >>> rt.EdgeClassifier.for_features(features, rounds=2)
-            EdgeClassifier(76 features, width=32, hidden=48, rounds=2)
+            EdgeClassifier(73 features, width=32, hidden=48, rounds=2)
         """
         return EdgeClassifier({kind: list(getattr(evidence, kind)) for kind in KINDS}, **sizes)
 
@@ -187,7 +187,7 @@ class EdgeClassifier(nn.Module):
         Example:
             >>> rt.EdgeClassifier.load().save("mine.safetensors")
             >>> rt.EdgeClassifier.load("mine.safetensors")
-            EdgeClassifier(76 features, width=32, hidden=48, rounds=3)
+            EdgeClassifier(73 features, width=32, hidden=48, rounds=3)
         """
         with atomic(Path(path)) as partial:
             state = {name: tensor.cpu().contiguous() for name, tensor in self.state_dict().items()}

@@ -26,7 +26,7 @@ def test_fit_prints_its_progress_on_stderr_and_its_results_on_stdout(rids, fit_c
     assert result.info["warnings"]
     checks = ["Controls", "Convergence", "Steady states", "Held-out error", "Accuracy"]
     headings = re.findall("^([A-Z][A-Za-z -]+): ", out, re.MULTILINE)
-    assert headings == [*checks, "Effects", "Perturbations", "Samples", "Edges", "Report", "TensorBoard"]
+    assert headings == [*checks, "Effects", "Perturbations", "Samples", "Methods", "Edges", "Report", "TensorBoard"]
     assert "respond" in out.splitlines()[0]
     assert f"AUPR {result.info['accuracy']['aupr']:.3f}" in out
     assert result.edges.iloc[0, :2].tolist() in [line.split()[:2] for line in out.splitlines()]

@@ -41,8 +41,10 @@ def test_a_study_is_seeded_and_reads_back_as_what_it_is(family, assay, design):
     assert set(study.edges["source"]) <= set(study.regulators) and study.edges.query("source == target").empty
 
     # Logarithms that are all positive cannot always be told from intensities in so few genes.
-    data = rt.read(study.expression, scale="log" if SCALES[assay] == "log" else None)
-    assert (data.genes, data.scale, data.cells is not None) == (study.genes, SCALES[assay], assay == "cells")
+    # Nor do intensities show that they come from single cells.
+    stated = {"assay": "single-cell"} if assay == "cytometry" else {}
+    data = rt.read(study.expression, scale="log" if SCALES[assay] == "log" else None, **stated)
+    assert (data.genes, data.scale, data.cells is not None) == (study.genes, SCALES[assay], assay in OF_CELLS)
     assert np.isfinite(data.values).all() and data.controls.any()
     assert set() < set(data.perturbed) <= set(study.regulators)
     if design == "compendium":
