@@ -122,7 +122,7 @@ class _Search:
     def needs_every_gene(self, combination: Combination) -> bool:
         parts = [combination[:index] + combination[index + 1 :] for index in range(len(combination))]
         nearest = min(self.distances.get(part, np.inf) for part in parts)
-        return len(combination) == 1 or self.distances[combination] < (1 - _MIN_GAIN) * nearest
+        return self.distances[combination] < (1 - _MIN_GAIN) * nearest
 
 
 def steer(model: FittedModel, goal: pd.Series, n: int, *, overexpress: bool = False) -> pd.DataFrame:
@@ -143,6 +143,7 @@ def steer(model: FittedModel, goal: pd.Series, n: int, *, overexpress: bool = Fa
             search.predict(search.shortlist(base))
             search.predict(search.extensions(size) if size > 1 else [])
     found = [each for size in range(1, n + 1) for each in search.best(size) if search.needs_every_gene(each)]
+    found = found or search.best(1)[:1]  # so that the answer shows how little the best one does
     rows = [
         (
             "+".join(moves.labels[list(each)]),

@@ -2,10 +2,10 @@
 
 With the trust w in a regulon, and the regulon model's logit r, which takes in the classifier's logit s:
 
-    odds = (w · exp(r) + (1 − w) · exp(s))
+    odds = w · exp(r) + (1 − w) · exp(s)
 
-One of the prior's own edges has at least exp(s) times the gain from being listed. So a prior that the data do not bear out
-leaves the classifier's ranking as it was.
+One of the prior's own edges has at least exp(s) times the gain from being listed. So a prior that the data do not
+bear out leaves the classifier's ranking as it was.
 """
 
 from __future__ import annotations
