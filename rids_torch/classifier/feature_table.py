@@ -93,6 +93,9 @@ _STUDY = (
     ("n_time_steps", "number of time steps", "log1p"),
     ("time_step_length", "length of a time step", "log, in time constants"),
     ("prior_trust", "trust in the prior", "always 0, as the prior is tested later"),
+    ("response_shoulder", "85th percentile of the absolute responses, over their median,", "log"),
+    ("response_tail", "99th percentile of the absolute responses, over their 85th,", "log"),
+    ("responder_dispersion", "variance of the regulators' numbers of responders, over their mean,", "log"),
 )
 _BY_KIND = {
     "signed": _SIGNED,

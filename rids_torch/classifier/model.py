@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from os import PathLike
 from pathlib import Path
+from typing import cast
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -37,10 +38,12 @@ class EdgeClassifier(nn.Module):
         width: the size of an edge's embedding.
         hidden: the size of the hidden layers.
         rounds: the number of message-passing layers.
+        members: how many such networks there are. Their probabilities are averaged: a deep ensemble (Lakshminarayanan
+            et al. 2017), which is less often sure and wrong on data unlike its training set.
 
     Attributes:
         inputs: as above.
-        config: all four arguments, which ``save`` stores with the weights.
+        config: all five arguments, which ``save`` stores with the weights.
         origin: how it was trained: the ``command``, ``seed`` and ``commit``. Empty unless the training script set it.
         training_range: [2, study features], the lowest and the highest value of each in training. Values beyond it are
             clamped, and a fit warns of those far beyond it.
@@ -48,7 +51,7 @@ class EdgeClassifier(nn.Module):
     Example:
         >>> classifier = rt.EdgeClassifier.load()
         >>> classifier
-        EdgeClassifier(73 features, width=32, hidden=48, rounds=3)
+        EdgeClassifier(76 features, width=32, hidden=48, rounds=3)
         >>> captured = []  # the features that a fit hands to its classifier
         >>> hook = classifier.register_forward_pre_hook(lambda module, args: captured.append(args[0]))
         >>> fitted = rt.fit(study.expression, classifier=classifier)
@@ -56,15 +59,17 @@ class EdgeClassifier(nn.Module):
         >>> classifier(features).shape, len(classifier.layer_logits(features))
         (torch.Size([12, 12]), 4)
         >>> rt.EdgeClassifier.for_features(features, rounds=1)
-        EdgeClassifier(73 features, width=32, hidden=48, rounds=1)
+        EdgeClassifier(76 features, width=32, hidden=48, rounds=1)
     """
 
     training_range: Tensor
 
-    def __init__(self, inputs: dict[str, list[str]], width: int = 32, hidden: int = 48, rounds: int = 3) -> None:
+    def __init__(
+        self, inputs: dict[str, list[str]], width: int = 32, hidden: int = 48, rounds: int = 3, members: int = 1
+    ) -> None:
         super().__init__()
         self.inputs: dict[str, list[str]] = {kind: compat.FeatureNames(names) for kind, names in inputs.items()}
-        self.config = {"inputs": self.inputs, "width": width, "hidden": hidden, "rounds": rounds}
+        self.config = {"inputs": self.inputs, "width": width, "hidden": hidden, "rounds": rounds, "members": members}
         self.origin: dict[str, str] = {}
         size = {kind: len(names) for kind, names in inputs.items()}
         self.pairs = _Standardised(2 * size["signed"] + size["unsigned"] + 1, hidden)
@@ -76,10 +81,12 @@ class EdgeClassifier(nn.Module):
         self.rounds = nn.ModuleList(MessagePassingLayer(width, hidden) for _ in range(rounds))
         self.heads = nn.ModuleList(nn.Linear(width, 1) for _ in range(rounds + 1))
         self.register_buffer("training_range", torch.zeros(2, size["study"]))
+        self.others = nn.ModuleList(EdgeClassifier(inputs, width, hidden, rounds) for _ in range(members - 1))
 
     def __repr__(self) -> str:
         features = count(sum(map(len, self.inputs.values())), "feature")
-        sizes = ", ".join(f"{name}={self.config[name]}" for name in ("width", "hidden", "rounds"))
+        names = ["width", "hidden", "rounds", *["members"] * bool(self.others)]
+        sizes = ", ".join(f"{name}={self.config[name]}" for name in names)
         return f"{type(self).__name__}({features}, {sizes})"
 
     @staticmethod
@@ -88,14 +95,14 @@ class EdgeClassifier(nn.Module):
 
         Args:
             evidence: the features, of which only the names are used.
-            **sizes: ``width``, ``hidden`` and ``rounds``, as for the constructor.
+            **sizes: ``width``, ``hidden``, ``rounds`` and ``members``, as for the constructor.
 
         Returns:
             A classifier with random weights.
 
         Example:
             >>> rt.EdgeClassifier.for_features(features, rounds=2)
-            EdgeClassifier(73 features, width=32, hidden=48, rounds=2)
+            EdgeClassifier(76 features, width=32, hidden=48, rounds=2)
         """
         return EdgeClassifier({kind: list(getattr(evidence, kind)) for kind in KINDS}, **sizes)
 
@@ -128,6 +135,11 @@ class EdgeClassifier(nn.Module):
             3
         """
         graph, sign = Graph(evidence), evidence.sign
+        members = [cast(EdgeClassifier, member) for member in (self, *self.others)]
+        by_member = [member._own_logits(evidence, graph, sign) for member in members]
+        return [_mean_probability(logits) for logits in zip(*by_member, strict=True)]
+
+    def _own_logits(self, evidence: EdgeFeatures, graph: Graph, sign: Tensor) -> list[Tensor]:
         x, targets, sources = self.input_tensors(evidence, sign)
         targets, sources = self.targets(targets), self.sources(sources)
         x = self.pairs(x) + (targets + self.of_targets(targets.relu()))[:, None]
@@ -187,7 +199,7 @@ class EdgeClassifier(nn.Module):
         Example:
             >>> rt.EdgeClassifier.load().save("mine.safetensors")
             >>> rt.EdgeClassifier.load("mine.safetensors")
-            EdgeClassifier(73 features, width=32, hidden=48, rounds=3)
+            EdgeClassifier(76 features, width=32, hidden=48, rounds=3)
         """
         with atomic(Path(path)) as partial:
             state = {name: tensor.cpu().contiguous() for name, tensor in self.state_dict().items()}
@@ -222,6 +234,14 @@ class EdgeClassifier(nn.Module):
                 f"{path} is no judge (edge classifier) that EdgeClassifier.save wrote ({error})"
             ) from error
         return classifier.eval()
+
+
+def _mean_probability(logits: tuple[Tensor, ...]) -> Tensor:
+    """Return the log odds of the mean of some probabilities, which are given as log odds."""
+    if len(logits) == 1:
+        return logits[0]
+    stacked = torch.stack(logits)
+    return nn.functional.logsigmoid(stacked).logsumexp(0) - nn.functional.logsigmoid(-stacked).logsumexp(0)
 
 
 def _signed_log1p(values: Tensor) -> Tensor:

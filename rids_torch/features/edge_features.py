@@ -38,7 +38,7 @@ class EdgeFeatures:
         ...         print(features)
         ...         return features.signed["response"].abs() - 5
         >>> fitted = rt.fit(study.expression, classifier=ZScore())
-        EdgeFeatures(12 genes, 12 regulators, 12 candidates per gene, 73 features)
+        EdgeFeatures(12 genes, 12 regulators, 12 candidates per gene, 76 features)
     """
 
     regulators: Tensor

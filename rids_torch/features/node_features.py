@@ -14,10 +14,12 @@ from rids_torch.features.perturbation_response import PerturbationResponse
 from rids_torch.features.regression.fit import Regression
 from rids_torch.features.shortlist import Shortlist
 from rids_torch.features.time_courses import TimeSteps
+from rids_torch.stats import NORMAL_QUARTILE
 from rids_torch.training.equations import Equations
 from rids_torch.training.scaled_data import ScaledData
 
 _RESPONSE_THRESHOLD = 3  # standard errors, from which a gene counts as responding; a rule of thumb
+_MAX_VALUES = 5_000_000  # from which quantiles are taken
 
 
 def assemble_features(
@@ -45,7 +47,7 @@ def assemble_features(
     study = _study_features(effects, scaled, len(regulators), responses, coexpressed) | _time_course_features(
         scaled, steps
     )
-    study["prior_trust"] = 0.0
+    study |= {"prior_trust": 0.0} | _response_shape(responses)
     indices = torch.tensor(regulators, device=listed.candidates.device)
     pairs = listed.candidates, listed.allowed, listed.signed, listed.unsigned
     return EdgeFeatures(indices, *pairs, targets, sources, study, coexpressed.whitened_targets).to(torch.float32)
@@ -126,3 +128,18 @@ def _study_features(
         "effective_components": -np.log(max(coexpressed.concentration, 1e-6)),
     }
     return {name: float(value) for name, value in features.items()}
+
+
+def _response_shape(responses: PerturbationResponse) -> dict[str, float]:
+    """Describe the responses' tails. Outliers thicken them gradually and everywhere; edges stand apart, and in hubs."""
+    z = np.abs(responses.channels["response"])
+    observed = z[z > 0][:: 1 + z.size // _MAX_VALUES]
+    if not len(observed):
+        return dict.fromkeys(("response_shoulder", "response_tail", "responder_dispersion"), 0.0)
+    quartile, middle, shoulder, tail = np.quantile(observed, [0.25, 0.5, 0.85, 0.99])
+    responders = (z > _RESPONSE_THRESHOLD * max(quartile / NORMAL_QUARTILE, 1)).sum(0)
+    return {
+        "response_shoulder": float(np.log(shoulder / middle).clip(max=3)),
+        "response_tail": float(np.log(tail / shoulder).clip(max=4)),
+        "responder_dispersion": float(np.log((responders.var() + 0.5) / (responders.mean() + 0.5))),
+    }

@@ -109,7 +109,7 @@ def courses(rng: np.random.Generator, genes: np.ndarray, first: int, count: int,
     one of ``genes`` from the start on.
     """
     points = int(rng.integers(5, 22)) if rng.random() < 0.5 else 21
-    times = _times(rng, points, log_uniform(rng, 0.25, 2.5))
+    times = _times(rng, points, log_uniform(rng, 0.15, 2.5))
     kind = kind or rng.choice(["pulse", "lasting", "return", "perturbation"], p=[0.5, 0.15, 0.2, 0.15])
     acting = {"pulse": (times > 0) & (times <= times[points // 2]), "return": times == 0}.get(kind, times > 0)
     cultures = []

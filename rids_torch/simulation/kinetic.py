@@ -50,11 +50,14 @@ class KineticModel:
         self.rates = (27 / rng.normal(27, 7.5, (2, genes)).clip(12, 50)).astype(np.float32)  # half-lives of 12 to 50
         self.langevin_noise = rng.uniform(0.03, 0.07) * (rng.random() < 0.7)
         self.shift_sd, self.shift_fraction = rng.uniform(0.15, 0.6), rng.uniform(0.15, 1) ** 2
+        self.protein_lags = rng.random() < 0.75  # or else it is made and lost so fast that it follows its mRNA
+        self.sudden_starts = rng.random() < 0.5  # a displaced start is then no steady state, but random in each gene
         self.wild_type = self._steady_state(np.full((1, genes), 0.5), np.ones((1, genes)), np.zeros((1, genes)), 60)
 
     def abundance(self, cultures: list[Culture], dose: np.ndarray) -> np.ndarray:
         """Return the mRNA of each culture, [samples, genes]."""
         shift = self._basal_shifts(cultures)
+        sudden = np.array([self.sudden_starts and c.stimulus and c.series > 0 for c in cultures])
 
         def advance(rows: np.ndarray, states: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
             return np.stack(self._integrate(states[:, 0], states[:, 1], dose[rows], shift[rows], elapsed), axis=1)
@@ -62,7 +65,8 @@ class KineticModel:
         def rest(rows: np.ndarray) -> np.ndarray:
             x = self._steady_state(self.wild_type * dose[rows], dose[rows], shift[rows], 16)
             states = np.stack([x, x], axis=1)
-            return advance(rows, states, np.array(4.0)) if self.langevin_noise else states
+            states = advance(rows, states, np.array(4.0)) if self.langevin_noise else states
+            return np.where(sudden[rows, None, None], (self.wild_type + shift[rows]).clip(0, 1)[:, None], states)
 
         return simulate_states(cultures, rest, advance)[:, 0]
 
@@ -93,7 +97,7 @@ class KineticModel:
         """Integrate the Langevin equations by the Euler–Maruyama method, and return mRNA and protein."""
         steps = int(np.ceil(duration.max() / _STEP))
         for _ in range(steps):
-            production = dose * self._transcription(protein, shift)
+            production = dose * self._transcription(protein if self.protein_lags else x, shift)
             x_rate, protein_rate = (rates * duration / steps for rates in self.rates)
             x, protein = self._euler_step(x, production, x_rate), self._euler_step(protein, x, protein_rate)
         return x, protein

@@ -41,6 +41,7 @@ class StudyConfig:
         clone_sd: above zero, each replicate is a clone that differs so much on the log scale, and is grown twice.
         failures: the share of the constructs that do nothing.
         lanes: in how many the cells are sequenced.
+        edgeless: whether the network only sets the control's levels, so that each perturbation moves just its gene.
     """
 
     family: str
@@ -67,6 +68,7 @@ class StudyConfig:
     clone_sd: float = 0.0
     failures: float = 0.0
     lanes: int = 1
+    edgeless: bool = False
 
 
 class SimulatedStudy(NamedTuple):
@@ -94,6 +96,8 @@ def simulate_study(config: StudyConfig, rng: np.random.Generator) -> SimulatedSt
     if config.failures:
         dose[:, rng.random(config.genes) < config.failures] = 1
     abundance = model.abundance(cultures, dose)
+    if config.edgeless:
+        abundance, signs = abundance[0] * dose, np.zeros_like(signs)
     if config.clone_sd:
         abundance = np.repeat(abundance * rng.lognormal(0, config.clone_sd, abundance.shape), 2, axis=0)
         cultures = [culture for culture in cultures for _ in range(2)]

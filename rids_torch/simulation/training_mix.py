@@ -75,9 +75,9 @@ def _few_perturbations(rng: np.random.Generator, family: str, assay: str) -> Stu
 
 
 def _compendium(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
-    regulators = _size(rng, 25, 220) if rng.random() < 0.9 else _size(rng, 5, 25)
-    genes = min(round(regulators * log_uniform(rng, 3, 10)), 900)
-    samples = int(np.clip(regulators * log_uniform(rng, 0.6, 3), 30, 400))
+    regulators = _size(rng, 25, 300) if rng.random() < 0.9 else _size(rng, 5, 25)
+    genes = min(round(regulators * log_uniform(rng, 3, 12)), 1200)
+    samples = int(np.clip(regulators * log_uniform(rng, 0.6, 3), 30, 500))
     perturbations = max(2, round(regulators * log_uniform(rng, 0.03, 0.4)))
     course_fraction = rng.uniform(0.1, 0.6) * (rng.random() < (0.65 if family == "log" else 0.4))
     samples = int(samples * (1 + course_fraction))
@@ -113,13 +113,14 @@ def _sparse(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
     genes = _size(rng, 15, 110)
     perturbations = genes if rng.random() < 0.7 else round(genes * rng.uniform(0.2, 1))
     degree, noise = rng.uniform(1, 4.5), log_uniform(rng, 0.008, 0.12)
-    return StudyConfig(family, assay, genes, genes, degree, perturbations, any_gene=True, noise_sd=noise)
+    config = StudyConfig(family, assay, genes, genes, degree, perturbations, any_gene=True, noise_sd=noise)
+    return replace(config, edgeless=rng.random() < 0.05)
 
 
 def _outliers(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
     """Configure a panel with outliers that look like such responses. Half of these have edges, and half none."""
     config = (_panel if rng.random() < 0.5 else _sparse)(rng, family, assay)
-    return replace(config, heavy_tailed_noise=log_uniform(rng, 0.02, 0.3), noise_sd=None)
+    return replace(config, heavy_tailed_noise=log_uniform(rng, 0.02, 0.3), noise_sd=None, edgeless=rng.random() < 0.5)
 
 
 def _dense(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
@@ -131,7 +132,7 @@ def _dense(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
 
 def _recoveries(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
     """Configure a panel beside many courses that only recover from a displaced start, and so say little."""
-    return replace(_panel(rng, family, assay), courses=_size(rng, 8, 30), course_kind="return")
+    return replace(_panel(rng, family, assay), courses=_size(rng, 4, 30), course_kind="return")
 
 
 def _signalling(rng: np.random.Generator, family: str, assay: str) -> StudyConfig:
@@ -145,29 +146,29 @@ _DESIGNS |= {"courses": _courses, "stimuli": _stimuli, "sparse": _sparse, "outli
 _DESIGNS |= {"recoveries": _recoveries, "signalling": _signalling}
 # The relative frequency of each (family, design).
 _KINDS = {
-    ("kinetic", "panel"): 0.24,
+    ("kinetic", "panel"): 0.26,
     ("kinetic", "courses"): 0.12,
-    ("kinetic", "recoveries"): 0.06,
+    ("kinetic", "recoveries"): 0.08,
     ("kinetic", "stimuli"): 0.035,
     ("kinetic", "screen"): 0.01,
     ("kinetic", "few"): 0.02,
-    ("kinetic", "compendium"): 0.055,
+    ("kinetic", "compendium"): 0.08,
     ("kinetic", "signalling"): 0.005,
-    ("kinetic", "outliers"): 0.02,
+    ("kinetic", "outliers"): 0.035,
     ("log", "courses"): 0.02,
     ("log", "stimuli"): 0.01,
     ("log", "panel"): 0.045,
     ("log", "screen"): 0.08,
     ("log", "few"): 0.08,
-    ("log", "compendium"): 0.08,
+    ("log", "compendium"): 0.1,
     ("log", "signalling"): 0.005,
     ("paper", "panel"): 0.05,
     ("paper", "sparse"): 0.08,
     ("paper", "dense"): 0.08,
-    ("paper", "outliers"): 0.015,
+    ("paper", "outliers"): 0.065,
     ("noise", "panel"): 0.02,
     ("noise", "few"): 0.01,
-    ("noise", "outliers"): 0.035,
+    ("noise", "outliers"): 0.015,
     ("genome", "screen"): 0.03,
 }
 _LARGE_SCREENS = 0.12  # of those of a genome, the share with over a thousand perturbations, which are slow

@@ -55,8 +55,12 @@ def _cache_example(folder: Path, draw: Callable[[int], TrainingExample], seed: i
         file.with_suffix(".partial").replace(file)
 
 
-def examples(folder: Path, draw: Callable[[int], TrainingExample], seeds: range) -> list[Example]:
-    """Return the example of each seed. They are cached in ``folder`` as pickles, so nothing else may have filled it."""
+def cache_examples(folder: Path, draw: Callable[[int], TrainingExample], seeds: range) -> None:
+    """Save the example of each seed in ``folder``, with one process per core."""
     folder.mkdir(parents=True, exist_ok=True)
     each(_cache_example, [(folder, draw, seed) for seed in seeds])
+
+
+def load_examples(folder: Path, seeds: range) -> list[Example]:
+    """Read cached examples. They are pickles, so nothing but ``cache_examples`` may have filled ``folder``."""
     return [torch.load(folder / f"{seed}.pt", weights_only=False) for seed in seeds]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import replace
+from itertools import count, islice
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,14 @@ def new_classifier(examples: list[Example]) -> EdgeClassifier:
     for layer, sample in zip((classifier.pairs, classifier.targets, classifier.sources), samples, strict=True):
         layer.calibrate(torch.cat(sample))
     return classifier
+
+
+def ensemble(members: list[EdgeClassifier]) -> EdgeClassifier:
+    """Join networks that were trained apart into one classifier, which averages their probabilities."""
+    first, *others = members
+    joined = EdgeClassifier(**first.config | {"members": len(members)})
+    joined.load_state_dict(first.state_dict() | nn.ModuleList(others).state_dict(prefix="others."))
+    return joined
 
 
 def loss(classifier: EdgeClassifier, example: Example, length: int) -> tuple[Tensor, list[Tensor]]:
@@ -84,8 +93,9 @@ def train(
     seed: int,
     out: Path,
 ) -> None:
-    """Train, and save the weights in ``out``. The last ones are kept, whatever the validation scores."""
+    """Train one network, with its curves and its latest weights in ``out``. Validation chooses nothing."""
     rng, optimizers = np.random.default_rng(seed), _optimizers(classifier)
+    shuffled = (examples[number] for _ in count() for number in rng.permutation(len(examples)))
 
     def schedule(step: int) -> float:
         return min((step + 1) / _WARM_UP, 1, _DECAY_SLOPE * (1 - step / steps))
@@ -94,7 +104,7 @@ def train(
     with SummaryWriter(str(out)) as board:
         for step in range(1, steps + 1):
             classifier.zero_grad()
-            for example in (examples[number] for number in rng.integers(len(examples), size=_BATCH)):
+            for example in islice(shuffled, _BATCH):
                 value, _ = loss(classifier, _jittered(rng, classifier, example), _random_length(rng, example))
                 (value / _BATCH).backward()
             nn.utils.clip_grad_norm_(classifier.parameters(), 1.0, foreach=True)
@@ -104,7 +114,7 @@ def train(
                 board.add_scalar("training/loss", value.item(), step)
             if step % max(steps // _VALIDATIONS, 1) == 0 or step == steps:
                 scores = validate(classifier, validation)
-                print(step, {name: round(score, 3) for name, score in scores.items()}, flush=True)
+                print(out.name, step, {name: round(score, 3) for name, score in scores.items()}, flush=True)
                 for name, score in scores.items():
                     board.add_scalar(f"unseen/{name}", score, step)
                 classifier.save(out / "weights.safetensors")
