@@ -137,8 +137,7 @@ class Result(EffectTables):
                 self._run = replace(self._run, model=replace(model, network=model.network.dense()))
             self._fingerprint = fingerprint(self._run.model.network)
         network = self._run.model.network
-        if not hasattr(network, "_followed"):  # its user may train b further
-            network._keep_interpolation_exact(torch.tensor([0.0, 1.0]), INTERPOLATION_ERROR)
+        network._keep_interpolation_exact(torch.tensor([0.0, 1.0]), INTERPOLATION_ERROR)  # its user may train b further
         return network
 
     @property

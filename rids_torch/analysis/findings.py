@@ -11,6 +11,7 @@ from rids_torch.analysis.holdout import errors_by_kind
 from rids_torch.analysis.model import FittedModel
 from rids_torch.de.analysis import effect_warnings
 from rids_torch.features.candidates import unlisted_warnings
+from rids_torch.runtime.progress import total_loss
 
 
 def findings(
@@ -38,7 +39,7 @@ def findings(
             **{name: bool(end[name]) for name in ("converged", "stopped")},
         }
         convergence["converged"] &= bool(end["converged"])
-        convergence["loss"] = _finite_or_none(end[["residual", "l1", "l2"]].sum())
+        convergence["loss"] = _finite_or_none(total_loss(end))
     steady = {
         "conditions": len(states),
         "settled": int(states["settled"].sum()),

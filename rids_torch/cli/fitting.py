@@ -158,7 +158,7 @@ def _demo_folder(force: bool) -> Path:
 
 def _fit(files: list[Path], out: Path, **options: Any) -> None:
     """Fit, and on rank 0 write the report and print the results."""
-    from rids_torch.output.run import REPORT
+    from rids_torch.output.tables import REPORT
 
     result = rt.fit(files, out=out, verbose=True, **options)
     if not rank():

@@ -84,7 +84,8 @@ def _format_network(run: Run) -> str:
 
 def format_paths(run: Path) -> str:
     """Format the paths of a run's files, and the command that opens it in TensorBoard."""
-    from rids_torch.output.run import EDGES, RECORD, REPORT
+    from rids_torch.output.run import EDGES, RECORD
+    from rids_torch.output.tables import REPORT
 
     logs = run.parent if run.parent.name == "runs" else run
     command = f"{_program('tensorboard')} --logdir {shlex.quote(str(logs))}"

@@ -13,7 +13,7 @@ from rids_torch.errors import InputError
 
 def report(run: RunPath) -> None:
     """Write RUN/report.html, one page that opens offline."""
-    from rids_torch.output.run import REPORT
+    from rids_torch.output.tables import REPORT
 
     rt.load(run).report(run / REPORT)
     print(run / REPORT)

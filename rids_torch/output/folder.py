@@ -16,8 +16,8 @@ from torch import Tensor
 
 from rids_torch.errors import InputError
 from rids_torch.io.formats.writing import atomic, write_text, writing
-from rids_torch.output.run import CHECKPOINTS, EDGES, MODEL, RECORD, REPORT, Run, read_run, write_run
-from rids_torch.output.tables import EFFECTS, recorded_digests, side_files
+from rids_torch.output.run import CHECKPOINTS, EDGES, MODEL, RECORD, Run, read_run, write_run
+from rids_torch.output.tables import EFFECTS, REPORT, recorded_digests, side_files
 from rids_torch.output.tensorboard_log import EVENT_FILES, EventWriter, new_event_file, write_events
 
 _PLAN = "plan.json"

@@ -26,7 +26,6 @@ from rids_torch.nn.network import Network
 from rids_torch.nn.response import RESPONSES, Normalised
 from rids_torch.nn.sparse_network import SparseNetwork
 from rids_torch.output.tables import EFFECTS, write_side_files
-from rids_torch.output.tables import REPORT as REPORT
 
 FORMAT = 2
 RECORD, MODEL, EDGES = "run.json", "model.safetensors", "edges.tsv"

@@ -16,6 +16,7 @@ from rids_torch.io.formats.writing import writing
 from rids_torch.output.png import line_plot
 from rids_torch.output.report.plot_data import response_curves
 from rids_torch.output.run import Run
+from rids_torch.runtime.progress import total_loss
 
 EVENT_FILES = "events.out.tfevents.*.rids"
 # Each stage of training with its table, and the prefix of the tags of its terms.
@@ -92,7 +93,7 @@ def _write_curves(writer: EventWriter, run: Run) -> float:
     """Write the loss of each stage, with its terms, and return the last value."""
     for number, (stage, table, prefix) in enumerate(_STAGES, 1):
         for row in run.tables[table].to_dict("records") if table in run.tables else ():
-            total = row["residual"] + row["l1"] + row["l2"]
+            total = total_loss(row)
             terms = {"total": total} | {name: row[name] for name in ("residual", "l1", "l2")}
             values = {f"stages/{number}_{stage}": total} | {f"{prefix}/{name}": value for name, value in terms.items()}
             if table == "history":

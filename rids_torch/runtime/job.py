@@ -11,7 +11,7 @@ import torch
 
 from rids_torch.runtime.chunks import ByChunk, Tensors
 from rids_torch.runtime.distributed import ProcessGroup
-from rids_torch.runtime.progress import Progress
+from rids_torch.runtime.progress import Progress, total_loss
 from rids_torch.settings import Settings
 
 _CHUNK_ENTRIES = 2**18  # of a [targets, regulators or samples] tensor: a few of them fit in a core's cache
@@ -58,7 +58,7 @@ class Job:
         """Tell the user's callback of a step, on rank 0. Return on every rank whether it asks to stop."""
         if (callback := self.callback) is None:
             return False
-        state = {"stage": stage, "step": step, "loss": terms["residual"] + terms["l1"] + terms["l2"]} | terms
+        state = {"stage": stage, "step": step, "loss": total_loss(terms)} | terms
         return self.ranks.on_rank_zero(lambda: bool(callback(state)))
 
     def load_checkpoint(self, name: str | int) -> Tensors | None:

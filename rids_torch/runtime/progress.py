@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import Enum
 
 from tqdm import tqdm
@@ -77,5 +77,10 @@ class Progress:
         self._global_step += step - self._last_step if step > self._last_step else step
         self._last_step = step
         if self.log:
-            loss = sums["residual"] + sums["l1"] + sums["l2"]
+            loss = total_loss(sums)
             self.log(self._global_step, {name: total / genes for name, total in (sums | {"loss": loss}).items()})
+
+
+def total_loss(terms: Mapping[str, float]) -> float:
+    """Add up the loss from the terms that every training logs."""
+    return terms["residual"] + terms["l1"] + terms["l2"]

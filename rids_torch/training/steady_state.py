@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from rids_torch.nn.optimizer import ProximalAdam
 from rids_torch.runtime.parallel import parallel_map
+from rids_torch.runtime.progress import total_loss
 from rids_torch.training.minibatches import Experiments, MicroBatch
 from rids_torch.training.problem import TERMS
 from rids_torch.training.steady_state_model import SteadyStateModel
@@ -141,8 +142,7 @@ class SteadyStateTrainer:
             self.total_steps, self.converged = last_step, True
 
     def loss(self) -> float:
-        terms = self.terms()
-        return terms["residual"] + terms["l1"] + terms["l2"]
+        return total_loss(self.terms())
 
     def _smooth_penalties(self) -> Tensor:
         """Return the penalties that enter the gradient. The proximal step applies the ℓ1 ones."""

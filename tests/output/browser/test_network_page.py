@@ -1,8 +1,5 @@
-"""The report in headless Chromium."""
+"""The report of a fit, in a browser."""
 
-import json
-import os
-import shutil
 from itertools import permutations
 
 import numpy as np
@@ -10,92 +7,10 @@ import pandas as pd
 import pytest
 from selenium import webdriver
 from selenium.webdriver.support.select import Select
-from selenium.webdriver.support.wait import WebDriverWait
 
 import rids_torch as rt
 
 HOSTILE = ["</script><b>", "<b>x</b>", "a&amp;b", "it's\"q", "=1+1", "<!--<script>", "<img src=x>", "%{x}{{y}}"]
-FLAGS = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
-
-
-class Page:
-    def __init__(self, driver, result, path):
-        self.driver, self.result, self.address = driver, result, path.as_uri()
-        result.report(path)
-        driver.get("about:blank")
-        driver.get_log("performance")
-        driver.get(self.address)
-
-    def find(self, selector):
-        return self.driver.find_element("css selector", selector)
-
-    def texts(self, selector):
-        return self.driver.execute_script(
-            "return [...document.querySelectorAll(arguments[0])].map(found => found.textContent)", selector
-        )
-
-    def column(self, number):
-        return self.texts(f"#edge-table td:nth-child({number})")
-
-    def pairs(self):
-        return list(zip(self.column(2), self.column(4), strict=True))
-
-    def type(self, selector, text):
-        self.find(selector).clear()
-        self.find(selector).send_keys(text)
-
-    def wait_for(self, condition):
-        return WebDriverWait(self.driver, 30, 0.05).until(lambda _: condition())
-
-    def download(self, button, folder):
-        """Click a button, and return the file that it saves."""
-        self.driver.execute_cdp_cmd("Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(folder)})
-        self.find(button).click()
-        return self.wait_for(lambda: [*folder.glob("*.tsv"), *folder.glob("*.svg")])[0]
-
-    def plots(self):
-        """Return the ids of the plots that have something drawn in them."""
-        return self.driver.execute_script(
-            "return [...document.querySelectorAll('.js-plotly-plot:has(.trace path)')].map(plot => plot.id)"
-        )
-
-    def problems(self):
-        """Return the console's messages, and any requests for anything but the page."""
-        events = [json.loads(entry["message"])["message"] for entry in self.driver.get_log("performance")]
-        sent = [event["params"] for event in events if event["method"] == "Network.requestWillBeSent"]
-        asked = [params["request"]["url"] for params in sent]
-        return self.driver.get_log("browser") + [
-            url for url in asked if not url.startswith((self.address, "data:", "blob:"))
-        ]
-
-
-@pytest.fixture(scope="module")
-def driver():
-    chromium, chromedriver = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
-    if not (chromium and chromedriver):
-        pytest.skip("chromium and chromedriver are not both on PATH")
-    options = webdriver.ChromeOptions()
-    options.binary_location = chromium
-    root = hasattr(os, "geteuid") and os.geteuid() == 0
-    for flag in [*FLAGS.split(), "disable-sync", "window-size=1280,1000", *["no-sandbox"] * root]:
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(chromedriver)) as driver:
-        yield driver
-
-
-@pytest.fixture(scope="class")
-def show(driver, tmp_path_factory):
-    return lambda result: Page(driver, result, tmp_path_factory.mktemp("report") / "report.html")
-
-
-@pytest.fixture
-def count_result(fit_small):
-    """Knockouts of G0 and G1 and six controls. G0 moves twenty genes, and G1 ten others."""
-    folds = np.ones((12, 100))
-    folds[:3, 0], folds[:3, 10:30], folds[3:6, 1], folds[3:6, 30:40] = 0.02, 4, 0.02, 0.25
-    table = pd.DataFrame(np.random.default_rng(0).poisson(300 * folds)).add_prefix("G")
-    return fit_small(table.assign(perturbation=["G0"] * 3 + ["G1"] * 3 + ["control"] * 6), chunk=100)
 
 
 def pairs(edges):
@@ -251,31 +166,6 @@ class TestAFullReport:
         assert page.wait_for(lambda: page.texts("#network-title") == [f"Around {source}"])
 
 
-def test_effects_open_from_the_table_the_tabs_the_search_and_the_heat_map(show, count_result):
-    page = show(count_result)
-    assert {"volcano-plot", "control-plot"} <= set(page.plots())
-    names = page.texts("#perturbations td button")
-    for selector, name in (("#perturbations tr:nth-child(2) button", names[1]), ("#tabs button", names[0])):
-        page.find(selector).click()
-        effects = count_result.effects.query("perturbation == @name")
-        assert page.texts("#effects-title") == [f"Effects of {name}"]
-        assert [cell.split()[0] for cell in page.texts("#effect-table td:first-child")] == list(effects["gene"][:12])
-    page.find("#effects .pages button:last-child").click()
-    assert [cell.split()[0] for cell in page.texts("#effect-table td:first-child")] == list(effects["gene"][12:24])
-    last = effects.iloc[-1]
-    page.type("#effect-table input", last["gene"].lower())
-    assert page.texts("#effect-table td")[0] == last["gene"]
-    assert float(page.texts("#effect-table td")[1]) == pytest.approx(last["log2fc"], abs=0.01)
-    assert page.wait_for(lambda: page.texts("#volcano-plot .annotation-text") == [names[0], last["gene"]])
-
-    bottom, cells = page.texts("#heat-plot .ytick")[-1].strip(), page.find("#heat-plot .nsewdrag")
-    page.driver.execute_script("arguments[0].scrollIntoView({block: 'center'})", cells)
-    pointer = webdriver.ActionChains(page.driver).move_to_element_with_offset(cells, 5, cells.size["height"] // 2 - 5)
-    pointer.pause(0.2).click().perform()
-    assert bottom != names[0] and page.wait_for(lambda: page.texts("#effects-title") == [f"Effects of {bottom}"])
-    assert page.problems() == []
-
-
 def test_hostile_names_stay_text(show, fit_small, tmp_path):
     names = {f"G{number + 1}": name for number, name in enumerate(HOSTILE)}
     table = rt.simulate(8, 6, degree=3, noise=0.01, signed=True).expression.rename(columns=names)
@@ -340,74 +230,3 @@ def test_a_gene_is_shown_measured_and_fitted_over_time(show, fit_small):
     page.find("#diagnostics summary").click()
     page.wait_for(lambda: "steady-state-plot" in page.plots())
     assert page.problems() == []
-
-
-class TestAReportOfEffects:
-    """Fourteen knockouts in two contexts, with gene sets. Each moves five genes, and more so with the drug."""
-
-    @pytest.fixture(scope="class")
-    @staticmethod
-    def page(show):
-        labels = [*["control"] * 4, *[f"G{gene}" for gene in range(14) for _ in range(2)]]
-        sheet = pd.DataFrame([(label, context) for context in ("none", "drug") for label in labels])
-        folds = np.ones((len(sheet), 200))
-        for row, (label, context) in zip(folds, sheet.to_numpy(), strict=True):
-            if label != "control":
-                gene = int(label[1:])
-                row[gene], row[20 + 5 * gene : 25 + 5 * gene] = 0.02, 8 if context == "drug" else 2
-        table = pd.DataFrame(np.random.default_rng(0).poisson(300 * folds)).add_prefix("G")
-        sets = pd.DataFrame(
-            {"source": ["pathway"] * 5 + ["other"] * 20, "target": table.columns[np.r_[20:25, 180:200]]}
-        )
-        table = table.assign(perturbation=sheet[0], context=sheet[1])
-        return show(rt.differential_expression(table, context="context", gene_sets=sets))
-
-    def test_it_has_the_effects_and_no_network(self, page):
-        parts = ("volcano", "gene", "activity", "heat", "sample", "control")
-        assert page.plots() == [f"{name}-plot" for name in parts] and page.texts("#edges, #guides") == []
-        assert page.texts("#activity-table td")[0] == "pathway"
-        assert page.texts("#interaction-table td")[0] == page.result.interactions.nsmallest(1, "pvalue")["gene"].item()
-        assert page.problems() == []
-
-    def test_one_gene_is_shown_with_its_replicates(self, page):
-        page.type("#one-gene", "g21\n")
-        drawn = page.driver.execute_script("return byId('gene-plot').data.find(({name}) => name === 'controls').y")
-        controls = page.result.normalised.loc["G21"].to_numpy()[page.result.samples["perturbation"] == "control"]
-        np.testing.assert_allclose(drawn, controls, rtol=1e-3)
-        assert page.texts("#gene-table td")[0] == "G0 in drug"
-
-    def test_a_gene_that_was_not_measured_is_not_called_unchanged(self, page):
-        page.type("#effect-table input", "TP53")
-        assert page.texts("#effect-table .pages span")[0].startswith("Not in this study")
-
-    def test_the_heat_map_colours_every_cell_by_its_value_and_marks_the_significant(self, page):
-        heat, (cells, dots) = page.driver.execute_script("return [study.heat[0], byId('heat-plot').data]")
-        assert cells["z"] == heat["log2fc"] and 0 < len(dots["x"]) == np.sum(heat["significant"]) < np.size(cells["z"])
-        assert f"Colours stop at ±{heat['limit']}" in page.texts("#heat-plot .gtitle")[0]
-
-    def test_a_figure_is_saved_with_its_title_legend_and_threshold(self, page, tmp_path):
-        Select(page.find("#perturbation")).select_by_visible_text("G3 in drug")
-        saved = page.download("#volcano-plot + .save", tmp_path)
-        assert saved.name == "Effects-of-G3-in-drug.svg"
-        assert all(words in saved.read_text(encoding="utf-8") for words in ("Effects of G3 in drug", "up, q ≤ 0.1"))
-
-    def test_print_has_every_perturbation_and_no_plot_wider_than_the_paper(self, page):
-        page.driver.execute_script(
-            "addEventListener('beforeprint', () => window.printed = "
-            "document.querySelectorAll('#perturbation-table tbody tr').length)"
-        )
-        page.driver.execute_cdp_cmd("Page.printToPDF", {"paperWidth": 8.27, "paperHeight": 11.69})
-        assert page.driver.execute_script("return printed") == 28 > len(page.texts("#perturbation-table tbody tr"))
-        page.driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
-        widths = page.driver.execute_script(
-            "return [...document.querySelectorAll('.main-svg')].map((plot) => plot.getBoundingClientRect().width)"
-        )
-        page.driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
-        assert 600 < max(widths) < 700
-
-    def test_the_menu_and_the_numbers_agree_after_back(self, page):
-        Select(page.find("#perturbation")).select_by_visible_text("G5 in none")
-        page.driver.get("about:blank")
-        page.driver.back()
-        chosen = Select(page.find("#perturbation")).first_selected_option.text
-        assert page.texts("#effects-title") == [f"Effects of {chosen}"]
