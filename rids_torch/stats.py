@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -61,16 +63,29 @@ def indicator_matrix(labels: np.ndarray, count: int) -> sparse.csr_array:
 
 
 def leading_eigenvectors(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the largest eigenvalues of a Gram matrix, rising, and their eigenvectors as columns.
-
-    A large matrix gets subspace iteration (Halko, Martinsson and Tropp 2011). It starts from the columns with the
-    largest diagonal, so that their order does not matter.
-    """
+    """Return the largest eigenvalues of a Gram matrix, rising, and their eigenvectors as columns."""
     if len(gram) <= EXACT_UP_TO:
         values, vectors = np.linalg.eigh(gram.astype(float))
         return values[-count:], vectors[:, -count:]
-    basis = gram[:, np.argsort(-gram.diagonal())[: count + _OVERSAMPLING]]
+    return _subspace_iteration(gram.__matmul__, gram[:, np.argsort(-gram.diagonal())[: count + _OVERSAMPLING]], count)
+
+
+def leading_directions(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``leading_eigenvectors`` of MᵀM. That is not formed if it is large, as it would cost more than they do."""
+    if matrix.shape[1] <= EXACT_UP_TO:
+        return leading_eigenvectors(matrix.T @ matrix, count)
+    largest = np.argsort(-np.einsum("ij,ij->j", matrix, matrix))[: count + _OVERSAMPLING]
+    return _subspace_iteration(lambda basis: matrix.T @ (matrix @ basis), matrix.T @ matrix[:, largest], count)
+
+
+def _subspace_iteration(
+    multiply: Callable[[np.ndarray], np.ndarray], basis: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the leading eigenvectors of the matrix that ``multiply`` applies (Halko, Martinsson and Tropp 2011).
+
+    The first ``basis`` is its columns with the largest diagonal, so that their order does not matter.
+    """
     for _ in range(_POWER_ITERATIONS):
-        basis = np.linalg.qr(gram @ basis)[0]
-    values, vectors = np.linalg.eigh((basis.T @ gram @ basis).astype(float))
+        basis = np.linalg.qr(multiply(basis))[0]
+    values, vectors = np.linalg.eigh((basis.T @ multiply(basis)).astype(float))
     return values[-count:].clip(min=0), basis @ vectors[:, -count:]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rids_torch.features.regression.eigenbasis import to_float64
-from rids_torch.features.ridge import Ridge, self_columns, unit_profiles
+from rids_torch.features.ridge import Ridge, gram_matrix, self_columns, unit_profiles
 from rids_torch.stats import EXACT_UP_TO, leading_eigenvectors
 from rids_torch.training.scaled_data import ScaledData
 
@@ -47,13 +47,11 @@ class Coexpression:
 
     def channels(self, rows: slice) -> dict[str, Tensor]:
         """Return each channel as [rows, regulators], in about the standard errors of independent samples."""
-        channels = {
-            "correlation": self.targets[rows] @ self.sources.T,
-            "whitened": self.whitened_targets[rows] @ self.whitened_sources.T,
-        }
-        channels = {name: channel * self.targets.shape[1] ** 0.5 for name, channel in channels.items()}
         y, self_column = self.targets[rows], self.self_column[rows]
-        channels |= {name: ridge.t_statistic(y, self_column) for name, ridge in self.ridges.items()}
+        products = y @ self.sources.T
+        channels = {"correlation": products, "whitened": self.whitened_targets[rows] @ self.whitened_sources.T}
+        channels = {name: channel * self.targets.shape[1] ** 0.5 for name, channel in channels.items()}
+        channels |= {name: ridge.t_statistic(y, self_column, products) for name, ridge in self.ridges.items()}
         if self.steady_state is None:
             return channels | {"partial_steady_state": channels["partial"]}
         ridge, targets, share = self.steady_state
@@ -92,7 +90,8 @@ def covariation(scaled: ScaledData, regulators: np.ndarray, like: Tensor) -> Coe
     whitened_targets, whitened_sources = (
         torch.nn.functional.normalize(profile @ whitening, dim=1) for profile in (targets, sources)
     )
-    ridges = {name: Ridge(sources, penalty) for name, penalty in _RIDGE_PENALTIES.items()}
+    gram = gram_matrix(sources)
+    ridges = {name: Ridge(sources, penalty, gram) for name, penalty in _RIDGE_PENALTIES.items()}
     steady_state = None
     if scaled.timed.any():
         steady = weights * ~scaled.timed[:, None]

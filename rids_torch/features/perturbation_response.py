@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from rids_torch.data.dataset import perturbed_mask
 from rids_torch.de.estimate import Effects
-from rids_torch.stats import leading_eigenvectors, safe_divide
+from rids_torch.stats import leading_directions, safe_divide
 from rids_torch.training.scaled_data import ScaledData
 
 # Rules of thumb.
@@ -129,7 +129,7 @@ def _shared_components(z: np.ndarray) -> np.ndarray:
     if not count:
         return np.zeros_like(z)
     compressed = 3 * np.arcsinh(z / 3)
-    leading = leading_eigenvectors(compressed @ compressed.T, count)[1].astype(np.float32)
+    leading = leading_directions(compressed.T, count)[1].astype(np.float32)
     return leading @ (leading.T @ compressed)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -31,21 +33,26 @@ class Ridge:
     Args:
         design: Xᵀ, the regulators' profiles.
         penalty: λ.
+        gram: ``gram_matrix(design)``, where several penalties share it.
     """
 
-    def __init__(self, design: Tensor, penalty: float) -> None:
-        self.design, self.penalty = design, penalty
-        dual = design.shape[1] <= len(design)
-        gram = for_factorising(design.T @ design if dual else design @ design.T)
+    def __init__(self, design: Tensor, penalty: float, gram: Tensor | None = None) -> None:
+        self.design, self.penalty, self.dual = design, penalty, _is_dual(design)
+        gram = gram_matrix(design) if gram is None else gram.clone()
         gram.diagonal().add_(penalty)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram)).to(design)
-        self.solved = design @ inverse if dual else inverse @ design
-        self._inverse = inverse if dual else None
-        self.leverage = (self.solved * self.design).sum(1).clamp(1e-6, 1 - 1e-4)
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram))
+        self._inverse = inverse.to(design)
+        leverage = (self.solved * design).sum(1) if self.dual else (1 - penalty * inverse.diagonal()).to(design)
+        self.leverage = leverage.clamp(1e-6, 1 - 1e-4)
+
+    @cached_property
+    def solved(self) -> Tensor:
+        """XᵀK, [regulators, samples]."""
+        return self.design @ self._inverse if self.dual else self._inverse @ self.design
 
     def times_inverse(self, y: Tensor) -> Tensor:
         """Return yK, for y of [targets, samples]. Outside the dual form it comes by Woodbury's identity."""
-        if self._inverse is None:
+        if not self.dual:
             return (y - y @ self.solved.T @ self.design) / self.penalty
         return y @ self._inverse
 
@@ -66,15 +73,36 @@ class Ridge:
         """Return yᵀKy, [targets, 1]: the penalised residual sum of squares, over λ."""
         return (self.times_inverse(adjusted) * y).sum(1, keepdim=True).clamp(min=1e-9)
 
-    def t_statistic(self, y: Tensor, self_column: Tensor) -> Tensor:
-        """Return each coefficient over its standard error, given all other regulators: [targets, regulators]."""
-        adjusted = self.leave_out(y, self_column)
-        coefficients = adjusted @ self.solved.T
-        if self._inverse is None:  # Woodbury's identity again, which here needs one product less
-            squares = ((adjusted * y).sum(1) - (coefficients * (y @ self.design.T)).sum(1))[:, None] / self.penalty
+    def t_statistic(self, y: Tensor, self_column: Tensor, products: Tensor | None = None) -> Tensor:
+        """Return each coefficient over its standard error, given all other regulators: [targets, regulators].
+
+        ``products`` is yX, if that is at hand.
+        """
+        if self.dual:
+            adjusted = self.leave_out(y, self_column)
+            coefficients, squares = adjusted @ self.solved.T, self.residual_sum_of_squares(y, adjusted)
         else:
-            squares = self.residual_sum_of_squares(y, adjusted)
+            coefficients, squares = self._primal_fit(
+                y, self_column, y @ self.design.T if products is None else products
+            )
         return coefficients / (self.leverage * (1 - self.leverage) * squares.clamp(min=1e-9) / y.shape[1]).sqrt()
+
+    def _primal_fit(self, y: Tensor, self_column: Tensor, products: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the coefficients and yᵀKy with each target left out of its own regressors, from yX alone."""
+        coefficients, own = products @ self._inverse, self_column.clamp(min=0)[:, None]
+        added = coefficients.gather(1, own) / (1 - self.leverage[own]) * (self_column >= 0)[:, None]  # as in leave_out
+        coefficients.addcmul_(added, self._inverse[own[:, 0]], value=-self.penalty)
+        squares = y.square().sum(1, keepdim=True) - (coefficients * products).sum(1, keepdim=True)
+        return coefficients.scatter_add_(1, own, added), squares / self.penalty
+
+
+def gram_matrix(design: Tensor) -> Tensor:
+    """Return the products among the samples or the regulators, whichever are fewer, in a dtype for factorising."""
+    return for_factorising(design.T @ design if _is_dual(design) else design @ design.T)
+
+
+def _is_dual(design: Tensor) -> bool:
+    return design.shape[1] <= len(design)
 
 
 def self_columns(regulators: np.ndarray, genes: int, device: torch.device) -> Tensor:

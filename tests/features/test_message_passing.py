@@ -8,6 +8,7 @@ import torch
 from scipy import integrate, special, stats
 
 from rids_torch.features.regression.candidate_lists import CandidateLists
+from rids_torch.features.regression.eigenbasis import DesignBuilder
 from rids_torch.features.regression.expectation_propagation import LeadingRegression, expectation_propagation
 from rids_torch.features.regression.spike_and_slab import SpikeAndSlab
 
@@ -52,3 +53,16 @@ def test_expectation_propagation_against_every_set_of_regulators():
     logits = zero + special.logit(0.2)
     found = (expectation_propagation(data, prior(1.0), logits, zero == 0) + logits).sigmoid().numpy()
     assert np.abs(found - exact).mean() < 0.02 < np.abs(0.2 - exact).mean() / 5
+
+
+def test_a_truncated_basis_keeps_inner_products_and_leads_with_the_shared_direction():
+    """1,600 samples are enough for subspace iteration."""
+    generator = torch.Generator().manual_seed(0)
+    shared = torch.randn(1600, generator=generator)
+    h = torch.randn(1600, 200, generator=generator) + shared[:, None] * torch.randn(200, generator=generator)
+    design = DesignBuilder(lambda _: (h, h), torch.ones(1600), torch.ones(1600), truncated=True)(
+        torch.zeros(1, 1), None, learning=False
+    )
+    torch.testing.assert_close(design.rotated @ design.rotated.T, design.matrix @ design.matrix.T, atol=1e-4, rtol=0)
+    leading = torch.linalg.svd(design.matrix, full_matrices=False).Vh[0]
+    assert abs(leading @ design.basis.vectors[:, -1]) == pytest.approx(1, abs=1e-4)

@@ -9,10 +9,30 @@ import torch
 from torch import Tensor
 
 from rids_torch.nn.loss import weighted
+from rids_torch.stats import leading_directions
 
 _FINITE_DIFFERENCE = 0.01  # the step in log b for H's derivative, whose error is then about 1 %, far above rounding
 _FLOAT64_UP_TO = 1800  # rows and columns; only screens are larger, and their matrices are well conditioned
 _TIE_BREAK = 1e-5  # of the mean eigenvalue; a rule of thumb
+_SHARED_DIRECTIONS = 64  # of a truncated basis; a rule of thumb, above the number of programmes that a screen shows
+
+
+class Basis(NamedTuple):
+    """Directions among the samples, in which the regulators are uncorrelated.
+
+    Attributes:
+        vectors: [samples, directions], orthonormal, the leading one last.
+        truncated: whether they are only the first few. What they leave of a profile then stays in the samples'
+            coordinates, ahead of theirs. That keeps all inner products, as a rotation does (a Parseval frame).
+    """
+
+    vectors: Tensor
+    truncated: bool = False
+
+    def rotate(self, profiles: Tensor) -> Tensor:
+        """Return the coordinates of ``profiles`` [rows, samples]."""
+        along = profiles @ self.vectors
+        return torch.cat([profiles.addmm(along, self.vectors.T, alpha=-1), along], dim=1) if self.truncated else along
 
 
 class Design(NamedTuple):
@@ -20,14 +40,14 @@ class Design(NamedTuple):
 
     Attributes:
         matrix: H, [regulators, samples], centred and divided by ``scale``.
-        basis: U, [samples, directions], the eigenvectors of HᵀH under the sample weights, the leading one last.
+        basis: the eigenvectors of HᵀH under the sample weights.
         rotated: the weighted H in that basis, [regulators, directions].
         squares: the entries of ``rotated``, squared.
         derivatives: for each shape parameter being learned, those of ``rotated`` and of half ``squares`` in log b.
     """
 
     matrix: Tensor
-    basis: Tensor
+    basis: Basis
     rotated: Tensor
     squares: Tensor
     derivatives: list[tuple[Tensor, Tensor]]
@@ -41,20 +61,23 @@ class DesignBuilder(NamedTuple):
         activities: maps log b to H and to H before denoising, each [samples, regulators].
         weights: [samples].
         tie_break: [samples]. It picks a basis among equal eigenvalues, whatever the order of genes and samples.
+        truncated: whether to find only the leading eigenvectors. b cannot then be learned.
     """
 
     activities: Callable[[Tensor], tuple[Tensor, Tensor]]
     weights: Tensor
     tie_break: Tensor
+    truncated: bool = False
 
     @torch.no_grad()
-    def __call__(self, log_b: Tensor, basis: Tensor | None, *, learning: bool) -> Design:
+    def __call__(self, log_b: Tensor, basis: Basis | None, *, learning: bool) -> Design:
         """Return the design at ``log_b``, with derivatives if ``learning``. A given ``basis`` is used again."""
         centred, scale = self._centred(log_b)
         steps = _FINITE_DIFFERENCE * torch.eye(log_b.shape[1]).to(log_b) if learning else ()
         derivatives = [(self._centred(log_b + step)[0] - centred) / _FINITE_DIFFERENCE for step in steps]
-        basis = self._basis(centred, derivatives) if basis is None else basis
-        rotated, derivatives = centred @ basis, [derivative @ basis for derivative in derivatives]
+        if basis is None:
+            basis = _leading_basis(centred) if self.truncated else Basis(self._eigenvectors(centred, derivatives))
+        rotated, derivatives = basis.rotate(centred), [basis.rotate(derivative) for derivative in derivatives]
         pairs = [(derivative, derivative * rotated) for derivative in derivatives]
         return Design((centred / self.weights).contiguous(), basis, rotated, rotated.square(), pairs, scale)
 
@@ -64,7 +87,7 @@ class DesignBuilder(NamedTuple):
         scale = float(raw.square().sum(1).mean().clamp(min=1e-24).sqrt())
         return matrix / scale, scale
 
-    def _basis(self, centred: Tensor, derivatives: list[Tensor]) -> Tensor:
+    def _eigenvectors(self, centred: Tensor, derivatives: list[Tensor]) -> Tensor:
         """Return the eigenvectors of HᵀH.
 
         With many samples, only those in the span of H and its derivatives, so that nothing is samples × samples.
@@ -81,6 +104,12 @@ class DesignBuilder(NamedTuple):
         projected = centred @ span
         rotation = torch.linalg.eigh(projected.T @ projected + (span.T * ties) @ span).eigenvectors
         return (span @ rotation).to(self.weights)
+
+
+def _leading_basis(centred: Tensor) -> Basis:
+    """Find the directions that many regulators share. In a large screen the others are nearly uncorrelated already."""
+    vectors = leading_directions(centred.cpu().numpy(), _SHARED_DIRECTIONS)[1]
+    return Basis(torch.from_numpy(vectors).to(centred), truncated=True)
 
 
 def for_factorising(matrix: Tensor) -> Tensor:

@@ -81,11 +81,10 @@ def regress(
     def activities(log_b: Tensor) -> tuple[Tensor, Tensor]:
         return equations.activities(denoised, log_b), equations.activities(equations.inputs, log_b)
 
+    tie_break = tensor(sum_of_squares / sum_of_squares.max().clip(min=1e-30))
     prior = run_message_passing(
         lambda task: chunks.total(lambda chunk, _: task(blocks[chunk])),
-        DesignBuilder(
-            activities, tensor(sample_weights), tensor(sum_of_squares / sum_of_squares.max().clip(min=1e-30))
-        ),
+        DesignBuilder(activities, tensor(sample_weights), tie_break, truncated=equations.is_large),
         equations.log_b,
         learns_b=settings.b != "fixed" and equations.log_b.numel() > 0 and not equations.is_large,
         rounds=rounds(equations),

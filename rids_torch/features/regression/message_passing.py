@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from rids_torch.features.regression.candidate_lists import CandidateLists
-from rids_torch.features.regression.eigenbasis import Design, DesignBuilder
+from rids_torch.features.regression.eigenbasis import Basis, Design, DesignBuilder
 from rids_torch.features.regression.expectation_propagation import (
     LEADING_DIRECTIONS,
     LeadingRegression,
@@ -72,7 +72,7 @@ class Block:
         self.noise = (self.sum_of_squares / 2 + _MIN_NOISE) / self.count
         self.mean, self.damped_mean, self.variance, self.effect = (torch.zeros_like(logit_offset) for _ in range(4))
         self.degree = torch.zeros_like(self.noise)
-        self.basis: Tensor | None = None  # the one that ``rotated`` and ``scaled_residual`` are in
+        self.basis: Basis | None = None  # the one that ``rotated`` and ``scaled_residual`` are in
 
     def update(self, design: Design, prior: SpikeAndSlab, number: int, rounds: int = ROUNDS) -> Tensor:
         """Run round ``number``, and return the sufficient statistics that ``run_message_passing`` unpacks."""
@@ -112,7 +112,7 @@ class Block:
     def finish(self, design: Design, prior: SpikeAndSlab) -> None:
         """Set ``log_bayes_factor`` by expectation propagation, and free the messages."""
         lists, leading_design = self.lists, design.rotated[:, -LEADING_DIRECTIONS:].contiguous()
-        minor = torch.ones_like(design.basis[0])
+        minor = torch.ones_like(design.rotated[0])
         minor[-LEADING_DIRECTIONS:] = 0
         fitted, fitted_variance = lists.matmul(self.mean, design.rotated), lists.matmul(self.variance, design.squares)
         inverse_variance = minor / (fitted_variance + self.noise)
@@ -144,13 +144,14 @@ class Block:
         )
         self.basis = None
 
-    def _rotate_to(self, basis: Tensor) -> None:
+    def _rotate_to(self, basis: Basis) -> None:
         if basis is self.basis:
             return
-        self.rotated: Tensor = self.observed @ basis
-        self.scaled_residual: Tensor = (
-            torch.zeros_like(self.rotated) if self.basis is None else self.scaled_residual @ self.basis.T @ basis
-        )
+        self.rotated: Tensor = basis.rotate(self.observed)
+        if self.basis is None:
+            self.scaled_residual: Tensor = torch.zeros_like(self.rotated)
+        else:
+            self.scaled_residual = basis.rotate(self.scaled_residual @ self.basis.vectors.T)
         self.basis, self.outside_basis = basis, self.sum_of_squares - self.rotated.square().sum(1, keepdim=True)
 
     def _residual(self, design: Design, fitted: Tensor) -> tuple[Tensor, Tensor]:
@@ -160,7 +161,7 @@ class Block:
             return residual, self.outside_basis
         fit = self.lists.subset(incomplete).matmul(self.mean[incomplete], design.matrix)
         exact = self.observed[incomplete] - weighted(fit, self.weights[incomplete], centre=True)
-        rotated = exact @ design.basis
+        rotated = design.basis.rotate(exact)
         outside_basis = exact.square().sum(1, keepdim=True) - rotated.square().sum(1, keepdim=True)
         return residual.index_put_((incomplete,), rotated), self.outside_basis.index_put((incomplete,), outside_basis)
 
@@ -170,7 +171,8 @@ class Block:
             scaled_residual.square().sum(1, keepdim=True),
             inverse_variance.sum(1, keepdim=True),
         )
-        if left_out := self.observed.shape[1] - scaled_residual.shape[1]:  # no weight reaches these directions
+        # No weight reaches these directions. A truncated basis has too many coordinates, and this takes them off.
+        if left_out := self.observed.shape[1] - scaled_residual.shape[1]:
             observed_square, expected_square = (
                 observed_square + outside_basis.clamp(min=0) / self.noise.square(),
                 expected_square + left_out / self.noise,
@@ -183,7 +185,7 @@ class Block:
 
         A sample that is left out is imputed by its prediction, with a large variance.
         """
-        basis, incomplete = design.basis[:, -LEADING_DIRECTIONS:], self.incomplete
+        basis, incomplete = design.basis.vectors[:, -LEADING_DIRECTIONS:], self.incomplete
         noise = self.noise[:, :, None] * torch.diag(torch.ones_like(basis[0]))
         if not len(incomplete):
             return noise
