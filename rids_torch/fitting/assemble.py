@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,9 @@ def assemble_run(
     output = method(inputs.data, job)
 
     job.progress.begin(Stage.CHECKS)
-    effects_info, tables = analyse_effects(inputs.data, output.effects, inputs.prior, inputs.gene_sets)
+    analysed = job.ranks.threads.start(
+        partial(analyse_effects, inputs.data, output.effects, inputs.prior, inputs.gene_sets)
+    )
     model, edges = output.model, with_gene_names(output.edges, output.model.genes)
     if ids := inputs.data.gene_ids:
         edges = edges.assign(
@@ -54,12 +57,14 @@ def assemble_run(
         edges = edges.assign(in_prior=pd.MultiIndex.from_frame(edges[["source", "target"]]).isin(known))
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]
-    tables |= output.tables | {"steady_states": check_steady_states(model, output.scaled)}
+    tables = output.tables | {"steady_states": check_steady_states(model, output.scaled)}
     if "evidence" in tables:
         tables["evidence"] = tables["evidence"][: len(edges)]
     courses = scores = in_gold = None
     if output.courses is not None and output.offsets is not None:
         courses, tables["courses"] = check_time_courses(model, output.courses, output.offsets)
+    effects_info, effect_tables = analysed()
+    tables = effect_tables | tables
     if held_out:
         tables["holdout"] = _holdout_errors(method, inputs.data, held_out, job)
     if inputs.gold is not None:

@@ -206,12 +206,9 @@ def _feedback(network: nn.Module) -> tuple[Tensor | slice, Callable[[Tensor], Te
         return slice(None), production_of(network), production_of(network)
     assert isinstance(network, Network)
     regulators, weight, basal = network.regulators, network.weight, network.basal_rate
-    core_weight, core_basal = weight[regulators], basal[regulators]
-    return (
-        regulators,
-        lambda inputs: network.regulation(inputs, core_weight, regulators).T + core_basal,
-        lambda inputs: network.regulation(inputs, weight).T + basal,
-    )
+    of_core, of_all = network._regulation_by(weight[regulators], regulators), network._regulation_by(weight)
+    core_basal = basal[regulators]
+    return regulators, lambda inputs: of_core(inputs).T + core_basal, lambda inputs: of_all(inputs).T + basal
 
 
 def is_plain(network: nn.Module) -> bool:
@@ -222,6 +219,10 @@ def is_plain(network: nn.Module) -> bool:
 
 def production_of(network: nn.Module) -> Callable[[Tensor], Tensor]:
     """Return the module as a function of the levels, which refuses a result of another shape."""
+    if is_plain(network):
+        assert isinstance(network, Network)
+        regulation = network._regulation_by(network.weight)
+        return lambda x: regulation(x[:, network.regulators]).T + network.basal_rate
 
     def production(x: Tensor) -> Tensor:
         if (produced := network(x)).shape != x.shape:

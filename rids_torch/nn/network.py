@@ -255,6 +255,10 @@ class Network(nn.Module):
         b = self.b[rows]
         return in_blocks
 
+    def _regulation_by(self, weight: Tensor, rows: Tensor | slice = slice(None)) -> Callable[[Tensor], Tensor]:
+        """Return ``regulation`` as a function of the inputs alone, for many calls at the same weight and b."""
+        return lambda inputs: self.regulation(inputs, weight, rows)
+
     def _curve_basis(self, rows: Tensor | slice) -> CurveBasis | None:
         """Return the curves that stand for h in these rows, or None if h is evaluated directly at each row's b."""
         if self.shares_curve:
@@ -267,14 +271,15 @@ class Network(nn.Module):
 
     def _keep_interpolation_exact(self, x: Tensor, tolerance: float) -> None:
         """From now on, interpolate anew whenever b has left its present range. That check waits for a GPU."""
-        self._followed = x, tolerance, *self.log_b.detach().aminmax(dim=0)
+        if not hasattr(self, "_followed"):
+            self._followed = x, tolerance, *self.log_b.detach().aminmax(dim=0)
 
     def _follow_b(self) -> None:
         if followed := getattr(self, "_followed", None):
             x, tolerance, low, high = followed
             if ((self.log_b < low.to(self.A) - _B_MARGIN) | (self.log_b > high.to(self.A) + _B_MARGIN)).any():
                 self.interpolate(x.to(self.A), tolerance)
-                self._keep_interpolation_exact(x, tolerance)
+                self._followed = x, tolerance, *self.log_b.detach().aminmax(dim=0)
 
     def interpolate(self, x: Tensor, tolerance: float = 1e-4) -> None:
         """Speed up a b per gene by interpolating h between a few values of b (Chebyshev interpolation in log b).

@@ -68,6 +68,11 @@ class SparseNetwork(Network):
             h = h - h.detach().mean(2, keepdim=True)
         return lambda weight: product.multiply(weight.flatten()[edges.entry], h)
 
+    def _regulation_by(self, weight: Tensor, rows: Rows = slice(None)) -> Callable[[Tensor], Tensor]:
+        edges = self.wiring(rows)
+        product, values = self.product(edges), weight.flatten()[edges.entry]
+        return lambda inputs: product.multiply(values, product.responses(inputs.T[edges.sources]))
+
     def spread(self, values: Tensor) -> Tensor:
         """Scatter ``values`` from [targets, list] to [targets, regulators], with zeros for the pairs not listed."""
         return values.new_zeros(len(values), len(self.regulators)).scatter_(1, self.columns, values)

@@ -43,6 +43,13 @@ class Threads:
             self.heap.trim_if_grown()
             yield result
 
+    def start(self, task: Callable[[], T]) -> Callable[[], T]:
+        """Start ``task`` on a thread of the pool, and return a function that waits for its result.
+
+        Without a pool, that function runs it.
+        """
+        return self.pool.submit(task).result if self.pool else task
+
     def close(self) -> None:
         if self.pool:
             self.pool.shutdown(cancel_futures=True)

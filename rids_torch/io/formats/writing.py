@@ -68,22 +68,22 @@ def as_tsv(table: pd.DataFrame, *, header: bool = True, exact: bool = False) -> 
     Floats have seven significant digits, or all of them if ``exact`` is set or their column is whole numbers.
     """
     columns = [_format_column(column, exact) for _, column in table.items()]
-    rows = zip(*columns, strict=True)
-    lines = [line or '""' for line in map("\t".join, rows)]  # several times faster than ``to_csv``
+    format_row = "\t".join(form for form, _ in columns).__mod__  # several times faster than ``to_csv``
+    lines = [line or '""' for line in map(format_row, zip(*(values for _, values in columns), strict=True))]
     if header:
         lines.insert(0, "\t".join(map(_format_text, table.columns)))
     return "\n".join([*lines, ""])
 
 
-def _format_column(column: pd.Series, exact: bool) -> list[str]:
+def _format_column(column: pd.Series, exact: bool) -> tuple[str, list]:
+    """Return a column's printf format, and the values that it takes."""
     if pd.api.types.is_float_dtype(column):
         is_count = column.abs().max() < 2**53 and (column.dropna() % 1 == 0).all()  # whole, and exactly so
-        format_float = repr if exact else "%.0f".__mod__ if is_count else "%.7g".__mod__
-        return list(map(format_float, column.tolist()))
+        return "%r" if exact else "%.0f" if is_count else "%.7g", column.tolist()
     format_cell = str if pd.api.types.is_numeric_dtype(column) else _format_text
     codes, distinct = pd.factorize(column)
     formatted = [*map(format_cell, distinct), ""]  # a missing value has the code −1
-    return pd.Index(formatted, dtype=object)[codes].tolist()
+    return "%s", pd.Index(formatted, dtype=object)[codes].tolist()
 
 
 def _format_text(text: str) -> str:

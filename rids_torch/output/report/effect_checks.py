@@ -20,8 +20,9 @@ def control_check(stats: dict | None) -> Check:
     """Describe the test of controls against controls, from the ``control_check`` entry of ``run.json``."""
     if not stats:
         text = (
-            f"With {FEWEST_CONTROLS} or more controls, some of them in the same batch, a few are given mock labels "
-            "and tested like a perturbation. That shows how many false positives your own data give."
+            f"With {FEWEST_CONTROLS} or more control samples, some of them in the same batch, a few are given mock "
+            "labels and tested like a perturbation. That shows how many false positives your own data give. Cells "
+            "that are pooled count as one sample."
         )
         return Check("untested", "Too few controls to test against each other", text)
     text = (
