@@ -6,6 +6,7 @@ import subprocess
 import sys
 from copy import deepcopy
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
@@ -34,7 +35,7 @@ INPUTS = {kind: names.split(",") for kind, names in NAMES.items()}
 
 @pytest.fixture
 def judge():
-    return rt.Judge.load()
+    return rt.Judge.load(Path(__file__).parent / "fixtures" / "judge-release-2.safetensors")
 
 
 @pytest.fixture
@@ -95,18 +96,21 @@ def test_the_old_attributes_and_methods(judge, evidence):
     assert judge.rounds[0].show is judge.rounds[0].messages and judge.rounds[0].own is judge.rounds[0].edge
     assert torch.equal(judge.opinions(evidence=evidence)[-1], judge(evidence=evidence))
     assert len(judge.features(evidence, evidence.sign)) == 3
-    assert rt.Judge.reading(evidence, rounds=1).inputs == judge.inputs
+    assert rt.Judge.reading(evidence, rounds=1).inputs == rt.Judge.load().inputs
     assert judge.inputs["study"].index("number of regulators") == 1 and "lean" in judge.inputs["sources"]
     judge.familiar = torch.ones(2, 16)
     assert judge.state_dict()["training_range"].eq(1).all()
 
 
-def test_a_subclass_may_override_a_method_under_its_old_name(judge, evidence):
+def test_a_subclass_may_override_a_method_under_its_old_name(evidence):
+    """It also takes the state of the shipped ensemble, though it was made with a single member."""
+    judge = rt.Judge.load()
+
     class Sterner(rt.Judge):
         def opinions(self, evidence):
             return [opinion - 1 for opinion in super().opinions(evidence)]
 
-    sterner = Sterner(INPUTS)
+    sterner = Sterner(judge.inputs)
     sterner.load_state_dict(judge.state_dict())
     assert torch.equal(sterner(evidence), judge(evidence) - 1)
 
@@ -120,7 +124,7 @@ def test_every_old_key_reads_its_feature(evidence, copy):
     evidence = copy(evidence)
     for kind, names in INPUTS.items():
         features = getattr(evidence, kind)
-        for name, values in zip(names, features.values(), strict=True):
+        for name, values in zip(names, list(features.values())[: len(names)], strict=True):  # new ones come last
             assert name in features and features[name] is values and features.get(name) is values
     assert "binding" not in evidence.signed and evidence.signed.get("binding") is None
 

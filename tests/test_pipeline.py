@@ -74,7 +74,7 @@ def test_a_prior_with_the_wrong_signs_counts_for_less_and_does_not_overrule_clea
     right, wrong = (fit(study.expression, prior=true.assign(weight=true["weight"] * sign)) for sign in (1, -1))
     both = true.merge(right, on=PAIR, suffixes=("", "_right")).merge(wrong, on=PAIR, suffixes=("", "_wrong"))
     assert both["score"].mean() > both["score_wrong"].mean() + 0.3
-    assert (both["weight"] * both["weight_right"] > 0).mean() > 0.95
+    assert (both["weight"] * both["weight_right"] > 0).mean() > 0.97
     assert (both["weight"] * both["weight_wrong"] > 0)[both["score_wrong"].nlargest(40).index].all()
 
 
@@ -114,7 +114,7 @@ def test_thin_studies_and_a_constant_gene(study, rows):
 
 def test_the_papers_regular_graphs_from_14_knockouts():
     studies = [rt.simulate(100, 14, graph="regular", degree=10, seed=seed) for seed in range(3)]
-    assert np.mean([rt.evaluate(rank(study.expression), study.gold)["auroc"] for study in studies]) >= 0.83
+    assert np.mean([rt.evaluate(rank(study.expression), study.gold)["auroc"] for study in studies]) >= 0.85
 
 
 def test_a_drift_between_plates_costs_little(study, edges):

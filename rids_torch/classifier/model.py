@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from os import PathLike
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -51,7 +51,7 @@ class EdgeClassifier(nn.Module):
     Example:
         >>> classifier = rt.EdgeClassifier.load()
         >>> classifier
-        EdgeClassifier(76 features, width=32, hidden=48, rounds=3)
+        EdgeClassifier(76 features, width=32, hidden=48, rounds=3, members=2)
         >>> captured = []  # the features that a fit hands to its classifier
         >>> hook = classifier.register_forward_pre_hook(lambda module, args: captured.append(args[0]))
         >>> fitted = rt.fit(study.expression, classifier=classifier)
@@ -82,6 +82,16 @@ class EdgeClassifier(nn.Module):
         self.heads = nn.ModuleList(nn.Linear(width, 1) for _ in range(rounds + 1))
         self.register_buffer("training_range", torch.zeros(2, size["study"]))
         self.others = nn.ModuleList(EdgeClassifier(inputs, width, hidden, rounds) for _ in range(members - 1))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Take on the number of members that a state has, before it is loaded."""
+        others = f"{prefix}others."
+        number = len({key.removeprefix(others).partition(".")[0] for key in state if key.startswith(others)})
+        if number != len(self.others):
+            single: dict[str, Any] = self.config | {"members": 1}
+            self.others = nn.ModuleList(EdgeClassifier(**single) for _ in range(number)).to(self.training_range)
+            self.config["members"] = 1 + number
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def __repr__(self) -> str:
         features = count(sum(map(len, self.inputs.values())), "feature")
@@ -135,12 +145,14 @@ class EdgeClassifier(nn.Module):
             3
         """
         graph, sign = Graph(evidence), evidence.sign
+        inputs = self.input_tensors(evidence, sign)
         members = [cast(EdgeClassifier, member) for member in (self, *self.others)]
-        by_member = [member._own_logits(evidence, graph, sign) for member in members]
+        by_member = [member._own_logits(evidence, graph, sign, *inputs) for member in members]
         return [_mean_probability(logits) for logits in zip(*by_member, strict=True)]
 
-    def _own_logits(self, evidence: EdgeFeatures, graph: Graph, sign: Tensor) -> list[Tensor]:
-        x, targets, sources = self.input_tensors(evidence, sign)
+    def _own_logits(
+        self, evidence: EdgeFeatures, graph: Graph, sign: Tensor, x: Tensor, targets: Tensor, sources: Tensor
+    ) -> list[Tensor]:
         targets, sources = self.targets(targets), self.sources(sources)
         x = self.pairs(x) + (targets + self.of_targets(targets.relu()))[:, None]
         x = x.flatten(0, 1) + (sources + self.of_sources(sources.relu())).index_select(0, graph.source)
@@ -199,7 +211,7 @@ class EdgeClassifier(nn.Module):
         Example:
             >>> rt.EdgeClassifier.load().save("mine.safetensors")
             >>> rt.EdgeClassifier.load("mine.safetensors")
-            EdgeClassifier(76 features, width=32, hidden=48, rounds=3)
+            EdgeClassifier(76 features, width=32, hidden=48, rounds=3, members=2)
         """
         with atomic(Path(path)) as partial:
             state = {name: tensor.cpu().contiguous() for name, tensor in self.state_dict().items()}

@@ -4,8 +4,9 @@ With the trust w in a regulon, and the regulon model's logit r, which takes in t
 
     odds = w · exp(r) + (1 − w) · exp(s)
 
-One of the prior's own edges has at least exp(s) times the gain from being listed. So a prior that the data do not
-bear out leaves the classifier's ranking as it was.
+w is high if the study bears the regulon out, and if the regulon model knows more than the classifier. One of the
+prior's own edges has at least exp(s) times the gain from being listed. So a prior that the data do not bear out leaves
+the classifier's ranking as it was.
 """
 
 from __future__ import annotations
@@ -82,7 +83,7 @@ def combine(
     length = min(classified.columns.shape[1] + _EXTRA, n_regulators)
     popularity = (1 + np.diff(known.strength.indptr)) * classified.can_be_regulated  # well-studied genes respond more
     if model:
-        model.fit(lambda genes: classified.spread(classified.logits, genes, floor).clip(min=floor))
+        trust = trust * model.fit(lambda genes: classified.spread(classified.logits, genes, floor).clip(min=floor))
 
     def without_listing(genes: np.ndarray) -> dict[str, np.ndarray]:
         """Score some genes' pairs. Return their best, their known edges, and the sum of their probabilities."""

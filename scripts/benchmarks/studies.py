@@ -30,6 +30,11 @@ def sparse_networks(graph: str, noise: float, knockouts: int = 100) -> list[Stud
     ]
 
 
+def regular_networks(knockouts: int, count: int) -> list[Study]:
+    """Simulate the paper's networks of 100 genes with ten regulators each, without noise."""
+    return [simulated(simulate(100, knockouts, graph="regular", degree=10, seed=seed)) for seed in range(count)]
+
+
 @cache
 def suite() -> dict[str, list[Study]]:
     return {
@@ -40,7 +45,8 @@ def suite() -> dict[str, list[Study]]:
         "DREAM5 network 1": [dream5(1)],
         "DREAM5 E. coli": [dream5(3)],
         "DREAM5 yeast": [dream5(4)],
-        "regular graphs, K = 14": [simulated(simulate(100, 14, graph="regular", degree=10, seed=s)) for s in range(20)],
+        "regular graphs, K = 14": regular_networks(14, 20),
+        "regular graphs, K = 32": regular_networks(32, 10),
         "yeast deletions": [yeast_deletions()],
         "PRECISE": [precise()],
     }

@@ -46,9 +46,8 @@ def new_classifier(examples: list[Example]) -> EdgeClassifier:
 def ensemble(members: list[EdgeClassifier]) -> EdgeClassifier:
     """Join networks that were trained apart into one classifier, which averages their probabilities."""
     first, *others = members
-    joined = EdgeClassifier(**first.config | {"members": len(members)})
-    joined.load_state_dict(first.state_dict() | nn.ModuleList(others).state_dict(prefix="others."))
-    return joined
+    first.load_state_dict(first.state_dict() | nn.ModuleList(others).state_dict(prefix="others."))
+    return first
 
 
 def loss(classifier: EdgeClassifier, example: Example, length: int) -> tuple[Tensor, list[Tensor]]:

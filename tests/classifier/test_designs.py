@@ -5,8 +5,6 @@ from pathlib import Path
 
 import pytest
 
-TOO_TIMID = pytest.mark.xfail(strict=True, reason="the shipped weights call few edges here, as accuracy.md says")
-
 
 @pytest.fixture
 def measure(monkeypatch):
@@ -18,11 +16,13 @@ def measure(monkeypatch):
 @pytest.mark.parametrize(
     ("design", "studies", "recall"),
     [
-        ("30 genes, all knocked out, noise 0.03", 6, 0.3),
+        ("30 genes, all knocked out, noise 0.03", 6, 0.7),
         ("100 genes, all knocked out, no noise", 1, 0.9),
+        ("100 genes, all knocked out, noise 0.03", 3, 0.55),
+        ("100 genes, a fifth knocked out, noise 0.03", 3, 0.1),
         ("Kinetic, with outliers", 3, 0.12),
-        pytest.param("100 genes, all knocked out, noise 0.03", 3, 0.55, marks=TOO_TIMID),
-        pytest.param("Screen of 200 knockdowns, 1,000 genes", 1, 0.33, marks=TOO_TIMID),
+        ("Shallow counts, 30 knockouts in duplicate", 3, 0.03),
+        ("Screen of 200 knockdowns, 1,000 genes", 1, 0.4),
     ],
 )
 def test_the_probabilities_hold_and_find_edges(measure, design, studies, recall):

@@ -35,8 +35,19 @@ def test_it_gives_a_classifier_that_a_fit_takes(trained, fit_small):
     assert probabilities.between(0, 1).all() and probabilities.nunique() > 1
 
 
+def test_its_probability_is_the_mean_of_its_two_members(trained, fit_small):
+    joined, first, second = (
+        fit_small(classifier=trained / folder / "weights.safetensors").edges.set_index(["source", "target"])[
+            "probability"
+        ]
+        for folder in (".", "member1", "member2")
+    )
+    assert (first - second).abs().max() > 1e-3
+    np.testing.assert_allclose(((first + second) / 2).reindex(joined.index), joined, rtol=1e-4)
+
+
 def test_it_draws_its_curves_on_studies_that_it_did_not_learn_from(trained):
-    board = EventAccumulator(str(trained)).Reload()
+    board = EventAccumulator(str(trained / "member1")).Reload()
     losses = [event.value for event in board.Scalars("unseen/loss")]
     assert board.Scalars("training/loss") and len(losses) == 6
     assert np.isfinite(losses).all() and len(set(losses)) == 6

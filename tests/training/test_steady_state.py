@@ -18,7 +18,7 @@ NETWORK = {"graph": "scale-free", "degree": 2, "signed": True, "seed": 1}
 
 @pytest.fixture(scope="module")
 def study():
-    return rt.simulate(30, 30, noise=0.015, **NETWORK)
+    return rt.simulate(30, 30, noise=0.03, **NETWORK)
 
 
 @pytest.fixture(scope="module")
