@@ -85,7 +85,7 @@ def classify_edges(features: FeatureSet, classifier: nn.Module, prior: pd.DataFr
     job.ranks.threads.heap.trim()  # this step sets the peak of memory
     if prior is not None and not isinstance(classifier, EdgeClassifier):
         features.evidence.unsigned["prior"] = prior_channel(prior, features)
-    logits = edge_logits(classifier, features.evidence)
+    logits = edge_logits(classifier, features.evidence, cells=features.scaled.screen)
     job.ranks.broadcast([logits])
     return logits
 
@@ -157,7 +157,7 @@ def summarise_edges(
     evidence = features.evidence
     model = fitted_model(network, features.scaled, anchored=False)
     model = replace(model, edge_posterior=weight_variances(network, evidence, logits))
-    weights, trained = edge_weights(network, evidence, features.coefficients * logits.sigmoid())
+    weights, trained = edge_weights(network, evidence, features.coefficients, logits)
     edges = with_probabilities(rank_edges(model, weights, logits, top, trained=trained))
     tables = {"evidence": explain(edges, evidence, logits), "gains": expected_gains(model, evidence, logits)}
     return model, edges, tables

@@ -69,6 +69,12 @@ def test_papalexi_shows_the_interferon_pathway(real_data):
     assert set(result.perturbations.nlargest(4, "responding")["perturbation"]) == {"IFNGR1", "IFNGR2", "JAK2", "STAT1"}
     top = result.edges.head(30)
     assert {("JAK2", "STAT1"), ("STAT1", "STAT2")} <= set(zip(top["source"], top["target"], strict=True))
+    silent = result.perturbations.query("responding == 0")["perturbation"]
+    assert result.edges["probability"][result.edges["source"].isin(silent)].max() < 0.5
+    clear = result.edges.merge(
+        result.effects.query("qvalue <= 1e-4"), left_on=["source", "target"], right_on=["perturbation", "gene"]
+    )
+    assert len(clear) > 100 and (clear["weight"] * clear["log2fc"] < 0).mean() >= 0.98
 
 
 @unconverged

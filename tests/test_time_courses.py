@@ -46,7 +46,7 @@ def test_times_may_have_units(result, folder, fit_small, table, capsys):
     with pytest.warns(UserWarning, match="taken to be minutes"):
         runs.predict(folder, ["G1"], "0, 30min,2h")
     printed = pd.read_csv(io.StringIO(capsys.readouterr().out), sep="\t", index_col=[0, 1])
-    np.testing.assert_allclose(printed, result.predict("G1", times=[0, 30, 120]), rtol=1e-4)
+    np.testing.assert_allclose(printed, rt.load(folder).predict("G1", times=[0, 30, 120]), rtol=1e-4)
     with_units = table.assign(time=table["time"].map("{}min".format, na_action="ignore"))
     assert fit_small(with_units, chunk=12, steps=2).predict("G1", times="2h").index.tolist() == [("G1", 120)]
 

@@ -17,17 +17,22 @@ _MIN_PATH_PROBABILITY = 0.02  # of a two-step path, below which its middle gene 
 _CLEAR_RESPONSE = 3.0  # standard errors; a rule of thumb
 
 
-def edge_weights(network: Network, features: EdgeFeatures, estimates: Tensor) -> tuple[Tensor, Tensor]:
+def edge_weights(
+    network: Network, features: EdgeFeatures, coefficients: Tensor, logits: Tensor
+) -> tuple[Tensor, Tensor]:
     """Return each edge's weight on h, and whether that is the trained A · g. Both are shaped like A.
 
     Where the mask or the proximal step left a zero, the regression's estimate stands in, so that the edge has a sign.
-    If the target clearly responded to the regulator's perturbation, that response gives the sign.
+    If the target clearly responded to the regulator's perturbation, that response gives the sign. It also stands in for
+    an unlikely edge's weight of the other sign, which only trims what other paths overshoot.
     """
     weight, response = network.weight.detach() * network.gain[network.columns], features.signed["response"]
+    estimates = coefficients * logits.sigmoid()
     stand_in = torch.where(response.abs() >= _CLEAR_RESPONSE, estimates.abs() * response.sign(), estimates)
     if network.nonnegative:
         stand_in = stand_in.clamp(min=0)
-    return torch.where(weight != 0, weight, stand_in), weight != 0
+    trained = (weight != 0) & ~((weight * stand_in < 0) & (logits < 0))
+    return torch.where(trained, weight, stand_in), trained
 
 
 def rank_edges(model: FittedModel, weight: Tensor, score: Tensor, top: int, **columns: Tensor) -> pd.DataFrame:

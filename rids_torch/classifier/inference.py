@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from copy import deepcopy
 from os import PathLike
 
@@ -41,8 +42,11 @@ def fingerprint(classifier: nn.Module) -> str:
 
 
 @torch.no_grad()
-def edge_logits(classifier: nn.Module, features: EdgeFeatures) -> Tensor:
-    """Return the log odds of each candidate, [genes, list], with −∞ where no edge is allowed."""
+def edge_logits(classifier: nn.Module, features: EdgeFeatures, *, cells: bool = False) -> Tensor:
+    """Return the log odds of each candidate, [genes, list], with −∞ where no edge is allowed.
+
+    ``cells`` says that the samples are pools of single cells.
+    """
     logits = classifier.to(features.profiles)(features)
     expected = tuple(features.candidates.shape)
     if not isinstance(logits, Tensor) or logits.shape != expected:
@@ -50,7 +54,21 @@ def edge_logits(classifier: nn.Module, features: EdgeFeatures) -> Tensor:
         raise InputError(f"the classifier gave {got}; it must give log odds of shape {expected}, [genes, candidates]")
     if not logits[features.allowed].isfinite().all():
         raise InputError("the classifier gave log odds that are not finite")
+    if cells and isinstance(classifier, EdgeClassifier):
+        logits = _halved_without_response(logits, features)
     return logits.float().masked_fill(~features.allowed, -torch.inf)
+
+
+def _halved_without_response(logits: Tensor, features: EdgeFeatures) -> Tensor:
+    """Halve an edge's probability where its regulator was perturbed, and the target's response could be chance.
+
+    Real cells give more such responses than simulated ones, and these edges should never be likelier than not. The
+    limit is the largest z-score that chance gives among the genes (Donoho and Johnstone's universal threshold).
+    """
+    perturbed = features.sources["perturbed"][features.candidates] > 0
+    unclear = perturbed & (features.signed["response"].abs() < math.sqrt(2 * math.log(len(logits))))
+    halved = -nn.functional.softplus(math.log(2) - logits)  # the odds of p / 2 are 1 / (1 + 2 / odds)
+    return torch.where(unclear, halved, logits)
 
 
 def outside_training_range(classifier: nn.Module, features: EdgeFeatures) -> list[str]:

@@ -90,7 +90,7 @@ def tally(design: str, number: int) -> dict[str, float]:
         data, true = DESIGNS[design][0](_FIRST_SEED + number)
         features = default_features(data, None)
     evidence, genes = features.evidence, np.array(features.scaled.genes, dtype=object)
-    probability = edge_logits(load_classifier(None), evidence).sigmoid().numpy().ravel()
+    probability = edge_logits(load_classifier(None), evidence, cells=features.scaled.screen).sigmoid().numpy().ravel()
     order = np.argsort(-probability)
     called = order[np.cumsum(1 - probability[order]) <= 0.1 * np.arange(1, len(order) + 1)]
     sources, targets = (

@@ -9,7 +9,7 @@ import torch
 from scipy.special import expit
 
 import rids_torch as rt
-from rids_torch.classifier.inference import outside_training_range
+from rids_torch.classifier.inference import edge_logits, outside_training_range
 from rids_torch.training.penalties import penalised
 
 PAIR = ["source", "target"]
@@ -148,3 +148,12 @@ def test_without_the_classifier_there_is_no_probability_and_no_evidence(fit, stu
         assert other.edges["probability"].isna().all()
         with pytest.raises(rt.InputError, match="default preset"):
             _ = other.evidence
+
+
+def test_in_a_screen_of_cells_an_edge_without_a_clear_response_has_half_its_probability(gathered):
+    evidence, classifier = gathered.evidence, rt.EdgeClassifier.load()
+    bulk, cells = (edge_logits(classifier, evidence, cells=flag).sigmoid() for flag in (False, True))
+    perturbed = evidence.sources["perturbed"][evidence.candidates] > 0
+    unclear = perturbed & (evidence.signed["response"].abs() < 2.5211)  # √(2 ln 24)
+    assert unclear.any() and (perturbed & ~unclear).any() and not perturbed.all()
+    torch.testing.assert_close(cells, torch.where(unclear, bulk / 2, bulk))

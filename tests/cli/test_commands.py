@@ -174,7 +174,8 @@ def test_simulate_passes_on_the_flags_of_the_other_families(rids):
 @pytest.mark.parametrize("flag", ["--classifier", "--judge"])
 def test_fit_takes_a_saved_edge_classifier_under_either_flag(flag, rids, fit_command, unbroken_run):
     stricter = rt.EdgeClassifier.load()
-    stricter.heads[-1].bias.data -= 1
+    for member in (stricter, *stricter.others):
+        member.heads[-1].bias.data -= 1
     stricter.save("stricter.safetensors")
     assert rids(*fit_command, flag, "stricter.safetensors").status == 0
     np.testing.assert_allclose(rt.load("run").edges["score"], rt.load(unbroken_run).edges["score"] - 1, atol=1e-4)
