@@ -53,8 +53,8 @@ class MessagePassingLayer(nn.Module):
         hidden = self.edge(hidden)
         hidden += self.to_sources(gene_state[graph.regulators]).index_select(0, graph.source)
         by_target = self.to_targets(gene_state) + self.to_all(gene_state.mean(0))
-        hidden = hidden.view(len(gene_state), graph.length, -1) + by_target[:, None]
-        return self.out(hidden.relu_().flatten(0, 1)).add_(x)
+        hidden.view(len(gene_state), graph.length, -1).add_(by_target[:, None])
+        return self.out(hidden.relu_()).add_(x)
 
     def _aggregate(self, x: Tensor, triangles: Triangles, context: Context) -> tuple[Tensor, Tensor]:
         """Return each edge joined to its neighbours' messages, and each gene's state. The rest is freed on return."""

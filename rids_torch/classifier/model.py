@@ -18,6 +18,7 @@ from rids_torch.classifier.layers import Context, MessagePassingLayer
 from rids_torch.errors import InputError
 from rids_torch.features.edge_features import KINDS, EdgeFeatures
 from rids_torch.io.formats.writing import atomic
+from rids_torch.runtime.parallel import parallel_map
 from rids_torch.wording import count
 
 SHIPPED = Path(__file__).with_name("weights.safetensors")
@@ -77,7 +78,9 @@ class EdgeClassifier(nn.Module):
         self.sources = _Standardised(size["sources"] + size["study"], hidden)
         self.of_targets, self.of_sources = nn.Linear(hidden, hidden), nn.Linear(hidden, hidden)
         self.genes = nn.Linear(hidden, width)
-        self.start = nn.Sequential(nn.ReLU(), nn.Linear(hidden, hidden), nn.ReLU(), nn.Linear(hidden, width))
+        self.start = nn.Sequential(
+            nn.ReLU(inplace=True), nn.Linear(hidden, hidden), nn.ReLU(inplace=True), nn.Linear(hidden, width)
+        )
         self.rounds = nn.ModuleList(MessagePassingLayer(width, hidden) for _ in range(rounds))
         self.heads = nn.ModuleList(nn.Linear(width, 1) for _ in range(rounds + 1))
         self.register_buffer("training_range", torch.zeros(2, size["study"]))
@@ -147,15 +150,15 @@ class EdgeClassifier(nn.Module):
         graph, sign = Graph(evidence), evidence.sign
         inputs = self.input_tensors(evidence, sign)
         members = [cast(EdgeClassifier, member) for member in (self, *self.others)]
-        by_member = [member._own_logits(evidence, graph, sign, *inputs) for member in members]
-        return [_mean_probability(logits) for logits in zip(*by_member, strict=True)]
+        by_member = parallel_map(lambda member: {"logits": member._own_logits(evidence, graph, sign, *inputs)}, members)
+        return list(_mean_probability([result["logits"].to(sign.device) for result in by_member]))
 
     def _own_logits(
         self, evidence: EdgeFeatures, graph: Graph, sign: Tensor, x: Tensor, targets: Tensor, sources: Tensor
-    ) -> list[Tensor]:
+    ) -> Tensor:
         targets, sources = self.targets(targets), self.sources(sources)
-        x = self.pairs(x) + (targets + self.of_targets(targets.relu()))[:, None]
-        x = x.flatten(0, 1) + (sources + self.of_sources(sources.relu())).index_select(0, graph.source)
+        x = self.pairs(x).add_((targets + self.of_targets(targets.relu()))[:, None])
+        x = x.flatten(0, 1).add_((sources + self.of_sources(sources.relu())).index_select(0, graph.source))
         x = self.start(x)
         genes, allowed = self.genes(targets.relu()), evidence.allowed.reshape(-1, 1).to(x)
         context = Context(graph, genes, allowed, sign.reshape(-1, 1), evidence.profiles)
@@ -164,7 +167,7 @@ class EdgeClassifier(nn.Module):
             triangles = graph.triangles(logits[-1].detach().masked_fill(~evidence.allowed, -torch.inf))
             x = layer(x, triangles, context)
             logits.append(head(x).view_as(sign) - _LOGIT_OFFSET)
-        return logits
+        return torch.stack(logits)
 
     def input_tensors(self, evidence: EdgeFeatures, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Stack the features that the classifier reads into the inputs of its first layers.
@@ -248,7 +251,7 @@ class EdgeClassifier(nn.Module):
         return classifier.eval()
 
 
-def _mean_probability(logits: tuple[Tensor, ...]) -> Tensor:
+def _mean_probability(logits: list[Tensor]) -> Tensor:
     """Return the log odds of the mean of some probabilities, which are given as log odds."""
     if len(logits) == 1:
         return logits[0]

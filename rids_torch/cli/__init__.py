@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -13,6 +15,8 @@ from rids_torch.cli.flags import Command
 from rids_torch.cli.ground_truth import benchmark, evaluate, simulate
 from rids_torch.cli.runs import export, predict, report, steer, suggest
 from rids_torch.version import __version__
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000  # at Python's 700, the imports' objects are searched for cycles again and again
 
 app = typer.Typer(
     add_completion=False,
@@ -52,4 +56,7 @@ def _rids(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, on ``sys.argv`` by default. It always raises ``SystemExit``."""
     set_stdout_errors(exact=False)  # for the help, which is printed before any command runs
+    if arguments is None:  # the process is the command's own
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)  # or Python would spend a second on collecting what it is about to drop
     app(arguments, prog_name="rids")

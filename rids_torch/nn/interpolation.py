@@ -45,14 +45,16 @@ def chebyshev_nodes(log_b: Tensor, order: int, span: Tensor | None = None) -> tu
     low, high = span.amin(0) - _MARGIN, span.amax(0) + _MARGIN
     centre, radius = (high + low) / 2, (high - low) / 2
     index = torch.arange(order, dtype=log_b.dtype, device=log_b.device)
-    unit = torch.cos((index + 0.5) * (math.pi / order))  # Chebyshev's nodes on [−1, 1]
-    position = ((log_b - centre) / radius)[..., None, None]
+    angles = (index + 0.5) * (math.pi / order)
+    unit = angles.cos()  # Chebyshev's nodes on [−1, 1]
+    position = (log_b - centre) / radius
 
-    # Lagrange's weight on node k is the product, over the other nodes m, of (position − m) / (k − m).
-    diagonal = torch.eye(order, dtype=torch.bool, device=log_b.device)
-    spacing = torch.where(diagonal, 1.0, unit[:, None] - unit)
-    ratios = torch.where(diagonal, 1.0, (position - unit) / spacing)
-    lagrange = math.prod(ratios.unbind(-1), start=torch.ones_like(unit))  # [genes, shape, order]
+    # Lagrange's weight on node k is (2 · Σ_m T_m(node k) · T_m(position) − 1) / order, with Chebyshev's polynomials T.
+    polynomials, doubled = [torch.ones_like(position), position], 2 * position
+    while len(polynomials) < order:
+        polynomials.append(doubled * polynomials[-1] - polynomials[-2])
+    at_nodes = (index[:, None] * angles).cos()
+    lagrange = (2 * torch.stack(polynomials[:order], -1) @ at_nodes - 1) / order  # [genes, shape, order]
     weights = lagrange[:, 0]
     for axis in range(1, log_b.shape[1]):
         weights = (weights[:, :, None] * lagrange[:, axis, None, :]).flatten(1)

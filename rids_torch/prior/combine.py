@@ -7,6 +7,9 @@ With the trust w in a regulon, and the regulon model's logit r, which takes in t
 w is high if the study bears the regulon out, and if the regulon model knows more than the classifier. One of the
 prior's own edges has at least exp(s) times the gain from being listed. So a prior that the data do not bear out leaves
 the classifier's ranking as it was.
+
+A gene that has no known targets, and seems to act on most of a regulon, more likely acts through that regulon's
+regulator. Its edges to the members are explained away.
 """
 
 from __future__ import annotations
@@ -28,6 +31,8 @@ _UNLISTED = -1.0  # added to the logit of the average pair, for one that the cla
 _GAIN_ON_REGULON = 1.0  # at most; r already gives the odds of being listed, and the whole gain would count that twice
 _MEDIATED = -1.0  # the logit of a known edge that only activities support: at most this, and this far behind the best
 _UNSUPPORTED = -5.0  # the highest logit of one that nothing supports, in a study too small to test the prior
+_CHANCE_MEMBERS = 2  # added to a regulon's size, as a gene reaches all of a tiny one by chance
+_MOST_EXPLAINED = 0.9  # of an edge's probability
 _PAIRS_AT_ONCE = 2**19
 
 
@@ -84,6 +89,7 @@ def combine(
     popularity = (1 + np.diff(known.strength.indptr)) * classified.can_be_regulated  # well-studied genes respond more
     if model:
         trust = trust * model.fit(lambda genes: classified.spread(classified.logits, genes, floor).clip(min=floor))
+        reached = _regulons_reached(classified, known, trust)
 
     def without_listing(genes: np.ndarray) -> dict[str, np.ndarray]:
         """Score some genes' pairs. Return their best, their known edges, and the sum of their probabilities."""
@@ -97,6 +103,8 @@ def combine(
             with np.errstate(divide="ignore"):
                 extended = np.log(trust) + model.logits(genes, logits.clip(min=floor))
                 logits = np.logaddexp(extended, np.log1p(-trust) + logits)
+                members = np.maximum(expit(logits), known.strength[genes].toarray())
+                logits = _scaled_probability(logits, 1 - (members @ reached).clip(max=_MOST_EXPLAINED))
         logits[(genes[:, None] == classified.own_gene) | ~classified.can_be_regulated[genes, None]] = -np.inf
         at_known = logits[listed.coords]
         disagreement = (-known.sign[genes].toarray() * classified.spread(classified.sign, genes, 0)).clip(min=0)
@@ -129,6 +137,20 @@ def combine(
         indirect = np.where(entries(supported, rows, sources) > 0, mediated, np.minimum(at_known, _UNSUPPORTED))
         at_known = np.where(possible & unseen, indirect, at_known)
     return Combined(*_with_known_edges(columns, logits, rows, sources, at_known, n_regulators), gain)
+
+
+def _regulons_reached(classified: Classified, known: KnownEdges, trust: np.ndarray) -> sparse.csr_array:
+    """Return [regulons, regulators]: the share of each regulon on which a gene without known targets seems to act."""
+    members = known.strength.sign()
+    sizes = members.sum(0)
+    genes, places = np.nonzero((classified.logits > 0) & (sizes == 0)[classified.columns])
+    likely = expit(classified.logits[genes, places]), (genes, classified.columns[genes, places])
+    return sparse.diags_array(trust / (sizes + _CHANCE_MEMBERS)) @ members.T @ sparse.csr_array(likely, members.shape)
+
+
+def _scaled_probability(logits: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Return the log odds of ``factor`` times each probability."""
+    return (-np.logaddexp(np.log1p(-factor), -logits) + np.log(factor)).astype(logits.dtype)
 
 
 def _with_known_edges(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rids_torch.nn.loss import loss_terms
 from rids_torch.nn.optimizer import ProximalAdam
-from rids_torch.training.duality_gap import lower_bound, relative_gap
+from rids_torch.training.duality_gap import inner_product, lower_bound, relative_gap
 from rids_torch.training.problem import Callback, Problem, Solution, mean_square_features
 
 INTERPOLATION_ERROR = 1e-3  # as a fraction of the curve's range; far below the noise of any expression data
@@ -94,7 +94,7 @@ class AdamTrainer:
 
         # The dual vector is a sum of centred residuals, so centring it again would change nothing.
         trained = [self.A, *self.response_parameters] if learning else [self.A]
-        regulation.backward(-dual * problem.weights[self.rows], inputs=trained)
+        inner_product(regulation, -dual * problem.weights[self.rows]).backward(inputs=trained)
         if learning and network.log_b.requires_grad:
             drift = (network.log_b - self.initial_log_b).square().sum(1, keepdim=True)
             prior_penalty = self.shrinkage * self.target_norm * drift

@@ -14,6 +14,12 @@ from rids_torch.training.problem import Problem
 _NEWTON_STEPS = 4  # the bound is valid after any number of them; more only tighten it
 
 
+@torch.enable_grad()
+def inner_product(values: Tensor, dual: Tensor) -> Tensor:
+    """Return the sum of the products. Given ``dual`` as a gradient, autograd would import SymPy, which is slow."""
+    return values.flatten() @ dual.flatten()
+
+
 def relative_gap(objective: Tensor, bound: Tensor) -> Tensor:
     """Return the duality gap as a fraction of the objective; zero where the objective is."""
     divisor = objective.clamp(min=torch.finfo(objective.dtype).tiny)
@@ -29,7 +35,7 @@ def lower_bound(problem: Problem, direction: Tensor) -> Tensor:
     with torch.enable_grad():
         weight = torch.zeros_like(network.A).requires_grad_()
         predicted = problem.weigh(problem.regulation()(weight))
-        (correlation,) = torch.autograd.grad(predicted, weight, unit)  # Hᵀu
+        (correlation,) = torch.autograd.grad(inner_product(predicted, unit), weight)  # Hᵀu
     correlation = correlation.clamp(min=0) if network.nonnegative else correlation.abs()
     length = longest_step(correlation * network.mask, problem.rho, problem.gamma)
     value = (problem.target() * unit).sum(1)  # yᵀu

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from rids_torch.nn.network import Network
+from rids_torch.training.duality_gap import inner_product
 
 HIGHEST_LOOP_GAIN = 0.75  # a rule of thumb: a margin below 1, where stability ends
 _ITERATIONS = 60  # of the power method; the estimate averages over the second half
@@ -24,7 +25,7 @@ def loop_gain(network: Network, state: Tensor) -> float:
         production = network.regulation(x[None], network.weight.detach()[regulators], regulators)[:, 0]
     vector, growth = torch.ones_like(x), []
     for _ in range(_ITERATIONS):
-        (vector,) = torch.autograd.grad(production, x, vector, retain_graph=True)
+        (vector,) = torch.autograd.grad(inner_product(production, vector), x, retain_graph=True)
         growth.append(vector.norm())
         vector = vector / growth[-1].clamp(min=1e-30)
     return float(torch.stack(growth[_ITERATIONS // 2 :]).log().mean().exp())

@@ -172,13 +172,13 @@ def test_simulate_passes_on_the_flags_of_the_other_families(rids):
 
 
 @pytest.mark.parametrize("flag", ["--classifier", "--judge"])
-def test_fit_takes_a_saved_edge_classifier_under_either_flag(flag, rids, fit_command, unbroken_run):
-    stricter = rt.EdgeClassifier.load()
-    for member in (stricter, *stricter.others):
-        member.heads[-1].bias.data -= 1
-    stricter.save("stricter.safetensors")
-    assert rids(*fit_command, flag, "stricter.safetensors").status == 0
-    np.testing.assert_allclose(rt.load("run").edges["score"], rt.load(unbroken_run).edges["score"] - 1, atol=1e-4)
+def test_fit_takes_a_saved_edge_classifier_under_either_flag(flag, rids, fit_command):
+    single = rt.EdgeClassifier.load().others[0]  # of one member, a shift of the bias is a shift of the scores
+    for name in ("run", "stricter"):
+        single.save(f"{name}.safetensors")
+        assert rids(*fit_command, flag, f"{name}.safetensors", "--out", name).status == 0
+        single.heads[-1].bias.data -= 1
+    np.testing.assert_allclose(rt.load("stricter").edges["score"], rt.load("run").edges["score"] - 1, atol=1e-4)
     status, _, err = rids(*fit_command, flag, "run/edges.tsv", "--out=other")
     assert status == 2 and re.search("error: .*edges.tsv is no", err)
 

@@ -77,7 +77,6 @@ def new(result):
     return result.edges.query("qvalue <= 0.1 and not in_prior").merge(NEW, how="left", on=PAIR, suffixes=("", "_true"))
 
 
-@pytest.mark.xfail(strict=True, reason="32 % are false: a regulon does not explain away a knockout's chance responders")
 def test_few_new_edges_of_any_regulator_are_false(new):
     assert new["weight_true"].isna().mean() <= 0.25
 

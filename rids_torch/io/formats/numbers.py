@@ -67,16 +67,16 @@ def misread_thousands(values: np.ndarray) -> float | None:
     magnitudes = np.abs(finite)
     is_whole = magnitudes == np.rint(magnitudes)
     fractions = magnitudes[~is_whole]
+    hundreds = np.count_nonzero(magnitudes[is_whole] >= 100)
+    if hundreds <= max(1, _WHOLE_BY_CHANCE * len(fractions)):
+        return None
     if not len(fractions) or fractions.min() < 1 or magnitudes.max() >= 1000:
         return None
     third_decimal = fractions[~_has_at_most_decimals(fractions, 2)]
     if not (_has_at_most_decimals(fractions, 3).all() and len(third_decimal)):
         return None
     endings = np.unique(np.rint(fractions % 1 * 1000))
-    if len(endings) < min(len(fractions) / 2, _MAX_AVERAGED):
-        return None
-    hundreds = np.count_nonzero(magnitudes[is_whole] >= 100)
-    return float(third_decimal[0]) if hundreds > max(1, _WHOLE_BY_CHANCE * len(fractions)) else None
+    return float(third_decimal[0]) if len(endings) >= min(len(fractions) / 2, _MAX_AVERAGED) else None
 
 
 def _has_at_most_decimals(numbers: np.ndarray, decimals: int) -> np.ndarray:

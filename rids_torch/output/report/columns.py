@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+_EXACT_POWERS = 22  # of ten, in a float64. Scaling by one gives the number that has the shortest text
 
 
 def columns(table: pd.DataFrame, digits: int = 6) -> dict[str, list]:
@@ -18,4 +20,11 @@ def columns(table: pd.DataFrame, digits: int = 6) -> dict[str, list]:
 
 def rounded(values: Any, digits: int = 4) -> list[float | None]:
     """Round an array to significant digits, with None for what is not finite."""
-    return [float(f"{value:.{digits}g}") if math.isfinite(value) else None for value in values.tolist()]
+    numbers = np.array(values.tolist(), float)  # a tensor may be on any device
+    with np.errstate(all="ignore"):
+        decimals = digits - 1 - np.floor(np.log10(np.where(numbers == 0, 1, np.abs(numbers))))
+        quick = (decimals >= 0) & (decimals <= _EXACT_POWERS)
+        result = (np.rint(numbers * 10**decimals) / 10**decimals).astype(object)
+    result[~quick] = [float(f"{value:.{digits}g}") for value in numbers[~quick].tolist()]
+    result[~np.isfinite(numbers)] = None
+    return result.tolist()
