@@ -4,9 +4,8 @@ With the trust w in a regulon, and the regulon model's logit r, which takes in t
 
     odds = w · exp(r) + (1 − w) · exp(s)
 
-w is high if the study bears the regulon out, and if the regulon model knows more than the classifier. One of the
-prior's own edges has at least exp(s) times the gain from being listed. So a prior that the data do not bear out leaves
-the classifier's ranking as it was.
+One of the prior's own edges has at least exp(s) times the gain from being listed. So a prior that the data do not
+bear out leaves the classifier's ranking as it was.
 
 A gene that has no known targets, and seems to act on most of a regulon, more likely acts through that regulon's
 regulator. Its edges to the members are explained away.
@@ -88,7 +87,7 @@ def combine(
     length = min(classified.columns.shape[1] + _EXTRA, n_regulators)
     popularity = (1 + np.diff(known.strength.indptr)) * classified.can_be_regulated  # well-studied genes respond more
     if model:
-        trust = trust * model.fit(lambda genes: classified.spread(classified.logits, genes, floor).clip(min=floor))
+        model.fit(lambda genes: classified.spread(classified.logits, genes, floor).clip(min=floor))
         reached = _regulons_reached(classified, known, trust)
 
     def without_listing(genes: np.ndarray) -> dict[str, np.ndarray]:

@@ -112,15 +112,11 @@ class RegulonModel:
         self.neighbours = [Neighbours(own, self.anchors, self.known) for own in profiles]
         self._all_known, self._weights = known, np.empty(0)
 
-    def fit(self, classifier_logits: Callable[[np.ndarray], np.ndarray]) -> float:
+    def fit(self, classifier_logits: Callable[[np.ndarray], np.ndarray]) -> None:
         """Fit the logistic regression, on the genes and regulators that the prior covers.
 
         Args:
             classifier_logits: maps some genes to finite logits, [those genes, regulators].
-
-        Returns:
-            The kernel scores' own share of the deviance that is explained beyond the regulons' sizes. It is near 0
-            where the classifier alone recognises the prior's edges as well.
         """
         has_regulon = np.diff(self.known.indptr) > 0
         stride = max(1, len(self.anchors) * has_regulon.sum() // _MAX_NEGATIVES)
@@ -133,12 +129,7 @@ class RegulonModel:
 
         chunks = np.array_split(self.anchors, -(-len(self.anchors) * max(self.known.shape) // _PAIRS_AT_ONCE))
         x, listed = map(np.concatenate, zip(*parallel_map(examples, chunks), strict=True))
-        (weights, full), (_, with_classifier), (_, by_size) = (
-            _logistic_regression(columns, listed, np.where(listed, 1.0, stride))
-            for columns in (x, x[:, -2:], x[:, -2:-1])
-        )
-        self._weights = weights.astype(np.float32)
-        return float(np.clip((with_classifier - full) / max(by_size - full, 1e-9), 0, 1))
+        self._weights = _logistic_regression(x, listed, np.where(listed, 1.0, stride)).astype(np.float32)
 
     def logits(self, genes: np.ndarray, classifier_logits: np.ndarray) -> np.ndarray:
         """Return the log odds, [genes, regulators]."""
@@ -166,8 +157,8 @@ class RegulonModel:
         return [*(score for own in self.neighbours for score in own.scores(genes)), np.log1p(others, dtype=np.float32)]
 
 
-def _logistic_regression(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the intercept and slopes, and the loss: by Newton's method, with a light ℓ2 penalty on scaled slopes."""
+def _logistic_regression(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the intercept and the slopes, by Newton's method with a light ℓ2 penalty on standardised slopes."""
     centre, spread = x.mean(0, dtype=float), x.std(0, dtype=float).clip(min=1e-9)
     x = np.column_stack([np.ones(len(x)), (x - centre) / spread])
     penalty = _L2 * (np.arange(x.shape[1]) > 0) + 1e-9
@@ -184,4 +175,4 @@ def _logistic_regression(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> t
         while loss(beta + step) > before and np.abs(step).max() > 1e-6:
             step /= 2
         beta += step
-    return np.append(beta[0] - beta[1:] @ (centre / spread), beta[1:] / spread), loss(beta)
+    return np.append(beta[0] - beta[1:] @ (centre / spread), beta[1:] / spread)

@@ -59,9 +59,7 @@ def test_the_logistic_regression_is_that_of_scikit_learn():
     x = (x - x.mean(0)) / x.std(0)
     y = x @ [2, -1, 0] + rng.logistic(size=500) > 2
     theirs = LogisticRegression(tol=1e-9).fit(x, y, weights)
-    np.testing.assert_allclose(
-        _logistic_regression(x, y, weights)[0], [*theirs.intercept_, *theirs.coef_[0]], atol=1e-4
-    )
+    np.testing.assert_allclose(_logistic_regression(x, y, weights), [*theirs.intercept_, *theirs.coef_[0]], atol=1e-4)
 
 
 @pytest.mark.parametrize("ratio", [1, 20])
