@@ -431,9 +431,10 @@ class Result(EffectTables):
             top: the number of edges, with the default of ``to_networkx``.
 
         Returns:
-            That object. ``varp["rids_weight"]`` and ``varp["rids_score"]`` are [source, target], and ``var`` gets
-            ``rids_`` columns. ``uns["rids"]["edges"]`` also holds the edges of genes that ``adata`` lacks, such as
-            unmeasured regulators.
+            That object. ``varp["rids_weight"]`` and ``varp["rids_score"]`` are sparse, as [source, target].
+            ``varm["rids_log2fc"]`` and ``varm["rids_qvalue"]`` are the effects, as [genes, comparisons]. ``var`` gets
+            ``rids_measured``, ``rids_perturbed``, ``rids_targets`` and ``rids_regulators``. ``uns["rids"]`` names the
+            ``comparisons``, the network's genes that ``adata`` lacks (``absent``), and all ``edges``, theirs too.
 
         Example:
             >>> result.to_anndata(top=5).varp["rids_weight"].shape
