@@ -91,15 +91,16 @@ def _level(model: FittedModel, gene: int, amount: float, relative: bool) -> floa
 
 
 @torch.no_grad()
-def predict_steady_states(model: FittedModel, clamp: np.ndarray, **limits: float) -> SteadyState:
+def predict_steady_states(
+    model: FittedModel, clamp: np.ndarray, missed: dict[int, np.ndarray] | None = None, **limits: float
+) -> SteadyState:
     """Integrate from the control under ``clamp`` [batch, genes], and apply the corrections below.
 
-    ``limits`` go to ``steady_state``.
+    ``missed`` goes to ``response_residuals``, and ``limits`` to ``steady_state``.
     """
     steady = _integrate(model, clamp, **limits)
-    return steady._replace(
-        x=levelled(model, steady.x + response_residuals(model, clamp, limits.get("tolerance")), clamp)
-    )
+    residuals = response_residuals(model, clamp, limits.get("tolerance"), missed)
+    return steady._replace(x=levelled(model, steady.x + residuals, clamp))
 
 
 def levelled(model: FittedModel, x: Tensor, clamp: np.ndarray) -> Tensor:
@@ -159,27 +160,36 @@ def _probability_discounts(model: FittedModel, clamp: np.ndarray) -> Tensor:
 
 
 @torch.no_grad()
-def response_residuals(model: FittedModel, clamp: np.ndarray, tolerance: float | None = None) -> Tensor:
+def response_residuals(
+    model: FittedModel, clamp: np.ndarray, tolerance: float | None = None, missed: dict[int, np.ndarray] | None = None
+) -> Tensor:
     """Return what the network misses of each clamped gene's measured response, shrunk for noise: [batch, genes].
 
     It is next to nothing where the true network is sparse, and large for a drug that moves every protein a little.
+    ``missed`` keeps that of each single perturbation from one call to the next.
     """
-    used = _matching_singles(model, clamp)
+    used, missed = _matching_singles(model, clamp), {} if missed is None else missed
     if model.anchored or not len(used):
         return model.tensor(np.zeros_like(clamp))
-    genes, states = model.single_genes[used], model.control + model.single_changes[used]
-    perturbed_entries = (np.arange(len(used)), genes)
+    if len(new := np.setdiff1d(used, list(missed))):
+        missed |= zip(new, _missed_responses(model, new, tolerance), strict=True)
+    genes = model.single_genes[used]
+    doses = _dose_weights(model, clamp, genes, model.control[genes] + model.single_changes[used, genes])
+    return model.tensor(doses @ np.array([missed[single] for single in used]) * np.isnan(clamp))
+
+
+def _missed_responses(model: FittedModel, singles: np.ndarray, tolerance: float | None) -> np.ndarray:
+    """Return the shrunken residuals of some single perturbations, [singles, genes]."""
+    states = model.control + model.single_changes[singles]
+    perturbed_entries = (np.arange(len(singles)), model.single_genes[singles])
     alone = np.full(states.shape, np.nan)
     alone[perturbed_entries] = states[perturbed_entries]
     steady = _integrate(model, alone, tolerance=tolerance)
     residuals = np.where(steady.diverged.cpu().numpy()[:, None], 0, states - steady.x.cpu().numpy())
-    z = residuals / (model.single_errors[used, None] * model.noise)
+    z = residuals / (model.single_errors[singles, None] * model.noise)
     z_variance = (MAD_TO_SD * np.median(np.abs(z[:, : model.measured]), axis=1, keepdims=True)) ** 2
     # James–Stein shrinkage (1961), but a residual with a large z-score is kept.
-    factor = np.maximum(1 - 1 / z_variance.clip(min=1), signal_share(z, _LARGE_Z))
-    return model.tensor(
-        _dose_weights(model, clamp, genes, states[perturbed_entries]) @ (factor * residuals) * np.isnan(clamp)
-    )
+    return np.maximum(1 - 1 / z_variance.clip(min=1), signal_share(z, _LARGE_Z)) * residuals
 
 
 def _matching_singles(model: FittedModel, clamp: np.ndarray) -> np.ndarray:

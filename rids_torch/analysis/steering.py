@@ -62,6 +62,7 @@ class _Search:
         self.goal, self.control, self.noise = (x[self.wanted] for x in (goal, model.control, model.noise))
         self.states: dict[Combination, np.ndarray] = {(): self.control}
         self.distances: dict[Combination, float] = {(): float(self.distance(self.control[None], [()])[0])}
+        self.missed: dict[int, np.ndarray] = {}
 
     def clamps(self, combinations: list[Combination]) -> np.ndarray:
         clamp = np.full((len(combinations), len(self.model.genes)), np.nan)
@@ -82,7 +83,7 @@ class _Search:
     def predict(self, combinations: list[Combination]) -> None:
         """Predict those that are new. One that does not settle is infinitely far."""
         if new := [combination for combination in dict.fromkeys(combinations) if combination not in self.states]:
-            steady = predict_steady_states(self.model, self.clamps(new), tolerance=_TOLERANCE)
+            steady = predict_steady_states(self.model, self.clamps(new), self.missed, tolerance=_TOLERANCE)
             settled, states = steady.settled.cpu().numpy(), steady.x.cpu().numpy()[:, self.wanted]
             states = np.where(settled[:, None], states, self.control)
             self.states |= zip(new, states, strict=True)
@@ -96,6 +97,8 @@ class _Search:
     def shortlist(self, base: Combination) -> list[Combination]:
         """Return the single moves that promise most when added to ``base``."""
         model, moves = self.model, self.moves
+        if len(moves.genes) <= _SHORTLIST:
+            return [(move,) for move in range(len(moves.genes))]
         clamp, shortfall = self.clamps([base]), (self.goal - self.states[base]) / self.noise
         offset = basal_offsets(model, clamp).requires_grad_()
         with torch.enable_grad():
