@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from rids_torch.errors import InputError
-from rids_torch.io.formats.writing import as_tsv, refuse_existing, write_text, writing
+from rids_torch.io.formats.writing import refuse_existing, write_text, write_tsv, writing
 from rids_torch.output.tables import EFFECTS, REPORT, side_files, write_side_files
 
 RECORD = "effects.json"
@@ -30,7 +30,7 @@ def write_effects_folder(
     refuse_taken(folder, force=force)
     with writing(folder):
         ours, user_files = side_files(folder, folder / RECORD)
-        write_text(folder / EFFECTS, as_tsv(tables["effects"]))
+        write_tsv(folder / EFFECTS, tables["effects"])
         files = write_side_files(info, tables, folder, user_files)
         for stale in (ours - set(files)) | {REPORT}:
             (folder / stale).unlink(missing_ok=True)

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from rids_torch.analysis.model import FittedModel
 from rids_torch.data.scaling import Units
 from rids_torch.errors import InputError
-from rids_torch.io.formats.writing import as_tsv, atomic, digest, write_text
+from rids_torch.io.formats.writing import atomic, digest, write_text, write_tsv
 from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_response, split_state, tabulate
 from rids_torch.nn.network import Network
 from rids_torch.nn.response import RESPONSES, Normalised
@@ -108,9 +108,9 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
     with atomic(folder / MODEL) as file:
         contiguous = {key: tensor.cpu().contiguous() for key, tensor in tensors.items()}
         file.write_bytes(save(contiguous, {"about": json.dumps(metadata)}))
-    write_text(folder / EDGES, as_tsv(run.edges))
+    write_tsv(folder / EDGES, run.edges)
     if "effects" in run.tables:
-        write_text(folder / EFFECTS, as_tsv(run.tables["effects"]))
+        write_tsv(folder / EFFECTS, run.tables["effects"])
     files = {name: digest(folder / name) for name in (MODEL, EDGES, EFFECTS) if (folder / name).exists()}
     files |= write_side_files(info, run.tables, folder, user_files or {})
     write_text(folder / RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")

@@ -9,11 +9,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.io.formats.names import escape_name
 
+_ROWS_AT_ONCE = 10_000  # as Python objects, a row takes about 600 bytes
 _NEEDS_QUOTES = re.compile('[\t\r\n"]')  # before Python 3.13, the csv module leaves a lone carriage return bare
 
 
@@ -67,23 +69,34 @@ def as_tsv(table: pd.DataFrame, *, header: bool = True, exact: bool = False) -> 
 
     Floats have seven significant digits, or all of them if ``exact`` is set or their column is whole numbers.
     """
+    return "".join(_tsv_blocks(table, header, exact))
+
+
+def write_tsv(path: Path, table: pd.DataFrame) -> None:
+    """Write the text of ``as_tsv`` atomically, without holding all of it in memory."""
+    with atomic(path) as partial, partial.open("wb") as file:
+        file.writelines(block.encode() for block in _tsv_blocks(table, header=True, exact=False))
+
+
+def _tsv_blocks(table: pd.DataFrame, header: bool, exact: bool) -> Iterator[str]:
+    if header:
+        yield "\t".join(map(_format_text, table.columns)) + "\n"
     columns = [_format_column(column, exact) for _, column in table.items()]
     format_row = "\t".join(form for form, _ in columns).__mod__  # several times faster than ``to_csv``
-    lines = [line or '""' for line in map(format_row, zip(*(values for _, values in columns), strict=True))]
-    if header:
-        lines.insert(0, "\t".join(map(_format_text, table.columns)))
-    return "\n".join([*lines, ""])
+    for first in range(0, len(table) if columns else 0, _ROWS_AT_ONCE):
+        rows = zip(*(values[first : first + _ROWS_AT_ONCE].tolist() for _, values in columns), strict=True)
+        yield "\n".join([line or '""' for line in map(format_row, rows)]) + "\n"
 
 
-def _format_column(column: pd.Series, exact: bool) -> tuple[str, list]:
+def _format_column(column: pd.Series, exact: bool) -> tuple[str, np.ndarray]:
     """Return a column's printf format, and the values that it takes."""
     if pd.api.types.is_float_dtype(column):
         is_count = column.abs().max() < 2**53 and (column.dropna() % 1 == 0).all()  # whole, and exactly so
-        return "%r" if exact else "%.0f" if is_count else "%.7g", column.tolist()
+        return "%r" if exact else "%.0f" if is_count else "%.7g", column.to_numpy()
     format_cell = str if pd.api.types.is_numeric_dtype(column) else _format_text
     codes, distinct = pd.factorize(column)
     formatted = [*map(format_cell, distinct), ""]  # a missing value has the code −1
-    return "%s", pd.Index(formatted, dtype=object)[codes].tolist()
+    return "%s", np.array(formatted, dtype=object)[codes]
 
 
 def _format_text(text: str) -> str:

@@ -71,7 +71,11 @@ def _samples(tables: Tables) -> dict[str, Any] | None:
 
 def _levels(tables: Tables) -> dict[int, list[float | None]]:
     """Return each sample's level, for the genes whose levels were kept."""
-    return {gene: rounded(own) for gene, own in tables["levels"].groupby("gene")["level"]} if "levels" in tables else {}
+    if "levels" not in tables:
+        return {}
+    levels = rounded(tables["levels"]["level"])
+    by_gene = tables["levels"].groupby("gene").indices
+    return {int(gene): [levels[row] for row in rows.tolist()] for gene, rows in by_gene.items()}
 
 
 def _best_tests(table: pd.DataFrame | None, perturbations: pd.DataFrame) -> dict[str, list] | None:
