@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any, cast
@@ -22,6 +23,7 @@ from rids_torch.runtime.parallel import parallel_map
 from rids_torch.wording import count
 
 SHIPPED = Path(__file__).with_name("weights.safetensors")
+_MAX_EDGES_IN_PARALLEL = 250_000  # beyond this the members take turns, as each holds over 1 kB an edge
 _LOGIT_OFFSET = 3.5  # the log odds against a listed edge at which training starts; a rule of thumb, as edges are rare
 
 
@@ -150,7 +152,8 @@ class EdgeClassifier(nn.Module):
         graph, sign = Graph(evidence), evidence.sign
         inputs = self.input_tensors(evidence, sign)
         members = [cast(EdgeClassifier, member) for member in (self, *self.others)]
-        by_member = parallel_map(lambda member: {"logits": member._own_logits(evidence, graph, sign, *inputs)}, members)
+        run: Callable = parallel_map if sign.numel() <= _MAX_EDGES_IN_PARALLEL else map
+        by_member = run(lambda member: {"logits": member._own_logits(evidence, graph, sign, *inputs)}, members)
         return list(_mean_probability([result["logits"].to(sign.device) for result in by_member]))
 
     def _own_logits(
