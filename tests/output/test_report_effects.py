@@ -11,6 +11,7 @@ import rids_torch as rt
 from rids_torch.cli.outcome import format_paths, outcome
 from rids_torch.output.effect_text import perturbation_names
 from rids_torch.output.report import volcano
+from rids_torch.output.report.columns import rounded
 from rids_torch.output.report.effect_checks import control_check
 from rids_torch.output.report.effects import placed_effects, ranked_perturbations, sample_groups
 from rids_torch.output.report.headline import headline
@@ -152,3 +153,11 @@ def test_a_sample_after_a_stimulus_is_no_control():
         "stimulus at 10",
         "control at 20",
     ]
+
+
+@pytest.mark.parametrize("digits", [3, 6, 10])
+def test_numbers_are_rounded_as_python_prints_them(digits):
+    rng = np.random.default_rng(0)
+    values = np.r_[rng.normal(size=2000) * 10.0 ** rng.integers(-40, 20, 2000), 0, 1000, 0.001, 1e-310]
+    assert rounded(values, digits) == [float(f"{value:.{digits}g}") for value in values]
+    assert rounded(np.array([np.nan, np.inf, -np.inf]), digits) == [None] * 3

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from rids_torch import InputError
-from rids_torch.io.formats.writing import as_tsv, atomic, write_text
+from rids_torch.io.formats.writing import as_tsv, atomic, write_text, write_tsv
 
 
 def test_a_file_appears_whole(tmp_path):
@@ -48,3 +48,11 @@ def test_no_name_splits_a_row_or_a_cell(name):
 
 def test_a_missing_name_is_an_empty_cell():
     assert as_tsv(pd.DataFrame({"gene": ["A", None, "B"], "n": [1, 2, 3]}), header=False) == "A\t1\n\t2\nB\t3\n"
+
+
+@pytest.mark.parametrize("rows", [0, 10_000, 25_001])
+def test_a_table_that_is_written_in_blocks_is_that_of_pandas(rows, tmp_path):
+    table = pd.DataFrame({"gene": [f"Gé{n % 7}" for n in range(rows)], "x": [n / 3 + 0.1 for n in range(rows)]})
+    write_tsv(tmp_path / "table.tsv", table)
+    expected = table.to_csv(sep="\t", index=False, float_format="%.7g", lineterminator="\n")
+    assert (tmp_path / "table.tsv").read_bytes() == expected.encode()
