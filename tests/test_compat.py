@@ -102,17 +102,18 @@ def test_the_old_attributes_and_methods(judge, evidence):
     assert judge.state_dict()["training_range"].eq(1).all()
 
 
-def test_a_subclass_may_override_a_method_under_its_old_name(evidence):
-    """It also takes the state of the shipped ensemble, though it was made with a single member."""
-    judge = rt.Judge.load()
+def test_a_subclass_may_override_a_method_under_its_old_name(judge, evidence):
+    """It takes the state of release 2's classifier, and of the shipped ensemble, though it has a single member."""
 
     class Sterner(rt.Judge):
         def opinions(self, evidence):
             return [opinion - 1 for opinion in super().opinions(evidence)]
 
-    sterner = Sterner(judge.inputs)
-    sterner.load_state_dict(judge.state_dict())
-    assert torch.equal(sterner(evidence), judge(evidence) - 1)
+    shipped = rt.Judge.load()
+    for inputs, trained in ((INPUTS, judge), (shipped.inputs, shipped)):
+        sterner = Sterner(inputs)
+        sterner.load_state_dict(trained.state_dict())
+        assert torch.equal(sterner(evidence), trained(evidence) - 1)
 
 
 @pytest.mark.parametrize(
