@@ -12,15 +12,14 @@ from typing import Any
 
 import pandas as pd
 
-from rids_torch.data.dataset import Perturbation, perturbed_mask
 from rids_torch.de.activities import COLUMNS as ACTIVITY_COLUMNS
 from rids_torch.de.analysis import analyse_effects, effect_warnings
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.de.similarity import responses
 from rids_torch.de.tables import GUIDE_COLUMNS, INTERACTION_COLUMNS, KEYS, effect_matrix, every_effect, gene_ids
 from rids_torch.errors import InputError
-from rids_torch.io.detect.genes.names import NameIndex
-from rids_torch.io.lists import read_gene_sets, read_prior
+from rids_torch.gene_names import NameIndex
+from rids_torch.io.knowledge.lists import read_gene_sets, read_prior
 from rids_torch.io.read import read
 from rids_torch.output.effect_text import effect_sentences
 from rids_torch.output.effects_folder import write_effects_folder
@@ -28,6 +27,7 @@ from rids_torch.output.notebook import html_summary
 from rids_torch.output.record import input_record, versions
 from rids_torch.runtime.machine import usable_cores
 from rids_torch.runtime.parallel import using_threads
+from rids_torch.sheet.conditions import Perturbation, perturbed_mask
 from rids_torch.wording import count, examples
 
 
@@ -47,7 +47,7 @@ class EffectTables:
         """The differential expression of each gene under each perturbation. It is whole even if effects.tsv is short.
 
         Returns:
-            A row per ``perturbation``, ``mode`` and ``gene``, and per ``context`` and ``time`` if there are any: the
+            A row per ``perturbation``, ``mode`` and ``gene``, and per any ``dose``, ``context`` and ``time``: the
             log₂ fold change ``log2fc``, its standard error ``se``, its ``pvalue``, and its ``qvalue``, adjusted for the
             false discovery rate. Then the gene's ``mean`` level, ``log2fc_shrunk`` for ranking and plots, the
             ``reference`` that it was compared with, and the samples whose values were left out as ``outliers``.
@@ -81,11 +81,12 @@ class EffectTables:
             A row per perturbation: its number of independent ``samples`` (and ``cells``, if any), the fraction of its
             target's mRNA that is ``left``, the numbers of genes ``up``, ``down`` and ``responding``, a ``flag`` for any
             problem, the ``reference`` that it was compared with, and a ``verdict`` in words. Those that act alike share
-            a ``group``. For cells, ``escaped`` is the share that look like controls.
+            a ``group``. For cells, ``escaped`` is the share that look like controls. Its ``label`` gives its genes,
+            modes and doses in one word, which ``predict``, ``similar`` and ``plot.volcano`` take.
 
         Example:
             >>> list(result.perturbations)[3:]
-            ['left', 'up', 'down', 'responding', 'flag', 'reference', 'verdict', 'group']
+            ['left', 'up', 'down', 'responding', 'flag', 'reference', 'verdict', 'group', 'label']
         """
         return self._table("perturbations", "effects")
 
@@ -122,7 +123,7 @@ class EffectTables:
         """List the perturbations that act most like one of them.
 
         Args:
-            name: a ``perturbation``. If it was tested in several contexts, modes or times, the strongest is taken.
+            name: a ``perturbation`` or a ``label``. Of several contexts, modes, doses or times, the strongest is taken.
 
         Returns:
             A row for each other ``perturbation``, the most alike first. ``similarity`` is the cosine between the two
@@ -133,7 +134,7 @@ class EffectTables:
             ['perturbation', 'similarity']
         """
         table, genes = self.perturbations, self._measured
-        rows = table.index[table["perturbation"] == self._perturbation(name)]
+        rows = self._comparisons(name)
         # Runs of release 2 have no shrunken fold changes.
         column = "log2fc_shrunk" if "log2fc_shrunk" in self._tables["effects"] else "log2fc"
         change, se = (effect_matrix(self._tables, genes, each) for each in (column, "se"))
@@ -149,16 +150,18 @@ class EffectTables:
         )
         return others.sort_values("similarity", ascending=False, kind="stable", ignore_index=True)
 
-    def _perturbation(self, name: str) -> str:
-        """Return the perturbation that a name stands for, whatever the order and the case of its genes, or by ids."""
-        labels = self.perturbations["perturbation"]
-        if name in set(labels):
-            return name
+    def _comparisons(self, name: str) -> pd.Index:
+        """Return the rows of ``perturbations`` with this ``label``, or with these genes, however spelt."""
+        table = self.perturbations
+        for column in table.filter(["perturbation", "label"]):
+            if (table[column] == name).any():
+                return table.index[table[column] == name]
+        labels = table["perturbation"]
         index = NameIndex({*self._measured, *labels.str.split("+").explode()}, gene_ids(self._tables, self._measured))
         label = "+".join(sorted(index.find(gene.strip()) or gene for gene in str(name).split("+")))
         if label not in set(labels):
             raise InputError(f"{name!r} is none of the study's perturbations, which are {examples(labels, 8)}")
-        return label
+        return table.index[labels == label]
 
     @property
     def samples(self) -> pd.DataFrame:

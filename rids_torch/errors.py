@@ -31,13 +31,5 @@ class DesignError(InputError):
         self.cause, self.proposal = cause, proposal
 
 
-class AmbiguousColumnError(DesignError):
-    """Raised when several columns may hold the labels. ``column`` is the one that a proposal goes by."""
-
-    def __init__(self, cause: str, column: str = "") -> None:
-        super().__init__(cause)
-        self.column = column
-
-
 class RankError(RuntimeError):
     """Raised when another rank of a distributed fit has died or cannot be reached."""

@@ -13,7 +13,7 @@ from scipy.io.matlab import MatReadError
 
 from rids_torch.analysis.metrics import accuracy, challenge_score, p_value
 from rids_torch.errors import InputError
-from rids_torch.io.lists import read_edges, read_gold
+from rids_torch.io.knowledge.lists import read_edges, read_gold
 
 _CHALLENGE_TOP = 100_000  # the longest list that DREAM5 accepted
 _DREAM5_GOLD = re.compile(r"(?:net(?=\d_gold_standard\.)|DREAM5_NetworkInference_GoldStandard_Network(?=\d\.))(\d)")

@@ -13,7 +13,7 @@ import pandas as pd
 from rids_torch.de.fdr import FDR
 from rids_torch.de.tables import effect_matrix, gene_ids
 from rids_torch.errors import InputError
-from rids_torch.io.detect.genes.names import NameIndex
+from rids_torch.gene_names import NameIndex
 from rids_torch.output.effect_text import perturbation_names
 from rids_torch.output.report.effects import placed_effects, ranked_perturbations, sample_groups
 from rids_torch.output.report.heatmap import heat_maps
@@ -76,8 +76,8 @@ def volcano(result: Result | DifferentialExpression, name: str, *, ax: Axes | No
 
     Args:
         result: a ``Result`` or a ``DifferentialExpression``.
-        name: a ``perturbation``, of which the strongest comparison is drawn, or a comparison as the report names it,
-            such as ``"Trp53 in irradiated"``.
+        name: a ``perturbation`` or a ``label``, of which the strongest comparison is drawn, or a comparison as the
+            report names it, such as ``"Trp53 in irradiated"``.
         ax: where to draw. Default: a new figure.
 
     Returns:
@@ -89,10 +89,8 @@ def volcano(result: Result | DifferentialExpression, name: str, *, ax: Axes | No
     """
     table = result.perturbations
     names = perturbation_names(table)
-    if name in names:
-        row = names.index(name)
-    else:
-        row = int(table["responding"][table["perturbation"] == result._perturbation(name)].idxmax())
+    rows = [names.index(name)] if name in names else result._comparisons(name)
+    row = int(table["responding"][rows].idxmax())
     log2fc, pvalue, qvalue = (
         effect_matrix(result._tables, result._measured, column)[row] for column in ("log2fc", "pvalue", "qvalue")
     )

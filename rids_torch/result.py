@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from rids_torch import compat
 from rids_torch.analysis.holdout import holdout_warnings
 from rids_torch.analysis.intervals import intervals
+from rids_torch.analysis.labels import with_amounts
 from rids_torch.analysis.prediction import predict
 from rids_torch.analysis.steering import steer
 from rids_torch.analysis.suggestion import suggest
@@ -27,8 +28,8 @@ from rids_torch.analysis.trajectories import predict_time_courses, read_times
 from rids_torch.de.tables import gene_ids
 from rids_torch.effects import EffectTables
 from rids_torch.errors import InputError
-from rids_torch.io.detect.genes.names import STABLE_ID, NameIndex
-from rids_torch.io.goal import read_goal
+from rids_torch.gene_names import STABLE_ID, NameIndex
+from rids_torch.io.knowledge.goal import read_goal
 from rids_torch.io.read import read
 from rids_torch.nn.dynamics import is_plain
 from rids_torch.nn.network import Network
@@ -182,7 +183,8 @@ class Result(EffectTables):
         Args:
             perturbations: one label or several. ``G1`` is a knockout, ``G1+G7`` a combination, ``G1=0.2x`` a multiple
                 of the control level, and ``G1=3.5`` a value in the input's units. In a screen of cells, the bare name
-                of a target repeats what the screen did to it.
+                of a target repeats what the screen did to it. ``control`` perturbs nothing, and each ``label`` of
+                ``perturbations`` serves too.
             times: times since the control was perturbed, such as ``[0, 10, 20]`` in the study's unit, or
                 ``"30min,2h"``. They need a fit with time courses. Default: the steady state.
 
@@ -196,14 +198,16 @@ class Result(EffectTables):
             >>> table.shape, table.attrs["settled"]
             ((2, 12), [True, True])
         """
-        labels = self._labels(perturbations)
+        labels, amounts = self._labels(perturbations)
         if times is not None:
             in_minutes = compat.time_unit(self.info["input"]) == "minutes"
-            table = predict_time_courses(self._run.model, labels, read_times(times, in_minutes=in_minutes))
+            table = predict_time_courses(self._run.model, amounts, read_times(times, in_minutes=in_minutes))
+            table = table.rename(dict(zip(amounts, labels, strict=True)), level=0)
             if diverged := dict.fromkeys(label for label, _ in table.index[table.attrs["diverged"]]):
                 warnings.warn(f"the system diverged under {', '.join(diverged)}; those rows are NaN", stacklevel=2)
             return table
-        table = predict(self._run.model, labels)
+        table = predict(self._run.model, amounts)
+        table.index = pd.Index(labels, name="perturbation")
         _warn_if_unsettled(labels, table)
         return table
 
@@ -223,22 +227,24 @@ class Result(EffectTables):
             >>> list(result.predict_intervals("G1+G7", level=0.8))
             ['perturbation', 'gene', 'predicted', 'low', 'high']
         """
-        labels = self._labels(perturbations)
-        table = intervals(self._run.model, labels, level)
+        labels, amounts = self._labels(perturbations)
+        table = intervals(self._run.model, amounts, level)
+        table["perturbation"] = np.repeat(np.array(labels, dtype=object), len(table) // len(labels))
         _warn_if_unsettled(labels, table)
         return table
 
-    def _labels(self, perturbations: str | Iterable[str]) -> list[str]:
-        """List the labels, and warn if the fit's hold-out check speaks against predictions of their kind."""
+    def _labels(self, perturbations: str | Iterable[str]) -> tuple[list[str], list[str]]:
+        """List the labels, and the same with amounts for doses. Warn if the hold-out check speaks against them."""
         labels = [perturbations] if isinstance(perturbations, str) else list(perturbations)
         if not labels:
             raise InputError("name one or more perturbations, such as 'G1+G7'")
         if ids := gene_ids(self._run.tables, self.genes):
             index = NameIndex(self.genes, ids)
             labels = [STABLE_ID.sub(lambda id_: index.find(id_[0]) or id_[0], label) for label in labels]
-        for message in holdout_warnings(self._run.model, self.info["holdout"], labels):
+        amounts = [with_amounts(label, self._run.tables.get("perturbations"), self.genes) for label in labels]
+        for message in holdout_warnings(self._run.model, self.info["holdout"], amounts):
             warnings.warn(message, stacklevel=3)
-        return labels
+        return labels, amounts
 
     def suggest(self, n: int = 10) -> pd.DataFrame:
         """Suggest which genes to knock out next.

@@ -104,8 +104,10 @@ def _constructor(cls: type) -> Any:
 
 
 def _members(cls: type) -> Iterator[Entry]:
+    attributes = items(Entry(cls.__name__, "class", cls).sections.get("Attributes", ""))
+    described = {name for names, _ in attributes for name in names.split(", ")}  # a property may be among them
     for name, value in _our_attributes(cls).items():
-        if name.startswith("_") or name in _LIBRARY_HOOKS or name in _EARLIER_NAMES:
+        if name.startswith("_") or name in _LIBRARY_HOOKS | _EARLIER_NAMES | described:
             continue
         if isinstance(value, property | cached_property):
             yield Entry(f"{cls.__name__}.{name}", "property", value.fget if isinstance(value, property) else value.func)

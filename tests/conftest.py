@@ -3,6 +3,7 @@ import shutil
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import rids_torch as rt
@@ -56,3 +57,16 @@ def run_files():
     return lambda folder: {
         name: (folder / name).read_bytes() for name in ("run.json", "model.safetensors", "edges.tsv", "effects.tsv")
     }
+
+
+@pytest.fixture(scope="session")
+def assert_same():
+    def assert_same(first, second):
+        assert (first.genes, first.conditions) == (second.genes, second.conditions)
+        assert (first.batches, first.scale) == (second.batches, second.scale)
+        np.testing.assert_allclose(first.values, second.values, rtol=1e-12)
+        assert (first.variance is None) == (second.variance is None)
+        if first.variance is not None:
+            np.testing.assert_allclose(first.variance, second.variance, rtol=1e-9)
+
+    return assert_same

@@ -8,23 +8,19 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "rids_torch"
 ORDER = [
-    *("errors", "version", "compat", "wording", "stats", "settings", "runtime"),
-    *("io.formats", "data", "io.detect", "io", "de", "nn", "training", "features", "classifier", "prior"),
-    *(
-        "simulation",
-        "analysis",
-        "paper",
-        "theory",
-        "output",
-        "effects",
-        "evaluation",
-        "result",
-        "plot",
-        "pipeline",
-        "fitting",
-        "cli",
-    ),
+    *("errors", "version", "compat", "wording", "stats", "settings", "runtime", "notes", "gene_names"),
+    *("io.formats", "sheet", "data", "de", "propose.names", "io.layout", "io.knowledge", "propose", "io"),
+    *("nn", "training", "features", "classifier", "prior", "simulation", "analysis", "paper", "theory", "output"),
+    *("effects", "evaluation", "result", "plot", "pipeline", "fitting", "cli"),
 ]
+# Earlier layers that a layer must not use either. Detection only proposes a sheet, and nothing past the sheet guesses.
+GUESSING = {"propose", "propose.names", "io.layout", "io"}
+WALLS = {
+    "de": {"io.formats"},
+    "propose.names": {"data", "de"},
+    "propose": {"data", "de"},
+    **dict.fromkeys(["nn", "training", "features", "classifier", "prior", "analysis", "paper"], GUESSING),
+}
 
 
 def layers_used(source, package):
@@ -56,8 +52,8 @@ def test_every_file_is_in_a_layer_and_no_layer_is_empty():
 
 
 @pytest.mark.parametrize("layer", ORDER)
-def test_a_layer_imports_from_no_later_one(layer):
-    later = set(ORDER[ORDER.index(layer) + 1 :])
+def test_a_layer_imports_from_no_later_one_and_through_no_wall(layer):
+    later = set(ORDER[ORDER.index(layer) + 1 :]) | WALLS.get(layer, set())
     wrong = {}
     for file in files_of(layer):
         package = ".".join(file.relative_to(PACKAGE.parent).parent.parts)

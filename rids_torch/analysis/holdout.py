@@ -11,8 +11,9 @@ import pandas as pd
 from rids_torch.analysis.model import FittedModel
 from rids_torch.analysis.prediction import clamp_for, predict_steady_states
 from rids_torch.analysis.steady_state_check import condition_label
-from rids_torch.data.dataset import Condition, Dataset
+from rids_torch.data.dataset import Dataset
 from rids_torch.errors import InputError
+from rids_torch.sheet.conditions import PROTEIN_MODES, Condition
 from rids_torch.stats import mean
 from rids_torch.training.scaled_data import ASSUMED
 
@@ -100,7 +101,7 @@ def _clamp(model: FittedModel, data: Dataset, condition: Condition) -> np.ndarra
     clamp = np.full(len(model.genes), np.nan)
     for gene, mode in condition:
         index = model.genes.index(gene)
-        assumed = mode == "knockout" or np.isnan(levels[index])
+        assumed = mode in ("knockout", *PROTEIN_MODES) or np.isnan(levels[index])
         clamp[index] = ASSUMED[mode] * model.control[index] if assumed else max(levels[index], 0)
     return clamp
 

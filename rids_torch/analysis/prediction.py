@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from rids_torch.analysis.model import FittedModel
-from rids_torch.data.dataset import Mode
 from rids_torch.errors import InputError
-from rids_torch.io.detect.labels.parser import parse_label
 from rids_torch.nn.dynamics import SteadyState, steady_state
 from rids_torch.nn.response import evaluate, level_off
+from rids_torch.sheet.conditions import Mode
+from rids_torch.sheet.grammar import parse_label
 from rids_torch.stats import MAD_TO_SD, signal_share
 from rids_torch.training.scaled_data import ASSUMED
 

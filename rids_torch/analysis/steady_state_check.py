@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from rids_torch.analysis.model import FittedModel
-from rids_torch.data.dataset import Condition
 from rids_torch.nn.dynamics import steady_state
 from rids_torch.runtime.job import _CHUNK_ENTRIES
 from rids_torch.runtime.parallel import parallel_map
+from rids_torch.sheet.conditions import Condition
 from rids_torch.training.scaled_data import ScaledData
 
 _MIN_BATCH = 32  # conditions; with fewer, matrix products lose speed
@@ -19,7 +19,11 @@ _MIN_BATCH = 32  # conditions; with fewer, matrix products lose speed
 
 def condition_label(condition: Condition) -> str:
     """Write a condition as a label, such as ``G1+G2 (knockdown)`` or ``control``."""
-    return "+".join(gene if mode == "knockout" else f"{gene} ({mode})" for gene, mode in condition) or "control"
+    names = []
+    for each in condition:
+        details = " ".join(filter(None, ["" if each.mode == "knockout" else each.mode, each.dose]))
+        names.append(f"{each.gene} ({details})" if details else each.gene)
+    return "+".join(names) or "control"
 
 
 @torch.no_grad()

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from rids_torch.analysis.model import FittedModel
 from rids_torch.data.dataset import Dataset
-from rids_torch.data.design_table import design_table
 from rids_torch.de.contexts import across_contexts
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.errors import InputError
+from rids_torch.sheet.table import design_table
 from rids_torch.training.scaled_data import ScaledData, scale_data, typical_depth
 from rids_torch.wording import examples
 
@@ -83,7 +83,7 @@ def study_tensors(model: FittedModel, study: ScaledData, data: Dataset) -> Study
         model.tensor(timing["time"].to_numpy()),
         model.tensor(~data.timed & ~data.disturbed) > 0,
     )
-    texts = timing["series"], data.sheet["context"], design_table(data)["perturbation"]
+    texts = timing["series"], data.sheet["context"], design_table(data.design)["perturbation"]
     tensors.series, tensors.contexts, tensors.labels = (column.to_numpy(dtype=object) for column in texts)
     return tensors
 

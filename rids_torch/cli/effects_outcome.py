@@ -20,7 +20,7 @@ _WIDTH = 100  # characters
 
 def effect_parts(info: dict[str, Any], tables: Mapping[str, pd.DataFrame], findings: list[str]) -> list[str]:
     """Return paragraphs: uncertain decisions about the input, the ``findings``, the samples and the perturbations."""
-    from rids_torch.data.notes import CHECK_PREFIX, recorded_uncertain_decisions
+    from rids_torch.notes import CHECK_PREFIX, recorded_uncertain_decisions
 
     uncertain = "\n".join(wrapped(CHECK_PREFIX + decision) for decision in recorded_uncertain_decisions(info["input"]))
     parts = [uncertain, wrapped(" ".join(findings))]
@@ -99,7 +99,7 @@ def _format_activities(activities: pd.DataFrame, fdr: float) -> str:
     if significant.empty:
         return f"No regulator or gene set changes its activity at q ≤ {fdr:g}; activities.tsv has the scores."
     lines = [f"Activities that change at q ≤ {fdr:g}; activities.tsv has all:"]
-    comparisons = significant.groupby(list(significant.filter(["perturbation", "context"])), sort=False)
+    comparisons = significant.groupby(list(significant.filter(["perturbation", "dose", "context"])), sort=False)
     for key, own in list(comparisons)[:_MAX_GROUPS]:
         for (kind, higher), names in own.groupby(["kind", own["score"] > 0])["source"]:
             direction = "higher" if higher else "lower"
@@ -113,7 +113,7 @@ def _one_row_per_course(ranked: pd.DataFrame) -> pd.DataFrame:
 
     marked = ranked.assign(timed=ranked["time"].notna(), unflagged=ranked["flag"] == "")
     flagged_first = marked.sort_values("unflagged", kind="stable")
-    course = list(marked.filter(["perturbation", "mode", "context", "timed"]))
+    course = list(marked.filter(["perturbation", "mode", "dose", "context", "timed"]))
     chosen = flagged_first.drop_duplicates(course).index.sort_values()
     return ranked.assign(time=ranked["time"].map(time_name)).loc[chosen].reset_index(drop=True)
 

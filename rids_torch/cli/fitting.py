@@ -58,8 +58,9 @@ def check(
 ) -> None:
     """Show how your files are read, without fitting."""
     from rids_torch.fitting.inputs import read_inputs, split_options
-    from rids_torch.io.design_sheet import understood_sheet, write_sheet
     from rids_torch.io.formats.writing import refuse_existing
+    from rids_torch.io.read import understood_sheet
+    from rids_torch.sheet.table import write_sheet
 
     lists = {"regulators": regulators, "prior": prior, "gene_sets": gene_sets, "gold": gold}
     reading, settings = split_options(config, options | lists)

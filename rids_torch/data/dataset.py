@@ -4,61 +4,38 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.notes import Decision, decisions_among, summary_lines
-from rids_torch.data.sheet import LeftOut, plain_sheet
+from rids_torch.data.released import with_released_arguments
+from rids_torch.notes import Decision, decisions_among, summary_lines
+from rids_torch.sheet.conditions import Condition, Mode
+from rids_torch.sheet.schema import TIMING, LeftOut, SampleSheet, TimeUnit
 from rids_torch.wording import count, examples
 
-Mode = Literal["knockout", "knockdown", "overexpression"]
 Scale = Literal["counts", "linear", "log", "logfc"]
-TimeUnit = Literal["minutes"]
-STIMULUS = "stimulus"  # the label of something applied whose target genes are not known
 _BETWEEN_SAMPLE_FRACTION = 0.2  # rule of thumb: how much of a pseudobulk variance more cells would not lower
 
 
-class Perturbation(NamedTuple):
-    """One perturbed gene and its mode. It need not be among the measured genes."""
-
-    gene: str
-    mode: Mode
-
-
-Condition = tuple[Perturbation, ...]
-"""What was done to one sample, sorted by gene. Empty for a control."""
-
-
-def perturbed_mask(conditions: Sequence[Condition], genes: Sequence[str]) -> np.ndarray:
-    """Return a [conditions, genes] mask that is true where the condition perturbs the gene."""
-    index = {gene: column for column, gene in enumerate(genes)}
-    mask = np.zeros((len(conditions), len(genes)), bool)
-    for row, condition in enumerate(conditions):
-        mask[row, [index[gene] for gene, _ in condition if gene in index]] = True
-    return mask
-
-
-def stimulated_so_far(stimulated: np.ndarray, series: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return a [samples] mask that is true under a stimulus, and at all later times of the same time course."""
-    onset = pd.Series(np.where(stimulated, times, np.inf)).groupby(series).transform("min")
-    return stimulated | (times >= onset.to_numpy())
-
-
+@with_released_arguments
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """An expression matrix with a row per sample, and what was perturbed in each. ``rt.read`` returns one.
 
-    A Dataset is frozen: its methods return new ones.
+    A Dataset is frozen: its methods return new ones. It holds the design once, in ``design``, and the attributes that
+    describe the samples are read-only views of that.
 
     Attributes:
         genes: the names of the measured genes, unique.
         values: [samples, genes] expression in the input's units, NaN where missing. Counts are divided by their size
             factors, and single cells are aggregated into one pseudobulk sample per condition, batch and time.
-        conditions: for each sample, its ``(gene, mode)`` pairs, sorted by gene. Empty for a control.
+        design: the strict sample sheet.
+        conditions: for each sample, its ``(gene, mode)`` pairs, sorted by gene, each with a ``dose``. Empty for a
+            control.
         batches: each sample's batch, within its context if there are any. It is compared with that batch's controls.
         scale: "counts", "linear", "log" or "logfc". Values on the first two are never negative.
         variance: [samples, genes] the sampling variance of each pseudobulk value, estimated from its cells.
@@ -95,8 +72,7 @@ class Dataset:
 
     genes: tuple[str, ...]
     values: np.ndarray
-    conditions: tuple[Condition, ...]
-    batches: tuple[str, ...]
+    design: SampleSheet
     scale: Scale
     variance: np.ndarray | None = None
     notes: tuple[str, ...] = ()
@@ -105,22 +81,50 @@ class Dataset:
     cells: np.ndarray | None = None
     parts: Dataset | None = None
     guides: tuple[str, ...] | None = None
-    series: tuple[str, ...] | None = None
-    times: np.ndarray | None = None
-    stimulated: np.ndarray | None = None
-    time_unit: TimeUnit | None = None
-    sheet: pd.DataFrame = field(default_factory=pd.DataFrame)
-    covariates: tuple[str, ...] = ()
-    left_out: tuple[LeftOut, ...] = ()
-    reference_context: str = ""
     cell_design: pd.DataFrame | None = None
     gene_ids: dict[str, str] | None = None
     guide_table: pd.DataFrame | None = None
     high_multiplicity: bool = False
 
-    def __post_init__(self) -> None:
-        if len(self.sheet) != len(self.batches) or self.sheet.empty:
-            object.__setattr__(self, "sheet", plain_sheet(self.batches))
+    @property
+    def conditions(self) -> tuple[Condition, ...]:
+        return self.design.conditions
+
+    @property
+    def batches(self) -> tuple[str, ...]:
+        return self.design.strata
+
+    @cached_property
+    def times(self) -> np.ndarray | None:
+        return self.design.rows["time"].to_numpy() if self.timed.any() else None
+
+    @cached_property
+    def series(self) -> tuple[str, ...] | None:
+        return tuple(self.design.rows["series"]) if self.timed.any() else None
+
+    @cached_property
+    def stimulated(self) -> np.ndarray | None:
+        return self.design.rows["stimulated"].to_numpy() if self.disturbed.any() else None
+
+    @property
+    def time_unit(self) -> TimeUnit | None:
+        return self.design.time_unit
+
+    @property
+    def sheet(self) -> pd.DataFrame:
+        return self.design.table
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.design.covariates
+
+    @property
+    def left_out(self) -> tuple[LeftOut, ...]:
+        return self.design.left_out
+
+    @property
+    def reference_context(self) -> str:
+        return self.design.reference_context
 
     def __repr__(self) -> str:
         sizes = f"{count(len(self.conditions), 'sample')}, {count(len(self.genes), 'gene')}"
@@ -155,9 +159,9 @@ class Dataset:
             >>> int(rt.read(study.expression).timed.sum())
             0
         """
-        return np.zeros(len(self.conditions), bool) if self.times is None else ~np.isnan(self.times)
+        return ~np.isnan(self.design.rows["time"].to_numpy())
 
-    @cached_property
+    @property
     def disturbed(self) -> np.ndarray:
         """A [samples] mask of the samples under a stimulus or, in a time course, after one.
 
@@ -165,11 +169,7 @@ class Dataset:
             >>> int(rt.read(study.expression).disturbed.sum())
             0
         """
-        if self.stimulated is None:
-            return np.zeros(len(self.conditions), bool)
-        if self.times is None:
-            return self.stimulated
-        return stimulated_so_far(self.stimulated, np.array(self.series), self.times)
+        return self.design.disturbed
 
     @property
     def perturbed(self) -> tuple[str, ...]:
@@ -219,12 +219,7 @@ class Dataset:
             >>> list(rt.read(study.expression).timing())
             ['series', 'time', 'stimulated']
         """
-        columns = {
-            "series": self.series or "",
-            "time": np.nan if self.times is None else self.times,
-            "stimulated": False if self.stimulated is None else self.stimulated,
-        }
-        return pd.DataFrame(columns, index=range(len(self.conditions)))
+        return self.design.rows[list(TIMING)].copy()
 
     def with_courses(self, course: pd.DataFrame) -> Dataset:
         """Return the same samples, with new time courses and stimuli.
@@ -241,13 +236,7 @@ class Dataset:
             >>> rt.read(study.expression).select([0, 1]).with_courses(course).times.tolist()
             [0.0, 30.0]
         """
-        timed, stimulated = course["time"].notna().any(), course["stimulated"].to_numpy(dtype=bool)
-        return replace(
-            self,
-            series=tuple(course["series"]) if timed else None,
-            times=course["time"].to_numpy(dtype=float) if timed else None,
-            stimulated=stimulated if stimulated.any() else None,
-        )
+        return replace(self, design=self.design.with_timing(course))
 
     def _pseudobulk_keys(self) -> list[tuple[Any, ...]]:
         """Return each sample's condition, batch, timing, unit and covariates, which its pseudo-replicates share."""
@@ -284,8 +273,8 @@ class Dataset:
         if parts is not None:
             rows = self._samples_of_parts()
             parts = parts.as_steady(kept[rows], [batches[row] for row in rows], [conditions[row] for row in rows])
-        steady = replace(self, batches=batches, conditions=conditions, series=None, times=None, stimulated=None)
-        return replace(replace(steady, parts=None).select(kept), parts=parts)
+        steady = self.design.with_strata(batches).assign(condition=conditions, **TIMING)
+        return replace(replace(self, design=steady, parts=None).select(kept), parts=parts)
 
     def rescaled(self, factor: float | np.ndarray) -> Dataset:
         """Normalise counts to another sequencing depth.
@@ -350,21 +339,16 @@ class Dataset:
             keys = self._pseudobulk_keys()
             kept = {keys[row] for row in rows}
             parts = parts.select(np.array([key in kept for key in parts._pseudobulk_keys()]))
-        selected = replace(
+        return replace(
             self,
             values=self.values[rows],
-            conditions=tuple(self.conditions[row] for row in rows),
-            batches=tuple(self.batches[row] for row in rows),
+            design=self.design.select(rows),
             variance=None if self.variance is None else self.variance[rows],
             depth=None if self.depth is None else self.depth[rows],
             cells=None if self.cells is None else self.cells[rows],
             parts=parts,
             guides=self.guides and tuple(self.guides[row] for row in rows),
-            sheet=self.sheet.iloc[rows].reset_index(drop=True),
         )
-        if self.times is None and self.stimulated is None:
-            return selected
-        return selected.with_courses(self.timing().iloc[rows])
 
     @staticmethod
     def concatenate(parts: Sequence[Dataset]) -> Dataset:
@@ -414,6 +398,8 @@ class Dataset:
         for column in ("context", "unit"):
             if levels := [level for level in self.sheet[column].unique() if level]:
                 lines.append(f"{count(len(levels), column)}: {examples(levels)}")
+        if doses := [each.dose for condition in sorted(distinct) for each in condition if each.dose]:
+            lines.append(f"{count(len(set(doses)), 'dose')}: {examples(doses)}")
         if self.covariates:
             kinds_of = {name: "number" if self.sheet[name].dtype == float else "category" for name in self.covariates}
             lines.append("adjusted for: " + ", ".join(f"{name} (a {kind})" for name, kind in kinds_of.items()))

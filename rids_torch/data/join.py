@@ -11,9 +11,9 @@ import pandas as pd
 
 from rids_torch.data.dataset import Dataset
 from rids_torch.data.log1p import common_log1p_base
-from rids_torch.data.sheet import ONE_BATCH, stack_sheets, strata
 from rids_torch.data.size_factors import size_factors
 from rids_torch.errors import InputError
+from rids_torch.sheet.schema import ONE_BATCH, stack_sheets
 from rids_torch.wording import examples
 
 
@@ -31,8 +31,7 @@ def join_studies(studies: Sequence[Dataset]) -> Dataset:
 
 
 def _as_batch(study: Dataset, name: str) -> Dataset:
-    sheet = study.sheet.assign(batch=name)
-    return replace(study, sheet=sheet, batches=strata(sheet), parts=study.parts and _as_batch(study.parts, name))
+    return replace(study, design=study.design.assign(batch=name), parts=study.parts and _as_batch(study.parts, name))
 
 
 def concatenate(parts: Sequence[Dataset]) -> Dataset:
@@ -78,11 +77,10 @@ def _stack(parts: Sequence[Dataset]) -> Dataset:
     pseudo_replicates = [part.parts for part in parts if part.parts]
     guide_tables = [part.guide_table for part in parts if part.guide_table is not None]
     all_have_variance = all(part.variance is not None for part in parts)
-    joined = Dataset(
+    return Dataset(
         tuple(dict.fromkeys(gene for part in parts for gene in part.genes)),
         values,
-        tuple(condition for part in parts for condition in part.conditions),
-        tuple(batch for part in parts for batch in part.batches),
+        stack_sheets([part.design for part in parts]),
         parts[0].scale,
         _stack_columns(parts, [part.variance for part in parts]) if all_have_variance else None,
         tuple(dict.fromkeys(note for part in parts for note in part.notes)),
@@ -91,24 +89,7 @@ def _stack(parts: Sequence[Dataset]) -> Dataset:
         cells=join([part.cells for part in parts]),
         parts=_stack(pseudo_replicates) if len(pseudo_replicates) == len(parts) else None,
         guides=tuple(guide for part in parts for guide in part.guides or ()) or None,
-        time_unit=next((part.time_unit for part in parts if part.time_unit), None),
-        sheet=stack_sheets([part.sheet for part in parts]),
-        covariates=parts[0].covariates,
         gene_ids={gene: id_ for part in parts for gene, id_ in (part.gene_ids or {}).items()} or None,
-        reference_context=parts[0].reference_context,
         guide_table=pd.concat(guide_tables, ignore_index=True) if guide_tables else None,
         high_multiplicity=all(part.high_multiplicity for part in parts),
-        left_out=tuple(dict.fromkeys(sample for part in parts for sample in part.left_out)),
     )
-    return joined.with_courses(_concatenate_timings([part.timing() for part in parts]))
-
-
-def _concatenate_timings(timings: list[pd.DataFrame]) -> pd.DataFrame:
-    """Stack the tables. If two share a series name, prefix every series with its table's number."""
-    names = [name for course in timings for name in set(course["series"]) if name]
-    if len(set(names)) < len(names):
-        timings = [
-            course.assign(series=[name and f"{number}:{name}" for name in course["series"]])
-            for number, course in enumerate(timings, 1)
-        ]
-    return pd.concat(timings, ignore_index=True)

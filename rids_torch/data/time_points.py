@@ -11,7 +11,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.dataset import STIMULUS, Condition, Dataset, Perturbation
+from rids_torch.data.dataset import Dataset
+from rids_torch.sheet.conditions import STIMULUS, Condition, Perturbation
 
 _STEADY = -np.inf  # in place of a time, so that a steady state can be grouped, and comes first
 _STRATUM = ["batch", "time", "disturbed"]

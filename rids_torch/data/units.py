@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.data.dataset import Dataset
-from rids_torch.data.sheet import ONE_BATCH, model_matrix, strata
+from rids_torch.sheet.schema import ONE_BATCH, model_matrix
 from rids_torch.stats import group_sums, safe_divide
 
 _BLOCK = "unit (as a block)"  # the name of that covariate
@@ -57,7 +57,7 @@ def _with_mean_covariates(merged: Dataset, data: Dataset, groups: np.ndarray) ->
 
     Where members differ in a category, such as the batch, it becomes a number for each level: the fraction in it.
     """
-    sheet, covariates, batches = merged.sheet.copy(), list(merged.covariates), merged.batches
+    sheet, covariates = merged.sheet.copy(), list(merged.covariates)
     sheet["sample"] = sheet["sample"].mask(np.bincount(groups) > 1, sheet["unit"])
     for name in ("batch", *data.covariates):
         if data.sheet[name].groupby(groups).nunique().max() == 1:
@@ -68,8 +68,7 @@ def _with_mean_covariates(merged: Dataset, data: Dataset, groups: np.ndarray) ->
         covariates = [*(other for other in covariates if other != name), *levels]
         if name == "batch":
             sheet["batch"] = ONE_BATCH
-            batches = strata(sheet)
-    return replace(merged, sheet=sheet, covariates=tuple(covariates), batches=batches)
+    return replace(merged, design=replace(merged.design.with_table(sheet), covariates=tuple(covariates)))
 
 
 def _with_blocks(data: Dataset) -> Dataset:
@@ -81,7 +80,7 @@ def _with_blocks(data: Dataset) -> Dataset:
         return data
     has_control = pd.Series(data.controls).groupby([sheet["unit"], sheet["context"]]).transform("any")
     if sheet["batch"].nunique() == 1 and (paired & has_control).all():  # then they can be batches, which is faster
-        sheet = sheet.assign(batch=sheet["unit"], unit="")
-        return replace(data, sheet=sheet, batches=strata(sheet), parts=None)
+        return replace(data, design=data.design.assign(batch=sheet["unit"], unit=""), parts=None)
     sheet = sheet.assign(**{_BLOCK: sheet["unit"].where(paired, "")}, unit=sheet["unit"].mask(paired, ""))
-    return replace(data, sheet=sheet, covariates=(*data.covariates, _BLOCK), parts=None)
+    design = replace(data.design.with_table(sheet), covariates=(*data.covariates, _BLOCK))
+    return replace(data, design=design, parts=None)

@@ -15,13 +15,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from rids_torch.data.dataset import Condition, Dataset, Perturbation
+from rids_torch.data.dataset import Dataset
 from rids_torch.data.time_points import steady_state_view
 from rids_torch.de.fdr import q_values
 from rids_torch.de.moderation import fit_variance_prior
 from rids_torch.de.profiles import fit_profiles, log_profiles
 from rids_torch.de.tables import KEYS, effect_matrix
 from rids_torch.de.variance_source import choose_variance_source, full_design, is_unreplicated, zero_controls
+from rids_torch.sheet.conditions import Condition, Perturbation
 from rids_torch.stats import safe_divide
 
 COLUMNS = ("perturbation", "source", "kind", "targets", "score", "pvalue", "qvalue")

@@ -11,11 +11,12 @@ from rids_torch.data.dataset import Dataset
 from rids_torch.data.units import independent_samples
 from rids_torch.de.activities import GeneSets, activity_table
 from rids_torch.de.confounders import confounder_warnings
-from rids_torch.de.control_check import check_controls, describe_failure
+from rids_torch.de.control_check import check_controls, describe_failure, describe_split
 from rids_torch.de.estimate import Effects
 from rids_torch.de.fdr import FDR
 from rids_torch.de.levels import level_table
 from rids_torch.de.sample_quality import sample_table
+from rids_torch.de.sex import sex_warnings
 from rids_torch.de.tables import GUIDE_COLUMNS, effect_tables, with_ids
 from rids_torch.wording import count
 
@@ -64,8 +65,8 @@ def effect_warnings(info: dict[str, Any]) -> list[str]:
     messages, check = list(info.get("effects", {}).get("warnings", ())), info.get("control_check")
     if check and not check["passed"]:
         messages.append(
-            f"controls tested against controls gave {describe_failure(check)}; some effects are false, perhaps from a "
-            "batch or clones that are not named (--batch, --unit) or a mislabelled sample"
+            f"controls tested against controls gave {describe_failure(check)}{describe_split(check)}; some effects "
+            "are false, perhaps from a batch or clones that are not named (--batch, --unit) or a mislabelled sample"
         )
     return messages
 
@@ -82,7 +83,10 @@ def _normalised(data: Dataset) -> pd.DataFrame:
 def _guides(table: pd.DataFrame) -> pd.DataFrame:
     """Return the table of the named guides, in the order of their perturbations."""
     table = table[table["guide"] != ""].sort_values(["perturbation", "context", "guide"], ignore_index=True)
-    columns = [*GUIDE_COLUMNS[:3], *["context"] * bool(table["context"].any()), *GUIDE_COLUMNS[3:]]
+    columns = [*GUIDE_COLUMNS[:3], *table.filter(["dose"])]
+    if table["context"].any():
+        columns.append("context")
+    columns += GUIDE_COLUMNS[3:]
     return table.replace({"perturbation": {"": "control"}})[columns]
 
 
@@ -102,4 +106,8 @@ def _warnings(data: Dataset, independent: Dataset, effects: Effects, samples: pd
     usable = ~independent.timed & ~independent.disturbed
     if len(independent.values) == len(data.values):  # an odd sample would make any column that singles it out count
         usable &= (flags == "").to_numpy()
-    return messages + (confounder_warnings(independent.select(np.flatnonzero(usable))) if usable.any() else [])
+    if usable.any():
+        messages += confounder_warnings(independent.select(np.flatnonzero(usable)))
+    messages += sex_warnings(independent)
+    of_cells = (note for note in data.decisions if note.topic == "confounder")  # found while the cells were read
+    return messages + [note[0].lower() + note[1:].removesuffix(".") for note in of_cells]

@@ -10,11 +10,11 @@ import pandas as pd
 from scipy import special
 
 from rids_torch.data.dataset import Dataset
-from rids_torch.data.design_table import perturbation_labels
-from rids_torch.data.sheet import COLUMNS, SPIKE_INS, model_matrix
 from rids_torch.de.design import Design
 from rids_torch.de.profiles import MAX_SAMPLES, MIN_GENES, fit_profiles, log_profiles
 from rids_torch.de.variance_source import full_design
+from rids_torch.sheet.schema import COLUMNS, SPIKE_INS, model_matrix
+from rids_torch.sheet.table import perturbation_labels
 from rids_torch.wording import examples
 
 # Rules of thumb.

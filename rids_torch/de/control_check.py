@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from rids_torch.data.dataset import Condition, Dataset, Perturbation
+from rids_torch.data.dataset import Dataset
 from rids_torch.data.units import merge_samples
 from rids_torch.de.design import Design
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.de.fdr import FDR, q_values
 from rids_torch.de.variance_source import zero_controls
 from rids_torch.errors import InputError
-from rids_torch.wording import count
+from rids_torch.sheet.conditions import Condition, Perturbation
+from rids_torch.wording import count, examples
 
 FEWEST_CONTROLS = 4  # two against two
 _MAX_LABELS = 6
@@ -57,6 +58,14 @@ def describe_failure(outcome: dict[str, Any]) -> str:
     return f"{outcome['share_below_0.05']:.0%} of p-values below 0.05, where chance gives 5%"
 
 
+def describe_split(outcome: dict[str, Any]) -> str:
+    """Say, as a clause to append, which controls differed most. Older runs did not record it."""
+    if "samples" not in outcome:
+        return ""
+    where = f"in {outcome['context']}, " if outcome["context"] else ""
+    return f" ({where}{examples(outcome['samples'], 4)} against {examples(outcome['against'], 4)})"
+
+
 def _steady_samples(data: Dataset) -> Dataset:
     """Keep the plain steady states. If their controls are too few, add those of each time point as a batch."""
     steady = ~data.timed & ~data.disturbed
@@ -76,12 +85,13 @@ def _test_mock_labels(samples: Dataset, mock: dict[int, Condition], genes: np.nd
     others = set(sorted(set(samples.conditions) - {()})[:_MAX_PERTURBATIONS])
     conditions = tuple(mock.get(sample, condition) for sample, condition in enumerate(samples.conditions))
     kept = np.array([not condition or condition in others for condition in samples.conditions])
-    relabelled = replace(samples, conditions=conditions).select(kept)
+    relabelled = replace(samples, design=samples.design.assign(condition=conditions)).select(kept)
     try:
         effects = estimate_effects(relabelled if samples.guides is None else _merge_pseudo_replicates(relabelled))
     except InputError:  # the mock labels happen to coincide with a covariate
         return None
-    pvalue = effects.pvalue[[condition in mock.values() for condition in effects.conditions]][:, genes]
+    rows = [row for row, condition in enumerate(effects.conditions) if condition in mock.values()]
+    pvalue = effects.pvalue[rows][:, genes]
     ordered = np.sort(pvalue[~np.isnan(pvalue)])
     if not len(ordered):
         return None
@@ -96,9 +106,22 @@ def _test_mock_labels(samples: Dataset, mock: dict[int, Condition], genes: np.nd
         "passed": bool(few_calls and few_small),
         "too_many": None if few_calls and few_small else "small p-values" if few_calls else "calls",
     }
+    if not outcome["passed"]:
+        worst = rows[int((pvalue < _ALPHA).sum(axis=1).argmax())]
+        outcome |= _split(samples, mock, effects.conditions[worst], effects.contexts[worst])
     ranks = np.unique(np.geomspace(1, len(ordered), _QQ_POINTS).astype(int))
     expected, observed = (ranks - 0.5) / len(ordered), ordered[ranks - 1].clip(min=1e-300)
     return outcome, pd.DataFrame({"expected": -np.log10(expected), "observed": -np.log10(observed)})
+
+
+def _split(samples: Dataset, mock: dict[int, Condition], label: Condition, context: str) -> dict[str, Any]:
+    """Name the controls that have a mock label in a context, and those that they were tested against."""
+    names, batches = samples.sheet["sample"].to_numpy(), np.array(samples.batches)
+    if samples.guides is not None:
+        names = [f"{name} ({guide})" if guide else name for name, guide in zip(names, samples.guides, strict=True)]
+    chosen = [row for row, given in mock.items() if given == label and samples.sheet["context"][row] == context]
+    others = [row for row in np.flatnonzero(samples.controls & np.isin(batches, batches[chosen])) if row not in mock]
+    return {"samples": [names[row] for row in chosen], "against": [names[row] for row in others], "context": context}
 
 
 def _alternating_labels(samples: Dataset) -> dict[int, Condition]:

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.sheet import model_matrix
 from rids_torch.de.design import Design
 from rids_torch.errors import InputError
+from rids_torch.sheet.schema import model_matrix
 from rids_torch.stats import group_sums, safe_divide
 
 _COLLINEAR = 1e-7  # of a column's length: what may be left of it after the others are projected out, as in R's lm

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from rids_torch.data.dataset import Condition, Dataset
+from rids_torch.data.dataset import Dataset
+from rids_torch.sheet.conditions import Condition
 from rids_torch.stats import group_sums, indicator_matrix, safe_divide
 
 _SWEEPS = 6  # each at least halves the error that is left where most batches have controls

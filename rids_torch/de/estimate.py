@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from rids_torch.data.dataset import Condition, Dataset
+from rids_torch.data.dataset import Dataset
 from rids_torch.data.time_points import steady_state_view
 from rids_torch.data.units import independent_samples
 from rids_torch.de.design import Design
@@ -23,6 +23,7 @@ from rids_torch.de.variance_source import (
     tested_against_zero,
 )
 from rids_torch.runtime.parallel import by_rows
+from rids_torch.sheet.conditions import Condition
 from rids_torch.stats import NORMAL_QUARTILE, mean, quantile, safe_divide
 
 _HALF_WEIGHT_GENES = 20  # rule of thumb: with this many genes, an estimated log inflation is shrunk by half

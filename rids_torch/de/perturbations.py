@@ -7,12 +7,13 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.dataset import Condition, Dataset, perturbed_mask
-from rids_torch.data.design_table import perturbation_labels
+from rids_torch.data.dataset import Dataset
 from rids_torch.de.design import Design
 from rids_torch.de.estimate import Effects
 from rids_torch.de.observations import MIN_SCREEN_SIZE
 from rids_torch.de.variance_source import tested_against_zero
+from rids_torch.sheet.conditions import Condition, condition_label, mrna_targets, perturbed_mask
+from rids_torch.sheet.table import PERTURBATION_KEYS, perturbation_labels
 
 _FAILURES = ("did not work", "no response")
 _EARLIER = "no control at its time"
@@ -30,9 +31,9 @@ CHANCE_CALLS = 2  # calls that a perturbation without any effect may well get
 def perturbation_table(data: Dataset, effects: Effects, called: np.ndarray) -> pd.DataFrame:
     """Return a row for each perturbation. ``called`` is [perturbations, genes], true for the significant effects.
 
-    Columns: perturbation, mode, context, samples, cells (if there are any), left, up, down, responding, reference, a
-    boolean for each flag, verdict, and for cells escaped. ``left`` is the target's level over the control's; of
-    several, the one that moved least.
+    Columns: perturbation, mode, dose, context, samples, any cells, left, up, down, responding, reference,
+    a boolean for each flag, verdict, for cells escaped, and label. ``left`` is the target's level over the control's;
+    of several, the one that moved least. It is NaN where the perturbation acts on the protein.
     """
     design, is_target = Design.of_study(data), perturbed_mask(effects.conditions, data.genes)
     table = perturbation_labels(effects.conditions)
@@ -64,7 +65,8 @@ def perturbation_table(data: Dataset, effects: Effects, called: np.ndarray) -> p
     table = table.assign(left=left, up=up, down=down, responding=up + down, reference=reference, **flags)
     facts = zip(effects.conditions, targets, up + down, has_reference, strict=True)
     verdicts = [_verdict(condition, *target, *rest) for condition, target, *rest in facts]
-    return table.assign(verdict=pd.Series(verdicts, dtype=object) + guides["odd"]).join(guides.filter(["escaped"]))
+    table = table.assign(verdict=pd.Series(verdicts, dtype=object) + guides["odd"]).join(guides.filter(["escaped"]))
+    return table.assign(label=pd.Series(map(condition_label, effects.conditions), dtype=object))
 
 
 def with_earlier_controls(table: pd.DataFrame, earlier: np.ndarray) -> pd.DataFrame:
@@ -84,7 +86,7 @@ def join_flags(table: pd.DataFrame) -> pd.DataFrame:
 def clear_early_failures(table: pd.DataFrame) -> pd.DataFrame:
     """Flag a perturbation as failed only at its last time, and if nothing responded before: it takes time to act."""
     timed = table.assign(responding=table["responding"].where(table["time"].notna(), 0))
-    course = timed.groupby(list(table.filter(["perturbation", "mode", "context"])))
+    course = timed.groupby(list(table.filter([*PERTURBATION_KEYS, "context"])))
     responded = course["responding"].transform("max") > CHANCE_CALLS
     early = table["time"].notna() & (responded | (table["time"] < course["time"].transform("max")))
     return table.assign(**{flag: table[flag] & ~early for flag in _FAILURES})
@@ -96,7 +98,7 @@ def _target_change(
     """Return the log2 fold change of the least moved target, and whether it moved as intended (None if unclear)."""
     changes = [
         ((1 if mode == "overexpression" else -1) * effects.log2fc[row, index[gene]], index[gene])
-        for gene, mode in condition
+        for gene, mode in mrna_targets(condition)
         if gene in index and np.isfinite(effects.log2fc[row, index[gene]])
     ]
     if not changes:
@@ -130,7 +132,7 @@ def _references(data: Dataset, design: Design, effects: Effects) -> np.ndarray:
 
 def _guide_summary(data: Dataset, table: pd.DataFrame) -> pd.DataFrame:
     """Return, for each row of ``table``, the share of its cells that ``escaped``, and what its ``odd`` guides do."""
-    keys = table.filter(["perturbation", "mode", "context"])
+    keys = table.filter([*PERTURBATION_KEYS, "context"])
     if data.guide_table is None:
         return pd.DataFrame({"odd": ""}, table.index)
     guides = data.guide_table
@@ -147,10 +149,12 @@ def _verdict(condition: Condition, log2fc: float, worked: bool | None, respondin
     if not compared:
         return "it cannot be judged, for want of a control"
     response = "nothing" if not responding else "next to nothing" if responding <= CHANCE_CALLS else "genes"
+    if not mrna_targets(condition):
+        return f"{response} responded; the perturbation acts on the protein, so the target's mRNA does not matter"
     if worked is None:
         unknown = "the target is not measured" if np.isnan(log2fc) else "the target's change is unclear"
         return f"{response} responded, and {unknown}"
-    moved = "rose" if condition[0].mode == "overexpression" else "fell"
+    moved = "rose" if mrna_targets(condition)[0].mode == "overexpression" else "fell"
     if worked:
         return f"the target {moved} and {response} responded"
     stayed = f"the target's mRNA did not {'rise' if moved == 'rose' else 'fall'}"

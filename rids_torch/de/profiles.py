@@ -37,6 +37,21 @@ def _to_log2(data: Dataset, values: np.ndarray, level: np.ndarray) -> np.ndarray
     return np.log2(values + (np.minimum(background, 1) if data.scale == "counts" else background))
 
 
+def distances(profiles: np.ndarray) -> np.ndarray:
+    """Return the mean squared differences between samples, [samples, samples]."""
+    gram = profiles @ profiles.T / profiles.shape[1]
+    return gram.diagonal()[:, None] + gram.diagonal() - 2 * gram
+
+
+def counting_noise(data: Dataset, genes: np.ndarray) -> np.ndarray:
+    """Return the distance that Poisson noise alone puts between two samples, [samples, samples]; 0 without counts."""
+    if data.scale != "counts" or data.depth is None:
+        return np.zeros((len(data.values),) * 2)
+    values = np.nan_to_num(data.values[:, genes])
+    variance = (values / (values + 1) ** 2).mean(1) / data.depth / np.log(2) ** 2
+    return variance[:, None] + variance
+
+
 def fit_profiles(design: Design, profiles: np.ndarray) -> ModelFit:
     """Fit the design to complete, equally weighted columns [samples, any]."""
     return fit_least_squares(Observations(design, profiles, np.ones(profiles.shape), np.ones(profiles.shape, bool)))

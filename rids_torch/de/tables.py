@@ -8,17 +8,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.dataset import STIMULUS, Dataset, perturbed_mask
+from rids_torch.data.dataset import Dataset
 from rids_torch.data.time_points import TimePoint, steady_state_view, time_points
 from rids_torch.de.estimate import Effects, estimate_effects
 from rids_torch.de.fdr import FDR, q_values
 from rids_torch.de.perturbations import clear_early_failures, join_flags, perturbation_table, with_earlier_controls
 from rids_torch.de.shrinkage import shrink
 from rids_torch.de.similarity import groups, responses
+from rids_torch.sheet.conditions import STIMULUS, perturbed_mask
+from rids_torch.sheet.table import PERTURBATION_KEYS
 from rids_torch.stats import mean
 
 MAX_ROWS = 1_000_000  # of a table that is written out; a spreadsheet opens no more
-KEYS = ("perturbation", "mode", "context", "time")  # the columns that, where present, identify a comparison
+KEYS = (*PERTURBATION_KEYS, "context", "time")  # the columns that, where present, identify a comparison
 INTERACTION_COLUMNS = ("perturbation", "context", "reference", "gene", "log2fc", "se", "pvalue", "qvalue")
 GUIDE_COLUMNS = ("guide", "perturbation", "mode", "cells", "left", "responding", "agreement", "escaped", "flag")
 _LOGGED = ("pvalue", "qvalue")  # stored as logarithms in ``all_effects``, whose float32 would round them to zero
@@ -53,10 +55,10 @@ def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> 
     arrays = dict(tests.arrays)
     is_target, pvalue = arrays.pop("is_target"), arrays["pvalue"]
     arrays["log2fc_shrunk"] = shrink(arrays["log2fc"], arrays["se"], pvalue)
-    responding = tests.perturbations["responding"].to_numpy()
+    responding, labels = tests.perturbations["responding"].to_numpy(), tests.perturbations["label"]
     group = groups(responses(arrays["log2fc_shrunk"], arrays["se"], is_target, responding), responding)
     tables = {
-        "perturbations": join_flags(tests.perturbations).assign(group=group),
+        "perturbations": join_flags(tests.perturbations).drop(columns="label").assign(group=group, label=labels),
         "outliers": tests.outliers,
         "gene_means": pd.DataFrame({"mean": mean(data.values, np.ones(len(data.values)))}),
     }
@@ -174,7 +176,9 @@ def _named_interactions(interactions: pd.DataFrame, comparisons: pd.DataFrame) -
     """Replace ``row`` with the comparison's keys. The mode is given only where a perturbation has several."""
     table = interactions.sort_values(["row", "pvalue"], kind="stable").join(comparisons.filter(KEYS), on="row")
     several_modes = comparisons.groupby("perturbation")["mode"].nunique().max() > 1
-    return table.filter([*INTERACTION_COLUMNS, *["mode"] * int(several_modes), "time"]).reset_index(drop=True)
+    return table.filter([*INTERACTION_COLUMNS, *(["mode"] if several_modes else []), "dose", "time"]).reset_index(
+        drop=True
+    )
 
 
 def _time_point(point: TimePoint) -> _Tests:
@@ -185,9 +189,9 @@ def _time_point(point: TimePoint) -> _Tests:
     table = with_earlier_controls(tests.perturbations, earlier)
     if point.kind == STIMULUS:
         verdict = np.where(table["responding"] > 0, "genes responded", "nothing responded").astype(object)
-        table = table.assign(mode="", reference="before the stimulus", verdict=verdict)
+        table = table.assign(mode="", label=STIMULUS, reference="before the stimulus", verdict=verdict)
     elif point.kind == "genes under stimulus":
-        table["perturbation"] += f"+{STIMULUS}"
+        table[["perturbation", "label"]] += f"+{STIMULUS}"
     return _at_time(tests._replace(perturbations=table), point.time)
 
 
@@ -211,7 +215,7 @@ def _stacked(parts: list[_Tests], *, timed: bool) -> _Tests:
         return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
 
     arrays = {name: np.vstack([part.arrays[name] for part in parts]) for name in parts[0].arrays}
-    table = clear_early_failures(stack("perturbations"))
+    table = clear_early_failures(stack("perturbations").fillna({"dose": ""}))
     order = table.sort_values([key for key in KEYS if key in table], na_position="first", kind="stable").index
     table = table if timed else table.drop(columns="time")
     return _reordered(_Tests(table, arrays, stack("outliers"), stack("interactions")), order.to_numpy())

@@ -8,10 +8,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.dataset import Dataset, perturbed_mask
+from rids_torch.data.dataset import Dataset
 from rids_torch.de.covariates import estimable_covariates
 from rids_torch.de.design import Design
 from rids_torch.de.observations import MIN_SCREEN_SIZE, Observations
+from rids_torch.sheet.conditions import perturbed_mask
 
 # What the variance is estimated from, best first. ``run.json`` records it as ``noise_from``.
 VarianceSource = Literal["replicates", "guides", "split pools", "other perturbations", "other genes"]

@@ -8,13 +8,14 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from rids_torch.data.dataset import perturbed_mask
 from rids_torch.de.estimate import Effects
+from rids_torch.sheet.conditions import perturbed_mask
 from rids_torch.stats import leading_directions, safe_divide
 from rids_torch.training.scaled_data import ScaledData
 
 # Rules of thumb.
-_DOSE = {"knockout": -1.0, "knockdown": -0.35, "overexpression": 0.6}  # the expected effect, relative to a knockout's
+# The expected effect, relative to a knockout's. A protein that is switched on or off acts as its gene would.
+_DOSE = {"knockout": -1.0, "knockdown": -0.35, "overexpression": 0.6, "activation": 0.6, "inhibition": -1.0}
 _SIGN_PSEUDOCOUNT = 10  # responding genes, half of each sign, that shrink a regulator's sign balance toward zero
 _MAX_PERCENTILE_99 = 12  # of |z|; larger z-scores are scaled down to it
 _DEGREES_OF_FREEDOM = 4  # of the Student's t distribution that a z-score is taken to follow

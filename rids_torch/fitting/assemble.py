@@ -17,7 +17,7 @@ from rids_torch.analysis.method_output import MethodOutput
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.analysis.steady_state_check import check_steady_states
 from rids_torch.analysis.trajectories import check_time_courses
-from rids_torch.data.dataset import Condition, Dataset
+from rids_torch.data.dataset import Dataset
 from rids_torch.de.analysis import analyse_effects
 from rids_torch.fitting.inputs import Inputs
 from rids_torch.output.export import DEFAULT_FDR
@@ -25,6 +25,7 @@ from rids_torch.output.run import Run, with_gene_names
 from rids_torch.runtime.job import Job
 from rids_torch.runtime.progress import Stage
 from rids_torch.settings import Settings
+from rids_torch.sheet.conditions import Condition
 
 Method = Callable[[Dataset, Job], MethodOutput]
 

@@ -18,7 +18,7 @@ from torch import nn
 from rids_torch.analysis.holdout import choose_held_out
 from rids_torch.analysis.method_output import MethodOutput
 from rids_torch.classifier.inference import load_classifier
-from rids_torch.data.dataset import Dataset, Mode, Scale
+from rids_torch.data.dataset import Dataset, Scale
 from rids_torch.errors import InputError
 from rids_torch.fitting.assemble import assemble_run, planned_stages
 from rids_torch.fitting.inputs import OPTION_NAMES, Inputs, read_inputs, split_options
@@ -36,6 +36,7 @@ from rids_torch.runtime.distributed import ProcessGroup, process_group, settings
 from rids_torch.runtime.job import Job, isolated
 from rids_torch.runtime.progress import Progress, Stage
 from rids_torch.settings import BMode, DType, Preset, ResponseName, Settings, Solver
+from rids_torch.sheet.conditions import Mode
 
 
 def fit(
@@ -156,7 +157,7 @@ def fit(
         label: the label of every sample in a file that has no labels, such as "stimulus".
         layer: which values to read: a layer or "raw", a modality, or a measure such as TPM.
         scale: what the values are: "counts", "linear", "log" or "logfc".
-        mode: "knockout", "knockdown" or "overexpression", where no mode column or label says.
+        mode: "knockout", "knockdown", "overexpression", "activation" or "inhibition", where no column or label says.
         genes_in: whether the table has its genes in "columns" or in "rows".
         assay: "bulk", or "single-cell" for cells, which are summed into pseudobulk samples.
         gene_map: a table or a GTF that gives the gene ids their symbols. Labels and lists may then use either.

@@ -16,14 +16,15 @@ import pandas as pd
 from rids_torch import compat
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.data.dataset import Dataset
-from rids_torch.data.notes import CHECK_PREFIX
-from rids_torch.data.sheet import LeftOut
 from rids_torch.errors import InputError
 from rids_torch.features.candidates import candidate_count, describe_candidates, unlisted_warnings
 from rids_torch.io.formats.options import ReadOptions
-from rids_torch.io.lists import read_gene_sets, read_gold, read_prior, read_regulators, with_symbols
+from rids_torch.io.knowledge.lists import read_gene_sets, read_gold, read_prior, read_regulators, with_symbols
 from rids_torch.io.read import read
+from rids_torch.notes import CHECK_PREFIX
 from rids_torch.settings import Settings, resolve
+from rids_torch.sheet.conditions import condition_label
+from rids_torch.sheet.schema import LeftOut
 from rids_torch.wording import count
 
 _INPUT_OPTIONS = {
@@ -73,6 +74,8 @@ class Inputs:
         digest = hashlib.sha256(json.dumps(labels).encode())
         for array in (data.values, data.variance):
             digest.update(b"" if array is None else np.ascontiguousarray(array, dtype=float).data)
+        if any(each.dose for condition in data.conditions for each in condition):
+            digest.update(json.dumps({"doses": list(map(condition_label, data.conditions))}).encode())
         if data.times is not None:
             times = [None if np.isnan(time) else time for time in data.times.tolist()]
             digest.update(json.dumps({"series": data.series, "times": times}).encode())
@@ -142,7 +145,9 @@ def _steady_states_only(data: Dataset) -> Dataset:
         )
     note = f"Left out {count(int(others.sum()), 'sample')} with a time or a stimulus, as the paper's method does."
     left_out = [LeftOut(name, row, "not a steady state") for row, name in data.sheet["sample"][others].items()]
-    return replace(data.select(~others), notes=(*data.notes, note), left_out=(*data.left_out, *left_out))
+    steady = data.select(~others)
+    design = replace(steady.design, left_out=(*data.left_out, *left_out))
+    return replace(steady, design=design, notes=(*data.notes, note))
 
 
 def read_inputs(

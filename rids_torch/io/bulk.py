@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 
 from rids_torch.data.columns import align_columns
 from rids_torch.data.dataset import Dataset
-from rids_torch.data.sheet import LeftOut, strata
 from rids_torch.data.size_factors import size_factors
 from rids_torch.errors import InputError
-from rids_torch.io.detect.labels.modes import target_levels
-from rids_torch.io.detect.labels.time_course_modes import control_mask, infer_modes, informative_samples, mask_samples
-from rids_torch.io.detect.samples.label_check import check_labels
-from rids_torch.io.detect.samples.sheet import (
-    SampleSheet,
-    batch_names,
-    repeats_across_files,
-    replicate_groups,
-    sample_names,
-)
-from rids_torch.io.detect.scale.bulk import bulk_log1p_base, check_same_scale, conform_to_scale, detect_bulk_scale
 from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.layout.scale.bulk import bulk_log1p_base, check_same_scale, conform_to_scale
+from rids_torch.io.layout.scale.rules import detect_scale
+from rids_torch.io.layout.scale.statistics import ValueStatistics
+from rids_torch.propose.modes import ligand_question, one_mode_for_all_doses, target_levels
+from rids_torch.propose.proposal import (
+    Proposal,
+    batch_names,
+    sample_names,
+)
+from rids_torch.propose.time_course_modes import control_mask, infer_modes, informative_samples, mask_samples
+from rids_torch.sheet.schema import LeftOut, strata
 from rids_torch.wording import count, examples
 
 _MAX_VALUE = 1e100  # sums of squares stay finite in float64; anything larger is a program's mark for a gap
@@ -32,7 +34,7 @@ def bulk_dataset(
     matrices: list[Matrix],
     genes: list[str],
     gene_indices: list[np.ndarray],
-    samples: SampleSheet,
+    samples: Proposal,
     options: ReadOptions,
     notes: list[str],
 ) -> Dataset:
@@ -55,41 +57,36 @@ def bulk_dataset(
         notes.append(f"Left out {count(len(empty), 'gene')} without any value: {examples(empty)}.")
         values, genes = values[:, present], list(np.array(genes, dtype=object)[present])
     targets = [samples.targets[code] for code in samples.codes[rows]]
-    sheet = samples.of_rows(rows, names[rows], batch_names(metadata["batch"], notes))
-    batches, controls = np.array(strata(sheet), dtype=object), control_mask(targets, timing)
+    table = samples.table(rows, names[rows], batch_names(metadata["batch"], notes))
+    batches, controls = np.array(strata(table), dtype=object), control_mask(targets, timing)
     informative = informative_samples(targets, batches, timing)
-    groups = replicate_groups(samples.codes[rows], batches, timing)
+    groups = _replicate_groups(samples.codes[rows], batches, timing)
 
     scale = options.scale
     if scale is None:
         levels = target_levels(mask_samples(values, informative), genes, targets, batches, log=False)
         # The mean of a gene's copies need not be whole, though the counts were.
-        guess = detect_bulk_scale(np.rint(values) if integers else values, genes, levels, controls, groups)
+        whole, column = np.rint(values) if integers else values, {gene: index for index, gene in enumerate(genes)}
+        at_targets = [value for level in levels for value in whole[level.samples, column[level.gene]]]
+        ratios = [ratio for level in levels for ratio in level.ratios]
+        guess = detect_scale(ValueStatistics(whole, controls, groups, np.array(at_targets), np.array(ratios)))
         notes.append(guess.decision())
         scale = guess.scale
         check_same_scale(values, metadata["file"].to_numpy(), matrices, scale)
     values = conform_to_scale(values, scale, notes)
-    smallest_group = sheet.groupby([samples.codes[rows], "context"]).size().min()
+    smallest_group = table.groupby([samples.codes[rows], "context"]).size().min()
     depth = _normalise(values, smallest_group, notes) if scale == "counts" else None
     log = scale in ("log", "logfc")
-    conditions = infer_modes(values, genes, targets, batches, timing, informative, notes, log=log, screen=False)
-    dataset = Dataset(
-        tuple(genes),
-        values,
-        conditions,
-        tuple(batches),
-        scale,
-        log1p_base=bulk_log1p_base(values, matrices) if scale == "log" else None,
-        depth=depth,
-        time_unit=samples.time_unit,
-        sheet=sheet,
-        covariates=samples.covariates,
-        left_out=tuple(left_out),
-    ).with_courses(timing)
-    return check_labels(dataset, notes, paired_in_order=samples.paired_in_order)
+    if question := ligand_question(values, genes, targets, batches, table, samples.labels.parser, log=log):
+        notes.append(question)
+    inferred = infer_modes(values, genes, targets, batches, timing, informative, notes, log=log, screen=False)
+    conditions = one_mode_for_all_doses(inferred, targets, [samples.doses[code] for code in samples.codes[rows]])
+    sheet = replace(samples.sheet(rows, table, conditions, notes), left_out=tuple(left_out))
+    log1p_base = bulk_log1p_base(values, matrices) if scale == "log" else None
+    return Dataset(tuple(genes), values, sheet, scale, log1p_base=log1p_base, depth=depth)
 
 
-def _reasons_to_leave_out(values: np.ndarray, samples: SampleSheet, notes: list[str]) -> np.ndarray:
+def _reasons_to_leave_out(values: np.ndarray, samples: Proposal, notes: list[str]) -> np.ndarray:
     """Return why each sample is left out: no label, no value, or a repeat of another file's. "" if it is kept."""
     metadata, keep = samples.metadata, samples.codes >= 0
     reasons = np.where(keep, "", "its label names no gene or control").astype(object)
@@ -101,11 +98,33 @@ def _reasons_to_leave_out(values: np.ndarray, samples: SampleSheet, notes: list[
     reasons[empty] = "it has no value"
     if not keep.any():
         raise InputError("no labelled sample has any value; check the file, and --genes-in")
-    if repeats := repeats_across_files(values, samples, np.flatnonzero(keep)):
+    if repeats := _repeats_across_files(values, samples, np.flatnonzero(keep)):
         reasons[repeats] = "another file has it too"
         labels = examples(metadata["label"].iloc[repeats])
         notes.append(f"Counted once: {count(len(repeats), 'sample')} repeated in another file ({labels}).")
     return reasons
+
+
+def _replicate_groups(codes: np.ndarray, batches: np.ndarray, timing: pd.DataFrame) -> np.ndarray:
+    """Number the groups of samples with one perturbation, batch, course and time. Each stimulus is its own group."""
+    stimulus = np.where(timing["stimulated"], np.arange(len(codes)), -1)
+    keys = timing.assign(code=codes, batch=batches, stimulated=stimulus)
+    return keys.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
+
+
+def _repeats_across_files(values: np.ndarray, samples: Proposal, rows: np.ndarray) -> list[int]:
+    """Return the ``rows`` that an earlier file also holds, with the same perturbation, batch, time and values."""
+    files, batches = samples.metadata["file"].to_numpy(), samples.metadata["batch"].to_numpy()
+    if len(set(files)) == 1:
+        return []
+    times = samples.timing["time"].fillna(np.inf).to_numpy()
+    first_file: dict[tuple[int, str, float, int], int] = {}
+    repeats = []
+    for row in rows:
+        sample = samples.codes[row], batches[row], times[row], hash(values[row].tobytes())
+        if first_file.setdefault(sample, files[row]) != files[row]:
+            repeats.append(row)
+    return repeats
 
 
 def _normalise(values: np.ndarray, smallest_group: int, notes: list[str]) -> np.ndarray:

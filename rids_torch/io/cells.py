@@ -11,20 +11,21 @@ from rids_torch.data.cells.matrix import CellMatrix
 from rids_torch.data.cells.pooling import Pools, pool_cells
 from rids_torch.data.cells.pseudo_replicates import assign_pseudo_replicates, cell_hashes, pseudo_replicate_dataset
 from rids_torch.data.cells.reference import against_other_cells
-from rids_torch.data.dataset import Condition, Dataset, Perturbation, Scale
-from rids_torch.data.design_table import design_table, perturbation_labels
-from rids_torch.data.sheet import COLUMNS, ONE_BATCH, strata
+from rids_torch.data.dataset import Dataset, Scale
+from rids_torch.de.cell_confounders import confounding_columns
 from rids_torch.errors import InputError
-from rids_torch.io.detect.labels.time_course_modes import control_mask, infer_modes, informative_samples
-from rids_torch.io.detect.samples.label_check import check_labels
-from rids_torch.io.detect.samples.lanes import CellLayout, lay_out
-from rids_torch.io.detect.samples.multiplicity import one_target_a_row
-from rids_torch.io.detect.samples.sheet import SampleSheet
-from rids_torch.io.detect.samples.single_cells import likely_doublets
-from rids_torch.io.detect.scale.cells import in_log1p_range, scan_cells, shared_log1p_base, shared_scale
 from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.layout.scale.cells import in_log1p_range, scan_cells, shared_log1p_base, shared_scale
+from rids_torch.propose.lanes import CellLayout, lay_out
+from rids_torch.propose.multiplicity import one_target_a_row
+from rids_torch.propose.proposal import Proposal
+from rids_torch.propose.single_cells import likely_doublets
+from rids_torch.propose.time_course_modes import control_mask, infer_modes, informative_samples
+from rids_torch.sheet.conditions import Condition, Perturbation
+from rids_torch.sheet.schema import COLUMNS, ONE_BATCH, strata
+from rids_torch.sheet.table import PERTURBATION_KEYS, design_table, perturbation_labels
 from rids_torch.wording import count, examples
 
 
@@ -32,7 +33,7 @@ def pseudobulk_dataset(
     matrices: list[Matrix],
     genes: list[str],
     gene_indices: list[np.ndarray],
-    labelled: SampleSheet,
+    labelled: Proposal,
     options: ReadOptions,
     notes: list[str],
 ) -> Dataset:
@@ -56,34 +57,32 @@ def pseudobulk_dataset(
     assignment = assign_pseudo_replicates(cells, len(genes))
     pools = pool_cells(matrix, cells, depth[cell_of_row], assignment, layout.lanes, scale)
 
-    sheet = _pseudobulk_sheet(samples, layout, cells["sample"].to_numpy(), first_cells)
+    table = _pseudobulk_sheet(samples, layout, cells["sample"].to_numpy(), first_cells)
     timing, sizes = samples.timing.iloc[first_cells], np.bincount(cells["sample"] + 1)[1:]
     grouped_by = "perturbation, batch and time" if timing["time"].notna().any() else "perturbation and batch"
     notes.append(
         f"Pooled {count(int(usable.sum()), 'cell')} by {grouped_by}, {sizes.min():,} to {sizes.max():,} in a "
         f"pool (median {np.median(sizes):,.0f})."
     )
+    conditions = _conditions(pools, genes, samples, first_cells, table, sizes, scale, notes)
     data = Dataset(
         tuple(genes),
         pools.values,
-        _conditions(pools, genes, samples, first_cells, sheet, sizes, scale, notes),
-        strata(sheet),
+        samples.sheet(first_cells, table, conditions, notes),
         scale,
         pools.variance,
         log1p_base=shared_log1p_base(scans, matrices) if scale == "log" else None,
         depth=pools.depth,
         cells=sizes,
-        time_unit=samples.time_unit,
-        sheet=sheet,
-        covariates=layout.covariates,
-    ).with_courses(timing)
+    )
+    unused = samples.factors.drop(columns=[*COLUMNS, *samples.covariates], errors="ignore")
+    notes.extend(confounding_columns(data, unused, cells["sample"], matrix, pools.cell_depth))
     data = replace(data, guide_table=pools.guide_table(data))
     if assignment is not None and pools.replicate_means is not None:
         data = replace(data, parts=pseudo_replicate_dataset(data, assignment, pools.replicate_means, pools.cell_depth))
     if samples is not labelled:
         data = against_other_cells(data)
     data = _without_empty_genes(data, notes)
-    data = check_labels(data, notes, paired_in_order=samples.paired_in_order)
     read_as = _read_as(data, cells["sample"]) if samples is labelled else _read_as_combinations(data, labelled)
     return replace(data, cell_design=_cell_design(labelled.metadata, read_as))
 
@@ -100,7 +99,7 @@ def _depths(totals: np.ndarray, labelled: np.ndarray, scale: Scale, notes: list[
     return totals / totals[usable].mean(), usable
 
 
-def _group_cells(samples: SampleSheet, layout: CellLayout) -> tuple[pd.DataFrame, np.ndarray]:
+def _group_cells(samples: Proposal, layout: CellLayout) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the table of cells that ``pool_cells`` describes, and each pseudobulk sample's first cell."""
     metadata, keys = samples.metadata, layout.keys
     # Without a column of guides, the labels stand for them where a perturbation has several.
@@ -118,11 +117,11 @@ def _group_cells(samples: SampleSheet, layout: CellLayout) -> tuple[pd.DataFrame
 
 
 def _pseudobulk_sheet(
-    samples: SampleSheet, layout: CellLayout, groups: np.ndarray, first_cells: np.ndarray
+    samples: Proposal, layout: CellLayout, groups: np.ndarray, first_cells: np.ndarray
 ) -> pd.DataFrame:
     """Return the sheet of the pseudobulk samples. A numeric covariate is the mean over a sample's cells."""
     labels, batches = samples.metadata["label"].to_numpy()[first_cells], layout.keys["batch"][first_cells].to_numpy()
-    sheet = samples.of_rows(first_cells, labels, batches)[[*COLUMNS, *layout.covariates]].assign(control="")
+    sheet = samples.table(first_cells, labels, batches).filter([*COLUMNS, *layout.covariates]).assign(control="")
     cells = samples.factors[list(layout.covariates)].select_dtypes("number")
     sheet[list(cells)] = cells.groupby(groups[cells.index]).mean().reindex(sheet.index)
     fields = sheet[["label", "context", "batch", "unit"]].replace({"batch": {ONE_BATCH: ""}})
@@ -134,7 +133,7 @@ def _pseudobulk_sheet(
 def _conditions(
     pools: Pools,
     genes: list[str],
-    samples: SampleSheet,
+    samples: Proposal,
     first_cells: np.ndarray,
     sheet: pd.DataFrame,
     sizes: np.ndarray,
@@ -160,17 +159,19 @@ def _without_empty_genes(data: Dataset, notes: list[str]) -> Dataset:
 
 def _read_as(data: Dataset, groups: pd.Series) -> pd.DataFrame:
     """Return each cell's perturbation and mode, which are empty if it is unused."""
-    return design_table(data)[["perturbation", "mode"]].reindex(groups, fill_value="").reset_index(drop=True)
+    return design_table(data.design).filter(PERTURBATION_KEYS).reindex(groups, fill_value="").reset_index(drop=True)
 
 
-def _read_as_combinations(data: Dataset, labelled: SampleSheet) -> pd.DataFrame:
+def _read_as_combinations(data: Dataset, labelled: Proposal) -> pd.DataFrame:
     """Return the same for cells that count for several samples."""
     modes = dict(target for condition in data.conditions for target in condition)
     conditions = [
         tuple(Perturbation(gene, mode or modes.get(gene, "knockout")) for gene, mode in targets)
         for targets in labelled.targets
     ]
-    table = perturbation_labels(conditions).replace({"perturbation": {"": "control"}})
+    table = perturbation_labels(labelled.dosed(conditions, range(len(conditions)))).replace(
+        {"perturbation": {"": "control"}}
+    )
     return table.reindex(labelled.codes, fill_value="").reset_index(drop=True)
 
 
@@ -182,4 +183,4 @@ def _cell_design(metadata: pd.DataFrame, read_as: pd.DataFrame) -> pd.DataFrame:
     labels = metadata["sheet_key" if metadata["by_label"].any() else "label"].rename("sample")
     used_first = read_as.assign(used=read_as["perturbation"] != "").sort_values("used", ascending=False, kind="stable")
     by_label = used_first.groupby(labels)
-    return by_label[["perturbation", "mode"]].first().assign(cells=by_label.size()).reset_index()
+    return by_label[[name for name in read_as if name != "dose"]].first().assign(cells=by_label.size()).reset_index()

@@ -12,28 +12,32 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.dataset import Dataset, Mode, Scale
+from rids_torch.data.dataset import Dataset, Scale
 from rids_torch.data.join import join_studies
-from rids_torch.data.notes import Decision
-from rids_torch.errors import AmbiguousColumnError, DesignError, InputError
+from rids_torch.de.mislabelled import check_labels
+from rids_torch.errors import InputError
+from rids_torch.gene_names import STABLE_ID
 from rids_torch.io.bulk import bulk_dataset
 from rids_torch.io.cells import pseudobulk_dataset
-from rids_torch.io.design_sheet import design_error, proposal
-from rids_torch.io.detect.genes.names import STABLE_ID
-from rids_torch.io.detect.genes.symbols import align_genes, gene_names
-from rids_torch.io.detect.labels.vocabulary import mode_of
-from rids_torch.io.detect.layout.measures import bare_measure
-from rids_torch.io.detect.layout.sources import open_matrices
-from rids_torch.io.detect.samples.design import read_design
-from rids_torch.io.detect.samples.factors import MAX_ROWS_WITH_UNUSED, split_batches, with_reference_context
-from rids_torch.io.detect.samples.sheet import SampleSheet, annotate_samples, build_sample_sheet
-from rids_torch.io.detect.samples.single_cells import is_single_cell
-from rids_torch.io.detect.scale.rules import DESCRIPTIONS, ScaleGuess
 from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import TableSource
 from rids_torch.io.formats.text.loading import as_path
-from rids_torch.io.gene_map import ID_COLUMN, SYMBOL_COLUMN, read_gene_map, with_gene_map
+from rids_torch.io.knowledge.gene_map import ID_COLUMN, SYMBOL_COLUMN, read_gene_map, with_gene_map
+from rids_torch.io.layout.measures import bare_measure
+from rids_torch.io.layout.scale.rules import DESCRIPTIONS, ScaleGuess
+from rids_torch.io.layout.sources import open_matrices
+from rids_torch.io.layout.symbols import align_genes, gene_names
+from rids_torch.notes import Decision, first_question
+from rids_torch.propose.advice import design_error
+from rids_torch.propose.annotations import annotate_samples
+from rids_torch.propose.factors import split_batches
+from rids_torch.propose.proposal import Proposal, propose_sheet
+from rids_torch.propose.single_cells import is_single_cell
+from rids_torch.sheet.conditions import Mode
+from rids_torch.sheet.reading import read_design
+from rids_torch.sheet.table import filled_table
+from rids_torch.sheet.vocabulary import mode_of
 from rids_torch.wording import count, examples
 
 
@@ -83,7 +87,7 @@ def read(
         label: the label of every sample in a file that has no labels, such as "stimulus".
         layer: which values to read: a layer or "raw", a modality, or a measure such as "TPM".
         scale: what the values are: "counts", "linear" intensities, "log" values or "logfc" (log fold changes).
-        mode: "knockout", "knockdown" or "overexpression", where neither a mode column nor the label says.
+        mode: "knockout", "knockdown", "overexpression", "activation" or "inhibition", where no column or label says.
         genes_in: whether the table has its genes in "columns" or in "rows".
         assay: "bulk", or "single-cell" for cells, which are aggregated into pseudobulk samples.
         gene_map: a table or a GTF that gives the gene ids their symbols. Labels and lists may then use either.
@@ -138,6 +142,11 @@ def read(
     return join_studies(parts)
 
 
+def understood_sheet(data: Dataset) -> pd.DataFrame:
+    """Return the sheet that gives this Dataset: a row for each sample, or for cells a row for each label."""
+    return filled_table(data.design) if data.cell_design is None else data.cell_design
+
+
 def _warn_unused_options(given: dict[str, Any], *, other_parts: bool) -> None:
     """Warn that reading options cannot change a Dataset."""
     names = [f"{name}=" for name, value in given.items() if value is not None]
@@ -168,29 +177,21 @@ def _read(
             options = replace(options, symbols=SYMBOL_COLUMN)
         annotations = [matrix.sample_metadata for matrix in matrices]
         options = split_batches(options, annotations if design_table is None else [design_table, *annotations])
-        # Until the annotations are read, the names are all that a proposal can go by.
-        names = np.concatenate([matrix.samples for matrix in matrices])
-        metadata, genes = pd.DataFrame({"name": names, "label": names}), matrices[0].genes
-        try:
-            metadata = annotate_samples(matrices, design_table, uses_design, options, notes)
-            genes, gene_indices, ids = _name_genes(matrices, list(metadata["label"].unique()), options, notes)
-            samples = build_sample_sheet(metadata, genes, ids, options, notes)
-        except DesignError as error:
-            if isinstance(error, AmbiguousColumnError) and error.column:
-                metadata = annotate_samples(
-                    matrices, design_table, uses_design, replace(options, column=error.column), []
-                )
-            if metadata["label"].nunique() > MAX_ROWS_WITH_UNUSED or not metadata["label"].any():
-                raise
-            raise design_error(str(error), proposal(metadata, genes, options), sources, given) from None
+        metadata = annotate_samples(matrices, design_table, uses_design, options, notes)
+        genes, gene_indices, ids = _name_genes(matrices, list(metadata["label"].unique()), options, notes)
+        samples = propose_sheet(metadata, genes, ids, options, notes)
+        if question := first_question(notes):
+            raise design_error(question, samples, sources, given)
         single_cell = options.assay == "single-cell" if options.assay else is_single_cell(matrices, samples, notes)
         assemble = pseudobulk_dataset if single_cell else bulk_dataset
         dataset = assemble(matrices, genes, gene_indices, samples, options, notes)
+    if question := first_question(notes):  # one that only the values could raise
+        raise design_error(question, samples, sources, given)
     if options.scale is None:
         _check_stated_scale(dataset.scale, matrices)
+    dataset = check_labels(dataset, notes, paired_in_order=samples.paired_in_order)
     notes.extend(_modes_decision(dataset, samples))
-    dataset = with_reference_context(replace(dataset, gene_ids=ids), notes)
-    return replace(dataset, notes=tuple(dict.fromkeys([*notes, *_quality_notes(dataset)])))
+    return replace(dataset, gene_ids=ids, notes=tuple(dict.fromkeys([*notes, *_quality_notes(dataset)])))
 
 
 def _name_genes(
@@ -224,7 +225,7 @@ def _check_stated_scale(scale: Scale, matrices: list[Matrix]) -> None:
             )
 
 
-def _modes_decision(dataset: Dataset, samples: SampleSheet) -> Iterator[Decision]:
+def _modes_decision(dataset: Dataset, samples: Proposal) -> Iterator[Decision]:
     """Yield a note on the modes that were inferred, if any were."""
     used = np.unique(samples.codes[samples.codes >= 0])
     unstated = {gene for code in used for gene, mode in samples.targets[code] if mode is None}

@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from rids_torch.data.dataset import STIMULUS
+from rids_torch.sheet.conditions import STIMULUS
+from rids_torch.sheet.table import PERTURBATION_KEYS
 from rids_torch.wording import count
 
 Tables = Mapping[str, pd.DataFrame]
@@ -55,7 +56,7 @@ def noise_sentence(effects: Mapping[str, Any]) -> str:
 def _response_sentence(effects: dict[str, Any], tables: Tables) -> str:
     """Say how many genes respond to how many perturbations."""
     table = tables["perturbations"]
-    responding = table.groupby(["perturbation", "mode"])["responding"].max()  # over the times of a course
+    responding = table.groupby(list(table.filter(PERTURBATION_KEYS)))["responding"].max()  # over the times of a course
     total, active, level = len(responding), int((responding > 0).sum()), f"q ≤ {effects['fdr']:g}"
     all_perturbations = "the perturbation" if total == 1 else f"the {total:,} perturbations"
     if is_stimulus(table).any():
@@ -107,11 +108,13 @@ def _format_remaining(left: float) -> str:
 def perturbation_names(perturbations: pd.DataFrame) -> list[str]:
     """Return a unique display name for each row.
 
-    It includes the context, the time within a course, and the mode where the same genes were perturbed in two ways.
+    It includes the dose, the context, the time within a course, and the mode where its genes have several.
     """
     several_modes = perturbations.groupby("perturbation")["mode"].transform("nunique") > 1
     rows = zip(perturbations["perturbation"], perturbations["mode"], several_modes, strict=True)
     names = [f"{name} ({mode})" if ambiguous else name for name, mode, ambiguous in rows]
+    if "dose" in perturbations:
+        names = [f"{name} {dose}".strip() for name, dose in zip(names, perturbations["dose"], strict=True)]
     if "context" in perturbations:
         names = [f"{name} in {context}" for name, context in zip(names, perturbations["context"], strict=True)]
     if "time" not in perturbations:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from rids_torch.de.control_check import describe_failure
 from rids_torch.output.effect_text import Tables, noise_sentence
 from rids_torch.wording import count
 
@@ -74,6 +75,8 @@ def _effects(info: Record, tables: Tables) -> Iterator[str]:
     if "interactions" in tables:
         yield "Effects were estimated in each context, and their differences between contexts were tested."
     yield noise_sentence(effects)
+    if (check := info.get("control_check")) and not check["passed"]:
+        yield f"A test of controls against other controls failed, with {describe_failure(check)}."
     if outliers := effects.get("wild_values"):
         yield f"The tests left out {count(outliers, 'outlying value')}."
     yield (

@@ -13,11 +13,11 @@ from rids_torch.analysis.edges import rank_edges
 from rids_torch.analysis.findings import findings, study_warnings
 from rids_torch.analysis.model import fitted_model
 from rids_torch.analysis.steady_state_check import check_steady_states
-from rids_torch.data.notes import NOTE_PREFIX
 from rids_torch.errors import InputError
 from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_response, split_state
 from rids_torch.nn.network import Network
 from rids_torch.nn.response import RESPONSES, Normalised, uncompiled
+from rids_torch.notes import NOTE_PREFIX
 from rids_torch.output.run import Run, with_gene_names
 from rids_torch.training.adam import INTERPOLATION_ERROR
 from rids_torch.training.scaled_data import ScaledData

@@ -17,6 +17,7 @@ from rids_torch.output.png import line_plot
 from rids_torch.output.report.plot_data import response_curves
 from rids_torch.output.run import Run
 from rids_torch.runtime.progress import total_loss
+from rids_torch.sheet.table import PERTURBATION_KEYS
 
 EVENT_FILES = "events.out.tfevents.*.rids"
 # Each stage of training with its table, and the prefix of the tags of its terms.
@@ -125,7 +126,9 @@ def _effect_scalars(run: Run) -> dict[str, float]:
         values["effects/responding"] = effects["responding"]
         subsets = {"with_response": perturbations["responding"] > 0, "flagged": perturbations["flag"] != ""}
         for name, rows in subsets.items():  # a perturbation has a row for each of its times
-            values[f"effects/perturbations_{name}"] = len(perturbations[rows].drop_duplicates(["perturbation", "mode"]))
+            values[f"effects/perturbations_{name}"] = len(
+                perturbations[rows].filter(PERTURBATION_KEYS).drop_duplicates()
+            )
     if check:
         values |= {f"control_check/{name}": check[name] for name in ("calls", "share_below_0.05")}
     return values

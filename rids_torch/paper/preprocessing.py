@@ -12,6 +12,7 @@ from rids_torch.data.dataset import Dataset
 from rids_torch.data.scaling import Units
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.errors import InputError
+from rids_torch.sheet.schema import SampleSheet
 from rids_torch.training.scaled_data import ScaledData, scale_data, typical_depth
 
 _NEGLIGIBLE = 1e-9  # a change below this fraction of the largest level is rounding
@@ -38,7 +39,7 @@ def pool(dataset: Dataset) -> Dataset:
     rows = {condition: row for row, condition in enumerate(dict.fromkeys([(), *dataset.conditions]))}
     means = pd.DataFrame(dataset.values).groupby(np.array([rows[c] for c in dataset.conditions])).mean()
     values = means.to_numpy(dtype=float, copy=True)
-    return Dataset(dataset.genes, values, tuple(rows), ("pooled",) * len(rows), dataset.scale)
+    return Dataset(dataset.genes, values, SampleSheet.of(list(rows)).assign(batch="pooled"), dataset.scale)
 
 
 def preprocess(dataset: Dataset) -> tuple[Dataset, float, float]:

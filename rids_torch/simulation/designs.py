@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rids_torch.data.dataset import Mode
+from rids_torch.sheet.conditions import Mode
 from rids_torch.simulation.wiring import log_uniform
 
 Strain = tuple[tuple[int, Mode], ...]

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rids_torch.data.dataset import Mode
 from rids_torch.errors import InputError
 from rids_torch.io.formats.writing import as_tsv, refuse_existing, write_text
+from rids_torch.sheet.conditions import PROTEIN_MODES, Mode
 from rids_torch.simulation.assays import ASSAYS
 from rids_torch.simulation.studies import FAMILIES, StudyConfig, simulate_study
 from rids_torch.simulation.system import System, random_system
@@ -217,8 +217,9 @@ def _check(config: StudyConfig) -> None:
     """Refuse settings that are unknown or contradict one another."""
     if config.assay not in ASSAYS:
         raise InputError(f"unknown assay {config.assay!r}; choose from {', '.join(ASSAYS)}")
-    if config.modes[0] not in get_args(Mode):
-        raise InputError(f"unknown mode {config.modes[0]!r}; choose from {', '.join(get_args(Mode))}")
+    modes = [mode for mode in get_args(Mode) if mode not in PROTEIN_MODES]
+    if config.modes[0] not in modes:
+        raise InputError(f"unknown mode {config.modes[0]!r}; choose from {', '.join(modes)}")
     if config.replicates < 1 or config.samples < 0 or not 1 <= config.degree < np.inf:
         raise InputError("--replicates, --compendium and --degree must be 1 or more")
     screen_options = (config.modes, config.replicates, config.batches) != (("knockout",), 1, False)

@@ -8,7 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.dataset import Mode, Scale
+from rids_torch.data.dataset import Scale
+from rids_torch.sheet.conditions import Mode
 from rids_torch.simulation import designs
 from rids_torch.simulation.assays import ASSAYS, Measurements, add_batch_effects_and_outliers, add_heavy_tailed_noise
 from rids_torch.simulation.designs import Culture

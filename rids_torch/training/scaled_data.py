@@ -7,12 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from rids_torch.data.dataset import Condition, Dataset, perturbed_mask
+from rids_torch.data.dataset import Dataset
 from rids_torch.data.scaling import Units
 from rids_torch.de.estimate import Effects
 from rids_torch.de.stabilisation import LOWEST_POWER, stabilising_power
+from rids_torch.sheet.conditions import PROTEIN_MODES, Condition, perturbed_mask
 
-ASSUMED = {"knockout": 0.0, "knockdown": 0.5, "overexpression": 2.0}  # times the control level, where none is measured
+# A perturbed gene's activity, in times its control level, where its mRNA does not give it.
+ASSUMED = {"knockout": 0.0, "knockdown": 0.5, "overexpression": 2.0, "activation": 2.0, "inhibition": 0.0}
 _MIN_RANGE = 1e-4  # a range below this fraction of a gene's level is lost in float32
 _MIN_NOISE = 1e-6  # of a gene's range; float32 resolves no less
 
@@ -43,8 +45,8 @@ class ScaledData:
 
     Attributes:
         measured: how many of ``genes`` were measured.
-        levels: [samples, genes], each gene's activity as a regulator: zero under its knockout whatever its mRNA does,
-            and the control level where the value is missing.
+        levels: [samples, genes], each gene's activity as a regulator: zero under its knockout, and as assumed where
+            its protein is perturbed, whatever its mRNA does; and the control level where the value is missing.
         perturbed: [samples, genes].
         known: [samples, genes], true where a level was measured and not clamped, and so gives an equation.
         precision: [samples], the inverse of a sample's noise variance, relative to the typical one.
@@ -136,7 +138,7 @@ def scale_data(
     levels, index = np.where(np.isnan(values), control, values), {gene: i for i, gene in enumerate(genes)}
     for sample, condition in enumerate(data.conditions):
         for gene, mode in condition:
-            if np.isnan(values[sample, index[gene]]) or (correct and mode == "knockout"):
+            if np.isnan(values[sample, index[gene]]) or mode in PROTEIN_MODES or (correct and mode == "knockout"):
                 levels[sample, index[gene]] = ASSUMED[mode] * control[index[gene]]
     perturbed = perturbed_mask(data.conditions, genes)
     return ScaledData(

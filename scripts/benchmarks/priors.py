@@ -20,7 +20,7 @@ from sklearn.metrics import average_precision_score
 from sklearn.svm import SVC
 
 import rids_torch as rt
-from rids_torch.io.lists import read_gold, read_prior
+from rids_torch.io.knowledge.lists import read_gold, read_prior
 
 PAIR = ["source", "target"]
 _BLOCK = 40  # neighbouring genes that are held out together, so that an operon is seldom split

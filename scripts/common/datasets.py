@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.data.dataset import Dataset
-from rids_torch.io.lists import read_gold, read_regulators
+from rids_torch.io.knowledge.lists import read_gold, read_regulators
 from rids_torch.io.read import read
 from rids_torch.simulation.simulate import Simulation
 

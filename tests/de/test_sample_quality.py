@@ -1,8 +1,11 @@
 """Faulty samples are named, and so is what the design leaves out."""
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
+
+import rids_torch as rt
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -83,3 +86,42 @@ def test_spike_ins_report_a_shift_of_all_transcripts(lab, share):
     spikes = pd.DataFrame(spikes, [f"ERCC-{number:05}" for number in range(30)], counts.columns)
     said = " ".join(lab.analyse(pd.concat([counts, spikes]), sheet).info["warnings"])
     assert said == "" if share == 1 else "spike-ins" in said and ("-0.9" in said or "-1.0" in said)
+
+
+@pytest.mark.parametrize(
+    ("males", "named"), [([0, 0, 1, 1, 1, 1], True), ([0, 1, 1, 0, 1, 1], False), ([1] * 6, False)]
+)
+def test_an_uneven_sex_is_named_unless_it_is_adjusted_for(lab, males, named):
+    counts, sheet = lab.study(lab.pair(n=3), sex=np.where(males, "m", "f"))
+    on_y = pd.DataFrame(lab.rng.poisson(np.outer([300, 80], males) + 0.5), ["Ddx3y", "Uty"], counts.columns)
+    counts = pd.concat([counts, on_y])
+    said = " ".join(lab.analyse(counts, sheet).info["warnings"])
+    assert ("3 of 3 samples of G0X_KO and 1 of 3 controls" in said) == named == ("sex is uneven" in said)
+    if named:
+        assert "sex is" not in " ".join(lab.analyse(counts, sheet, covariate="sex").info["warnings"])
+
+
+def test_a_failed_control_check_names_the_samples_and_their_context(lab):
+    other = lab.wild * lab.drift(0.5)
+    sound = [("control", lab.wild)] * 4 + [("G0X", lab.mutant)] * 2
+    rows = [*sound, *[("control", lab.wild), ("control", other)] * 2, *sound[4:]]
+    result = lab.analyse(*lab.study(rows, context=np.repeat(["mock", "treated"], 6)))
+    check = result.info["control_check"]
+    assert (check["context"], check["samples"], check["against"]) == ("treated", ["S08", "S10"], ["S07", "S09"])
+    assert "in treated, S08, S10 against S07, S09" in " ".join(result.info["warnings"])
+
+
+@pytest.mark.parametrize(("share", "cells"), [(0.2, 300), (0.2, 3000), (0.5, 300)])
+def test_a_screen_names_an_unused_column_only_if_it_confounds(share, cells):
+    rng = np.random.default_rng(0)
+    target = np.repeat(["control", "G0"], cells)
+    second_line = rng.random(2 * cells) < np.where(target == "G0", 1 - share, share)
+    means = 3 * np.where(second_line[:, None] & (np.arange(60) >= 40), 3, 1)
+    obs = pd.DataFrame({"perturbation": target, "line": np.where(second_line, "b", "a")}).rename(index=str)
+    obs["harmless"] = (
+        np.where(rng.random(2 * cells) < np.where(target == "G0", 0.7, 0.3), "x", "y") if share == 0.5 else ""
+    )
+    screen = anndata.AnnData(rng.poisson(means).astype(float), obs, pd.DataFrame(index=[f"G{n}" for n in range(60)]))
+    found = [each for each in rt.read(screen).decisions if each.topic == "confounder"]
+    assert ["--covariate line" in each for each in found] == ([True] if share != 0.5 else [])
+    assert not [each for each in rt.read(screen, covariate="line").decisions if each.topic == "confounder"]

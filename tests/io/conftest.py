@@ -22,16 +22,3 @@ def write(tmp_path):
         return tmp_path / name
 
     return write
-
-
-@pytest.fixture(scope="session")
-def assert_same():
-    def assert_same(first, second):
-        assert (first.genes, first.conditions) == (second.genes, second.conditions)
-        assert (first.batches, first.scale) == (second.batches, second.scale)
-        np.testing.assert_allclose(first.values, second.values, rtol=1e-12)
-        assert (first.variance is None) == (second.variance is None)
-        if first.variance is not None:
-            np.testing.assert_allclose(first.variance, second.variance, rtol=1e-9)
-
-    return assert_same

@@ -7,7 +7,7 @@ import pytest
 from rids_torch.errors import InputError
 from rids_torch.io.read import read
 
-from .studies import GENES, bulk, relabelled
+from ..studies import GENES, bulk, relabelled
 
 SCALES = [
     ("counts", lambda counts: counts),

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import rids_torch as rt
-from rids_torch.io.design_sheet import understood_sheet, write_sheet
+from rids_torch.io.read import understood_sheet
+from rids_torch.sheet.table import write_sheet
 
 GENES = ["Myc", "Nanog", "Gapdh", *(f"Zfp{number}" for number in range(60))]
 

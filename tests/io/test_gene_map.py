@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import rids_torch as rt
-from rids_torch.io.lists import read_prior, read_regulators
+from rids_torch.io.knowledge.lists import read_prior, read_regulators
 
 IDS = [f"ENSG{number:011}" for number in range(1, 41)]
 SYMBOLS = [f"SYM{number}" for number in range(1, 41)]

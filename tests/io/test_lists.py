@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from rids_torch.errors import InputError
-from rids_torch.io.lists import read_edges, read_gold, read_prior, read_regulators
+from rids_torch.io.knowledge.lists import read_edges, read_gold, read_prior, read_regulators
 from rids_torch.io.read import read
 
 

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rids_torch.errors import InputError
-from rids_torch.io.detect.labels.parser import LabelParser, is_control, split_label
-from rids_torch.io.lists import read_edges, read_gold, read_prior, read_regulators
+from rids_torch.io.knowledge.lists import read_edges, read_gold, read_prior, read_regulators
 from rids_torch.io.read import read
+from rids_torch.sheet.grammar import LabelParser, is_control, split_label
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 # The same characters as the default alphabet, which takes seconds to find by encoding each of them as UTF-8.

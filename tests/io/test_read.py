@@ -25,7 +25,7 @@ def test_the_docstring_lists_every_argument():
 
 
 def test_reading_does_not_import_torch():
-    code = "import sys, rids_torch.io.read, rids_torch.io.lists; sys.exit('torch' in sys.modules)"
+    code = "import sys, rids_torch.io.read, rids_torch.io.knowledge.lists; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rids_torch.io.lists import read_gold, read_regulators
+from rids_torch.io.knowledge.lists import read_gold, read_regulators
 from rids_torch.io.read import read
 
 

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from rids_torch.data.dataset import Dataset, Perturbation
+from rids_torch.data.dataset import Dataset
 from rids_torch.errors import InputError
 from rids_torch.paper.preprocessing import pool, preprocess, zero_set
+from rids_torch.sheet.conditions import Perturbation
 
 
 def study(*samples, scale="linear"):

@@ -10,8 +10,9 @@ from scipy import sparse
 
 from rids_torch.data.cells.pseudobulk import depth_table
 from rids_torch.data.cells.reference import Reference
-from rids_torch.data.dataset import Condition, Dataset
-from rids_torch.data.design_table import perturbation_labels
+from rids_torch.data.dataset import Dataset
+from rids_torch.sheet.conditions import Condition, mrna_targets
+from rids_torch.sheet.table import perturbation_labels
 from rids_torch.stats import safe_divide
 
 WEAK, UNLIKE = "weaker than its siblings", "unlike its siblings"
@@ -71,7 +72,8 @@ def check_guides(
         siblings = _Siblings(change, 1 / exposure[rows] + control_noise, targets)
         columns["responding"][rows] = siblings.responders.sum(1)
         if condition:
-            columns["left"][rows] = _left(data, condition, targets, means[rows], expected)
+            at_mrna = [index[gene] for gene, _ in mrna_targets(condition) if gene in index]
+            columns["left"][rows] = _left(data, condition, at_mrna, means[rows], expected)
             flags[rows] = siblings.flags()
             columns["agreement"][rows] = siblings.agreement(flags[rows] == "")
         weights = np.where(flags[rows] == UNLIKE, 0, exposure[rows]) * bool(condition)

@@ -33,7 +33,7 @@ class ReadOptions:
     label: str | None = _option("The label of every sample in a file that has no labels, such as 'stimulus'.")
     layer: str | None = _option("Which values to read: a layer or 'raw', a modality, or a measure such as TPM.")
     scale: Literal["counts", "linear", "log", "logfc"] | None = _option("What the values are.")
-    mode: Literal["knockout", "knockdown", "overexpression"] | None = _option(
+    mode: Literal["knockout", "knockdown", "overexpression", "activation", "inhibition"] | None = _option(
         "What was done to the perturbed genes, where no mode column or label says."
     )
     genes_in: Literal["columns", "rows"] | None = _option("Whether the table has its genes in columns or in rows.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple
 
-from rids_torch.de.control_check import FEWEST_CONTROLS
+from rids_torch.de.control_check import FEWEST_CONTROLS, describe_split
 from rids_torch.wording import count
 
 
@@ -32,5 +32,5 @@ def control_check(stats: dict | None) -> Check:
     )
     if stats["passed"]:
         return Check("good", "Controls look like other controls", text)
-    advice = "Look for a batch that is not named (--batch) or a mislabelled sample."
+    advice = f"Look for a batch that is not named (--batch) or a mislabelled sample{describe_split(stats)}."
     return Check("caution", "Controls differ from other controls", f"{text} {advice}")

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.dataset import STIMULUS
 from rids_torch.de.fdr import FDR
 from rids_torch.de.tables import KEYS
 from rids_torch.output.effect_text import Tables, perturbation_names
+from rids_torch.sheet.conditions import STIMULUS
+from rids_torch.sheet.table import PERTURBATION_KEYS
 
 
 def ranked_perturbations(tables: Tables) -> pd.DataFrame:
@@ -20,7 +21,7 @@ def ranked_perturbations(tables: Tables) -> pd.DataFrame:
     """
     table = tables["perturbations"]
     table = table.assign(timed=table["time"].notna() if "time" in table else False)
-    course = table.groupby([*table.filter(KEYS[:3]), "timed"])
+    course = table.groupby([*table.filter([*PERTURBATION_KEYS, "context"]), "timed"])
     keys = (table.get("time", table["timed"]), course.ngroup(), -course["responding"].transform("max"), table["timed"])
     return tables["perturbations"].iloc[np.lexsort(keys)].reset_index(drop=True)
 
@@ -57,6 +58,10 @@ def sample_groups(samples: pd.DataFrame) -> pd.Series:
 
     A time course counts as stimulated from its stimulus on, also after the release.
     """
+    if not pd.api.types.is_float_dtype(samples.get("time")):  # text is the lab's own column, which was not used
+        samples = samples.drop(columns=["series", "time"], errors="ignore")
+    if list(samples)[3:4] != ["dose"]:  # the design's doses follow the modes; any other is a covariate, or unused
+        samples = samples.drop(columns="dose", errors="ignore")
     if "series" in samples:
         course = samples[samples["series"] != ""].sort_values("time")
         stimulated = course["perturbation"].where(course["perturbation"].str.endswith(STIMULUS))

@@ -10,8 +10,8 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rids_torch.data.notes import recorded_uncertain_decisions
 from rids_torch.io.formats.writing import write_text
+from rids_torch.notes import recorded_uncertain_decisions
 from rids_torch.output.effect_text import Tables, effect_sentences
 from rids_torch.output.methods import methods_paragraphs
 from rids_torch.output.report.effect_sections import effect_data, effect_text

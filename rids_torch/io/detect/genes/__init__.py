@@ -1,1 +1,0 @@
-"""Detect which names the genes go by, and which features are not genes."""

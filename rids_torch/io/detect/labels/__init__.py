@@ -1,1 +1,0 @@
-"""Parse perturbation labels into genes, controls and modes."""
