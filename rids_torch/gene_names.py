@@ -6,6 +6,9 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from copy import copy
 
+import numpy as np
+import pandas as pd
+
 STABLE_ID = re.compile(r"(?:ENS[A-Z]*G\d+|FBgn\d+|WBGene\d+|AT[1-5CM]G\d{5})(?:\.\d+)?")
 _VERSIONED = re.compile(r"(ENS[A-Z]*[GT]\d+|[NX][MR]_\d+)\.\d+(?:_\d+)?", re.IGNORECASE)  # _2 follows a lift-over
 _JOINED = [
@@ -27,10 +30,14 @@ class NameIndex:
     """An index that finds a gene by its exact name, or else by another spelling that fits only one gene.
 
     Those are another letter case, R's respelling, an id with or without its version, and either half of id|symbol.
-    ``ids`` gives genes their ids, by which they are then found too.
+    ``ids`` gives genes their ids, by which they are then found too. ``aliases`` maps further names to genes, such as
+    those of their orthologues, and counts last.
     """
 
-    def __init__(self, names: Iterable[str], ids: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, names: Iterable[str], ids: Mapping[str, str] | None = None, aliases: Mapping[str, str] | None = None
+    ) -> None:
+        self._aliases = aliases or {}
         self.names = set(names)
         self._folded: dict[str, str | None] = {}
         self._parts: dict[str, str | None] = {}
@@ -58,7 +65,13 @@ class NameIndex:
         if gene := self._folded.get(folded) or self._folded.get(_r_spelling(folded)):
             return gene
         unversioned = without_version(folded)
-        return self._folded.get(unversioned) or self._parts.get(unversioned)
+        alias = self._aliases.get(unversioned)
+        return self._folded.get(unversioned) or self._parts.get(unversioned) or (alias if alias in self.names else None)
+
+    def find_all(self, names: Iterable[str]) -> np.ndarray:
+        """Return the gene that each name stands for, or ""."""
+        codes, distinct = pd.factorize(np.array(list(names), dtype=object))
+        return np.array([self.find(name) or "" for name in distinct], dtype=object)[codes]
 
 
 def _add_spelling(index: dict[str, str | None], spelling: str, name: str) -> None:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from rids_torch.effects import DifferentialExpression
     from rids_torch.result import Result
 
-__all__ = ["gene", "heatmap", "network", "samples", "volcano"]
+__all__ = ["binding", "gene", "heatmap", "network", "samples", "volcano"]
 _UP, _DOWN, _UNMOVED, _ACTIVATES, _REPRESSES = "#b2182b", "#2166ac", "#b4bcc6", "#0072b2", "#d55e00"  # as in the report
 # Rules of thumb for a legible figure.
 _NAMED_GENES = 12
@@ -259,3 +259,44 @@ def network(result: Result, top: int = 40, *, ax: Axes | None = None) -> Axes:
     ax.margins(0.06)
     ax.set_axis_off()
     return _finish(ax, f"The top {len(edges):,} edges", "", "")
+
+
+def binding(result: Result, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Plot the share of bound genes by their response to a regulator, beside that of like genes that do not respond.
+
+    What stands above that background is the share of direct targets.
+
+    Args:
+        result: a ``Result`` that was fitted with ``binding``.
+        name: the regulator. Default: the first.
+        ax: where to draw. Default: a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> counts = rt.simulate(80, 1, family="log", assay="counts", replicates=3).expression
+        >>> fitted = rt.fit(counts, binding={rt.read(counts).perturbed[0]: ["G3", "G5", "G8"]}, steps=1)
+        >>> rt.plot.binding(fitted).get_ylabel()
+        'Share that is bound'
+    """
+    table = result._tables.get("binding", pd.DataFrame({"source": []}))
+    if table.empty:
+        raise InputError("this result has no binding of a perturbed gene; fit with binding=")
+    name = table["source"].iloc[0] if name is None else name
+    if name not in set(table["source"]):
+        raise InputError(f"the binding of {name!r} was not given; that of {examples(table['source'])} was")
+    groups, ax = table[table["source"] == name], _axes(ax, width=7)
+    # The strongest responders of each side are at the two ends.
+    groups = pd.concat(
+        [groups.query("side == 'activated'"), groups.query("side == 'repressed'")[::-1]], ignore_index=True
+    )
+    for side, colour in (("activated", _ACTIVATES), ("repressed", _REPRESSES)):
+        bars = groups[groups["side"] == side]
+        ax.bar(bars.index, bars["bound"], color=colour, label=f"seems {side}")
+    ax.plot(groups.index, groups["background"], "k--", linewidth=1, label="like genes that\ndo not respond")
+    ranks = [f"{first:,}–{last:,}" for first, last in groups[["first", "last"]].to_numpy()]
+    ax.set_xticks(groups.index, ranks, rotation=60, ha="right", rotation_mode="anchor", fontsize=_SMALL + 1)
+    window = groups["window"].iloc[0]
+    title = f"Genes with a peak of {name} within {window:,} bases" if window else f"Genes that {name} binds"
+    return _finish(ax, title, "Rank of the p-value on each side", "Share that is bound")

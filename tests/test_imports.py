@@ -10,7 +10,8 @@ PACKAGE = Path(__file__).parents[1] / "rids_torch"
 ORDER = [
     *("errors", "version", "compat", "wording", "stats", "settings", "runtime", "notes", "gene_names"),
     *("io.formats", "sheet", "data", "de", "propose.names", "io.layout", "io.knowledge", "propose", "io"),
-    *("nn", "training", "features", "classifier", "prior", "simulation", "analysis", "paper", "theory", "output"),
+    *("nn", "ranking", "training", "features", "classifier", "evidence", "simulation", "analysis", "paper", "theory"),
+    *("train", "output"),
     *("effects", "evaluation", "result", "plot", "pipeline", "fitting", "cli"),
 ]
 # Earlier layers that a layer must not use either. Detection only proposes a sheet, and nothing past the sheet guesses.
@@ -19,7 +20,9 @@ WALLS = {
     "de": {"io.formats"},
     "propose.names": {"data", "de"},
     "propose": {"data", "de"},
-    **dict.fromkeys(["nn", "training", "features", "classifier", "prior", "analysis", "paper"], GUESSING),
+    **dict.fromkeys(["nn", "training", "features", "classifier", "analysis", "paper"], GUESSING),
+    "evidence": {*GUESSING, "features", "classifier"},
+    "train": {*GUESSING, "classifier", "evidence"},
 }
 
 

@@ -8,26 +8,39 @@ import torch
 from scipy.special import expit
 from torch import Tensor
 
+from rids_torch.analysis.expected_gain import expected_gains
 from rids_torch.analysis.model import FittedModel
 from rids_torch.classifier.graph import Graph
-from rids_torch.features.edge_features import EdgeFeatures
 from rids_torch.nn.network import Network
+from rids_torch.ranking import Ranking
 
 _MIN_PATH_PROBABILITY = 0.02  # of a two-step path, below which its middle gene is not reported; a rule of thumb
 _CLEAR_RESPONSE = 3.0  # standard errors; a rule of thumb
 
 
-def edge_weights(
-    network: Network, features: EdgeFeatures, coefficients: Tensor, logits: Tensor
-) -> tuple[Tensor, Tensor]:
+def edge_tables(model: FittedModel, ranking: Ranking, top: int) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    """Return the ``top`` edges, and the tables that explain them and that suggest experiments."""
+    weights, trained = edge_weights(model.network, ranking)
+    near = {name: ranking.reasons[name] for name in ("distance", "bound") if name in ranking.reasons}
+    edges = with_probabilities(rank_edges(model, weights, ranking.logits, top, trained=trained, **near))
+    edges = edges.replace({"distance": {np.inf: np.nan}})  # no peak on its chromosome
+    tables = dict(ranking.tables) | {"evidence": explain(edges, ranking), "gains": expected_gains(model, ranking)}
+    if ranking.resembles:
+        names = np.array(ranking.genes, dtype=object)
+        tables["evidence"]["resembles"] = ranking.resembles(names[edges["source"]], names[edges["target"]])
+    return edges, tables
+
+
+def edge_weights(network: Network, ranking: Ranking) -> tuple[Tensor, Tensor]:
     """Return each edge's weight on h, and whether that is the trained A · g. Both are shaped like A.
 
     Where the mask or the proximal step left a zero, the regression's estimate stands in, so that the edge has a sign.
     If the target clearly responded to the regulator's perturbation, that response gives the sign. It also stands in for
     an unlikely edge's weight of the other sign, which only trims what other paths overshoot.
     """
-    weight, response = network.weight.detach() * network.gain[network.columns], features.signed["response"]
-    estimates = coefficients * logits.sigmoid()
+    weight, response = network.weight.detach() * network.gain[network.columns], ranking.reasons["response"]
+    logits = ranking.logits
+    estimates = ranking.weights * logits.sigmoid()
     stand_in = torch.where(response.abs() >= _CLEAR_RESPONSE, estimates.abs() * response.sign(), estimates)
     if network.nonnegative:
         stand_in = stand_in.clamp(min=0)
@@ -86,29 +99,37 @@ def with_probabilities(edges: pd.DataFrame) -> pd.DataFrame:
     return edges.assign(qvalue=qvalue, probability=expit(edges["score"].to_numpy()))
 
 
-def explain(edges: pd.DataFrame, features: EdgeFeatures, logits: Tensor) -> pd.DataFrame:
-    """Tabulate the evidence for each of ``edges``, whose genes are indices. ``Result.features`` describes the columns.
+def explain(edges: pd.DataFrame, ranking: Ranking) -> pd.DataFrame:
+    """Tabulate the evidence for each of ``edges``, whose genes are indices. ``Result.evidence`` describes the columns.
 
     ``between`` is an index too, or −1.
     """
-    graph, probability = Graph(features), logits.sigmoid().flatten()
+    graph, logits = Graph(ranking), ranking.logits
+    probability = logits.sigmoid().flatten()
     shortcut, first, last = graph.triangles(logits)
     path_probability = probability[first] * probability[last]
     likeliest = _maximum_by(shortcut, path_probability, torch.zeros_like(probability))
     best = (path_probability == likeliest[shortcut]) & (path_probability >= _MIN_PATH_PROBABILITY)
-    middle = features.regulators[graph.source[last[best]]]
+    middle = ranking.regulators[graph.source[last[best]]]
     between = _maximum_by(shortcut[best], middle, torch.full_like(graph.source, -1))
 
     source, target = (torch.tensor(edges[end].to_numpy(), device=probability.device) for end in ("source", "target"))
     column = graph.column[source]
     edge = graph.edge(target, column)
-    was_perturbed = features.sources["perturbed"][column] > 0
+    reasons = {name: values.flatten()[edge] for name, values in ranking.reasons.items()}
+    was_sought = (ranking.testable[column] > 0) | (between[edge] >= 0)
+    path = torch.where(between >= 0, likeliest, torch.nan)[edge]
+    # The regression adjusts for the other regulators that it had, so a lone one's only repeats its response.
+    was_adjusted = (reasons["regression"] != 0) & (ranking.findings["classified"] > 1)
     columns = {
-        "response": torch.where(was_perturbed, features.signed["response"].flatten()[edge], torch.nan),
-        "regression": features.signed["partial"].flatten()[edge],
+        "response": torch.where(ranking.perturbed[column], reasons["response"], torch.nan),
+        "regression": torch.where(was_adjusted, reasons["regression"], torch.nan),
         "between": between[edge],
-        "between_probability": torch.where(between >= 0, likeliest, torch.nan)[edge],
+        "between_probability": path,
+        "between_sought": was_sought,
     }
+    if shares := {name: values for name, values in reasons.items() if name.startswith("from_")}:
+        columns |= {"from_expression": logits.flatten()[edge] - sum(shares.values())} | shares
     return pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()})
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from rids_torch.analysis.model import NOTICEABLE, FittedModel
-from rids_torch.features.edge_features import EdgeFeatures
+from rids_torch.ranking import Ranking
 from rids_torch.wording import count
 
 # These are rules of thumb.
@@ -23,19 +23,19 @@ _HIGH_QUANTILE = 0.8  # the quantile of the regulators' levels that counts as hi
 _REPEAT_FRACTION = 0.5  # of the variance of an edge with a borderline response, what twice the samples resolve
 
 
-def expected_gains(model: FittedModel, features: EdgeFeatures, logits: Tensor) -> pd.DataFrame:
+def expected_gains(model: FittedModel, ranking: Ranking) -> pd.DataFrame:
     """Estimate how many edges the next perturbation of each regulator would resolve.
 
     Returns a row per regulator: ``gene`` as an index, its expected number of ``targets``, and that estimate, ``gain``.
     """
-    probability, regulators = logits.sigmoid(), features.regulators.cpu().numpy()
+    probability, regulators = ranking.logits.sigmoid(), ranking.regulators.cpu().numpy()
 
     def by_regulator(values: Tensor) -> np.ndarray:
-        total = values.new_zeros(len(regulators)).index_add(0, features.candidates.flatten(), values.flatten())
+        total = values.new_zeros(len(regulators)).index_add(0, ranking.candidates.flatten(), values.flatten())
         return total.cpu().double().numpy()
 
     variance = probability * (1 - probability)
-    borderline = torch.exp(-((features.signed["response"].abs() - NOTICEABLE) ** 2) / 2)
+    borderline = torch.exp(-((ranking.reasons["response"].abs() - NOTICEABLE) ** 2) / 2)
     repeat_gain = _REPEAT_FRACTION * by_regulator(variance * borderline)
     novelty = 1 / (1 + _IN_DEGREE_DISCOUNT * probability.sum(1).cpu().numpy()[regulators])
     gain = np.where(

@@ -70,6 +70,12 @@ def findings(
 def study_warnings(info: dict[str, Any]) -> list[str]:
     """Return the warnings about the study itself, which hold whatever its network."""
     messages = effect_warnings(info) + unlisted_warnings(info.get("unlisted_regulators", []))
+    messages += [
+        f"the binding of {regulator} agrees with its responses no better than chance, so it changed no edge"
+        + (f"; {test['doubt']}" if test["doubt"] else "")
+        for regulator, test in (info.get("binding") or {}).items()
+        if not test["passed"]
+    ]
     if unusual := info["estimates"].get("unusual"):
         messages.append(
             f"this study is unlike those that the edge classifier was trained on: {' and '.join(unusual)} than in any "

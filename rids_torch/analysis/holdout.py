@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.analysis.model import FittedModel
-from rids_torch.analysis.prediction import clamp_for, predict_steady_states
+from rids_torch.analysis.prediction import assumed_level, clamp_for, predict_steady_states
 from rids_torch.analysis.steady_state_check import condition_label
 from rids_torch.data.dataset import Dataset
 from rids_torch.errors import InputError
 from rids_torch.sheet.conditions import PROTEIN_MODES, Condition
 from rids_torch.stats import mean
-from rids_torch.training.scaled_data import ASSUMED
 
 UNSEEN_GENES, UNSEEN_COMBINATIONS = "unseen genes", "unseen combinations"
 BASELINES = {"no_change": "no change", "mean_response": "the mean response", "addition": "addition"}
@@ -102,7 +101,7 @@ def _clamp(model: FittedModel, data: Dataset, condition: Condition) -> np.ndarra
     for gene, mode in condition:
         index = model.genes.index(gene)
         assumed = mode in ("knockout", *PROTEIN_MODES) or np.isnan(levels[index])
-        clamp[index] = ASSUMED[mode] * model.control[index] if assumed else max(levels[index], 0)
+        clamp[index] = assumed_level(model, index, mode) if assumed else max(levels[index], 0)
     return clamp
 
 

@@ -13,9 +13,9 @@ from torch import Tensor
 from rids_torch.analysis.model import FittedModel
 from rids_torch.analysis.prediction import clamp_for, predict_steady_states
 from rids_torch.errors import InputError
-from rids_torch.features.edge_features import EdgeFeatures
 from rids_torch.nn.network import Network
 from rids_torch.nn.response import evaluate
+from rids_torch.ranking import Ranking
 
 # These are rules of thumb.
 _MIN_PROBABILITY = 0.03  # a less likely edge lies outside any interval that is asked for
@@ -24,21 +24,21 @@ _EDGE_ERROR = 0.25  # the relative error of a certain edge's effect: regulators 
 _NOISE_FRACTION = 0.5  # of a sample's noise, what remains in a gene's estimated level
 
 
-def weight_variances(network: Network, features: EdgeFeatures, logits: Tensor) -> pd.DataFrame:
+def weight_variances(network: Network, ranking: Ranking) -> pd.DataFrame:
     """Estimate the variance of each weight, for the edges that have a weight or may be real. Genes are indices.
 
     An edge without a weight may still be as strong as a typical one, unless its regulator was perturbed. Its
     probability enters twice, since a rare large effect adds far more to the variance than to an interval.
     """
-    probability = logits.sigmoid()
+    probability = ranking.logits.sigmoid()
     weight = (network.weight.detach() * network.gain[network.columns]).float()
     mean_square = (probability * weight.square()).sum() / (probability * (weight != 0)).sum().clamp(min=1e-6)
-    unperturbed = features.sources["perturbed"][features.candidates] == 0
+    unperturbed = ~ranking.perturbed[ranking.candidates]
     square = torch.where(weight != 0, weight.square(), mean_square * probability * unperturbed)
     presence_variance = probability * (1 - probability) * square
     kept = (weight != 0) | (unperturbed & (probability >= _MIN_PROBABILITY))
     columns = {
-        "source": features.regulators[features.candidates],
+        "source": ranking.regulators[ranking.candidates],
         "target": torch.arange(len(kept), device=kept.device)[:, None].expand_as(kept),
         "weight": weight,
         "chance": probability,

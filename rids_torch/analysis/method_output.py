@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from torch import Tensor
 
@@ -25,8 +26,9 @@ class MethodOutput:
         tables: ``genes`` and ``history`` from ``train_per_gene``, and any others that the method makes.
         estimates: what was learned about the study as a whole, for ``run.json``.
         offsets: [steps of the ``courses``, genes], what its batch and any stimulus add to each gene's production.
-        prior: the test of the prior, for ``run.json``; empty without one.
+        findings: those of the ``Ranking``, for ``run.json``.
         snapshots: from ``weight_snapshots``, at the steps of the table ``through``.
+        expressed: [genes], false for those that took no part; None if all did.
     """
 
     effects: Effects
@@ -37,5 +39,6 @@ class MethodOutput:
     estimates: dict[str, Any] = field(default_factory=dict)
     courses: TimeSteps | None = None
     offsets: Tensor | None = None
-    prior: dict[str, Any] = field(default_factory=dict)
+    findings: dict[str, Any] = field(default_factory=dict)
     snapshots: pd.DataFrame | None = None
+    expressed: np.ndarray | None = None

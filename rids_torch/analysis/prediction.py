@@ -15,7 +15,7 @@ from rids_torch.analysis.model import FittedModel
 from rids_torch.errors import InputError
 from rids_torch.nn.dynamics import SteadyState, steady_state
 from rids_torch.nn.response import evaluate, level_off
-from rids_torch.sheet.conditions import Mode
+from rids_torch.sheet.conditions import PROTEIN_MODES, Mode
 from rids_torch.sheet.grammar import parse_label
 from rids_torch.stats import MAD_TO_SD, signal_share
 from rids_torch.training.scaled_data import ASSUMED
@@ -77,6 +77,13 @@ def usual_level(model: FittedModel, gene: int, mode: Mode | None) -> float:
     if mode is None and model.screen and len(changes):
         return max(float(model.control[gene] + changes.min()), 0.0)
     return _level(model, gene, ASSUMED[mode or "knockout"], True)
+
+
+def assumed_level(model: FittedModel, gene: int, mode: Mode) -> float:
+    """Return the level of a gene under a mode, where its mRNA does not give it."""
+    if gene < model.measured and mode not in PROTEIN_MODES:
+        return ASSUMED[mode] * float(model.control[gene])
+    return _level(model, gene, ASSUMED[mode], True)
 
 
 def _level(model: FittedModel, gene: int, amount: float, relative: bool) -> float:

@@ -27,11 +27,11 @@ def condition_label(condition: Condition) -> str:
 
 
 @torch.no_grad()
-def check_steady_states(model: FittedModel, scaled: ScaledData) -> pd.DataFrame:
+def check_steady_states(model: FittedModel, scaled: ScaledData, expressed: np.ndarray | None = None) -> pd.DataFrame:
     """Integrate from each condition's observed mean, with its perturbed genes clamped. Return a row per condition.
 
     ``residual`` is the largest |dx/dt| at the end. ``distance`` is the norm of the final state less the observed one,
-    relative to the norm of the observed one; it is NaN where the system diverged.
+    relative to the norm of the observed one, on the ``expressed`` genes; it is NaN where the system diverged.
     """
     steady_rows = np.flatnonzero(~scaled.timed & ~scaled.disturbed)
     conditions = [scaled.conditions[row] for row in steady_rows]
@@ -43,14 +43,15 @@ def check_steady_states(model: FittedModel, scaled: ScaledData) -> pd.DataFrame:
     observed = model.tensor(np.array([levels[groups == number].mean(0) for number in numbers.values()]))
     clamped = model.tensor(perturbed[np.unique(groups, return_index=True)[1]]).bool()
     clamp, size = torch.where(clamped, observed, torch.nan), max(_MIN_BATCH, _CHUNK_ENTRIES // len(model.control))
+    counted = model.tensor(np.ones(len(model.genes)) if expressed is None else 1.0 * expressed)
     batches = list(zip(observed.split(size), clamp.split(size), strict=True))
-    ends = pd.concat(parallel_map(lambda batch: _integrate(model, *batch), batches), ignore_index=True)
+    ends = pd.concat(parallel_map(lambda batch: _integrate(model, *batch, counted), batches), ignore_index=True)
     return pd.DataFrame({"condition": map(condition_label, numbers)}).join(ends)
 
 
-def _integrate(model: FittedModel, observed: Tensor, clamp: Tensor) -> pd.DataFrame:
+def _integrate(model: FittedModel, observed: Tensor, clamp: Tensor, counted: Tensor) -> pd.DataFrame:
     steady = steady_state(model.network, observed, clamp, tolerance=1e-3, max_time=50)
-    distance = (steady.x - observed).norm(dim=1) / observed.norm(dim=1).clamp(min=1e-12)
+    distance = ((steady.x - observed) * counted).norm(dim=1) / (observed * counted).norm(dim=1).clamp(min=1e-12)
     columns = {
         "residual": steady.residual,
         "distance": torch.where(steady.diverged, torch.nan, distance),

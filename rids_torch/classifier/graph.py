@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rids_torch.features.edge_features import EdgeFeatures
+from rids_torch.ranking import Ranking
 
 _TOP_REGULATORS = 8  # of each gene, through which triangles may run; a rule of thumb, as few genes have more
 
@@ -30,7 +31,8 @@ class Graph:
         column: [genes], each one's index among the regulators; their number for a gene that is none.
     """
 
-    def __init__(self, features: EdgeFeatures) -> None:
+    def __init__(self, features: EdgeFeatures | Ranking) -> None:
+        allowed = features.allowed
         self.regulators, self.candidates = features.regulators, features.candidates
         (genes, self.length), count, device = self.candidates.shape, len(self.regulators), self.candidates.device
         self.absent, self.source = genes * self.length, self.candidates.flatten()
@@ -40,7 +42,7 @@ class Graph:
         sorted_columns, indices = self.candidates.sort(dim=1)
         targets = torch.arange(genes, device=device)[:, None]
         self._pairs = (targets * self._stride + sorted_columns).flatten()  # rising, so that any pair can be looked up
-        self._edges = torch.where(features.allowed.gather(1, indices), targets * self.length + indices, self.absent)
+        self._edges = torch.where(allowed.gather(1, indices), targets * self.length + indices, self.absent)
         self.reverse = self.edge(self.regulators[self.candidates], self.column[:, None]).flatten()
 
     def edge(self, target: Tensor, column: Tensor) -> Tensor:

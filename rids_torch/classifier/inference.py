@@ -41,6 +41,16 @@ def fingerprint(classifier: nn.Module) -> str:
     return digest.hexdigest()
 
 
+def reads_prior(classifier: nn.Module) -> bool:
+    """Whether a classifier weighs the prior itself. One that does not say is taken to, as in earlier releases."""
+    return bool(getattr(classifier, "reads_prior", True))
+
+
+def knows_only_simulations(classifier: nn.Module) -> bool:
+    """Whether a classifier, or one that it wraps, was trained on simulations, so that real data must correct it."""
+    return any(getattr(module, "trained_on_simulations", False) for module in classifier.modules())
+
+
 @torch.no_grad()
 def edge_logits(classifier: nn.Module, features: EdgeFeatures, *, cells: bool = False) -> Tensor:
     """Return the log odds of each candidate, [genes, list], with −∞ where no edge is allowed.
@@ -54,7 +64,7 @@ def edge_logits(classifier: nn.Module, features: EdgeFeatures, *, cells: bool = 
         raise InputError(f"the classifier gave {got}; it must give log odds of shape {expected}, [genes, candidates]")
     if not logits[features.allowed].isfinite().all():
         raise InputError("the classifier gave log odds that are not finite")
-    if cells and isinstance(classifier, EdgeClassifier):
+    if cells and knows_only_simulations(classifier):
         logits = _halved_without_response(logits, features)
     return logits.float().masked_fill(~features.allowed, -torch.inf)
 

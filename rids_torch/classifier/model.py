@@ -50,6 +50,9 @@ class EdgeClassifier(nn.Module):
         origin: how it was trained: the ``command``, ``seed`` and ``commit``. Empty unless the training script set it.
         training_range: [2, study features], the lowest and the highest value of each in training. Values beyond it are
             clamped, and a fit warns of those far beyond it.
+        reads_prior: False, so a fit weighs any prior after it. A module of your own may declare this too. If it is
+            true or absent, the module gets the prior as a feature, and the fit does nothing more with it.
+        trained_on_simulations: True, so a fit corrects its log odds where real studies are known to differ.
 
     Example:
         >>> classifier = rt.EdgeClassifier.load()
@@ -66,6 +69,8 @@ class EdgeClassifier(nn.Module):
     """
 
     training_range: Tensor
+    reads_prior = False
+    trained_on_simulations = True
 
     def __init__(
         self, inputs: dict[str, list[str]], width: int = 32, hidden: int = 48, rounds: int = 3, members: int = 1

@@ -31,6 +31,13 @@ Prior = Annotated[
     Path | None, option("Known edges, such as CollecTRI's: regulator, target, weight.", "FILE", panel=STUDY)
 ]
 GeneSets = Annotated[Path | None, option("Gene sets to score, such as MSigDB's, as GMT.", "FILE", panel=STUDY)]
+Binding = Annotated[
+    list[str] | None,
+    option("A regulator's peaks, or a list of the genes that it binds. Repeat for more.", "[GENE=]FILE", panel=STUDY),
+]
+Annotation = Annotated[
+    Path | None, option("The genes' start sites for those peaks, such as a GTF.", "FILE", panel=STUDY)
+]
 Gold = Annotated[
     Path | None, option("A gold standard of known edges, used only to score the result.", "FILE", panel=STUDY)
 ]
@@ -47,6 +54,8 @@ def check(
     regulators: Regulators = None,
     prior: Prior = None,
     gene_sets: GeneSets = None,
+    binding: Binding = None,
+    annotation: Annotation = None,
     gold: Gold = None,
     write_design: Annotated[
         Path | None,
@@ -62,7 +71,8 @@ def check(
     from rids_torch.io.read import understood_sheet
     from rids_torch.sheet.table import write_sheet
 
-    lists = {"regulators": regulators, "prior": prior, "gene_sets": gene_sets, "gold": gold}
+    lists: dict[str, Any] = {"regulators": regulators, "prior": prior, "gene_sets": gene_sets, "gold": gold}
+    lists |= {"binding": binding or None, "annotation": annotation}
     reading, settings = split_options(config, options | lists)
     reading.pop("classifier", None)  # which a config may name for the fit
     refuse_existing([write_design] if write_design else [], force)
@@ -115,6 +125,8 @@ def fit(
     regulators: Regulators = None,
     prior: Prior = None,
     gene_sets: GeneSets = None,
+    binding: Binding = None,
+    annotation: Annotation = None,
     gold: Gold = None,
     classifier: Annotated[
         Path | None, option("Your own edge classifier, as rt.EdgeClassifier saves it.", "FILE", panel=RUN)
@@ -130,7 +142,14 @@ def fit(
     The plain input has a row per sample, a column per gene, and a column `perturbation` that holds `control`, `G5` or
     `G5+G7`. Most studies need no flag but `--out`.
     """
-    inputs = {"regulators": regulators, "prior": prior, "gold": gold, "classifier": classifier, "judge": judge}
+    inputs: dict[str, Any] = {
+        "regulators": regulators,
+        "prior": prior,
+        "gold": gold,
+        "classifier": classifier,
+        "judge": judge,
+    }
+    inputs |= {"binding": binding or None, "annotation": annotation}
     with interruptible(f"what was finished is kept in {out}. To go on, run the same command with --resume"):
         _fit(files, out, config=config, force=force, resume=resume, gene_sets=gene_sets, **inputs, **options)
 

@@ -37,6 +37,7 @@ def _format_network(run: Run) -> str:
     """Format the fit's diagnostics and its top edges."""
     from rids_torch.analysis.holdout import compare_with_baselines
     from rids_torch.output.report.checks import (
+        describe_binding,
         describe_joint_training,
         describe_prior_test,
         only_control_checked,
@@ -50,6 +51,7 @@ def _format_network(run: Run) -> str:
     lines = {"Controls": format_control_check(info["control_check"])} if "control_check" in info else {}
     if info.get("prior"):
         lines["Prior"] = describe_prior_test(info["prior"])
+    lines |= {f"Binding of {gene}": describe_binding(test) for gene, test in (info.get("binding") or {}).items()}
     lines |= {
         "Convergence": f"{convergence['genes_converged']:,} of {convergence['genes']:,} genes converged in "
         f"{convergence['steps']:,} steps",
@@ -78,7 +80,7 @@ def _format_network(run: Run) -> str:
     if not len(edges):
         return aligned(lines)
     best = edges.head(_MAX_ROWS).dropna(axis=1, how="all").drop(columns=["source_id", "target_id"], errors="ignore")
-    table = best.to_string(index=False, float_format="{:.3g}".format)
+    table = best.to_string(index=False, float_format="{:.3g}".format, formatters={"distance": "{:,.0f}".format})
     return f"{aligned(lines)}\n\nThe top {len(best)} of {len(edges):,} ranked edges:\n{table}"
 
 

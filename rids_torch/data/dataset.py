@@ -6,12 +6,13 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
 from rids_torch.data.released import with_released_arguments
+from rids_torch.gene_names import NameIndex
 from rids_torch.notes import Decision, decisions_among, summary_lines
 from rids_torch.sheet.conditions import Condition, Mode
 from rids_torch.sheet.schema import TIMING, LeftOut, SampleSheet, TimeUnit
@@ -19,6 +20,17 @@ from rids_torch.wording import count, examples
 
 Scale = Literal["counts", "linear", "log", "logfc"]
 _BETWEEN_SAMPLE_FRACTION = 0.2  # rule of thumb: how much of a pseudobulk variance more cells would not lower
+
+
+class GivenTests(NamedTuple):
+    """The tests that came with fold changes. Each array is [samples, genes], and NaN where a table gave nothing."""
+
+    pvalue: np.ndarray
+    se: np.ndarray
+    mean: np.ndarray
+
+    def take(self, indices: np.ndarray, axis: int) -> GivenTests:
+        return GivenTests(*(values.take(indices, axis) for values in self))
 
 
 @with_released_arguments
@@ -61,6 +73,8 @@ class Dataset:
         high_multiplicity: whether cells have many targets each. The control is then all cells, and a target's sample
             stands to it as the cells with that target stood to the rest.
         gene_ids: with a gene map, the id of each gene, by its name.
+        gene_aliases: with a gene map, the gene that each of its other names and ids stands for, in lower case.
+        tests: for finished tables of differential expression, their own p-values, standard errors and mean counts.
 
     Example:
         >>> data = rt.read(study.expression)
@@ -85,6 +99,8 @@ class Dataset:
     gene_ids: dict[str, str] | None = None
     guide_table: pd.DataFrame | None = None
     high_multiplicity: bool = False
+    gene_aliases: dict[str, str] | None = None
+    tests: GivenTests | None = None
 
     @property
     def conditions(self) -> tuple[Condition, ...]:
@@ -238,6 +254,10 @@ class Dataset:
         """
         return replace(self, design=self.design.with_timing(course))
 
+    def _gene_index(self, *others: str) -> NameIndex:
+        """Return an index that finds the measured genes, and any ``others``, by all the names that they have."""
+        return NameIndex((*self.genes, *others), self.gene_ids, self.gene_aliases)
+
     def _pseudobulk_keys(self) -> list[tuple[Any, ...]]:
         """Return each sample's condition, batch, timing, unit and covariates, which its pseudo-replicates share."""
         others = self.timing().fillna({"time": np.inf}).join(self.sheet[["unit", *self.covariates]], rsuffix=" 2")
@@ -318,6 +338,7 @@ class Dataset:
             values=self.values[:, columns],
             variance=None if self.variance is None else self.variance[:, columns],
             parts=self.parts and self.parts.select_genes(columns),
+            tests=self.tests and self.tests.take(np.asarray(columns), axis=1),
         )
 
     def select(self, samples: Sequence[int] | np.ndarray) -> Dataset:
@@ -348,6 +369,7 @@ class Dataset:
             cells=None if self.cells is None else self.cells[rows],
             parts=parts,
             guides=self.guides and tuple(self.guides[row] for row in rows),
+            tests=self.tests and self.tests.take(rows, axis=0),
         )
 
     @staticmethod

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rids_torch.data.dataset import Dataset
+from rids_torch.data.dataset import Dataset, GivenTests
 from rids_torch.data.log1p import common_log1p_base
 from rids_torch.data.size_factors import size_factors
 from rids_torch.errors import InputError
@@ -69,6 +69,13 @@ def _normalised_together(parts: Sequence[Dataset]) -> list[Dataset]:
     return [part.rescaled(own) for part, own in zip(parts, np.split(factors, ends[:-1]), strict=True)]
 
 
+def _stack_tests(parts: Sequence[Dataset]) -> GivenTests | None:
+    tests = [part.tests for part in parts if part.tests]
+    if len(tests) < len(parts):
+        return None
+    return GivenTests(*(_stack_columns(parts, list(arrays)) for arrays in zip(*tests, strict=True)))
+
+
 def _stack(parts: Sequence[Dataset]) -> Dataset:
     def join(vectors: list[Any]) -> np.ndarray | None:
         return None if any(vector is None for vector in vectors) else np.concatenate(vectors)
@@ -90,6 +97,8 @@ def _stack(parts: Sequence[Dataset]) -> Dataset:
         parts=_stack(pseudo_replicates) if len(pseudo_replicates) == len(parts) else None,
         guides=tuple(guide for part in parts for guide in part.guides or ()) or None,
         gene_ids={gene: id_ for part in parts for gene, id_ in (part.gene_ids or {}).items()} or None,
+        gene_aliases={name: gene for part in parts for name, gene in (part.gene_aliases or {}).items()} or None,
+        tests=_stack_tests(parts),
         guide_table=pd.concat(guide_tables, ignore_index=True) if guide_tables else None,
         high_multiplicity=all(part.high_multiplicity for part in parts),
     )

@@ -48,12 +48,11 @@ class Units:
         """Return the levels at ``factor`` times the abundance. None falls below zero, the level of a knockout."""
         if factor == 0:
             return np.zeros_like(levels)
-        values = self.to_value(levels)
+        return self.to_level(self.times(self.to_value(levels), factor)).clip(min=0)
+
+    def times(self, values: np.ndarray, factor: float) -> np.ndarray:
+        """Return the values, in the input's units, at ``factor`` times the abundance."""
         if self.log1p_base:
             ln_base = np.log(self.log1p_base)
-            values = np.log1p(factor * np.expm1(values * ln_base).clip(min=0)) / ln_base
-        elif self.logarithmic:
-            values = values + np.log2(factor)
-        else:
-            values = values * factor
-        return self.to_level(values).clip(min=0)
+            return np.log1p(factor * np.expm1(values * ln_base).clip(min=0)) / ln_base
+        return values + np.log2(factor) if self.logarithmic else values * factor

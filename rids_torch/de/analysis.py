@@ -47,7 +47,7 @@ def analyse_effects(
         check, tables["control_check"] = checked
     tests = tables["all_effects"]["pvalue"].count() if "all_effects" in tables else len(tables["effects"])
     summary = {
-        "model": "negative binomial" if data.scale == "counts" else "moderated t",
+        "model": "given" if data.tests else "negative binomial" if data.scale == "counts" else "moderated t",
         "noise_from": effects.source,
         "adjusted_for": [*["batch"] * (data.sheet["batch"].nunique() > 1), *data.covariates],
         "fdr": FDR,

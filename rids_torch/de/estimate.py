@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,8 @@ from rids_torch.stats import NORMAL_QUARTILE, mean, quantile, safe_divide
 
 _HALF_WEIGHT_GENES = 20  # rule of thumb: with this many genes, an estimated log inflation is shrunk by half
 _MAX_FLOAT64 = 10_000_000  # effects; more are kept in float32, as a saved run keeps them
+_MIN_PVALUE = 1e-300  # whose z-score is still finite
+_NORMAL = 1e12  # degrees of freedom, with which Student's t is normal even at that z-score
 _NEGLIGIBLE = 1e-6  # standard errors, below which a change is mostly rounding
 
 
@@ -101,6 +103,8 @@ def estimate_effects(data: Dataset) -> Effects:
     Counts get a quasi-likelihood negative binomial test, and other values a moderated t-test. Time courses and stimuli
     take part as ``steady_state_view`` says.
     """
+    if data.tests is not None:
+        return _with_given_tests(estimate_effects(replace(data, tests=None)), data)
     data = steady_state_view(independent_samples(data))
     samples, source = choose_variance_source(data)
     observed = make_observations(samples, source)
@@ -138,6 +142,33 @@ def estimate_effects(data: Dataset) -> Effects:
             {"sample": samples.sheet["sample"].to_numpy()[sample], "gene": gene, "row": design.condition[sample] - 1}
         ),
         interactions=_interactions(model, design, np.broadcast_to(sigma, se.shape), log2fc, se),
+    )
+
+
+def _with_given_tests(effects: Effects, data: Dataset) -> Effects:
+    """Replace the tests by those of finished tables. Several of one perturbation are pooled by Stouffer's method."""
+    assert data.tests is not None
+    z = -np.sign(data.values) * special.ndtri(data.tests.pvalue.clip(min=_MIN_PVALUE) / 2)
+    errors = np.where(np.isnan(data.tests.se), safe_divide(data.values, z, np.nan), data.tests.se)
+    keys = list(zip(data.conditions, data.sheet["context"], strict=True))
+    members = np.array([[key == row for key in keys] for row in zip(effects.conditions, effects.contexts, strict=True)])
+    tables = members.astype(float) @ ~np.isnan(z)
+    log2fc = safe_divide(members @ np.where(np.isnan(z), 0, data.values), tables, np.nan)
+    se = safe_divide(np.sqrt(members @ np.nan_to_num(errors) ** 2), tables, np.nan)
+    typical = np.nanmedian(np.where(se > 0, se, np.nan))
+    se = np.where(se == 0, typical, se)
+    means = np.fmax.reduce(data.tests.mean)
+    return replace(
+        effects,
+        log2fc=log2fc,
+        se=se,
+        statistic=safe_divide(members @ np.nan_to_num(z), np.sqrt(tables), np.nan),
+        df=np.full(len(data.genes), _NORMAL),
+        level=effects.control + log2fc,
+        noise=np.nan_to_num(np.fmin.reduce(se), nan=typical),
+        error=np.ones(len(log2fc)),
+        base_mean=None if np.isnan(means).all() else np.nan_to_num(means),
+        source="given tests",
     )
 
 

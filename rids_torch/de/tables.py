@@ -62,6 +62,8 @@ def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> 
         "outliers": tests.outliers,
         "gene_means": pd.DataFrame({"mean": mean(data.values, np.ones(len(data.values)))}),
     }
+    if data.tests is not None and effects.base_mean is not None:
+        tables["gene_means"]["mean"] = effects.base_mean
     if data.gene_ids:
         tables["gene_means"]["gene_id"] = pd.Series([data.gene_ids.get(gene, "") for gene in data.genes], dtype=object)
     kept = np.flatnonzero(~np.isnan(pvalue))

@@ -15,7 +15,7 @@ from rids_torch.de.observations import MIN_SCREEN_SIZE, Observations
 from rids_torch.sheet.conditions import perturbed_mask
 
 # What the variance is estimated from, best first. ``run.json`` records it as ``noise_from``.
-VarianceSource = Literal["replicates", "guides", "split pools", "other perturbations", "other genes"]
+VarianceSource = Literal["replicates", "guides", "split pools", "other perturbations", "other genes", "given tests"]
 _EXACT_WEIGHT = 1e6  # the weight of a value without noise: far above that of any group of samples
 
 

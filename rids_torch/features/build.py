@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from rids_torch.data.dataset import Dataset
 from rids_torch.de.estimate import Effects
+from rids_torch.de.responses import Responses
 from rids_torch.features.candidates import choose_candidates
 from rids_torch.features.coexpression import covariation
 from rids_torch.features.edge_features import EdgeFeatures
@@ -22,6 +23,7 @@ from rids_torch.features.screening import screen
 from rids_torch.features.shortlist import shortlist
 from rids_torch.features.time_courses import TimeSteps, thinned, time_courses, with_steps
 from rids_torch.nn.response import Normalised
+from rids_torch.ranking import Ranking
 from rids_torch.runtime.chunks import ByChunk
 from rids_torch.runtime.job import Job
 from rids_torch.runtime.progress import Stage
@@ -34,7 +36,7 @@ _SHRINKAGE = 0.3  # of log b toward its initial value, while a response is learn
 
 
 class FeatureSet(NamedTuple):
-    """The classifier's input, with the by-products that training starts from.
+    """The classifier's input, with its by-products.
 
     Attributes:
         scaled, courses: the study on the network's scale, and the steps of its time courses, if any.
@@ -53,6 +55,15 @@ class FeatureSet(NamedTuple):
     coefficients: Tensor
     estimates: dict[str, Any]
 
+
+class TrainingSet(NamedTuple):
+    """What a network is trained on. The fields are as in ``FeatureSet``, but for all genes and regulators."""
+
+    scaled: ScaledData
+    equations: Equations
+    courses: TimeSteps | None
+    chunks: ByChunk
+
     @property
     def control(self) -> Tensor:
         """The unperturbed level of each gene, [genes]."""
@@ -66,16 +77,18 @@ def build_features(
     prior: pd.DataFrame | None,
     response: nn.Module,
     job: Job,
+    bound: Sequence[str] = (),
 ) -> FeatureSet:
     """Choose each gene's candidate regulators, and compute the features of those edges.
 
     Features that are cheap for all pairs screen the regulators. A sparse regression then runs on those that pass, and
     the best of them by any feature are the candidates. ``response`` is trained in place, if it has parameters.
-    The ``prior`` only helps to choose the regulators.
+    The ``prior`` only helps to choose the regulators, and those whose binding is known (``bound``) always join them.
     """
     job.progress.begin(Stage.SCREENING)
     scaled = standardise(data, effects)
     regulators = [gene for gene in regulators or () if gene in scaled.index] or choose_candidates(data, scaled, prior)
+    regulators = list(dict.fromkeys([*regulators, *(gene for gene in bound if gene in scaled.index)]))
     courses = time_courses(data, scaled, regulators)
     samples = scaled if courses is None else with_steps(scaled, courses)
     equations = _default_equations(scaled, samples, regulators, response, job)
@@ -99,26 +112,34 @@ def build_features(
         "common_b": equations.log_b.exp()[0].tolist(),
         "response_width": direct.width,
         "activating_share": regression.prior.activating,
-        "prior_trust": None,
         "common_tau": courses and courses.tau,
     }
     return FeatureSet(scaled, equations, courses, chunks, features, candidates.effect, estimates)
 
 
-def with_regulators(
-    features: FeatureSet, data: Dataset, effects: Effects, regulators: Sequence[str], absent: tuple[str, ...], job: Job
-) -> FeatureSet:
-    """Set up the equations again for more regulators, of which the ``absent`` ones become genes that never vary."""
-    scaled = standardise(data, effects, (*data.unmeasured, *absent)) if absent else features.scaled
-    courses = features.courses
-    if courses and absent:
-        courses = time_courses(data, scaled, [scaled.genes[gene] for gene in features.equations.regulators])
+def training_set(features: FeatureSet, ranking: Ranking, study: Responses, job: Job) -> tuple[TrainingSet, Ranking]:
+    """Set up the equations for all genes of the ``study`` and all regulators of the ranking, and restate it for those.
+
+    A gene that is not expressed gets no edge, and a regulator that only a prior knows becomes a gene that never varies.
+    """
+    data, old = study.data, features.equations
+    measured = set(data.genes)
+    unmeasured = tuple(gene for gene in ranking.genes if gene not in measured)
+    genes, scaled, courses = (*data.genes, *unmeasured), features.scaled, features.courses
+    if genes == scaled.genes and len(ranking.regulators) == len(old.regulators):
+        return TrainingSet(scaled, old, courses, features.chunks), ranking
+    if genes != scaled.genes:
+        classified = [scaled.genes[gene] for gene in old.regulators]
+        scaled = standardise(data, study.effects, unmeasured, power=scaled.units.power)
+        if courses and (steps := time_courses(data, scaled, classified)):
+            courses = replace(steps, tau=courses.tau)
     samples = scaled if courses is None else with_steps(scaled, courses)
-    response = cast(Normalised, features.equations.response).response
-    equations = _default_equations(scaled, samples, regulators, response, job)
-    equations = replace(equations.with_column_scaling(features.equations.log_b), pilot=features.equations.pilot)
-    chunks = job.chunks(len(scaled.genes), max(equations.inputs.shape))
-    return features._replace(scaled=scaled, equations=equations, courses=courses, chunks=chunks)
+    equations = _default_equations(
+        scaled, samples, ranking.regulator_names, cast(Normalised, old.response).response, job
+    )
+    equations = replace(equations.with_column_scaling(old.log_b), pilot=old.pilot)
+    chunks = job.chunks(len(genes), max(equations.inputs.shape))
+    return TrainingSet(scaled, equations, courses, chunks), ranking.widened(genes)
 
 
 def _default_equations(

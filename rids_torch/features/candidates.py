@@ -20,17 +20,12 @@ _CANDIDATES_PER_STATE = 10  # sparse regression needs about log(candidates) stat
 _MAX_DESIGN = 4_000_000  # candidates × states, beyond which none is added: so large a screen has chosen its own
 
 
-def count_states(data: Dataset) -> int:
-    """Count the perturbations, the batches, which may be media or tissues, and the samples with a time or stimulus."""
-    return len(set(data.conditions)) + len(set(data.batches)) - 1 + int((data.timed | data.disturbed).sum())
-
-
 def candidate_count(data: Dataset, prior: pd.DataFrame | None) -> int:
     """Count the classifier's candidates: the required ones, and as many more as the data can support."""
     genes = len(data.genes) + len(data.unmeasured)
     if genes <= PANEL:
         return genes
-    states, required = count_states(data), len(_required(data, prior))
+    states, required = data.design.count_states(), len(_required(data, prior))
     more = _CANDIDATES_PER_STATE * states if states >= _MIN_STATES else 0
     return min(genes, required + min(more, max(_MAX_DESIGN // states - required, 0)) or PANEL)
 
@@ -60,7 +55,7 @@ def describe_candidates(data: Dataset, prior: pd.DataFrame | None) -> str | None
 
 def _required(data: Dataset, prior: pd.DataFrame | None) -> set[str]:
     """Return the perturbed genes and, given states enough to test them, the prior's measured sources."""
-    if prior is None or count_states(data) < _MIN_STATES:
+    if prior is None or data.design.count_states() < _MIN_STATES:
         return set(data.perturbed)
     return {*data.perturbed, *(set(prior["source"]) & set(data.genes))}
 

@@ -35,7 +35,10 @@ def planned_stages(settings: Settings) -> list[Stage]:
     *method, checks, writing = Stage
     if settings.preset != "default":
         method = [Stage.EFFECTS, Stage.PER_GENE_TRAINING]
-    return [*method, checks, *method * settings.holdout, writing]
+    stages = [*method, checks]
+    if settings.holdout:
+        stages += method
+    return [*stages, writing]
 
 
 def assemble_run(
@@ -58,7 +61,7 @@ def assemble_run(
         edges = edges.assign(in_prior=pd.MultiIndex.from_frame(edges[["source", "target"]]).isin(known))
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]
-    tables = output.tables | {"steady_states": check_steady_states(model, output.scaled)}
+    tables = output.tables | {"steady_states": check_steady_states(model, output.scaled, output.expressed)}
     if "evidence" in tables:
         tables["evidence"] = tables["evidence"][: len(edges)]
     courses = scores = in_gold = None
@@ -66,6 +69,8 @@ def assemble_run(
         courses, tables["courses"] = check_time_courses(model, output.courses, output.offsets)
     effects_info, effect_tables = analysed()
     tables = effect_tables | tables
+    if "evidence" in tables and "context" in tables["effects"]:
+        tables["evidence"] = tables["evidence"].assign(context=_clearest_contexts(edges, tables["effects"]))
     if held_out:
         tables["holdout"] = _holdout_errors(method, inputs.data, held_out, job)
     if inputs.gold is not None:
@@ -76,11 +81,28 @@ def assemble_run(
         if output.snapshots is not None:
             tables["weight_accuracy"] = _weight_accuracy(with_gene_names(output.snapshots, model.genes), inputs.gold)
 
-    info: dict[str, Any] = provenance | effects_info | {"accuracy": scores, "estimates": output.estimates}
-    info |= {"unlisted_regulators": inputs.unlisted, "prior": output.prior or None, "confident_in_gold": in_gold}
+    info: dict[str, Any] = provenance | effects_info | {"accuracy": scores, "estimates": _estimates(output)}
+    info |= {"unlisted_regulators": inputs.unlisted, "confident_in_gold": in_gold}
+    info |= {name: output.findings.get(name) for name in ("prior", "binding")}
     info |= findings(model, edges, tables, courses)
-    info["warnings"] = [*study_warnings(info), *info["warnings"]]
+    info["warnings"] = [*inputs.warnings, *study_warnings(info), *info["warnings"]]
     return Run(model, edges, json.loads(json.dumps(info)), tables)  # the record as it will be read back
+
+
+def _estimates(output: MethodOutput) -> dict[str, Any]:
+    """Return what was learned about the study as a whole. The paper's method has no ranking, and so fewer entries."""
+    if not output.findings:
+        return output.estimates
+    gain = output.findings.get("prior", {}).get("listing_gain")
+    return output.estimates | {name: output.findings[name] for name in ("testable", "unusual")} | {"prior_trust": gain}
+
+
+def _clearest_contexts(edges: pd.DataFrame, effects: pd.DataFrame) -> np.ndarray:
+    """Name the context in which each edge's target responded most clearly to its regulator alone, or give ""."""
+    best = effects.sort_values("pvalue").drop_duplicates(["perturbation", "gene"]).set_index(["perturbation", "gene"])
+    return (
+        best["context"].reindex(pd.MultiIndex.from_frame(edges[["source", "target"]]), fill_value="").to_numpy(object)
+    )
 
 
 def _weight_accuracy(snapshots: pd.DataFrame, gold: pd.DataFrame) -> pd.DataFrame:

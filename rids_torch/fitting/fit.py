@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -30,7 +31,7 @@ from rids_torch.nn.response import RESPONSES
 from rids_torch.output.folder import RunFolder, refuse_taken
 from rids_torch.output.run import Run, read_run
 from rids_torch.paper.method import fit_paper
-from rids_torch.pipeline import fit_default
+from rids_torch.pipeline import Known, fit_default
 from rids_torch.result import Result
 from rids_torch.runtime.distributed import ProcessGroup, process_group, settings_for_device
 from rids_torch.runtime.job import Job, isolated
@@ -45,6 +46,8 @@ def fit(
     regulators: Any = None,
     prior: Any = None,
     gene_sets: Any = None,
+    binding: Any = None,
+    annotation: Any = None,
     gold: Any = None,
     classifier: nn.Module | str | PathLike[str] | None = None,
     config: str | PathLike[str] | None = None,
@@ -113,6 +116,10 @@ def fit(
         prior: edges that are believed beforehand, as a file or DataFrame of source, target and optional weight. It is
             tested on the data, its regulons are extended, and their activities are scored.
         gene_sets: a GMT file, or a table of sets and genes, whose activities are scored.
+        binding: where regulators bind, as ``{gene: source}``. A source is a file or DataFrame of peaks, or a list of
+            bound genes. With one perturbed gene, the source alone will do. A folder has a file named after each gene.
+        annotation: the genes' start sites, for peaks: a GTF, GFF3, BED or refGene file, or a table of ``gene``,
+            ``chrom`` and ``tss``. Default: the ``gene_map``, if it has positions.
         gold: a gold standard, as a file or DataFrame. It only scores the result.
         classifier: in place of the shipped one, a module from ``EdgeFeatures`` to logits [genes, candidates], or the
             file of an ``EdgeClassifier``.
@@ -202,8 +209,7 @@ def fit(
         inputs = read_inputs(data, settings, **input_options)
         if show:
             print(inputs.summary, file=sys.stderr)
-        if settings.preset != "default" and inputs.prior is not None:
-            raise InputError("--prior needs the default preset; the paper's method has no place for it")
+        inputs = _checked_against_method(inputs, classifier)
         info = provenance(inputs, settings, response, classifier)
         info["input"]["own_classifier"] = own_classifier is not None
         _require_same_plan(ranks, plan(info))
@@ -246,6 +252,20 @@ def _load_classifier(source: Any, settings: Settings) -> nn.Module | None:
     return None
 
 
+def _checked_against_method(inputs: Inputs, classifier: nn.Module | None) -> Inputs:
+    """Refuse evidence that the paper's method cannot use, and warn if a classifier takes the prior unasked."""
+    for flag, given in (("--prior", inputs.prior), ("--binding", inputs.binding)):
+        if classifier is None and given is not None:
+            raise InputError(f"{flag} needs the default preset; the paper's method has no place for it")
+    if inputs.prior is None or hasattr(classifier, "reads_prior"):
+        return inputs
+    warning = (
+        "your classifier gets the prior as a feature, and the fit does not test or weigh it; set its attribute "
+        "reads_prior to False to have that done, or to True if it weighs the prior itself"
+    )
+    return replace(inputs, warnings=(*inputs.warnings, warning))
+
+
 def _require_same_plan(ranks: ProcessGroup, local_plan: dict[str, Any]) -> None:
     """Refuse ranks that were given different inputs. Each trains some of the genes, so they would mix two networks."""
     plans = ranks.gather(json.dumps(local_plan, sort_keys=True))
@@ -283,4 +303,6 @@ def _run_method(
     """Run the preset's method on ``data``, which may be a subset of the inputs', with a fresh copy of ``response``."""
     if classifier is None:
         return fit_paper(data, inputs.regulators, deepcopy(response), job)
-    return fit_default(data, inputs.regulators, inputs.prior, deepcopy(response), classifier, job)
+    return fit_default(
+        data, Known(inputs.regulators, inputs.prior, inputs.binding), deepcopy(response), classifier, job
+    )

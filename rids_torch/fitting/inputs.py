@@ -16,21 +16,26 @@ import pandas as pd
 from rids_torch import compat
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.data.dataset import Dataset
+from rids_torch.de.expressed import expressed_genes
 from rids_torch.errors import InputError
 from rids_torch.features.candidates import candidate_count, describe_candidates, unlisted_warnings
 from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.knowledge.binding import BoundGenes, read_binding
 from rids_torch.io.knowledge.lists import read_gene_sets, read_gold, read_prior, read_regulators, with_symbols
+from rids_torch.io.knowledge.start_sites import has_positions
 from rids_torch.io.read import read
 from rids_torch.notes import CHECK_PREFIX
 from rids_torch.settings import Settings, resolve
 from rids_torch.sheet.conditions import condition_label
 from rids_torch.sheet.schema import LeftOut
-from rids_torch.wording import count
+from rids_torch.wording import count, examples
 
 _INPUT_OPTIONS = {
     "regulators",
     "prior",
     "gene_sets",
+    "binding",
+    "annotation",
     "gold",
     "classifier",
     *(option.name for option in fields(ReadOptions)),
@@ -46,6 +51,7 @@ class Inputs:
         gold: only scores the result: no method is handed it.
         summary: what was read, for the user.
         candidates: how many genes may regulate.
+        warnings: about the lists.
     """
 
     data: Dataset
@@ -55,6 +61,8 @@ class Inputs:
     summary: str
     candidates: int
     gene_sets: pd.DataFrame | None = None
+    binding: dict[str, BoundGenes] | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -85,6 +93,12 @@ class Inputs:
             digest.update(data.sheet[["unit", *data.covariates]].to_csv(index=False).encode())
         for table in (self.prior, self.gene_sets):
             digest.update(b"" if table is None else table.to_csv(index=False).encode())
+        for regulator, bound in (self.binding or {}).items():
+            digest.update(regulator.encode())
+            for array in (bound.known, bound.listed, bound.distance, bound.signal, bound.width):
+                digest.update(b"" if array is None else array.tobytes())
+        if data.tests is not None:
+            digest.update(data.tests.pvalue.tobytes())
         return digest.hexdigest()
 
     def gold_digest(self) -> str | None:
@@ -128,9 +142,13 @@ def _read_config(path: Path) -> dict[str, Any]:
     options = _with_current_names(options)
     files = [
         name
-        for name in ("design", "gene_map", "regulators", "prior", "gene_sets", "gold", "classifier")
+        for name in ("design", "gene_map", "regulators", "prior", "gene_sets", "gold", "classifier", "annotation")
         if isinstance(options.get(name), str)
     ]
+    if isinstance(binding := options.get("binding"), dict):
+        options["binding"] = {gene: path.parent / str(file) for gene, file in binding.items()}
+    elif isinstance(binding, str):
+        files.append("binding")
     return options | {name: path.parent / options[name] for name in files}
 
 
@@ -150,6 +168,27 @@ def _steady_states_only(data: Dataset) -> Dataset:
     return replace(steady, design=design, notes=(*data.notes, note))
 
 
+def _unmatched_warnings(data: Dataset, prior: pd.DataFrame) -> list[str]:
+    if not data.perturbed or not set(data.perturbed).isdisjoint(prior["source"]):
+        return []
+    return [
+        f"the prior lists no target of {examples(data.perturbed)}, so it says nothing of the perturbed genes' edges; if "
+        "it names them otherwise, give a --gene-map with that name, such as the human orthologue's"
+    ]
+
+
+def _read_binding(
+    binding: Any, annotation: Any, gene_map: Any, data: Dataset
+) -> tuple[dict[str, BoundGenes], list[str]]:
+    if annotation is None and gene_map is not None and has_positions(gene_map):
+        annotation = gene_map
+    found, lines = read_binding(binding, annotation, data)
+    expressed = {*data.unmeasured, *np.array(data.genes)[expressed_genes(data)]}
+    if silent := sorted(set(found) - expressed):
+        raise InputError(f"--binding: {examples(silent)} is neither perturbed nor expressed, so it can have no edges")
+    return found, lines
+
+
 def read_inputs(
     source: Any,
     settings: Settings,
@@ -157,16 +196,24 @@ def read_inputs(
     prior: Any = None,
     gold: Any = None,
     gene_sets: Any = None,
+    binding: Any = None,
+    annotation: Any = None,
     **options: Any,
 ) -> Inputs:
     """Read the data and the lists, and check them against each other. ``options`` are those of ``read``."""
     data = read(source, **options)
     if settings.preset != "default":
         data = _steady_states_only(data)
-    lines = [data.summary()]
+    lines, warnings = [data.summary()], []
     if prior is not None:
         prior, notes = read_prior(prior, data)
-        lines += [f"prior edges: {len(prior):,}", *notes]
+        warnings += _unmatched_warnings(data, prior)
+        lines += [f"prior edges: {len(prior):,}", *notes, *(f"{CHECK_PREFIX}{warning}." for warning in warnings)]
+    if binding is not None:
+        binding, said = _read_binding(binding, annotation, options.get("gene_map"), data)
+        lines += said
+    elif annotation is not None:
+        raise InputError("--annotation places the peaks of --binding, which was not given")
     sources = () if prior is None else prior["source"]
     if regulators is not None:
         regulators, notes = read_regulators(regulators, data, sources)
@@ -193,4 +240,4 @@ def read_inputs(
             )
         accuracy(gold.iloc[:0], gold)  # so that one which cannot score is refused before the training
         lines.append(f"gold standard: {int(gold['edge'].sum()):,} true edges")
-    return Inputs(data, regulators, prior, gold, "\n".join(lines), candidates, gene_sets)
+    return Inputs(data, regulators, prior, gold, "\n".join(lines), candidates, gene_sets, binding, tuple(warnings))

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.data.dataset import Dataset, Scale
+from rids_torch.data.given_tests import with_given_tests
 from rids_torch.data.join import join_studies
 from rids_torch.de.mislabelled import check_labels
 from rids_torch.errors import InputError
@@ -23,7 +24,7 @@ from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import TableSource
 from rids_torch.io.formats.text.loading import as_path
-from rids_torch.io.knowledge.gene_map import ID_COLUMN, SYMBOL_COLUMN, read_gene_map, with_gene_map
+from rids_torch.io.knowledge.gene_map import ID_COLUMN, SYMBOL_COLUMN, gene_aliases, read_gene_map, with_gene_map
 from rids_torch.io.layout.measures import bare_measure
 from rids_torch.io.layout.scale.rules import DESCRIPTIONS, ScaleGuess
 from rids_torch.io.layout.sources import open_matrices
@@ -171,8 +172,8 @@ def _read(
         if options.scale is None and all(matrix.scale == "logfc" for matrix in matrices):
             notes.append(ScaleGuess("logfc", "their heading says so").decision())
             options = replace(options, scale="logfc")
-        if gene_map is not None:
-            mapping = read_gene_map(gene_map)
+        mapping = None if gene_map is None else read_gene_map(gene_map)
+        if mapping is not None:
             matrices = [with_gene_map(matrix, mapping, options, notes) for matrix in matrices]
             options = replace(options, symbols=SYMBOL_COLUMN)
         annotations = [matrix.sample_metadata for matrix in matrices]
@@ -191,7 +192,10 @@ def _read(
         _check_stated_scale(dataset.scale, matrices)
     dataset = check_labels(dataset, notes, paired_in_order=samples.paired_in_order)
     notes.extend(_modes_decision(dataset, samples))
-    return replace(dataset, gene_ids=ids, notes=tuple(dict.fromkeys([*notes, *_quality_notes(dataset)])))
+    dataset = with_given_tests(dataset, matrices, genes, gene_indices)
+    aliases = gene_aliases(mapping, ids) if mapping is not None and ids else None
+    notes += _quality_notes(dataset)
+    return replace(dataset, gene_ids=ids, gene_aliases=aliases, notes=tuple(dict.fromkeys(notes)))
 
 
 def _name_genes(

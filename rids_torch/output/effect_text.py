@@ -16,6 +16,7 @@ Tables = Mapping[str, pd.DataFrame]
 # The keys are the values of ``effects.noise_from`` in run.json.
 _VARIANCE_SOURCES = {
     "replicates": "The noise was estimated from the replicates.",
+    "given tests": "The fold changes and p-values are those of the given tables.",
     "guides": "Without replicates, the noise was estimated from the differences between guides, and between "
     "pseudo-replicates of a guide where the guides agree.",
     "split pools": "Without replicates, the noise was estimated from pseudo-replicates of each pseudobulk sample, "

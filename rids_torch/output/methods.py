@@ -27,6 +27,7 @@ _REFERENCES = {
     "Research 40, e133.",
     "Bourgon et al. 2010": "Independent filtering increases detection power for high-throughput experiments. PNAS "
     "107, 9546–9551.",
+    "Efron 2008": "Microarrays, empirical Bayes and the two-groups model. Statistical Science 23, 1–22.",
     "Kingma and Ba 2015": "Adam: a method for stochastic optimization. International Conference on Learning "
     "Representations.",
     "Chen et al. 2018": "Neural ordinary differential equations. Advances in Neural Information Processing Systems 31.",
@@ -59,7 +60,9 @@ def _effects(info: Record, tables: Tables) -> Iterator[str]:
         pooled = f", summed from {count(int(used['cells'].sum()), 'cell')}," if "cells" in used else ""
         left_out = f", and {len(samples) - len(used):,} left out" * (len(used) < len(samples))
         yield f"In all, {count(len(used), 'sample')}{pooled} were analysed{left_out}."
-    if effects["model"] != "negative binomial":
+    if effects["model"] == "given":
+        yield "Differential expression was tested beforehand, with other software."
+    elif effects["model"] != "negative binomial":
         yield "Each gene was compared with its controls by a moderated t-test (Smyth 2004)."
     elif samples is None:  # release 2, which had another normalisation and test
         yield "Each gene's counts were compared with its controls' by a negative binomial test."
@@ -106,10 +109,17 @@ def _network(info: Record) -> Iterator[str]:
         yield f"It was fitted with the preset '{settings['preset']}' and the solver '{settings['solver']}'."
     else:
         source = "supplied by the user" if info["input"].get("own_classifier") else "trained on simulated studies"
+        basis = f"by a classifier {source}"
+        if (testable := info["estimates"].get("testable", 1)) < 1 and not info["input"].get("own_classifier"):
+            by_rank = "from its local false discovery rate (Efron 2008) and the rank of its p-value"
+            basis = f"{by_rank}, and {basis}" if testable else by_rank
         yield (
-            f"Each candidate edge was given a probability by a classifier {source}, and its q-value is the expected "
-            "share of false edges down to its rank."
+            f"Each candidate edge was given a probability {basis}. Its q-value is the expected share of false edges "
+            "down to its rank."
         )
+        for regulator, test in (info.get("binding") or {}).items():
+            outcome = "and revised those probabilities" if test["passed"] else "but was no more than chance gives"
+            yield f"The binding of {regulator} near its responders was weighed by a two-groups model (Efron 2008), {outcome}."
         steps = f" for {count(joint['steps'], 'step')}" if joint else ""
         yield f"The likely edges were then trained{steps} by Adam (Kingma and Ba 2015) with an ℓ1 proximal step."
     if prior := info.get("prior"):

@@ -27,6 +27,7 @@ _STALE_TABLES = (
     "holdout",
     "evidence",
     "gains",
+    "binding",
     "courses",
     "through",
     "response_training",
@@ -74,6 +75,7 @@ def with_new_network(run: Run, network: nn.Module, study: ScaledData) -> Run:
         "settings": settings,
         "input": inputs,
         "accuracy": None,
+        "binding": None,
         "confident_in_gold": None,
         "trained_further": True,
     }

@@ -85,6 +85,11 @@ class SampleSheet:
     def disturbed(self) -> np.ndarray:
         return stimulated_so_far(self.rows)
 
+    def count_states(self) -> int:
+        """Count the perturbations, the batches, which may be media or tissues, and the timed or stimulated samples."""
+        unsteady = self.rows["time"].notna() | self.disturbed
+        return len(set(self.conditions)) + len(set(self.strata)) - 1 + int(unsteady.sum())
+
     def assign(self, **columns: Any) -> SampleSheet:
         """Return the sheet with new values in some columns of ``SCHEMA``."""
         if "condition" in columns:

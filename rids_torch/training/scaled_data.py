@@ -15,6 +15,7 @@ from rids_torch.sheet.conditions import PROTEIN_MODES, Condition, perturbed_mask
 
 # A perturbed gene's activity, in times its control level, where its mRNA does not give it.
 ASSUMED = {"knockout": 0.0, "knockdown": 0.5, "overexpression": 2.0, "activation": 2.0, "inhibition": 0.0}
+_INHIBITED = 0.1  # of its activity, what an inhibited protein keeps on a log scale, which has no zero
 _MIN_RANGE = 1e-4  # a range below this fraction of a gene's level is lost in float32
 _MIN_NOISE = 1e-6  # of a gene's range; float32 resolves no less
 
@@ -96,16 +97,37 @@ class ScaledData:
         return np.nansum((self.contrasts.change / self.contrasts.noise) ** 2, axis=0)
 
 
-def standardise(data: Dataset, effects: Effects, unmeasured: tuple[str, ...] | None = None) -> ScaledData:
+def standardise(
+    data: Dataset, effects: Effects, unmeasured: tuple[str, ...] | None = None, power: float | None = None
+) -> ScaledData:
     """Stabilise the variance with a power, then scale each gene to [0, 1]: from 0, or for logs from its minimum."""
     logarithmic = data.scale in ("log", "logfc")
-    power = 1.0 if logarithmic else float(np.clip(stabilising_power(effects.control, effects.noise), LOWEST_POWER, 1))
-    stabilised = data.values**power
+    if power is None:
+        power = (
+            1.0 if logarithmic else float(np.clip(stabilising_power(effects.control, effects.noise), LOWEST_POWER, 1))
+        )
+    stabilised = _with_activities(data, effects) ** power
     low = np.nan_to_num(np.fmin.reduce(stabilised)) if logarithmic else np.zeros(len(data.genes))
     span = np.nan_to_num(np.fmax.reduce(stabilised)) - low
     span = np.where(span > 0, span, 1.0)
     units = Units(power, low, span, logarithmic, data.log1p_base, typical_depth(data))
     return scale_data(data, effects, units, unmeasured=unmeasured)
+
+
+def _with_activities(data: Dataset, effects: Effects) -> np.ndarray:
+    """Return the values, with the assumed activity in place of the mRNA of each gene whose protein is perturbed."""
+    index = {gene: column for column, gene in enumerate(data.genes)}
+    changed = [
+        (sample, index[gene], ASSUMED[mode])
+        for sample, condition in enumerate(data.conditions)
+        for gene, mode in condition
+        if mode in PROTEIN_MODES and gene in index
+    ]
+    values = data.values.copy() if changed else data.values
+    plain = Units(1.0, np.zeros(1), np.ones(1), data.scale in ("log", "logfc"), data.log1p_base)
+    for sample, gene, factor in changed:
+        values[sample, gene] = plain.times(effects.control[gene], max(factor, _INHIBITED * plain.logarithmic))
+    return values
 
 
 def typical_depth(data: Dataset) -> float | None:
@@ -127,7 +149,7 @@ def scale_data(
     def pad(values: np.ndarray, fill: float) -> np.ndarray:
         return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(unmeasured))], constant_values=fill)
 
-    values, control = units.to_level(data.values), units.to_level(effects.control)
+    values, control = units.to_level(_with_activities(data, effects)), units.to_level(effects.control)
     change = (units.to_level(effects.level) - control).astype(effects.level.dtype, copy=False)
     change[perturbed_mask(effects.conditions, data.genes)] = np.nan
     noise = (units.to_level(effects.control + effects.noise) - control).clip(min=_MIN_NOISE)
@@ -138,7 +160,7 @@ def scale_data(
     levels, index = np.where(np.isnan(values), control, values), {gene: i for i, gene in enumerate(genes)}
     for sample, condition in enumerate(data.conditions):
         for gene, mode in condition:
-            if np.isnan(values[sample, index[gene]]) or mode in PROTEIN_MODES or (correct and mode == "knockout"):
+            if np.isnan(values[sample, index[gene]]) or (correct and not ASSUMED[mode]):
                 levels[sample, index[gene]] = ASSUMED[mode] * control[index[gene]]
     perturbed = perturbed_mask(data.conditions, genes)
     return ScaledData(

@@ -107,7 +107,7 @@ def _with_prior(study: Study, right: float | None) -> dict[str, float]:
         drawn.append(study.gold[~true if right else slice(None)].sample(size - len(drawn[0]), random_state=0))
         prior = pd.concat(drawn)[PAIR].assign(weight=1.0)
     output = rank(study, prior=prior)
-    return areas(output.edges, study) | {"learned trust": output.estimates["prior_trust"] or np.nan}
+    return areas(output.edges, study) | {"learned trust": output.findings.get("prior", {}).get("listing_gain", np.nan)}
 
 
 def priors(out: Path) -> None:

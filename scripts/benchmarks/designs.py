@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common.command import each
-from common.ours import default_features
+from common.ours import default_features, default_responses
 from common.tables import show
 
 import rids_torch as rt
-from rids_torch.classifier.inference import edge_logits, load_classifier
+from rids_torch.classifier.first_ranking import first_ranking
+from rids_torch.classifier.inference import load_classifier
 from rids_torch.simulation.screens import random_screen
 from rids_torch.simulation.studies import StudyConfig, simulate_study
 
@@ -90,7 +91,9 @@ def tally(design: str, number: int) -> dict[str, float]:
         data, true = DESIGNS[design][0](_FIRST_SEED + number)
         features = default_features(data, None)
     evidence, genes = features.evidence, np.array(features.scaled.genes, dtype=object)
-    probability = edge_logits(load_classifier(None), evidence, cells=features.scaled.screen).sigmoid().numpy().ravel()
+    probability = (
+        first_ranking(features, default_responses(data), load_classifier(None)).logits.sigmoid().numpy().ravel()
+    )
     order = np.argsort(-probability)
     called = order[np.cumsum(1 - probability[order]) <= 0.1 * np.arange(1, len(order) + 1)]
     sources, targets = (

@@ -14,22 +14,24 @@ from rids_torch.analysis.method_output import MethodOutput
 from rids_torch.analysis.metrics import accuracy
 from rids_torch.classifier.inference import load_classifier
 from rids_torch.data.dataset import Dataset
-from rids_torch.data.units import independent_samples
-from rids_torch.de.contexts import across_contexts
 from rids_torch.de.estimate import estimate_effects
-from rids_torch.de.profiles import without_covariates
+from rids_torch.de.responses import Responses
 from rids_torch.features.build import FeatureSet, build_features
 from rids_torch.nn.response import RESPONSES, PowerLaw
 from rids_torch.output.run import with_gene_names
-from rids_torch.pipeline import fit_default
+from rids_torch.pipeline import Known, fit_default, of_expressed_genes, responses_of
 from rids_torch.runtime.job import Job
 from rids_torch.settings import resolve
 
 
 def default_features(data: Dataset, regulators: Sequence[str] | None) -> FeatureSet:
     """Compute the features that a fit with the default settings gives its classifier."""
-    samples, effects = without_covariates(independent_samples(data)), across_contexts(estimate_effects(data))
-    return build_features(samples, effects, regulators, None, PowerLaw(), Job(resolve({})))
+    responses = default_responses(data)
+    return build_features(responses.data, responses.effects, regulators, None, PowerLaw(), Job(resolve({})))
+
+
+def default_responses(data: Dataset) -> Responses:
+    return of_expressed_genes(responses_of(data, estimate_effects(data)), PowerLaw())
 
 
 def fit(
@@ -38,7 +40,9 @@ def fit(
     """Train what ``rids fit`` trains, without its checks. The gold standard is not passed on."""
     settings = resolve(options)
     response = RESPONSES[str(settings.response)]()
-    output = fit_default(study.data, study.regulators, prior, response, load_classifier(classifier), Job(settings))
+    output = fit_default(
+        study.data, Known(study.regulators, prior), response, load_classifier(classifier), Job(settings)
+    )
     return replace(output, edges=with_gene_names(output.edges, output.model.genes))
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import rids_torch as rt
-from rids_torch import pipeline
+from rids_torch import train
 from rids_torch.analysis.prediction import levelled
 from rids_torch.training.steady_state import SteadyStateTrainer
 
@@ -38,7 +38,7 @@ def error(predicted, truth):
 
 
 def test_the_solved_states_come_nearer_the_data_and_are_truer_than_it(study, result, truth, monkeypatch):
-    monkeypatch.setattr(pipeline, "SteadyStateTrainer", lambda *args, **_: SteadyStateTrainer(*args[:4], steps=0))
+    monkeypatch.setattr(train, "SteadyStateTrainer", lambda *args, **_: SteadyStateTrainer(*args[:4], steps=0))
     before = rt.fit(study.expression, device="cpu")
     measured = study.expression.set_index("perturbation").loc[truth.index].where(truth.notna())
     solved = result.predict(truth.index)

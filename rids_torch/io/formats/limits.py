@@ -13,6 +13,8 @@ LIMITS = {
     "cells": 20_000_000,
     "values": 250_000_000,
     "values in a Matrix Market file": 150_000_000,
+    "peaks": 5_000_000,
+    "start sites": 2_000_000,
     "workbook cells": 20_000_000,
 }
 

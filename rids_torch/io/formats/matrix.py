@@ -39,6 +39,7 @@ class Matrix:
         modality: the modality that was read, if the source has several.
         spike_ins: [samples] the sum of the spike-ins that were taken out of a table, if it had any.
         guide_targets: the gene that each guide targets, if the source has a feature reference.
+        tests: for finished tables of differential expression, their ``pvalue``, ``se`` and ``mean``, [samples, genes].
     """
 
     name: str
@@ -54,6 +55,7 @@ class Matrix:
     modality: str | None = None
     spike_ins: np.ndarray | None = None
     guide_targets: dict[str, str] = field(default_factory=dict)
+    tests: dict[str, np.ndarray] = field(default_factory=dict)
 
     def dense(self) -> np.ndarray:
         """Load all values [samples, genes], with NaN for what is not finite."""
@@ -80,7 +82,8 @@ class Matrix:
 
         genes = [gene for gene, kept in zip(self.genes, keep, strict=True) if kept]
         gene_metadata = {column_name: cells[keep] for column_name, cells in self.gene_metadata.items()}
-        return replace(self, genes=genes, blocks=blocks, gene_metadata=gene_metadata)
+        tests = {name: values[:, keep] for name, values in self.tests.items()}
+        return replace(self, genes=genes, blocks=blocks, gene_metadata=gene_metadata, tests=tests)
 
 
 def dense_blocks(values: Any) -> Iterator[Block]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,18 +16,21 @@ from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.numbers import is_missing
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import Table, TableSource, frame_table, read_table
-from rids_torch.io.formats.text.gtf import gtf_genes
+from rids_torch.io.formats.text.gtf import gtf_records
 from rids_torch.io.formats.text.loading import as_path
 from rids_torch.sheet.vocabulary import is_control
 from rids_torch.wording import count, examples
 
+_NAMES_GENES = re.compile(
+    r"gene.?(?:name|symbol|stable|id)|symbol|entrez|ortholog(?:ue)?s?$|ensembl|alias", re.IGNORECASE
+)
 SYMBOL_COLUMN, ID_COLUMN = "symbol from the gene map", "id from the gene map"  # added to a matrix's gene_metadata
 
 
 def read_gene_map(source: TableSource) -> Table:
     """Read a GTF or GFF3 file, or a table of two or more columns, with or without a header."""
-    if (path := as_path(source)) is not None and (genes := gtf_genes(path)) is not None:
-        return frame_table(genes, path.name)
+    if (path := as_path(source)) is not None and (records := gtf_records(path)) is not None:
+        return frame_table(records[["gene_id", "gene_name"]].drop_duplicates(ignore_index=True), path.name)
     table = read_table(
         source, what="gene map", is_label=is_control, has_header=lambda rows: not any(map(_is_id, rows[0]))
     )
@@ -67,6 +72,21 @@ def with_gene_map(matrix: Matrix, table: Table, options: ReadOptions, notes: lis
         + (f", as do {named - distinct:,} whose symbol an earlier gene has." if named > distinct else ".")
     )
     return replace(matrix, gene_metadata=matrix.gene_metadata | {SYMBOL_COLUMN: symbols, ID_COLUMN: ids})
+
+
+def gene_aliases(table: Table, ids: Mapping[str, str]) -> dict[str, str]:
+    """Map the other names and ids in a gene map, in lower case, to the genes. One that fits two genes is left out.
+
+    Args:
+        ids: the id of each gene, by its name.
+    """
+    gene_of = {without_version(id_): gene for gene, id_ in ids.items()}
+    columns = [table.text(index, without_version) for index in range(len(table.header))]
+    genes = pd.Series(max(columns, key=lambda column: len(gene_of.keys() & set(column)))).map(gene_of)
+    naming = [column for name, column in zip(table.header, columns, strict=True) if _NAMES_GENES.search(name)]
+    pairs = pd.DataFrame({"alias": np.concatenate([[], *naming]), "gene": np.tile(genes, len(naming))}).dropna()
+    pairs = pairs.assign(alias=pairs["alias"].map(str.casefold)).drop_duplicates().drop_duplicates("alias", keep=False)
+    return {alias: gene for alias, gene in pairs.to_numpy() if not is_missing(alias)}
 
 
 def _symbol_column(table: Table, key: int, options: ReadOptions) -> int:

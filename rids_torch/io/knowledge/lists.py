@@ -12,7 +12,6 @@ import pandas as pd
 
 from rids_torch.data.dataset import Dataset
 from rids_torch.errors import InputError
-from rids_torch.gene_names import NameIndex
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.names import gene_name, tidy
 from rids_torch.io.formats.numbers import is_missing
@@ -48,7 +47,7 @@ def read_regulators(
     Returns:
         The listed genes that are measured, perturbed or among the ``others``, in order, and notes on the rest.
     """
-    gene_index, notes = NameIndex({*dataset.genes, *dataset.unmeasured, *others}, dataset.gene_ids), []
+    gene_index, notes = dataset._gene_index(*dataset.unmeasured, *others), []
     if isinstance(source, str | os.PathLike | pd.DataFrame):
         table = read_table(
             source, what="regulator", is_label=is_control, has_header=partial(has_regulator_header, gene_index)
@@ -90,7 +89,7 @@ def read_prior(source: TableSource, dataset: Dataset) -> tuple[pd.DataFrame, tup
         A table of ``source``, ``target``, ``weight`` and ``signed``, and notes on what was left out. A bare pair has
         weight 1, and repression a negative weight. ``signed`` is true where the prior states the sign.
     """
-    gene_index = NameIndex((*dataset.genes, *dataset.unmeasured), dataset.gene_ids)
+    gene_index = dataset._gene_index(*dataset.unmeasured)
     table, pairs = prior_edges(source, gene_index, dataset.perturbed)
     notes = list(table.notes)
     matches = {name: gene_index.find(name) for name in pd.unique(pairs[["source", "target"]].to_numpy().ravel())}
@@ -124,7 +123,7 @@ def read_gene_sets(source: TableSource, dataset: Dataset) -> tuple[pd.DataFrame,
     Returns:
         A table of ``source`` (the set), ``target`` and ``weight`` for the measured genes, and a note on the rest.
     """
-    path, gene_index = as_path(source), NameIndex(dataset.genes, dataset.gene_ids)
+    path, gene_index = as_path(source), dataset._gene_index()
     if path is not None and is_gmt(path):
         table = read_gmt(path)
     else:
@@ -174,7 +173,7 @@ def with_symbols(edges: pd.DataFrame, dataset: Dataset) -> pd.DataFrame:
     """Replace the gene ids in ``source`` and ``target`` by the names that a gene map gave them."""
     if not dataset.gene_ids:
         return edges
-    index = NameIndex(dataset.genes, dataset.gene_ids)
+    index = dataset._gene_index()
     names = {name: index.find(name) or name for name in pd.unique(edges[["source", "target"]].to_numpy().ravel())}
     return edges.assign(source=edges["source"].map(names), target=edges["target"].map(names))
 

@@ -12,7 +12,8 @@ from rids_torch.errors import InputError
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.options import ReadOptions
-from rids_torch.io.formats.table import frame_table
+from rids_torch.io.formats.table import Table, frame_table
+from rids_torch.io.layout.measures import FOLD_CHANGE, bare_measure
 from rids_torch.notes import Decision
 from rids_torch.propose.names.controls import holds_control
 from rids_torch.wording import examples
@@ -23,13 +24,20 @@ _FACTORS = (*headings.LABEL, "group", "treatment", "target")
 # DESeq2 starts a contrast's name with that of its factor, and limma each level's.
 _FACTOR = re.compile(rf"^(?:{'|'.join(_FACTORS)})(?:[_ .]|(?=[A-Z]))")
 _CONTRAST = (*headings.LABEL, "contrast", "comparison", "coef", "coefficient", *headings.LOOSE_LABEL)
+_STACKED_BY = (*headings.LABEL, "contrast", "comparison", "coef", "coefficient")
+_PVALUE = ("pvalue", "pval", "pvalues", "pvals", "p")
+_MILLIONS_OF_READS = 20
 # A rule of thumb: independent filtering leaves more of the fold changes, and a cut at p < 0.05 fewer.
 _MIN_FINITE_FRACTION = 0.5
+_MANY_GENES, _USUAL_CUT = 20, 0.1  # among so many, some p-value is above that, unless the table was cut
 
 
 def as_contrasts(matrix: Matrix, options: ReadOptions, notes: list[str]) -> Matrix:
     """Label each sample with the numerator of its contrast, and mark the values as log fold changes."""
-    if np.isfinite(matrix.dense()).mean() < _MIN_FINITE_FRACTION:
+    pvalues = matrix.tests.get("pvalue", np.ones((1, 1)))
+    only_significant = pvalues.shape[1] > _MANY_GENES and (np.nanmax(pvalues, axis=1) <= _USUAL_CUT).any()
+    is_sparse = len(matrix.samples) > 1 and np.isfinite(matrix.dense()).mean() < _MIN_FINITE_FRACTION
+    if only_significant or is_sparse:
         raise InputError(
             f"the differential expression results in {matrix.name} lack most genes in each contrast; "
             "give them unfiltered, since a gene that does not respond is evidence too"
@@ -58,6 +66,33 @@ def as_contrasts(matrix: Matrix, options: ReadOptions, notes: list[str]) -> Matr
         choice = f"Each contrast in {matrix.name} is one sample of log fold changes"
         notes.append(Decision("scale", choice, "its headings say so", "--scale"))
     return replace(matrix, sample_metadata=frame_table(pd.DataFrame(columns), metadata.name), scale="logfc")
+
+
+def is_one_result(table: Table) -> bool:
+    """Whether a table is the result of one test: a row for each gene, with a fold change and a p-value."""
+    has_change = any(bare_measure(name) == FOLD_CHANGE for name in table.header)
+    is_stacked = any(len(set(table.text(column))) > 1 for column in headings.find(table.header, _STACKED_BY))
+    return has_change and bool(headings.find(table.header, _PVALUE)) and not is_stacked
+
+
+def given_tests(table: Table) -> dict[str, np.ndarray]:
+    """Return the ``pvalue``, ``se`` and ``mean`` count of each row of a result, NaN where it lacks one.
+
+    Without p-values, return nothing.
+    """
+
+    def column(words: tuple[str, ...]) -> np.ndarray:
+        found = headings.find(table.header, words)
+        return table.numbers(found[:1])[:, 0] if found else np.full(len(table), np.nan)
+
+    pvalue = column(_PVALUE)
+    if np.isnan(pvalue).all():
+        return {}
+    if (wrong := (pvalue < 0) | (pvalue > 1)).any():
+        raise InputError(f"{table.location(int(wrong.argmax()))}: {pvalue[wrong][0]:g} is no p-value")
+    # edgeR's and limma's means are the log2 of counts per million, which a typical library multiplies by this.
+    mean = np.fmax(column(("basemean",)), _MILLIONS_OF_READS * 2 ** column(("logcpm", "aveexpr")))
+    return {"pvalue": pvalue, "se": column(("lfcse", "se", "stderr")), "mean": mean}
 
 
 def _is_control(name: str, options: ReadOptions) -> bool:

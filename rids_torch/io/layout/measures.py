@@ -97,8 +97,8 @@ def select_measure(
     available = _available_measures(groups, split)
     if ColumnName("", FOLD_CHANGE) in split.values() and max(map(len, groups.values()), default=0) < _MIN_SAMPLES:
         raise InputError(
-            f"{table.name} holds the results of one differential expression test; give the samples' own values, or "
-            "the results of every contrast: a file each, or stacked with a column 'perturbation'"
+            f"{table.name} holds the results of one differential expression test; say what was perturbed with "
+            "--label GENE and --mode, or give the samples' own values. The table needs its p-values"
         )
     chosen = _choose_measure(available, table, options)
     other_measures = [index for measure in {*available, FOLD_CHANGE} - {chosen} for index in groups[measure]]

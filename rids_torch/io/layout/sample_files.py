@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 import statistics
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.matrix import Matrix, dense_blocks, parse_complete_rows
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import Table, frame_table
-from rids_torch.io.layout.contrasts import as_contrasts
+from rids_torch.io.layout.contrasts import as_contrasts, given_tests
 from rids_torch.io.layout.measures import FOLD_CHANGE, bare_measure, value_column
 from rids_torch.io.layout.non_genes import describes_genes
 from rids_torch.notes import Decision
@@ -101,7 +102,7 @@ def join_samples(
     tables: list[Table], paths: Sequence[Path | None], design_cells: set[str], options: ReadOptions, notes: list[str]
 ) -> Matrix:
     """Join the tables of single samples into one matrix, over the union of their genes."""
-    name = f"the {count(len(tables), 'file')}"
+    name = f"the {count(len(tables), 'file')}" if len(tables) > 1 else tables[0].name
     columns = _value_columns(tables, options, notes)
     column_names = [table.header[column] for table, column in zip(tables, columns, strict=True)]
     measures = set(map(bare_measure, column_names))
@@ -127,20 +128,41 @@ def join_samples(
         for index in first.text_columns()
         if index != _gene_column(first)
     }
-    samples = _sample_names(column_names, paths, design_cells, options)
+    samples = (
+        [options.label]
+        if len(tables) == 1 and options.label
+        else _sample_names(column_names, paths, design_cells, options)
+    )
     choice = f"Each of {name} is one sample ({examples(samples, 3)})"
     evidence = (
         f"each has a row a gene, with its value under '{column_names[0]}'"
         if measures != {""}
         else "each has a row a gene"
     )
-    notes.append(Decision("orientation", choice, evidence, "--genes-in columns"))
+    if len(tables) > 1:
+        notes.append(Decision("orientation", choice, evidence, "--genes-in columns"))
     metadata = frame_table(pd.DataFrame({"sample": samples}), name)
     blocks = partial(dense_blocks, values)
     matrix = Matrix(
         name, list(all_genes.get_level_values(0)), np.array(samples, dtype=object), metadata, blocks, gene_metadata
     )
-    return as_contrasts(matrix, options, notes) if FOLD_CHANGE in measures else matrix
+    if FOLD_CHANGE not in measures:
+        return matrix
+    tests = [given_tests(table) for table in tables]
+    if all(tests):
+        rows = [all_genes.get_indexer(file_genes) for file_genes in genes]
+        matrix = replace(
+            matrix, tests={key: _spread([each[key] for each in tests], rows, len(all_genes)) for key in tests[0]}
+        )
+    return as_contrasts(matrix, options, notes)
+
+
+def _spread(columns: list[np.ndarray], rows: list[np.ndarray], n_genes: int) -> np.ndarray:
+    """Put a column of each file, whose genes have the indices ``rows``, into [files, genes]."""
+    values = np.full((len(columns), n_genes), np.nan)
+    for row, column, at in zip(values, columns, rows, strict=True):
+        row[at] = column
+    return values
 
 
 def _gene_keys(table: Table) -> pd.MultiIndex:

@@ -16,6 +16,7 @@ from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.sources import drop_companion_files, is_plain_folder, open_source
 from rids_torch.io.formats.table import Table
 from rids_torch.io.formats.text.loading import as_path
+from rids_torch.io.layout.contrasts import is_one_result
 from rids_torch.io.layout.dream import label_steady_states, label_time_courses
 from rids_torch.io.layout.long_tables import long_matrix
 from rids_torch.io.layout.non_genes import only_genes
@@ -53,6 +54,8 @@ def open_matrices(
         for content in contents
         if isinstance(content, Table) and len(contents) > 1 and holds_one_sample(content, options)
     ]
+    if len(contents) == 1 and options.label and isinstance(only := contents[0], Table) and is_one_result(only):
+        tables = [only]
     if len(tables) == len(contents):
         contents = [join_samples(tables, list(map(as_path, sources)), design_cells, options, notes)]
     elif folders:

@@ -21,6 +21,7 @@ def checks(run: Run) -> list[Check]:
     info = run.info
     return [
         *([_prior(info["prior"])] if info.get("prior") else []),
+        *(_binding(regulator, test) for regulator, test in (info.get("binding") or {}).items()),
         _convergence(info["convergence"]),
         steady_state_check(run),
         *([_time_courses(info["courses"])] if info.get("courses") else []),
@@ -49,6 +50,23 @@ def _prior(test: dict) -> Check:
         return Check("caution", "The data do not bear out the prior", f"{text} It counts for little.")
     doubted = f" These regulons count for little: {examples(test['doubted'], 12)}." * bool(test["doubted"])
     return Check("good", "The data bear out the prior", text + doubted)
+
+
+def describe_binding(test: dict) -> str:
+    """Say in one line what a regulator's binding showed, from its entry under ``binding`` in ``run.json``."""
+    if not test["passed"]:
+        cause = test["doubt"] or "it may bind elsewhere in these cells, or its direct targets may not respond"
+        return f"its responders are bound no more than chance gives (p = {test['pvalue']:.2g}), so no edge changes; {cause}"
+    action = {"both": "activates and represses"}.get(test["direction"], test["direction"])
+    reach = "" if test["reach"] is None else f", mostly from within {test['reach']:,} bases of their start sites"
+    return f"it {action} about {count(test['targets'], 'gene')} directly{reach}"
+
+
+def _binding(regulator: str, test: dict) -> Check:
+    text = f"{describe_binding(test)[0].upper()}{describe_binding(test)[1:]}."
+    if test["passed"]:
+        return Check("good", f"The binding of {regulator} shows its direct targets", text)
+    return Check("caution", f"The binding of {regulator} says nothing", text)
 
 
 def describe_joint_training(joint: dict) -> str:

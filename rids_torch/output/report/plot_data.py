@@ -13,7 +13,7 @@ from rids_torch.output.export import drop_empty_probability
 from rids_torch.output.report.columns import columns, rounded
 from rids_torch.output.run import Run, with_gene_indices
 
-PLOTTED_TABLES = ("accuracy", "history", "holdout", "through")
+PLOTTED_TABLES = ("accuracy", "binding", "history", "holdout", "through")
 # Rules of thumb that keep the page small and its plots legible.
 _MAX_TOP_EDGES = 20_000
 _EDGES_PER_GENE = {"source": 25, "target": 5}
@@ -36,7 +36,7 @@ def listed_edges(run: Run) -> dict[str, list]:
     listed = edges[keep].drop(columns=["source_id", "target_id"], errors="ignore")
     if "effects" in run.tables and "evidence" in run.tables:
         listed = listed.assign(log2fc=_measured_changes(run.edges[keep], run.tables["effects"]))
-    return columns(listed, digits=3)
+    return columns(listed, digits=3) | columns(listed.filter(["distance"]), digits=10)
 
 
 def _measured_changes(edges: pd.DataFrame, effects: pd.DataFrame) -> np.ndarray:

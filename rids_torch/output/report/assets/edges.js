@@ -17,6 +17,8 @@ function listEdges() {
     { key: "score", label: "Score", descending: true, show: ({ score }) => rounded(score) },
     data.confident !== null && { key: "qvalue", label: "q-value", show: ({ qvalue }) => rounded(qvalue) },
     has("probability") && { key: "probability", label: "Probability", descending: true, show: ({ probability }) => percent(probability) },
+    has("distance") && { key: "distance", label: "Nearest peak", show: ({ distance }) => (distance === null ? "" : thousands(distance)) },
+    has("bound") && { key: "bound", label: "Bound", show: ({ bound }) => (bound === null ? "" : bound ? "yes" : "no") },
     has("in_prior") && { key: "in_prior", label: "Prior", show: ({ in_prior }) => (in_prior ? "known" : element("strong", {}, "new")) },
   ];
   const find = (text) => {

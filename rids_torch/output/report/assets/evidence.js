@@ -32,19 +32,42 @@ function describeResponse(edge, source, target) {
   // Exactly zero stands for no measurement, as when the two genes were only ever perturbed together.
   if (z === 0) return `${source} was perturbed, but no response of ${target} could be measured.`;
   if (Math.abs(z) < WEAK_Z) return `When ${source} was perturbed, ${target} stayed within its noise (${standardErrors(z)}).`;
-  return `When ${source} was perturbed, ${target} ${describeChange(edge)} ${describeZScore(z, edge)}`;
+  const where = edge.context ? ` in ${edge.context}` : "";
+  return `When ${source} was perturbed${where}, ${target} ${describeChange(edge)} ${describeZScore(z, edge)}`;
 }
 
 function describeRegression(edge, source, target) {
   const [z, opening] = [edge.regression, `Adjusted for the other regulators, ${target}`];
+  if (z === null) return null;
   if (Math.abs(z) < WEAK_Z) return `${opening} follows ${source} no more than expected by chance (${standardErrors(z)}).`;
+  // The level of a regulator that was not measured is only assumed, from its perturbations.
+  if (edge.source >= data.measured) return `${opening} still responds to the perturbation of ${source} ${describeZScore(z, edge)}`;
   return `${opening} ${z > 0 ? "rises" : "falls"} as ${source} rises ${describeZScore(z, edge)}`;
 }
 
 function describeIndirectPath(edge, source, target) {
-  if (edge.between < 0) return `No likely path through one other gene leads from ${source} to ${target}.`;
+  if (edge.between_sought === false) return `Not tested: the study perturbs too few genes to tell whether ${source} acts through another.`;
+  if (edge.between < 0) return `No likely path through one other candidate regulator leads from ${source} to ${target}.`;
   const [gene, probability] = [data.genes[edge.between], percent(edge.between_probability)];
   return `The likeliest is ${gene}: both steps of ${source} → ${gene} → ${target} are real with probability ${probability}.`;
+}
+
+function describeBinding({ distance, bound }, source, target) {
+  if ((distance ?? null) !== null) return `The nearest peak of ${source} is ${thousands(distance)} bases from a start site of ${target}.`;
+  if ((bound ?? null) !== null) return `${target} is ${bound ? "" : "not "}on the list of genes that ${source} binds.`;
+  return null;
+}
+
+/** Say what each source of evidence does to the odds. */
+function describeShares(edge) {
+  if (!("from_expression" in edge)) return null;
+  const factor = (logOdds) => {
+    const size = Number(Math.exp(Math.abs(logOdds)).toPrecision(2));
+    return size === 1 ? "leaves its odds as they are" : `${logOdds > 0 ? "multiplies" : "divides"} its odds by ${size.toLocaleString("en")}`;
+  };
+  const others = [["from_prior", "The prior"], ["from_binding", "Binding"]].filter(([key]) => key in edge);
+  const alone = `Expression alone gives this edge ${percent(1 / (1 + Math.exp(-edge.from_expression)))}.`;
+  return [alone, ...others.map(([key, name]) => `${name} ${factor(edge[key])}.`)].join(" ");
 }
 
 function describePrior(edge, source, target) {
@@ -56,7 +79,9 @@ function evidencePanel(edge) {
   const [source, target] = [data.genes[edge.source], data.genes[edge.target]];
   const reasons = { Response: describeResponse, Regression: describeRegression, "Gene in between": describeIndirectPath };
   if ("in_prior" in edge) reasons.Prior = describePrior;
-  const items = Object.entries(reasons).map(([title, reason]) => element("li", {}, element("strong", {}, `${title}. `), reason(edge, source, target)));
+  Object.assign(reasons, { Binding: describeBinding, Odds: describeShares });
+  const texts = Object.entries(reasons).map(([title, reason]) => [title, reason(edge, source, target)]);
+  const items = texts.filter(([, text]) => text).map(([title, text]) => element("li", {}, element("strong", {}, `${title}. `), text));
   const conclusion = `The probability that ${source} acts directly on ${target} is ${percent(edge.probability)}.`;
   return element("div", { className: "why" }, element("p", {}, conclusion), element("ul", {}, ...items));
 }

@@ -10,8 +10,8 @@ from sklearn.metrics import average_precision_score
 
 import rids_torch as rt
 from rids_torch.cli.outcome import outcome
-from rids_torch.prior.known_edges import listing_gain
-from rids_torch.prior.regulons import Neighbours, _logistic_regression
+from rids_torch.evidence.prior.regulons import Neighbours, _logistic_regression
+from rids_torch.evidence.two_groups import fit_listing_gain
 
 GENES = np.array([f"G{number}" for number in range(320)], dtype=object)
 PAIR = ["source", "target"]
@@ -67,7 +67,7 @@ def test_the_gain_from_being_listed_is_recovered(ratio):
     rng = np.random.default_rng(0)
     probability = rng.beta(0.1, 2, 100_000)
     listed = rng.random(100_000) < np.where(rng.random(100_000) < probability, ratio, 1) * 0.01
-    assert listing_gain(probability[listed], probability.mean()) == pytest.approx(np.log(ratio), abs=0.3)
+    assert fit_listing_gain(probability[listed], probability.mean()) == pytest.approx(np.log(ratio), abs=0.3)
 
 
 @pytest.fixture

@@ -123,7 +123,7 @@ class RegulonModel:
 
         def examples(genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             listed = self._all_known[genes].toarray() > 0
-            chosen = has_regulon & (listed | ((genes[:, None] + np.arange(listed.shape[1])) % stride == 0))
+            chosen = self.applies(genes) & (listed | ((genes[:, None] + np.arange(listed.shape[1])) % stride == 0))
             scores = [*self._scores(genes), classifier_logits(genes)]
             return np.column_stack([score[chosen] for score in scores]), listed[chosen]
 
@@ -152,8 +152,15 @@ class RegulonModel:
         profiles = self.neighbours[1].profiles
         return profiles[genes] @ profiles[others].T * (genes[:, None] != others)
 
+    def applies(self, genes: np.ndarray) -> np.ndarray:
+        """Return [genes, regulators], true where the regulon has another member that the gene could resemble."""
+        return self._other_members(genes) > 0
+
+    def _other_members(self, genes: np.ndarray) -> np.ndarray:
+        return self.known.sum(0) - self._all_known[genes].toarray() * np.isin(genes, self.anchors)[:, None]
+
     def _scores(self, genes: np.ndarray) -> list[np.ndarray]:
-        others = self.known.sum(0) - self._all_known[genes].toarray() * np.isin(genes, self.anchors)[:, None]
+        others = self._other_members(genes)
         return [*(score for own in self.neighbours for score in own.scores(genes)), np.log1p(others, dtype=np.float32)]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from rids_torch.prior.regulons import RegulonModel
+from rids_torch.evidence.prior.regulons import RegulonModel
 
 MIN_TARGETS = 3  # of a regulon that is tested: one is left out, and two show what they share
 _COPIES = 5  # scrambled ones; each has many regulons, so a few give their spread

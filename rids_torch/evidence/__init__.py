@@ -1,0 +1,1 @@
+"""What is known from elsewhere. Each kind has a method ``update``, which takes a ``Ranking`` and returns one."""

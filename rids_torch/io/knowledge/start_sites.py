@@ -1,0 +1,85 @@
+"""``--annotation``: read where each gene's transcripts start."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.errors import InputError
+from rids_torch.gene_names import NameIndex
+from rids_torch.io.formats.limits import check_size
+from rids_torch.io.formats.names import gene_name
+from rids_torch.io.formats.table import Table, TableSource
+from rids_torch.io.formats.text.gtf import gtf_records, is_gtf
+from rids_torch.io.formats.text.loading import as_path
+from rids_torch.io.knowledge.intervals import CHROMOSOME, END, START, first_column, positions, read_intervals
+from rids_torch.wording import count, examples
+
+_TSS = ("tss", "transcriptionstartsite", "transcriptionstartsitetss", "tssposition", "position", "pos")
+_STRANDS = {"+": 1, "1": 1, "+1": 1, "-": -1, "−": -1, "-1": -1}
+
+
+def read_start_sites(source: TableSource, index: NameIndex) -> tuple[pd.DataFrame, str]:
+    """Return ``gene``, ``chrom`` and ``tss`` for each start site of the study's genes, and what messages call the file.
+
+    The source is a GTF, GFF3, BED or refGene file, or a table with headings. The genes are matched by whichever of its
+    columns names most of them.
+    """
+    if (path := as_path(source)) is not None and (records := gtf_records(path)) is not None:
+        name, sites = path.name, records[["chrom", "tss"]]
+        columns = [records["gene_id"].to_numpy(), records["gene_name"].to_numpy()]
+    else:
+        table = read_intervals(source, "annotation")
+        check_size(table.name, len(table), "start sites", "keep the genes and their main transcripts")
+        name, (sites, used) = table.name, _start_sites(table)
+        columns = [table.text(column, gene_name) for column in range(len(table.header)) if column not in used]
+    matches = [index.find_all(names) for names in columns]
+    genes = max(matches, key=lambda found: len(set(found) - {""}), default=np.empty(0))
+    if not genes.any():
+        named = examples(next((names for names in columns if any(map(str.strip, names))), ["no name"]), 3)
+        raise InputError(
+            f"none of the genes in {name} ({named}) is a gene of the data ({examples(sorted(index.names), 3)}); give "
+            "the annotation that the reads were counted with, or a --gene-map between the two kinds of name"
+        )
+    return sites.assign(gene=genes).query("gene != ''").dropna().drop_duplicates(), name
+
+
+def has_positions(gene_map: TableSource) -> bool:
+    """Whether a gene map can serve as the annotation too."""
+    if (path := as_path(gene_map)) is not None and is_gtf(path):
+        return True
+    return first_column(read_intervals(gene_map, "gene map"), CHROMOSOME) is not None
+
+
+def _start_sites(table: Table) -> tuple[pd.DataFrame, set[int | None]]:
+    """Return ``chrom`` and ``tss`` for each row, and the columns that they came from."""
+    if any(table.header):
+        chrom, start, end, tss = (first_column(table, words) for words in (CHROMOSOME, START, END, _TSS))
+        strand = first_column(table, ["strand"])
+    else:
+        tss, strand = None, next((column for column in range(len(table.header)) if _holds_strands(table, column)), None)
+        is_bed = strand is None or strand > 3  # refGene has the strand between the chromosome and the start
+        chrom, start, end = (0, 1, 2) if is_bed or strand is None else (strand - 1, strand + 1, strand + 2)
+    if chrom is None or (tss is None and (start is None or end is None or end >= len(table.header))):
+        raise InputError(
+            f"{table.name} gives no positions; --annotation takes a GTF, GFF3, BED or refGene file, or a table with the "
+            "columns gene, chrom and tss"
+        )
+    if tss is not None:
+        at = positions(table, tss)
+    else:
+        assert start is not None and end is not None
+        low, high = positions(table, start), positions(table, end)
+        if strand is None and np.nanmedian(high - low) > 1:
+            raise InputError(
+                f"{table.name} gives the ends of {count(len(table), 'gene')} but no strand, so their start sites are "
+                "not known; add a column 'strand'"
+            )
+        strands = np.ones(len(table)) if strand is None else pd.Series(table.text(strand)).map(_STRANDS).to_numpy()
+        at = np.where(strands == -1, high, low)
+    return pd.DataFrame({"chrom": table.text(chrom), "tss": at}), {chrom, start, end, tss, strand}
+
+
+def _holds_strands(table: Table, column: int) -> bool:
+    cells = set(table.head().text(column))
+    return cells <= {"+", "-", "."} and cells != {"."}
