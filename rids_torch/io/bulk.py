@@ -77,7 +77,7 @@ def bulk_dataset(
     smallest_group = table.groupby([samples.codes[rows], "context"]).size().min()
     depth = _normalise(values, smallest_group, notes) if scale == "counts" else None
     log = scale in ("log", "logfc")
-    if question := ligand_question(values, genes, targets, batches, table, samples.labels.parser, log=log):
+    if question := ligand_question(values, genes, targets, batches, table, samples.labels, log=log):
         notes.append(question)
     inferred = infer_modes(values, genes, targets, batches, timing, informative, notes, log=log, screen=False)
     conditions = one_mode_for_all_doses(inferred, targets, [samples.doses[code] for code in samples.codes[rows]])

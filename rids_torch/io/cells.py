@@ -181,6 +181,10 @@ def _cell_design(metadata: pd.DataFrame, read_as: pd.DataFrame) -> pd.DataFrame:
         stated = metadata.filter(["batch", "lane", "guide", "context", "unit"])
         return pd.concat([metadata["name"].rename("sample"), read_as, stated.loc[:, stated.any()]], axis=1)
     labels = metadata["sheet_key" if metadata["by_label"].any() else "label"].rename("sample")
-    used_first = read_as.assign(used=read_as["perturbation"] != "").sort_values("used", ascending=False, kind="stable")
-    by_label = used_first.groupby(labels)
-    return by_label[[name for name in read_as if name != "dose"]].first().assign(cells=by_label.size()).reset_index()
+    stated = metadata[["context", "unit", "batch"]]
+    table, used = read_as.join(stated.loc[:, stated.any()]), read_as["perturbation"] != ""
+    # What differs among the cells of a label stays with the cells, since a column of the sheet would overrule it.
+    varies = table[used].groupby(labels).nunique().max() > 1
+    columns = [name for name in table if name == "perturbation" or not varies[name]]
+    by_label = pd.concat([table[used], table[~used]]).groupby(labels)
+    return by_label[columns].first().assign(cells=by_label.size()).reset_index()

@@ -56,6 +56,9 @@ def annotate_samples(
         metadata["batch"] = np.array([f"{n + 1}:{matrix.name}" for n, matrix in enumerate(matrices)])[metadata["file"]]
     for name in _TEXTS:
         metadata[name] = metadata[name].where(metadata[name].notna(), "") if name in metadata else ""
+    if "dose_unit" in metadata:
+        is_bare = metadata["dose"].str.fullmatch(r".*\d") & ~metadata["dose_unit"].fillna("").map(is_missing)
+        metadata.loc[is_bare, "dose"] += metadata["dose_unit"][is_bare]
     for name in ("has_series", "stimulated", "chip", "paired_in_order", "listed", "by_label"):
         metadata[name] = metadata[name].eq(True) if name in metadata else False
     return _with_guide_targets(metadata, matrices, notes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from collections.abc import Iterable, Sequence
 
@@ -16,7 +17,7 @@ from rids_torch.io.formats.table import Table
 from rids_torch.notes import Decision
 from rids_torch.propose.factors import factor_columns, unused_columns
 from rids_torch.propose.label_column import label_column
-from rids_torch.propose.names.controls import control_label
+from rids_torch.propose.names.controls import control_label, holds_control
 from rids_torch.sheet.chips import chip_annotations, is_chip_features
 from rids_torch.sheet.grammar import LabelParser
 from rids_torch.sheet.pairing import pair_samples
@@ -44,12 +45,12 @@ def _annotation_columns(
     labels = label_column(table, genes, options, notes, is_design=is_design)
     indices = {
         "label": None if labels is None else labels.index,
-        "mode": next(iter(headings.find(table.header, headings.MODE)), None),
-        "batch": next(iter(headings.find(table.header, headings.BATCH)), None),
-        "replicate": next(iter(headings.find(table.header, headings.CELL_BATCH)), None),
-        "lane": next(iter(headings.find(table.header, headings.LANE)), None),
+        "mode": _first(table, headings.MODE),
+        "batch": _first(table, headings.BATCH),
+        "replicate": _first(table, headings.CELL_BATCH),
+        "lane": _first(table, headings.LANE),
+        "guide": _first(table, headings.GUIDE),
     }
-    indices["guide"] = next(iter(headings.find(table.header, headings.GUIDE)), None)
     if options.batch is not None:
         indices["batch"], indices["replicate"] = _batch_column(table, options.batch), None
         if options.batch.casefold() == "none" or indices["lane"] == indices["batch"]:
@@ -68,11 +69,17 @@ def _annotation_columns(
     return frame
 
 
+def _first(table: Table, words: Sequence[str]) -> int | None:
+    return next(iter(headings.find(table.header, words)), None)
+
+
 def _with_groups(columns: dict[str, np.ndarray], groups: np.ndarray, options: ReadOptions) -> dict[str, np.ndarray]:
     """Fill in blank control labels, and perhaps the modes, from a group column such as control, KO, KD."""
     parser, distinct = LabelParser((), control=options.control), set(groups)
     controls = np.isin(groups, [group for group in distinct if parser.parse(group) == ()])
     blank = np.isin(columns["label"], list(filter(is_missing, set(columns["label"]))))
+    if not (blank.any() or holds_control(columns["label"], options)):  # the controls have the study's gene too
+        blank = controls
     modes = np.where(np.isin(groups, [group for group in distinct if headings.key(group) in MODES]), groups, "")
     labels = np.where(controls & blank, control_label(options), columns["label"])
     return {"mode": modes, **columns, "label": np.where(groups == ESCAPED, "", labels)}
@@ -80,15 +87,22 @@ def _with_groups(columns: dict[str, np.ndarray], groups: np.ndarray, options: Re
 
 def _time_columns(table: Table, options: ReadOptions) -> dict[str, int | None]:
     """Find the series, time and repeat columns. Times count only beside a series column, or with ``--time``."""
-    series = next(iter(headings.find(table.header, headings.SERIES)), None)
+    series = _first(table, headings.SERIES)
     if options.time is not None:
         times = headings.named(table.header, options.time)
     else:
-        times = [] if series is None else headings.find(table.header, headings.TIME)
+        times = headings.find(table.header, headings.TIME)
+        if series is None or (times and not _may_be_courses(set(table.text(series)), set(table.text(times[0])))):
+            return {}
     if not times:
         return {}
-    repeat = next(iter(headings.find(table.header, headings.REPEAT)), None) if series is None else None
-    return {"series": series, "time": times[0], "repeat": repeat}
+    return {"series": series, "time": times[0], "repeat": _first(table, headings.REPEAT) if series is None else None}
+
+
+def _may_be_courses(series: set[str], times: set[str]) -> bool:
+    """Whether two columns may give time courses. GEO calls a study a series, and one time for all makes no course."""
+    is_one_harvest = len(times) == 1 and len(series) == 1
+    return not (is_one_harvest or all(re.fullmatch(r"GSE\d+", name) for name in series))
 
 
 def note_unused(table: Table, used: Iterable[int | None], notes: list[str]) -> None:
@@ -100,7 +114,7 @@ def note_unused(table: Table, used: Iterable[int | None], notes: list[str]) -> N
         name = unused[like_time[0]]
         # A day or an hour is as often a batch.
         varies = headings.key(name) in headings.TIME and len(set(table.text(table.header.index(name)))) > 1
-        choice, evidence = f"The column '{name}' looks like a time, and is not used", "no column is called 'series'"
+        choice, evidence = f"The column '{name}' looks like a time, and is not used", "no column 'series' has courses"
         notes.append(Decision("labels", choice, evidence, f"--time {shlex.quote(name)}", doubtful=varies))
 
 

@@ -19,11 +19,11 @@ def sample_doses(metadata: pd.DataFrame, genes: pd.Series, notes: list[str]) -> 
         genes: a name for each sample's perturbed genes, "" for a control, and NaN for a sample that is left out.
     """
     contexts, cells = metadata["context"], metadata["dose"]
+    named = _mapped(metadata["label"], lambda label: tidy_dose(split_dose(label)[1]))
+    if named.any():  # one dose tells none apart
+        named = named.where(named.groupby([genes, contexts]).transform("nunique") > 1, "")
     if not cells.any():
-        doses = _mapped(metadata["label"], lambda label: tidy_dose(split_dose(label)[1]))
-        if not doses.any():
-            return doses
-        return doses.where(doses.groupby([genes, contexts]).transform("nunique") > 1, "")  # one dose tells none apart
+        return named
     is_control, has_dose = genes == "", ~_mapped(cells, is_no_dose).astype(bool)
     if (is_control & has_dose).any():
         doses = _mapped(cells, tidy_dose).where(has_dose, "")
@@ -32,7 +32,7 @@ def sample_doses(metadata: pd.DataFrame, genes: pd.Series, notes: list[str]) -> 
         if doses[is_control].groupby(contexts).nunique().max() > 1:
             choice = f"The controls of all doses ({examples(cells[is_control])}) are pooled"
             notes.append(Decision("controls", choice, "a dose belongs to a perturbation", "--context dose", True))
-    return cells
+    return cells.mask(cells == "", named)
 
 
 def _mapped(cells: pd.Series, function: Callable[[str], object]) -> pd.Series:

@@ -23,9 +23,10 @@ from rids_torch.wording import examples
 _CATEGORY, _COVARIATE, _UNUSED = "category:", "covariate:", "unused:"
 MAX_BULK_ROWS = 5000  # more samples than bulk studies have, so more rows are cells
 MAX_LEVELS = 30  # a column of cells with more values is a measurement or an id, and no kind of cell or dose
-_OUR_OUTPUT = re.compile(
-    rf"reads|size_factor|cells|PC\d|{SPIKE_INS}"
-)  # of samples.tsv, which may come back as a design
+_MEASURE = r"[pnuµμm](?:m|mol|g)(?:\W?(?:ml|l|kg))?|i?u\W?ml|gy|moi|%|h|hrs?|hours?|min|minutes|days?|weeks?"
+_DOSE_HEADING = re.compile(rf"dos(?:e|age)(?:{_MEASURE})?", re.IGNORECASE)  # dose, or Dose (nM)
+# The columns of samples.tsv, which may come back as a design.
+_OUR_OUTPUT = re.compile(rf"reads|size_factor|cells|PC\d|{SPIKE_INS}")
 _AS_COVARIATE = "{} (covariate)"  # what samples.tsv calls a covariate that has the name of one of its own columns
 
 
@@ -48,18 +49,25 @@ def factor_columns(table: Table, options: ReadOptions, *, is_design: bool) -> di
             table.header, name
         )
     if "dose" not in headings.from_options(options):
-        found["dose"] = headings.named(table.header, "dose")
+        keys = [name for name in map(headings.key, table.header) if _DOSE_HEADING.fullmatch(name)]
+        found["dose"] = headings.find(table.header, sorted(keys, key=len))
+    found["dose_unit"] = headings.find(table.header, ("doseunit", "doseunits"))
+    if options.unit is None and found["unit"] and _holds_measures(table.text(found["unit"][0])):
+        found["dose_unit"] += found.pop("unit")
     columns = {role: indices[0] for role, indices in found.items() if indices}
-    if (
-        not is_design
-        and options.context is None
-        and "context" in columns
-        and not table.non_empty(columns["context"]).all()
-    ):
+    if is_design:
+        return columns
+    if options.context is None and "context" in columns and not table.non_empty(columns["context"]).all():
         del columns["context"]
-    if not is_design and "dose" in columns and len(set(table.text(columns["dose"]))) > MAX_LEVELS:
+    if "dose" in columns and len(set(table.text(columns["dose"]))) > MAX_LEVELS:
         del columns["dose"]
     return columns
+
+
+def _holds_measures(cells: np.ndarray) -> bool:
+    """Whether a column ``unit`` holds units of measurement, such as nM, and so names no clones or animals."""
+    units = [cell for cell in set(cells) if not is_missing(cell)]
+    return bool(units) and all(re.fullmatch(_MEASURE, unit, re.IGNORECASE) for unit in units)
 
 
 def _role(covariate: str) -> str:

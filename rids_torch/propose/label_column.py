@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import string
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -104,10 +106,8 @@ def label_column(
         elif proposed and is_design and headings.key(table.header[proposed[0]]) == "perturbation":
             chosen, evidence = _column_of_genes(table, columns[proposed[0]], alternatives, known) or (chosen, evidence)
         elif proposed:
-            chosen, evidence = _better_candidate(table, columns[proposed[0]], alternatives, known, notes) or (
-                chosen,
-                evidence,
-            )
+            better = _better_candidate(table, columns[proposed[0]], alternatives, known, notes)
+            chosen, evidence = better or (chosen, evidence)
     if chosen is not None:
         name = table.header[chosen.index]
         obvious = headings.key(name) in ("", "perturbation")
@@ -222,6 +222,8 @@ def _better_candidate(
             if other.index in known and not other.only_groups and any(_perturbing_rows(other))
         ]
     for other in with_genes:
+        if other.shares_controls(first) and not first.only_groups and _has_alleles(table, first, other):
+            return _ask_which(table, [first, other], notes)
         if other.shares_controls(first) or (first.only_groups and other.measured):
             evidence = f"it names {_gene_count_text(other) if other.measured else 'genes'} and '{first.name}' none"
             return LabelColumn(other.index, groups=first.index), evidence
@@ -230,6 +232,15 @@ def _better_candidate(
     ]:
         return _ask_which(table, [first, *conflicting], notes)
     return None
+
+
+def _has_alleles(table: Table, first: _Candidate, genes: _Candidate) -> bool:
+    """Whether ``first`` splits a gene's bulk samples into replicated groups that differ in more than a last number."""
+    if len(table) > MAX_BULK_LABELS:
+        return False
+    pairs = Counter(zip(genes.genes, table.text(first.index), strict=True))
+    stems = {(gene, label.rstrip(string.digits)) for (gene, label), size in pairs.items() if gene and size > 1}
+    return len(stems) > len(dict(stems))
 
 
 def _perturbing_rows(column: _Candidate) -> Iterable[bool]:

@@ -21,6 +21,7 @@ from rids_torch.sheet.vocabulary import control_alias, control_kind, is_symbol, 
 from rids_torch.wording import count, examples
 
 _NO_GENE = re.compile(r"[A-Z]{1,3}\d{3,}[A-Z]?|FALSE")  # BY4741 or HEK293T is likelier the control than a gene
+_FEW_GROUPS = 12  # a rule of thumb: a larger compendium may well lack both a control and some of its genes
 _MAX_EMPTY_ROWS = 1000  # a sheet with more rows lists cells, of which some always lack a guide
 
 
@@ -32,12 +33,14 @@ class Labels:
         targets: the genes of each label that names something; none for a control.
         roles: for "context", "batch", "time" and "unit", the value that each label gives.
         unsure: the labels whose perturbation is in doubt.
+        filled: whether they are the cells of a filled sheet.
     """
 
     parser: LabelParser
     targets: ParsedLabels
     roles: dict[str, dict[str, str]] = field(default_factory=dict)
     unsure: frozenset[str] = frozenset()
+    filled: bool = False
 
 
 def read_labels(metadata: pd.DataFrame, parser: LabelParser, options: ReadOptions, notes: list[str]) -> Labels:
@@ -53,6 +56,9 @@ def read_labels(metadata: pd.DataFrame, parser: LabelParser, options: ReadOption
     if not labels.targets:
         cause = f"no sample has a label that names a gene or a control ({examples(written)}); check --column"
         notes.append(Question(cause))
+    says_none = metadata["listed"] & metadata["label"].isin([cell for cell in written if cell.casefold() == "none"])
+    if says_none.any() and len(metadata) < _MAX_EMPTY_ROWS and all(labels.targets.values()):
+        notes.append(Question("no label is a control, unless it is 'none'; --control none says so"))
     notes.extend(_rewording_notes(labels.targets))
     notes.extend(note_uncertain_partners(labels.targets, parser))
     return labels
@@ -83,7 +89,7 @@ def _read_filled_sheet(metadata: pd.DataFrame, parser: LabelParser, options: Rea
         notes.append(Decision("controls", choice, evidence, "--control", doubtful=not stated.issuperset(aliases)))
     notes.extend(non_gene_questions(targets, [], parser))
     notes.extend(_unread_notes(cells, targets))
-    return Labels(parser, targets)
+    return Labels(parser, targets, filled=True)
 
 
 def _read_names(metadata: pd.DataFrame, parser: LabelParser, options: ReadOptions, notes: list[str]) -> Labels:
@@ -148,7 +154,8 @@ def _lacks_its_control(metadata: pd.DataFrame, parsed: ParsedLabels, parser: Lab
     in_all = set.intersection(*({gene for gene, _ in targets} for targets in parsed.values()))
     are_numbered = len({gene.rstrip("0123456789") for gene in genes}) <= (len(genes) + 1) / 2  # WTLPS1 to KOLPS3
     are_genes = len(measured) > len(genes) / 2 or (genes == symbols | measured and not are_numbered)
-    return not are_genes or bool(in_all and len(set(parsed.values())) > 1)
+    is_reagent_alone = len(genes) <= _FEW_GROUPS and len(genes - measured - symbols) == 1  # pLKO beside shA and shB
+    return not are_genes or is_reagent_alone or bool(in_all and len(set(parsed.values())) > 1)
 
 
 def _unread_notes(labels: pd.Series, parsed: ParsedLabels) -> Iterator[str]:

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.notes import Question
+from rids_torch.propose.labels import Labels
 from rids_torch.sheet.conditions import Condition, Mode, Perturbation
-from rids_torch.sheet.grammar import LabelParser, Target
-from rids_torch.sheet.vocabulary import is_vehicle
+from rids_torch.sheet.grammar import Target
+from rids_torch.sheet.vocabulary import is_solvent, is_vehicle
 from rids_torch.wording import examples
 
 # Levels are relative to the gene's baseline. A band runs up to the next one's start.
@@ -163,7 +164,7 @@ def ligand_question(
     targets: Sequence[tuple[Target, ...]],
     batches: np.ndarray,
     table: pd.DataFrame,
-    parser: LabelParser,
+    labels: Labels,
     *,
     log: bool,
 ) -> Question | None:
@@ -171,13 +172,17 @@ def ligand_question(
     kinds = set(table["control"]) - {""}
     if not kinds or not all(map(is_vehicle, kinds)) or any(mode for each in targets for _, mode in each):
         return None
-    if any(parser.has_reagent(word) for label in set(table["label"]) for word in re.split(r"[\W_]+", label)):
+    if any(labels.parser.has_reagent(word) for label in set(table["label"]) for word in re.split(r"[\W_]+", label)):
         return None
     levels = target_levels(values, genes, targets, batches, log)
-    if not levels or any(_band(float(np.median(level.ratios))) <= _LOWERED for level in levels):
+    names = [level.gene for level in levels]
+    # A ligand's usual name, such as TGFb, is seldom that of its gene.
+    if not (names or labels.filled) and all(map(is_solvent, kinds)):
+        names = [gene for each in targets for gene, _ in each]
+    if not names or any(_band(float(np.median(level.ratios))) <= _LOWERED for level in levels):
         return None
     return Question(
-        f"{examples(level.gene for level in levels)} may be a ligand that was added, as its mRNA has not fallen and "
+        f"{examples(names)} may be a ligand or a drug that was added, as no fall of its mRNA shows and "
         f"the controls are {examples(sorted(kinds))}; say what was done with --mode or a mode column: activation, "
         "inhibition, knockout, knockdown or overexpression"
     )

@@ -9,7 +9,7 @@ from rids_torch.notes import Decision, Question
 from rids_torch.sheet.affixes import split_contrast
 from rids_torch.sheet.conditions import STIMULUS
 from rids_torch.sheet.grammar import LabelParser, Target
-from rids_torch.sheet.vocabulary import VEHICLES, mode_of, treatments_in
+from rids_torch.sheet.vocabulary import is_solvent, mode_of, treatments_in
 from rids_torch.wording import examples
 
 ParsedLabels = Mapping[str, tuple[Target, ...]]
@@ -17,7 +17,6 @@ ParsedLabels = Mapping[str, tuple[Target, ...]]
 
 _MAX_SYMBOL = 6  # small letters in a row, as in Pdgfrb or Nfkbiz; words such as imatinib have more
 _SMALL_LETTERS = re.compile(r"[a-z]+")
-_VEHICLE = re.compile(rf"(?:{VEHICLES})(?:[-_. ]?(?:rep|r)?\d+)*", re.IGNORECASE)
 
 
 def treatment_labels(parsed_labels: ParsedLabels, parser: LabelParser) -> list[str]:
@@ -26,13 +25,13 @@ def treatment_labels(parsed_labels: ParsedLabels, parser: LabelParser) -> list[s
     names_measured = _names_measured_gene(parsed_labels, genes)
     longest = max(_longest_word(genes), _MAX_SYMBOL)
     controls = [label for label, targets in parsed_labels.items() if not targets and not parser.is_stimulus(label)]
-    has_plain_control = not all(_VEHICLE.fullmatch(parser.stripped(label)) for label in controls)
+    has_plain_control = not all(is_solvent(parser.stripped(label)) for label in controls)
 
     def is_treatment(label: str) -> bool:
         stripped, targets = parser.stripped(label), parsed_labels[label]
         if stripped in genes or parser.is_stimulus(label) or parser.is_named_control(label):
             return False
-        if _VEHICLE.fullmatch(stripped):  # the control of the drugs, where the mutants have their own
+        if is_solvent(stripped):  # the control of the drugs, where the mutants have their own
             return has_plain_control
         if any(word not in genes for word in treatments_in(stripped)):
             return True

@@ -94,7 +94,7 @@ def propose_sheet(
     groups = metadata["label"].map({label: "+".join(sorted(dict(each))) for label, each in labels.targets.items()})
     if len(metadata) <= MAX_BULK_ROWS and not options.unit and not metadata["unit"].any():
         named = groups.fillna("").replace("", CONTROL)
-        metadata = metadata.assign(unit=named_units(metadata["name"], metadata["label"], named, notes))
+        metadata = metadata.assign(unit=named_units(metadata, named, notes))
     metadata = metadata.assign(dose=sample_doses(metadata, groups, notes))
     targets, doses, codes = _perturbations(metadata, labels, options, notes)
     used = codes >= 0

@@ -17,18 +17,16 @@ _CLONE = re.compile(  # clone2 or cl2; and KO2, KO#2 or KO_B where the number of
 )
 
 
-def named_units(names: pd.Series, labels: pd.Series, groups: pd.Series, notes: list[str]) -> pd.Series:
+def named_units(metadata: pd.DataFrame, groups: pd.Series, notes: list[str]) -> pd.Series:
     """Return each sample's unit, or "" where the names give none. ``groups`` names each one's perturbation."""
-    clones = labels.str.extract(_CLONE, expand=False).fillna("")
+    names, contexts = metadata["name"], metadata["context"]
+    clones = metadata["label"].str.extract(_CLONE, expand=False).fillna("")
     units = (groups + " " + clones).where(clones != "", "")
-    several = clones.groupby(groups).transform("nunique") > 1
+    several = clones.groupby([groups, contexts]).transform("nunique") > 1  # KO_M beside WT_M has a sex, and is no clone
     repeated = units.duplicated(keep=False) & (units != "")
     if (several & repeated).any():
-        choice, evidence = (
-            f"The cultures of a clone count once ({examples(units[several & repeated])})",
-            "clones differ",
-        )
-        notes.append(Decision("labels", choice, evidence, "a --design with a column 'unit'", doubtful=True))
+        choice = f"The cultures of a clone count once ({examples(units[several & repeated])})"
+        notes.append(Decision("labels", choice, "clones differ", "a --design with a column 'unit'", doubtful=True))
         return units.where(several, "")
     libraries = names.str.replace(_LANE, "", regex=True)
     if libraries.nunique() == names.nunique():

@@ -40,13 +40,14 @@ _ALLELES = {
     "-": "KO",
     "−": "KO",
     "ko": "KO",
+    "δ": "KO",
     "f": "flox",
     "fl": "flox",
     "flox": "flox",
     "y": "",  # a male has one allele of a gene on X
 }
 _GENOTYPE = re.compile(
-    r"\s*\(?([-+−]|(?<![a-z])(?:wt?|ko|fl?|flox))/([-+−]|(?:wt?|ko|fl?|flox|y)(?![a-z]))\)?(?![A-Z])", re.I
+    r"\s*\(?([-+−Δ]|(?<![a-z])(?:wt?|ko|fl?|flox))/([-+−Δ]|(?:wt?|ko|fl?|flox|y)(?![a-z]))\)?(?![A-Z])", re.I
 )
 _AFTER_ALLELES = re.compile(r"(?<=[-+−]/[-+−])(?=[A-Za-z])")  # where the next gene follows without a separator
 _GENE_WITH_ALLELE = re.compile(r"(?<![^\W_])([^\W_][^\s_+,;|&/]*?)[-_ ]?(WT|wt|KO|ko|KD|flox)(?![^\W_])[\s_+,;|&/]*")

@@ -12,8 +12,10 @@ from rids_torch.io.formats.numbers import is_missing
 from rids_torch.sheet.conditions import CONTROL
 from rids_torch.sheet.grammar import LabelParser, Target
 from rids_torch.sheet.vocabulary import (
+    BETWEEN_DOSES,
     MAX_BULK_LABELS,
     MODES,
+    OTHER_ALLELES,
     control_alias,
     counts_replicates,
     is_control,
@@ -26,8 +28,11 @@ from rids_torch.sheet.vocabulary import (
 from rids_torch.wording import examples
 
 _JOINERS, _WORDS = re.compile(r"\s*[+,;|&/]\s*"), re.compile(r"[_\s+,;|&/]+")
+_NUMBER = re.compile(r"(?<=[-_\s+,;|&/])\d+(?![^\W_])")  # a word of digits after the first word
 _NORMAL_ALLELES = re.compile(r"[^_]+_WT")  # as the grammar writes TP53+/+
-_AMOUNT = re.compile(r"(\d*[.,]?\d+)\s*(\D*)")
+_AMOUNT = re.compile(r"(\d*[.,]?\d+(?:[eE][-+]?\d\d?)?)\s*(\D*)")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}(?!\d)")  # 1,000 may be one or a thousand, so it stays as it is
+_MUTANT = ("mut", "mutant")  # which counts as a knockout, but is another allele than a KO beside it
 
 
 def read_perturbations(cells: Sequence[str], parser: LabelParser) -> dict[str, tuple[Target, ...]]:
@@ -67,6 +72,9 @@ def _is_accounted_for(text: str, targets: tuple[Target, ...], parser: LabelParse
     modes = [word for word in words if parser.parse_gene(word)[1]]
     if len(set(genes)) < len(genes) and 0 < len(modes) < len(genes):
         return False  # a rescue, such as TP53_KO+TP53
+    stated = {parser.parse_gene(word)[1] for word in modes}
+    if "overexpression" in stated and len(stated) > len(targets):
+        return False  # another rescue, such as TP53_KO_OE
     for part in _JOINERS.split(label):
         names = [gene for gene, _ in parser.parse(part) or ()]
         unknown = [name for name in names if not parser.find(name) and name != part]
@@ -80,21 +88,26 @@ def _is_accounted_for(text: str, targets: tuple[Target, ...], parser: LabelParse
 
 def _told_apart(read: dict[str, tuple[Target, ...]], parser: LabelParser) -> dict[str, tuple[Target, ...]]:
     """Keep cells whole that name the same genes, but differ in more than the number of a guide or a replicate."""
-    alike: dict[tuple[Target, ...], dict[str, list[str]]] = defaultdict(dict)
+    alike: dict[tuple[Target, ...], dict[str, str]] = defaultdict(dict)
     for cell, targets in read.items():
         if targets:
-            alike[targets][cell] = _WORDS.split(parser.unwrapped(split_dose(cell)[0]))
+            genotype = tuple((gene, mode or "knockout") for gene, mode in targets)
+            alike[genotype][cell] = parser.unwrapped(split_dose(cell)[0])
     whole: dict[str, tuple[Target, ...]] = {}
-    for cells in alike.values():
-        numbers = {word for words in cells.values() for word in words[1:] if word.isdecimal()}
-        telling = set() if counts_replicates(numbers) else numbers
-        rests = {
-            cell: tuple(word for word in words if word in telling or (control_alias(word) and not is_tag(word)))
-            for cell, words in cells.items()
-        }
+    for labels in alike.values():
+        numbers = {number for label in labels.values() for number in _NUMBER.findall(label)}
+        rests = {cell: _telling_words(label, counts_replicates(numbers)) for cell, label in labels.items()}
         if len(set(rests.values())) > 1:
             whole |= {cell: ((split_dose(cell)[0], None),) for cell, rest in rests.items() if rest}
     return whole
+
+
+def _telling_words(label: str, numbers_count: bool) -> tuple[str, ...]:
+    """Return what sets a label apart from others of its genes: a reporter, an allele, or a number that is no count."""
+    words = _WORDS.split(label.casefold())
+    telling = [word for word in words if word in _MUTANT or (control_alias(word) and not is_tag(word))]
+    telling += [alleles[0] for alleles in OTHER_ALLELES.finditer(label)]
+    return tuple(telling if numbers_count else telling + _NUMBER.findall(label))
 
 
 def with_modes(targets: tuple[Target, ...], label: str, cell: str) -> tuple[Target, ...]:
@@ -114,7 +127,7 @@ def with_modes(targets: tuple[Target, ...], label: str, cell: str) -> tuple[Targ
 
 def doses_of(targets: tuple[Target, ...], cell: str) -> list[str]:
     """Return each target's dose from a cell of ``dose``, which has one for all, or one for each, or none."""
-    doses = [tidy_dose(dose) for dose in cell.split("+")]
+    doses = [tidy_dose(dose) for dose in BETWEEN_DOSES.split(cell)]
     if len(doses) == len(targets):
         return doses
     return [tidy_dose(cell) for _ in targets]
@@ -124,7 +137,7 @@ def tidy_dose(cell: str) -> str:
     """Give a dose one spelling, so that 10.0 nM and 10nM are replicates. A gap becomes empty."""
     if is_missing(cell):
         return ""
-    if amount := _AMOUNT.fullmatch(cell.strip()):
+    if (amount := _AMOUNT.fullmatch(cell.strip())) and not _THOUSANDS.match(amount[1]):
         unit = amount[2].replace(" ", "").replace("µ", "u").replace("μ", "u")
         return f"{float(amount[1].replace(',', '.')):.10g}{unit}"
     return cell.strip()

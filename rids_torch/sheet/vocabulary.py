@@ -19,7 +19,7 @@ _MODE_WORDS: dict[Mode, str] = {
 MODES = {word: mode for mode, words in _MODE_WORDS.items() for word in words.split()}
 _NUMBERED_MODE = re.compile(r"(ko|kd|oe)\d")  # DEL1 and OX40 are genes
 
-_REAGENT = r"(?:(?:sg|sh|si)(?:rna)?[-_ ]?)?"
+_REAGENT = r"(?:(?:sg|sh|si)(?:rna)?[-_ ]?|oe)?"
 _NUMBERING = r"(?:[-_.:# ]?(?:rep(?:licate)?|sg(?:rna)?|g(?:uide|rna)?|r)?[-_]?\d++)*\.?"
 _NO_TARGET = r"non?[\W_]?target(?:ing|ed)?"
 _REPORTERS = r"lacz|e?[gy]fp|[rb]fp|mcherry|tdtomato|[fr]?luc|luciferase|renilla|rosa(?:26)?|d?cas9"
@@ -33,9 +33,10 @@ _CONTROL = re.compile(
     rf"|no[\W_]perturbation){_NUMBERING}",
     re.IGNORECASE,
 )
-VEHICLES = "dmso|vehicle|veh|pbs|etoh"
+_VEHICLES = "dmso|vehicle|veh|pbs|etoh"
+_SOLVENT = re.compile(rf"(?:{_VEHICLES})(?:[-_. ]?(?:rep|r)?\d+)*", re.IGNORECASE)
 _UNTREATED = re.compile(
-    rf"{VEHICLES}|mock|sham|saline|water|none|no|0|-|basal|baseline|naive|rest(?:ing)?|normoxia|unt|unstim|ut"
+    rf"{_VEHICLES}|mock|sham|saline|water|none|no|0|-|basal|baseline|naive|rest(?:ing)?|normoxia|unt|unstim|ut"
     r"|(?:un|non?)[\W_]?(?:treat(?:ed|ment)|stim(?:ulated)?|induced|infected|irradiated|drug|dox)|no(?-i:[A-Z]\w+)",
     re.IGNORECASE,
 )
@@ -49,8 +50,8 @@ _SHORT_WORDS = (
     r"scr|scram|neg|negcon|nc(?!_\d{6})|ctl|ctr|(?-i:[Cc]ntrl)|cont?|ev|empty|vector|parental|safe|nonsilencing"
 )
 _CONTROL_ALIAS = re.compile(
-    rf"{_REAGENT}(?P<name>{_REPORTERS}|(?:{_SHORT_WORDS}|{VEHICLES})(?!\d|(?-i:[GR]|(?<=[a-z])[gr]\d))|(?<=sg|sh|si)(?:nc|nt|neg|scr))"
-    rf"{_NUMBERING}",
+    rf"{_REAGENT}(?P<name>{_REPORTERS}|(?:{_SHORT_WORDS}|{_VEHICLES})(?!\d|(?-i:[GR]|(?<=[a-z])[gr]\d))"
+    rf"|(?<=sg|sh|si|oe)(?:nc|nt|neg|scr)|(?<=sh|si)gl[23]){_NUMBERING}",
     re.IGNORECASE,
 )
 _GUIDE = r"(?:guide|sgrna|grna|sg|call|feature|barcode)s?"
@@ -75,7 +76,7 @@ _PHRASES = [
     (re.compile(r"^(crispr(?:i|a|ko)?)-(?!ko\b)", re.IGNORECASE), r"\1_"),
     (re.compile(r"(?:, ?| )(?:(?:biological|technical) )?rep(?:licate)? ?(\d+)$", re.IGNORECASE), r" rep\1"),
 ]
-_PREFIX_TAG = re.compile(r"\d+|GSM\d+|[SED]RR\d+|[Ss]ample\d+|(?i:sg|sgrna|grna|guide|crispr)|[pm]")
+_PREFIX_TAG = re.compile(r"\d+|GSM\d+|[SED]RR\d+|[Ss]ample\d+|(?i:sg|sgrna|grna|guide|crispr)|[pm]|s[hi]")
 
 _DRUG_STEMS = (  # of the WHO's nonproprietary names
     "m[iy]cin|[ia]nib|fenib|parib|ciclib|lisib|zomib|[ziu]umab|ximab|azole|v?astatin|inostat|platin|rubicin|taxel"
@@ -88,7 +89,9 @@ _AGENTS = (
 )
 _TREATMENT = re.compile(rf"(?<![^\W_])(?:[a-z]{{2,}}(?:{_DRUG_STEMS})|{_AGENTS})(?![^\W_])", re.IGNORECASE)
 _DOSED = re.compile(rf"(?<![^\W_])(?:{_DOSE})(?![^\W_])|(?<=[a-z])(?:{_DOSE})$", re.IGNORECASE)
-_LABEL_DOSE = re.compile(rf"@([^+]+)$|[-_ ]({_DOSE})(?![^\W_])", re.IGNORECASE)
+_LABEL_DOSE = re.compile(rf"[-_ ]({_DOSE})(?![^\W_])", re.IGNORECASE)
+BETWEEN_DOSES = re.compile(r"(?<!\d[eE])\+")  # R writes 100000 as 1e+05
+OTHER_ALLELES = re.compile(r"/[-+](?![^\W_])|([^\W_]{2,})/\1(?![^\W_])")  # as in G12D/+ and db/db
 _SILENCED = re.compile(r"si-?[A-Z]|.*siRNA")
 
 
@@ -111,6 +114,11 @@ def is_wild_type(word: str) -> bool:
 def is_vehicle(word: str) -> bool:
     """Whether a word says only that a sample was not treated, which a knockout may be too: mock, DMSO, untreated."""
     return bool(_UNTREATED.fullmatch(control_kind(word)))
+
+
+def is_solvent(label: str) -> bool:
+    """Whether a label is what a drug or a ligand is dissolved in, perhaps numbered: DMSO, PBS_2."""
+    return bool(_SOLVENT.fullmatch(label))
 
 
 def is_symbol(word: str) -> bool:
@@ -164,8 +172,11 @@ def treatments_in(label: str) -> list[str]:
 
 def split_dose(label: str) -> tuple[str, str]:
     """Split a label such as A_10nM or A_KD@2 into the rest and its dose, which is "" if it has none or several."""
-    doses = list(_LABEL_DOSE.finditer(label))
-    return (_LABEL_DOSE.sub("", label), doses[0][1] or doses[0][2]) if len(doses) == 1 else (label, "")
+    if "@" in label:  # each gene has its own, as in A_KD@2+B_OE
+        genes, _, doses = zip(*(part.partition("@") for part in BETWEEN_DOSES.split(label)), strict=True)
+        return "+".join(genes), "+".join(doses)
+    found = _LABEL_DOSE.findall(label)
+    return (_LABEL_DOSE.sub("", label), found[0]) if len(found) == 1 else (label, "")
 
 
 def counts_replicates(numbers: Collection[str]) -> bool:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
+import string
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
+from itertools import pairwise
 
 from rids_torch.propose.names.words import Word, joined
 from rids_torch.sheet.vocabulary import counts_replicates, is_symbol, is_vehicle, is_wild_type
@@ -14,6 +16,8 @@ POINT_MUTATION = re.compile(r"[A-Z]\d+[A-Z]")
 _DEGRADER = re.compile(r"dtag(?:v?-?\d+)?|(?:5?ph)?iaa|auxin|m?aid|degron|protac|dbet\d*|mz1|fkbp\w*", re.IGNORECASE)
 _REAGENT = re.compile(r"(?:si|sh|sg)(?:rna)?\d*", re.IGNORECASE)
 _VECTOR = re.compile(r"ev|empty.*|vec(?:tor)?|e?gfp|lacz", re.IGNORECASE)
+_MUTANT = re.compile(rf"{POINT_MUTATION.pattern}|(?i:mut(?:ant)?\d?)")
+_WELL = re.compile(r"(?<![^\W_])\d?[A-H]\d\d?(?![^\W_])")  # of a 96-well plate, after which clones are named
 _MAX_REPLICATES = 10  # more rows with one label are cells, and the number is then that of their guide
 _ABOUT_DEGRADERS = (
     "a degrader acts on the protein, and only where it was added ({}); give those samples the mode inhibition, and "
@@ -22,6 +26,8 @@ _ABOUT_DEGRADERS = (
 _ABOUT_REAGENTS = "the names give a reagent and no gene ({}), and its numbers may count replicates or reagents"
 _ABOUT_CONSTRUCTS = "the wild type of a gene ({}) may be a control, or a construct that was put in"
 _ABOUT_NUMBERS = "some replicates share a number that may be a dose, a time or a clone ({})"
+_ABOUT_LETTERS = "some replicates share a letter that may name a gene, an allele or a rescue ({})"
+_ABOUT_WELLS = "a word after the mode may be a gene, or the well that a clone came from ({})"
 
 Genotypes = Mapping[str, list[Word]]
 
@@ -35,6 +41,8 @@ def open_genotypes(
         (_ABOUT_REAGENTS, _reagents(genotypes)),
         (_ABOUT_CONSTRUCTS, _constructs(genotypes, controls)),
         (_ABOUT_NUMBERS, _numbers(genotypes, controls, samples)),
+        (_ABOUT_LETTERS, _letters(genotypes, controls, samples)),
+        (_ABOUT_WELLS, _wells(genotypes)),
     ):
         if names:
             yield question.format(examples(joined(genotypes[name]) or name for name in names)), names
@@ -55,12 +63,13 @@ def _reagents(genotypes: Genotypes) -> list[str]:
     return [
         name
         for name, words in genotypes.items()
-        if any(_REAGENT.fullmatch(word.text) for word in words) and all(word.kind == "replicate" for word in words)
+        if any(_REAGENT.fullmatch(word.text) for word in words)
+        and all(word.kind == "replicate" or (word.kind == "other" and _REAGENT.fullmatch(word.text)) for word in words)
     ]
 
 
 def _constructs(genotypes: Genotypes, controls: Collection[str]) -> list[str]:
-    """Return the names such as TP53_WT beside another control, or WT beside an empty vector and a point mutation."""
+    """Return the names such as TP53_WT beside another control, or WT beside an empty vector, alone or with a mutant."""
 
     def names_gene(words: list[Word]) -> bool:
         return any(word.kind == "gene" or (word.kind == "other" and is_symbol(word.text)) for word in words)
@@ -77,9 +86,49 @@ def _constructs(genotypes: Genotypes, controls: Collection[str]) -> list[str]:
     ]
     if with_gene:
         return with_gene
-    has_vector = any(len(words) == 1 and _VECTOR.fullmatch(words[0].text) for words in plain)
-    has_mutation = any(POINT_MUTATION.fullmatch(word.text) for words in genotypes.values() for word in words)
-    return wild if has_vector and has_mutation else []
+    vectors = [words for words in plain if any(_VECTOR.fullmatch(word.text) for word in words)]
+    if vectors and len(controls) == len(genotypes):  # KO_EV beside KO_WT
+        return wild
+    has_mutation = any(_MUTANT.fullmatch(word.text) for words in genotypes.values() for word in words)
+    return wild if has_mutation and any(len(words) == 1 for words in vectors) else []
+
+
+def _wells(genotypes: Genotypes) -> list[str]:
+    """Return the names such as KO_C3 and KO_D12, whose last word would pass for a gene."""
+    if len({well for name in genotypes for well in _WELL.findall(name)}) < 2:
+        return []
+    return [
+        name
+        for name, words in genotypes.items()
+        for mode, word in pairwise(words)
+        if mode.kind == "mode" and _WELL.fullmatch(word.text)
+        if word.kind == "gene" or (mode is words[0] and len(word.text) > 2)
+    ]
+
+
+def _letters(genotypes: Genotypes, controls: Collection[str], samples: Mapping[str, int]) -> list[str]:
+    """Return the names such as A_KO beside B_KO, mut_A beside mut_B, and KO_R beside KO, each of a few samples."""
+    alike: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
+    mutants_only = set(string.ascii_lowercase) - {word.key for name in controls for word in genotypes[name]}
+    for name, words in genotypes.items():
+        if name not in controls and any(word.kind == "mode" for word in words):
+            letters = [word.key for word in words if word.kind == "replicate" and word.key in mutants_only]
+            alike[tuple(word.key for word in words if word.kind != "replicate")][name] = "".join(letters)
+    found: list[str] = []
+    for core, letter_of in alike.items():
+        # After KO, or after a gene and its mode, the letters of all groups count clones or guides.
+        may_count = "mut" not in core and all(genotypes[name][-1].kind == "replicate" for name in letter_of)
+        if _are_groups(letter_of, samples) and not may_count:
+            found += [name for name, letter in letter_of.items() if letter]
+    return found
+
+
+def _are_groups(word_of: Mapping[str, str], samples: Mapping[str, int]) -> bool:
+    """Whether a word splits the samples of these names into several groups, each of a few replicates."""
+    sizes: Counter[str] = Counter()
+    for name, word in word_of.items():
+        sizes[word] += samples[name]
+    return len(sizes) > 1 and all(1 < size <= _MAX_REPLICATES for size in sizes.values())
 
 
 def _numbers(genotypes: Genotypes, controls: Collection[str], samples: Mapping[str, int]) -> list[str]:
@@ -91,13 +140,6 @@ def _numbers(genotypes: Genotypes, controls: Collection[str], samples: Mapping[s
             numbered[tuple(word.key for word in words if word.kind != "replicate")][name] = numbers[0]
     found: list[str] = []
     for number_of in numbered.values():
-        sizes: Counter[str] = Counter()
-        for name, number in number_of.items():
-            sizes[number] += samples[name]
-        if (
-            len(sizes) > 1
-            and all(1 < size <= _MAX_REPLICATES for size in sizes.values())
-            and not counts_replicates(sizes)
-        ):
+        if _are_groups(number_of, samples) and not counts_replicates(set(number_of.values())):
             found += number_of
     return found

@@ -19,6 +19,7 @@ from rids_torch.sheet.conditions import STIMULUS
 from rids_torch.sheet.grammar import LabelParser
 from rids_torch.sheet.vocabulary import (
     MAX_BULK_LABELS,
+    OTHER_ALLELES,
     counts_replicates,
     is_symbol,
     is_tag,
@@ -68,6 +69,8 @@ class Fields:
         if few:
             split_numbered(self._names, samples, parser)
             self._question_floxed()
+            if len(alleles := [name for name, text in texts.items() if OTHER_ALLELES.search(text)]) > 1:
+                self._ask(f"the names hold alleles that may be carriers or mutants ({examples(alleles)})", alleles)
         self._drop_constant()
         self._genotypes = _genotypes(self._names)
         self._demote_vehicles()
@@ -376,11 +379,16 @@ def _joins_genes(words: list[Word]) -> bool:
 
 
 def _put_back(words: list[Word]) -> list[Word]:
-    """Return the words that rescue a knockout or a knockdown: a later WT, or its gene again without a mode."""
+    """Return the words that rescue a knockout or a knockdown: a later WT or OE, or its gene again without a mode."""
     modes = [at for at, word in enumerate(words) if word.kind == "mode" or _ATTACHED_MODE.search(word.text)]
-    if len(modes) != 1 or mode_of(words[modes[0]].text) == "overexpression":
+    if not modes or mode_of(words[modes[0]].text) == "overexpression":
         return []
     lost = {_ATTACHED_MODE.sub("", word.text).casefold() for word in _of_kind(words[: modes[0] + 1], "gene", "other")}
+    if len(modes) > 1:
+        *between, last = words[modes[0] + 1 : modes[-1] + 1]
+        is_rescue = mode_of(last.text) == "overexpression" and all(word.key in lost for word in between)
+        is_rescue &= not _of_kind(words[modes[-1] :], "gene", "other")  # unlike TP53_KO_OE_MYC
+        return [*between, last] if is_rescue else []
     return [word for word in words[modes[0] + 1 :] if word.key in lost or is_wild_type(word.text)]
 
 
