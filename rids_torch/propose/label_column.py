@@ -196,7 +196,8 @@ def _column_of_genes(
     """Return the column that fills in the genes, where ``first`` says only KO or treated, and both agree."""
     words = {headings.key(cell) for cell in set(table.text(first.index)) if cell and not is_control(cell)}
     for other in others if words <= {*MODES, *_GROUP_WORDS} else ():
-        if other.index in known and other.measured and list(_perturbing_rows(other)) == list(_perturbing_rows(first)):
+        has_gene = list(_perturbing_rows(other))
+        if other.index in known and other.measured and (all(has_gene) or has_gene == list(_perturbing_rows(first))):
             return LabelColumn(other.index, first.index), f"it names {_gene_count_text(other)} and '{first.name}' none"
     return None
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import string
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from rids_torch.errors import InputError
@@ -27,6 +28,10 @@ def read_design(source: TableSource, options: ReadOptions) -> Table:
 
     design_options = replace(options, sheet=None, genes_in=None)  # these two describe the expression file
     table = read_table(source, design_options, what="design", is_label=is_control, has_header=has_header)
+    if len(table) and not headings.find(table.header, headings.KNOWN):
+        first = [table.text(index)[0] for index in range(len(table.header))]
+        if headings.find(first, headings.SAMPLE) and headings.find(first, headings.LABEL):  # under a row of titles
+            table = replace(table.rows(np.arange(len(table)) > 0), header=first)
     if not (len(table) and table.header):
         raise InputError(f"{table.name} describes no samples; give a row for each")
     return table

@@ -68,6 +68,12 @@ def test_groups_that_would_be_pooled_or_lack_their_control_are_left_open(groups)
         ("sh_NC sh_TP53 oe_TP53", ["control", "TP53_KO", "TP53_OE"]),
         ("WT TP53Δ/Δ", ["control", "TP53_KO"]),
         ("WT TP53_KO_MYC_OE", ["control", "MYC_OE+TP53_KO"]),
+        ("WT miR-21_KO miR-155_KO", ["control", "miR-21_KO", "miR-155_KO"]),
+        ("WT b-catenin_KO a-catenin_KO", ["control", "b-catenin_KO", "a-catenin_KO"]),
+        ("ctrl TP53_A_KD TP53_B_KD", ["control", "TP53_KD", "TP53_KD"]),
+        ("WT c-Myc_KO N-Myc_KO", ["control", "c-Myc_KO", "N-Myc_KO"]),
+        ("WT ob/ob", ["control", "ob_KO"]),
+        ("WT_ctrl KO_ctrl WT_inhibition KO_inhibition", ["control", "KO"] * 2),
         ("A_WT A_KO B_WT B_KO", ["control", "KO"] * 2),
     ],
 )
@@ -114,8 +120,9 @@ def test_the_alleles_and_paralogues_of_a_filled_sheet_stay_apart(cells):
     assert len(set(labels(read_sheet({"perturbation": ["control", *cells]})))) == len(cells) + 1
 
 
-def test_a_gene_in_every_row_leaves_the_controls_controls():
-    assert labels(read_sheet({"genotype": ["WT", "KO"], "gene": ["TP53"] * 2})) == ["control", "TP53_KO"]
+@pytest.mark.parametrize("heading", ["genotype", "perturbation"])
+def test_a_gene_in_every_row_leaves_the_controls_controls(heading):
+    assert labels(read_sheet({heading: ["WT", "KO"], "gene": ["TP53"] * 2})) == ["control", "TP53_KO"]
 
 
 @pytest.mark.parametrize(
@@ -150,3 +157,10 @@ def test_the_written_sheet_of_cells_gives_the_same_pools(columns):
     again = rt.read(cells, design=understood_sheet(data))
     assert len(data.cells) == len(columns["perturbation"])
     assert (again.conditions, again.batches) == (data.conditions, data.batches)
+
+
+def test_a_row_of_titles_above_the_headings_hides_no_column(tmp_path):
+    rows = ["Details,,,Values", "sample,perturbation,mode,dose", "a,control,,0", "b,MYC,knockdown,0.5"]
+    (tmp_path / "sheet.csv").write_text("\n".join(rows), encoding="utf-8")
+    data = rt.read(counts(["a", "b"]), design=tmp_path / "sheet.csv")
+    assert condition_label(data.conditions[1]) == "MYC_KD@0.5"

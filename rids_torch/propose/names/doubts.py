@@ -112,15 +112,27 @@ def _letters(genotypes: Genotypes, controls: Collection[str], samples: Mapping[s
     mutants_only = set(string.ascii_lowercase) - {word.key for name in controls for word in genotypes[name]}
     for name, words in genotypes.items():
         if name not in controls and any(word.kind == "mode" for word in words):
-            letters = [word.key for word in words if word.kind == "replicate" and word.key in mutants_only]
+            letters = [word.key for word in _counters(words) if word.key in mutants_only]
             alike[tuple(word.key for word in words if word.kind != "replicate")][name] = "".join(letters)
     found: list[str] = []
     for core, letter_of in alike.items():
-        # After KO, or after a gene and its mode, the letters of all groups count clones or guides.
-        may_count = "mut" not in core and all(genotypes[name][-1].kind == "replicate" for name in letter_of)
+        # After the mode or beside a measured gene, letters that all groups have count clones or guides.
+        placed = (genotypes[name][-1].kind == "replicate" or genotypes[name][0].kind == "gene" for name in letter_of)
+        may_count = "mut" not in core and all(letter_of.values()) and all(placed)
         if _are_groups(letter_of, samples) and not may_count:
             found += [name for name, letter in letter_of.items() if letter]
     return found
+
+
+def _counters(words: list[Word]) -> list[Word]:
+    """Return the letters and numbers of a name, but for those within the gene before a mode: c-Myc_KO, miR-21_KO."""
+    within_gene = [
+        part
+        for first, second, after in zip(words, words[1:], words[2:], strict=False)
+        if second.before == "-" and after.kind == "mode" and (first.kind == "other" or second.kind != "replicate")
+        for part in (first, second)
+    ]
+    return [word for word in words if word.kind == "replicate" and all(word is not part for part in within_gene)]
 
 
 def _are_groups(word_of: Mapping[str, str], samples: Mapping[str, int]) -> bool:
@@ -135,7 +147,7 @@ def _numbers(genotypes: Genotypes, controls: Collection[str], samples: Mapping[s
     """Return the names such as KD_10 and KD_50, each of a few samples, whose numbers do not just count."""
     numbered: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
     for name, words in genotypes.items():
-        numbers = [word.key for word in words[1:] if word.key.isdecimal() and word.kind == "replicate"]
+        numbers = [word.key for word in _counters(words) if word.key.isdecimal() and word is not words[0]]
         if numbers and name not in controls:
             numbered[tuple(word.key for word in words if word.kind != "replicate")][name] = numbers[0]
     found: list[str] = []

@@ -15,7 +15,7 @@ from statistics import median
 
 from rids_torch.propose.names.doubts import POINT_MUTATION, open_genotypes
 from rids_torch.propose.names.words import Word, joined, spelt_out, split_names, split_numbered
-from rids_torch.sheet.conditions import STIMULUS
+from rids_torch.sheet.conditions import PROTEIN_MODES, STIMULUS
 from rids_torch.sheet.grammar import LabelParser
 from rids_torch.sheet.vocabulary import (
     MAX_BULK_LABELS,
@@ -69,10 +69,10 @@ class Fields:
         if few:
             split_numbered(self._names, samples, parser)
             self._question_floxed()
-            if len(alleles := [name for name, text in texts.items() if OTHER_ALLELES.search(text)]) > 1:
-                self._ask(f"the names hold alleles that may be carriers or mutants ({examples(alleles)})", alleles)
+            self._question_alleles(texts)
         self._drop_constant()
         self._genotypes = _genotypes(self._names)
+        self._demote_protein_modes()
         self._demote_vehicles()
         self.controls = set(self._find_controls(self._demote_cytokines(parser)))
         if few:
@@ -115,6 +115,12 @@ class Fields:
                 "the names hold floxed alleles with and without Cre, and no word for a control", floxed | with_cre
             )
 
+    def _question_alleles(self, texts: Mapping[str, str]) -> None:
+        """Ask about the carriers of an allele that is no null, as db/+ is. They may be controls or mutants."""
+        alleles = {name: found[0] for name, text in texts.items() if (found := OTHER_ALLELES.search(text))}
+        if len(alleles) > 1 and {"/+", "/-"} & set(alleles.values()):
+            self._ask(f"the names hold alleles whose carriers may be controls ({examples(alleles)})", alleles)
+
     def _drop_constant(self) -> None:
         """Drop the words that all names have. A mode stays, and so does a gene that is the only one named."""
         names = list(self._names.values())
@@ -131,6 +137,13 @@ class Fields:
                 for words, rest in zip(names, shorter, strict=True):
                     words[:] = rest
                 return
+
+    def _demote_protein_modes(self) -> None:
+        """Take activation or inhibition for a treatment, where the wild type had it too."""
+        names = self._genotypes.values()
+        treated = {word.key for words in names if any(is_wild_type(word.text) for word in words) for word in words}
+        for word in (word for words in names for word in words if word.key in treated and word.key in PROTEIN_MODES):
+            word.kind = "other"
 
     def _demote_vehicles(self) -> None:
         """Take a word for a control for a treatment, where mutants have it too: KO_DMSO, or KO_ctrl beside WT_ctrl."""
