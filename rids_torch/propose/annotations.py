@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from rids_torch.io.formats.numbers import is_missing
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import Table
 from rids_torch.notes import Question, first_question
-from rids_torch.propose.columns import join_design, note_unused, read_annotations
+from rids_torch.propose.columns import ROLE_HEADINGS, join_design, note_unused, read_annotations
 from rids_torch.propose.factors import factor_columns, require_factors, unused_columns
 from rids_torch.propose.names.controls import holds_control
 from rids_torch.sheet.conditions import STIMULUS
@@ -158,14 +159,7 @@ def _with_design(
 
 def _annotations_beside_design(table: Table, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """Return the modes, batches and times that come with the values. The design gives the labels."""
-    wanted = [
-        *headings.MODE,
-        *headings.BATCH,
-        *headings.CELL_BATCH,
-        *headings.LANE,
-        *headings.GUIDE,
-        headings.key(options.batch or "batch"),
-    ]
+    wanted = [*chain(*ROLE_HEADINGS.values()), headings.key(options.batch or "batch")]
     if options.time is not None:
         wanted += [headings.key(options.time), *headings.SERIES, *headings.REPEAT]
     elif headings.find(table.header, headings.SERIES) and headings.find(table.header, headings.TIME):

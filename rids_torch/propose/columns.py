@@ -24,6 +24,14 @@ from rids_torch.sheet.pairing import pair_samples
 from rids_torch.sheet.vocabulary import ESCAPED, MODES
 from rids_torch.wording import examples
 
+ROLE_HEADINGS = {  # the columns that are known by their heading alone
+    "mode": headings.MODE,
+    "batch": headings.BATCH,
+    "replicate": headings.CELL_BATCH,
+    "lane": headings.LANE,
+    "guide": headings.GUIDE,
+}
+
 
 def read_annotations(table: Table, genes: Sequence[str], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """Return the table's columns under the names of their roles: label, mode, batch, guide, time, context and so on.
@@ -43,14 +51,8 @@ def _annotation_columns(
     if is_chip_features(table):
         return _chip_features(table, options)
     labels = label_column(table, genes, options, notes, is_design=is_design)
-    indices = {
-        "label": None if labels is None else labels.index,
-        "mode": _first(table, headings.MODE),
-        "batch": _first(table, headings.BATCH),
-        "replicate": _first(table, headings.CELL_BATCH),
-        "lane": _first(table, headings.LANE),
-        "guide": _first(table, headings.GUIDE),
-    }
+    indices = {"label": None if labels is None else labels.index}
+    indices |= {role: _first(table, words) for role, words in ROLE_HEADINGS.items()}
     if options.batch is not None:
         indices["batch"], indices["replicate"] = _batch_column(table, options.batch), None
         if options.batch.casefold() == "none" or indices["lane"] == indices["batch"]:
@@ -147,8 +149,5 @@ def join_design(
     rows, name_column = pair_samples(design, names, used, notes)
     if not is_chip_features(design):
         note_unused(design, [*used, name_column], notes)
-    return (
-        frame.reindex(rows, fill_value="")
-        .reset_index(drop=True)
-        .assign(paired_in_order=name_column is None, listed=rows >= 0)
-    )
+    in_order = frame.reindex(rows, fill_value="").reset_index(drop=True)
+    return in_order.assign(paired_in_order=name_column is None, listed=rows >= 0)

@@ -6,12 +6,14 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from rids_torch.io.formats.matrix import Matrix, stored_values, zero_filled
+from rids_torch.io.formats.options import ReadOptions
 from rids_torch.notes import Decision
 from rids_torch.propose.factors import MAX_BULK_ROWS
-from rids_torch.propose.proposal import Proposal
+from rids_torch.propose.proposal import Proposal, batch_names
 from rids_torch.sheet.grammar import Target
 from rids_torch.wording import count
 
@@ -103,6 +105,30 @@ def _rows_per_perturbation(samples: Proposal) -> float:
     large = perturbed[perturbed >= MIN_CELLS]
     hold_most_rows = len(large) >= _MIN_LARGE_GROUPS and large.sum() > perturbed.sum() / 2
     return float(np.median(large if hold_most_rows else sizes))
+
+
+def cell_sheet(samples: Proposal, used: np.ndarray, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    """Return the sheet of all cells that ``lay_out`` takes. Only the ``used`` ones have a batch."""
+    metadata = samples.metadata
+    control = np.array([not targets for targets in samples.targets])[samples.codes]
+    # Without a column of guides, the labels stand for them where a perturbation has several.
+    several_labels = metadata["label"].groupby(samples.codes).transform("nunique") > 1
+    guides = metadata["guide"].fillna("") if "guide" in metadata else metadata["label"].where(several_labels, "")
+    batches = np.full(len(used), "", dtype=object)
+    batches[used] = _batches(metadata[used], (control & ~samples.timing["stimulated"])[used], options, notes)
+    sheet = samples.timing.join(metadata[["name", "file", "lane"]]).join(samples.factors[["context", "unit"]])
+    return sheet.assign(code=samples.codes, control=control, guide=guides, batch=batches)
+
+
+def _batches(metadata: pd.DataFrame, control: pd.Series, options: ReadOptions, notes: list[str]) -> np.ndarray:
+    """Return each cell's batch. Without a batch column, use the replicates if each has controls."""
+    replicates = metadata["replicate"]
+    unbatched = options.batch is None and not metadata["batch"].any()
+    if unbatched and replicates.nunique() > 1 and set(replicates[control]) == set(replicates):
+        column_name = next(filter(None, metadata["replicate_column"].dropna()))
+        notes.append(f"Batches are from the column '{column_name}'; --batch names another, or none.")
+        return batch_names(replicates, notes)
+    return batch_names(metadata["batch"], notes)
 
 
 def likely_doublets(targets: list[tuple[Target, ...]], sizes: np.ndarray, informative: np.ndarray) -> np.ndarray:

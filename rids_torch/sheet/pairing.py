@@ -214,10 +214,8 @@ def _refuse_mismatched_names(design: Table, names: np.ndarray, used: Sequence[in
     unused = {0, *design.text_columns()} - {*used, *headings.find(design.header, _COMMENT_COLUMNS)}
     unnamed = [column for column in sorted(unused) if _look_like_names(design.text(column))]
     distinct = all(names) and len(set(names)) == len(names)
-    for column in [*named, *unnamed]:
-        ids = design.text(column)
-        if np.array_equal(ids, names):
-            return
+    if any(np.array_equal(design.text(column), names) for column in [*named, *unnamed]):
+        return
     for column in [*named, *unnamed]:
         ids = design.text(column)
         share_some = bool(set(ids) & set(names) - {""}) and not all(map(str.isdigit, names))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,17 @@ import pandas as pd
 from rids_torch.data.cells.escapes import escaped_shares
 from rids_torch.data.cells.guides import check_guides
 from rids_torch.data.cells.lanes import fit_lanes
+from rids_torch.data.cells.layout import CellLayout
 from rids_torch.data.cells.matrix import CellMatrix
+from rids_torch.data.cells.pseudo_replicates import assign_pseudo_replicates, pseudo_replicate_dataset
 from rids_torch.data.cells.pseudobulk import GroupMoments, GroupSums, accumulate
 from rids_torch.data.cells.reference import reference_of
 from rids_torch.data.dataset import Dataset, Scale
 from rids_torch.data.size_factors import size_factors
 from rids_torch.errors import InputError
+from rids_torch.io.formats.limits import check_size
+from rids_torch.sheet.schema import SampleSheet
+from rids_torch.wording import count, examples
 
 _MAX_FLOAT64 = 10_000_000  # sums by guide and gene; more are kept in float32, since there may be 100,000 guides
 
@@ -27,6 +32,7 @@ class Pools:
     Attributes:
         values, variance, depth: of the pseudobulk samples, as a ``Dataset`` has them.
         replicate_means, guide_means: [pseudo-replicates or guides, genes], per unit of ``cell_depth``.
+        assignment: the cells' pseudo-replicates, if there are any.
     """
 
     values: np.ndarray
@@ -37,32 +43,65 @@ class Pools:
     matrix: CellMatrix
     cells: pd.DataFrame
     cell_depth: np.ndarray
+    assignment: pd.DataFrame | None
+    scale: Scale
 
-    def guide_table(self, data: Dataset) -> pd.DataFrame:
-        """Return ``Dataset.guide_table`` for these pseudobulk samples, once their modes are known."""
+    @property
+    def sizes(self) -> np.ndarray:
+        """[samples] the number of cells in each pool."""
+        return np.bincount(self.cells["sample"] + 1)[1:]
+
+    def note(self, n_cells: int, *, timed: bool) -> str:
+        """Say how the cells were pooled."""
+        grouped_by, sizes = "perturbation, batch and time" if timed else "perturbation and batch", self.sizes
+        return (
+            f"Pooled {count(n_cells, 'cell')} by {grouped_by}, {sizes.min():,} to {sizes.max():,} in a "
+            f"pool (median {np.median(sizes):,.0f})."
+        )
+
+    def dataset(self, genes: list[str], sheet: SampleSheet, log1p_base: float | None) -> Dataset:
+        """Return the pseudobulk samples under their sheet, with the check of the guides and the pseudo-replicates."""
+        data = Dataset(tuple(genes), self.values, sheet, self.scale, self.variance)
+        data = replace(data, log1p_base=log1p_base, depth=self.depth, cells=self.sizes)
+        data = replace(data, guide_table=self._guide_table(data))
+        if self.assignment is None or self.replicate_means is None:
+            return data
+        parts = pseudo_replicate_dataset(data, self.assignment, self.replicate_means, self.cell_depth)
+        return replace(data, parts=parts)
+
+    def _guide_table(self, data: Dataset) -> pd.DataFrame:
         reference = reference_of(data)
         guides = check_guides(data, reference, self.cells, self.guide_means, self.cell_depth)
         escaped = escaped_shares(self.matrix, reference, guides, self.cells, self.cell_depth)
         return guides.table.drop(columns="flag").assign(escaped=escaped, flag=guides.table["flag"])
 
 
-def pool_cells(
-    matrix: CellMatrix,
-    cells: pd.DataFrame,
-    depth: np.ndarray,
-    assignment: pd.DataFrame | None,
-    lanes: np.ndarray | None,
-    scale: Scale,
-) -> Pools:
+def cell_depths(
+    totals: np.ndarray, labelled: np.ndarray, scale: Scale, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cell's depth, which is 1 on average, and a mask of the cells that can be used."""
+    if scale != "counts":
+        return np.ones(len(totals)), labelled
+    usable = labelled & (totals > 0)
+    if not usable.any():
+        raise InputError("no labelled cell has any counts; check --layer")
+    if empty := int((labelled & ~usable).sum()):
+        notes.append(f"Left out {count(empty, 'cell')} without any counts.")
+    return totals / totals[usable].mean(), usable
+
+
+def pool_cells(matrix: CellMatrix, layout: CellLayout, depth: np.ndarray, scale: Scale) -> Pools:
     """Stream the cells once, and return the means of all their groups.
 
     Args:
-        cells: for each cell, the numbers of its pseudobulk ``sample``, its perturbation (``code``) and its ``guide``,
-            −1 if it is unused; that guide's ``name``; a ``hash``; and whether it is a ``control``.
-        assignment: the cells' pseudo-replicates, if there are any.
-        lanes: [cells] if there are any.
+        layout: its ``cells`` have the numbers of their pseudobulk ``sample``, their perturbation (``code``) and their
+            ``guide``, −1 if they are unused; that guide's ``name``; a ``hash``; and whether they are a ``control``.
     """
+    cells, lanes, n_pools = layout.cells, layout.lanes, len(layout.first_cells)
     groups, n_genes = cells["sample"].to_numpy(), matrix.n_genes
+    remedy = "pool across batches with --batch none, or keep fewer genes"
+    check_size(f"the table of {n_pools:,} pools and {n_genes:,} genes", n_pools * n_genes, "values", remedy)
+    assignment = assign_pseudo_replicates(cells, n_genes)
     samples = GroupMoments(groups, depth, n_genes)
     guide_type = np.float32 if cells["guide"].max() * n_genes > _MAX_FLOAT64 else np.float64
     sums = {"guides": GroupSums(cells["guide"].to_numpy(), depth, n_genes, guide_type)}
@@ -83,7 +122,16 @@ def pool_cells(
         for name, own in means.items():
             effects.remove(sums[name].groups, own)
     sample_depth = _normalise(values, variance, np.bincount(groups + 1, depth)[1:]) if scale == "counts" else None
-    return Pools(values, variance, sample_depth, means.get("replicates"), means["guides"], matrix, cells, depth)
+    replicate_means, guide_means = means.get("replicates"), means["guides"]
+    return Pools(values, variance, sample_depth, replicate_means, guide_means, matrix, cells, depth, assignment, scale)
+
+
+def without_empty_genes(data: Dataset, notes: list[str]) -> Dataset:
+    """Leave out the genes that no used cell has a value for."""
+    if (present := ~np.isnan(data.values).all(axis=0)).all():
+        return data
+    notes.append(f"Left out genes without any value: {examples(np.array(data.genes)[~present])}.")
+    return data.select_genes(np.flatnonzero(present))
 
 
 def _normalise(values: np.ndarray, variance: np.ndarray, exposure: np.ndarray) -> np.ndarray:

@@ -41,18 +41,12 @@ def long_matrix(table: Table, design_cells: set[str], options: ReadOptions, note
     """
     if not 3 <= len(table.header) <= _MAX_COLUMNS or options.genes_in is not None:
         return None
-    metadata_columns = _sample_metadata_columns(table, options)
+    metadata_columns = headings.find(table.header, [*headings.from_options(options), *_SAMPLE_METADATA])
     factors = sorted({*table.text_columns(), *metadata_columns, *headings.find(table.header, _GENE)})
     codes = {index: pd.factorize(table.text(index))[0] for index in factors}  # each column as a factor
     repeating = [index for index in factors if _count_levels(codes[index]) <= len(table) / 2]
-    gene = _gene_column(
-        table,
-        [index for index in repeating if index not in metadata_columns],
-        metadata_columns,
-        codes,
-        design_cells,
-        options,
-    )
+    unexplained = [index for index in repeating if index not in metadata_columns]
+    gene = _gene_column(table, unexplained, metadata_columns, codes, design_cells, options)
     if gene is None:
         return None
 
@@ -84,11 +78,6 @@ def long_matrix(table: Table, design_cells: set[str], options: ReadOptions, note
     matrix = _pivot(table, sample, genes, values, sample_columns, [gene, *gene_columns], design_cells, notes)
     is_result = bare_measure(table.header[values[0]]) == FOLD_CHANGE
     return as_contrasts(matrix, options, notes) if is_result else matrix
-
-
-def _sample_metadata_columns(table: Table, options: ReadOptions) -> list[int]:
-    """Find the columns whose names show that they describe samples."""
-    return headings.find(table.header, [*headings.from_options(options), *_SAMPLE_METADATA])
 
 
 def _count_levels(codes: np.ndarray) -> int:
@@ -258,6 +247,5 @@ def _sample_names(metadata: pd.DataFrame, design_cells: set[str]) -> np.ndarray:
     candidates = [*by_name, *(column_name for column_name in column_names if metadata[column_name].is_unique)]
     if not candidates:
         return np.full(len(metadata), "", dtype=object)
-    return metadata[max(candidates, key=lambda column_name: len(design_cells & set(metadata[column_name])))].to_numpy(
-        dtype=object
-    )
+    best = max(candidates, key=lambda column_name: len(design_cells & set(metadata[column_name])))
+    return metadata[best].to_numpy(dtype=object)

@@ -65,23 +65,16 @@ def wide_matrix(
     """
     notes.extend(table.notes)
     table = _move_genes_first(table, design_cells, options)
-    text_columns = table.text_columns()
-    others = {0, *text_columns, *headings.find(table.header, [*_used_metadata_names(options), *headings.ABOUT_SAMPLES])}
-    numeric = [
-        index
-        for index, column_name in enumerate(table.header)
-        if index not in others and not describes_genes(column_name)
-    ]
+    text_columns, used_names = table.text_columns(), _used_metadata_names(options)
+    others = {0, *text_columns, *headings.find(table.header, [*used_names, *headings.ABOUT_SAMPLES])}
+    numeric = [index for index, name in enumerate(table.header) if index not in others and not describes_genes(name)]
     if 0 not in text_columns and split_column_name(table.header[0]).stem not in ("", table.header[0]):
         numeric.insert(0, 0)
     narrowed, measure = select_measure(table, numeric, design_cells, options, notes)
-    table, text_columns = (
-        narrowed,
-        text_columns if len(narrowed.header) == len(table.header) else narrowed.text_columns(),
-    )
-    by_contrast = (
-        measure == FOLD_CHANGE and design is None and not headings.find(table.header, _used_metadata_names(options))
-    )
+    if len(narrowed.header) != len(table.header):
+        text_columns = narrowed.text_columns()
+    table = narrowed
+    by_contrast = measure == FOLD_CHANGE and design is None and not headings.find(table.header, used_names)
     axis = options.genes_in or ("rows" if by_contrast else _gene_axis(table, text_columns, design, options))
     if axis == "columns":
         matrix = _from_columns(table, text_columns, design, options)
@@ -147,15 +140,13 @@ def _gene_axis(table: Table, text_columns: list[int], design: Table | None, opti
     that is by far the shorter.
     """
     first, used_names = table.text(0), _used_metadata_names(options)
-    column_names = [
-        column_name for index, column_name in enumerate(table.header) if index and index not in text_columns
-    ]
+    column_names = [name for index, name in enumerate(table.header) if index and index not in text_columns]
     if any(is_text(map(tidy, table.body.iloc[row, 1:])) for row in _metadata_rows(first, used_names)):
         return "rows"
     metadata = _metadata_columns(table, used_names, options)
     if any(index > 0 for index in metadata):  # the corner proves nothing, since a transposed table keeps it
         return "columns"
-    if design is not None and _names_every_column(design, column_names):
+    if design is not None and _lists_samples(design, column_names):
         return "rows"
     if _are_ids(first) != _are_ids(column_names):
         is_screen = holds_control(first if _are_ids(first) else column_names, options)  # which names its samples by ids
@@ -176,10 +167,10 @@ def _gene_axis(table: Table, text_columns: list[int], design: Table | None, opti
     )
 
 
-def _names_every_column(design: Table, column_names: list[str]) -> bool:
-    """Return whether the design's column ``sample`` lists exactly these names."""
-    named = headings.find(design.header, headings.SAMPLE)
-    return bool(named and column_names) and set(column_names) <= set(design.text(named[0]))
+def _lists_samples(design: Table, names: list[str]) -> bool:
+    """Return whether a column of samples in the design has all these names, exactly as they are spelt."""
+    columns = headings.find(design.header, headings.SAMPLE)
+    return bool(names) and any(set(names) <= set(design.text(index)) for index in columns)
 
 
 def _are_ids(names: Sequence[str] | np.ndarray) -> bool:
@@ -307,20 +298,13 @@ def _holds_row_numbers(table: Table, column: int) -> bool:
     return list(table.text(column)) in ([str(row + start) for row in range(len(table))] for start in (0, 1))
 
 
-def _is_design_sample(column_name: str, design: Table) -> bool:
-    """Return whether the design has a sample of this name."""
-    return bool(column_name) and any(
-        column_name in design.text(index) for index in headings.find(design.header, headings.SAMPLE)
-    )
-
-
 def _starts_with_sample(header: list[str], design: Table | None, options: ReadOptions) -> bool:
     if holds_control(header[:1], options):
         return True
     if design is None or not header[0]:
         return False
     rows = match_samples(design, header)
-    return _is_design_sample(header[0], design) or (rows is not None and rows[0] >= 0)
+    return _lists_samples(design, header[:1]) or (rows is not None and rows[0] >= 0)
 
 
 def _from_rows(table: Table, design: Table | None, options: ReadOptions, notes: list[str]) -> Matrix:

@@ -1,4 +1,4 @@
-"""Decide which columns split the cells into replicates, and which are lanes that are only corrected for."""
+"""Sort cells into pseudobulk samples. Some columns split them, and others are lanes that are only corrected for."""
 
 from __future__ import annotations
 
@@ -9,14 +9,13 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from rids_torch.io.formats.options import ReadOptions
+from rids_torch.data.cells.pseudo_replicates import cell_hashes
 from rids_torch.notes import Decision
-from rids_torch.propose.proposal import Proposal, batch_names
-from rids_torch.propose.single_cells import MIN_CELLS
-from rids_torch.sheet.schema import ONE_BATCH
+from rids_torch.sheet.schema import COLUMNS, ONE_BATCH, TIMING, stimulated_so_far
 from rids_torch.wording import count, examples
 
 # Rules of thumb.
+_MIN_CELLS = 20  # in a pool, for its mean to serve as a replicate
 _FEW_LEVELS = 4  # replicates that are kept apart however few their cells; more are merged into at most so many
 _MAX_VALUES = 25_000_000  # samples × genes from such merging; a larger screen estimates its noise without replicates
 _STRAY = 0.1  # of its fair share of a lane; with less, a perturbation's cells there may be wrong calls
@@ -26,58 +25,75 @@ class CellLayout(NamedTuple):
     """How the cells are pooled.
 
     Attributes:
-        keys: a row per cell. Cells that agree in all columns form one pseudobulk sample. One column is ``batch``.
+        cells: the table of all cells that ``pool_cells`` describes.
+        first_cells, batches: [samples] the first cell and the batch of each pseudobulk sample.
         lanes: [cells] each one's lane, −1 if it is unused; None without lanes.
-        covariates: those of the sample sheet that are no lanes.
+        covariates: a row per used cell, with the covariates that are no lanes.
     """
 
-    keys: pd.DataFrame
+    cells: pd.DataFrame
+    first_cells: np.ndarray
+    batches: np.ndarray
     lanes: np.ndarray | None
-    covariates: tuple[str, ...]
+    covariates: pd.DataFrame
+
+    def table(self, first: pd.DataFrame) -> pd.DataFrame:
+        """Return the columns of text and the covariates of the pseudobulk samples, given those of their first cells.
+
+        A numeric covariate is the mean over a sample's cells.
+        """
+        table = first.filter([*COLUMNS, *self.covariates]).assign(control="")
+        numbers = self.covariates.select_dtypes("number")
+        table[list(numbers)] = numbers.groupby(self.cells["sample"]).mean().reindex(table.index)
+        fields = table[["label", "context", "batch", "unit"]].replace({"batch": {ONE_BATCH: ""}})
+        names = pd.Series([", ".join(filter(None, row)) for row in fields.to_numpy()])
+        copies = names.groupby(names).cumcount() + 1
+        return table.assign(sample=names.mask(names.duplicated(keep=False), names + " (" + copies.astype(str) + ")"))
 
 
-def lay_out(samples: Proposal, used: np.ndarray, n_genes: int, options: ReadOptions, notes: list[str]) -> CellLayout:
-    """Sort the nuisance columns of the ``used`` cells into those that split the cells, and lanes.
+def lay_out(sheet: pd.DataFrame, covariates: pd.DataFrame, n_genes: int, notes: list[str]) -> CellLayout:
+    """Sort the nuisance columns into those that split the cells, and lanes. Then number the pools.
 
     A column is of lanes if its name says so, or if it would leave a perturbation only a few cells in each level.
+
+    Args:
+        sheet: a row per cell, with its ``name`` and ``guide``, the ``code`` of its perturbation, whether that is a
+            ``control``, its ``context``, ``unit``, ``file``, ``batch`` and ``lane``, and the columns of ``TIMING``.
+        covariates: a row for each cell that is used, under its index in ``sheet``.
     """
-    metadata, factors = samples.metadata[used], samples.factors.loc[np.flatnonzero(used)]
-    control = pd.Series([not target for target in samples.targets]).to_numpy()[samples.codes[used]]
-    keys = samples.timing[used].assign(code=samples.codes[used]).join(factors[["context", "unit"]])
+    used = sheet.loc[covariates.index]
+    keys, control = used[[*TIMING, "code", "context", "unit"]], used["control"].to_numpy()
     pool = _numbered(keys)
-    categories = factors[list(samples.covariates)].select_dtypes(exclude="number")
-    nuisances = categories.add_prefix("covariate ").assign(
-        file=metadata["file"], batch=_batches(metadata, control & ~keys["stimulated"], options, notes)
-    )
+    nuisances = covariates.select_dtypes(exclude="number").add_prefix("covariate ").join(used[["file", "batch"]])
     too_fine = [name for name, levels in nuisances.items() if _is_too_fine(levels, pool, control)]
     keys = keys.join(nuisances.drop(columns=too_fine))
     if "batch" in too_fine:
-        keys["batch"] = _merged_batches(nuisances["batch"], pool, control, n_genes, notes)
-    lanes = _numbered(nuisances[too_fine].assign(lane=metadata["lane"]))
-    covariates = tuple(name for name in samples.covariates if f"covariate {name}" not in too_fine)
-    if not lanes.any():
-        return CellLayout(keys, None, covariates)
-    names = (metadata["lane"] if metadata["lane"].nunique() > 1 else nuisances[too_fine[-1]]).astype(str).to_numpy()
-    keys["batch"] = _within_linked_lanes(keys["batch"], lanes, names, keys["code"].to_numpy(), control)
-    notes.extend(_lane_notes(lanes, names, control, named=not too_fine))
-    every = np.full(len(used), -1)
-    every[used] = lanes
-    return CellLayout(keys, every, covariates)
+        keys["batch"] = _merged_batches(used["batch"], pool, control, n_genes, notes)
+    lanes, lane_of_cell = _numbered(nuisances[too_fine].assign(lane=used["lane"])), None
+    if lanes.any():
+        names = (used["lane"] if used["lane"].nunique() > 1 else nuisances[too_fine[-1]]).astype(str).to_numpy()
+        keys["batch"] = _within_linked_lanes(keys["batch"], lanes, names, keys["code"].to_numpy(), control)
+        notes.extend(_lane_notes(lanes, names, control, named=not too_fine))
+        lane_of_cell = np.full(len(sheet), -1)
+        lane_of_cell[used.index] = lanes
+    cells, first_cells = _group_cells(sheet, keys)
+    kept = [name for name in covariates if f"covariate {name}" not in too_fine]
+    return CellLayout(cells, first_cells, keys["batch"][first_cells].to_numpy(), lane_of_cell, covariates[kept])
+
+
+def _group_cells(sheet: pd.DataFrame, keys: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the table of cells, and each pool's first cell. The used cells that agree in all ``keys`` form a pool."""
+    sample, guide = np.full((2, len(sheet)), -1)
+    sample[keys.index] = _numbered(keys)
+    guide[keys.index] = _numbered(keys[["code", "context"]].assign(name=sheet["guide"]))
+    first_cells = keys.index.to_numpy()[np.unique(sample[keys.index], return_index=True)[1]]
+    controls = sheet["control"].to_numpy()[first_cells] & ~stimulated_so_far(keys.loc[first_cells])
+    cells = pd.DataFrame({"sample": sample, "code": sheet["code"], "guide": guide, "name": sheet["guide"]})
+    return cells.assign(control=np.append(controls, False)[sample], hash=cell_hashes(sheet["name"])), first_cells
 
 
 def _numbered(keys: pd.DataFrame) -> np.ndarray:
     return keys.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
-
-
-def _batches(metadata: pd.DataFrame, control: pd.Series, options: ReadOptions, notes: list[str]) -> np.ndarray:
-    """Return each cell's batch. Without a batch column, use the replicates if each has controls."""
-    replicates = metadata["replicate"]
-    unbatched = options.batch is None and not metadata["batch"].any()
-    if unbatched and replicates.nunique() > 1 and set(replicates[control]) == set(replicates):
-        column_name = next(filter(None, metadata["replicate_column"].dropna()))
-        notes.append(f"Batches are from the column '{column_name}'; --batch names another, or none.")
-        return batch_names(replicates, notes)
-    return batch_names(metadata["batch"], notes)
 
 
 def _typical_size(pool: np.ndarray, control: np.ndarray) -> float:
@@ -89,7 +105,7 @@ def _typical_size(pool: np.ndarray, control: np.ndarray) -> float:
 def _is_too_fine(levels: pd.Series, pool: np.ndarray, control: np.ndarray) -> bool:
     if levels.nunique() <= _FEW_LEVELS:
         return False
-    return _typical_size(_numbered(levels.to_frame("level").assign(pool=pool)), control) < MIN_CELLS
+    return _typical_size(_numbered(levels.to_frame("level").assign(pool=pool)), control) < _MIN_CELLS
 
 
 def _merged_batches(
@@ -97,7 +113,7 @@ def _merged_batches(
 ) -> pd.Series:
     """Deal whole batches into a few. They may be true replicates, and sets of those are replicates too."""
     affordable = _MAX_VALUES // ((pool.max() + 1) * n_genes)
-    n_sets = int(min(_typical_size(pool, control) // MIN_CELLS, affordable, _FEW_LEVELS))
+    n_sets = int(min(_typical_size(pool, control) // _MIN_CELLS, affordable, _FEW_LEVELS))
     if n_sets < 2:
         return pd.Series(ONE_BATCH, batches.index, dtype=object)
     by_size = batches.value_counts().sort_index().sort_values(kind="stable").index
@@ -132,7 +148,7 @@ def _within_linked_lanes(
 def _lane_notes(lanes: np.ndarray, names: np.ndarray, control: np.ndarray, *, named: bool) -> list[str]:
     choice = f"Corrected for {count(int(lanes.max()) + 1, 'lane')} without splitting the cells by them"
     evidence = (
-        "a lane is no replicate" if named else f"a perturbation has under {MIN_CELLS} cells in each batch or file"
+        "a lane is no replicate" if named else f"a perturbation has under {_MIN_CELLS} cells in each batch or file"
     )
     notes: list[str] = [Decision("pooling", choice, evidence, "--unit or --batch")]
     if control.any() and len(lacking := np.unique(names[~np.isin(lanes, lanes[control])])):
