@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from rids_torch.io.formats.numbers import is_missing
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import Table
 from rids_torch.notes import Question, first_question
-from rids_torch.propose.columns import join_design, note_unused, read_annotations
+from rids_torch.propose.columns import ROLE_HEADINGS, join_design, note_unused, read_annotations
 from rids_torch.propose.factors import factor_columns, require_factors, unused_columns
 from rids_torch.propose.names.controls import holds_control
 from rids_torch.sheet.conditions import STIMULUS
@@ -56,6 +57,9 @@ def annotate_samples(
         metadata["batch"] = np.array([f"{n + 1}:{matrix.name}" for n, matrix in enumerate(matrices)])[metadata["file"]]
     for name in _TEXTS:
         metadata[name] = metadata[name].where(metadata[name].notna(), "") if name in metadata else ""
+    if "dose_unit" in metadata:
+        is_bare = metadata["dose"].str.fullmatch(r".*\d") & ~metadata["dose_unit"].fillna("").map(is_missing)
+        metadata.loc[is_bare, "dose"] += metadata["dose_unit"][is_bare]
     for name in ("has_series", "stimulated", "chip", "paired_in_order", "listed", "by_label"):
         metadata[name] = metadata[name].eq(True) if name in metadata else False
     return _with_guide_targets(metadata, matrices, notes)
@@ -155,14 +159,7 @@ def _with_design(
 
 def _annotations_beside_design(table: Table, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """Return the modes, batches and times that come with the values. The design gives the labels."""
-    wanted = [
-        *headings.MODE,
-        *headings.BATCH,
-        *headings.CELL_BATCH,
-        *headings.LANE,
-        *headings.GUIDE,
-        headings.key(options.batch or "batch"),
-    ]
+    wanted = [*chain(*ROLE_HEADINGS.values()), headings.key(options.batch or "batch")]
     if options.time is not None:
         wanted += [headings.key(options.time), *headings.SERIES, *headings.REPEAT]
     elif headings.find(table.header, headings.SERIES) and headings.find(table.header, headings.TIME):

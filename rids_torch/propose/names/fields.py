@@ -15,10 +15,11 @@ from statistics import median
 
 from rids_torch.propose.names.doubts import POINT_MUTATION, open_genotypes
 from rids_torch.propose.names.words import Word, joined, spelt_out, split_names, split_numbered
-from rids_torch.sheet.conditions import STIMULUS
+from rids_torch.sheet.conditions import PROTEIN_MODES, STIMULUS
 from rids_torch.sheet.grammar import LabelParser
 from rids_torch.sheet.vocabulary import (
     MAX_BULK_LABELS,
+    OTHER_ALLELES,
     counts_replicates,
     is_symbol,
     is_tag,
@@ -68,8 +69,10 @@ class Fields:
         if few:
             split_numbered(self._names, samples, parser)
             self._question_floxed()
+            self._question_alleles(texts)
         self._drop_constant()
         self._genotypes = _genotypes(self._names)
+        self._demote_protein_modes()
         self._demote_vehicles()
         self.controls = set(self._find_controls(self._demote_cytokines(parser)))
         if few:
@@ -112,6 +115,12 @@ class Fields:
                 "the names hold floxed alleles with and without Cre, and no word for a control", floxed | with_cre
             )
 
+    def _question_alleles(self, texts: Mapping[str, str]) -> None:
+        """Ask about the carriers of an allele that is no null, as db/+ is. They may be controls or mutants."""
+        alleles = {name: found[0] for name, text in texts.items() if (found := OTHER_ALLELES.search(text))}
+        if len(alleles) > 1 and {"/+", "/-"} & set(alleles.values()):
+            self._ask(f"the names hold alleles whose carriers may be controls ({examples(alleles)})", alleles)
+
     def _drop_constant(self) -> None:
         """Drop the words that all names have. A mode stays, and so does a gene that is the only one named."""
         names = list(self._names.values())
@@ -128,6 +137,13 @@ class Fields:
                 for words, rest in zip(names, shorter, strict=True):
                     words[:] = rest
                 return
+
+    def _demote_protein_modes(self) -> None:
+        """Take activation or inhibition for a treatment, where the wild type had it too."""
+        names = self._genotypes.values()
+        treated = {word.key for words in names if any(is_wild_type(word.text) for word in words) for word in words}
+        for word in (word for words in names for word in words if word.key in treated and word.key in PROTEIN_MODES):
+            word.kind = "other"
 
     def _demote_vehicles(self) -> None:
         """Take a word for a control for a treatment, where mutants have it too: KO_DMSO, or KO_ctrl beside WT_ctrl."""
@@ -376,11 +392,16 @@ def _joins_genes(words: list[Word]) -> bool:
 
 
 def _put_back(words: list[Word]) -> list[Word]:
-    """Return the words that rescue a knockout or a knockdown: a later WT, or its gene again without a mode."""
+    """Return the words that rescue a knockout or a knockdown: a later WT or OE, or its gene again without a mode."""
     modes = [at for at, word in enumerate(words) if word.kind == "mode" or _ATTACHED_MODE.search(word.text)]
-    if len(modes) != 1 or mode_of(words[modes[0]].text) == "overexpression":
+    if not modes or mode_of(words[modes[0]].text) == "overexpression":
         return []
     lost = {_ATTACHED_MODE.sub("", word.text).casefold() for word in _of_kind(words[: modes[0] + 1], "gene", "other")}
+    if len(modes) > 1:
+        *between, last = words[modes[0] + 1 : modes[-1] + 1]
+        is_rescue = mode_of(last.text) == "overexpression" and all(word.key in lost for word in between)
+        is_rescue &= not _of_kind(words[modes[-1] :], "gene", "other")  # unlike TP53_KO_OE_MYC
+        return [*between, last] if is_rescue else []
     return [word for word in words[modes[0] + 1 :] if word.key in lost or is_wild_type(word.text)]
 
 
