@@ -1,4 +1,4 @@
-"""``Ranking``: the record that the classifier makes, that each kind of evidence updates, and that training starts from."""
+"""``Ranking``: the record that the classifier makes, each kind of evidence updates, and training starts from."""
 
 from __future__ import annotations
 

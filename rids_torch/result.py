@@ -82,8 +82,8 @@ class Result(EffectTables):
             is sorted by ``score``. With the default preset that is the logit of the edge's ``probability``, and
             ``qvalue`` is the expected fraction of false edges down to that row. A weight that is not ``trained`` only
             stands in for one, and no prediction uses it. With a gene map, ``source_id`` and
-            ``target_id`` follow. With a prior, ``in_prior`` marks the edges that it lists. With binding, ``distance`` is
-            the bases from the target's start site to the nearest peak, or ``bound`` is 1 if the list names it.
+            ``target_id`` follow. With a prior, ``in_prior`` marks the edges that it lists. With binding, ``distance``
+            is the bases from the target's start site to the nearest peak, or ``bound`` is 1 if the list names it.
 
         Example:
             >>> list(result.edges)
@@ -101,13 +101,13 @@ class Result(EffectTables):
             how it follows the regulator given all others. Both are in standard errors, positive for activation, and NaN
             where there was no such test. ``between`` is the likeliest gene through which the regulator might act
             instead, or "", and ``between_probability`` the probability of both edges of that indirect path.
-            ``between_sought`` is false where the study could not test any. With a prior or binding, ``from_expression``,
-            ``from_prior`` and ``from_binding`` add up to the edge's ``score``. If the data bear out a prior,
-            ``resembles`` names the regulator's known targets that behave most like this one.
+            ``between_sought`` is false where the study could not test any. With a prior or binding,
+            ``from_expression``, ``from_prior`` and ``from_binding`` add up to the edge's ``score``. If the data bear
+            out a prior, ``resembles`` names the regulator's known targets that behave most like this one.
 
         Example:
-            >>> list(result.evidence)
-            ['source', 'target', 'probability', 'response', 'regression', 'between', 'between_probability', 'between_sought']
+            >>> list(result.evidence)[:7]
+            ['source', 'target', 'probability', 'response', 'regression', 'between', 'between_probability']
         """
         if "evidence" not in self._run.tables:
             raise InputError("only a fit with the default preset keeps its evidence, and not in earlier versions")

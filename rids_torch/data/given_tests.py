@@ -19,7 +19,7 @@ def with_given_tests(
 ) -> Dataset:
     """Return the study with its tables' own tests, if every table has them.
 
-    Where all its contrasts perturb one gene, their reference is added as a control of zeros, or that gene would never vary.
+    Where all contrasts perturb one gene, their reference is added as a control of zeros, so that the gene varies.
     """
     if not all(matrix.tests for matrix in matrices):
         return data

@@ -22,11 +22,9 @@ _Y_GENES = {
     "EIF2S3Y": ("ENSMUSG00000069049",),
 }
 _MIN_GENES = 2  # one alone may just respond to the perturbation
-_MIN_COUNT = 20  # in the highest sample; females get a few reads from the genes' copies on X
-_FEMALE = 0.1  # of that highest level; no regulation lowers all these genes so far
-_UNEVEN = (
-    0.5  # the difference in the share of males; half of the difference between the sexes then passes for an effect
-)
+_MIN_COUNT = 20  # in the highest sample
+_FEMALE = 0.1  # of that highest level; not all the genes fall so far, since some get reads from their copies on X
+_UNEVEN = 0.5  # in the share of males; half of the difference between the sexes then passes for an effect
 
 
 def sex_warnings(data: Dataset) -> Iterator[str]:
@@ -64,7 +62,8 @@ def _males(data: Dataset) -> np.ndarray | None:
     expressed = highest >= _MIN_COUNT if data.scale == "counts" else highest > 0
     if data.scale == "logfc" or expressed.sum() < _MIN_GENES:
         return None
-    return np.median(np.nan_to_num(levels[:, expressed]) / highest[expressed], axis=1) > _FEMALE
+    silent = np.nan_to_num(levels[:, expressed]) <= _FEMALE * highest[expressed]
+    return silent.sum(axis=1) < _MIN_GENES
 
 
 def _determines(column: pd.Series, male: np.ndarray) -> bool:

@@ -1,8 +1,8 @@
 """Where a regulator binds, from ChIP-seq or CUT&RUN, as evidence for which of its responders are direct.
 
 A gene that responds indirectly lies as near to a peak as one of like expression that does not respond. A direct target
-lies nearer, and to stronger peaks. The excess gives the share that is direct, for each size and sign of response. So the
-study itself shows whether the regulator activates or represses, from how far, and how many targets it has.
+lies nearer, and to stronger peaks. The excess gives the share that is direct, for each size and sign of response. So
+the study itself shows whether the regulator activates or represses, from how far, and how many targets it has.
 """
 
 from __future__ import annotations

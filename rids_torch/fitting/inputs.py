@@ -172,8 +172,8 @@ def _unmatched_warnings(data: Dataset, prior: pd.DataFrame) -> list[str]:
     if not data.perturbed or not set(data.perturbed).isdisjoint(prior["source"]):
         return []
     return [
-        f"the prior lists no target of {examples(data.perturbed)}, so it says nothing of the perturbed genes' edges; if "
-        "it names them otherwise, give a --gene-map with that name, such as the human orthologue's"
+        f"the prior lists no target of {examples(data.perturbed)}, so it says nothing of the perturbed genes' edges; "
+        "if it names them otherwise, give a --gene-map with that name, such as the human orthologue's"
     ]
 
 

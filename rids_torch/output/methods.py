@@ -119,7 +119,7 @@ def _network(info: Record) -> Iterator[str]:
         )
         for regulator, test in (info.get("binding") or {}).items():
             outcome = "and revised those probabilities" if test["passed"] else "but was no more than chance gives"
-            yield f"The binding of {regulator} near its responders was weighed by a two-groups model (Efron 2008), {outcome}."
+            yield f"The binding of {regulator} was weighed by a two-groups model (Efron 2008), {outcome}."
         steps = f" for {count(joint['steps'], 'step')}" if joint else ""
         yield f"The likely edges were then trained{steps} by Adam (Kingma and Ba 2015) with an ℓ1 proximal step."
     if prior := info.get("prior"):

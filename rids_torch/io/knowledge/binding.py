@@ -106,8 +106,8 @@ def _sources(binding: Any, data: Dataset, index: NameIndex) -> Iterator[tuple[st
             yield data.perturbed[0], item
         else:
             raise InputError(
-                f"--binding does not say whose peaks these are, and {count(len(data.perturbed), 'gene')} are perturbed; "
-                "write GENE=FILE"
+                f"--binding does not say whose peaks these are, and {count(len(data.perturbed), 'gene')} are "
+                "perturbed; write GENE=FILE"
             )
 
 
@@ -167,8 +167,8 @@ def _from_peaks(
         summary = f"its own column {table.header[column]} puts them near {count(pairs['gene'].nunique(), 'gene')}"
     else:
         raise InputError(
-            f"{table.name} holds peaks, and nothing says where the genes start; give --annotation, such as the GTF that "
-            "the reads were counted with"
+            f"{table.name} holds peaks, and nothing says where the genes start; give --annotation, such as the GTF "
+            "that the reads were counted with"
         )
     if doubt:
         notes.append(f"{CHECK_PREFIX}{doubt}.")

@@ -62,8 +62,8 @@ def _start_sites(table: Table) -> tuple[pd.DataFrame, set[int | None]]:
         chrom, start, end = (0, 1, 2) if is_bed or strand is None else (strand - 1, strand + 1, strand + 2)
     if chrom is None or (tss is None and (start is None or end is None or end >= len(table.header))):
         raise InputError(
-            f"{table.name} gives no positions; --annotation takes a GTF, GFF3, BED or refGene file, or a table with the "
-            "columns gene, chrom and tss"
+            f"{table.name} gives no positions; --annotation takes a GTF, GFF3, BED or refGene file, or a table with "
+            "the columns gene, chrom and tss"
         )
     if tss is not None:
         at = positions(table, tss)

@@ -56,7 +56,8 @@ def describe_binding(test: dict) -> str:
     """Say in one line what a regulator's binding showed, from its entry under ``binding`` in ``run.json``."""
     if not test["passed"]:
         cause = test["doubt"] or "it may bind elsewhere in these cells, or its direct targets may not respond"
-        return f"its responders are bound no more than chance gives (p = {test['pvalue']:.2g}), so no edge changes; {cause}"
+        chance = f"its responders are bound no more than chance gives (p = {test['pvalue']:.2g})"
+        return f"{chance}, so no edge changes; {cause}"
     action = {"both": "activates and represses"}.get(test["direction"], test["direction"])
     reach = "" if test["reach"] is None else f", mostly from within {test['reach']:,} bases of their start sites"
     return f"it {action} about {count(test['targets'], 'gene')} directly{reach}"

@@ -50,7 +50,8 @@ def indirect_edge_caveat(run: Run) -> str | None:
     settled = {gene for gene, test in (run.info.get("binding") or {}).items() if test["passed"]}
     if not 0 < 2 * len(perturbed) < len(run.model.genes) or settled.issuperset(perturbed):
         return None
-    few = f"Only {len(perturbed):,} of {len(run.model.genes):,} genes {'was' if len(perturbed) == 1 else 'were'} perturbed"
+    verb = "was" if len(perturbed) == 1 else "were"
+    few = f"Only {len(perturbed):,} of {len(run.model.genes):,} genes {verb} perturbed"
     if run.info.get("estimates", {}).get("testable", 1) >= _MOSTLY_TESTABLE:
         return f"{few}, so even a confident edge may be indirect."
     return (
