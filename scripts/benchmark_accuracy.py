@@ -1,6 +1,6 @@
 """Measure accuracy against other methods, for docs/reference/accuracy.md. Needs RIDS_DATA and the extra benchmark."""
 
-from benchmarks import confidence, courses, designs, effects, priors, ranking, real_counts, shortlists
+from benchmarks import confidence, courses, designs, direct, effects, priors, ranking, real_counts, shortlists
 from common.command import run_parts
 
 if __name__ == "__main__":
@@ -10,6 +10,7 @@ if __name__ == "__main__":
         "nulls": real_counts.nulls,
         "papalexi": effects.papalexi,
         "escapes": effects.escapes,
+        "direct": direct.table,
         "peers": ranking.compare,
         "genie3": ranking.score_genie3,
         "ablation": ranking.ablate,

@@ -25,12 +25,14 @@ from rids_torch.stats import mean, safe_divide
 
 ALPHA = 1e-4  # of the test against chance; low, since neighbouring genes share their peaks and their responses
 _STRATA = 5  # of expression, within which genes are compared: open, active genes attract peaks of any protein
-_UNBOUND = 0.01  # a direct target's weight far from any peak, against 1 at a typical one; its peak may have been missed
+_UNBOUND = 0.003  # a direct target's weight far from any peak, against 1 at a typical one; its peak may be missed
 # The log10 of the distance at which a peak counts half: from promoters (500 bases) to enhancers (50,000). Then how
 # much more a peak counts for each standard deviation of its signal, and of its width.
 _OF_PEAKS = (Parameter(3.7, 0.5), Parameter(0.0, 0.5), Parameter(0.0, 0.5))
-_OF_A_LIST = (Parameter(-np.log(_UNBOUND), 0.5),)
-_FALL_OFF = 0.3  # log10 bases, so that a peak's weight falls from 3/4 to 1/4 over a five-fold distance
+_OF_A_LIST = (Parameter(np.log(100), 0.5),)  # a list is often from other cells, and misses more
+# In log10 bases: a peak's weight falls from 3/4 to 1/4 over a three-fold distance. With a slower fall, the many far
+# genes pass for direct ones.
+_FALL_OFF = 0.2
 _NEAREST = 100  # bases; a summit or a start site is known no better
 _SMALL_CHANGE = 0.05  # log2, added before the logarithm of a fold change
 _CLEARLY_ONE_WAY = 0.75  # of the direct targets must go one way, for a regulator to be called an activator or repressor
