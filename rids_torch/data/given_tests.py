@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from rids_torch.data.columns import align_columns
 from rids_torch.data.dataset import Dataset, GivenTests
@@ -23,18 +24,10 @@ def with_given_tests(
     """
     if not all(matrix.tests for matrix in matrices):
         return data
-    rows = np.delete(
-        np.arange(sum(len(each.samples) for each in matrices)), np.array([each.position for each in data.left_out], int)
-    )
+    left_out = np.array([each.position for each in data.left_out], int)
     columns = pd.Index(genes).get_indexer(data.genes)
-
-    def stacked(name: str) -> np.ndarray:
-        pairs = zip(matrices, gene_indices, strict=True)
-        return np.vstack([align_columns(matrix.tests[name], index, len(genes)) for matrix, index in pairs])[rows][
-            :, columns
-        ]
-
-    tests = GivenTests(*map(stacked, GivenTests._fields))
+    parts = [_aligned(matrix, index, len(genes)) for matrix, index in zip(matrices, gene_indices, strict=True)]
+    tests = GivenTests(*(np.delete(np.vstack(arrays), left_out, 0)[:, columns] for arrays in zip(*parts, strict=True)))
     if not set.intersection(*({gene for gene, _ in condition} for condition in data.conditions)):
         return replace(data, tests=tests)
     strata = data.sheet[["context", "batch"]].drop_duplicates().assign(sample="the reference", label=CONTROL)
@@ -42,3 +35,15 @@ def with_given_tests(
     added = ((0, len(strata)), (0, 0))
     tests = GivenTests(*(np.pad(values, added, constant_values=np.nan) for values in tests))
     return replace(data, values=np.pad(data.values, added), design=design, tests=tests)
+
+
+def _aligned(matrix: Matrix, gene_index: np.ndarray, n_genes: int) -> GivenTests:
+    """Put one file's tests in the order of the study's genes.
+
+    A gene with several rows gets the p-value of their mean z-score, as it gets their mean fold change.
+    """
+    tests = GivenTests(*(align_columns(matrix.tests[name], gene_index, n_genes) for name in GivenTests._fields))
+    repeated = np.bincount(gene_index[gene_index >= 0], minlength=n_genes) > 1
+    z = -np.sign(matrix.dense()) * special.ndtri(matrix.tests["pvalue"].clip(min=np.finfo(float).tiny) / 2)
+    of_mean = 2 * special.ndtr(-np.abs(align_columns(z, gene_index, n_genes)))
+    return tests._replace(pvalue=np.where(repeated, of_mean, tests.pvalue))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -14,8 +13,10 @@ import pandas as pd
 from rids_torch.data.dataset import Dataset
 from rids_torch.errors import InputError
 from rids_torch.gene_names import NameIndex
+from rids_torch.io.formats import headings
 from rids_torch.io.formats.names import gene_name
-from rids_torch.io.formats.table import Table, TableSource
+from rids_torch.io.formats.table import Table, TableSource, frame_table
+from rids_torch.io.formats.text.gtf import is_gtf
 from rids_torch.io.formats.text.loading import as_path
 from rids_torch.io.knowledge.intervals import first_column, read_intervals
 from rids_torch.io.knowledge.peaks import NEAREST, nearest_peaks, peak_table
@@ -24,6 +25,8 @@ from rids_torch.notes import CHECK_PREFIX, NOTE_PREFIX
 from rids_torch.wording import count, examples
 
 _TO_TSS = ("distancetotss", "distancetonearesttss", "disttotss")  # as HOMER and ChIPseeker head it
+_BOUND, _UNBOUND = ("bound", "isbound"), ("", "0", "false", "f", "no", "n", "na", "unbound")  # headings, and cells
+_NEARLY_ALL = 0.9  # of the genes; a rule of thumb for a table that was not filtered
 _FEW_MATCHED = 0.25  # of the names; a list from another tissue or annotation still matches more
 
 
@@ -76,11 +79,14 @@ def read_binding(
             )
         if regulator in found:
             raise InputError(f"--binding names {regulator} twice; give one file of merged peaks for it")
-        if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        if isinstance(source, Iterable) and not isinstance(source, str | pd.DataFrame):
             source = pd.DataFrame({"gene": list(source)})
-        table, notes = read_intervals(source, "binding"), list[str]()
+        elif (path := as_path(source)) is not None and is_gtf(path):
+            raise InputError(f"--binding: {path.name} is a GTF or GFF3 file; give it as --annotation, and peaks as BED")
+        table = read_intervals(source, "binding", "peaks")
+        notes = [NOTE_PREFIX + note for note in table.notes]
         if (peaks := peak_table(table)) is None:
-            found[regulator], summary = _from_list(table, measured, data.genes, notes)
+            found[regulator], summary = _from_list(_bound_rows(table, regulator, index), measured, data.genes, notes)
         else:
             found[regulator], summary = _from_peaks(table, peaks, start_sites(), measured, data.genes, notes)
         lines += [f"binding of {regulator}: {summary}", *notes]
@@ -117,10 +123,9 @@ def _regulator_in(file_name: str, index: NameIndex) -> str:
     return next(filter(index.find, reversed(starts)), starts[0])
 
 
-def _gene_column(
-    table: Table, index: NameIndex, genes: Sequence[str], columns: Sequence[int]
-) -> tuple[np.ndarray, int]:
-    """Return the study's gene in each row, from whichever of the columns names most, and that column."""
+def _gene_column(table: Table, index: NameIndex, genes: Sequence[str]) -> tuple[np.ndarray, int]:
+    """Return the study's gene in each row, from whichever column names most, and that column."""
+    columns = [*headings.find(table.header, (*headings.GENE, "entrezid")), *table.text_columns()] or [0]
     matches = {column: index.find_all(table.text(column, gene_name)) for column in columns}
     best = max(matches, key=lambda column: len(set(matches[column]) - {""}))
     if not matches[best].any():
@@ -132,13 +137,30 @@ def _gene_column(
     return matches[best], best
 
 
+def _bound_rows(table: Table, regulator: str, index: NameIndex) -> Table:
+    """Return a row for each bound gene, without those that a table marks as unbound or gives to other regulators."""
+    if len(table) == 1 and not any(table.header):  # the names stand on one line
+        names = [table.text(column)[0] for column in range(len(table.header))]
+        return frame_table(pd.DataFrame({"gene": names}), table.name)
+    source, target = first_column(table, headings.SOURCE), first_column(table, (*headings.TARGET, *headings.GENE))
+    if source is not None and target is not None and (sources := index.find_all(table.text(source))).any():
+        table = table.rows(sources == regulator)
+    if (flag := first_column(table, _BOUND)) is not None:
+        table = table.rows(~pd.Index(table.text(flag, str.lower)).isin(_UNBOUND))
+    if not len(table):
+        raise InputError(f"{table.name} lists no gene as bound by {regulator}")
+    return table
+
+
 def _from_list(table: Table, index: NameIndex, genes: tuple[str, ...], notes: list[str]) -> tuple[BoundGenes, str]:
-    named, column = _gene_column(table, index, genes, table.text_columns() or [0])
+    named, column = _gene_column(table, index, genes)
     listed, names = pd.Index(genes).isin(named), len(set(table.text(column)) - {""})
     if listed.sum() < _FEW_MATCHED * names:
         notes.append(
             f"{CHECK_PREFIX}Few of the names in {table.name} are genes of the data; it may be of another species."
         )
+    if listed.mean() > _NEARLY_ALL:
+        notes.append(f"{CHECK_PREFIX}{table.name} names nearly all genes of the data; list only those that are bound.")
     nothing = np.empty((len(genes), 0))
     bound = BoundGenes(genes, np.ones(len(genes), bool), listed, None, nothing, nothing)
     return bound, f"a list of {count(names, 'gene')} in {table.name}, of which {listed.sum():,} are in the data"
@@ -161,7 +183,7 @@ def _from_peaks(
         if known.mean() < _FEW_MATCHED:
             doubt = doubt or f"{name} has start sites for few of the genes, so it may be of another species"
     elif (to_tss := first_column(table, _TO_TSS)) is not None:
-        named, column = _gene_column(table, index, genes, table.text_columns())
+        named, column = _gene_column(table, index, genes)
         pairs = peaks.assign(gene=named, distance=np.abs(table.numbers([to_tss])[:, 0])).query("gene != ''").dropna()
         known, doubt = np.ones(len(genes), bool), ""
         summary = f"its own column {table.header[column]} puts them near {count(pairs['gene'].nunique(), 'gene')}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,7 @@ from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.matrix import Matrix, dense_blocks, parse_complete_rows
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import Table, frame_table
-from rids_torch.io.layout.contrasts import as_contrasts
+from rids_torch.io.layout.contrasts import as_contrasts, given_tests
 from rids_torch.io.layout.measures import FOLD_CHANGE, bare_measure, value_column
 from rids_torch.notes import Decision
 from rids_torch.propose.names.controls import holds_control
@@ -76,8 +77,13 @@ def long_matrix(table: Table, design_cells: set[str], options: ReadOptions, note
     sample, genes = _deduplicate(table, sample, genes, surely_long, notes)
     sample_columns = [index for index in sorted(sample_columns) if not bare_measure(table.header[index])]
     matrix = _pivot(table, sample, genes, values, sample_columns, [gene, *gene_columns], design_cells, notes)
-    is_result = bare_measure(table.header[values[0]]) == FOLD_CHANGE
-    return as_contrasts(matrix, options, notes) if is_result else matrix
+    if bare_measure(table.header[values[0]]) != FOLD_CHANGE:
+        return matrix
+    tests = {}
+    for name, column in given_tests(table).items():
+        tests[name] = np.full((len(matrix.samples), len(matrix.genes)), np.nan)
+        tests[name][sample, genes] = column
+    return as_contrasts(replace(matrix, tests=tests), options, notes)
 
 
 def _count_levels(codes: np.ndarray) -> int:

@@ -154,6 +154,9 @@ def join_samples(
         matrix = replace(
             matrix, tests={key: _spread([each[key] for each in tests], rows, len(all_genes)) for key in tests[0]}
         )
+    elif any(tests):
+        lacking = examples(table.name for table, found in zip(tables, tests, strict=True) if not found)
+        notes.append(f"There are no unadjusted p-values in {lacking}, so those of the other tables were not used.")
     return as_contrasts(matrix, options, notes)
 
 

@@ -9,6 +9,7 @@ from urllib.parse import unquote
 
 import pandas as pd
 
+from rids_torch.errors import InputError
 from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.text.loading import opened
 
@@ -19,7 +20,7 @@ _GTF_ATTRIBUTE = re.compile(r'(\w+) +(?:"([^"]*)"|([^\s;]+))')
 _IS_GFF3 = re.compile(r"\s*[\w-]+=")
 _NAMES = ("gene_name", "gene_symbol", "gene")
 # Features that are only a part of a transcript. They count only where a file lists neither genes nor transcripts.
-_PARTS = re.compile(rb"exon|CDS|.*UTR|.*utr|.*_codon|intron|Selenocysteine")
+PARTS = re.compile(rb"exon|CDS|.*UTR|.*utr|.*_codon|intron|Selenocysteine")
 
 
 def is_gtf(path: Path) -> bool:
@@ -40,7 +41,7 @@ def gtf_records(path: Path) -> pd.DataFrame | None:
     gene_of: dict[str, str] = {}  # of GFF3's ID, by which a transcript names its parent
     has_wholes = False
     for cells in _records(path):
-        is_part = bool(_PARTS.fullmatch(cells[2]))
+        is_part = bool(PARTS.fullmatch(cells[2]))
         if is_part and has_wholes:
             continue
         text = cells[-1].decode(errors="replace")
@@ -65,16 +66,24 @@ def _records(path: Path) -> Iterator[list[bytes]]:
     """Yield the cells of each record. A file whose first record has another shape yields none."""
     started = False
     with opened(path) as file:
-        for line in iter(lambda: file.readline(_MAX_LINE), b""):
+        for number, line in enumerate(iter(lambda: file.readline(_MAX_LINE), b""), 1):
             line = line.removeprefix(b"\xef\xbb\xbf")
             if line.startswith(b"##FASTA"):
                 return
+            if line.startswith(_NO_RECORDS):
+                continue
             cells = line.rstrip().split(b"\t", _COLUMNS - 1)
             if len(cells) == _COLUMNS and cells[3].isdigit() and cells[4].isdigit() and cells[6] in b"+-.?":
                 started = True
                 yield cells
-            elif not started and line.strip() and not line.startswith(_NO_RECORDS):
-                return
+            elif line.strip():
+                if not started:
+                    return
+                if len(cells) < _COLUMNS - 1:  # a record may lack its attributes
+                    raise InputError(
+                        f"{path.name}, line {number} lacks the nine columns of a GTF or GFF3 file, so the file is "
+                        "damaged or cut short; copy or download it again"
+                    )
 
 
 def _gtf_gene(text: str) -> tuple[str, str, str]:
