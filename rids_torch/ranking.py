@@ -72,10 +72,10 @@ class Ranking:
         columns = torch.searchsorted(merged, rows[self.regulators])
 
         def by_regulator(values: Tensor) -> Tensor:
-            return values.new_zeros(len(merged)).index_copy(0, columns, values)
+            return values.new_zeros(len(merged)).index_put((columns,), values)
 
         def by_gene(values: Tensor, fill: float) -> Tensor:
-            return values.new_full((len(genes), values.shape[1]), fill).index_copy(0, rows, values)
+            return values.new_full((len(genes), values.shape[1]), fill).index_put((rows,), values)
 
         candidates = columns[self.candidates[:1]].repeat(len(genes), 1)  # any list will do for a gene without edges
         return replace(
@@ -84,7 +84,7 @@ class Ranking:
             regulators=merged,
             perturbed=by_regulator(self.perturbed),
             testable=by_regulator(self.testable),
-            candidates=candidates.index_copy(0, rows, columns[self.candidates]),
+            candidates=candidates.index_put((rows,), columns[self.candidates]),
             logits=by_gene(self.logits, -torch.inf),
             weights=by_gene(self.weights, 0),
             reasons={name: by_gene(values, 0) for name, values in self.reasons.items()},

@@ -53,8 +53,10 @@ def test_the_gain_is_the_variance_of_a_genes_edges_and_a_repeat_is_named_when_it
 
     def suggested(response):
         candidates, signed = torch.arange(3).expand(4, 3), {"response": torch.full((4, 3), response)}
-        features = SimpleNamespace(regulators=torch.arange(3), candidates=candidates, signed=signed)
-        return suggest(one_perturbed, expected_gains(one_perturbed, features, probability.logit()), 3)
+        ranking = SimpleNamespace(
+            regulators=torch.arange(3), candidates=candidates, reasons=signed, logits=probability.logit()
+        )
+        return suggest(one_perturbed, expected_gains(one_perturbed, ranking), 3)
 
     borderline, clear = suggested(NOTICEABLE), suggested(20.0)
     assert borderline["gene"].tolist() == ["B", "C"] and borderline["score"].tolist() == pytest.approx([0.25, 0.09])

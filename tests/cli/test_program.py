@@ -51,7 +51,8 @@ def test_every_setting_is_a_flag_and_the_few_that_matter_come_first():
     reading, settings = ({"--" + f.name.replace("_", "-") for f in fields(kind)} for kind in (ReadOptions, Settings))
     assert reading | settings <= set(flags("fit"))
     assert reading <= set(flags("check"))
-    assert set(flags("fit")[:6]) == {"--out", "--regulators", "--design", "--prior", "--gene-sets", "--gold"}
+    known = {"--regulators", "--prior", "--gene-sets", "--binding", "--annotation", "--gold"}
+    assert set(flags("fit")[:8]) == {"--out", "--design", *known}
 
 
 @pytest.mark.parametrize(

@@ -102,7 +102,9 @@ def test_the_types_choices_and_defaults_of_fit_are_those_of_the_options(source):
 
 def test_every_keyword_is_passed_on(monkeypatch):
     given = {option.name: option.name for option in (*fields(Settings), *fields(ReadOptions))}
-    given |= {name: name for name in ("regulators", "prior", "gene_sets", "gold", "classifier")}
+    given |= {
+        name: name for name in ("regulators", "prior", "gene_sets", "binding", "annotation", "gold", "classifier")
+    }
 
     def stop(config, options):
         assert options == given

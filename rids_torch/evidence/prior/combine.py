@@ -102,8 +102,8 @@ def combine(
             through_others = np.maximum(expit(logits), strength) @ reached
             with np.errstate(divide="ignore"):
                 logits = _scaled_probability(logits, 1 - through_others.clip(max=_MOST_EXPLAINED))
-        if supported is not None:
-            logits = np.where(unseen, _mediated(logits, supported[genes].toarray() * unseen), logits)
+        if supported is not None:  # the gain was learned on the regulators that the study tests, and holds for no other
+            logits = _mediated(np.where(unseen, before, logits), supported[genes].toarray() * unseen)
         logits[(genes[:, None] == classified.own_gene) | ~classified.can_be_regulated[genes, None]] = -np.inf
         best = np.argpartition(-logits, length - 1, axis=1)[:, :length]
         best = np.take_along_axis(best, np.argsort(-np.take_along_axis(logits, best, 1), axis=1, kind="stable"), 1)
