@@ -14,6 +14,7 @@ from rids_torch.analysis.edges import edge_tables, weight_snapshots
 from rids_torch.analysis.intervals import weight_variances
 from rids_torch.analysis.method_output import MethodOutput
 from rids_torch.analysis.model import fitted_model
+from rids_torch.analysis.prediction import with_indirect_effects
 from rids_torch.classifier.first_ranking import first_ranking
 from rids_torch.classifier.inference import reads_prior
 from rids_torch.data.dataset import Dataset
@@ -60,6 +61,7 @@ def fit_default(data: Dataset, known: Known, response: nn.Module, classifier: nn
 
     model = fitted_model(trained.network, study.scaled, anchored=False)
     model = replace(model, edge_posterior=weight_variances(trained.network, ranking))
+    model = with_indirect_effects(model, study.scaled, everything.data)
     edges, tables = edge_tables(model, ranking, job.settings.top)
     return MethodOutput(
         effects=effects,
@@ -67,12 +69,15 @@ def fit_default(data: Dataset, known: Known, response: nn.Module, classifier: nn
         model=model,
         edges=edges,
         tables=trained.tables | tables,
-        estimates=features.estimates | trained.estimates,
+        estimates=features.estimates
+        | trained.estimates
+        | {"network_trust": model.indirect and model.indirect.trust.item()},
         courses=study.courses,
         offsets=trained.offsets,
         findings=ranking.findings,
         snapshots=weight_snapshots(model, trained.weights),
         expressed=pd.Index(model.genes).isin(features.scaled.genes),
+        data=everything.data,
     )
 
 

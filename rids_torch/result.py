@@ -17,14 +17,17 @@ import torch
 from torch import Tensor, nn
 
 from rids_torch import compat
+from rids_torch.analysis.cautions import untested_warnings
 from rids_torch.analysis.holdout import holdout_warnings
 from rids_torch.analysis.intervals import intervals
 from rids_torch.analysis.labels import with_amounts
+from rids_torch.analysis.model import FittedModel
 from rids_torch.analysis.prediction import predict
 from rids_torch.analysis.steering import steer
 from rids_torch.analysis.suggestion import suggest
-from rids_torch.analysis.tensors import StudyTensors, scale_study, study_tensors, to_table
+from rids_torch.analysis.tensors import StudyTensors, aligned, scale_study, study_tensors, to_table
 from rids_torch.analysis.trajectories import predict_time_courses, read_times
+from rids_torch.data.dataset import Dataset
 from rids_torch.de.tables import gene_ids
 from rids_torch.effects import EffectTables
 from rids_torch.errors import InputError
@@ -37,6 +40,7 @@ from rids_torch.nn.sparse_network import SparseNetwork
 from rids_torch.output import export
 from rids_torch.output.folder import RunFolder
 from rids_torch.output.notebook import html_summary
+from rids_torch.output.report.checks import steady_state_check
 from rids_torch.output.report.headline import headline
 from rids_torch.output.revision import fingerprint, unwrap_response, with_new_network
 from rids_torch.output.run import Run, read_run
@@ -176,20 +180,28 @@ class Result(EffectTables):
             >>> list(result.steady_states)
             ['condition', 'residual', 'distance', 'settled', 'diverged']
         """
-        return self._run.tables["steady_states"]
+        return self._run.tables["steady_states"].drop(columns="no_change", errors="ignore")
 
     def predict(
-        self, perturbations: str | Iterable[str], *, times: str | float | Iterable[str | float] | None = None
+        self,
+        perturbations: str | Iterable[str],
+        *,
+        times: str | float | Iterable[str | float] | None = None,
+        context: str | None = None,
+        network_only: bool = False,
     ) -> pd.DataFrame:
         """Predict expression under new perturbations, at steady state or over time.
 
         Args:
             perturbations: one label or several. ``G1`` is a knockout, ``G1+G7`` a combination, ``G1=0.2x`` a multiple
                 of the control level, and ``G1=3.5`` a value in the input's units. In a screen of cells, the bare name
-                of a target repeats what the screen did to it. ``control`` perturbs nothing, and each ``label`` of
-                ``perturbations`` serves too.
+                of a target repeats what the screen did to it. ``G1_KD`` and ``G1_OE`` are what the study did in
+                that mode, or else half and twice. ``control`` perturbs nothing, and each ``label`` of
+                ``perturbations`` serves too. A gene or a dose that the study did not try raises a warning.
             times: times since the control was perturbed, such as ``[0, 10, 20]`` in the study's unit, or
                 ``"30min,2h"``. They need a fit with time courses. Default: the steady state.
+            context: the context to predict in, if the study has any. Default: the reference, with a warning.
+            network_only: give what A, b and τ alone say, without what was learned of the effects that they miss.
 
         Returns:
             A row per label and a column per measured gene, in the input's units. ``attrs["settled"]`` flags each row.
@@ -201,27 +213,32 @@ class Result(EffectTables):
             >>> table.shape, table.attrs["settled"]
             ((2, 12), [True, True])
         """
-        labels, amounts = self._labels(perturbations)
+        model = self._model(context)
+        labels, amounts = self._labels(model, perturbations)
         if times is not None:
             in_minutes = compat.time_unit(self.info["input"]) == "minutes"
-            table = predict_time_courses(self._run.model, amounts, read_times(times, in_minutes=in_minutes))
+            table = predict_time_courses(
+                model, amounts, read_times(times, in_minutes=in_minutes), network_only=network_only
+            )
             table = table.rename(dict(zip(amounts, labels, strict=True)), level=0)
             if diverged := dict.fromkeys(label for label, _ in table.index[table.attrs["diverged"]]):
                 warnings.warn(f"the system diverged under {', '.join(diverged)}; those rows are NaN", stacklevel=2)
             return table
-        table = predict(self._run.model, amounts)
+        table = predict(model, amounts, network_only=network_only)
         table.index = pd.Index(labels, name="perturbation")
         _warn_if_unsettled(labels, table)
         return table
 
-    def predict_intervals(self, perturbations: str | Iterable[str], level: float = 0.9) -> pd.DataFrame:
+    def predict_intervals(
+        self, perturbations: str | Iterable[str], level: float = 0.9, *, context: str | None = None, noise: bool = False
+    ) -> pd.DataFrame:
         """Predict steady states with an interval for each gene. It needs a fit with the default preset.
-
-        The interval is for the gene's true steady level. A measurement of that level has its noise on top.
 
         Args:
             perturbations: one label or several, as for ``predict``.
             level: the probability, between 0 and 1, with which an interval is meant to hold the true level.
+            context: as for ``predict``.
+            noise: give the interval of a new measurement, which has its noise on top of that level.
 
         Returns:
             A row per label and measured gene, in the input's units. ``attrs["settled"]`` flags each label.
@@ -230,14 +247,25 @@ class Result(EffectTables):
             >>> list(result.predict_intervals("G1+G7", level=0.8))
             ['perturbation', 'gene', 'predicted', 'low', 'high']
         """
-        labels, amounts = self._labels(perturbations)
-        table = intervals(self._run.model, amounts, level)
+        model = self._model(context)
+        labels, amounts = self._labels(model, perturbations)
+        table = intervals(model, amounts, level, noise=noise)
         table["perturbation"] = np.repeat(np.array(labels, dtype=object), len(table) // len(labels))
         _warn_if_unsettled(labels, table)
         return table
 
-    def _labels(self, perturbations: str | Iterable[str]) -> tuple[list[str], list[str]]:
-        """List the labels, and the same with amounts for doses. Warn if the hold-out check speaks against them."""
+    def _model(self, context: str | None) -> FittedModel:
+        """Return the model of a context, with the warnings that hold for all its predictions."""
+        model = self._run.model
+        if steady_state_check(self._run).state == "caution":
+            warnings.warn("this fit failed its check of steady states, so do not rely on its predictions", stacklevel=3)
+        if context is None and len(model.contexts) > 1:
+            message = f"this is for the context {model.contexts[0]!r}; give context (--context) for another"
+            warnings.warn(f"{message}, such as {model.contexts[1]!r}", stacklevel=3)
+        return model.within(model.contexts[0] if context is None else context)
+
+    def _labels(self, model: FittedModel, perturbations: str | Iterable[str]) -> tuple[list[str], list[str]]:
+        """List the labels, and the same with amounts for doses. Warn of those that the study does not bear out."""
         labels = [perturbations] if isinstance(perturbations, str) else list(perturbations)
         if not labels:
             raise InputError("name one or more perturbations, such as 'G1+G7'")
@@ -245,7 +273,7 @@ class Result(EffectTables):
             index = NameIndex(self.genes, ids)
             labels = [STABLE_ID.sub(lambda id_: index.find(id_[0]) or id_[0], label) for label in labels]
         amounts = [with_amounts(label, self._run.tables.get("perturbations"), self.genes) for label in labels]
-        for message in holdout_warnings(self._run.model, self.info["holdout"], amounts):
+        for message in (*holdout_warnings(model, self.info["holdout"], amounts), *untested_warnings(model, amounts)):
             warnings.warn(message, stacklevel=3)
         return labels, amounts
 
@@ -259,7 +287,9 @@ class Result(EffectTables):
             A row per gene that was not yet perturbed, best first, with a ``score`` and a ``reason`` in words. Where
             edges have probabilities, the score is the number of edges that the knockout is expected to confirm or rule
             out, and ``attrs["repeat"]`` names the perturbed genes whose repeat would do more than any of them.
-            Elsewhere the score is the information gain, in bits per target gene.
+            ``attrs["pairs"]`` names the untried pairs that are least certain to add up. A gene that would settle next
+            to nothing is not listed, so the table may be empty. Without probabilities, the score is the information
+            gain, in bits per target gene.
 
         Example:
             >>> table = result.suggest(2)
@@ -268,7 +298,7 @@ class Result(EffectTables):
         """
         return suggest(self._run.model, self._run.tables.get("gains"), n)
 
-    def steer(self, goal: Any, n: int = 2, *, overexpress: bool = False) -> pd.DataFrame:
+    def steer(self, goal: Any, n: int = 2, *, overexpress: bool = False, context: str | None = None) -> pd.DataFrame:
         """Find the perturbations that bring the cell nearest to a wanted state. It warns if none gets much nearer.
 
         Args:
@@ -276,6 +306,7 @@ class Result(EffectTables):
                 a gene and a level on each line. The other genes may do anything.
             n: the most genes to perturb at once, from 1 to 3.
             overexpress: consider raising every gene. Otherwise only those that the study raised are.
+            context: as for ``predict``.
 
         Returns:
             The best first: ``perturbation``, a label for ``predict``; ``distance``, the root mean square difference
@@ -287,7 +318,7 @@ class Result(EffectTables):
             >>> result.steer(goal, n=1)["perturbation"][0]
             'G1'
         """
-        model = self._run.model
+        model = self._model(context)
         wanted = read_goal(goal, self.genes[: model.measured], gene_ids(self._run.tables, self.genes))
         table = steer(model, wanted, n, overexpress=overexpress)
         if not (table["distance"] < _MUCH_NEARER * table.attrs["unperturbed"]).any():
@@ -319,7 +350,7 @@ class Result(EffectTables):
             >>> rt.steady_state(result.network, levels, clamps).x.shape
             torch.Size([10, 12])
         """
-        data = read(data)
+        data = aligned(self._run.model, read(data))
         return study_tensors(self._run.model, self._scaled(data), data)
 
     def to_table(self, levels: Tensor) -> pd.DataFrame:
@@ -354,10 +385,11 @@ class Result(EffectTables):
             >>> len(tuned.edges) == network.weight.count_nonzero().item()
             True
         """
-        return Result(with_new_network(self._run, network, self._scaled(data)))
+        data = aligned(self._run.model, read(data))
+        return Result(with_new_network(self._run, network, self._scaled(data), data))
 
-    def _scaled(self, data: Any) -> ScaledData:
-        return scale_study(self._run.model, read(data), correct=self.info["settings"]["preset"] == "default")
+    def _scaled(self, data: Dataset) -> ScaledData:
+        return scale_study(self._run.model, data, correct=self.info["settings"]["preset"] == "default")
 
     def save(self, path: str | PathLike[str], *, force: bool = False) -> None:
         """Write a run folder, which ``load`` and the ``rids`` commands read.

@@ -46,6 +46,7 @@ def findings(
         "diverged": int(states["diverged"].sum()),
         "residual": _finite_or_none(states["residual"].median()),
         "distance": _finite_or_none(states["distance"].dropna().median()),
+        "no_change": _finite_or_none(states["no_change"].median()),
     }
     holdout: dict[str, Any] | None = None
     if held_out is not None:

@@ -48,8 +48,10 @@ def weight_variances(network: Network, ranking: Ranking) -> pd.DataFrame:
 
 
 @torch.no_grad()
-def intervals(model: FittedModel, labels: Sequence[str], level: float) -> pd.DataFrame:
+def intervals(model: FittedModel, labels: Sequence[str], level: float, *, noise: bool = False) -> pd.DataFrame:
     """Predict steady states with normal intervals of coverage ``level``, in the input's units.
+
+    They are for the true level, or with ``noise`` for a new sample.
 
     Returns a row per label and measured gene: perturbation, gene, predicted, low, high. They are NaN where it diverged.
     """
@@ -62,6 +64,7 @@ def intervals(model: FittedModel, labels: Sequence[str], level: float) -> pd.Dat
     sd = torch.stack(
         [_standard_deviation(model, model.edge_posterior, x, row) for x, row in zip(steady.x, clamp, strict=True)]
     )
+    sd = (sd.square() + model.tensor(_further_variance(model, clamp, noise))).sqrt()
     x = steady.x.masked_fill(steady.diverged[:, None], torch.nan).cpu().double().numpy()
     half_width = ndtri((1 + level) / 2) * sd.cpu().double().numpy()
     ends = {"predicted": x, "low": x - half_width, "high": x + half_width}
@@ -70,6 +73,16 @@ def intervals(model: FittedModel, labels: Sequence[str], level: float) -> pd.Dat
     table = pd.DataFrame(values, index).reset_index()
     table.attrs["settled"] = steady.settled.tolist()
     return table
+
+
+def _further_variance(model: FittedModel, clamp: np.ndarray, noise: bool) -> np.ndarray:
+    """Return the variance of what the network misses, and with ``noise`` that of a sample, [batch, genes]."""
+    variance: np.ndarray = np.full(clamp.shape, 1.0 * noise)
+    if model.indirect is not None:
+        term, uncertainty = model.indirect.predict(clamp, model.control, model.context)
+        combined = (~np.isnan(clamp)).sum(1, keepdims=True) > 1
+        variance = variance * model.indirect.noise.clip(min=1) + uncertainty + combined * np.square(_EDGE_ERROR * term)
+    return variance * np.square(model.noise) * np.isnan(clamp)
 
 
 def _standard_deviation(model: FittedModel, edges: pd.DataFrame, x: Tensor, clamp: np.ndarray) -> Tensor:

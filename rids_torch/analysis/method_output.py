@@ -10,6 +10,7 @@ import pandas as pd
 from torch import Tensor
 
 from rids_torch.analysis.model import FittedModel
+from rids_torch.data.dataset import Dataset
 from rids_torch.de.estimate import Effects
 from rids_torch.features.time_courses import TimeSteps
 from rids_torch.training.scaled_data import ScaledData
@@ -29,6 +30,7 @@ class MethodOutput:
         findings: those of the ``Ranking``, for ``run.json``.
         snapshots: from ``weight_snapshots``, at the steps of the table ``through``.
         expressed: [genes], false for those that took no part; None if all did.
+        data: the samples of ``scaled``, where the method tells their contexts apart.
     """
 
     effects: Effects
@@ -42,3 +44,4 @@ class MethodOutput:
     findings: dict[str, Any] = field(default_factory=dict)
     snapshots: pd.DataFrame | None = None
     expressed: np.ndarray | None = None
+    data: Dataset | None = None

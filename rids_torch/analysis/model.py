@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from rids_torch.analysis.indirect import IndirectEffects
 from rids_torch.data.scaling import Units
+from rids_torch.errors import InputError
 from rids_torch.nn.network import Network
 from rids_torch.stats import signal_share
 from rids_torch.training.scaled_data import ScaledData
+from rids_torch.wording import examples
 
 NOTICEABLE = 2.5  # the z-score from which a change counts as a response; a rule of thumb
 
@@ -41,6 +44,11 @@ class FittedModel:
         edge_posterior: for the edges that have a weight or may be real, the source, target, weight on h,
             probability (the column ``chance``) and variance. None where edges have no probabilities.
         screen: whether the study is a screen of cells, in which a bare name means what was done to that gene.
+        indirect: what the network misses. The paper's method and the runs of earlier releases lack this and the rest,
+            and add back the residuals of the single perturbations instead.
+        doses, contexts, context_controls: as ``Experiments`` has them.
+        tried_pairs: the indices of each two genes that the study perturbed together, ascending.
+        context: the index of the context that ``control`` belongs to, once ``within`` has chosen it.
     """
 
     network: Network
@@ -56,6 +64,25 @@ class FittedModel:
     anchored: bool = True
     edge_posterior: pd.DataFrame | None = None
     screen: bool = False
+    indirect: IndirectEffects | None = None
+    doses: pd.DataFrame | None = None
+    contexts: tuple[str, ...] = ("",)
+    context_controls: np.ndarray | None = None
+    tried_pairs: tuple[tuple[int, ...], ...] = ()
+    context: int = 0
+
+    @property
+    def controls(self) -> np.ndarray:
+        """The unperturbed levels, [contexts, genes]."""
+        return self.control[None] if self.context_controls is None else self.context_controls
+
+    def within(self, context: str) -> FittedModel:
+        """Return the model of one context, which starts from that context's control."""
+        if context not in self.contexts:
+            known = f"it has {examples(self.contexts, 8)}" if any(self.contexts) else "it was fitted without any"
+            raise InputError(f"the run has no context {context!r}; {known}")
+        index = self.contexts.index(context)
+        return replace(self, control=self.controls[index], context=index)
 
     @property
     def single_z_scores(self) -> np.ndarray:
@@ -106,4 +133,7 @@ def fitted_model(network: Network, scaled: ScaledData, *, anchored: bool) -> Fit
         single_errors=errors,
         anchored=anchored,
         screen=scaled.screen,
+        tried_pairs=tuple(
+            tuple(sorted(index[gene] for gene, _ in pair)) for pair in contrasts.conditions if len(pair) == 2
+        ),
     )

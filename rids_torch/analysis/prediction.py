@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,27 +12,54 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from rids_torch.analysis.experiments import experiments_of
+from rids_torch.analysis.indirect import LARGE_Z, learn_indirect_effects
 from rids_torch.analysis.model import FittedModel
+from rids_torch.data.dataset import Dataset
 from rids_torch.errors import InputError
 from rids_torch.nn.dynamics import SteadyState, steady_state
 from rids_torch.nn.response import evaluate, level_off
+from rids_torch.runtime.parallel import parallel_map
 from rids_torch.sheet.conditions import PROTEIN_MODES, Mode
 from rids_torch.sheet.grammar import parse_label
 from rids_torch.stats import MAD_TO_SD, signal_share
-from rids_torch.training.scaled_data import ASSUMED
+from rids_torch.training.scaled_data import ASSUMED, ScaledData
 
-_LARGE_Z = 3.5  # a z-score that one gene in some thousands reaches by chance
+_ROUGHLY = {"tolerance": 1e-3, "max_time": 50}  # steady to far below the noise, for the study's own experiments
+_BATCH = 64  # experiments that are integrated at once
 # Headroom × noise. It gives a twentieth of the range at usual noise; tried on simulated, DREAM4's and CellBox's pairs.
 _HEADROOM_SCALE = 0.003
 _AMOUNT = re.compile(r"\s*=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([xX×]?)\s*(?:[+,]|$)")
 
 
-def predict(model: FittedModel, labels: Sequence[str]) -> pd.DataFrame:
+def with_indirect_effects(model: FittedModel, scaled: ScaledData, data: Dataset) -> FittedModel:
+    """Return the model with the study's contexts and doses, and with what its network misses of the experiments."""
+    study = experiments_of(scaled, data)
+    model = replace(model, doses=study.doses, contexts=study.contexts, context_controls=study.controls)
+    if study.doses.empty:
+        return model
+
+    @torch.no_grad()
+    def network_changes(rows: np.ndarray) -> np.ndarray:
+        within = model.within(study.contexts[study.context[rows[0]]])
+        steady = _integrate(within, study.clamps[rows], **_ROUGHLY)
+        return np.where(steady.diverged.cpu().numpy()[:, None], 0, steady.x.cpu().numpy() - within.control)
+
+    of_contexts = [np.flatnonzero(study.context == context) for context in np.unique(study.context)]
+    batches = [batch for rows in of_contexts for batch in np.array_split(rows, -(-len(rows) // _BATCH))]
+    by_network = np.empty_like(study.changes)
+    for rows, changes in zip(batches, parallel_map(network_changes, batches), strict=True):
+        by_network[rows] = changes
+    return replace(model, indirect=learn_indirect_effects(study, by_network, model.noise))
+
+
+def predict(model: FittedModel, labels: Sequence[str], *, network_only: bool = False) -> pd.DataFrame:
     """Predict the steady state under each label: a row per label and a column per measured gene, in the input's units.
 
     ``attrs["settled"]`` says for each row whether the system reached a steady state. One that diverged is NaN.
     """
-    steady = predict_steady_states(model, np.array([clamp_for(model, label) for label in labels]))
+    clamp = np.array([clamp_for(model, label) for label in labels])
+    steady = predict_steady_states(model, clamp, network_only=network_only)
     values = model.units.to_value(steady.x.cpu().double().numpy())[:, : model.measured]
     values[steady.diverged.cpu().numpy()] = np.nan
     table = pd.DataFrame(values, pd.Index(labels, name="perturbation"), list(model.genes[: model.measured]))
@@ -70,9 +98,18 @@ def clamp_for(model: FittedModel, label: str) -> np.ndarray:
 def usual_level(model: FittedModel, gene: int, mode: Mode | None) -> float:
     """Return the level that a label without an amount stands for.
 
-    A bare name is a knockout. But if a screen of cells perturbed the gene, it is what the screen did: that leaves some
-    mRNA whether or not it leaves any protein, so going further would overshoot what was measured.
+    A mode means what the study did to the gene in that mode, at its strongest. A bare name is a knockout. But if a
+    screen of cells perturbed the gene, it is what the screen did: that leaves some mRNA whether or not it leaves any
+    protein, so going further would overshoot what was measured.
     """
+    if model.doses is not None and (mode or model.screen):
+        tried = model.doses[(model.doses["gene"] == gene) & (model.doses["mode"] == mode if mode else True)]
+        here = tried[tried["context"] == model.context]
+        tried = here if len(here) else tried
+        if len(tried):
+            changes = tried["level"] - model.controls[tried["context"], gene]
+            change = changes[changes.abs().idxmax()] if mode else changes.min()
+            return 0.0 if mode == "knockout" else max(float(model.control[gene] + change), 0.0)
     changes = model.single_changes[model.single_genes == gene, gene]
     if mode is None and model.screen and len(changes):
         return max(float(model.control[gene] + changes.min()), 0.0)
@@ -99,15 +136,31 @@ def _level(model: FittedModel, gene: int, amount: float, relative: bool) -> floa
 
 @torch.no_grad()
 def predict_steady_states(
-    model: FittedModel, clamp: np.ndarray, missed: dict[int, np.ndarray] | None = None, **limits: float
+    model: FittedModel,
+    clamp: np.ndarray,
+    missed: dict[int, np.ndarray] | None = None,
+    *,
+    network_only: bool = False,
+    **limits: float,
 ) -> SteadyState:
-    """Integrate from the control under ``clamp`` [batch, genes], and apply the corrections below.
+    """Integrate from the control under ``clamp`` [batch, genes], and add what the network misses.
 
     ``missed`` goes to ``response_residuals``, and ``limits`` to ``steady_state``.
     """
+    if network_only:
+        control = model.tensor(model.control)
+        return steady_state(model.network, control, model.tensor(clamp), offset=control_offset(model)[None], **limits)
     steady = _integrate(model, clamp, **limits)
     residuals = response_residuals(model, clamp, limits.get("tolerance"), missed)
-    return steady._replace(x=levelled(model, steady.x + residuals, clamp))
+    return steady._replace(x=levelled(model, trusted(model, steady.x, clamp) + residuals, clamp))
+
+
+def trusted(model: FittedModel, x: Tensor, clamp: np.ndarray) -> Tensor:
+    """Shrink the network's changes of the unclamped genes to the share that the study bears out."""
+    if model.indirect is None:
+        return x
+    shrunk = torch.lerp(model.tensor(model.control), x, model.indirect.trust.item())
+    return torch.where(model.tensor(np.isnan(clamp)).bool(), shrunk, x)
 
 
 def levelled(model: FittedModel, x: Tensor, clamp: np.ndarray) -> Tensor:
@@ -127,13 +180,19 @@ def _integrate(model: FittedModel, clamp: np.ndarray, **limits: Any) -> SteadySt
 
 
 @torch.no_grad()
+def control_offset(model: FittedModel) -> Tensor:
+    """Return what must be added to the basal rates for the control to be an exact steady state, [genes]."""
+    control = model.tensor(model.control)
+    return control - model.network(control)
+
+
+@torch.no_grad()
 def basal_offsets(model: FittedModel, clamp: np.ndarray) -> Tensor:
     """Return what a prediction adds to the basal rates, [batch, genes].
 
-    It makes the control an exact steady state, and adds ``_equation_residuals`` or ``_probability_discounts``.
+    That is ``control_offset``, and ``_equation_residuals`` or ``_probability_discounts``.
     """
-    control = model.tensor(model.control)
-    base = control - model.network(control)
+    base = control_offset(model)
     return base + (_equation_residuals(model, clamp, base) if model.anchored else _probability_discounts(model, clamp))
 
 
@@ -173,8 +232,12 @@ def response_residuals(
     """Return what the network misses of each clamped gene's measured response, shrunk for noise: [batch, genes].
 
     It is next to nothing where the true network is sparse, and large for a drug that moves every protein a little.
-    ``missed`` keeps that of each single perturbation from one call to the next.
+    The runs of earlier releases take it from the single perturbations, and ``missed`` keeps those between calls.
     """
+    if model.indirect is not None:
+        return model.tensor(
+            model.indirect.predict(clamp, model.control, model.context)[0] * model.noise * np.isnan(clamp)
+        )
     used, missed = _matching_singles(model, clamp), {} if missed is None else missed
     if model.anchored or not len(used):
         return model.tensor(np.zeros_like(clamp))
@@ -196,7 +259,7 @@ def _missed_responses(model: FittedModel, singles: np.ndarray, tolerance: float 
     z = residuals / (model.single_errors[singles, None] * model.noise)
     z_variance = (MAD_TO_SD * np.median(np.abs(z[:, : model.measured]), axis=1, keepdims=True)) ** 2
     # James–Stein shrinkage (1961), but a residual with a large z-score is kept.
-    return np.maximum(1 - 1 / z_variance.clip(min=1), signal_share(z, _LARGE_Z)) * residuals
+    return np.maximum(1 - 1 / z_variance.clip(min=1), signal_share(z, LARGE_Z)) * residuals
 
 
 def _matching_singles(model: FittedModel, clamp: np.ndarray) -> np.ndarray:

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from rids_torch.analysis.model import FittedModel
+from rids_torch.analysis.prediction import control_offset
+from rids_torch.data.dataset import Dataset
 from rids_torch.nn.dynamics import steady_state
 from rids_torch.runtime.job import _CHUNK_ENTRIES
 from rids_torch.runtime.parallel import parallel_map
 from rids_torch.sheet.conditions import Condition
-from rids_torch.training.scaled_data import ScaledData
+from rids_torch.training.scaled_data import ScaledData, scale_values
 
 _MIN_BATCH = 32  # conditions; with fewer, matrix products lose speed
 
@@ -27,15 +29,31 @@ def condition_label(condition: Condition) -> str:
 
 
 @torch.no_grad()
-def check_steady_states(model: FittedModel, scaled: ScaledData, expressed: np.ndarray | None = None) -> pd.DataFrame:
+def check_steady_states(
+    model: FittedModel, scaled: ScaledData, data: Dataset | None = None, expressed: np.ndarray | None = None
+) -> pd.DataFrame:
     """Integrate from each condition's observed mean, with its perturbed genes clamped. Return a row per condition.
 
     ``residual`` is the largest |dx/dt| at the end. ``distance`` is the norm of the final state less the observed one,
     relative to the norm of the observed one, on the ``expressed`` genes; it is NaN where the system diverged.
+    ``no_change`` is that distance for the control. With contexts, which ``data`` names, each has rows of its own.
     """
-    steady_rows = np.flatnonzero(~scaled.timed & ~scaled.disturbed)
-    conditions = [scaled.conditions[row] for row in steady_rows]
-    levels, perturbed = scaled.levels[steady_rows], scaled.perturbed[steady_rows]
+    counted = model.tensor(np.ones(len(model.genes)) if expressed is None else 1.0 * expressed)
+    steady = ~scaled.timed & ~scaled.disturbed
+    if data is None or len(model.contexts) == 1 or not steady.any():
+        return _check(model, scaled, scaled.levels, np.flatnonzero(steady), counted, None)
+    levels, tables = scale_values(data, scaled), []
+    for context in model.contexts:
+        within, rows = model.within(context), np.flatnonzero(steady & (data.sheet["context"] == context))
+        table = _check(within, scaled, levels, rows, counted, control_offset(within)[None])
+        tables.append(table.assign(condition=table["condition"] + f" in {context}"))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _check(
+    model: FittedModel, scaled: ScaledData, levels: np.ndarray, rows: np.ndarray, counted: Tensor, offset: Tensor | None
+) -> pd.DataFrame:
+    conditions, levels, perturbed = [scaled.conditions[row] for row in rows], levels[rows], scaled.perturbed[rows]
     if not conditions:  # only the study's typical level can then be expected to be steady
         conditions, levels, perturbed = [()], model.control[None], np.zeros((1, len(model.control)), bool)
     numbers = {condition: number for number, condition in enumerate(dict.fromkeys(conditions))}
@@ -43,19 +61,23 @@ def check_steady_states(model: FittedModel, scaled: ScaledData, expressed: np.nd
     observed = model.tensor(np.array([levels[groups == number].mean(0) for number in numbers.values()]))
     clamped = model.tensor(perturbed[np.unique(groups, return_index=True)[1]]).bool()
     clamp, size = torch.where(clamped, observed, torch.nan), max(_MIN_BATCH, _CHUNK_ENTRIES // len(model.control))
-    counted = model.tensor(np.ones(len(model.genes)) if expressed is None else 1.0 * expressed)
     batches = list(zip(observed.split(size), clamp.split(size), strict=True))
-    ends = pd.concat(parallel_map(lambda batch: _integrate(model, *batch, counted), batches), ignore_index=True)
-    return pd.DataFrame({"condition": map(condition_label, numbers)}).join(ends)
+    ends = parallel_map(lambda batch: _integrate(model, *batch, counted, offset), batches)
+    return pd.DataFrame({"condition": map(condition_label, numbers)}).join(pd.concat(ends, ignore_index=True))
 
 
-def _integrate(model: FittedModel, observed: Tensor, clamp: Tensor, counted: Tensor) -> pd.DataFrame:
-    steady = steady_state(model.network, observed, clamp, tolerance=1e-3, max_time=50)
-    distance = ((steady.x - observed) * counted).norm(dim=1) / (observed * counted).norm(dim=1).clamp(min=1e-12)
+def _integrate(
+    model: FittedModel, observed: Tensor, clamp: Tensor, counted: Tensor, offset: Tensor | None
+) -> pd.DataFrame:
+    def distance(x: Tensor) -> Tensor:
+        return ((x - observed) * counted).norm(dim=1) / (observed * counted).norm(dim=1).clamp(min=1e-12)
+
+    steady = steady_state(model.network, observed, clamp, offset=offset, tolerance=1e-3, max_time=50)
     columns = {
         "residual": steady.residual,
-        "distance": torch.where(steady.diverged, torch.nan, distance),
+        "distance": torch.where(steady.diverged, torch.nan, distance(steady.x)),
         "settled": steady.settled,
         "diverged": steady.diverged,
+        "no_change": distance(torch.where(clamp.isnan(), model.tensor(model.control), clamp)),
     }
     return pd.DataFrame({name: column.cpu().numpy() for name, column in columns.items()})

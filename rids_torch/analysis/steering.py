@@ -16,6 +16,7 @@ from rids_torch.analysis.model import NOTICEABLE, FittedModel
 from rids_torch.analysis.prediction import basal_offsets, predict_steady_states, usual_level
 from rids_torch.errors import InputError
 from rids_torch.nn.dynamics import steady_state
+from rids_torch.sheet.conditions import Perturbation, condition_label
 
 MAX_GENES = 3  # in one combination; a prediction for more would rest on too little
 _SHORTLIST = 100  # perturbations that each way of shortlisting adds, and combinations of each size that are predicted
@@ -36,7 +37,9 @@ class _Moves(NamedTuple):
 
 
 def _moves(model: FittedModel, overexpress: bool) -> _Moves:
-    """List the loss of each gene, and the overexpression of those that the study raised, or of all."""
+    """List each perturbation that the study made, the loss of each gene, and perhaps its overexpression."""
+    if model.doses is not None:
+        return _moves_with_doses(model, model.doses, overexpress)
     rose = model.single_z_scores[np.arange(len(model.single_genes)), model.single_genes] > NOTICEABLE
     rose |= (model.single_genes >= model.measured) & (
         model.single_changes[np.arange(len(rose)), model.single_genes] > 0
@@ -51,6 +54,23 @@ def _moves(model: FittedModel, overexpress: bool) -> _Moves:
             rows.append((name, gene, level, tested))
             if (overexpress or gene in raised) and level <= model.control[gene]:
                 rows.append((f"{name}_OE", gene, usual_level(model, gene, "overexpression"), gene in raised))
+    return _Moves(*map(np.array, zip(*rows, strict=True)))
+
+
+def _moves_with_doses(model: FittedModel, doses: pd.DataFrame, overexpress: bool) -> _Moves:
+    rows, here = [], dict(list(doses[doses["context"] == model.context].groupby("gene")))
+    for gene, name in enumerate(model.genes):
+        if gene >= model.measured and not model.perturbed[gene]:
+            continue
+        tried = list(here[gene][["mode", "dose", "level"]].itertuples(index=False)) if gene in here else []
+        options = {condition_label((Perturbation(name, mode).at_dose(dose),)): level for mode, dose, level in tried}
+        bare = usual_level(model, gene, None) if tried else 0.0
+        options = {name if np.isclose(level, bare) else label: level for label, level in options.items()}
+        rows += [(label, gene, level, True) for label, level in options.items()]
+        if name not in options:
+            rows.append((name, gene, bare, False))
+        if overexpress and all(mode != "overexpression" for mode, _, _ in tried):
+            rows.append((f"{name}_OE", gene, usual_level(model, gene, "overexpression"), False))
     return _Moves(*map(np.array, zip(*rows, strict=True)))
 
 

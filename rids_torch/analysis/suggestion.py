@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from rids_torch.analysis.expected_gain import rank_by_expected_gain, worth_repeating
+from rids_torch.analysis.expected_gain import NEGLIGIBLE, rank_by_expected_gain, uncertain_pairs, worth_repeating
 from rids_torch.analysis.information_gain import rank_by_information_gain
 from rids_torch.analysis.model import FittedModel
 from rids_torch.errors import InputError
@@ -24,5 +24,6 @@ def suggest(model: FittedModel, gains: pd.DataFrame | None, n: int) -> pd.DataFr
         return pd.DataFrame(rank_by_information_gain(model, n), columns=_COLUMNS)
     gains = gains.sort_values("gain", ascending=False, kind="stable")
     table = pd.DataFrame(rank_by_expected_gain(model, gains, n), columns=_COLUMNS)
-    table.attrs["repeat"] = worth_repeating(model, gains, max(table["score"], default=0))[:n]
+    table.attrs["repeat"] = worth_repeating(model, gains, max([*table["score"], NEGLIGIBLE]))[:n]
+    table.attrs["pairs"] = uncertain_pairs(model, n)
     return table

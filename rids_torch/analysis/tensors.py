@@ -49,8 +49,8 @@ class StudyTensors(_Triple):
         return f"<StudyTensors: levels, clamps and weights, each of shape {tuple(self.levels.shape)}>"
 
 
-def scale_study(model: FittedModel, data: Dataset, *, correct: bool) -> ScaledData:
-    """Put ``data`` into the order of genes and on the scale of ``model``. ``correct`` goes to ``scale_data``."""
+def aligned(model: FittedModel, data: Dataset) -> Dataset:
+    """Put ``data`` into the order of genes and at the depth of ``model``."""
     units, measured = model.units, model.genes[: model.measured]
     columns = pd.Index(data.genes, dtype=object).get_indexer(measured)
     if (columns < 0).any():
@@ -62,8 +62,12 @@ def scale_study(model: FittedModel, data: Dataset, *, correct: bool) -> ScaledDa
         fitted_on = "logarithms" if units.logarithmic else "levels that are not logarithms"
         raise InputError(f"the network was fitted on {fitted_on}, but this study's scale is {data.scale}")
     data = data.select_genes(columns)
-    if units.depth and (depth := typical_depth(data)):
-        data = data.rescaled(units.depth / depth)
+    return data.rescaled(units.depth / depth) if units.depth and (depth := typical_depth(data)) else data
+
+
+def scale_study(model: FittedModel, data: Dataset, *, correct: bool) -> ScaledData:
+    """Put ``aligned`` data on the scale of ``model``. ``correct`` goes to ``scale_data``."""
+    units = model.units
     measured_units = replace(units, low=units.low[: model.measured], span=units.span[: model.measured])
     return scale_data(
         data,

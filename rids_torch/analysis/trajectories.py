@@ -14,7 +14,14 @@ import torch
 from torch import Tensor
 
 from rids_torch.analysis.model import FittedModel
-from rids_torch.analysis.prediction import basal_offsets, clamp_for, levelled, response_residuals
+from rids_torch.analysis.prediction import (
+    basal_offsets,
+    clamp_for,
+    control_offset,
+    levelled,
+    response_residuals,
+    trusted,
+)
 from rids_torch.errors import InputError
 from rids_torch.features.time_courses import TimeSteps
 from rids_torch.io.formats.times import parse_time
@@ -50,7 +57,9 @@ def read_times(given: str | float | Iterable[str | float], *, in_minutes: bool) 
 
 
 @torch.no_grad()
-def predict_time_courses(model: FittedModel, labels: Sequence[str], times: np.ndarray) -> pd.DataFrame:
+def predict_time_courses(
+    model: FittedModel, labels: Sequence[str], times: np.ndarray, *, network_only: bool = False
+) -> pd.DataFrame:
     """Predict a time course for each label: a row per label and time, in the input's units.
 
     Each starts from the control at time 0, and ends at the steady state that ``predict`` gives. ``attrs["diverged"]``
@@ -64,12 +73,12 @@ def predict_time_courses(model: FittedModel, labels: Sequence[str], times: np.nd
         )
     clamp = np.array([clamp_for(model, label) for label in labels])
     sorted_times, inverse = np.unique(times, return_inverse=True)
-    path = trajectory(
-        network, control, model.tensor(sorted_times), model.tensor(clamp), offset=basal_offsets(model, clamp)
-    )
-    # The residuals of the measured responses have no dynamics, so they are phased in at each gene's time constant.
-    phased_in = -torch.expm1(-model.tensor(sorted_times)[:, None, None] / network.tau)
-    path = levelled(model, path + phased_in * response_residuals(model, clamp), clamp)
+    offset = control_offset(model)[None] if network_only else basal_offsets(model, clamp)
+    path = trajectory(network, control, model.tensor(sorted_times), model.tensor(clamp), offset=offset)
+    if not network_only:
+        # What the network misses has no dynamics, so it is phased in at each gene's time constant.
+        phased_in = -torch.expm1(-model.tensor(sorted_times)[:, None, None] / network.tau)
+        path = levelled(model, trusted(model, path, clamp) + phased_in * response_residuals(model, clamp), clamp)
     levels = path.cpu().double().numpy()[inverse].transpose(1, 0, 2).reshape(-1, len(model.genes))
     rows = pd.MultiIndex.from_product([labels, times], names=["perturbation", "time"])
     table = pd.DataFrame(model.units.to_value(levels)[:, : model.measured], rows, list(model.genes[: model.measured]))

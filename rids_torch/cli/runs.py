@@ -10,6 +10,8 @@ from rids_torch.cli.console import print_stderr
 from rids_torch.cli.flags import Force, RunPath, option, switch
 from rids_torch.errors import InputError
 
+Context = Annotated[str | None, option("The context to predict in. Default: the reference.", "NAME")]
+
 
 def report(run: RunPath) -> None:
     """Write RUN/report.html, one page that opens offline."""
@@ -30,6 +32,9 @@ def predict(
         option("Predict at these times, as in `0,10,20` or `30min,2h`. The run must have had time courses.", "LIST"),
     ] = None,
     interval: Annotated[float | None, option("Add an interval with this coverage, such as 0.9.", "P")] = None,
+    noise: Annotated[bool, switch("--noise", "Give the interval of a new measurement, not of the true level.")] = False,
+    context: Context = None,
+    network_only: Annotated[bool, switch("--network-only", "Give what the network alone says.")] = False,
 ) -> None:
     """Predict every gene's level under new perturbations.
 
@@ -38,11 +43,15 @@ def predict(
     """
     from rids_torch.io.formats.writing import as_tsv
 
+    if noise and interval is None:
+        raise InputError("--noise widens an interval; give --interval too, such as 0.9")
     if interval is None:
-        levels = rt.load(run).predict(perturb, times=times)
+        levels = rt.load(run).predict(perturb, times=times, context=context, network_only=network_only)
         table = levels.reset_index(allow_duplicates=True)  # a gene may be called "perturbation"
+    elif network_only:
+        raise InputError("intervals are for the whole prediction; give --interval or --network-only, not both")
     elif times is None:
-        table = rt.load(run).predict_intervals(perturb, interval)
+        table = rt.load(run).predict_intervals(perturb, interval, context=context, noise=noise)
     else:
         raise InputError("intervals are for steady states; give --interval or --times, not both")
     print(as_tsv(table), end="")
@@ -58,6 +67,12 @@ def suggest(run: RunPath, n: Annotated[int, option("How many genes.", "N", "-n")
         print_stderr(
             f"Repeating the perturbation of {', '.join(repeat)} is expected to resolve more edges than a new one."
         )
+    if pairs := table.attrs.get("pairs"):
+        print_stderr(
+            f"These untried pairs move the same genes, so they are least certain to add up: {', '.join(pairs)}."
+        )
+    if table.empty:
+        print_stderr("No new knockout is expected to settle an edge, so none is listed.")
 
 
 def steer(
@@ -67,6 +82,7 @@ def steer(
     overexpress: Annotated[
         bool, switch("--overexpress", "Consider raising every gene, and not only those that the study raised.")
     ] = False,
+    context: Context = None,
 ) -> None:
     """Find the perturbations that bring the cell nearest to a wanted state.
 
@@ -74,7 +90,7 @@ def steer(
     """
     from rids_torch.io.formats.writing import as_tsv
 
-    table = rt.load(run).steer(goal, n, overexpress=overexpress)
+    table = rt.load(run).steer(goal, n, overexpress=overexpress, context=context)
     print(as_tsv(table), end="")
     print_stderr(f"With no perturbation, the distance is {table.attrs['unperturbed']:.3g}.")
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -50,11 +50,15 @@ def sex_warnings(data: Dataset) -> Iterator[str]:
         )
 
 
+def sex_genes(genes: Sequence[str], ids: Mapping[str, str] | None = None) -> set[str]:
+    """Return those of ``genes`` that mark the sex: the Y genes that nearly every male tissue expresses."""
+    index = NameIndex(genes, ids)
+    return {gene for symbol, known in _Y_GENES.items() for name in (symbol, *known) if (gene := index.find(name))}
+
+
 def _males(data: Dataset) -> np.ndarray | None:
     """Return a [samples] mask of the males, or None if the values cannot tell."""
-    index, perturbed = NameIndex(data.genes, data.gene_ids), set(data.perturbed)
-    found = {index.find(name) for symbol, ids in _Y_GENES.items() for name in (symbol, *ids)}
-    columns = [data.genes.index(gene) for gene in found if gene and gene not in perturbed]
+    columns = [data.genes.index(gene) for gene in sex_genes(data.genes, data.gene_ids) - set(data.perturbed)]
     levels = data.values[:, columns]
     if data.scale == "log":
         levels = 2**levels - (data.log1p_base is not None)

@@ -61,7 +61,7 @@ def assemble_run(
         edges = edges.assign(in_prior=pd.MultiIndex.from_frame(edges[["source", "target"]]).isin(known))
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]
-    tables = output.tables | {"steady_states": check_steady_states(model, output.scaled, output.expressed)}
+    tables = output.tables | {"steady_states": check_steady_states(model, output.scaled, output.data, output.expressed)}
     if "evidence" in tables:
         tables["evidence"] = tables["evidence"][: len(edges)]
     courses = scores = in_gold = None

@@ -214,7 +214,11 @@ def fit(
         info["input"]["own_classifier"] = own_classifier is not None
         _require_same_plan(ranks, plan(info))
         require_memory(inputs.shape, settings, ranks)
-        held_out = choose_held_out(inputs.data, settings.seed) if settings.holdout else []
+        held_out = (
+            choose_held_out(inputs.data, settings.seed, unmeasured=settings.preset == "default")
+            if settings.holdout
+            else []
+        )
 
         # Fit and save, unless the folder already holds the finished run.
         disk = disk_needed(inputs.shape, settings)

@@ -12,7 +12,9 @@ from torch import nn
 from rids_torch.analysis.edges import rank_edges
 from rids_torch.analysis.findings import findings, study_warnings
 from rids_torch.analysis.model import fitted_model
+from rids_torch.analysis.prediction import with_indirect_effects
 from rids_torch.analysis.steady_state_check import check_steady_states
+from rids_torch.data.dataset import Dataset
 from rids_torch.errors import InputError
 from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_response, split_state
 from rids_torch.nn.network import Network
@@ -50,7 +52,7 @@ def fingerprint(network: Network) -> int:
     return checksum
 
 
-def with_new_network(run: Run, network: nn.Module, study: ScaledData) -> Run:
+def with_new_network(run: Run, network: nn.Module, study: ScaledData, data: Dataset) -> Run:
     """Return ``run`` with a copy of ``network``, and with its edges and steady-state check computed again.
 
     Results that describe only the old network, such as its accuracy and held-out errors, are dropped.
@@ -64,10 +66,12 @@ def with_new_network(run: Run, network: nn.Module, study: ScaledData) -> Run:
     settings = run.info["settings"] | _register_response(network, run.info["settings"]["response"])
     model = fitted_model(network, study, anchored=run.model.anchored)
     network.interpolate(model.tensor(study.levels), INTERPOLATION_ERROR)
+    if run.model.doses is not None:
+        model = with_indirect_effects(model, study, data)
     weight = network.weight * network.gain
     edges = with_gene_names(rank_edges(model, weight, weight.abs(), settings["top"]), model.genes)
     tables = {name: table for name, table in run.tables.items() if name not in _STALE_TABLES}
-    tables["steady_states"] = check_steady_states(model, study)
+    tables["steady_states"] = check_steady_states(model, study, data)
     summary = f"{run.info['input']['summary']}\n{NOTE_PREFIX}The network was trained further after the fit."
     # No input has this digest, so no fit can resume the new run.
     inputs = run.info["input"] | {"digest": "trained further", "gold": None, "summary": summary}

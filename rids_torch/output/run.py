@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
+from rids_torch.analysis.indirect import DoseSteps, IndirectEffects
 from rids_torch.analysis.model import FittedModel
 from rids_torch.data.scaling import Units
 from rids_torch.errors import InputError
@@ -75,9 +76,15 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
         "low": model.units.low,
         "span": model.units.span,
     }
+    if model.context_controls is not None:
+        arrays["context_controls"] = model.context_controls
+    if model.indirect is not None:
+        parts = vars(model.indirect) | vars(model.indirect.steps)
+        arrays |= {f"indirect.{name}": array for name, array in parts.items() if name != "steps"}
     tables: dict[str, dict[str, list[str] | None]] = {}  # each table's columns, and the categories of text ones
     edges = with_gene_indices(run.edges, model.genes)
-    model_tables = {"edges": edges} | ({} if model.edge_posterior is None else {"doubts": model.edge_posterior})
+    optional = {"doubts": model.edge_posterior, "doses": model.doses}
+    model_tables = {"edges": edges} | {name: table for name, table in optional.items() if table is not None}
     for name, table in (run.tables | model_tables).items():
         tables[name] = dict.fromkeys(table)
         for column_name, column in table.items():
@@ -97,6 +104,8 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
         "depth": model.units.depth,
         "anchored": model.anchored,
         "screen": model.screen,
+        "contexts": model.contexts,
+        "tried_pairs": model.tried_pairs,
         "levels_off": getattr(network.response, "levels_off", False),
         "order": network.order,
         "extra_state": extra_state,
@@ -183,12 +192,28 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
             anchored=metadata.get("anchored", True),  # format 1 lacks this and the next
             edge_posterior=tables.pop("doubts", None),
             screen=metadata.get("screen", False),
+            indirect=_load_indirect_effects(tensors),
+            doses=tables.pop("doses", None),
+            contexts=tuple(metadata.get("contexts", [""])),
+            tried_pairs=tuple(map(tuple, metadata.get("tried_pairs", []))),
+            context_controls=tensors["context_controls"].numpy() if "context_controls" in tensors else None,
         )
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, SafetensorError) as error:
         raise InputError(f"the run in {folder} is damaged ({error!r}); restore it or fit again") from error
     return Run(model, with_gene_names(tables.pop("edges"), model.genes), info, tables)
+
+
+def _load_indirect_effects(tensors: dict[str, Tensor]) -> IndirectEffects | None:
+    def arrays(kind: type) -> dict[str, np.ndarray]:
+        return {each.name: tensors[f"indirect.{each.name}"].numpy() for each in fields(kind) if each.name != "steps"}
+
+    return (
+        IndirectEffects(DoseSteps(**arrays(DoseSteps)), **arrays(IndirectEffects))
+        if "indirect.trust" in tensors
+        else None
+    )
 
 
 def _decode_column(numbers: Tensor | None, categories: list[str] | None) -> Any:

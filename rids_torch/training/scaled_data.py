@@ -178,3 +178,14 @@ def scale_data(
         disturbed=data.disturbed,
         screen=data.cells is not None,
     )
+
+
+def scale_values(data: Dataset, scaled: ScaledData) -> np.ndarray:
+    """Return ``scaled.levels`` with the differences between batches, and so between contexts, left in."""
+    values = np.pad(data.values, [(0, 0), (0, len(scaled.genes) - scaled.measured)], constant_values=np.nan)
+    levels = np.where(np.isnan(values), scaled.levels, scaled.units.to_level(values))
+    for sample, condition in enumerate(data.conditions):
+        for gene, mode in condition:
+            if mode in ("knockout", *PROTEIN_MODES):
+                levels[sample, scaled.index[gene]] = scaled.levels[sample, scaled.index[gene]]
+    return levels

@@ -12,6 +12,7 @@ from rids_torch.output.run import Run
 from rids_torch.wording import count, examples
 
 # Both are rules of thumb.
+_WORSE = 1.1  # times the control's distance from the data; a network that does nothing is at 1
 _MAX_DISTANCE = 0.2  # relative distance from the observed steady state, beyond which the model's is another state
 _MAX_ERROR_RATIO = 0.9  # an error above this fraction of the no-change baseline's is no real gain
 
@@ -96,7 +97,7 @@ def only_control_checked(run: Run) -> bool:
 
     The default method makes the control a steady state by construction, so that check alone says nothing.
     """
-    return not run.model.anchored and run.tables["steady_states"]["condition"].tolist() == ["control"]
+    return not run.model.anchored and run.tables["steady_states"]["condition"].str.fullmatch("control( in .*)?").all()
 
 
 def steady_state_check(run: Run) -> Check:
@@ -112,9 +113,10 @@ def steady_state_check(run: Run) -> Check:
     text = (
         f"Integrated over time, it reaches a steady state in all {conditions}, typically {distance:.1%} from the data."
     )
-    if distance > _MAX_DISTANCE:
+    # Noise and indirect effects keep any sparse network from the data, but not farther than the control is.
+    if distance > max(_MAX_DISTANCE, _WORSE * stats.get("no_change", 0)):
         return Check("caution", "Steady states are far from the data", text)
-    return Check("good", "Steady states are near the data", text)
+    return Check("good", "Steady states are near the data" if distance <= _MAX_DISTANCE else "The model settles", text)
 
 
 def _time_courses(stats: dict) -> Check:

@@ -40,5 +40,6 @@ def network_sections(run: Run, suggestions: pd.DataFrame) -> dict[str, Any]:
         "ranked": len(run.edges),
         "best": len(best),
         "repeat": suggestions.attrs.get("repeat"),
+        "untried_pairs": suggestions.attrs.get("pairs"),
         "data": data,
     }
