@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 _MIN_DISPERSION = 1e-8  # Poisson in effect, while the formulas still divide by it
-_BISECTIONS = 40  # which leave a 10¹²th of the interval
+_MAX_NEWTON_STEPS = 40  # far more than the handful that even a gene that is switched off takes
+_CONVERGED = 1e-6  # a relative step of Newton's method, which leaves an error of about its square
+_MAX_LOG_CHANGE = np.log(1e12)  # of a mean; beyond that, little but rounding is left of it
 
 
 class Group(NamedTuple):
@@ -51,7 +53,7 @@ def interaction_statistic(ratio: np.ndarray, *groups: Group) -> np.ndarray:
     """Test whether the ``ratio`` of two fold changes is 1.
 
     ``groups`` are the perturbed and the control of the first fold change, and then those of the second. Under the null,
-    their scores (y − m) / (1 + φm) are one Lagrange multiplier up to sign, which is found by bisection.
+    their scores (y − m) / (1 + φm) are one Lagrange multiplier up to sign, which is found by Newton's method.
     """
     signs = [sign * np.where(ratio > 1, 1, -1) for sign in (1, -1, -1, 1)]  # +1 where the null lowers the mean
     pairs = list(zip(signs, groups, strict=True))
@@ -59,12 +61,18 @@ def interaction_statistic(ratio: np.ndarray, *groups: Group) -> np.ndarray:
     def means(multiplier: np.ndarray) -> list[np.ndarray]:
         return [(group.total - s * multiplier) / (1 + s * multiplier * group.dispersion) for s, group in pairs]
 
-    low = np.zeros_like(ratio)
-    high = np.minimum.reduce([np.where(s > 0, group.total, 1 / group.dispersion) for s, group in pairs])
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        removed = sum(s * np.log(group.total / mean) for (s, group), mean in zip(pairs, means(middle), strict=True))
-        too_far = removed > np.abs(np.log(ratio))
-        low, high = np.where(too_far, low, middle), np.where(too_far, middle, high)
-    deviance = np.sum([group.deviance(mean) for group, mean in zip(groups, means(low), strict=True)], axis=0)
+    # The multiplier is limit × (1 − exp(−u)). What it removes from the log ratio is concave in u, so Newton's steps
+    # rise to the solution and never pass it.
+    limit = np.minimum.reduce([np.where(s > 0, group.total, 1 / group.dispersion) for s, group in pairs])
+    u, multiplier, target = np.zeros_like(ratio), np.zeros_like(ratio), np.abs(np.log(ratio))
+    for _ in range(_MAX_NEWTON_STEPS):
+        removed, slope = np.zeros((2, *ratio.shape))
+        for (s, group), mean in zip(pairs, means(multiplier), strict=True):
+            removed += s * np.log(group.total / mean)
+            slope += (1 / mean + group.dispersion) / (1 + s * multiplier * group.dispersion)
+        previous, u = u, np.minimum(u + (target - removed) / (slope * (limit - multiplier)), _MAX_LOG_CHANGE)
+        multiplier = -limit * np.expm1(-u)
+        if (u - previous <= _CONVERGED * u).all():
+            break
+    deviance = np.sum([group.deviance(mean) for group, mean in zip(groups, means(multiplier), strict=True)], axis=0)
     return np.sign(ratio - 1) * np.sqrt(deviance.clip(min=0))
