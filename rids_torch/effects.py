@@ -16,7 +16,17 @@ from rids_torch.de.activities import COLUMNS as ACTIVITY_COLUMNS
 from rids_torch.de.analysis import analyse_effects, effect_warnings
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.de.similarity import responses
-from rids_torch.de.tables import GUIDE_COLUMNS, INTERACTION_COLUMNS, KEYS, effect_matrix, every_effect, gene_ids
+from rids_torch.de.tables import (
+    EPISTASIS_COLUMNS,
+    GUIDE_COLUMNS,
+    INTERACTION_COLUMNS,
+    KEYS,
+    PAIR_COLUMNS,
+    effect_matrix,
+    every_effect,
+    gene_ids,
+    has_combinations,
+)
 from rids_torch.errors import InputError
 from rids_torch.gene_names import NameIndex
 from rids_torch.io.knowledge.lists import read_gene_sets, read_prior
@@ -72,6 +82,39 @@ class EffectTables:
             ['perturbation', 'context', 'reference', 'gene', 'log2fc', 'se', 'pvalue', 'qvalue']
         """
         return self._tables.get("interactions", pd.DataFrame(columns=list(INTERACTION_COLUMNS)))
+
+    @property
+    def epistasis(self) -> pd.DataFrame:
+        """How each pair's effects differ from the sum of its singles'. It is empty unless a pair has both singles.
+
+        Returns:
+            A row per ``perturbation``, ``context`` and ``gene``. ``log2fc`` is the pair's effect less those of its two
+            singles in the same context, mode and dose. Of over a million tests, it has the most significant million.
+
+        Example:
+            >>> list(result.epistasis)
+            ['perturbation', 'context', 'gene', 'log2fc', 'se', 'pvalue', 'qvalue']
+        """
+        return self._of_pairs("epistasis", EPISTASIS_COLUMNS)
+
+    @property
+    def pairs(self) -> pd.DataFrame:
+        """What the tests of ``epistasis`` say of each pair as a whole.
+
+        Returns:
+            A row per pair: the number of genes ``departing`` from the sum at q ≤ 0.1, on how many of them the pair is
+            ``stronger`` and ``weaker`` than the sum, and a ``verdict``, such as that it is like one of its singles.
+
+        Example:
+            >>> list(result.pairs)
+            ['perturbation', 'mode', 'departing', 'stronger', 'weaker', 'verdict']
+        """
+        return self._of_pairs("pairs", PAIR_COLUMNS)
+
+    def _of_pairs(self, name: str, columns: Sequence[str]) -> pd.DataFrame:
+        if "perturbations" in self._tables and not has_combinations(self._tables["perturbations"]):
+            return pd.DataFrame(columns=list(columns))
+        return self._table(name, "tests of epistasis")
 
     @property
     def perturbations(self) -> pd.DataFrame:
@@ -264,8 +307,8 @@ def differential_expression(
         **options: those of ``read``, such as ``design``, ``batch``, ``context``, ``unit`` and ``covariate``.
 
     Returns:
-        The ``effects``, ``interactions``, ``perturbations`` and ``samples``. Its ``info["warnings"]`` are also raised
-        as warnings.
+        The ``effects``, ``interactions``, ``epistasis``, ``perturbations`` and ``samples``. Its ``info["warnings"]``
+        are also raised as warnings.
 
     Raises:
         InputError: if the input cannot be read, or its design cannot be estimated.

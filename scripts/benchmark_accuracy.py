@@ -8,6 +8,7 @@ if __name__ == "__main__":
         "agreement": real_counts.agreement,
         "subsamples": real_counts.subsamples,
         "nulls": real_counts.nulls,
+        "epistasis": real_counts.epistasis,
         "papalexi": effects.papalexi,
         "escapes": effects.escapes,
         "direct": direct.table,

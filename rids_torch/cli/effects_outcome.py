@@ -12,7 +12,7 @@ from rids_torch.wording import count, examples
 if TYPE_CHECKING:
     import pandas as pd
 
-_MAX_ROWS = 10  # of the table of perturbations
+_MAX_ROWS = 10  # of the table of perturbations, and of that of pairs
 _MAX_GROUPS = 4  # of perturbations that act alike, and perturbations whose activities are shown
 _MAX_SAMPLES = 16  # up to so many are all shown, and beyond that only the flagged ones
 _WIDTH = 100  # characters
@@ -28,6 +28,8 @@ def effect_parts(info: dict[str, Any], tables: Mapping[str, pd.DataFrame], findi
         parts.append(_format_samples(tables["samples"]))
     if len(tables.get("perturbations", ())):
         parts.append(_format_perturbations(tables["perturbations"]))
+    if len(tables.get("pairs", ())):
+        parts.append(_format_pairs(tables, info["effects"]["fdr"]))
     if "guides" in tables and len(odd := tables["guides"].query("flag != ''")):
         by_flag = (f"{flag}: {examples(names, 8)}" for flag, names in odd.groupby("flag")["guide"])
         parts.append(wrapped(f"{len(odd):,} of {count(len(tables['guides']), 'guide')} flagged; {'; '.join(by_flag)}."))
@@ -90,6 +92,22 @@ def _format_perturbations(table: pd.DataFrame) -> str:
         lines.append("A time course is shown where it is flagged, or else where most genes respond.")
     lines += [wrapped(f"- {flag} ({len(names):,}; {examples(names)}): {meaning}.") for flag, names, meaning in flags]
     lines += [wrapped(f"Acting alike: {examples(names, 8)}.") for names in like_perturbations(table)[:_MAX_GROUPS]]
+    return "\n".join(lines)
+
+
+def _format_pairs(tables: Mapping[str, pd.DataFrame], fdr: float) -> str:
+    """Give each pair a line, those that depart most from the sum of their singles first."""
+    from rids_torch.de.tables import MAX_ROWS
+    from rids_torch.output.effect_text import ranked_pairs
+
+    pairs = ranked_pairs(tables)
+    held = f"the {MAX_ROWS:,} most significant tests" if len(tables["epistasis"]) == MAX_ROWS else "each gene's test"
+    lines = [wrapped(f"Pairs against the sum of their singles, at q ≤ {fdr:g}; epistasis.tsv has {held}:")]
+    for name, departing, verdict in pairs[["name", "departing", "verdict"]][:_MAX_ROWS].to_numpy():
+        genes = "1 gene departs" if departing == 1 else f"{departing:,} genes depart"
+        lines.append(wrapped(f"- {examples([name])}: {genes}; {verdict}."))
+    if len(pairs) > _MAX_ROWS:
+        lines.append(f"and {len(pairs) - _MAX_ROWS:,} more; pairs.tsv has all.")
     return "\n".join(lines)
 
 

@@ -48,13 +48,24 @@ class CovariateFit:
         conditions = np.arange(len(self.totals))
         return self._variance(conditions, 0 * conditions), self._variance(*self.design.interactions)
 
+    def epistasis_variance(self) -> np.ndarray:
+        """Return the variance of pair − first − second + control for the design's ``pairs``, [pairs, genes]."""
+        pair, first, second = self.design.pairs
+        sampling = safe_divide(np.ones(1), self.totals, np.inf)
+        plain = sampling[pair] + sampling[first] + sampling[second] + sampling[0]
+        return self._adjusted(plain, self.means[pair] - self.means[first] - self.means[second] + self.means[0])
+
     def _variance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the variance of the differences between pairs of conditions, [pairs, genes]; infinite if unknown."""
         sampling = safe_divide(np.ones(1), self.totals, np.inf)
-        plain = sampling[first] + sampling[second]
-        gap = (self.means[first] - self.means[second]).transpose(1, 0, 2)  # [genes, pairs, k]
+        variance = self._adjusted(sampling[first] + sampling[second], self.means[first] - self.means[second])
+        return np.where((first != second)[:, None], variance, np.inf)
+
+    def _adjusted(self, plain: np.ndarray, imbalance: np.ndarray) -> np.ndarray:
+        """Add to the ``plain`` variance of contrasts what their ``imbalance`` in the other columns costs."""
+        gap = imbalance.transpose(1, 0, 2)  # [genes, contrasts, k]
         added = ((gap @ self.inverse) * gap).sum(2).T
-        return np.where((added < _UNKNOWN * plain) & (first != second)[:, None], plain + added, np.inf)
+        return np.where(added < _UNKNOWN * plain, plain + added, np.inf)
 
 
 def estimable_covariates(annotations: pd.DataFrame, design: Design) -> np.ndarray:

@@ -82,6 +82,34 @@ class Design:
         return first, second
 
     @cached_property
+    def pairs(self) -> np.ndarray:
+        """The conditions of two genes whose singles are in the same context, and those singles, as indices [3, pairs].
+
+        A single must have the mode and the dose that its gene has in the pair.
+        """
+        index = {level: number for number, level in enumerate(zip(self.conditions, self.contexts, strict=True))}
+        found = []
+        for (condition, context), number in index.items():
+            singles = [((perturbation,), context) for perturbation in condition]
+            if len(singles) == 2 and all(single in index for single in singles):
+                found.append([number, *(index[single] for single in singles)])
+        return np.array(found, dtype=int).reshape(-1, 3).T
+
+    @cached_property
+    def _pair_batches(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+        """List each batch that holds a pair or one of its singles.
+
+        Return each entry's pair, its batch, and the matrix [entries, groups] of the groups' signs in the contrast.
+        """
+        condition, batch, _ = self.groups
+        groups_of = indicator_matrix(condition, len(self.conditions))
+        pair, first, second = self.pairs
+        signs = (groups_of[pair] - groups_of[first] - groups_of[second]).tocoo()  # [pairs, groups]
+        keys, entry = np.unique(signs.row.astype(int) * len(self.batches) + batch[signs.col], return_inverse=True)
+        by_entry = sparse.csr_array((signs.data, (entry, signs.col)), shape=(len(keys), len(condition)))
+        return *np.divmod(keys, len(self.batches)), by_entry
+
+    @cached_property
     def groups(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Group the replicates. Return each group's condition, each group's batch, and each sample's group."""
         keys, group = np.unique(self.condition * len(self.batches) + self.batch, return_inverse=True)
@@ -154,3 +182,21 @@ class Design:
         """Return the variances of the coefficients and of the interactions. Contexts share no batch, so they add."""
         variance, (first, second) = self.coefficient_variance(weights), self.interactions
         return variance, variance[first] + variance[second]
+
+    def epistasis_variance(self, weights: np.ndarray) -> np.ndarray:
+        """Return the variance of each pair's coefficient less those of its singles, [pairs, genes].
+
+        As in ``coefficient_variance``, a coefficient is a weighted mean of differences from the controls within
+        batches. A batch's controls count once, with the net weight that the three coefficients give them.
+        """
+        if not self.pairs.size:
+            return np.empty((0, weights.shape[1]))
+        condition, batch, group = self.groups
+        perturbed, control = group_sums(weights, group, len(condition)), self.sum_controls(weights)
+        information = safe_divide(perturbed * control[batch], perturbed + control[batch])  # [groups, genes]
+        total = group_sums(information, condition, len(self.conditions))
+        share = safe_divide(information, total[condition])
+        of_conditions = group_sums(safe_divide(share**2, perturbed), condition, len(self.conditions))
+        pair, its_batch, signs = self._pair_batches
+        of_controls = group_sums(safe_divide((signs @ share) ** 2, control[its_batch]), pair, self.pairs.shape[1])
+        return np.where(total > 0, of_conditions, np.inf)[self.pairs].sum(axis=0) + of_controls

@@ -13,6 +13,7 @@ from rids_torch.data.dataset import Dataset
 from rids_torch.data.time_points import steady_state_view
 from rids_torch.data.units import independent_samples
 from rids_torch.de.design import Design
+from rids_torch.de.epistasis import Epistasis, epistasis_of_given_tests, estimate_epistasis
 from rids_torch.de.models import ModeratedFit, fit_continuous, fit_counts
 from rids_torch.de.observations import MIN_SCREEN_SIZE
 from rids_torch.de.variance_source import (
@@ -68,6 +69,7 @@ class Effects:
         outliers: a row for each value that was left out because its replicates contradict it: the name of its
             ``sample``, the index of its ``gene``, and the ``row`` of its perturbation, −1 for a control.
         interactions: how the effects differ between contexts.
+        epistasis: how the effects of pairs differ from the sums of their singles'.
     """
 
     conditions: tuple[Condition, ...]
@@ -85,6 +87,7 @@ class Effects:
     source: VarianceSource
     outliers: pd.DataFrame
     interactions: Interactions
+    epistasis: Epistasis
 
     @property
     def replicated(self) -> bool:
@@ -142,6 +145,7 @@ def estimate_effects(data: Dataset) -> Effects:
             {"sample": samples.sheet["sample"].to_numpy()[sample], "gene": gene, "row": design.condition[sample] - 1}
         ),
         interactions=_interactions(model, design, np.broadcast_to(sigma, se.shape), log2fc, se),
+        epistasis=estimate_epistasis(model, design, np.broadcast_to(sigma, se.shape), log2fc, se),
     )
 
 
@@ -169,6 +173,7 @@ def _with_given_tests(effects: Effects, data: Dataset) -> Effects:
         error=np.ones(len(log2fc)),
         base_mean=None if np.isnan(means).all() else np.nan_to_num(means),
         source="given tests",
+        epistasis=epistasis_of_given_tests(effects.epistasis.rows, log2fc, se),
     )
 
 

@@ -34,7 +34,7 @@ def expressed_genes(data: Dataset) -> np.ndarray:
 
 
 def effects_on(effects: Effects, genes: np.ndarray) -> Effects:
-    """Return the effects on some genes, given by their indices. The outliers and interactions are not renumbered."""
+    """Return the effects on some genes, given by their indices. Outliers, interactions and epistasis stay whole."""
     by_gene = ("log2fc", "se", "statistic", "df", "level", "control", "noise", "base_mean")
     arrays = {name: values[..., genes] for name in by_gene if (values := getattr(effects, name)) is not None}
     baselines = {batch: levels[genes] for batch, levels in effects.screen_baselines.items()}

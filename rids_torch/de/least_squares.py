@@ -24,13 +24,19 @@ def _fit_block(observed: Observations) -> ModelFit:
         equations = CovariateFit(design, weights)
         baseline, coefficients, slopes = equations.solve(values)
         values, variances = values - design.covariates @ slopes, equations.contrast_variances()
+        epistasis_se = np.sqrt(equations.epistasis_variance())
     else:
         baseline, coefficients = _backfit(observed)
         variances = design.contrast_variances(weights)
+        epistasis_se = np.sqrt(design.epistasis_variance(weights))
     (se, interaction_se), (first, second) = map(np.sqrt, variances), design.interactions
     residuals = (values - baseline[design.batch] - coefficients[design.condition]) * np.sqrt(weights)
     interaction = (coefficients[first] - coefficients[second]) / interaction_se
-    return ModelFit(baseline, coefficients, se, coefficients / se, residuals, interaction_se, interaction)
+    of_pair, of_first, of_second = coefficients[design.pairs]
+    epistasis = (of_pair - of_first - of_second) / epistasis_se
+    return ModelFit(
+        baseline, coefficients, se, coefficients / se, residuals, interaction_se, interaction, epistasis_se, epistasis
+    )
 
 
 def _backfit(observed: Observations) -> tuple[np.ndarray, np.ndarray]:

@@ -64,9 +64,12 @@ def _fit_block(observed: Observations, dispersion: np.ndarray) -> ModelFit:
     expected = unperturbed * fold[design.condition]
     information = _information(observed, dispersion, expected)
     if design.covariates.size:
-        variance, interaction_variance = CovariateFit(design, information).contrast_variances()
+        equations = CovariateFit(design, information)
+        variance, interaction_variance = equations.contrast_variances()
+        epistasis_variance = equations.epistasis_variance()
     else:
         variance, interaction_variance = design.contrast_variances(information)
+        epistasis_variance = design.epistasis_variance(information)
     residuals = (observed.values / expected - 1) * np.sqrt(information)
 
     # Each side of a comparison is summed into one count, with the dispersion that gives its log the fitted variance.
@@ -81,9 +84,33 @@ def _fit_block(observed: Observations, dispersion: np.ndarray) -> ModelFit:
     # Covariates make the two effects correlated, which those four counts do not show.
     both = known[first] & known[second]
     interaction *= np.sqrt(safe_divide(np.where(both, variance[first] + variance[second], 0), interaction_variance))
+    control_variance = epistasis_variance - np.where(known, own_variance, 0)[design.pairs].sum(axis=0)
     return ModelFit(
-        baseline, np.log(fold), np.sqrt(variance), statistic, residuals, np.sqrt(interaction_variance), interaction
+        baseline=baseline,
+        coefficients=np.log(fold),
+        unscaled_se=np.sqrt(variance),
+        statistic=statistic,
+        residuals=residuals,
+        interaction_se=np.sqrt(interaction_variance),
+        interaction_statistic=interaction,
+        epistasis_se=np.sqrt(epistasis_variance),
+        epistasis_statistic=_epistasis_statistic(design.pairs, fold, perturbed, control, control_variance),
     )
+
+
+def _epistasis_statistic(
+    pairs: np.ndarray, fold: np.ndarray, perturbed: Group, control: Group, control_variance: np.ndarray
+) -> np.ndarray:
+    """Test whether each pair is to its first single as the second is to the control, [pairs, genes].
+
+    ``control_variance`` is the part of the contrast's variance that the three perturbed groups do not account for.
+    """
+    if not pairs.size:
+        return np.zeros_like(control_variance)
+    pair, first, second = pairs
+    shared = Group.of(control.total[pair], control_variance, np.isfinite(control_variance))
+    ratio = fold[pair] / (fold[first] * fold[second])
+    return interaction_statistic(ratio, perturbed.rows(pair), perturbed.rows(first), perturbed.rows(second), shared)
 
 
 def _information(observed: Observations, dispersion: np.ndarray, expected: np.ndarray) -> np.ndarray:

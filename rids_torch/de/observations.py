@@ -85,6 +85,7 @@ class ModelFit(NamedTuple):
         statistic: [conditions, genes], standard normal under the null hypothesis.
         residuals: [samples, genes], Pearson residuals.
         interaction_se, interaction_statistic: [interactions, genes], the same for the design's ``interactions``.
+        epistasis_se, epistasis_statistic: [pairs, genes], the same for the design's ``pairs`` less their singles.
     """
 
     baseline: np.ndarray
@@ -94,6 +95,8 @@ class ModelFit(NamedTuple):
     residuals: np.ndarray
     interaction_se: np.ndarray
     interaction_statistic: np.ndarray
+    epistasis_se: np.ndarray
+    epistasis_statistic: np.ndarray
 
 
 def fit_in_blocks(fit_block: Callable[..., ModelFit], observed: Observations, *by_gene: np.ndarray) -> ModelFit:

@@ -1,4 +1,4 @@
-"""The tables of effects, interactions and perturbations, which need no network."""
+"""The tables of effects, interactions, epistasis and perturbations, which need no network."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from rids_torch.data.dataset import Dataset
 from rids_torch.data.time_points import TimePoint, steady_state_view, time_points
 from rids_torch.de.estimate import Effects, estimate_effects
 from rids_torch.de.fdr import FDR, q_values
+from rids_torch.de.pairs import pair_table
 from rids_torch.de.perturbations import clear_early_failures, join_flags, perturbation_table, with_earlier_controls
 from rids_torch.de.shrinkage import shrink
 from rids_torch.de.similarity import groups, responses
@@ -22,7 +23,10 @@ from rids_torch.stats import mean
 MAX_ROWS = 1_000_000  # of a table that is written out; a spreadsheet opens no more
 KEYS = (*PERTURBATION_KEYS, "context", "time")  # the columns that, where present, identify a comparison
 INTERACTION_COLUMNS = ("perturbation", "context", "reference", "gene", "log2fc", "se", "pvalue", "qvalue")
+EPISTASIS_COLUMNS = tuple(column for column in INTERACTION_COLUMNS if column != "reference")
+PAIR_COLUMNS = ("perturbation", "mode", "departing", "stronger", "weaker", "verdict")
 GUIDE_COLUMNS = ("guide", "perturbation", "mode", "cells", "left", "responding", "agreement", "escaped", "flag")
+_BY_ROW = ("outliers", "interactions", "epistasis", "pairs")  # the tables of ``_Tests`` that have a column ``row``
 _LOGGED = ("pvalue", "qvalue")  # stored as logarithms in ``all_effects``, whose float32 would round them to zero
 
 
@@ -33,12 +37,15 @@ class _Tests(NamedTuple):
         perturbations: a row for each comparison.
         arrays: each [comparisons, genes]: log2fc, se, pvalue, qvalue, and whether the gene ``is_target``.
         outliers: as ``Effects`` has them.
+        interactions, epistasis, pairs: tables whose column ``row`` indexes the comparisons.
     """
 
     perturbations: pd.DataFrame
     arrays: dict[str, np.ndarray]
     outliers: pd.DataFrame
     interactions: pd.DataFrame
+    epistasis: pd.DataFrame
+    pairs: pd.DataFrame
 
 
 def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> dict[str, pd.DataFrame]:
@@ -46,12 +53,15 @@ def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> 
 
     Returns the tables ``effects``, ``perturbations``, ``outliers``, ``gene_means`` and, with contexts,
     ``interactions``. Past ``max_rows``, ``effects`` has the most significant, and ``all_effects`` holds the numbers
-    of all in the compact form that ``every_effect`` expands.
+    of all in the compact form that ``every_effect`` expands. Where ``has_combinations``, there are also ``pairs`` and
+    the ``max_rows`` most significant tests of ``epistasis``, which are empty if no pair has both of its singles.
     """
     steady = {data.conditions[sample] for sample in np.flatnonzero(~data.timed & ~data.disturbed)}
-    tests = _tabulate(steady_state_view(data), effects, np.array([c in steady for c in effects.conditions], bool))
+    shown = np.array([condition in steady for condition in effects.conditions], bool)
+    tests = _tabulate(steady_state_view(data), effects, shown, max_rows)
     if (data.timed | data.disturbed).any():
-        tests = _stacked([_at_time(tests, np.nan), *map(_time_point, time_points(data))], timed=bool(data.timed.any()))
+        over_time = [_time_point(point, max_rows) for point in time_points(data)]
+        tests = _stacked([_at_time(tests, np.nan), *over_time], timed=bool(data.timed.any()))
     arrays = dict(tests.arrays)
     is_target, pvalue = arrays.pop("is_target"), arrays["pvalue"]
     arrays["log2fc_shrunk"] = shrink(arrays["log2fc"], arrays["se"], pvalue)
@@ -76,10 +86,19 @@ def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> 
         tables["all_effects"] = pd.DataFrame({name: array.ravel() for name, array in compact.items()}, copy=False)
     tables["effects"] = _long_table(tables, data.genes, arrays, kept)
     if len(tests.interactions):
-        tables["interactions"] = with_ids(
-            _named_interactions(tests.interactions, tables["perturbations"]), data.gene_ids
-        )
+        named = _named_tests(tests.interactions, tables["perturbations"], INTERACTION_COLUMNS)
+        tables["interactions"] = with_ids(named, data.gene_ids)
+    if has_combinations(tables["perturbations"]):
+        best = tests.epistasis.iloc[_most_significant(tests.epistasis["pvalue"].to_numpy(), max_rows)]
+        tables["epistasis"] = with_ids(_named_tests(best, tables["perturbations"], EPISTASIS_COLUMNS), data.gene_ids)
+        pairs = tables["perturbations"].filter(KEYS).join(tests.pairs.set_index("row"), how="inner")
+        tables["pairs"] = pairs.reset_index(drop=True)
     return tables
+
+
+def has_combinations(perturbations: pd.DataFrame) -> bool:
+    """Return whether any comparison is named as a combination. A run of any release can be asked."""
+    return any("+" in name for name in perturbations["perturbation"])
 
 
 def with_ids(table: pd.DataFrame, ids: Mapping[str, str] | None) -> pd.DataFrame:
@@ -153,14 +172,15 @@ def _outlier_names(outliers: pd.DataFrame, row: np.ndarray, gene: np.ndarray, n_
     return names
 
 
-def _tabulate(data: Dataset, effects: Effects, shown: np.ndarray) -> _Tests:
+def _tabulate(data: Dataset, effects: Effects, shown: np.ndarray, max_rows: int) -> _Tests:
     """Adjust the p-values of the ``shown`` rows of the effects, and count the calls."""
     pvalue = effects.pvalue
     qvalue = q_values(pvalue, effects.base_mean)
     perturbations = perturbation_table(data, effects, qvalue <= FDR)
     arrays = {"log2fc": effects.log2fc, "se": effects.se, "pvalue": pvalue, "qvalue": qvalue}
     arrays["is_target"] = perturbed_mask(effects.conditions, data.genes)
-    tests = _Tests(perturbations, arrays, effects.outliers, _interaction_rows(effects, data.genes))
+    epistasis, pairs = _epistasis_rows(effects, data.genes, arrays["is_target"], shown, max_rows)
+    tests = _Tests(perturbations, arrays, effects.outliers, _interaction_rows(effects, data.genes), epistasis, pairs)
     return tests if shown.all() else _reordered(tests, np.flatnonzero(shown))
 
 
@@ -174,19 +194,39 @@ def _interaction_rows(effects: Effects, genes: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(labels | {name: array[pair, gene] for name, array in arrays.items()})
 
 
-def _named_interactions(interactions: pd.DataFrame, comparisons: pd.DataFrame) -> pd.DataFrame:
+def _epistasis_rows(
+    effects: Effects, genes: Sequence[str], is_target: np.ndarray, shown: np.ndarray, max_rows: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the most significant tests of the ``shown`` pairs, and a line for each pair that counts all its tests."""
+    tested = effects.epistasis
+    pvalue = np.where(shown[tested.rows[0], None], tested.pvalue, np.nan)
+    qvalue = q_values(pvalue, effects.base_mean)
+    pair, gene = np.divmod(_most_significant(pvalue.ravel(), max_rows), len(genes))
+    labels = {"row": tested.rows[0, pair], "gene": np.array(genes, dtype=object)[gene]}
+    arrays = {"log2fc": tested.log2fc, "se": tested.se, "pvalue": pvalue, "qvalue": qvalue}
+    tests = pd.DataFrame(labels | {name: array[pair, gene] for name, array in arrays.items()})
+    return tests, pair_table(tested, qvalue, effects.log2fc, is_target, effects.conditions)
+
+
+def _most_significant(pvalue: np.ndarray, max_rows: int) -> np.ndarray:
+    """Return the rising indices of the ``max_rows`` smallest p-values that are not NaN."""
+    kept = np.flatnonzero(~np.isnan(pvalue))
+    return kept if len(kept) <= max_rows else np.sort(kept[np.argpartition(pvalue[kept], max_rows)[:max_rows]])
+
+
+def _named_tests(tests: pd.DataFrame, comparisons: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
     """Replace ``row`` with the comparison's keys. The mode is given only where a perturbation has several."""
-    table = interactions.sort_values(["row", "pvalue"], kind="stable").join(comparisons.filter(KEYS), on="row")
+    table = tests.sort_values(["row", "pvalue"], kind="stable").join(comparisons.filter(KEYS), on="row")
+    if "context" not in table:
+        table["context"] = pd.Series("", table.index, dtype=object)
     several_modes = comparisons.groupby("perturbation")["mode"].nunique().max() > 1
-    return table.filter([*INTERACTION_COLUMNS, *(["mode"] if several_modes else []), "dose", "time"]).reset_index(
-        drop=True
-    )
+    return table.filter([*columns, *(["mode"] if several_modes else []), "dose", "time"]).reset_index(drop=True)
 
 
-def _time_point(point: TimePoint) -> _Tests:
+def _time_point(point: TimePoint, max_rows: int) -> _Tests:
     """Test one time point separately, so that a lasting response does not pass for the baseline, or for noise."""
     effects = estimate_effects(point.data)
-    tests = _tabulate(point.data, effects, np.ones(len(effects.conditions), bool))
+    tests = _tabulate(point.data, effects, np.ones(len(effects.conditions), bool), max_rows)
     earlier = np.array([key in point.unmatched for key in zip(effects.conditions, effects.contexts, strict=True)], bool)
     table = with_earlier_controls(tests.perturbations, earlier)
     if point.kind == STIMULUS:
@@ -220,18 +260,17 @@ def _stacked(parts: list[_Tests], *, timed: bool) -> _Tests:
     table = clear_early_failures(stack("perturbations").fillna({"dose": ""}))
     order = table.sort_values([key for key in KEYS if key in table], na_position="first", kind="stable").index
     table = table if timed else table.drop(columns="time")
-    return _reordered(_Tests(table, arrays, stack("outliers"), stack("interactions")), order.to_numpy())
+    return _reordered(_Tests(table, arrays, *map(stack, _BY_ROW)), order.to_numpy())
 
 
 def _reordered(tests: _Tests, rows: np.ndarray) -> _Tests:
     """Keep these comparisons, in this order."""
     new_row = np.zeros(len(tests.perturbations), int)
     new_row[rows] = np.arange(len(rows))
-    outliers, interactions = (
-        _renumbered(table[table["row"].isin([-1, *rows])], new_row) for table in (tests.outliers, tests.interactions)
-    )
+    by_row = (getattr(tests, name) for name in _BY_ROW)
+    kept = [_renumbered(table[table["row"].isin([-1, *rows])], new_row) for table in by_row]
     arrays = {name: array[rows] for name, array in tests.arrays.items()}
-    return _Tests(tests.perturbations.iloc[rows].reset_index(drop=True), arrays, outliers, interactions)
+    return _Tests(tests.perturbations.iloc[rows].reset_index(drop=True), arrays, *kept)
 
 
 def _renumbered(table: pd.DataFrame, new_row: np.ndarray) -> pd.DataFrame:

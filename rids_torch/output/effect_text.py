@@ -95,6 +95,12 @@ def like_perturbations(perturbations: pd.DataFrame) -> list[list[str]]:
     return [list(own["name"]) for own in members if own["perturbation"].nunique() > 1]
 
 
+def ranked_pairs(tables: Tables) -> pd.DataFrame:
+    """Return the table of pairs with each one's display ``name``, those with the most departing genes first."""
+    pairs = tables["pairs"].assign(name=perturbation_names(tables["pairs"]))
+    return pairs.sort_values("departing", ascending=False, kind="stable", ignore_index=True)
+
+
 def format_remaining_mrna(perturbations: pd.DataFrame) -> pd.Series:
     """Format the ``left`` column: each target's remaining mRNA, as a percentage of the controls'."""
     return perturbations["left"].map(_format_remaining).mask(is_stimulus(perturbations), "no target")

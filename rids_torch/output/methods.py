@@ -77,6 +77,8 @@ def _effects(info: Record, tables: Tables) -> Iterator[str]:
         yield "Samples of one unit, such as a clone or an animal, counted as one replicate."
     if "interactions" in tables:
         yield "Effects were estimated in each context, and their differences between contexts were tested."
+    if len(tables.get("pairs", ())):
+        yield "For epistasis, each pair's log2 fold changes were tested against the sum of those of its two singles."
     yield noise_sentence(effects)
     if (check := info.get("control_check")) and not check["passed"]:
         yield f"A test of controls against other controls failed, with {describe_failure(check)}."

@@ -18,7 +18,7 @@ from rids_torch.output.methods import methods_markdown
 
 EFFECTS, METHODS, REPORT = "effects.tsv", "methods.md", "report.html"
 # Unlike the effects, these are copies for the user, who may edit them: loading a run does not read them.
-SIDE_TABLES = ("interactions", "activities", "perturbations", "guides", "samples", "normalised")
+SIDE_TABLES = ("interactions", "epistasis", "pairs", "activities", "perturbations", "guides", "samples", "normalised")
 SIDE_FILES = (*(f"{name}.tsv" for name in SIDE_TABLES), METHODS)
 _SPARE_PREFIX = "rids-"  # of the name that a table takes where a file of the user's has its own
 
@@ -28,7 +28,10 @@ def write_side_files(
 ) -> dict[str, str]:
     """Write those of the side tables that exist, and the methods, clear of the ``user_files``. Return their digests."""
     digests = {}
-    texts = ((f"{name}.tsv", as_tsv(_shortened(tables[name]))) for name in SIDE_TABLES if name in tables)
+    names = [name for name in SIDE_TABLES if name in tables]
+    if not len(tables.get("pairs", ())):  # no pair has both of its singles
+        names = [name for name in names if name not in ("epistasis", "pairs")]
+    texts = ((f"{name}.tsv", as_tsv(_shortened(tables[name]))) for name in names)
     for name, text in chain(texts, [(METHODS, methods_markdown(info, tables))]):
         file, checksum = name, hashlib.sha256(text.encode()).hexdigest()
         while user_files.get(file, checksum) != checksum:

@@ -82,6 +82,27 @@ def agreement(out: Path) -> None:
     show(pd.DataFrame(rows), out / "agreement.md")
 
 
+def epistasis(out: Path) -> None:
+    """Compare the worm's double mutants with edgeR's contrast, pair − first − second + control, on edgeR's genes."""
+    table = pd.read_table(folder("pairs") / "worm" / "expression.tsv.gz").rename("sample{}".format)
+    with warnings.catch_warnings(action="ignore"):
+        ours = rt.differential_expression(table)
+    # A single's column also covers its pairs, so that a pair's own coefficient is the contrast.
+    genotypes = table["perturbation"].str.get_dummies("+").drop(columns="control")
+    pairs = {pair: genotypes[pair.split("+")].all(axis=1) for pair in ours.pairs["perturbation"]}
+    design = genotypes.assign(intercept=1, **{f"test:{pair}": has for pair, has in pairs.items()})
+    study = r_peers.write_study(table.drop(columns=["perturbation", "mode"]).T, design, out / "cache")
+    edger, rows = r_peers.results("edger", [study])[0], []
+    for pair, verdict in ours.pairs[["perturbation", "verdict"]].to_numpy():
+        theirs = edger[edger["test"] == f"test:{pair}"]
+        tests = theirs[["gene"]].merge(ours.epistasis[ours.epistasis["perturbation"] == pair], how="left")
+        both = len(_calls(tests) & _calls(theirs))
+        correlation = round(np.corrcoef(tests["log2fc"], theirs["log2fc"])[0, 1], 3)
+        rows.append((pair, len(theirs), len(_calls(tests)), len(_calls(theirs)), both, correlation, verdict))
+    columns = ["pair", "genes", "our calls", "edgeR's", "both", "correlation of log2fc", "verdict"]
+    show(pd.DataFrame(rows, columns=columns), out / "epistasis.md")
+
+
 def subsamples(out: Path) -> None:
     """Score draws of three against three of the snf2 study. A call is right if edgeR makes it on all good cultures."""
     counts, sheet = read_study("snf2")

@@ -16,6 +16,7 @@ from rids_torch.output.effect_text import (
     is_stimulus,
     like_perturbations,
     perturbation_names,
+    ranked_pairs,
 )
 from rids_torch.output.report.columns import columns, rounded
 from rids_torch.output.report.effect_checks import control_check
@@ -23,7 +24,7 @@ from rids_torch.output.report.effects import comparison_rows, placed_effects, ra
 from rids_torch.output.report.heatmap import heat_maps
 from rids_torch.output.report.volcano import volcanoes
 
-_MAX_TESTS = 20_000  # interactions, and as many activities; about 1 MB each
+_MAX_TESTS = 20_000  # of interactions, of epistasis and of activities; about 1 MB each
 _MIN_TESTS = 20  # of each comparison, even beyond that
 
 
@@ -58,8 +59,16 @@ def effect_data(info: Mapping[str, Any], tables: Tables, genes: Sequence[str]) -
         "explained": info["effects"].get("variance_explained"),
         "levels": _levels(tables),
         "guides": columns(tables["guides"], digits=3) if "guides" in tables else None,
+        "pairs": _pairs(tables, perturbations),
         "controls": columns(tables["control_check"]) if "control_check" in tables else None,
-    } | {name: _best_tests(tables.get(name), perturbations) for name in ("interactions", "activities")}
+    } | {name: _best_tests(tables.get(name), perturbations) for name in ("interactions", "epistasis", "activities")}
+
+
+def _pairs(tables: Tables, perturbations: pd.DataFrame) -> dict[str, list] | None:
+    if not len(tables.get("pairs", ())):
+        return None
+    pairs = ranked_pairs(tables)
+    return columns(pairs.assign(row=comparison_rows(pairs, perturbations)).drop(columns=["name", *pairs.filter(KEYS)]))
 
 
 def _samples(tables: Tables) -> dict[str, Any] | None:

@@ -112,3 +112,15 @@ class TestAReportOfEffects:
         page.driver.back()
         chosen = Select(page.find("#perturbation")).first_selected_option.text
         assert page.texts("#effects-title") == [f"Effects of {chosen}"]
+
+
+def test_a_pair_has_its_line_and_its_genes(show):
+    folds = np.ones((12, 100))
+    folds[:3, 10:30] = 4  # G0 raises these genes, but not without G1
+    table = pd.DataFrame(np.random.default_rng(0).negative_binomial(50, 1 / (1 + 6 * folds))).add_prefix("G")
+    labels = np.repeat(["G0", "G1", "G0+G1", "control"], 3)
+    page = show(rt.differential_expression(table.assign(perturbation=labels)))
+    line = page.texts("#pair-table td")
+    assert (line[0], line[-1]) == ("G0+G1", "like G1")
+    assert page.texts("#epistasis-table td")[0] == page.result.epistasis["gene"][0]
+    assert page.problems() == []

@@ -106,3 +106,9 @@ if (study.interactions) {
   const columns = [{ key: "gene", label: "Gene" }, PERTURBATION_COLUMN, { key: "reference", label: "Against its effect in" }, { ...LOG2FC_COLUMN, label: "Difference, log₂" }, ...TEST_COLUMNS];
   dataTable("interaction-table", { columns, filters: { [SIGNIFICANT]: (row) => row.significant } })(records(study.interactions), "Interactions");
 }
+if (study.pairs) {
+  const labels = { departing: "Genes that depart", stronger: "Stronger than the sum", weaker: "Weaker", verdict: "Verdict" };
+  dataTable("pair-table", { columns: [PERTURBATION_COLUMN, ...plainColumns(study.pairs, labels)] })(records(study.pairs), "Pairs");
+  const columns = [{ key: "gene", label: "Gene" }, PERTURBATION_COLUMN, { ...LOG2FC_COLUMN, label: "Pair less the sum, log₂" }, ...TEST_COLUMNS];
+  dataTable("epistasis-table", { columns, filters: { [SIGNIFICANT]: (row) => row.significant } })(records(study.epistasis), "Epistasis");
+}
