@@ -50,6 +50,7 @@ from rids_torch.training.scaled_data import ScaledData
 if TYPE_CHECKING:
     import networkx as nx
 
+_BEYOND_NOISE = 4.0  # what the goal's χ² must fall by: as much as one gene that moves two standard deviations
 _MUCH_NEARER = 0.9  # of the control's distance from a goal, or a fifth of its square; a rule of thumb
 
 
@@ -321,11 +322,11 @@ class Result(EffectTables):
         model = self._model(context)
         wanted = read_goal(goal, self.genes[: model.measured], gene_ids(self._run.tables, self.genes))
         table = steer(model, wanted, n, overexpress=overexpress)
-        if not (table["distance"] < _MUCH_NEARER * table.attrs["unperturbed"]).any():
+        best, unperturbed = table["distance"].min(), table.attrs["unperturbed"]
+        if not (best < _MUCH_NEARER * unperturbed and len(wanted) * (unperturbed**2 - best**2) > _BEYOND_NOISE):
             warnings.warn(
-                f"no perturbation gets much nearer to the goal than none: the best is at "
-                f"{table['distance'].min():.3g}, "
-                f"and the control at {table.attrs['unperturbed']:.3g}",
+                f"no perturbation gets much nearer to the goal than none: the best is at {best:.3g}, "
+                f"and the control at {unperturbed:.3g}",
                 stacklevel=2,
             )
         for message in holdout_warnings(model, self.info["holdout"], list(table["perturbation"][:1])):

@@ -1,10 +1,12 @@
 """Measure predictions and suggestions, for docs/reference/accuracy.md. It needs RIDS_DATA and the extra `benchmark`."""
 
-from benchmarks import prediction, replay
+from benchmarks import pairs, prediction, replay
 from common.command import run_parts
 
 if __name__ == "__main__":
     parts = {
+        "pairs": pairs.pairs,
+        "unseen-genes": pairs.unseen_genes,
         "doubles": prediction.doubles,
         "steering": prediction.steering,
         "cellbox": prediction.drugs,

@@ -25,6 +25,7 @@ _IN_DEGREE_DISCOUNT = 2.0  # a gene's regulators move it in other experiments, s
 _HIGH_QUANTILE = 0.8  # the quantile of the regulators' levels that counts as highly expressed
 NEGLIGIBLE = 0.05  # edges; an experiment that is expected to settle fewer is not listed
 _MAX_PAIRED = 300  # the perturbations with the most responders, among which pairs are sought
+_MAX_PANEL = 1000  # genes; in more, a responder is seldom a regulator, so only the known ones are suggested
 _REPEAT_FRACTION = 0.5  # of the variance of an edge with a borderline response, what twice the samples resolve
 
 
@@ -95,7 +96,7 @@ def _rank_mediators(model: FittedModel, gains: pd.DataFrame, n: int) -> list[tup
             "other responses may run through it",
         )
         for gene in np.lexsort((-score, ~is_regulator))[:n]
-        if score[gene] > 0
+        if is_regulator[gene] or (score[gene] > 0 and model.measured <= _MAX_PANEL)
     ]
 
 
@@ -104,9 +105,10 @@ def uncertain_pairs(model: FittedModel, n: int) -> list[str]:
 
     A pair counts only if its genes share more responders than chance gives.
     """
-    if model.doses is None:
+    if model.indirect is None:
         return []
-    responds = pd.DataFrame(np.abs(model.single_z_scores) > 2 * NOTICEABLE).groupby(model.single_genes).any()
+    z = model.single_z_scores / np.sqrt(model.indirect.noise.clip(max=1))  # unreplicated noise includes responses
+    responds = pd.DataFrame(np.abs(z) > NOTICEABLE).groupby(model.single_genes).any()
     responds = responds.loc[responds.sum(axis=1).nlargest(_MAX_PAIRED).index]
     moved = responds.to_numpy(np.float32) * ~model.perturbed
     by_chance = np.outer(moved.sum(1), moved.sum(1)) / model.measured

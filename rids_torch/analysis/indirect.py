@@ -121,6 +121,18 @@ class IndirectEffects:
         variances = 1 / (1 / np.outer(self.prior[used], self.signal) + self.information[used, None] / self.noise)
         return mean, features[:, used].power(2) @ variances + untried * self.spread
 
+    def trusted_clamp(self, clamp: np.ndarray, control: np.ndarray, context: int) -> np.ndarray:
+        """Return what the network is given of ``clamp``. A dose beyond those measured counts as far as it is trusted.
+
+        No residual corrects the network out there, and the mRNA that a null allele leaves may not be active at all.
+        """
+        lowest, highest, ends = np.zeros(len(control)), np.zeros(len(control)), self.steps.ends[context]
+        np.minimum.at(lowest, self.steps.genes, ends)
+        np.maximum.at(highest, self.steps.genes, ends)
+        moved = clamp - control
+        beyond = moved - moved.clip(np.where(lowest < 0, lowest, -np.inf), np.where(highest > 0, highest, np.inf))
+        return clamp - (1 - self.trust) * beyond
+
     def learned(self, features: sparse.csr_array) -> np.ndarray:
         return features @ self.weights + _smooth_kernel(features, self.embedding, self.anchors) @ self.duals
 

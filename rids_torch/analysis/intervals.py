@@ -21,6 +21,7 @@ from rids_torch.ranking import Ranking
 _MIN_PROBABILITY = 0.03  # a less likely edge lies outside any interval that is asked for
 _PATH_LENGTH = 3  # the length of the paths along which variance is propagated
 _EDGE_ERROR = 0.25  # the relative error of a certain edge's effect: regulators do not simply add, nor is h exact
+_DEPARTURE = 0.25  # of a typical response's variance, how far any combination may stray; set on the real pairs
 _NOISE_FRACTION = 0.5  # of a sample's noise, what remains in a gene's estimated level
 
 
@@ -76,17 +77,18 @@ def intervals(model: FittedModel, labels: Sequence[str], level: float, *, noise:
 
 
 def _further_variance(model: FittedModel, clamp: np.ndarray, noise: bool) -> np.ndarray:
-    """Return the variance of what the network misses, and with ``noise`` that of a sample, [batch, genes]."""
-    variance: np.ndarray = np.full(clamp.shape, 1.0 * noise)
+    """Return the variance of the control and of what the network misses, and with ``noise`` that of a sample."""
+    variance: np.ndarray = np.full(clamp.shape, _NOISE_FRACTION**2 + noise)
     if model.indirect is not None:
         term, uncertainty = model.indirect.predict(clamp, model.control, model.context)
+        departure = np.square(_EDGE_ERROR * term) + _DEPARTURE * model.indirect.signal
         combined = (~np.isnan(clamp)).sum(1, keepdims=True) > 1
-        variance = variance * model.indirect.noise.clip(min=1) + uncertainty + combined * np.square(_EDGE_ERROR * term)
+        variance = variance * model.indirect.noise + uncertainty + combined * departure
     return variance * np.square(model.noise) * np.isnan(clamp)
 
 
 def _standard_deviation(model: FittedModel, edges: pd.DataFrame, x: Tensor, clamp: np.ndarray) -> Tensor:
-    """Estimate each gene's standard deviation about the steady state ``x``, [genes]. It is zero for a clamped gene."""
+    """Estimate the standard deviation that the edges give each gene about ``x``, [genes]. It is zero if clamped."""
     source, target = (torch.tensor(edges[end].to_numpy(), device=x.device) for end in ("source", "target"))
     weight, variance = (model.tensor(edges[name].to_numpy()) for name in ("weight", "variance"))
     free, b = model.tensor(np.isnan(clamp)), model.network.b[target]
@@ -101,4 +103,5 @@ def _standard_deviation(model: FittedModel, edges: pd.DataFrame, x: Tensor, clam
     for _ in range(_PATH_LENGTH):
         h_sd = (h(x + total.sqrt()) - h(x - total.sqrt())) / 2
         total = direct.index_add(0, target, (weight * h_sd).square()) * free
-    return (total + (_NOISE_FRACTION * model.tensor(model.noise)).square() * free).sqrt()
+    total = total * (1 if model.indirect is None else model.indirect.trust.item() ** 2)
+    return total.sqrt()

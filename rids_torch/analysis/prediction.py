@@ -150,17 +150,21 @@ def predict_steady_states(
     if network_only:
         control = model.tensor(model.control)
         return steady_state(model.network, control, model.tensor(clamp), offset=control_offset(model)[None], **limits)
-    steady = _integrate(model, clamp, **limits)
+    steady = _integrate(model, trusted_clamp(model, clamp), **limits)
     residuals = response_residuals(model, clamp, limits.get("tolerance"), missed)
     return steady._replace(x=levelled(model, trusted(model, steady.x, clamp) + residuals, clamp))
 
 
+def trusted_clamp(model: FittedModel, clamp: np.ndarray) -> np.ndarray:
+    return clamp if model.indirect is None else model.indirect.trusted_clamp(clamp, model.control, model.context)
+
+
 def trusted(model: FittedModel, x: Tensor, clamp: np.ndarray) -> Tensor:
-    """Shrink the network's changes of the unclamped genes to the share that the study bears out."""
+    """Shrink the network's changes of the unclamped genes to the share that the study bears out. Hold the others."""
     if model.indirect is None:
         return x
     shrunk = torch.lerp(model.tensor(model.control), x, model.indirect.trust.item())
-    return torch.where(model.tensor(np.isnan(clamp)).bool(), shrunk, x)
+    return torch.where(model.tensor(np.isnan(clamp)).bool(), shrunk, model.tensor(clamp))
 
 
 def levelled(model: FittedModel, x: Tensor, clamp: np.ndarray) -> Tensor:

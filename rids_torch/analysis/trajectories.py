@@ -21,6 +21,7 @@ from rids_torch.analysis.prediction import (
     levelled,
     response_residuals,
     trusted,
+    trusted_clamp,
 )
 from rids_torch.errors import InputError
 from rids_torch.features.time_courses import TimeSteps
@@ -74,7 +75,8 @@ def predict_time_courses(
     clamp = np.array([clamp_for(model, label) for label in labels])
     sorted_times, inverse = np.unique(times, return_inverse=True)
     offset = control_offset(model)[None] if network_only else basal_offsets(model, clamp)
-    path = trajectory(network, control, model.tensor(sorted_times), model.tensor(clamp), offset=offset)
+    held = clamp if network_only else trusted_clamp(model, clamp)
+    path = trajectory(network, control, model.tensor(sorted_times), model.tensor(held), offset=offset)
     if not network_only:
         # What the network misses has no dynamics, so it is phased in at each gene's time constant.
         phased_in = -torch.expm1(-model.tensor(sorted_times)[:, None, None] / network.tau)

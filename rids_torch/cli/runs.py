@@ -72,7 +72,9 @@ def suggest(run: RunPath, n: Annotated[int, option("How many genes.", "N", "-n")
             f"These untried pairs move the same genes, so they are least certain to add up: {', '.join(pairs)}."
         )
     if table.empty:
-        print_stderr("No new knockout is expected to settle an edge, so none is listed.")
+        print_stderr(
+            "No new knockout is expected to settle an edge. A fit with --prior or --regulators knows more candidates."
+        )
 
 
 def steer(
