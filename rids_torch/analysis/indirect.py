@@ -218,11 +218,12 @@ def _embedding(features: sparse.csr_array, observed: np.ndarray) -> np.ndarray:
 
 
 def _mean_response(responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean response, shrunk as by James and Stein (1961), and the variance about it."""
+    """Return the mean response, and the variance about it. It fades out where it would not beat no change."""
     mean = np.zeros(responses.shape[1])
     if len(responses) >= _MIN_SINGLES:
         mean, error = responses.mean(0), responses.var(0, ddof=1).sum() / len(responses)
-        mean = mean * (1 - safe_divide(error, np.square(mean).sum())).clip(min=0)
+        real = 1 - safe_divide(error, np.square(mean).sum())  # the share of it; from a half on, the mean wins
+        mean = mean * (2 * real).clip(0, 1)
     return mean, np.square(responses - mean).mean(0)
 
 

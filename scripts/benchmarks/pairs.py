@@ -16,8 +16,6 @@ import rids_torch as rt
 from rids_torch.analysis.holdout import ridge_responses
 from rids_torch.sheet.conditions import Condition, condition_label, perturbed_mask
 
-_SEEDS = range(3)
-
 
 def _screen(name: str) -> rt.Dataset:
     return rt.read(folder("pairs") / name / "expression.tsv.gz")
@@ -70,19 +68,18 @@ def _unseen_errors(name: str, seed: int) -> dict[str, float]:
         regulators = precise().regulators if name == "PRECISE" else None
         result = rt.fit(_STUDIES[name](), regulators=regulators, holdout=True, seed=seed)
     errors = result.info["holdout"]["kinds"]["unseen genes"]
-    best = min(errors["no_change"], errors["mean_response"])
-    return {rule: errors[rule] / best for rule in ("error", "network", "no_change", "mean_response")}
+    return {rule: errors[rule] for rule in ("error", "network", "no_change", "mean_response")}
 
 
-def _table(errors: Callable[[str, int], dict[str, float]], names: list[str], path: Path) -> None:
-    tasks = [(name, seed) for name in names for seed in _SEEDS]
+def _table(errors: Callable[[str, int], dict[str, float]], names: list[str], draws: int, path: Path) -> None:
+    tasks = [(name, seed) for name in names for seed in range(draws)]
     table = pd.DataFrame(each(errors, tasks)).assign(study=[name for name, _ in tasks])
-    show(table.groupby("study", sort=False).mean().round(3).reset_index(), path)
+    show(table.groupby("study", sort=False).mean().reset_index(), path)
 
 
 def pairs(out: Path) -> None:
-    _table(_pair_errors, ["Norman", "Yeast"], out / "pairs.md")
+    _table(_pair_errors, ["Norman", "Yeast"], 3, out / "pairs.md")
 
 
 def unseen_genes(out: Path) -> None:
-    _table(_unseen_errors, list(_STUDIES), out / "unseen-genes.md")
+    _table(_unseen_errors, list(_STUDIES), 5, out / "unseen-genes.md")
