@@ -17,22 +17,20 @@ def untested_warnings(model: FittedModel, labels: Sequence[str]) -> Iterator[str
     """Yield a sentence for each way in which the labels leave the study's perturbations."""
     if model.doses is None:
         return
-    tried = model.doses.assign(
-        change=model.doses["level"] - model.controls[model.doses["context"], model.doses["gene"]]
-    )
     never, elsewhere, reversed_, beyond = [], [], [], []
     for label in labels:
         moved = np.nan_to_num(clamp_for(model, label) - model.control)
         for gene in np.flatnonzero(~np.isclose(moved, 0, atol=1e-6)):
-            of_gene = tried[tried["gene"] == gene]
-            shares = of_gene["change"][of_gene["context"] == model.context] / moved[gene]
+            of_gene = model.doses[model.doses["gene"] == gene]
+            levels = of_gene.loc[of_gene["context"] == model.context, ["level", "lowest", "highest"]]
+            shares = (levels - model.control[gene]) / moved[gene]  # of the change that is asked for
             if of_gene.empty:
                 never.append(model.genes[gene])
             elif shares.empty:
                 elsewhere.append(model.genes[gene])
-            elif shares.max() < 0:
+            elif shares["level"].max() < 0:
                 reversed_.append(f"{model.genes[gene]} was only {'raised' if moved[gene] < 0 else 'lowered'}")
-            elif shares.max() * _BEYOND < 1:
+            elif shares.max(axis=None) * _BEYOND < 1:
                 beyond.append(model.genes[gene])
     if never:
         start = "it starts from the mean response"

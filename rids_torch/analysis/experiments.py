@@ -20,9 +20,10 @@ class Experiments(NamedTuple):
         contexts: their names, the reference first; just "" if the study has none.
         controls: [contexts, genes], the unperturbed levels.
         doses: a row for each ``gene``, ``mode``, ``dose`` and ``context``, with the ``level`` that the gene was left
-            at. Genes and contexts are indices.
+            at, alone if it ever was, and the ``lowest`` and ``highest`` in any sample. Genes and contexts are indices.
         context: [experiments], indices.
         clamps: [experiments, genes], each perturbed gene's level as ``doses`` has it, and NaN for the others.
+        held: the same with each experiment's own levels, which differ where doses vary without a label.
         changes: [experiments, genes], from the control of the context; NaN where the gene is perturbed or missing.
         errors: [experiments], the standard error of a change, in standard deviations of a sample.
     """
@@ -32,6 +33,7 @@ class Experiments(NamedTuple):
     doses: pd.DataFrame
     context: np.ndarray
     clamps: np.ndarray
+    held: np.ndarray
     changes: np.ndarray
     errors: np.ndarray
 
@@ -56,16 +58,21 @@ def experiments_of(scaled: ScaledData, data: Dataset) -> Experiments:
         # A test must allow that a response of all genes is a bad sample. A prediction does better with the plain error.
         errors = np.fmin(errors, scaled.contrasts.error[rows])
 
-    left_at: dict[tuple[int, str, str, int], float] = {}
-    clamps = np.full(changes.shape, np.nan)
+    left_at: dict[tuple[int, str, str, int], list[np.ndarray]] = defaultdict(list)
+    clamps, held = np.full((2, *changes.shape), np.nan)
     for row, (condition, context) in sorted(enumerate(samples), key=lambda each: len(each[1][0])):  # singles first
         for each in condition:
             gene = scaled.index[each.gene]
-            level = levels[samples[condition, context], gene].mean()
-            clamps[row, gene] = left_at.setdefault((gene, each.mode, each.dose, context), level)
-    doses = pd.DataFrame(list(left_at), columns=["gene", "mode", "dose", "context"]).assign(level=left_at.values())
+            seen = left_at[gene, each.mode, each.dose, context]
+            seen.append(levels[samples[condition, context], gene])
+            clamps[row, gene], held[row, gene] = seen[0].mean(), seen[-1].mean()
+    doses = pd.DataFrame(
+        [(*key, seen[0].mean(), min(map(min, seen)), max(map(max, seen))) for key, seen in left_at.items()],
+        columns=["gene", "mode", "dose", "context", "level", "lowest", "highest"],
+    )
     changes = np.where(np.isnan(clamps), changes, np.nan).astype(np.float32)
-    return Experiments(contexts, controls, doses, np.array([each for _, each in samples], int), clamps, changes, errors)
+    of_rows = np.array([context for _, context in samples], int)
+    return Experiments(contexts, controls, doses, of_rows, clamps, held, changes, errors)
 
 
 def _steadiest(rows: np.ndarray, data: Dataset) -> np.ndarray:

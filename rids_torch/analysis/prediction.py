@@ -42,7 +42,7 @@ def with_indirect_effects(model: FittedModel, scaled: ScaledData, data: Dataset)
     @torch.no_grad()
     def network_changes(rows: np.ndarray) -> np.ndarray:
         within = model.within(study.contexts[study.context[rows[0]]])
-        steady = _integrate(within, study.clamps[rows], **_ROUGHLY)
+        steady = _integrate(within, study.held[rows], **_ROUGHLY)
         return np.where(steady.diverged.cpu().numpy()[:, None], 0, steady.x.cpu().numpy() - within.control)
 
     of_contexts = [np.flatnonzero(study.context == context) for context in np.unique(study.context)]

@@ -148,7 +148,9 @@ def additive_experiments(rng, departure):
     clamps = np.where(np.pad(members, [(0, 0), (0, 70)]), 0, np.nan)
     doses = pd.DataFrame({"gene": range(30), "mode": "knockout", "dose": "", "context": 0, "level": 0.0})
     changes = np.where(np.isnan(clamps), rng.normal(truth), np.nan)
-    return Experiments(("",), np.ones((1, 100)), doses, np.zeros(180, int), clamps, changes, np.ones(180)), truth
+    return Experiments(
+        ("",), np.ones((1, 100)), doses, np.zeros(180, int), clamps, clamps, changes, np.ones(180)
+    ), truth
 
 
 @pytest.mark.parametrize(("departure", "trust"), [(0.2, 1), (0.1, 0.5), (0, 0)])

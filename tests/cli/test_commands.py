@@ -105,7 +105,7 @@ def test_a_prediction_that_does_not_settle_is_a_warning(rids, unbroken_run, tmp_
     write_run(run, tmp_path / "unstable")
     status, out, err = rids("predict", "unstable", "--perturb", "G1=5x")
     assert (status, table(out).shape) == (0, (1, 13))
-    assert err.startswith("warning: the system did not settle under G1=5x")
+    assert err.splitlines()[-1].startswith("warning: the system did not settle under G1=5x")
 
 
 def test_suggest_prints_untried_genes(rids, unbroken_run, small_study):

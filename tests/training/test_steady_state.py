@@ -97,7 +97,9 @@ def test_predict_says_where_a_simple_rule_did_as_well():
     result = rt.fit(table.assign(perturbation=labels), holdout=True, device="cpu")
     kinds = result.info["holdout"]["kinds"]
     assert set(kinds) == {"unseen genes", "unseen combinations"}
-    assert all(kind["loses_to"] and kind["error"] > kind["mean_response"] for kind in kinds.values())
+    assert all(
+        kind["loses_to"] == "ridge" and kind["network"] > kind["error"] > kind["ridge"] for kind in kinds.values()
+    )
     for label, kind in (("G0+G1", "combinations"), ("G9", "genes")):
         with pytest.warns(UserWarning, match=f"unseen {kind}.*no better than"):
             result.predict(label)
