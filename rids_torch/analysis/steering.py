@@ -22,6 +22,7 @@ MAX_GENES = 3  # in one combination; a prediction for more would rest on too lit
 _SHORTLIST = 100  # perturbations that each way of shortlisting adds, and combinations of each size that are predicted
 _TOLERANCE = 1e-3  # of the steady states, on a scale of 0 to 1: far below the noise, and twice as fast as the default
 _MIN_GAIN = 1e-3  # the share of the distance that a further gene must remove for the combination to be listed
+_GENTLER = 0.8  # of the distance at the strongest dose; the model's own errors let a weaker one gain less than that
 _ROWS = 20  # of the answer
 
 Combination = tuple[int, ...]  # indices into the moves, ascending
@@ -74,6 +75,13 @@ def _moves_with_doses(model: FittedModel, doses: pd.DataFrame, overexpress: bool
     return _Moves(*map(np.array, zip(*rows, strict=True)))
 
 
+def _strongest(moves: _Moves, control: np.ndarray) -> np.ndarray:
+    """Return, for each move, the tested one that takes its gene farthest that way. An untested move is its own."""
+    change = pd.Series(moves.levels - control[moves.genes])
+    groups = [moves.genes, change > 0, moves.tested]
+    return change.abs().groupby(groups).transform("idxmax").to_numpy(int)
+
+
 class _Search:
     """The combinations that have been predicted so far, with their levels at the goal's genes and their distances."""
 
@@ -82,6 +90,7 @@ class _Search:
         self.goal, self.control, self.noise = (x[self.wanted] for x in (goal, model.control, model.noise))
         self.states: dict[Combination, np.ndarray] = {(): self.control}
         self.distances: dict[Combination, float] = {(): float(self.distance(self.control[None], [()])[0])}
+        self.strongest = _strongest(moves, model.control)
         self.missed: dict[int, np.ndarray] = {}
 
     def clamps(self, combinations: list[Combination]) -> np.ndarray:
@@ -117,8 +126,8 @@ class _Search:
     def shortlist(self, base: Combination) -> list[Combination]:
         """Return the single moves that promise most when added to ``base``."""
         model, moves = self.model, self.moves
-        if len(moves.genes) <= _SHORTLIST:
-            return [(move,) for move in range(len(moves.genes))]
+        if len(strongest := np.unique(self.strongest)) <= _SHORTLIST:
+            return [(int(move),) for move in strongest]
         clamp, shortfall = self.clamps([base]), (self.goal - self.states[base]) / self.noise
         offset = basal_offsets(model, clamp).requires_grad_()
         with torch.enable_grad():
@@ -128,7 +137,7 @@ class _Search:
         measured = model.shrunk_changes[:, self.wanted] / self.noise
         by_response = np.argsort(np.square(shortfall - measured).sum(1))[:_SHORTLIST]
         responding = np.flatnonzero(np.isin(moves.genes, model.single_genes[by_response]))
-        return [(int(move),) for move in (*np.argsort(-by_gradient)[:_SHORTLIST], *responding)]
+        return [(int(self.strongest[move]),) for move in (*np.argsort(-by_gradient)[:_SHORTLIST], *responding)]
 
     def extensions(self, size: int) -> list[Combination]:
         """Return the combinations of a size that would be nearest if the last gene's response simply added."""
@@ -141,6 +150,17 @@ class _Search:
             sums = (self.states[base] + changes[free]).clip(min=0)
             estimates |= dict(zip(combinations, self.distance(sums, combinations), strict=True))
         return sorted(estimates, key=estimates.__getitem__)[:_SHORTLIST]
+
+    def gentler(self, combinations: list[Combination]) -> list[Combination]:
+        """Try each combination with a weaker dose of one gene, and return those that come clearly nearer."""
+        weaker = np.flatnonzero(self.strongest != np.arange(len(self.strongest)))
+        variants = {
+            tuple(sorted({*each, int(move)} - {self.strongest[move]})): each
+            for each in combinations
+            for move in weaker[np.isin(self.strongest[weaker], each)]
+        }
+        self.predict(list(variants))
+        return [new for new, old in variants.items() if self.distances[new] < _GENTLER * self.distances[old]]
 
     def needs_every_gene(self, combination: Combination) -> bool:
         parts = [combination[:index] + combination[index + 1 :] for index in range(len(combination))]
@@ -166,6 +186,8 @@ def steer(model: FittedModel, goal: pd.Series, n: int, *, overexpress: bool = Fa
             search.predict(search.shortlist(base))
             search.predict(search.extensions(size) if size > 1 else [])
     found = [each for size in range(1, n + 1) for each in search.best(size) if search.needs_every_gene(each)]
+    found = sorted(found, key=search.distances.__getitem__)[:_ROWS]
+    found += filter(search.needs_every_gene, search.gentler([*found, *search.best(1)]))
     found = found or search.best(1)[:1]  # so that the answer shows how little the best one does
     rows = [
         (

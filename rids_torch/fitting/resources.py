@@ -45,7 +45,7 @@ def disk_needed(shape: tuple[int, int, int], settings: Settings) -> int:
     checkpoints = fits * 2 * matrix
     model = (4 if settings.preset == "default" else 2) * matrix  # the weights, their mask and any lists
     edges = 100 * min(settings.top, genes * regulators)  # an edge as text and again as numbers
-    effects = 200 * min(MAX_ROWS, genes * samples) + 20 * genes * samples  # the TSV's rows, and all in compact form
+    effects = 200 * min(MAX_ROWS, genes * samples) + 28 * genes * samples  # as text, compact, and as predicted
     small_files = 3 * 10**6  # with the levels that are kept for plots
     report = 20 * 10**6  # Plotly takes 5 MB, and each of the page's tables has a limit
     return checkpoints + model + edges + effects + small_files + report

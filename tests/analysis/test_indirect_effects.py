@@ -203,3 +203,15 @@ def test_steering_starts_from_the_control_of_its_context(two_contexts):
     assert two_contexts.steer(goal, n=1, context="stress")["perturbation"][0] == "G0"
     with pytest.warns(UserWarning, match="no perturbation gets much nearer"):
         two_contexts.steer(goal, n=1, context="rest")
+
+
+def test_steering_finds_the_measured_dose_that_fits_the_goal():
+    rng, left = np.random.default_rng(0), {"control": 1, "G0_KD": 0.5, "G0_KO": 0}
+    mean = np.where(np.arange(30) < 8, 100 * np.array(list(left.values()))[:, None] + 20 * (np.arange(30) > 0), 100)
+    table = pd.DataFrame(np.repeat(mean, 3, axis=0) * rng.normal(1, 0.02, (9, 30)), columns=GENES[:30])
+    result = rt.fit(table.assign(perturbation=np.repeat(list(left), 3)), scale="linear")
+    for level, best in (70, "G0_KD"), (20, "G0"):
+        assert tuple(result.steer(dict.fromkeys(GENES[1:8], level), n=1).loc[0, ["perturbation", "untested"]]) == (
+            best,
+            "",
+        )

@@ -80,11 +80,13 @@ def test_several_tables_with_other_genes_in_another_order(tmp_path, tools):
     assert_kept(tmp_path, tables)
 
 
-def test_contrasts_stacked_in_one_table(tmp_path):
+def test_contrasts_stacked_in_one_table_keep_the_released_reading_and_say_so(tmp_path):
     tables = {"Gene1": truth(1), "Gene2": truth(2)}
     stacked = pd.concat(result(table).assign(contrast=f"{gene}_vs_WT") for gene, table in tables.items())
     stacked.to_csv(tmp_path / "results.csv", index_label="gene")
-    assert_kept(tmp_path / "results.csv", tables)
+    data = rt.read(tmp_path / "results.csv")
+    assert data.tests is None and "p-values in results.csv are not used" in data.summary().replace(f"{tmp_path}/", "")
+    np.testing.assert_allclose(data.values[0], tables["Gene1"]["change"][list(data.genes)])
 
 
 def test_two_tables_of_one_gene_are_pooled_by_stouffers_method(tmp_path):

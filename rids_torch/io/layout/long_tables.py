@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -79,11 +78,9 @@ def long_matrix(table: Table, design_cells: set[str], options: ReadOptions, note
     matrix = _pivot(table, sample, genes, values, sample_columns, [gene, *gene_columns], design_cells, notes)
     if bare_measure(table.header[values[0]]) != FOLD_CHANGE:
         return matrix
-    tests = {}
-    for name, column in given_tests(table).items():
-        tests[name] = np.full((len(matrix.samples), len(matrix.genes)), np.nan)
-        tests[name][sample, genes] = column
-    return as_contrasts(replace(matrix, tests=tests), options, notes)
+    if given_tests(table):  # earlier releases read such a table by its fold changes, and their fits must repeat
+        notes.append(f"The p-values in {table.name} are not used; to keep them, give a file for each contrast.")
+    return as_contrasts(matrix, options, notes)
 
 
 def _count_levels(codes: np.ndarray) -> int:
