@@ -65,7 +65,7 @@ def _moves_with_doses(model: FittedModel, doses: pd.DataFrame, overexpress: bool
             continue
         tried = list(here[gene][["mode", "dose", "level"]].itertuples(index=False)) if gene in here else []
         options = {condition_label((Perturbation(name, mode).at_dose(dose),)): level for mode, dose, level in tried}
-        bare = usual_level(model, gene, None) if tried else 0.0
+        bare = usual_level(model, gene, None) if model.perturbed[gene] else 0.0
         options = {name if np.isclose(level, bare) else label: level for label, level in options.items()}
         rows += [(label, gene, level, True) for label, level in options.items()]
         if name not in options:
