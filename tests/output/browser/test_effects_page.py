@@ -1,9 +1,12 @@
 """The report's sections on effects, in a browser."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import pytest
 from selenium import webdriver
+from selenium.common.exceptions import TimeoutException
 from selenium.webdriver.support.select import Select
 
 import rids_torch as rt
@@ -109,7 +112,9 @@ class TestAReportOfEffects:
     def test_the_menu_and_the_numbers_agree_after_back(self, page):
         Select(page.find("#perturbation")).select_by_visible_text("G5 in none")
         page.driver.get("about:blank")
-        page.driver.back()
+        with suppress(TimeoutException):  # the driver may lose the page while Chromium restores it from its cache
+            page.driver.back()
+        page.wait_for(lambda: page.driver.current_url.startswith(page.address) and page.texts("#effects-title"))
         chosen = Select(page.find("#perturbation")).first_selected_option.text
         assert page.texts("#effects-title") == [f"Effects of {chosen}"]
 
