@@ -10,11 +10,15 @@ from typing import TYPE_CHECKING
 from rids_torch import compat as _compat
 from rids_torch.version import __version__ as __version__
 
+_compat.EarlierModules().install()
+
 if TYPE_CHECKING:  # what editors and type checkers see; _HOMES says the same to the running program
     from rids_torch import plot, theory
+    from rids_torch.analysis.examples import Examples
     from rids_torch.classifier.model import EdgeClassifier
     from rids_torch.classifier.model import EdgeClassifier as Judge
     from rids_torch.data.dataset import Dataset
+    from rids_torch.data.split import split
     from rids_torch.effects import DifferentialExpression, differential_expression
     from rids_torch.errors import InputError
     from rids_torch.evaluation import evaluate
@@ -22,10 +26,13 @@ if TYPE_CHECKING:  # what editors and type checkers see; _HOMES says the same to
     from rids_torch.fitting.fit import fit
     from rids_torch.io.read import read
     from rids_torch.nn.dynamics import SteadyState, steady_state
+    from rids_torch.nn.indirect import IndirectEffects
     from rids_torch.nn.loss import RobustLoss
+    from rids_torch.nn.model import Model
     from rids_torch.nn.network import Network
     from rids_torch.nn.optimizer import ProximalAdam
     from rids_torch.nn.response import Hill, Linear, MonotoneSpline, PowerLaw, Saturating
+    from rids_torch.nn.stability import stabilise
     from rids_torch.nn.trajectory import trajectory
     from rids_torch.result import Result, load
     from rids_torch.simulation.simulate import Simulation, simulate
@@ -35,10 +42,13 @@ __all__ = [
     "DifferentialExpression",
     "EdgeClassifier",
     "EdgeFeatures",
+    "Examples",
     "Hill",
+    "IndirectEffects",
     "InputError",
     "Judge",
     "Linear",
+    "Model",
     "MonotoneSpline",
     "Network",
     "PowerLaw",
@@ -55,6 +65,8 @@ __all__ = [
     "plot",
     "read",
     "simulate",
+    "split",
+    "stabilise",
     "steady_state",
     "theory",
     "trajectory",
@@ -85,6 +97,11 @@ _HOMES = {
     "Saturating": "nn.response",
     "Linear": "nn.response",
     "MonotoneSpline": "nn.response",
+    "Model": "nn.model",
+    "IndirectEffects": "nn.indirect",
+    "stabilise": "nn.stability",
+    "Examples": "analysis.examples",
+    "split": "data.split",
     "plot": "plot",
     "theory": "theory",
 }

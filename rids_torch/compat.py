@@ -6,7 +6,11 @@ Release 2 called the edge classifier the judge. The key ``input.judge`` of ``run
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Mapping
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
@@ -54,6 +58,50 @@ FEATURES = {
     "length of a time step": "time_step_length",
     "prior trust": "prior_trust",
 }
+# What ``torch.save`` wrote names each class by its module. These are the modules of releases 1 and 2, with their
+# successors; those of release 3 are all still there. A module that moves must be added here.
+MODULES = {
+    "model": "nn",
+    "model.custom": "nn.custom_response",
+    "model.dynamics": "nn.dynamics",
+    "model.loss": "nn.loss",
+    "model.network": "nn.network",
+    "model.response": "nn.response",
+    "model.sparse": "nn.sparse_network",
+    "solvers": "nn",
+    "solvers.optimizer": "nn.optimizer",
+    "judge": "classifier",
+    "judge.judge": "classifier.model",
+    "judge.layers": "classifier.layers",
+}
+_PICKLED_CLASSES = CLASSES | {"Custom": "CustomResponse", "Round": "MessagePassingLayer"}
+
+
+def public(cls: _Class) -> _Class:
+    """Give a class its public path, ``rids_torch.Name``, under which ``torch.save`` then records it."""
+    cls.__module__ = "rids_torch"
+    return cls
+
+
+class EarlierModules:
+    """An importer that answers for each of ``MODULES`` with the classes of its successor."""
+
+    def install(self) -> None:
+        sys.meta_path.append(self)
+
+    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        package, _, name = fullname.partition(".")
+        if package != "rids_torch" or name not in MODULES:
+            return None
+        return ModuleSpec(fullname, self, is_package="." not in name)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        successor = import_module(f"rids_torch.{MODULES[module.__name__.removeprefix('rids_torch.')]}")
+        classes = {name: value for name, value in vars(successor).items() if isinstance(value, type)}
+        vars(module).update(classes | {old: classes[new] for old, new in _PICKLED_CLASSES.items() if new in classes})
 
 
 def feature_name(name: str) -> str:
@@ -117,11 +165,17 @@ def time_unit(record: Mapping[str, Any]) -> str | None:
 def old_attributes(names: Mapping[str, str]) -> Callable[[_Class], _Class]:
     """Return a decorator that lets a ``torch.nn.Module`` class answer to old ``names``.
 
-    They can then be read and set, overridden in a subclass, and used in a state dict that is loaded.
+    They can then be read and set, overridden in a subclass, and used in a state dict or a pickle that is loaded.
     """
 
     def decorate(cls: Any) -> Any:
-        load = cls._load_from_state_dict
+        load, unpickle = cls._load_from_state_dict, cls.__setstate__
+
+        def unpickle_renamed(module: Any, state: dict[str, Any]) -> None:
+            def renamed(entries: dict[str, Any]) -> dict[str, Any]:
+                return {names.get(name, name): value for name, value in entries.items()}
+
+            unpickle(module, renamed(state) | {kind: renamed(state[kind]) for kind in ("_buffers", "_modules")})
 
         def load_renamed(module: Any, state: dict[str, Any], prefix: str, *rest: Any) -> None:
             for key in [key for key in state if key.startswith(prefix)]:
@@ -138,6 +192,7 @@ def old_attributes(names: Mapping[str, str]) -> Callable[[_Class], _Class]:
         for old, new in names.items():
             setattr(cls, old, vars(cls).get(new) or _alias(new))
         cls._load_from_state_dict, cls.__init_subclass__ = load_renamed, classmethod(adopt_overrides)
+        cls.__setstate__ = unpickle_renamed
         return cls
 
     return decorate

@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 
+from rids_torch.compat import public
 from rids_torch.de.activities import COLUMNS as ACTIVITY_COLUMNS
 from rids_torch.de.analysis import analyse_effects, effect_warnings
 from rids_torch.de.estimate import estimate_effects
@@ -238,6 +239,7 @@ class EffectTables:
         return self._tables["normalised"].drop(columns="gene_id", errors="ignore").set_index("gene")
 
 
+@public
 class DifferentialExpression(EffectTables):
     """What each perturbation changed, with the quality of the samples. ``differential_expression`` returns one.
 

@@ -2,7 +2,10 @@
 
 from typing import Any
 
+from rids_torch.compat import public
 
+
+@public
 class InputError(ValueError):
     """Raised when a file, option or argument cannot be used.
 

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from rids_torch import compat
 from rids_torch.analysis.cautions import untested_warnings
+from rids_torch.analysis.examples import Examples
 from rids_torch.analysis.holdout import holdout_warnings
 from rids_torch.analysis.intervals import intervals
 from rids_torch.analysis.labels import with_amounts
@@ -34,7 +35,8 @@ from rids_torch.errors import InputError
 from rids_torch.gene_names import STABLE_ID, NameIndex
 from rids_torch.io.knowledge.goal import read_goal
 from rids_torch.io.read import read
-from rids_torch.nn.dynamics import is_plain
+from rids_torch.nn.integration import is_plain
+from rids_torch.nn.model import Model
 from rids_torch.nn.network import Network
 from rids_torch.nn.sparse_network import SparseNetwork
 from rids_torch.output import export
@@ -42,7 +44,7 @@ from rids_torch.output.folder import RunFolder
 from rids_torch.output.notebook import html_summary
 from rids_torch.output.report.checks import steady_state_check
 from rids_torch.output.report.headline import headline
-from rids_torch.output.revision import fingerprint, unwrap_response, with_new_network
+from rids_torch.output.revision import fingerprint, trainable_copy, unwrap_response, with_new_network
 from rids_torch.output.run import Run, read_run
 from rids_torch.training.adam import INTERPOLATION_ERROR
 from rids_torch.training.scaled_data import ScaledData
@@ -54,6 +56,7 @@ _BEYOND_NOISE = 4.0  # what the goal's χ² must fall by: as much as one gene th
 _MUCH_NEARER = 0.9  # of the control's distance from a goal, or a fifth of its square; a rule of thumb
 
 
+@compat.public
 class Result(EffectTables):
     """A fitted network with its ranked edges, effects and checks. ``fit`` and ``load`` return one.
 
@@ -354,6 +357,35 @@ class Result(EffectTables):
         data = aligned(self._run.model, read(data))
         return study_tensors(self._run.model, self._scaled(data), data)
 
+    def examples(self, data: Any) -> Examples:
+        """Convert a study's steady states to examples, on which a model from ``to_model`` is trained or scored.
+
+        Args:
+            data: what ``read`` returns or takes. It may be a new study, if it measures the network's genes.
+
+        Returns:
+            A data set for a ``DataLoader``, which also scores predictions and simple rules.
+
+        Example:
+            >>> len(result.examples(study.expression))
+            10
+        """
+        data = aligned(self._run.model, read(data))
+        return Examples(self._run.model, self._scaled(data), data)
+
+    def to_model(self) -> Model:
+        """Return a copy of all that this result predicts with, ready to be trained.
+
+        Returns:
+            A module on the CPU. Its network has a column of A only for the regulators that have a likely edge, and its
+            ``mask`` allows those edges. A learned response is trainable.
+
+        Example:
+            >>> [name for name, _ in result.to_model().named_children()]
+            ['network', 'indirect']
+        """
+        return trainable_copy(self._run.model)
+
     def to_table(self, levels: Tensor) -> pd.DataFrame:
         """Convert levels on the network's scale back to the input's units.
 
@@ -369,15 +401,20 @@ class Result(EffectTables):
         """
         return to_table(self._run.model, levels)
 
-    def with_network(self, network: Network, data: Any) -> Result:
-        """Make a new result from a copy of a network that you trained further.
+    def with_network(self, network: Network | Model, data: Any) -> Result:
+        """Make a new result from a copy of a network or a model that you trained further.
+
+        It warns if the new system is unstable, or does not settle under the study's perturbations.
 
         Args:
-            network: a network of the same genes, on the same scale.
+            network: a network of the same genes, on the same scale; the indirect effects are then learned again for it.
+                Or a ``Model``, whose indirect effects and controls are kept as they were trained.
             data: the study that it was trained on, as for ``tensors``. The steady states are checked against it.
 
         Returns:
-            A result whose edges are the nonzero weights, ranked by size and without q-values.
+            A result whose edges are the nonzero weights, without q-values. Their ``score`` is how far they move
+            their targets, in standard deviations of the noise. Intervals and suggestions rest on
+            the probabilities that the fit gave the edges.
 
         Example:
             >>> network = result.network

@@ -13,13 +13,13 @@ from rids_torch.features.build import TrainingSet
 from rids_torch.features.experiments import experiments
 from rids_torch.nn.network import Network
 from rids_torch.nn.sparse_network import SparseNetwork
+from rids_torch.nn.stability import HIGHEST_LOOP_GAIN, stabilise
 from rids_torch.paper.solvers.dispatch import solve
 from rids_torch.ranking import Ranking
 from rids_torch.runtime.job import Job
 from rids_torch.training.penalties import likely_edges, penalised, steady_state_penalties
 from rids_torch.training.per_gene import train_per_gene
 from rids_torch.training.problem import Problem
-from rids_torch.training.stability import stabilise
 from rids_torch.training.steady_state import SteadyStateTrainer
 from rids_torch.training.steady_state_loop import SAVED_NAME, JointTraining, run_steady_state_training
 from rids_torch.training.steady_state_model import SteadyStateModel
@@ -45,7 +45,8 @@ class TrainedNetwork(NamedTuple):
 def train_network(study: TrainingSet, ranking: Ranking, job: Job) -> TrainedNetwork:
     """Train A at one common b, make the system stable, and then train A, b, τ and any learned response together."""
     network, tables = warm_start(study, ranking, job)
-    loop_gain, damping = stabilise(network, study.control)
+    loop_gain = stabilise(network, study.control)
+    damping = HIGHEST_LOOP_GAIN / max(loop_gain, HIGHEST_LOOP_GAIN)
     joint, offsets = train_steady_states(network, study, ranking, job)
     tables[SAVED_NAME] = joint.history
     if (pilot := study.equations.pilot) and len(pilot.history):

@@ -196,7 +196,10 @@ def _entry_blocks(entry: Entry, level: int) -> Iterator[str]:
 
 
 def _topic(entry: Entry) -> str:
-    return [title for title, prefixes in TOPICS.items() if entry.definition.__module__.startswith(prefixes)][-1]
+    module = entry.definition.__module__
+    if module == "rids_torch":  # a class gives its public path
+        module = f"rids_torch.{rt._HOMES[entry.definition.__name__]}"
+    return [title for title, prefixes in TOPICS.items() if module.startswith(prefixes)][-1]
 
 
 def _link(entry: Entry) -> str:

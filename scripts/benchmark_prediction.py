@@ -1,6 +1,6 @@
 """Measure predictions and suggestions, for docs/reference/accuracy.md. It needs RIDS_DATA and the extra `benchmark`."""
 
-from benchmarks import pairs, prediction, replay
+from benchmarks import pairs, prediction, replay, training
 from common.command import run_parts
 
 if __name__ == "__main__":
@@ -14,5 +14,6 @@ if __name__ == "__main__":
         "unseen": prediction.unseen,
         "ablation": prediction.ablation,
         "suggest": replay.run,
+        "training": training.run,
     }
     run_parts(__doc__, parts, "runs/prediction")

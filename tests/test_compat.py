@@ -147,3 +147,27 @@ def test_the_time_unit_is_a_field_and_is_found_in_the_summary_of_a_run_without_i
     said = "Times were converted to minutes."
     assert compat.time_unit({"summary": said}) == compat.time_unit({"time_unit": "minutes", "summary": ""}) == "minutes"
     assert compat.time_unit({"summary": ""}) is compat.time_unit({"time_unit": None, "summary": said}) is None
+
+
+@pytest.mark.parametrize("release", [1, 2, 3])
+def test_what_a_release_wrote_with_torch_save_loads_and_computes_the_same(release, evidence):
+    """Each has new, fitted and loaded networks, a loss, a stepped optimiser and, from release 2, a classifier."""
+    saved = torch.load(Path(__file__).parent / "fixtures" / f"modules-release-{release}.pt", weights_only=False)
+    x = saved["x"]
+    for network, production in zip(saved["networks"], saved["productions"], strict=True):
+        torch.testing.assert_close(network(x.to(network.A)), production)
+        assert rt.steady_state(deepcopy(network), x).settled.all()
+    network, before = saved["networks"][0], saved["networks"][0].A.clone()
+    saved["loss"](network(x), x, network.weight).residual.sum().backward()
+    saved["optimizer"].step()
+    assert not torch.equal(network.A, before) and type(saved["state"]) is rt.SteadyState
+    if release > 1:
+        rebuilt = rt.EdgeClassifier(INPUTS, width=4, hidden=4, rounds=1)
+        rebuilt.load_state_dict(saved["classifier_state"])
+        assert torch.equal(saved["classifier"](evidence), rebuilt(evidence))
+        assert saved["classifier"].config == rebuilt.config
+
+
+def test_a_public_class_is_pickled_under_its_public_name():
+    classes = [value for name in rt.__all__ if isinstance(value := getattr(rt, name), type)]
+    assert [cls for cls in classes if f"rids_torch\n{cls.__name__}\n".encode() not in pickle.dumps(cls, 0)] == []

@@ -1,6 +1,7 @@
 """The examples in the docstrings run, and print what they show."""
 
 import doctest
+import inspect
 import warnings
 from copy import deepcopy
 from importlib import import_module
@@ -34,7 +35,13 @@ def given():
 @pytest.mark.parametrize("module", MODULES)
 def test_the_examples_of_a_module(module, given, tmp_path_factory, monkeypatch):
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
-    for example in doctest.DocTestFinder().find(import_module(module), globs={}):
+    # A public class gives its public path as its module, so doctest would take it for an import.
+    names = [name for name, home in rt._HOMES.items() if f"rids_torch.{home}" == module]
+    classes = {getattr(rt, name) for name in names if inspect.isclass(getattr(rt, name))}
+    finder = doctest.DocTestFinder()
+    found = finder.find(import_module(module), globs={})
+    found += [example for cls in classes for example in finder.find(cls, module=False, globs={})]
+    for example in found:
         if example.examples:
             monkeypatch.chdir(tmp_path_factory.mktemp("example"))
             example.globs = {"rt": rt, "np": np, "pd": pd, "torch": torch} | deepcopy(given)

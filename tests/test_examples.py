@@ -4,12 +4,9 @@ import runpy
 from pathlib import Path
 
 import matplotlib.image
-import numpy as np
 import pytest
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-import rids_torch as rt
 from rids_torch.nn.response import RESPONSES, Normalised
 
 EXAMPLES = Path(__file__).parents[1] / "scripts" / "examples"
@@ -19,22 +16,6 @@ FIXED_FLOOR = 0.09  # a curve error that no built-in family gets below, whatever
 @pytest.fixture(scope="module")
 def learned_response():
     return runpy.run_path(str(EXAMPLES / "learned_response.py"))
-
-
-def test_the_training_loop_recovers_the_system():
-    found = runpy.run_path(str(EXAMPLES / "training_loop.py"))
-    assert found["network"].b[0].item() == pytest.approx(0.5, abs=0.05)
-    assert found["weight_error"] < 0.1
-    assert found["rest"].settled.all() and found["error"] < 0.1 * found["change"]
-
-
-def test_fine_tuning_lowers_the_misfit_and_gives_a_run_that_opens(tmp_path):
-    tuned = runpy.run_path(str(EXAMPLES / "fine_tune.py"))["main"](tmp_path)
-    misfit = [event.value for event in EventAccumulator(str(tmp_path / "fine-tuning")).Reload().Scalars("misfit")]
-    assert misfit[-1] < 0.8 * misfit[0]
-    loaded = rt.load(tmp_path)
-    assert torch.equal(loaded.response.log_slopes, tuned.response.log_slopes)
-    np.testing.assert_allclose(loaded.predict("G1+G2"), tuned.predict("G1+G2"), atol=1e-5)
 
 
 def test_an_and_gate_trained_through_the_steady_state_beats_addition_on_doubles():

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -39,4 +40,7 @@ def test_the_snippets_for_training_scripts_run_in_order(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = (ROOT / "docs/training.md").read_text(encoding="utf-8"), {}
     exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    true_weights = torch.tensor(names["study"].system.A.toarray())
+    assert names["network"].b[0].item() == pytest.approx(0.5, abs=0.05)
+    assert (names["network"].weight - true_weights).abs().max() < 0.1
     assert names["rest"].settled.all() and names["path"].shape == (4, 2, 20)

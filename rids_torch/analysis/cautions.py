@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from rids_torch.analysis.labels import clamp_for
 from rids_torch.analysis.model import FittedModel
-from rids_torch.analysis.prediction import clamp_for
 from rids_torch.wording import examples
 
 _BEYOND = 1.5  # times the largest measured change; a knockdown to a third then still speaks for a knockout

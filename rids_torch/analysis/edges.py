@@ -12,7 +12,9 @@ from rids_torch.analysis.expected_gain import expected_gains
 from rids_torch.analysis.model import FittedModel
 from rids_torch.classifier.graph import Graph
 from rids_torch.nn.network import Network
+from rids_torch.nn.response import evaluate
 from rids_torch.ranking import Ranking
+from rids_torch.training.scaled_data import ScaledData
 
 _MIN_PATH_PROBABILITY = 0.02  # of a two-step path, below which its middle gene is not reported; a rule of thumb
 _CLEAR_RESPONSE = 3.0  # standard errors; a rule of thumb
@@ -46,6 +48,20 @@ def edge_weights(network: Network, ranking: Ranking) -> tuple[Tensor, Tensor]:
         stand_in = stand_in.clamp(min=0)
     trained = (weight != 0) & ~((weight * stand_in < 0) & (logits < 0))
     return torch.where(trained, weight, stand_in), trained
+
+
+@torch.no_grad()
+def edge_strengths(model: FittedModel, study: ScaledData) -> Tensor:
+    """Return how far each edge moves its target over the study, in standard deviations of the target's noise.
+
+    That is its weight times the rise of h from the regulator's lowest level to its highest. It is shaped like A.
+    """
+    network = model.network
+    source = network.regulators[network.columns].expand_as(network.A)
+    lowest, highest = (model.tensor(end)[source] for end in (study.levels.min(0), study.levels.max(0)))
+    low, high = (evaluate(network.response, end, network.b[:, None], source) for end in (lowest, highest))
+    effect = network.weight * network.gain[network.columns] * (high - low)
+    return effect.abs() / model.tensor(model.noise)[:, None]
 
 
 def rank_edges(model: FittedModel, weight: Tensor, score: Tensor, top: int, **columns: Tensor) -> pd.DataFrame:

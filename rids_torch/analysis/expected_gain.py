@@ -107,7 +107,9 @@ def uncertain_pairs(model: FittedModel, n: int) -> list[str]:
     """
     if model.indirect is None:
         return []
-    z = model.single_z_scores / np.sqrt(model.indirect.noise.clip(max=1))  # unreplicated noise includes responses
+    z = model.single_z_scores / np.sqrt(
+        model.indirect.noise.numpy().clip(max=1)
+    )  # unreplicated noise includes responses
     responds = pd.DataFrame(np.abs(z) > NOTICEABLE).groupby(model.single_genes).any()
     responds = responds.loc[responds.sum(axis=1).nlargest(_MAX_PAIRED).index]
     moved = responds.to_numpy(np.float32) * ~model.perturbed

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rids_torch.analysis.baselines import ridge
+from rids_torch.analysis.labels import assumed_level, clamp_for
 from rids_torch.analysis.model import FittedModel
-from rids_torch.analysis.prediction import assumed_level, clamp_for, predict_steady_states
+from rids_torch.analysis.prediction import predict_steady_states
 from rids_torch.analysis.steady_state_check import condition_label
 from rids_torch.data.dataset import Dataset
 from rids_torch.errors import InputError
@@ -27,7 +29,6 @@ BASELINES = {
 _TEST_FRACTION = 0.2  # the customary size of a test set
 _TIE = 0.999  # a model that predicts no change differs from that baseline by rounding alone
 _MAX_RIDGE = 2000  # experiments, which take it a few seconds; those of the held-out genes come first
-_PENALTIES = np.logspace(-2, 2, 13)  # of ridge regression, from trusting each experiment to hardly any
 
 
 def choose_held_out(data: Dataset, seed: int, *, unmeasured: bool = False) -> list[Condition]:
@@ -88,7 +89,8 @@ def _errors(model: FittedModel, data: Dataset, held_out: list[Condition]) -> pd.
     clamp = np.array([_clamp(model, data, condition) for condition in held_out])
     steady, network = (predict_steady_states(model, clamp, network_only=only) for only in (False, True))
     if model.indirect is not None:  # a gene that was neither measured nor seen has no clamp, and gets the mean response
-        unknown = model.tensor(np.isnan(clamp).all(1, keepdims=True) * model.indirect.mean_response * model.noise)
+        mean_response = model.indirect.mean_response.detach().numpy() * model.noise
+        unknown = model.tensor(np.where(np.isnan(clamp).all(1, keepdims=True), mean_response, 0))
         steady = steady._replace(x=steady.x + unknown)
 
     def in_units(state: SteadyState) -> np.ndarray:
@@ -122,17 +124,7 @@ def ridge_responses(responses: dict[Condition, np.ndarray], new: list[Condition]
     members = (
         pd.Series([*seen, *new]).map(lambda condition: "|".join(map(repr, condition))).str.get_dummies().to_numpy()
     )
-    kernel = 1.0 + members.astype(float) @ members[: len(seen)].T
-    values, vectors = np.linalg.eigh(kernel[: len(seen)])
-    rotated = vectors.T @ np.array([responses[condition] for condition in seen])
-
-    def dual(penalty: float) -> np.ndarray:
-        return vectors @ (rotated / (values + penalty)[:, None])
-
-    def left_out_error(penalty: float) -> float:
-        return np.square(dual(penalty) / (np.square(vectors) @ (1 / (values + penalty)))[:, None]).mean()
-
-    return kernel[len(seen) :] @ dual(min(_PENALTIES, key=left_out_error))
+    return ridge([(members[: len(seen)], members[len(seen) :])], np.array([responses[each] for each in seen]))
 
 
 def _remove_batch_effects(data: Dataset) -> np.ndarray:

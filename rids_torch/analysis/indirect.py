@@ -10,21 +10,20 @@ gene weighs the ratios of signal to noise by their marginal likelihood, so a noi
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+import torch
 from scipy import sparse, special
 from scipy.sparse.linalg import splu
-from scipy.spatial.distance import cdist
 
 from rids_torch.analysis.experiments import Experiments
+from rids_torch.nn.indirect import DoseSteps, IndirectEffects, smooth_kernel
 from rids_torch.stats import safe_divide, signal_share
 
 # The kernel's constants were chosen on the real and simulated pairs of docs/reference/accuracy.md.
-_SHARED, _SMOOTH = 3.0, 2.0  # the variances of those parts, against 1 for a typical gene's own
-_WIDTH = 4.0  # the squared distance over which the smooth part fades, in typical responses
-_DIRECTIONS = 15  # principal components of the responses, in which that distance is measured
+_SHARED = 3.0  # the variance of the response that all perturbations share, against 1 for a typical gene's own
+_DIRECTIONS = 15  # principal components of the responses, in which the smooth part measures distance
 _RATIOS = np.logspace(-2, 2, 9)  # of the signal's variance to the noise's
 _NOISE_WEIGHT = 2  # experiments' worth of belief in the effects' noise, which without replicates includes some signal
 _TEMPER = 2  # divides the log likelihood, since the experiments are not as independent as the model has them
@@ -32,155 +31,87 @@ LARGE_Z = 3.5  # one gene in some thousands reaches it by chance; a residual thi
 _BLOCK = 1000  # experiments that are solved exactly, in about a second; each further block fits what the others left
 _EXACT = 1e-6  # a penalty that only makes a system solvable
 _MIN_SINGLES = 3  # for their mean to stand for a gene that was not tried
-_FULL_DOSE = 0.25  # of its control level, the change from which such a gene counts as fully perturbed
 
 
-@dataclass(frozen=True, eq=False)
-class DoseSteps:
-    """The stretches between a gene's measured doses, each of which adds a response of its own.
-
-    Attributes:
-        genes, sizes: [steps], the perturbed gene, and the root of the step's share of that gene's largest dose.
-        starts, ends: [contexts, steps], the gene's change from the control at either end.
-    """
-
-    genes: np.ndarray
-    sizes: np.ndarray
-    starts: np.ndarray
-    ends: np.ndarray
-
-    @staticmethod
-    def of(study: Experiments) -> DoseSteps:
-        """Find the steps. A dose is a share of the farthest that its context took the gene in that direction."""
-        doses = study.doses.assign(
-            change=study.doses["level"] - study.controls[study.doses["context"], study.doses["gene"]]
-        )
-        doses = doses[doses["change"] != 0].assign(size=lambda table: table["change"].abs())
-        genes, reaches = [], []
-        knots: list[tuple[float, float]] = []
-        for (gene, side), group in doses.groupby(["gene", np.sign(doses["change"])]):
-            reach = np.full(len(study.contexts), group["size"].max())
-            reach[group["context"]] = group.groupby("context")["size"].transform("max")
-            shares = np.unique(np.r_[0, group["size"] / reach[group["context"]]])
-            genes += [gene] * (len(shares) - 1)
-            knots += pairwise(shares)
-            reaches += [side * reach] * (len(shares) - 1)
-        (low, high), whole = np.reshape(knots, (-1, 2)).T, np.reshape(reaches, (-1, len(study.contexts))).T
-        return DoseSteps(np.array(genes, int), np.sqrt(high - low), low * whole, high * whole)
-
-    def taken(self, moved: np.ndarray, context: np.ndarray) -> np.ndarray:
-        """Return how much of each step is taken, [batch, steps], from the clamped genes' changes, [batch, genes]."""
-        share = (moved[:, self.genes] - self.starts[context]) / (self.ends - self.starts)[context]
-        return np.nan_to_num(share).clip(0, 1) * self.sizes
-
-    def features(self, moved: np.ndarray, context: np.ndarray) -> sparse.csr_array:
-        """Return [batch, features]: how far anything is perturbed, then the steps; and those again for each context."""
-        taken = self.taken(moved, context)
-        common = sparse.csr_array(np.column_stack([np.square(taken).sum(1).clip(max=1), taken]))
-        own = [common * (context == each)[:, None] for each in range(len(self.starts)) if len(self.starts) > 1]
-        return sparse.hstack([common, *own], format="csr")
-
-
-@dataclass(frozen=True, eq=False)
-class IndirectEffects:
-    """The learned term. Responses and variances are in units of each gene's noise. A run saves each array by its name.
-
-    Attributes:
-        trust: [1], from 0 to 1, the weight of the network.
-        weights: [features, genes], the part that adds up.
-        embedding, anchors, duals: the smooth part: where each feature moves the cell, [features, directions]; where
-            the experiments did, [experiments, directions]; and their weights, [experiments, genes].
-        prior, information: [features], each one's relative variance, and the precision with which it was measured.
-        signal, noise: [genes], the variances of a typical feature's response, and of a sample.
-        mean_response, spread: [genes], the mean of the single perturbations' responses, and their variance about it.
-    """
-
-    steps: DoseSteps
-    trust: np.ndarray
-    weights: np.ndarray
-    embedding: np.ndarray
-    anchors: np.ndarray
-    duals: np.ndarray
-    prior: np.ndarray
-    information: np.ndarray
-    signal: np.ndarray
-    noise: np.ndarray
-    mean_response: np.ndarray
-    spread: np.ndarray
-
-    def predict(self, clamp: np.ndarray, control: np.ndarray, context: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the term and its variance under ``clamp``, each [batch, genes].
-
-        A gene that was never moved in that direction starts from the mean response, and is as uncertain as the measured
-        ones differ. The variance takes the features' errors to be independent.
-        """
-        features = self.steps.features(clamp - control, np.full(len(clamp), context))
-        untried, known = self._untried(clamp, control, context), features[:, [0]].toarray()
-        mean = self.learned(features) + (untried.clip(max=1) - known).clip(min=0) * self.mean_response
-        used = np.unique(features.indices)
-        variances = 1 / (1 / np.outer(self.prior[used], self.signal) + self.information[used, None] / self.noise)
-        return mean, features[:, used].power(2) @ variances + untried * self.spread
-
-    def trusted_clamp(self, clamp: np.ndarray, control: np.ndarray, context: int) -> np.ndarray:
-        """Return what the network is given of ``clamp``. A dose beyond those measured counts as far as it is trusted.
-
-        No residual corrects the network out there, and the mRNA that a null allele leaves may not be active at all.
-        """
-        lowest, highest, ends = np.zeros(len(control)), np.zeros(len(control)), self.steps.ends[context]
-        np.minimum.at(lowest, self.steps.genes, ends)
-        np.maximum.at(highest, self.steps.genes, ends)
-        moved = clamp - control
-        beyond = moved - moved.clip(np.where(lowest < 0, lowest, -np.inf), np.where(highest > 0, highest, np.inf))
-        return clamp - (1 - self.trust) * beyond
-
-    def learned(self, features: sparse.csr_array) -> np.ndarray:
-        return features @ self.weights + _smooth_kernel(features, self.embedding, self.anchors) @ self.duals
-
-    def _untried(self, clamp: np.ndarray, control: np.ndarray, context: int) -> np.ndarray:
-        """Count the genes that each row moves as no experiment did, [batch, 1]. One that hardly moves counts less."""
-        moved = np.nan_to_num(clamp - control)
-        rows, steps = np.nonzero(self.steps.taken(moved, np.full(len(clamp), context)))
-        moved[rows, self.steps.genes[steps]] = 0
-        return (np.abs(moved) / (_FULL_DOSE * control + _EXACT)).clip(max=1).sum(1, keepdims=True)
-
-
-def learn_indirect_effects(study: Experiments, by_network: np.ndarray, noise: np.ndarray) -> IndirectEffects:
+def learn_indirect_effects(
+    study: Experiments, by_network: np.ndarray, noise: np.ndarray, dtype: torch.dtype = torch.float32
+) -> IndirectEffects:
     """Learn the term, given the changes that the network predicts for the experiments, [experiments, genes]."""
     measured = ~np.isnan(study.changes)
-    observed, by_network = (np.where(measured, each / noise, 0).astype("f4") for each in (study.changes, by_network))
-    steps, alone = DoseSteps.of(study), (~np.isnan(study.clamps)).sum(1) == 1
-    features = steps.features(study.clamps - study.controls[study.context], study.context)
+    observed = np.where(measured, study.changes / noise, 0).astype("f4")
+    by_network = np.where(measured, by_network / noise, 0).astype("f4")
+    alone = (~np.isnan(study.clamps)).sum(1) == 1
+    steps = _dose_steps(study)
+    features = _features(steps, study)
     is_shared = np.arange(features.shape[1]) % (len(steps.genes) + 1) == 0
-    own = sparse.csr_array(features * ~is_shared)
-    trust = _trust(own, alone, observed, by_network, measured * study.errors[:, None])
+    of_genes = sparse.csr_array(features.multiply(~is_shared))  # without the response that all perturbations share
+    trust = _trust(of_genes, alone, observed, by_network, np.where(measured, study.errors[:, None], 0))
     residuals = observed - trust * by_network
 
     # Real responses have heavy tails, so a single perturbation's clear residuals are taken as they are.
     clear = signal_share(residuals[alone] / study.errors[alone, None], LARGE_Z) * residuals[alone]
-    sizes = np.square(_ridge(own, residuals - residuals.mean(0) * (len(residuals) >= _MIN_SINGLES), 1)).mean(1)
-    prior = np.where(is_shared, _SHARED, safe_divide(sizes, sizes.sum() / max((sizes > 0).sum(), 1)) + _EXACT)
-    embedding = np.zeros((len(prior), 0)) if alone.all() else _embedding(own, observed)
     mean_response, spread = _mean_response(observed[alone] if alone.any() else observed)
-    learned = IndirectEffects(
-        steps=steps,
-        trust=np.array([trust]),
-        weights=_ridge(own[alone], clear, _EXACT),
-        embedding=embedding,
-        anchors=np.zeros((0, embedding.shape[1])),
-        duals=np.zeros((0, len(noise)), "f4"),
-        prior=prior,
-        information=features.power(2).T @ study.errors**-2,
-        signal=np.ones(len(noise)),
-        noise=np.ones(len(noise)),
-        mean_response=mean_response,
-        spread=spread,
-    )
+    embedding = np.zeros((features.shape[1], 0)) if alone.all() else _embedding(of_genes, observed)
+    learned = {
+        "trust": np.array([trust]),
+        "weights": _ridge(of_genes[alone], clear, _EXACT),
+        "embedding": embedding,
+        "anchors": np.zeros((0, embedding.shape[1])),
+        "duals": np.zeros((0, len(noise)), "f4"),
+        "prior": np.where(is_shared, _SHARED, _relative_variances(of_genes, residuals)),
+        "information": features.power(2).T @ study.errors**-2,
+        "mean_response": mean_response,
+        "spread": spread,
+        "unit": noise,
+    }
     blocks = -(-len(residuals) // _BLOCK)
     for block in range(blocks):
         rows = np.arange(block, len(residuals), blocks)
-        left = np.where(measured[rows], residuals[rows] - learned.learned(features[rows]), 0)
-        learned = _with_block(learned, features[rows], left, study.errors[rows])
-    return learned
+        smooth = _smooth_kernel(features[rows], embedding, learned["anchors"]) @ learned["duals"]
+        left = residuals[rows] - features[rows] @ learned["weights"] - smooth
+        learned |= _fit_block(learned, features[rows], np.where(measured[rows], left, 0), study.errors[rows])
+    tensors = {name: torch.tensor(array, dtype=dtype, device="cpu") for name, array in learned.items()}
+    return IndirectEffects(steps.to(dtype), **tensors)
+
+
+def _dose_steps(study: Experiments) -> DoseSteps:
+    """Find the steps. A dose is a share of the farthest that its context took the gene in that direction."""
+    change = study.doses["level"] - study.controls[study.doses["context"], study.doses["gene"]]
+    doses = study.doses.assign(side=np.sign(change), size=change.abs())[change != 0]
+    genes, reaches = [], []
+    knots: list[tuple[float, float]] = []
+    for (gene, side), group in doses.groupby(["gene", "side"]):
+        reach = np.full(len(study.contexts), group["size"].max())
+        reach[group["context"]] = group.groupby("context")["size"].transform("max")
+        shares = np.unique(np.r_[0, group["size"] / reach[group["context"]]])
+        for knot in pairwise(shares):
+            genes.append(gene)
+            knots.append(knot)
+            reaches.append(side * reach)
+    low, high = np.reshape(knots, (-1, 2)).T
+    whole = np.reshape(reaches, (-1, len(study.contexts))).T
+    return DoseSteps(
+        *map(torch.from_numpy, (np.array(genes, np.int64), np.sqrt(high - low), low * whole, high * whole))
+    )
+
+
+def _features(steps: DoseSteps, study: Experiments) -> sparse.csr_array:
+    """Return the experiments' features. They are sparse, and so are computed a block at a time."""
+    blocks = []
+    for first in range(0, len(study.context), _BLOCK):
+        context = study.context[first : first + _BLOCK]
+        moved = np.nan_to_num(study.clamps[first : first + _BLOCK] - study.controls[context])
+        blocks.append(sparse.csr_array(steps(torch.from_numpy(moved), torch.from_numpy(context)).numpy()))
+    return sparse.vstack(blocks, format="csr")
+
+
+def _relative_variances(features: sparse.csr_array, residuals: np.ndarray) -> np.ndarray:
+    """Estimate the variance of each feature's response, against 1 for a typical one."""
+    if len(residuals) >= _MIN_SINGLES:
+        residuals = residuals - residuals.mean(0)
+    sizes = np.square(_ridge(features, residuals, 1)).mean(1)
+    typical = sizes.sum() / max(np.count_nonzero(sizes), 1)
+    return safe_divide(sizes, typical) + _EXACT
 
 
 def _trust(
@@ -190,8 +121,9 @@ def _trust(
 
     Without such combinations, its weight is the share of the responses that it explains, beyond their noise.
     """
-    tried_alone = features[alone].sum(0) > 0
-    if (rows := ~alone & (features @ (1.0 * ~tried_alone) == 0)).any():
+    never_alone = np.flatnonzero(features[alone].sum(0) == 0)
+    rows = ~alone & (features[:, never_alone].sum(1) == 0)
+    if rows.any():
         seen, said = (
             x[rows] - features[rows] @ _ridge(features[alone], x[alone], _EXACT) for x in (observed, by_network)
         )
@@ -228,31 +160,31 @@ def _mean_response(responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _smooth_kernel(features: sparse.csr_array, embedding: np.ndarray, anchors: np.ndarray) -> np.ndarray:
-    """Return [batch, anchors]. It fades to zero with the dose, so that the control stays as it is."""
-    return features[:, [0]].toarray() * _SMOOTH * np.exp(-cdist(features @ embedding, anchors, "sqeuclidean") / _WIDTH)
+    dose, places = features[:, [0]].toarray(), features @ embedding
+    return smooth_kernel(*map(torch.from_numpy, (dose, places, anchors))).numpy()
 
 
-def _with_block(
-    learned: IndirectEffects, features: sparse.csr_array, residuals: np.ndarray, errors: np.ndarray
-) -> IndirectEffects:
-    """Add the fit of some experiments' residuals.
+def _fit_block(
+    learned: dict[str, np.ndarray], features: sparse.csr_array, residuals: np.ndarray, errors: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Add the fit of some experiments' residuals, and return what that changes of ``learned``.
 
     With a smooth part, it is the mean of the fits with and without it. The likelihood cannot choose between those,
     since the embedding has seen the same responses.
     """
-    additive = (features * learned.prior @ features.T).toarray()
+    prior, embedding = learned["prior"], learned["embedding"]
+    additive = (features * prior @ features.T).toarray()
     dual, signal, noise = _posterior(additive, residuals, errors)
-    if learned.embedding.shape[1]:
-        places, dose = features @ learned.embedding, features[:, [0]].toarray()
-        smooth = _posterior(additive + _smooth_kernel(features, learned.embedding, places) * dose.T, residuals, errors)[
-            0
-        ]
-        dual, duals = (dual + smooth) / 2, (dose * smooth / 2).astype("f4")
-        learned = replace(
-            learned, anchors=np.vstack([learned.anchors, places]), duals=np.vstack([learned.duals, duals])
-        )
-    weights = learned.weights + (learned.prior[:, None] * (features.T @ dual)).astype("f4")
-    return replace(learned, weights=weights, signal=signal, noise=noise)
+    changed = {"signal": signal, "noise": noise}
+    if embedding.shape[1]:
+        places, dose = features @ embedding, features[:, [0]].toarray()
+        with_smooth_part = additive + _smooth_kernel(features, embedding, places) * dose.T
+        smooth_dual, _, _ = _posterior(with_smooth_part, residuals, errors)
+        dual = (dual + smooth_dual) / 2
+        changed["anchors"] = np.vstack([learned["anchors"], places])
+        changed["duals"] = np.vstack([learned["duals"], (dose * smooth_dual / 2).astype("f4")])
+    changed["weights"] = learned["weights"] + (prior[:, None] * (features.T @ dual)).astype("f4")
+    return changed
 
 
 def _posterior(kernel: np.ndarray, residuals: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, ...]:

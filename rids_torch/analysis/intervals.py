@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,9 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from rids_torch.analysis.labels import clamp_for
 from rids_torch.analysis.model import FittedModel
-from rids_torch.analysis.prediction import clamp_for, predict_steady_states
+from rids_torch.analysis.prediction import predict_steady_states
 from rids_torch.errors import InputError
 from rids_torch.nn.network import Network
 from rids_torch.nn.response import evaluate
@@ -36,16 +38,35 @@ def weight_variances(network: Network, ranking: Ranking) -> pd.DataFrame:
     mean_square = (probability * weight.square()).sum() / (probability * (weight != 0)).sum().clamp(min=1e-6)
     unperturbed = ~ranking.perturbed[ranking.candidates]
     square = torch.where(weight != 0, weight.square(), mean_square * probability * unperturbed)
-    presence_variance = probability * (1 - probability) * square
     kept = (weight != 0) | (unperturbed & (probability >= _MIN_PROBABILITY))
     columns = {
         "source": ranking.regulators[ranking.candidates],
         "target": torch.arange(len(kept), device=kept.device)[:, None].expand_as(kept),
         "weight": weight,
         "chance": probability,
-        "variance": presence_variance + probability * (_EDGE_ERROR * weight).square(),
+        "variance": _variance(probability, weight, square),
     }
     return pd.DataFrame({name: column[kept].cpu().numpy() for name, column in columns.items()})
+
+
+def revised_variances(earlier: pd.DataFrame, network: Network) -> pd.DataFrame:
+    """Return the table of ``weight_variances`` for a network that was trained further.
+
+    Each edge keeps its probability. One that the fit did not list was allowed by the user, and is taken to be real.
+    """
+    weight = (network.weight * network.gain[network.columns]).detach()
+    target, slot = weight.nonzero(as_tuple=True)
+    source = network.regulators[network.columns.expand_as(weight)[target, slot]]
+    columns = {"source": source, "target": target, "weight": weight[target, slot].float()}
+    trained = pd.DataFrame({name: column.cpu().numpy() for name, column in columns.items()})
+    edges = earlier.drop(columns="weight").merge(trained, how="outer").fillna({"weight": 0.0, "chance": 1.0})
+    of_weight = _variance(edges["chance"], edges["weight"], edges["weight"] ** 2)
+    return edges.assign(variance=of_weight.where(edges["weight"] != 0, edges["variance"]))
+
+
+def _variance(probability: Any, weight: Any, square_if_real: Any) -> Any:
+    """Return a weight's variance: that from whether the edge is real, and that from its size if it is."""
+    return probability * (1 - probability) * square_if_real + probability * (_EDGE_ERROR * weight) ** 2
 
 
 @torch.no_grad()
@@ -65,7 +86,7 @@ def intervals(model: FittedModel, labels: Sequence[str], level: float, *, noise:
     sd = torch.stack(
         [_standard_deviation(model, model.edge_posterior, x, row) for x, row in zip(steady.x, clamp, strict=True)]
     )
-    sd = (sd.square() + model.tensor(_further_variance(model, clamp, noise))).sqrt()
+    sd = (sd.square() + _further_variance(model, model.tensor(clamp), noise)).sqrt()
     x = steady.x.masked_fill(steady.diverged[:, None], torch.nan).cpu().double().numpy()
     half_width = ndtri((1 + level) / 2) * sd.cpu().double().numpy()
     ends = {"predicted": x, "low": x - half_width, "high": x + half_width}
@@ -76,15 +97,18 @@ def intervals(model: FittedModel, labels: Sequence[str], level: float, *, noise:
     return table
 
 
-def _further_variance(model: FittedModel, clamp: np.ndarray, noise: bool) -> np.ndarray:
+def _further_variance(model: FittedModel, clamp: Tensor, noise: bool) -> Tensor:
     """Return the variance of the control and of what the network misses, and with ``noise`` that of a sample."""
-    variance: np.ndarray = np.full(clamp.shape, _NOISE_FRACTION**2 + noise)
-    if model.indirect is not None:
-        term, uncertainty = model.indirect.predict(clamp, model.control, model.context)
-        departure = np.square(_EDGE_ERROR * term) + _DEPARTURE * model.indirect.signal
-        combined = (~np.isnan(clamp)).sum(1, keepdims=True) > 1
-        variance = variance * model.indirect.noise + uncertainty + combined * departure
-    return variance * np.square(model.noise) * np.isnan(clamp)
+    of_sample, indirect = model.tensor(model.noise).square(), model.indirect
+    variance = (_NOISE_FRACTION**2 + noise) * of_sample
+    if indirect is not None:
+        given = clamp, model.tensor(model.control).expand_as(clamp), torch.full((len(clamp),), model.context)
+        departure = (_EDGE_ERROR * indirect(*given)).square() + _DEPARTURE * indirect.signal.to(clamp) * of_sample
+        combined = (~clamp.isnan()).sum(1, keepdim=True) > 1
+        variance = (
+            variance * indirect.noise.to(clamp) + indirect._variance(*given) + torch.where(combined, departure, 0.0)
+        )
+    return torch.where(clamp.isnan(), variance, 0.0)
 
 
 def _standard_deviation(model: FittedModel, edges: pd.DataFrame, x: Tensor, clamp: np.ndarray) -> Tensor:

@@ -11,15 +11,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from rids_torch.analysis.indirect import IndirectEffects
 from rids_torch.data.scaling import Units
 from rids_torch.errors import InputError
+from rids_torch.nn.indirect import IndirectEffects
+from rids_torch.nn.model import Model
 from rids_torch.nn.network import Network
 from rids_torch.stats import signal_share
 from rids_torch.training.scaled_data import ScaledData
 from rids_torch.wording import examples
 
 NOTICEABLE = 2.5  # the z-score from which a change counts as a response; a rule of thumb
+# Headroom × noise. It gives a twentieth of the range at usual noise; tried on simulated, DREAM4's and CellBox's pairs.
+_HEADROOM_SCALE = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,7 @@ class FittedModel:
         indirect: what the network misses. The paper's method and the runs of earlier releases lack this and the rest,
             and add back the residuals of the single perturbations instead.
         doses, contexts, context_controls: as ``Experiments`` has them.
+        control_mean: the plain mean of the control samples. Without replicates, ``control`` also draws on the others.
         tried_pairs: the indices of each two genes that the study perturbed together, ascending.
         context: the index of the context that ``control`` belongs to, once ``within`` has chosen it.
     """
@@ -68,6 +72,7 @@ class FittedModel:
     doses: pd.DataFrame | None = None
     contexts: tuple[str, ...] = ("",)
     context_controls: np.ndarray | None = None
+    control_mean: np.ndarray | None = None
     tried_pairs: tuple[tuple[int, ...], ...] = ()
     context: int = 0
 
@@ -75,6 +80,39 @@ class FittedModel:
     def controls(self) -> np.ndarray:
         """The unperturbed levels, [contexts, genes]."""
         return self.control[None] if self.context_controls is None else self.context_controls
+
+    @property
+    def measured_controls(self) -> np.ndarray:
+        """What the control samples showed, [contexts, genes]. A new study's controls stand for these levels."""
+        return self.controls if len(self.contexts) > 1 or self.control_mean is None else self.control_mean[None]
+
+    @property
+    def module(self) -> Model:
+        """The module that predicts, around this very network.
+
+        It caps the genes softly above their highest measured level, since promoters saturate. The noisier the gene, the
+        lower the cap: its highest measurement then already lies above any level that it reached. The paper's method and
+        the runs of format 1 have no cap.
+        """
+        headroom = None if self.edge_posterior is None else self.tensor(_HEADROOM_SCALE / self.noise)
+        return Model(self.network, self.tensor(self.controls), self.indirect, headroom, self._doubt())
+
+    def _doubt(self) -> Tensor | None:
+        """Return one less each edge's probability where its regulator was never perturbed, shaped like A."""
+        if self.edge_posterior is None or self.perturbed[self.edge_posterior["source"]].all():
+            return None
+        network, edges = self.network, self.edge_posterior[~self.perturbed[self.edge_posterior["source"]]]
+        target, slot = network.mask.nonzero(as_tuple=True)
+        source = network.regulators[network.columns.expand_as(network.mask)[target, slot]]
+        doubts = pd.Series(1 - edges["chance"].to_numpy(), edges["target"] * len(self.genes) + edges["source"])
+        of_allowed = doubts.reindex((target * len(self.genes) + source).cpu().numpy(), fill_value=0)
+        return torch.zeros_like(network.A).index_put((target, slot), self.tensor(of_allowed.to_numpy()))
+
+    @torch.no_grad()
+    def control_offset(self) -> Tensor:
+        """Return what must be added to the basal rates for the control to be an exact steady state, [genes]."""
+        control = self.tensor(self.control)
+        return control - self.network(control)
 
     def within(self, context: str) -> FittedModel:
         """Return the model of one context, which starts from that context's control."""
@@ -120,6 +158,7 @@ def fitted_model(network: Network, scaled: ScaledData, *, anchored: bool) -> Fit
         change[gene] = scaled.levels[samples, gene].mean() - contrasts.control[gene]
         # A test must allow that a response of all genes is a bad sample. A prediction does better with the plain error.
         errors[single] = min(errors[single], np.sqrt(2 / scaled.precision[samples].sum()))
+    steady_controls = [sample for sample in members[()] if not scaled.timed[sample] and not scaled.disturbed[sample]]
     return FittedModel(
         network=network,
         genes=scaled.genes,
@@ -133,6 +172,7 @@ def fitted_model(network: Network, scaled: ScaledData, *, anchored: bool) -> Fit
         single_errors=errors,
         anchored=anchored,
         screen=scaled.screen,
+        control_mean=scaled.levels[steady_controls].mean(0) if steady_controls else None,
         tried_pairs=tuple(
             tuple(sorted(index[gene] for gene, _ in pair)) for pair in contrasts.conditions if len(pair) == 2
         ),

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from rids_torch.analysis.model import FittedModel
-from rids_torch.analysis.prediction import control_offset
 from rids_torch.data.dataset import Dataset
 from rids_torch.nn.dynamics import steady_state
 from rids_torch.runtime.job import _CHUNK_ENTRIES
@@ -45,7 +44,7 @@ def check_steady_states(
     levels, tables = scale_values(data, scaled), []
     for context in model.contexts:
         within, rows = model.within(context), np.flatnonzero(steady & (data.sheet["context"] == context))
-        table = _check(within, scaled, levels, rows, counted, control_offset(within)[None])
+        table = _check(within, scaled, levels, rows, counted, within.control_offset()[None])
         tables.append(table.assign(condition=table["condition"] + f" in {context}"))
     return pd.concat(tables, ignore_index=True)
 

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from rids_torch.analysis.labels import usual_level
 from rids_torch.analysis.model import NOTICEABLE, FittedModel
-from rids_torch.analysis.prediction import basal_offsets, predict_steady_states, usual_level
+from rids_torch.analysis.prediction import basal_offsets, predict_steady_states
 from rids_torch.errors import InputError
 from rids_torch.nn.dynamics import steady_state
 from rids_torch.sheet.conditions import Perturbation, condition_label

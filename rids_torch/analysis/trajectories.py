@@ -13,16 +13,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from rids_torch.analysis.labels import clamp_for
 from rids_torch.analysis.model import FittedModel
-from rids_torch.analysis.prediction import (
-    basal_offsets,
-    clamp_for,
-    control_offset,
-    levelled,
-    response_residuals,
-    trusted,
-    trusted_clamp,
-)
+from rids_torch.analysis.prediction import basal_offsets
+from rids_torch.analysis.single_residuals import response_residuals
 from rids_torch.errors import InputError
 from rids_torch.features.time_courses import TimeSteps
 from rids_torch.io.formats.times import parse_time
@@ -74,13 +68,18 @@ def predict_time_courses(
         )
     clamp = np.array([clamp_for(model, label) for label in labels])
     sorted_times, inverse = np.unique(times, return_inverse=True)
-    offset = control_offset(model)[None] if network_only else basal_offsets(model, clamp)
-    held = clamp if network_only else trusted_clamp(model, clamp)
-    path = trajectory(network, control, model.tensor(sorted_times), model.tensor(held), offset=offset)
-    if not network_only:
+    held, offset = model.tensor(clamp), model.control_offset()[None]
+    if network_only:
+        path = trajectory(network, control, model.tensor(sorted_times), held, offset=offset)
+    else:
+        module, offset = model.module, basal_offsets(model, clamp)
+        path = trajectory(
+            network, control, model.tensor(sorted_times), module._held(held, model.context), offset=offset
+        )
         # What the network misses has no dynamics, so it is phased in at each gene's time constant.
         phased_in = -torch.expm1(-model.tensor(sorted_times)[:, None, None] / network.tau)
-        path = levelled(model, trusted(model, path, clamp) + phased_in * response_residuals(model, clamp), clamp)
+        completed = module.complete(path + phased_in * response_residuals(model, clamp), held, model.context, phased_in)
+        path = torch.where(path.isnan(), path, completed)
     levels = path.cpu().double().numpy()[inverse].transpose(1, 0, 2).reshape(-1, len(model.genes))
     rows = pd.MultiIndex.from_product([labels, times], names=["perturbation", "time"])
     table = pd.DataFrame(model.units.to_value(levels)[:, : model.measured], rows, list(model.genes[: model.measured]))

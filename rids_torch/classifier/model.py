@@ -27,6 +27,7 @@ _MAX_EDGES_IN_PARALLEL = 250_000  # beyond this the members take turns, as each 
 _LOGIT_OFFSET = 3.5  # the log odds against a listed edge at which training starts; a rule of thumb, as edges are rare
 
 
+@compat.public
 @compat.old_attributes(compat.CLASSIFIER_ATTRIBUTES)
 class EdgeClassifier(nn.Module):
     """A graph neural network that gives the log odds that each candidate regulator acts directly on its gene.
@@ -92,6 +93,13 @@ class EdgeClassifier(nn.Module):
         self.heads = nn.ModuleList(nn.Linear(width, 1) for _ in range(rounds + 1))
         self.register_buffer("training_range", torch.zeros(2, size["study"]))
         self.others = nn.ModuleList(EdgeClassifier(inputs, width, hidden, rounds) for _ in range(members - 1))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "others" not in self._modules:  # release 2 pickled a single member, with the features' earlier names
+            self.inputs = {kind: compat.FeatureNames(names) for kind, names in self.inputs.items()}
+            self.config |= {"inputs": self.inputs, "members": 1}
+            self.origin, self.others = {}, nn.ModuleList()
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Take on the number of members that a state has, before it is loaded."""

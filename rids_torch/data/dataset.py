@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
+from rids_torch.compat import public
 from rids_torch.data.released import with_released_arguments
 from rids_torch.gene_names import NameIndex
 from rids_torch.notes import Decision, decisions_among, summary_lines
@@ -33,6 +34,7 @@ class GivenTests(NamedTuple):
         return GivenTests(*(values.take(indices, axis) for values in self))
 
 
+@public
 @with_released_arguments
 @dataclass(frozen=True, eq=False)
 class Dataset:

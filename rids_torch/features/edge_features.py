@@ -14,6 +14,7 @@ from rids_torch.wording import count
 KINDS = ("signed", "unsigned", "targets", "sources", "study")  # the fields that hold features by name
 
 
+@compat.public
 @dataclass(frozen=True, eq=False, repr=False)
 class EdgeFeatures:
     """A short list of candidate regulators for each gene, with features of each pair, gene and regulator.

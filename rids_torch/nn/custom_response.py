@@ -31,7 +31,7 @@ class CustomResponse(ResponseWrapper):
     the same names either way.
     """
 
-    _compiled: nn.Module | None
+    _compiled: nn.Module | None = None  # which a pickle of release 1 lacks
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()

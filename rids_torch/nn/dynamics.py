@@ -1,33 +1,42 @@
-"""Steady states by integration, and what the solvers of steady states and of trajectories share."""
+"""Steady states by integration."""
 
 from __future__ import annotations
 
-import traceback
 from collections.abc import Callable
-from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torchdiffeq import odeint
 
+from rids_torch.compat import public
 from rids_torch.errors import InputError
 from rids_torch.nn.implicit import differentiable
+from rids_torch.nn.integration import (
+    DIVERGED,
+    bounded,
+    broadcast_inputs,
+    integrate,
+    is_plain,
+    max_norm,
+    production_of,
+    require_all_targets,
+    size_of,
+    time_constants,
+)
 from rids_torch.nn.network import Network
 
 # These are rules of thumb.
 _CHECK_INTERVAL = 10.0  # time between checks of the residual, in units of the decay time
-DIVERGENCE_FACTOR = 1e4  # a state that grows to this many times its initial size has diverged
+_STILL_GROWING = 1e4  # a row that is this many times its initial size, and still moves when time is up, has diverged
 _MAX_STEPS = 1000  # a system that needs more adaptive steps between two checks is too stiff to follow
 _FIXED_STEP = 0.1  # in decay times; stable for loop gains down to −27
 _PATH_ERROR = 1e-3  # the integrator's error, as a fraction of the residual: enough to keep to the path
 _FINAL_ERROR = 30  # the integrator's error need never be more than this many times below the tolerance
 _TOLERANCE_FLOAT32, _TOLERANCE_FLOAT64 = 1e-4, 1e-9  # defaults, well above the rounding of a sum over regulators
-_MAX_RATE = (
-    50.0  # times the slowest gene's; a gene that is faster still follows at once either way, and only adds steps
-)
+_MAX_RATE = 50.0  # times the slowest gene's; a gene that is faster follows at once either way, and only adds steps
 
 
+@public
 class SteadyState(NamedTuple):
     """What ``steady_state`` returns: the final state of each system in a batch, and whether it converged.
 
@@ -63,69 +72,56 @@ def relax(
     tolerance: float,
     max_time: float,
     step: float | None = None,
+    fixed_method: str = "rk4",
     rate: Tensor | None = None,
 ) -> SteadyState:
     """Integrate dx/dt = rate · (production(x, rows) − x) to rest, dropping each row once it settles or diverges.
 
-    ``tolerance`` is relative to the largest entry of a row's initial state, or to 1 if that is larger. With ``step``
-    the method is fixed-step fourth-order Runge–Kutta; without, adaptive Runge–Kutta (Dormand and Prince, 1980).
+    ``tolerance`` is relative to the largest entry of a row's initial or present state. With ``step`` the method is
+    torchdiffeq's ``fixed_method``; without, adaptive Runge–Kutta (Dormand and Prince, 1980).
     """
-    x = start.clone()
-    size = start.abs().amax(1).clamp(min=1)
-    residual = torch.full_like(size, torch.inf)
-    diverged = torch.zeros_like(size, dtype=torch.bool)
-    rows = torch.arange(len(x), device=x.device)
+    x, rows = start.clone(), torch.arange(len(start), device=start.device)
+    produced = production(x, rows)
+    size = size_of(start, produced)  # [batch, 1]; a start at zero says nothing of the units, but its production does
+    residual = torch.full_like(size[:, 0], torch.inf)
 
-    def velocity(state: Tensor) -> Tensor:
-        bound = DIVERGENCE_FACTOR**2 * size[rows, None]
-        produced = production(state, rows).nan_to_num(torch.inf)  # NaN comes from overflow, so it counts as diverging
-        return produced.clamp(-bound, bound) - state
+    def rescaled_velocity(_: Tensor, relative: Tensor) -> Tensor:
+        """Return the velocity in each row's own ``unit``.
 
-    def rescaled_velocity(_: Tensor, state: Tensor) -> Tensor:
-        """Rescale time for a row that diverges. Its path is the same, and it no longer shrinks the others' steps."""
-        speed = velocity(state)
-        relative_speed = speed.norm(dim=1, keepdim=True) / (state.norm(dim=1, keepdim=True) + size[rows, None])
+        Time is slowed for a row that diverges. Its path is the same, and it no longer shrinks the others' steps.
+        """
+        speed = bounded(production(relative * unit, rows), size[rows]) / unit - relative
+        relative_speed = speed.norm(dim=1, keepdim=True) / (relative.norm(dim=1, keepdim=True) + 1)
         return (speed if rate is None else rate * speed) / (1 + relative_speed.square()).sqrt()
 
     if step is None and torch._C._are_functorch_transforms_active():  # which torchdiffeq's adaptive methods refuse
         step = _FIXED_STEP / (1 if rate is None else float(rate.amax()))
     options = {"step_size": step} if step else {"max_num_steps": _MAX_STEPS, "dtype": x.dtype, "norm": max_norm}
-    method = "rk4" if step else "dopri5"
+    method = fixed_method if step else "dopri5"
     times = x.new_tensor([0.0, _CHECK_INTERVAL])
     elapsed = 0.0
     while True:
-        residual[rows] = velocity(x[rows]).abs().amax(1)
-        diverged[rows] = x[rows].abs().amax(1) > DIVERGENCE_FACTOR * size[rows]
-        moving = residual[rows] > tolerance * size[rows]
-        rows = rows[moving & ~diverged[rows]]
+        residual[rows] = (bounded(produced, size[rows]) - x[rows]).abs().amax(1)
+        reached = x.abs().amax(1)
+        scale = torch.maximum(reached, start.abs().amax(1))
+        diverged = reached > DIVERGED * size[:, 0]
+        settled = (residual <= tolerance * scale) & ~diverged
+        rows = (~settled & ~diverged).nonzero()[:, 0]
         if len(rows) == 0 or elapsed >= max_time:
-            return SteadyState(x, residual, residual <= tolerance * size, diverged)
+            diverged |= ~settled & (reached > _STILL_GROWING * size[:, 0])
+            return SteadyState(x, residual, settled, diverged)
+        unit = torch.where(scale[rows, None] > 0, scale[rows, None], size[rows])
         # Early intervals need only keep to the path; accuracy has to rise as the residual falls.
-        smallest_residual = float((residual[rows] / size[rows]).amin())
+        smallest_residual = float((residual[rows] / unit[:, 0]).amin())
         path_error = _PATH_ERROR * min(1.0, smallest_residual)
         accuracy = max(tolerance / _FINAL_ERROR, path_error)
-        end = integrate(rescaled_velocity, x[rows], times, accuracy, method=method, options=options)
+        end = integrate(rescaled_velocity, x[rows] / unit, times, accuracy, method=method, options=options)
         if end is None:  # the rows that are left stay unsettled
             elapsed = max_time
         else:
-            x[rows] = end
+            x[rows] = end * unit
         elapsed += _CHECK_INTERVAL
-
-
-def integrate(velocity: Callable, x: Tensor, times: Tensor, accuracy: float, **options: Any) -> Tensor | None:
-    """Return the state at the last time, or None if the integrator cannot follow the system."""
-    try:
-        return odeint(velocity, x, times, rtol=accuracy, atol=accuracy, **options)[-1]
-    except AssertionError as error:  # which is how torchdiffeq gives up, but may also be the model's own
-        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-        if not frame.f_globals["__name__"].startswith("torchdiffeq"):
-            raise
-        return None
-
-
-def max_norm(error: Tensor) -> Tensor:
-    """Return the maximum norm, by which the integrator measures its error."""
-    return error.abs().amax()
+        produced = production(x[rows], rows)
 
 
 def steady_state(
@@ -136,6 +132,7 @@ def steady_state(
     offset: Tensor | None = None,
     tolerance: float | None = None,
     max_time: float = 200.0,
+    step: float | None = None,
 ) -> SteadyState:
     """Integrate the network to a steady state, which is differentiable in the parameters, ``clamp`` and ``offset``.
 
@@ -147,14 +144,17 @@ def steady_state(
 
     Args:
         network: an ``rt.Network`` with a row for every gene, or any module that maps levels [batch, genes] to their
-            production, row by row. Its attribute ``tau``, if any, decides which of several steady states is reached.
+            production, row by row. Its attribute ``tau``, or that of a network inside it, decides which of several
+            steady states is reached.
         start: [batch, genes] or [genes], the initial state. Without a basal rate zero is always a steady state, so
             start from observed levels.
         clamp: [batch, genes], the level at which a gene is held, NaN where it is free.
         offset: [batch, genes], added to the basal rates.
-        tolerance: the largest |dx/dt| that counts as steady, relative to the size of ``start``. Default: 1e-4 in
-            float32, 1e-9 in float64.
+        tolerance: the largest |dx/dt| that counts as steady, relative to the highest level at the start or at
+            the end. Default: 1e-4 in float32, 1e-9 in float64.
         max_time: when to give up, in units of the longest τ.
+        step: take Euler steps of this length, from 0 to 1, and ignore τ. That is damped fixed-point iteration. It is
+            several times quicker, and settles where the loop gain is below 1. Default: adaptive steps.
 
     Returns:
         The states ``x``, [batch, genes], with each one's ``residual`` and its flags ``settled`` and ``diverged``.
@@ -169,6 +169,8 @@ def steady_state(
         (tensor([[4., 2.]]), tensor([True]))
     """
     require_all_targets(network, "steady states")
+    if step is not None and not 0 < step <= 1:
+        raise InputError(f"step must be above 0 and at most 1, not {step}")
     start, clamp, offset = broadcast_inputs(network, start, clamp, offset)
     clamped = ~clamp.isnan()
     level = torch.where(clamped, clamp, 0.0)
@@ -179,22 +181,33 @@ def steady_state(
     def update(inputs: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         return torch.where(core_clamped[rows], core_level[rows], core_production(inputs) + core_offset[rows])
 
-    def all_genes(inputs: Tensor) -> Tensor:
-        if isinstance(core, slice):
-            return inputs
-        return torch.where(clamped, level, production(inputs) + offset).scatter(1, core.expand_as(inputs), inputs)
+    def all_genes(inputs: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+        if not isinstance(core, slice):
+            inputs = (production(inputs) + offset[rows]).scatter(1, core.expand_as(inputs), inputs)
+        return torch.where(clamped[rows], level[rows], inputs)
 
-    initial, rate = torch.where(clamped, level, start)[:, core].detach(), None
-    if (tau := time_constants(network, start)) is not None:
-        rate = (tau[core].amax() / tau[core]).detach().clamp(max=_MAX_RATE)
-    steady = relax(update, initial, tolerance=tolerance or default_tolerance, max_time=max_time, rate=rate)
+    initial = torch.where(clamped, level, start)[:, core].detach()
+    method: dict[str, Any] = {}
+    if step is not None:
+        method = {"step": step, "fixed_method": "euler"}
+    elif (tau := time_constants(network, start)) is not None:
+        method = {"rate": (tau[core].amax() / tau[core]).detach().clamp(max=_MAX_RATE)}
+    steady = relax(update, initial, tolerance=tolerance or default_tolerance, max_time=max_time, **method)
+    with torch.no_grad():
+        x = all_genes(steady.x)
     if not torch.is_grad_enabled():
-        return steady._replace(x=all_genes(steady.x))
-    # h may overflow in a row that diverged, and 0 · ∞ would then spoil the gradients from all the others.
-    x = all_genes(differentiable(update, torch.where(steady.diverged[:, None], initial, steady.x), steady.settled))
-    if steady.diverged.any():
-        x = torch.where(steady.diverged[:, None], all_genes(steady.x).detach(), x)
-    return steady._replace(x=x)
+        return steady._replace(x=x)
+    # h may be infinite in a row that diverged, and 0 · ∞ would then spoil the gradients from all the others.
+    rows = (~steady.diverged).nonzero()[:, 0]
+    if len(rows) == 0:
+        return steady._replace(x=x + _zero_that_depends_on(network, level, offset))
+    fixed_points = differentiable(lambda inputs: update(inputs, rows), steady.x[rows], steady.settled[rows])
+    return steady._replace(x=x.index_copy(0, rows, all_genes(fixed_points, rows)))
+
+
+def _zero_that_depends_on(network: nn.Module, *inputs: Tensor) -> Tensor:
+    """Return a zero through which ``backward`` gives gradients of zero, so that a training loop goes on."""
+    return sum((tensor.flatten()[:0].sum() for tensor in (*network.parameters(), *inputs)), inputs[0].new_zeros(()))
 
 
 def _feedback(network: nn.Module) -> tuple[Tensor | slice, Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
@@ -209,62 +222,3 @@ def _feedback(network: nn.Module) -> tuple[Tensor | slice, Callable[[Tensor], Te
     of_core, of_all = network._regulation_by(weight[regulators], regulators), network._regulation_by(weight)
     core_basal = basal[regulators]
     return regulators, lambda inputs: of_core(inputs).T + core_basal, lambda inputs: of_all(inputs).T + basal
-
-
-def is_plain(network: nn.Module) -> bool:
-    """Whether calling a module runs ``Network.forward`` and nothing else."""
-    hooked = network._forward_hooks or network._forward_pre_hooks
-    return getattr(network.forward, "__func__", None) is Network.forward and not hooked
-
-
-def production_of(network: nn.Module) -> Callable[[Tensor], Tensor]:
-    """Return the module as a function of the levels, which refuses a result of another shape."""
-    if is_plain(network):
-        assert isinstance(network, Network)
-        regulation = network._regulation_by(network.weight)
-        return lambda x: regulation(x[:, network.regulators]).T + network.basal_rate
-
-    def production(x: Tensor) -> Tensor:
-        if (produced := network(x)).shape != x.shape:
-            raise InputError(
-                f"the network gave {tuple(produced.shape)} for levels of {tuple(x.shape)}; they must match"
-            )
-        return produced
-
-    return production
-
-
-def time_constants(network: nn.Module, like: Tensor) -> Tensor | None:
-    """Return a module's τ for each gene of the levels ``like``, or None if it has none of its own."""
-    tau = getattr(network, "tau", None)
-    if tau is None or (
-        getattr(type(network), "tau", None) is Network.tau and getattr(network, "log_tau", None) is None
-    ):
-        return None
-    return torch.as_tensor(tau).to(like).expand(like.shape[-1])
-
-
-def require_all_targets(network: nn.Module, purpose: str) -> None:
-    """Refuse a network that lacks the equation of some gene, and so cannot be integrated."""
-    if (
-        isinstance(network, Network)
-        and is_plain(network)
-        and not torch.equal(network.targets, torch.arange(network.n_genes, device=network.targets.device))
-    ):
-        raise InputError(f"{purpose} need a network with a row for every gene, in order")
-
-
-def broadcast_inputs(
-    network: nn.Module, start: Tensor, clamp: Tensor | None, offset: Tensor | None
-) -> tuple[Tensor, ...]:
-    """Broadcast ``start``, ``clamp`` and ``offset`` to [batch, genes], in the network's dtype and on its device."""
-    like = next((t for t in chain(network.parameters(), network.buffers()) if t.is_floating_point()), start)
-    zero = like.new_zeros(getattr(network, "n_genes", torch.atleast_1d(start).shape[-1]))
-    clamp = zero + torch.nan if clamp is None else clamp
-    offset = zero if offset is None else offset
-    given = [torch.atleast_2d(t).to(zero) for t in (start, clamp, offset)]
-    lists_genes = all(t.shape[1:] == zero.shape for t in given)
-    batch_sizes = {len(t) for t in given} - {1}
-    if not lists_genes or len(batch_sizes) > 1:
-        raise InputError(f"got shapes {[tuple(t.shape) for t in given]}; each must be (batch, {len(zero)} genes)")
-    return torch.broadcast_tensors(*given)

@@ -33,6 +33,11 @@ def _zero_with_gradient(values: Tensor) -> Tensor:
     return values - values.detach()
 
 
+def finite_at_zero(gradient: Tensor, at_zero: Tensor) -> Tensor:
+    """Set an infinite slope at a knockout, as √x has, to zero, as the built-in responses do."""
+    return torch.where(at_zero & ~gradient.isfinite(), 0.0, gradient)
+
+
 class _Linearised:
     """The matrix M at the fixed points ``x``, which must require a gradient.
 
@@ -46,11 +51,14 @@ class _Linearised:
     def solve(self, g: Tensor, *, transposed: bool) -> Tensor:
         """Return M⁻¹ g or M⁻ᵀ g, row by row."""
         multiply = self._pull_back if transposed else self._push_forward()
-        precision, g = torch.finfo(g.dtype), torch.where(self.settled[:, None], self._finite_at_zero(g), 0.0)
+        precision, at_zero = torch.finfo(g.dtype), self.x == 0
+        g = torch.where(self.settled[:, None], finite_at_zero(g, at_zero), 0.0)
         # Scaled, so that no norm overflows or underflows. A gradient that is not finite stays so through ``size``.
         size = g.abs().amax(1, keepdim=True).clamp(min=precision.tiny)
         with torch.autocast(g.device.type, enabled=False):
-            solved = gmres(lambda v: v - self._finite_at_zero(multiply(v)), g / size, tolerance=precision.eps**_DIGITS)
+            solved = gmres(
+                lambda v: v - finite_at_zero(multiply(v), at_zero), g / size, tolerance=precision.eps**_DIGITS
+            )
         if solved.unconverged.any():
             worst = float(solved.error[solved.unconverged].amax())
             warnings.warn(
@@ -71,10 +79,6 @@ class _Linearised:
         probe = _zero_with_gradient(self.x)
         pulled = self._pull_back(probe, create_graph=True)
         return lambda v: torch.autograd.grad(pulled, probe, v, retain_graph=True, materialize_grads=True)[0]
-
-    def _finite_at_zero(self, gradient: Tensor) -> Tensor:
-        """Set an infinite slope at a knockout, as √x has, to zero, as the built-in responses do."""
-        return torch.where((self.x == 0) & ~gradient.isfinite(), 0.0, gradient)
 
 
 class _Solve(torch.autograd.Function):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from rids_torch.compat import public
 from rids_torch.errors import InputError
 
 _MIN_PRECISION = 1e-30  # within the range of float32; gives a gene without data a mean of zero
@@ -31,6 +32,7 @@ class LossTerms(NamedTuple):
         return self.residual + self.l1 + self.l2
 
 
+@public
 class RobustLoss(nn.Module):
     """The loss J_i = ‖y_i − ŷ_i‖₂ + ρ‖a_i‖₁ + γ‖a_i‖₂ of each target i, where a_i is its row of A.
 

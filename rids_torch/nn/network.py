@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from rids_torch.compat import public
 from rids_torch.errors import InputError
 from rids_torch.nn.interpolation import CurveBasis, chebyshev_nodes, lowest_order
 from rids_torch.nn.response import evaluate
@@ -18,6 +20,7 @@ _B_MARGIN = 0.05  # in log b, by which the interpolation's error hardly grows
 _CHECKED_LEVELS = 33  # levels at which an interpolation is compared with h; a rule of thumb
 
 
+@public
 class Network(nn.Module):
     """A gene regulatory network: τ_i · dx_i/dt = −x_i + c_i + Σ_j A_ij · g_j · h(x_j; b_i).
 
@@ -35,6 +38,7 @@ class Network(nn.Module):
         nonnegative: whether to forbid repression.
         tau: the initial time constant τ, in your unit of time: one number, or one per target. Default: τ is 1 and is
             not trained.
+        b_bounds: the lowest and the highest b, which hold under any optimiser. Default: b is any positive number.
 
     Attributes:
         A: [targets, regulators], initially zero.
@@ -55,6 +59,7 @@ class Network(nn.Module):
     mask: Tensor
     gain: Tensor
     log_tau: nn.Parameter | None
+    _b_bounds: tuple[float, float] | None = None  # a network that an earlier release pickled has none
 
     def __init__(
         self,
@@ -69,6 +74,7 @@ class Network(nn.Module):
         basal_rate: bool = True,
         nonnegative: bool = False,
         tau: float | Sequence[float] | Tensor | None = None,
+        b_bounds: tuple[float, float] | None = None,
     ) -> None:
         super().__init__()
         if b not in ("gene", "shared", "fixed"):
@@ -86,6 +92,9 @@ class Network(nn.Module):
         self.register_buffer("gain", torch.ones(len(self.regulators)))
         self.A = nn.Parameter(torch.zeros(allowed.shape))
         start = torch.tensor(starting_b(response, initial_b), dtype=torch.get_default_dtype())
+        self.b_bounds = b_bounds
+        if b_bounds is not None and ((start < b_bounds[0]) | (start > b_bounds[1])).any():
+            raise InputError(f"b starts at {start.tolist()}, outside b_bounds {b_bounds}; give another initial_b")
         curves = len(self.targets) if b == "gene" else 1
         log_b = start.log().repeat(curves, 1)
         learns_b = b != "fixed" and log_b.numel() > 0
@@ -127,7 +136,32 @@ class Network(nn.Module):
             >>> rt.Network(3, rt.Saturating(), b="shared").b.shape
             torch.Size([3, 2])
         """
-        return self.log_b.exp().expand(len(self.targets), -1)
+        return self._bounded_log_b().exp().expand(len(self.targets), -1)
+
+    @property
+    def b_bounds(self) -> tuple[float, float] | None:
+        """The lowest and the highest b, or None. It may be set at any time.
+
+        A ``log_b`` that passes a bound is mirrored back inside, so that its gradient does not vanish there.
+
+        Example:
+            >>> network = rt.Network(1, rt.PowerLaw(), b_bounds=(0.25, 4))
+            >>> _ = network.log_b.data.fill_(8.0).log_()
+            >>> round(network.b.item(), 3)
+            2.0
+        """
+        return self._b_bounds
+
+    @b_bounds.setter
+    def b_bounds(self, bounds: tuple[float, float] | None) -> None:
+        if bounds is not None and not (len(bounds) == 2 and 0 < bounds[0] < bounds[1] < math.inf):
+            raise InputError(f"b_bounds must be two positive numbers, the lower first, not {bounds}")
+        self._b_bounds = bounds
+
+    def _bounded_log_b(self) -> Tensor:
+        if self._b_bounds is None:
+            return self.log_b
+        return mirrored(self.log_b, *map(math.log, self._b_bounds))
 
     @property
     def weight(self) -> Tensor:
@@ -257,29 +291,33 @@ class Network(nn.Module):
 
     def _regulation_by(self, weight: Tensor, rows: Tensor | slice = slice(None)) -> Callable[[Tensor], Tensor]:
         """Return ``regulation`` as a function of the inputs alone, for many calls at the same weight and b."""
-        return lambda inputs: self.regulation(inputs, weight, rows)
+        basis = self._curve_basis(rows)
+        if basis is None:
+            return lambda inputs: self.regulation(inputs, weight, rows)
+        return lambda inputs: basis.combine(weight @ self.features(inputs, basis.b).flatten(0, 1).T)
 
     def _curve_basis(self, rows: Tensor | slice) -> CurveBasis | None:
         """Return the curves that stand for h in these rows, or None if h is evaluated directly at each row's b."""
         if self.shares_curve:
-            return CurveBasis(self.log_b[:1].exp())
+            return CurveBasis(self._bounded_log_b()[:1].exp())
         self._follow_b()
         if self.order is None:
             return None
-        nodes, coefficients = chebyshev_nodes(self.log_b, self.order)
+        nodes, coefficients = chebyshev_nodes(self._bounded_log_b(), self.order)
         return CurveBasis(nodes, coefficients[rows])
 
     def _keep_interpolation_exact(self, x: Tensor, tolerance: float) -> None:
         """From now on, interpolate anew whenever b has left its present range. That check waits for a GPU."""
         if not hasattr(self, "_followed"):
-            self._followed = x, tolerance, *self.log_b.detach().aminmax(dim=0)
+            self._followed = x, tolerance, *self._bounded_log_b().detach().aminmax(dim=0)
 
     def _follow_b(self) -> None:
         if followed := getattr(self, "_followed", None):
             x, tolerance, low, high = followed
-            if ((self.log_b < low.to(self.A) - _B_MARGIN) | (self.log_b > high.to(self.A) + _B_MARGIN)).any():
+            log_b = self._bounded_log_b()
+            if ((log_b < low.to(self.A) - _B_MARGIN) | (log_b > high.to(self.A) + _B_MARGIN)).any():
                 self.interpolate(x.to(self.A), tolerance)
-                self._followed = x, tolerance, *self.log_b.detach().aminmax(dim=0)
+                self._followed = x, tolerance, *self._bounded_log_b().detach().aminmax(dim=0)
 
     def interpolate(self, x: Tensor, tolerance: float = 1e-4) -> None:
         """Speed up a b per gene by interpolating h between a few values of b (Chebyshev interpolation in log b).
@@ -300,7 +338,7 @@ class Network(nn.Module):
         if not self.shares_curve:
             even = torch.linspace(0, 1, _CHECKED_LEVELS, dtype=x.dtype, device=x.device)
             levels = x.amin() + (x.amax() - x.amin()) * even**2  # closer together at low levels, where h bends most
-            self.order = lowest_order(self.response, self.log_b, levels, tolerance)
+            self.order = lowest_order(self.response, self._bounded_log_b(), levels, tolerance)
 
     def parameter_groups(self, rho: float | Tensor, gamma: float | Tensor) -> list[dict[str, Any]]:
         """Return the parameter groups for ``ProximalAdam``.
@@ -321,6 +359,14 @@ class Network(nn.Module):
         others = [p for p in self.parameters() if p.requires_grad and p is not self.A]
         sparse = {"params": [self.A], "rho": rho, "gamma": gamma, "nonnegative": self.nonnegative, "rowwise": True}
         return [sparse, {"params": others}] if others else [sparse]
+
+
+def mirrored(values: Tensor, low: float, high: float) -> Tensor:
+    """Reflect the values into a range. Unlike clamping, this leaves a gradient by which they can come back."""
+    width = high - low
+    around = (values - low).remainder(2 * width)  # up the range and down again
+    inside = low + torch.where(around <= width, around, 2 * width - around)
+    return torch.where((low <= values) & (values <= high), values, inside)
 
 
 def _log_tau(given: float | Sequence[float] | Tensor, targets: int) -> Tensor:

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from rids_torch.compat import public
 from rids_torch.errors import InputError
 from rids_torch.nn.loss import check_penalties
 
 _TENSOR_OPTIONS = ("rho", "gamma", "scale")  # which follow their parameter to its device
 
 
+@public
 class ProximalAdam(torch.optim.Optimizer):
     """Adam with a proximal step, which minimises f + ρ‖a‖₁ + γ‖a‖₂ over each row a of a parameter.
 

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from rids_torch.compat import public
 from rids_torch.errors import InputError
 
 _HEADROOM = 0.5  # how far above the highest measured level a regulator still gains effect; a rule of thumb
@@ -86,6 +87,7 @@ def power(x: Tensor, exponent: Tensor) -> Tensor:
     return torch.where((x == 0) & (exponent == 1), x, value)  # any other exponent has a slope of 0 or ∞ there
 
 
+@public
 class Linear(nn.Module):
     """The linear response, h(x) = x. It has no shape parameter.
 
@@ -113,6 +115,7 @@ class Linear(nn.Module):
         return x
 
 
+@public
 class PowerLaw(nn.Module):
     """The power-law response, h(x) = x^b: mass action with cooperativity b, which starts at 1.
 
@@ -140,6 +143,7 @@ class PowerLaw(nn.Module):
         return power(x, b[..., 0])
 
 
+@public
 class Hill(nn.Module):
     """The Hill function (Hill, 1910), h(x) = x^b / (1 + x^b): a switch that is half on at x = 1.
 
@@ -170,6 +174,7 @@ class Hill(nn.Module):
         return activity / (1 + activity)
 
 
+@public
 class Saturating(nn.Module):
     """The paper's saturating response, h(x) = 0.75 · x^b₂ / (1 + b₁ x^b₂).
 
@@ -200,6 +205,7 @@ class Saturating(nn.Module):
         return 0.75 * activity / (1 + b[..., 0] * activity)
 
 
+@public
 class MonotoneSpline(nn.Module):
     """A learned response, h(x) = s(x^b), with s an increasing quadratic spline from (0, 0) to (1, 1).
 

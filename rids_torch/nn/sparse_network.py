@@ -77,18 +77,34 @@ class SparseNetwork(Network):
         """Scatter ``values`` from [targets, list] to [targets, regulators], with zeros for the pairs not listed."""
         return values.new_zeros(len(values), len(self.regulators)).scatter_(1, self.columns, values)
 
-    @torch.no_grad()
     def dense(self) -> Network:
         """Return the same network with a column of A for every regulator. The two share the response."""
-        network = Network(self.n_genes, self.response, regulators=self.regulators, targets=self.targets).to(self.A)
-        network.A.copy_(self.spread(self.A))
-        network.mask, network.gain = self.spread(self.mask), self.gain.clone()
-        network.log_b, network.basal_rate, network.log_tau = deepcopy((self.log_b, self.basal_rate, self.log_tau))
-        network.nonnegative, network.order, network.training = self.nonnegative, self.order, self.training
-        return network
+        return with_regulators(self, torch.arange(len(self.regulators), device=self.A.device))
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_edge_cache": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_edge_cache": {}} | state)  # release 2 pickled it under another name
+
+
+@torch.no_grad()
+def with_regulators(network: Network, kept: Tensor) -> Network:
+    """Return a network, sparse or not, as a dense one that shares its response.
+
+    ``kept`` are the indices, ascending, of the regulators that stay. They must include all that have an allowed edge.
+    """
+    dense = Network(network.n_genes, network.response, regulators=network.regulators[kept], targets=network.targets)
+    dense = dense.to(network.A)
+    row, slot = network.mask.nonzero(as_tuple=True)
+    column = torch.searchsorted(kept, network.columns.expand_as(network.mask)[row, slot])
+    dense.A[row, column] = network.A[row, slot]
+    dense.mask.fill_(False)[row, column] = True
+    dense.gain = network.gain[kept]
+    dense.log_b, dense.basal_rate, dense.log_tau = deepcopy((network.log_b, network.basal_rate, network.log_tau))
+    dense.nonnegative, dense.order, dense.training = network.nonnegative, network.order, network.training
+    dense.b_bounds = network.b_bounds
+    return dense
 
 
 class SparseProduct(NamedTuple):

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from rids_torch.errors import InputError
-from rids_torch.nn.dynamics import (
-    DIVERGENCE_FACTOR,
+from rids_torch.nn.implicit import finite_at_zero
+from rids_torch.nn.integration import (
+    DIVERGED,
+    bounded,
     broadcast_inputs,
     integrate,
     max_norm,
     production_of,
     require_all_targets,
+    size_of,
     time_constants,
 )
 
@@ -42,7 +45,7 @@ def trajectory(
             decrease.
         clamp: [batch, genes], the level at which a gene is held from time 0 on, NaN where it is free.
         offset: [batch, genes], added to the basal rates.
-        tolerance: the relative and absolute error of a step. Default: 1e-5 in float32, 1e-9 in float64.
+        tolerance: the error of a step, relative to a row's highest level. Default: 1e-5 in float32, 1e-9 in float64.
 
     Returns:
         [times, batch, genes], differentiable in the parameters, ``start``, ``clamp`` and ``offset``. A row that grows
@@ -67,15 +70,25 @@ def trajectory(
     if not (x.isfinite().all() and offset.isfinite().all()):
         raise InputError("start and offset must be finite; only clamp may hold NaN")
 
-    limit = DIVERGENCE_FACTOR * x.detach().abs().amax(1, keepdim=True).clamp(min=1)  # [batch, 1]
-    diverged = torch.zeros_like(limit, dtype=torch.bool)
-    path, tau = [], time_constants(network, x)
+    production, tau = production_of(network), time_constants(network, x)
+    clamped, offset = clamped.expand_as(x), offset.expand_as(x)
+    with torch.no_grad():
+        size = size_of(x, (production(x) + offset).masked_fill(clamped, 0))
+
+    def advance(rows: Tensor, interval: Tensor) -> Tensor:
+        rate = interval[rows, None] / (1 if tau is None else tau) * ~clamped[rows]
+        return _advance(production, x[rows], offset[rows], rate, size[rows], tolerance)
+
+    path, rows = [], torch.arange(len(x), device=x.device)  # of those that have not diverged
     for interval in intervals:
-        rate = interval[:, None] / (1 if tau is None else tau) * ~clamped * ~diverged
-        if interval.any():
-            x = _advance(network, x, offset, rate, limit, tolerance)
-        diverged = diverged | (x.abs().amax(1, keepdim=True) > limit)
-        path.append(x.masked_fill(diverged, torch.nan))
+        if interval[rows].any():
+            end = advance(rows, interval)
+            stayed = end.abs().amax(1) <= DIVERGED * size[rows, 0]
+            rows, end = rows[stayed], end[stayed]
+            if not stayed.all() and end.requires_grad and len(rows):  # 0 · ∞ would spoil the other rows' gradients
+                end = advance(rows, interval)
+            x = torch.full_like(x, torch.nan).index_copy(0, rows, end)
+        path.append(x)
     return torch.stack(path)
 
 
@@ -94,21 +107,30 @@ def _intervals(times: Tensor | Sequence[float], start: Tensor) -> Tensor:
     return intervals.expand(-1, max(columns.shape[1], len(start)))
 
 
-def _advance(network: nn.Module, x: Tensor, offset: Tensor, rate: Tensor, limit: Tensor, tolerance: float) -> Tensor:
-    """Integrate over one interval, with time rescaled to run from 0 to 1. ``rate`` is its length over each gene's τ."""
-    production = production_of(network)
-    bound = DIVERGENCE_FACTOR * limit  # a row that explodes must not overflow, which would stop the others too
+def _advance(
+    production: Callable[[Tensor], Tensor], x: Tensor, offset: Tensor, rate: Tensor, size: Tensor, tolerance: float
+) -> Tensor:
+    """Integrate over one interval, with time rescaled to run from 0 to 1. ``rate`` is its length over each gene's τ.
 
-    def velocity(_: Tensor, state: Tensor) -> Tensor:
-        bounded = (production(state) + offset).nan_to_num(torch.inf).clamp(-bound, bound)
-        return rate * (bounded - state)
+    Each row is integrated in a unit of its own, so that the tolerance means the same at any scale. That unit is a power
+    of two, which leaves the clamped levels exact.
+    """
+    highest = x.detach().abs().amax(1, keepdim=True)
+    unit = torch.where(highest > 0, highest, size).log2().round().exp2()
+
+    def velocity(_: Tensor, relative: Tensor) -> Tensor:
+        state = relative * unit
+        if state.requires_grad:
+            at_zero = state == 0
+            state.register_hook(lambda gradient: finite_at_zero(gradient, at_zero))
+        return rate * (bounded(production(state) + offset, size) / unit - relative)
 
     # The steps are chosen outside the graph: a gradient through their sizes is not part of the solution's.
     first_step = 0.1 / max(0.1, float(rate.detach().amax()))
     options = {"max_num_steps": _MAX_STEPS, "first_step": first_step, "dtype": x.dtype, "norm": max_norm}
-    if (end := integrate(velocity, x, x.new_tensor([0.0, 1.0]), tolerance, options=options)) is None:
+    if (end := integrate(velocity, x / unit, x.new_tensor([0.0, 1.0]), tolerance, options=options)) is None:
         raise InputError(
             f"the system cannot be followed for {float(rate.detach().amax()):.3g} time constants at once; "
             "give times that are closer together or a wider tolerance, or ask for the steady state"
         )
-    return end
+    return end * unit

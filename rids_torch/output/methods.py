@@ -105,7 +105,7 @@ def _network(info: Record) -> Iterator[str]:
         f"sparse weighted sum of its regulators' responses, here {response}."
     )
     if info.get("trained_further"):
-        yield "It was trained further by a script of the user's, which is not recorded here, and ranked by weight."
+        yield "It was trained further by a script that is not recorded here, and its edges were ranked by their effect."
         return
     if not joint and not info.get("estimates", {}).get("common_b"):
         yield f"It was fitted with the preset '{settings['preset']}' and the solver '{settings['solver']}'."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,12 +17,12 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from rids_torch.analysis.indirect import DoseSteps, IndirectEffects
 from rids_torch.analysis.model import FittedModel
 from rids_torch.data.scaling import Units
 from rids_torch.errors import InputError
 from rids_torch.io.formats.writing import atomic, digest, write_text, write_tsv
 from rids_torch.nn.custom_response import CustomResponse, Tabulated, check_response, split_state, tabulate
+from rids_torch.nn.indirect import DoseSteps, IndirectEffects
 from rids_torch.nn.network import Network
 from rids_torch.nn.response import RESPONSES, Normalised
 from rids_torch.nn.sparse_network import SparseNetwork
@@ -31,6 +31,7 @@ from rids_torch.output.tables import EFFECTS, write_side_files
 FORMAT = 2
 RECORD, MODEL, EDGES = "run.json", "model.safetensors", "edges.tsv"
 CHECKPOINTS = "rids-checkpoints"
+_OPTIONAL_ARRAYS = ("context_controls", "control_mean")  # fields of the model that earlier releases lack
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,11 +77,9 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
         "low": model.units.low,
         "span": model.units.span,
     }
-    if model.context_controls is not None:
-        arrays["context_controls"] = model.context_controls
+    arrays |= {name: getattr(model, name) for name in _OPTIONAL_ARRAYS if getattr(model, name) is not None}
     if model.indirect is not None:
-        parts = vars(model.indirect) | vars(model.indirect.steps)
-        arrays |= {f"indirect.{name}": array for name, array in parts.items() if name != "steps"}
+        tensors |= model.indirect.state_dict(prefix="indirect.")
     tables: dict[str, dict[str, list[str] | None]] = {}  # each table's columns, and the categories of text ones
     edges = with_gene_indices(run.edges, model.genes)
     optional = {"doubts": model.edge_posterior, "doses": model.doses}
@@ -196,7 +195,7 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
             doses=tables.pop("doses", None),
             contexts=tuple(metadata.get("contexts", [""])),
             tried_pairs=tuple(map(tuple, metadata.get("tried_pairs", []))),
-            context_controls=tensors["context_controls"].numpy() if "context_controls" in tensors else None,
+            **{name: tensors[name].numpy() for name in _OPTIONAL_ARRAYS if name in tensors},
         )
     except InputError:
         raise
@@ -206,14 +205,10 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
 
 
 def _load_indirect_effects(tensors: dict[str, Tensor]) -> IndirectEffects | None:
-    def arrays(kind: type) -> dict[str, np.ndarray]:
-        return {each.name: tensors[f"indirect.{each.name}"].numpy() for each in fields(kind) if each.name != "steps"}
-
-    return (
-        IndirectEffects(DoseSteps(**arrays(DoseSteps)), **arrays(IndirectEffects))
-        if "indirect.trust" in tensors
-        else None
-    )
+    if "indirect.trust" not in tensors:
+        return None
+    parts = {key.rpartition(".")[2]: value for key, value in tensors.items() if key.startswith("indirect.")}
+    return IndirectEffects(DoseSteps(*(parts[name] for name in ("genes", "sizes", "starts", "ends"))), **parts)
 
 
 def _decode_column(numbers: Tensor | None, categories: list[str] | None) -> Any:

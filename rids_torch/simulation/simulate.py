@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from rids_torch.compat import public
 from rids_torch.errors import InputError
 from rids_torch.io.formats.writing import as_tsv, refuse_existing, write_text
 from rids_torch.sheet.conditions import PROTEIN_MODES, Mode
@@ -25,6 +26,7 @@ _NEED_CONTROLS = ("fold-changes", "cells")
 _DEFAULT_DEGREE = 2.5  # as in the known networks of E. coli and yeast
 
 
+@public
 @dataclass(frozen=True, repr=False)
 class Simulation:
     """A simulated study and the network behind it, as ``rt.simulate`` returns it.

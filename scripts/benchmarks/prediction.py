@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common.command import each
-from common.datasets import Study, dream4, dream4_table, folder, simulated
+from common.datasets import Study, cellbox_arrays, cellbox_table, dream4, dream4_table, folder, simulated
 from common.ours import areas, fit
 from common.tables import show
 
@@ -87,13 +87,10 @@ def cellbox() -> tuple[Study, list[str], np.ndarray, np.ndarray]:
 
     The measured values are NaN for the drugs' own nodes.
     """
-    nodes = pd.read_csv(folder("cellbox") / "node_Index.csv", header=None)[0].str.replace(r"\W", "", regex=True)
-    values, doses = (np.loadtxt(folder("cellbox") / f"{name}.csv", delimiter=",") for name in ("expr", "pert"))
+    nodes, values, doses = cellbox_arrays()
     given, drugs = doses != 0, (doses != 0).any(0)
     alone = given.sum(1) == 1
-    table = pd.DataFrame(np.vstack([0 * values[:1], values[alone]]), columns=nodes)
-    table["perturbation"] = ["control", *nodes[given[alone].argmax(1)]]
-    study = Study(read(table, scale="logfc", mode="knockdown"), pd.DataFrame())
+    study = Study(read(cellbox_table()[np.r_[True, alone]], scale="logfc"), pd.DataFrame())
     labels, added = [], []
     for levels, dose in zip(values[~alone], doses[~alone], strict=True):
         applied = np.flatnonzero(dose)

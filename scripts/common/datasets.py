@@ -101,6 +101,20 @@ def precise() -> Study:
     return Study(data, read_gold(stem / "gold.tsv.gz"), read_regulators(stem / "regulators.txt", data)[0])
 
 
+def cellbox_arrays() -> tuple[pd.Series, np.ndarray, np.ndarray]:
+    """Return CellBox's nodes, and the changes and the drugs' doses, each [conditions, nodes]."""
+    nodes = pd.read_csv(folder("cellbox") / "node_Index.csv", header=None)[0].str.replace(r"\W", "", regex=True)
+    values, doses = (np.loadtxt(folder("cellbox") / f"{name}.csv", delimiter=",") for name in ("expr", "pert"))
+    return nodes, values, doses
+
+
+def cellbox_table() -> pd.DataFrame:
+    """Return CellBox as a table, after a control of zeros. A drug is a knockdown of its own node."""
+    nodes, values, doses = cellbox_arrays()
+    table = pd.DataFrame(np.vstack([0 * values[:1], values]), columns=nodes)
+    return table.assign(perturbation=["control", *("+".join(nodes[dose != 0]) for dose in doses)], mode="knockdown")
+
+
 def simulated(simulation: Simulation) -> Study:
     every = len(simulation.regulators) == len(simulation.genes)
     return Study(read(simulation.expression), simulation.gold, None if every else simulation.regulators)

@@ -7,7 +7,7 @@ import torch
 from sklearn.linear_model import Ridge
 
 import rids_torch as rt
-from rids_torch.analysis import holdout, indirect
+from rids_torch.analysis import baselines, holdout, indirect
 from rids_torch.analysis.experiments import Experiments
 from rids_torch.sheet.conditions import Perturbation
 
@@ -116,7 +116,7 @@ def test_the_holdout_reports_the_network_alone_and_ridge_regression(result):
 
 
 def test_the_holdouts_ridge_is_that_of_scikit_learn(monkeypatch):
-    monkeypatch.setattr(holdout, "_PENALTIES", [0.7])
+    monkeypatch.setattr(baselines, "_PENALTIES", [0.7])
     rng, genes = np.random.default_rng(0), [Perturbation(name, "knockout") for name in "ABCD"]
     seen, new = [(gene,) for gene in genes] + [tuple(genes[:2]), tuple(genes[1:3])], [tuple(genes[2:])]
     responses = rng.normal(size=(len(seen), 5))
@@ -157,7 +157,9 @@ def additive_experiments(rng, departure):
 def test_the_network_is_trusted_as_far_as_the_pairs_bear_it_out(departure, trust):
     study, _ = additive_experiments(np.random.default_rng(0), departure)
     _, by_network = additive_experiments(np.random.default_rng(0), 0.2)
-    assert indirect.learn_indirect_effects(study, by_network, np.ones(100)).trust == pytest.approx(trust, abs=0.05)
+    assert indirect.learn_indirect_effects(study, by_network, np.ones(100)).trust.item() == pytest.approx(
+        trust, abs=0.05
+    )
 
 
 def test_solving_in_blocks_loses_little(monkeypatch):
@@ -165,7 +167,8 @@ def test_solving_in_blocks_loses_little(monkeypatch):
     for block in (180, 60):
         monkeypatch.setattr(indirect, "_BLOCK", block)
         learned = indirect.learn_indirect_effects(study, 0 * truth, np.ones(100))
-        errors.append(np.square(learned.predict(study.clamps, np.ones(100), 0)[0] - truth)[:, 30:].mean())
+        term = learned(torch.tensor(study.clamps), torch.ones(len(truth), 100), torch.tensor(study.context))
+        errors.append(np.square(term.detach().numpy() - truth)[:, 30:].mean())
     assert errors[0] < 0.3 and errors[1] < 0.6  # a single measurement has 1
 
 
@@ -215,3 +218,11 @@ def test_steering_finds_the_measured_dose_that_fits_the_goal():
             best,
             "",
         )
+
+
+def test_the_module_has_a_control_for_each_context(two_contexts):
+    model = two_contexts.to_model()
+    levels = model(torch.full((2, len(GENES)), torch.nan), [1, 0]).x
+    np.testing.assert_allclose(two_contexts.to_table(levels)["G10"], [2000, 100], rtol=0.15)
+    levels[0, 10].backward()
+    assert model.controls.grad[1, 10] == pytest.approx(1, abs=0.01) and not model.controls.grad[0].any()

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import rids_torch as rt
-from rids_torch.training.stability import HIGHEST_LOOP_GAIN, loop_gain, stabilise
+from rids_torch.nn.stability import HIGHEST_LOOP_GAIN, loop_gain, stabilise
 
 
 def relative_error(study, result, knockouts):
@@ -75,8 +75,9 @@ def test_the_loop_gain_is_the_spectral_radius_and_damping_scales_it():
     network.A.data.copy_(torch.randn(12, 12, generator=torch.Generator().manual_seed(0)))
     radius, production = torch.linalg.eigvals(network.weight).abs().max().item(), network(state)
     assert loop_gain(network, state) == pytest.approx(radius, rel=0.03)
-    assert stabilise(network, state) == pytest.approx((radius, HIGHEST_LOOP_GAIN / radius), rel=0.03)
+    assert stabilise(network, state) == pytest.approx(radius, rel=0.03)
     assert loop_gain(network, state) == pytest.approx(HIGHEST_LOOP_GAIN)
     assert torch.allclose(network(state), production)
     network.gain /= 2
-    assert stabilise(network, state) == pytest.approx((HIGHEST_LOOP_GAIN / 2, 1))
+    assert stabilise(network, state) == pytest.approx(HIGHEST_LOOP_GAIN / 2)
+    assert loop_gain(network, state) == pytest.approx(HIGHEST_LOOP_GAIN / 2)

@@ -190,3 +190,31 @@ def test_bad_arguments_are_named(options, message):
 def test_a_state_of_the_wrong_length_is_refused():
     with pytest.raises(rt.InputError, match=r"\(4, 7\).*4 genes"):
         rt.Network(4, rt.Hill())(torch.rand(4, 7))
+
+
+@pytest.mark.parametrize("optimiser", [torch.optim.SGD, torch.optim.Adam, rt.ProximalAdam])
+def test_b_stays_within_its_bounds_and_comes_back_from_one(optimiser):
+    network = rt.Network(3, rt.PowerLaw(), b_bounds=(0.5, 2.0))
+    optimizer, seen = optimiser([network.log_b], lr=0.05), []
+    for wanted in [500.0] * 60 + [0.8] * 150:
+        optimizer.zero_grad()
+        (network.b.log() - torch.tensor(wanted).log()).abs().sum().backward()
+        optimizer.step()
+        seen.append(network.b[0].item())
+    assert min(seen) >= 0.5 and max(seen) <= 2
+    assert seen[59] == pytest.approx(2, rel=0.1) and seen[-1] == pytest.approx(0.8, rel=0.1)
+
+
+@pytest.mark.parametrize("b", ["gene", "shared"])
+def test_the_production_uses_the_bounded_b(b):
+    network, x = rt.Network(30, rt.PowerLaw(), b=b, b_bounds=(0.25, 4)), torch.rand(4, 30)
+    network.A.data.fill_(0.1)
+    network.log_b.data.fill_(8.0).log_()  # which is mirrored to 2
+    network.interpolate(x)
+    torch.testing.assert_close(network(x), x**2 @ network.weight.T, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("bounds", [(2, 1), (0, 1), (2, 3), (1,)])
+def test_bounds_that_cannot_hold_are_refused(bounds):
+    with pytest.raises(rt.InputError, match="b_bounds"):
+        rt.Network(3, rt.PowerLaw(), b_bounds=bounds)
