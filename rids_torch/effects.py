@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
 from rids_torch.compat import public
 from rids_torch.de.activities import COLUMNS as ACTIVITY_COLUMNS
+from rids_torch.de.activities import MIN_TARGETS
 from rids_torch.de.analysis import analyse_effects, effect_warnings
 from rids_torch.de.estimate import estimate_effects
 from rids_torch.de.similarity import responses
@@ -30,7 +31,9 @@ from rids_torch.de.tables import (
 )
 from rids_torch.errors import InputError
 from rids_torch.gene_names import NameIndex
-from rids_torch.io.knowledge.lists import read_gene_sets, read_prior
+from rids_torch.io.formats.writing import files_among, refuse_replacing
+from rids_torch.io.knowledge.gene_sets import read_gene_sets
+from rids_torch.io.knowledge.lists import read_prior
 from rids_torch.io.read import read
 from rids_torch.output.effect_text import effect_sentences
 from rids_torch.output.effects_folder import write_effects_folder
@@ -45,8 +48,19 @@ from rids_torch.wording import count, examples
 class EffectTables:
     """The tables that a ``Result`` and a ``DifferentialExpression`` both have."""
 
+    _inputs: tuple[Path, ...] = ()  # the files that they were made from
+
     def __init__(self, tables: Mapping[str, pd.DataFrame], measured: Sequence[str]) -> None:
         self._tables, self._measured = tables, measured
+
+    def _made_from(self, files: Iterable[Path]) -> Self:
+        self._inputs = tuple(files)
+        return self
+
+    def _output(self, path: str | PathLike[str]) -> Path:
+        """Return the path of a file to write, unless it is an input."""
+        refuse_replacing([Path(path)], self._inputs)
+        return Path(path)
 
     def _table(self, name: str, what: str) -> pd.DataFrame:
         if name not in self._tables:
@@ -276,7 +290,7 @@ class DifferentialExpression(EffectTables):
             >>> len(pd.read_table("effects/samples.tsv"))
             10
         """
-        write_effects_folder(self._tables, self.info, Path(path), force=force)
+        write_effects_folder(self._tables, self.info, Path(path), self._inputs, force=force)
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write the report: one HTML file, which works offline, of the samples, perturbations and effects.
@@ -289,7 +303,7 @@ class DifferentialExpression(EffectTables):
         """
         from rids_torch.output.report.page import write_report  # its libraries take a while to import
 
-        write_report(self.info, self._tables, self._measured, Path(path))
+        write_report(self.info, self._tables, self._measured, self._output(path))
 
     def _repr_html_(self) -> str:
         return html_summary(effect_sentences(self.info, self._tables), self.info["warnings"], self._tables)
@@ -321,7 +335,13 @@ def differential_expression(
         108
     """
     data = read(data, **options)
+    files = (*data.files, *files_among(prior, gene_sets))
     prior, prior_notes = (None, ()) if prior is None else read_prior(prior, data)
+    if prior is not None and prior["source"].value_counts().max() < MIN_TARGETS:
+        raise InputError(
+            f"no regulator of the prior has the {MIN_TARGETS} measured targets that an activity takes. "
+            + " ".join(prior_notes)
+        )
     gene_sets, set_notes = (None, ()) if gene_sets is None else read_gene_sets(gene_sets, data)
     with using_threads(usable_cores()):
         info, tables = analyse_effects(data, estimate_effects(data), prior, gene_sets)
@@ -330,4 +350,4 @@ def differential_expression(
     info["warnings"] = effect_warnings(info)
     for warning in info["warnings"]:
         warnings.warn(warning, stacklevel=2)
-    return DifferentialExpression(tables, data.genes, json.loads(json.dumps(info)))
+    return DifferentialExpression(tables, data.genes, json.loads(json.dumps(info)))._made_from(files)

@@ -5,6 +5,7 @@ Each takes a ``Result``, or but for ``network`` a ``DifferentialExpression``, an
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -53,7 +54,14 @@ def _finish(ax: Axes, title: str, x: str, y: str, *, legend: bool = True) -> Axe
     ax.set(title=_text(title), xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
     if legend:
-        ax.legend(fontsize=_SMALL + 1, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        # Left to itself, Matplotlib would skip every name that starts with an underscore, and not only its own.
+        artists: list[Any] = [*ax.collections, *ax.lines, *ax.containers]
+        named = [each for each in artists if not re.fullmatch(r"_child\d+|_container\d+|_nolegend_", each.get_label())]
+        shown = ax.legend(
+            named, [" "] * len(named), fontsize=_SMALL + 1, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+        )
+        for text, artist in zip(shown.get_texts(), named, strict=True):
+            text.set_text(artist.get_label())
     return ax
 
 

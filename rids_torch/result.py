@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
-from contextlib import closing
 from copy import deepcopy
 from dataclasses import replace
 from os import PathLike
@@ -40,12 +39,12 @@ from rids_torch.nn.model import Model
 from rids_torch.nn.network import Network
 from rids_torch.nn.sparse_network import SparseNetwork
 from rids_torch.output import export
-from rids_torch.output.folder import RunFolder
 from rids_torch.output.notebook import html_summary
 from rids_torch.output.report.checks import steady_state_check
 from rids_torch.output.report.headline import headline
 from rids_torch.output.revision import fingerprint, trainable_copy, unwrap_response, with_new_network
 from rids_torch.output.run import Run, read_run
+from rids_torch.output.run_folder import RunFolder
 from rids_torch.training.adam import INTERPOLATION_ERROR
 from rids_torch.training.scaled_data import ScaledData
 
@@ -424,7 +423,8 @@ class Result(EffectTables):
             True
         """
         data = aligned(self._run.model, read(data))
-        return Result(with_new_network(self._run, network, self._scaled(data), data))
+        run = with_new_network(self._run, network, self._scaled(data), data)
+        return Result(run)._made_from([*self._inputs, *data.files])
 
     def _scaled(self, data: Dataset) -> ScaledData:
         return scale_study(self._run.model, data, correct=self.info["settings"]["preset"] == "default")
@@ -455,7 +455,7 @@ class Result(EffectTables):
         weights, effects = self._run.model.network.A.numel(), len(self._run.tables.get("effects", ()))
         compact = len(self._run.tables.get("all_effects", ()))
         needed = 16 * weights + 100 * len(self.edges) + 200 * effects + 20 * compact  # bytes
-        with closing(RunFolder(Path(path), {"input": {"digest": None}}, needed, force=force)) as folder:
+        with RunFolder(Path(path), {"input": {"digest": None}}, needed, self._inputs, force=force) as folder:
             folder.publish(self._run)
 
     def report(self, path: str | PathLike[str]) -> None:
@@ -470,7 +470,9 @@ class Result(EffectTables):
         from rids_torch.output.report.network_sections import network_sections
         from rids_torch.output.report.page import write_report  # its libraries take a while to import
 
-        write_report(self.info, self._run.tables, self.genes, Path(path), network_sections(self._run, self.suggest()))
+        write_report(
+            self.info, self._run.tables, self.genes, self._output(path), network_sections(self._run, self.suggest())
+        )
 
     def to_networkx(self, top: int | None = None) -> nx.DiGraph:
         """Export the best edges as a NetworkX graph.
@@ -500,7 +502,7 @@ class Result(EffectTables):
         Example:
             >>> result.to_graphml("network.graphml", top=5)
         """
-        export.write_graphml(self._run, Path(path), top)
+        export.write_graphml(self._run, self._output(path), top)
 
     def to_anndata(self, adata: Any = None, top: int | None = None) -> Any:
         """Store the best edges in an AnnData object. It needs the anndata package.

@@ -113,6 +113,10 @@ def _format_pairs(tables: Mapping[str, pd.DataFrame], fdr: float) -> str:
 
 def _format_activities(activities: pd.DataFrame, fdr: float) -> str:
     """Name the regulators and gene sets that change most, under the perturbations that change most of them."""
+    from rids_torch.de.activities import MIN_TARGETS
+
+    if activities.empty:
+        return f"No activity was scored, since no regulator or gene set has {MIN_TARGETS} expressed genes."
     significant = activities[activities["qvalue"] <= fdr].sort_values("score", key=abs, ascending=False, kind="stable")
     if significant.empty:
         return f"No regulator or gene set changes its activity at q ≤ {fdr:g}; activities.tsv has the scores."
@@ -151,9 +155,10 @@ def format_control_check(check: dict[str, Any] | None) -> str:
 
 def effect_paths(record: Path) -> dict[str, str]:
     """Return the paths of the tables of differential expression that a record lists, each under its title."""
-    from rids_torch.output.tables import EFFECTS, SIDE_FILES, recorded_digests
+    from rids_torch.output.folder import listed_files
+    from rids_torch.output.tables import EFFECTS, SIDE_FILES
 
-    files = [EFFECTS, *recorded_digests(record)]
+    files = [EFFECTS, *dict(listed_files(record))]
     paths = {
         Path(name).stem.capitalize(): record.parent / file
         for name in (EFFECTS, *SIDE_FILES)

@@ -66,16 +66,18 @@ def check(
     **options: Any,
 ) -> None:
     """Show how your files are read, without fitting."""
-    from rids_torch.fitting.inputs import read_inputs, split_options
-    from rids_torch.io.formats.writing import refuse_existing
+    from rids_torch.fitting.inputs import named_files, read_inputs, split_options
+    from rids_torch.io.formats.writing import files_among, refuse_existing, refuse_replacing
     from rids_torch.io.read import understood_sheet
     from rids_torch.sheet.table import write_sheet
 
     lists: dict[str, Any] = {"regulators": regulators, "prior": prior, "gene_sets": gene_sets, "gold": gold}
     lists |= {"binding": binding or None, "annotation": annotation}
     reading, settings = split_options(config, options | lists)
+    if write_design:
+        refuse_replacing([write_design], (*files_among(files, config), *named_files(reading)))
+        refuse_existing([write_design], force)
     reading.pop("classifier", None)  # which a config may name for the fit
-    refuse_existing([write_design] if write_design else [], force)
     try:
         inputs = read_inputs(files, settings, **reading)
     except DesignError as error:
@@ -100,20 +102,23 @@ def effects(
     **options: Any,
 ) -> None:
     """Test for differential expression and check the samples, as a fit does, but infer no network."""
+    from rids_torch.io.formats.writing import files_among
     from rids_torch.output.effect_text import effect_sentences
-    from rids_torch.output.effects_folder import RECORD, refuse_taken
+    from rids_torch.output.effects_folder import refuse_for_effects
+    from rids_torch.output.folder import EFFECTS_RECORD, add_report
     from rids_torch.output.tables import REPORT
 
-    refuse_taken(out, force=force)  # before a large file is read
+    inputs = files_among(files, prior, gene_sets, options["design"], options["gene_map"])
+    refuse_for_effects(out, inputs, force=force)  # before a large file is read
     data = rt.read(files, **options)
     print_stderr(data.summary())
     result = rt.differential_expression(data, prior=prior, gene_sets=gene_sets)
     if about_lists := result.info["input"]["summary"].removeprefix(data.summary()).strip():
         print_stderr(about_lists)
     result.save(out, force=force)
-    result.report(out / REPORT)
+    add_report(out, result.info, result.report)
     parts = effect_parts(result.info, result._tables, effect_sentences(result.info, result._tables))
-    lines = {"Controls": format_control_check(result.info["control_check"])} | effect_paths(out / RECORD)
+    lines = {"Controls": format_control_check(result.info["control_check"])} | effect_paths(out / EFFECTS_RECORD)
     lines["Report"] = str(out / REPORT)
     print(*parts, aligned(lines), sep="\n\n")
 
@@ -178,9 +183,9 @@ def _demo_folder(force: bool) -> Path:
 
 def _fit(files: list[Path], out: Path, **options: Any) -> None:
     """Fit, and on rank 0 write the report and print the results."""
-    from rids_torch.output.tables import REPORT
+    from rids_torch.output.folder import add_report
 
     result = rt.fit(files, out=out, verbose=True, **options)
     if not rank():
-        result.report(out / REPORT)
+        add_report(out, result.info, result.report)
         print(outcome(result._run), format_paths(out), sep="\n\n")

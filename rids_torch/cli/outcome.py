@@ -87,12 +87,12 @@ def _format_network(run: Run) -> str:
 
 def format_paths(run: Path) -> str:
     """Format the paths of a run's files, and the command that opens it in TensorBoard."""
-    from rids_torch.output.run import EDGES, RECORD
+    from rids_torch.output.folder import EDGES, RUN_RECORD
     from rids_torch.output.tables import REPORT
 
     logs = run.parent if run.parent.name == "runs" else run
     command = f"{_program('tensorboard')} --logdir {shlex.quote(str(logs))}"
-    first = effect_paths(run / RECORD)
+    first = effect_paths(run / RUN_RECORD)
     return aligned(first | {"Edges": str(run / EDGES), "Report": str(run / REPORT), "TensorBoard": command})
 
 

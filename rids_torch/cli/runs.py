@@ -15,9 +15,11 @@ Context = Annotated[str | None, option("The context to predict in. Default: the 
 
 def report(run: RunPath) -> None:
     """Write RUN/report.html, one page that opens offline."""
+    from rids_torch.output.folder import add_report
     from rids_torch.output.tables import REPORT
 
-    rt.load(run).report(run / REPORT)
+    result = rt.load(run)
+    add_report(run, result.info, result.report)
     print(run / REPORT)
 
 
@@ -107,7 +109,7 @@ def export(
     force: Force = False,
 ) -> None:
     """Write the network as GraphML for Cytoscape, or into an .h5ad."""
-    from rids_torch.io.formats.writing import refuse_existing
+    from rids_torch.io.formats.writing import files_among, refuse_existing, refuse_replacing
     from rids_torch.output.export import write_h5ad
     from rids_torch.output.run import read_run
 
@@ -116,6 +118,7 @@ def export(
         raise InputError(f"--out must end in .h5ad, with --adata; got {out}")
     if kind not in (".graphml", ".h5ad"):
         raise InputError(f"--out must end in .graphml or .h5ad; got {out}")
+    refuse_replacing([out], files_among(adata))
     refuse_existing([out], force)
     if kind == ".graphml":
         rt.load(run).to_graphml(out, top)

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -77,6 +78,7 @@ class Dataset:
         gene_ids: with a gene map, the id of each gene, by its name.
         gene_aliases: with a gene map, the gene that each of its other names and ids stands for, in lower case.
         tests: for finished tables of differential expression, their own p-values, standard errors and mean counts.
+        files: the files and folders that were read. No output of this study replaces one.
 
     Example:
         >>> data = rt.read(study.expression)
@@ -103,6 +105,7 @@ class Dataset:
     high_multiplicity: bool = False
     gene_aliases: dict[str, str] | None = None
     tests: GivenTests | None = None
+    files: tuple[Path, ...] = ()
 
     @property
     def conditions(self) -> tuple[Condition, ...]:

@@ -99,6 +99,7 @@ def _stack(parts: Sequence[Dataset]) -> Dataset:
         gene_ids={gene: id_ for part in parts for gene, id_ in (part.gene_ids or {}).items()} or None,
         gene_aliases={name: gene for part in parts for name, gene in (part.gene_aliases or {}).items()} or None,
         tests=_stack_tests(parts),
+        files=tuple(file for part in parts for file in part.files),
         guide_table=pd.concat(guide_tables, ignore_index=True) if guide_tables else None,
         high_multiplicity=all(part.high_multiplicity for part in parts),
     )

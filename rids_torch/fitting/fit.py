@@ -22,14 +22,16 @@ from rids_torch.classifier.inference import load_classifier
 from rids_torch.data.dataset import Dataset, Scale
 from rids_torch.errors import InputError
 from rids_torch.fitting.assemble import assemble_run, planned_stages
-from rids_torch.fitting.inputs import OPTION_NAMES, Inputs, read_inputs, split_options
+from rids_torch.fitting.inputs import OPTION_NAMES, Inputs, named_files, read_inputs, split_options
 from rids_torch.fitting.provenance import plan, provenance
 from rids_torch.fitting.resources import disk_needed, require_memory
 from rids_torch.io.formats.table import TableSource
+from rids_torch.io.formats.writing import files_among
 from rids_torch.nn.custom_response import check_response
 from rids_torch.nn.response import RESPONSES
-from rids_torch.output.folder import RunFolder, refuse_taken
+from rids_torch.output.folder import RUN_FILES, refuse_taken
 from rids_torch.output.run import Run, read_run
+from rids_torch.output.run_folder import RunFolder
 from rids_torch.paper.method import fit_paper
 from rids_torch.pipeline import Known, fit_default
 from rids_torch.result import Result
@@ -199,14 +201,16 @@ def fit(
 
     with process_group(settings.device, settings.threads) as ranks, isolated(ranks.device, settings.seed):
         settings, show = settings_for_device(settings, ranks.device), verbose and ranks.rank == 0
-        if out is not None and not (force or resume):
-            ranks.on_rank_zero(lambda: refuse_taken(Path(out)))  # before a large file is read
+        files = (*files_among(data, config), *named_files(input_options))
+        if out is not None and not resume:  # before a large file is read
+            ranks.on_rank_zero(lambda: refuse_taken(Path(out), RUN_FILES, files, force=force))
 
         # Read, and refuse what cannot work before anything is written.
         response = _load_response(custom_response, settings)
         own_classifier = input_options.pop("classifier", None)
         classifier = _load_classifier(own_classifier, settings)
         inputs = read_inputs(data, settings, **input_options)
+        files += inputs.data.files
         if show:
             print(inputs.summary, file=sys.stderr)
         inputs = _checked_against_method(inputs, classifier)
@@ -222,7 +226,7 @@ def fit(
 
         # Fit and save, unless the folder already holds the finished run.
         disk = disk_needed(inputs.shape, settings)
-        with _open_folder(out, ranks, plan(info), disk, force=force, resume=resume) as folder:
+        with _open_folder(out, ranks, plan(info), disk, files, force=force, resume=resume) as folder:
             run = ranks.on_rank_zero(lambda: _finished_run(folder, custom_response))
             if run is None:
                 with closing(Progress(show, folder.log if folder else None)) as progress:
@@ -239,7 +243,7 @@ def fit(
 
     for warning in run.info["warnings"] if ranks.rank == 0 else ():
         warnings.warn(warning, stacklevel=2)
-    return Result(run)
+    return Result(run)._made_from(files)
 
 
 def _load_response(custom: nn.Module | None, settings: Settings) -> nn.Module:
@@ -281,7 +285,7 @@ def _require_same_plan(ranks: ProcessGroup, local_plan: dict[str, Any]) -> None:
 
 @contextmanager
 def _open_folder(
-    out: str | PathLike[str] | None, ranks: ProcessGroup, run_plan: dict, disk: int, *, force: bool, resume: bool
+    out: str | PathLike[str] | None, ranks: ProcessGroup, *arguments: Any, **options: Any
 ) -> Iterator[RunFolder | None]:
     """Lock the run folder on rank 0. Other ranks, and a fit without ``out``, get None; a refusal reaches them all."""
     folder = None
@@ -290,7 +294,7 @@ def _open_folder(
         def lock() -> None:
             nonlocal folder
             if out is not None:
-                folder = stack.enter_context(closing(RunFolder(Path(out), run_plan, disk, force=force, resume=resume)))
+                folder = stack.enter_context(RunFolder(Path(out), *arguments, **options))
 
         ranks.on_rank_zero(lock)
         yield folder

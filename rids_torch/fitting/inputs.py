@@ -20,8 +20,10 @@ from rids_torch.de.expressed import expressed_genes
 from rids_torch.errors import InputError
 from rids_torch.features.candidates import candidate_count, describe_candidates, unlisted_warnings
 from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.formats.writing import files_among
 from rids_torch.io.knowledge.binding import BoundGenes, read_binding
-from rids_torch.io.knowledge.lists import read_gene_sets, read_gold, read_prior, read_regulators, with_symbols
+from rids_torch.io.knowledge.gene_sets import read_gene_sets
+from rids_torch.io.knowledge.lists import read_gold, read_prior, read_regulators, with_symbols
 from rids_torch.io.knowledge.start_sites import has_positions
 from rids_torch.io.read import read
 from rids_torch.notes import CHECK_PREFIX
@@ -30,16 +32,18 @@ from rids_torch.sheet.conditions import condition_label
 from rids_torch.sheet.schema import LeftOut
 from rids_torch.wording import count, examples
 
-_INPUT_OPTIONS = {
+_FILE_OPTIONS = (
+    "design",
+    "gene_map",
     "regulators",
     "prior",
     "gene_sets",
-    "binding",
-    "annotation",
     "gold",
     "classifier",
-    *(option.name for option in fields(ReadOptions)),
-}
+    "annotation",
+    "binding",
+)
+_INPUT_OPTIONS = {*_FILE_OPTIONS, *(option.name for option in fields(ReadOptions))}
 OPTION_NAMES = _INPUT_OPTIONS | {setting.name for setting in fields(Settings)}  # all that ``split_options`` takes
 
 
@@ -123,6 +127,11 @@ def split_options(config: str | PathLike[str] | None, given: dict[str, Any]) -> 
     return reading, resolve(options)
 
 
+def named_files(input_options: dict[str, Any]) -> tuple[Path, ...]:
+    """Return the files that the options of the inputs name."""
+    return files_among(*(input_options.get(name) for name in _FILE_OPTIONS))
+
+
 def _with_current_names(options: dict[str, Any]) -> dict[str, Any]:
     """Rename the options that an earlier release called otherwise."""
     for old, new in compat.OPTIONS.items():
@@ -140,15 +149,9 @@ def _read_config(path: Path) -> dict[str, Any]:
     except (OSError, ValueError, AttributeError) as error:
         raise InputError(f"cannot read the config {path} as TOML or JSON: {error}") from error
     options = _with_current_names(options)
-    files = [
-        name
-        for name in ("design", "gene_map", "regulators", "prior", "gene_sets", "gold", "classifier", "annotation")
-        if isinstance(options.get(name), str)
-    ]
+    files = [name for name in _FILE_OPTIONS if isinstance(options.get(name), str)]
     if isinstance(binding := options.get("binding"), dict):
         options["binding"] = {gene: path.parent / str(file) for gene, file in binding.items()}
-    elif isinstance(binding, str):
-        files.append("binding")
     return options | {name: path.parent / options[name] for name in files}
 
 

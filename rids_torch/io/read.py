@@ -24,11 +24,12 @@ from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import TableSource
 from rids_torch.io.formats.text.loading import as_path
+from rids_torch.io.formats.writing import files_among
 from rids_torch.io.knowledge.gene_map import ID_COLUMN, SYMBOL_COLUMN, gene_aliases, read_gene_map, with_gene_map
 from rids_torch.io.layout.measures import bare_measure
 from rids_torch.io.layout.scale.rules import DESCRIPTIONS, ScaleGuess
 from rids_torch.io.layout.sources import open_matrices
-from rids_torch.io.layout.symbols import align_genes, gene_names
+from rids_torch.io.layout.symbols import Abundance, align_genes, gene_names
 from rids_torch.notes import Decision, first_question
 from rids_torch.propose.advice import design_error
 from rids_torch.propose.annotations import annotate_samples
@@ -172,7 +173,7 @@ def _read(
         if options.scale is None and all(matrix.scale == "logfc" for matrix in matrices):
             notes.append(ScaleGuess("logfc", "their heading says so").decision())
             options = replace(options, scale="logfc")
-        mapping = None if gene_map is None else read_gene_map(gene_map)
+        mapping = None if gene_map is None else read_gene_map(gene_map, matrices[0].genes)
         if mapping is not None:
             matrices = [with_gene_map(matrix, mapping, options, notes) for matrix in matrices]
             options = replace(options, symbols=SYMBOL_COLUMN)
@@ -195,14 +196,16 @@ def _read(
     dataset = with_given_tests(dataset, matrices, genes, gene_indices)
     aliases = gene_aliases(mapping, ids) if mapping is not None and ids else None
     notes += _quality_notes(dataset)
-    return replace(dataset, gene_ids=ids, gene_aliases=aliases, notes=tuple(dict.fromkeys(notes)))
+    read_files = files_among(sources, design, gene_map)
+    return replace(dataset, gene_ids=ids, gene_aliases=aliases, notes=tuple(dict.fromkeys(notes)), files=read_files)
 
 
 def _name_genes(
     matrices: list[Matrix], labels: list[str], options: ReadOptions, notes: list[str]
 ) -> tuple[list[str], list[np.ndarray], dict[str, str] | None]:
     """Return the genes of all files, each file's indices among them, and their ids if there is a gene map."""
-    names = [gene_names(matrix, labels, options, notes) for matrix in matrices]
+    abundance = Abundance(matrices)
+    names = [gene_names(matrix, labels, abundance, options, notes) for matrix in matrices]
     genes, gene_indices = align_genes(names, [matrix.name for matrix in matrices], notes)
     _refuse_missing_gene_column(genes, matrices)
     if options.symbols != SYMBOL_COLUMN:

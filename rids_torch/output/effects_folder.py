@@ -3,35 +3,43 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from rids_torch.errors import InputError
-from rids_torch.io.formats.writing import refuse_existing, write_text, write_tsv, writing
-from rids_torch.output.tables import EFFECTS, REPORT, side_files, write_side_files
+from rids_torch.io.formats.writing import write_text, write_tsv, writing
+from rids_torch.output.folder import (
+    EFFECTS_FILES,
+    EFFECTS_RECORD,
+    RUN_RECORD,
+    OutputFolder,
+    holds_unfinished_run,
+    refuse_taken,
+)
+from rids_torch.output.tables import EFFECTS, write_side_files
 
-RECORD = "effects.json"
 
-
-def refuse_taken(folder: Path, *, force: bool) -> None:
-    """Refuse a folder that holds a fit, whose effects are part of it, or that holds effects unless ``force`` is set."""
-    if (folder / "run.json").exists():
-        raise InputError(f"{folder} holds a fit, which has its effects already; choose another folder")
-    refuse_existing([folder / EFFECTS, folder / RECORD, folder / REPORT], force)
+def refuse_for_effects(path: Path, inputs: Collection[Path], *, force: bool) -> None:
+    """Refuse a folder that holds a fit, whose effects are part of it, or that is taken otherwise."""
+    with writing(path):
+        if (path / RUN_RECORD).exists() or holds_unfinished_run(path):
+            raise InputError(f"{path} holds a fit, which has effects of its own; choose another folder")
+    refuse_taken(path, EFFECTS_FILES, inputs, force=force)
 
 
 def write_effects_folder(
-    tables: Mapping[str, pd.DataFrame], info: dict[str, Any], folder: Path, *, force: bool
+    tables: Mapping[str, pd.DataFrame], info: dict[str, Any], path: Path, inputs: Collection[Path], *, force: bool
 ) -> None:
-    """Write the tables, and last the record, which lists the files."""
-    refuse_taken(folder, force=force)
-    with writing(folder):
-        ours, user_files = side_files(folder, folder / RECORD)
-        write_tsv(folder / EFFECTS, tables["effects"])
-        files = write_side_files(info, tables, folder, user_files)
-        for stale in (ours - set(files)) | {REPORT}:
-            (folder / stale).unlink(missing_ok=True)
-    write_text(folder / RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
+    """Write the tables, and the record that lists them."""
+
+    def write(staged: Path, user_files: dict[str, str]) -> None:
+        write_tsv(staged / EFFECTS, tables["effects"])
+        files = write_side_files(info, tables, staged, user_files)
+        write_text(staged / EFFECTS_RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
+
+    with OutputFolder(path, inputs) as folder:
+        refuse_for_effects(path, inputs, force=force)
+        folder.replace(write)

@@ -1,63 +1,165 @@
-"""Manage the folder of a run in progress: its lock, its checkpoints, resuming, and writing the finished run."""
+"""The one writer of output folders, for a fit and for ``rids effects``: it locks a folder, and replaces it whole."""
 
 from __future__ import annotations
 
-import hashlib
 import json
 import shutil
 import warnings
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Self
 
 from filelock import BaseFileLock, FileLock, Timeout
-from safetensors.torch import load, save
-from torch import Tensor
 
 from rids_torch.errors import InputError
-from rids_torch.io.formats.writing import atomic, write_text, writing
-from rids_torch.output.run import CHECKPOINTS, EDGES, MODEL, RECORD, Run, read_run, write_run
-from rids_torch.output.tables import EFFECTS, REPORT, recorded_digests, side_files
-from rids_torch.output.tensorboard_log import EVENT_FILES, EventWriter, new_event_file, write_events
+from rids_torch.io.formats.writing import digest, is_among, refuse_replacing, write_text, writing
+from rids_torch.output.tables import EFFECTS, REPORT, SIDE_FILES
 
-_PLAN = "plan.json"
-_MOVING = "moving.json"  # the files of a finished run, while they are moved into place
-_DIGEST_BYTES = 32  # of SHA-256
-# How to describe a change in the entries of a plan that are digests, whose values would mean nothing to a user.
-_DIGEST_CHANGES = {
-    "digest": "its data, regulators or prior were different",
-    "module": "its response module had another form or starting state",
-    "judge": "its edge classifier was different",
-    "gold": "it was scored on another gold standard, or on none (rids evaluate scores it on any)",
-}
+RUN_RECORD, EFFECTS_RECORD = "run.json", "effects.json"  # a folder is finished if, and only if, it has one of them
+MODEL, EDGES = "model.safetensors", "edges.tsv"
+CHECKPOINTS, PLAN = "rids-checkpoints", "plan.json"
+# The files that are replaced whoever wrote them. A side table is replaced only if a record says that it is ours.
+EFFECTS_FILES = (EFFECTS_RECORD, EFFECTS, REPORT)
+RUN_FILES = (RUN_RECORD, MODEL, EDGES, *EFFECTS_FILES)
+_STAGING = ".rids-staged"
+_JOURNAL = ".rids-moving.json"  # lists our files, old and new, for as long as no record does
 
 
-def refuse_taken(path: Path) -> None:
-    """Raise ``InputError`` if a new run in this folder would overwrite a finished or an unfinished one."""
+def refuse_taken(path: Path, names: Collection[str], inputs: Collection[Path], *, force: bool) -> None:
+    """Refuse a folder in which one of these files is an input or, without ``force``, exists."""
     with writing(path):
-        checkpoints = path / CHECKPOINTS
-        if (checkpoints / _PLAN).exists() and any(checkpoints.glob("*.part")):
+        refuse_replacing([path / name for name in names], inputs)
+        if force:
+            return
+        if holds_unfinished_run(path):
             raise InputError(f"{path} holds an unfinished run; finish it with --resume, or start again with --force")
-        for name in (RECORD, MODEL, EDGES, EFFECTS, REPORT):
+        for name in names:
             if (path / name).exists():
                 raise InputError(f"{path} already holds {name}; choose another folder, or replace it with --force")
 
 
+def holds_unfinished_run(path: Path) -> bool:
+    return (path / CHECKPOINTS / PLAN).exists() and any((path / CHECKPOINTS).glob("*.part"))
+
+
+class OutputFolder:
+    """A folder that is locked until ``close``. What it holds stays whole until all that replaces it is on the disk.
+
+    Args:
+        path: the folder, which is created if need be.
+        inputs: the files that the output was made from. None of them is ever replaced.
+    """
+
+    def __init__(self, path: Path, inputs: Collection[Path] = ()) -> None:
+        self.path, self.inputs = path, inputs
+        with writing(path):
+            if path.exists() and not path.is_dir():
+                raise InputError(f"{path} is a file, and the output needs a folder; choose another name")
+            path.mkdir(parents=True, exist_ok=True)
+            self.lock = _lock(path)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Release the lock."""
+        if self.lock:
+            self.lock.release()
+
+    def replace(self, write: Callable[[Path, dict[str, str]], None], stale: Collection[Path] = ()) -> None:
+        """Write new contents to a staging folder, and move them in. The old record goes first, and the new comes last.
+
+        Args:
+            write: fills a folder, record included. It is also given the user's files that are named like side tables,
+                with their digests, and must keep clear of them.
+            stale: further files to delete.
+        """
+        staged = self.path / _STAGING
+        shutil.rmtree(staged, ignore_errors=True)
+        try:
+            with writing(self.path):
+                ours, user_files = self._sort_files()
+                write(staged, user_files)
+                records = [staged / name for name in (RUN_RECORD, EFFECTS_RECORD) if (staged / name).exists()]
+                listed = listed_files(*records)
+                write_text(self.path / _JOURNAL, json.dumps({"files": [*ours.items(), *listed]}))
+                for name in (REPORT, RUN_RECORD, EFFECTS_RECORD, EFFECTS, *ours):
+                    (self.path / name).unlink(missing_ok=True)
+                for file in stale:
+                    file.unlink(missing_ok=True)
+                for file in sorted(staged.iterdir(), key=records.__contains__):
+                    if file.name not in user_files:  # which then has this very content already
+                        file.replace(self.path / file.name)
+                (self.path / _JOURNAL).unlink()
+        finally:
+            shutil.rmtree(staged, ignore_errors=True)
+
+    def _sort_files(self) -> tuple[dict[str, str], dict[str, str]]:
+        """Return the files that an earlier output left, and the user's that are named like side tables, with digests.
+
+        One of ours becomes the user's by being edited, or by serving as an input.
+        """
+        listed = listed_files(*(self.path / name for name in (RUN_RECORD, EFFECTS_RECORD, _JOURNAL)))
+        files = [file for file in self.path.iterdir() if file.is_file()]
+        present = {file.name: digest(file) for file in files if file.name.endswith((*SIDE_FILES, MODEL, EDGES))}
+        ours = {name: checksum for name, checksum in present.items() if (name, checksum) in listed}
+        ours = {name: checksum for name, checksum in ours.items() if not is_among(self.path / name, self.inputs)}
+        others = {name: checksum for name, checksum in present.items() if name not in ours}
+        return ours, {name: checksum for name, checksum in others.items() if name.endswith(SIDE_FILES)}
+
+
+def add_report(path: Path, info: Mapping[str, Any], write: Callable[[Path], None]) -> None:
+    """Write the report of a finished folder, unless the folder has been replaced since ``info`` was its record."""
+
+    def comparable(record: Mapping[str, Any]) -> str:
+        return json.dumps({key: record[key] for key in record.keys() - {"files", "format"}}, sort_keys=True)
+
+    with OutputFolder(path):
+        records = [_read_json(path / name) for name in (RUN_RECORD, EFFECTS_RECORD)]
+        if comparable(info) not in map(comparable, records):
+            raise InputError(f"another command has replaced what {path} held; choose a folder for each")
+        write(path / REPORT)
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    """Read a record. One that is missing or damaged is empty."""
+    with suppress(OSError, ValueError, TypeError, RecursionError):
+        return dict(json.loads(path.read_bytes()))
+    return {}
+
+
+def listed_files(*records: Path) -> list[tuple[str, str]]:
+    """Return the names and digests of the ``files`` that some records list."""
+    listed = []
+    for record in records:
+        files = _read_json(record).get("files", {})
+        with suppress(TypeError, ValueError):
+            listed += [(name, checksum) for name, checksum in (files.items() if isinstance(files, dict) else files)]
+    return listed
+
+
 def _lock(path: Path) -> BaseFileLock | None:
-    """Lock the folder against other fits. Return None if its file system has no locks, as on some cluster mounts."""
+    """Lock the folder against other writers. Return None if its file system has no locks, as on some cluster mounts."""
     lock = FileLock(path / ".lock")
     try:
         lock.acquire(blocking=False)
     except (OSError, NotImplementedError) as error:  # a Timeout is an OSError
         if not _has_locks(path):
             warnings.warn(
-                f"the file system of {path} has no locks, so nothing stops a second fit from writing there; give "
-                "each fit a folder of its own",
-                stacklevel=3,
+                f"the file system of {path} has no locks, so nothing stops a second command from writing there; give "
+                "each a folder of its own",
+                stacklevel=4,
             )
             return None
         if isinstance(error, Timeout):
-            raise InputError(f"another fit is writing to {path}; wait for it, or choose another folder") from None
+            raise InputError(
+                f"another fit or analysis is writing to {path}; wait for it, or choose another folder"
+            ) from None
         raise
     return lock
 
@@ -73,164 +175,3 @@ def _has_locks(path: Path) -> bool:
                 return True
         except (OSError, NotImplementedError):
             return False
-
-
-class RunFolder:
-    """The output folder of one fit, locked until ``close``.
-
-    A run that is being replaced stays intact until the new one is ready.
-
-    Args:
-        path: the folder, which is created if need be.
-        plan: the versions, settings and input digests of the fit, as sections of ``run.json``. A run resumes only
-            under the same plan.
-        needed: the disk space that the run needs, in bytes.
-        force: replace a run that is already there.
-        resume: continue a run that is already there.
-
-    Attributes:
-        finished: whether ``resume`` found the run already complete.
-    """
-
-    def __init__(self, path: Path, plan: dict, needed: int, *, force: bool = False, resume: bool = False) -> None:
-        self.path = path
-        self.checkpoints = path / CHECKPOINTS
-        self.finished = False
-        self.live_writer: EventWriter | None = None
-        with writing(path):
-            if path.exists() and not path.is_dir():
-                raise InputError(f"{path} is a file, and a run needs a folder; choose another name")
-            path.mkdir(parents=True, exist_ok=True)
-            self.lock = _lock(path)
-            try:
-                plan = json.loads(json.dumps(plan))  # as it will be read back
-                resumed = resume and self._resume(plan, force)
-                if not resumed:
-                    self._start(plan, needed, force)
-            except BaseException:
-                self.close()
-                raise
-
-    def _resume(self, plan: dict, force: bool) -> bool:
-        """Return whether the folder holds a run of the same plan. Another plan is an error, unless ``force``."""
-        if (self.checkpoints / _PLAN).exists():
-            changes = self._changes_since_checkpoints(plan)
-        elif (self.path / RECORD).exists():
-            changes = self._changes_since_finished(plan, force)
-            if not changes:
-                self.finished = True
-                self._clear_checkpoints()
-        else:
-            return False
-        if changes and not force:
-            raise InputError(
-                f"cannot resume {self.path}: {'; '.join(changes)}. Give what it was started with, choose another "
-                "folder, or start again with --force"
-            )
-        return not changes
-
-    def _changes_since_checkpoints(self, plan: dict) -> list[str]:
-        try:
-            earlier = json.loads((self.checkpoints / _PLAN).read_bytes())
-            earlier["input"].pop("gold", None)  # no checkpoint depends on it
-            return _changes(earlier, plan)
-        except (ValueError, AttributeError, TypeError, KeyError, RecursionError):
-            return [f"{self.checkpoints / _PLAN} is damaged"]
-
-    def _changes_since_finished(self, plan: dict, force: bool) -> list[str]:
-        """Compare the plan with a finished run's. The whole run is read, since a damaged one is not finished."""
-        try:
-            earlier = read_run(self.path).info
-        except InputError as error:
-            if force:
-                return [str(error)]
-            raise InputError(f"cannot resume: {error}. To replace the run, add --force") from error
-        if not force:  # checkpoints must not mix two versions' arithmetic, but a finished run is valid under any
-            plan = plan | {"versions": {}}
-        return _changes(earlier, plan)
-
-    def _start(self, plan: dict, needed: int, force: bool) -> None:
-        """Check that the folder is free and the disk has room, and write the plan of a new run."""
-        if not force:
-            refuse_taken(self.path)
-        free = shutil.disk_usage(self.path).free
-        if free < needed:
-            raise InputError(
-                f"the run needs about {needed / 1e6:,.0f} MB, and the disk of {self.path} has {free / 1e6:,.0f} MB "
-                "free. Free some space or choose another folder"
-            )
-        self._clear_checkpoints()
-        write_text(self.checkpoints / _PLAN, json.dumps(plan))
-
-    def log(self, step: int, values: dict[str, float]) -> None:
-        """Log scalars under ``live/``, to watch in TensorBoard during training. They stay with the finished run."""
-        self.live_writer = self.live_writer or EventWriter(new_event_file(self.path))
-        self.live_writer.log(step, {f"live/{name}": value for name, value in values.items()})
-
-    def load(self, name: str) -> dict[str, Tensor] | None:
-        """Load a checkpoint. Return None if it is missing or fails its checksum."""
-        try:
-            content = (self.checkpoints / f"{name}.part").read_bytes()
-        except OSError:
-            return None
-        digest, tensors = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-        if hashlib.sha256(tensors).digest() != digest:
-            return None
-        return load(tensors)
-
-    def save(self, name: str, state: dict[str, Tensor]) -> None:
-        """Save a checkpoint atomically, prefixed with its SHA-256."""
-        tensors = save(state)
-        with atomic(self.checkpoints / f"{name}.part") as partial:
-            partial.write_bytes(hashlib.sha256(tensors).digest() + tensors)
-
-    def publish(self, run: Run) -> None:
-        """Write the finished run to a staging folder, move it into place, and delete the checkpoints.
-
-        If this is interrupted while the checkpoints are still there, ``resume`` can do it again.
-        """
-        staged = self.checkpoints / "staged"
-        with writing(self.path):  # tables of an earlier run, or of an interrupted move, are ours to replace
-            ours, user_files = side_files(self.path, self.path / RECORD, self.checkpoints / _MOVING)
-        shutil.rmtree(staged, ignore_errors=True)
-        try:
-            write_run(run, staged, user_files)
-            files = recorded_digests(staged / RECORD)
-            write_text(self.checkpoints / _MOVING, json.dumps({"files": files}))
-            with atomic(staged / "events") as partial:  # under a name that TensorBoard does not pick up
-                write_events(run, partial)
-            with writing(self.path):
-                stale = set(self.path.glob(EVENT_FILES))
-                if self.live_writer:
-                    stale.discard(self.live_writer.path)
-                copies = [self.path / name for name in ours]  # first, while the record still says that they are ours
-                for old in (*copies, self.path / RECORD, self.path / REPORT, self.path / EFFECTS, *stale):
-                    old.unlink(missing_ok=True)
-                (staged / "events").replace(new_event_file(self.path))
-                for name in (*files, RECORD):
-                    (staged / name).replace(self.path / name)
-                self._clear_checkpoints()
-        finally:
-            shutil.rmtree(staged, ignore_errors=True)
-
-    def _clear_checkpoints(self) -> None:
-        """Delete the checkpoints. The plan goes first, since they are ignored without it."""
-        if self.checkpoints.exists():
-            (self.checkpoints / _PLAN).unlink(missing_ok=True)
-            shutil.rmtree(self.checkpoints)
-
-    def close(self) -> None:
-        """Release the lock."""
-        if self.lock:
-            self.lock.release()
-
-
-def _changes(earlier: dict[str, Any], plan: dict[str, Any]) -> list[str]:
-    """Describe how two plans differ. An entry that an earlier version did not record counts as unchanged."""
-    changes = []
-    for section, entries in plan.items():
-        recorded = earlier.get(section, {})
-        for key, value in entries.items():
-            if key in recorded and recorded[key] != value:
-                changes.append(_DIGEST_CHANGES.get(key, f"its {key} was {recorded[key]}, not {value}"))
-    return changes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -32,6 +33,7 @@ _REFERENCES = {
     "Representations.",
     "Chen et al. 2018": "Neural ordinary differential equations. Advances in Neural Information Processing Systems 31.",
 }
+_MARKUP = re.compile(r"[\\`*\[\]<>&|~$^{}]|(?<![^\W_])_|_(?![^\W_])")  # an underscore within a word is no mark
 _RESPONSES = {"power": "a power law", "hill": "a Hill function", "linear": "linear", "spline": "a learned spline"}
 
 
@@ -39,7 +41,12 @@ def methods_markdown(info: Record, tables: Tables) -> str:
     """Return the text of ``methods.md``."""
     paragraphs = methods_paragraphs(info, tables)
     cited = [f"- {name}. {title}" for name, title in sorted(_REFERENCES.items()) if name in " ".join(paragraphs)]
-    return "\n\n".join(["# Methods", *paragraphs, "## References", "\n".join(cited)]) + "\n"
+    return "\n\n".join(["# Methods", *map(_as_markdown, paragraphs), "## References", "\n".join(cited)]) + "\n"
+
+
+def _as_markdown(text: str) -> str:
+    """Write plain text so that Markdown shows it as it is, since it may hold the names of the user's columns."""
+    return _MARKUP.sub(lambda mark: f"&#{ord(mark[0])};", " ".join(text.split()))
 
 
 def methods_paragraphs(info: Record, tables: Tables) -> list[str]:

@@ -26,11 +26,10 @@ from rids_torch.nn.indirect import DoseSteps, IndirectEffects
 from rids_torch.nn.network import Network
 from rids_torch.nn.response import RESPONSES, Normalised
 from rids_torch.nn.sparse_network import SparseNetwork
+from rids_torch.output.folder import CHECKPOINTS, EDGES, MODEL, RUN_RECORD
 from rids_torch.output.tables import EFFECTS, write_side_files
 
 FORMAT = 2
-RECORD, MODEL, EDGES = "run.json", "model.safetensors", "edges.tsv"
-CHECKPOINTS = "rids-checkpoints"
 _OPTIONAL_ARRAYS = ("context_controls", "control_mean")  # fields of the model that earlier releases lack
 
 
@@ -121,7 +120,7 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
         write_tsv(folder / EFFECTS, run.tables["effects"])
     files = {name: digest(folder / name) for name in (MODEL, EDGES, EFFECTS) if (folder / name).exists()}
     files |= write_side_files(info, run.tables, folder, user_files or {})
-    write_text(folder / RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
+    write_text(folder / RUN_RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
 
 
 def _record_digest(info: dict[str, Any]) -> str:
@@ -131,15 +130,17 @@ def _record_digest(info: dict[str, Any]) -> str:
 
 def read_record(folder: Path) -> dict[str, Any]:
     """Read ``run.json``, and check that this version supports its format."""
-    if not (folder / RECORD).is_file():
+    if not (folder / RUN_RECORD).is_file():
         unfinished = (folder / CHECKPOINTS).is_dir()
         remedy = "finish it with rids fit --resume" if unfinished else "give the folder that rids fit --out wrote"
-        raise InputError(f"{folder} holds no finished run ({RECORD} is missing); {remedy}")
+        raise InputError(f"{folder} holds no finished run ({RUN_RECORD} is missing); {remedy}")
     try:
-        info = json.loads((folder / RECORD).read_bytes())
+        info = json.loads((folder / RUN_RECORD).read_bytes())
         newer = info["format"] > FORMAT
     except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
-        raise InputError(f"{folder / RECORD} is damaged or unreadable ({error}); restore it or fit again") from error
+        raise InputError(
+            f"{folder / RUN_RECORD} is damaged or unreadable ({error}); restore it or fit again"
+        ) from error
     if newer:
         raise InputError(
             f"{folder} has run format {info['format']}, and this version reads up to {FORMAT}; upgrade rids-torch"
@@ -153,7 +154,7 @@ def read_run(folder: Path, response: nn.Module | None = None) -> Run:
     A custom response is loaded as a lookup table, unless ``response`` is a module to load its state into.
     """
     info = read_record(folder)
-    edited = InputError(f"{folder / RECORD} is damaged or edited; restore it or fit again")
+    edited = InputError(f"{folder / RUN_RECORD} is damaged or edited; restore it or fit again")
     try:
         files = info.pop("files", {})
         if not {MODEL, EDGES} <= set(files):

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-import json
 from collections.abc import Mapping
-from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -13,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from rids_torch.de.tables import MAX_ROWS
-from rids_torch.io.formats.writing import as_tsv, digest, write_text
+from rids_torch.io.formats.writing import as_tsv, write_text
 from rids_torch.output.methods import methods_markdown
 
 EFFECTS, METHODS, REPORT = "effects.tsv", "methods.md", "report.html"
@@ -44,18 +42,3 @@ def write_side_files(
 def _shortened(table: pd.DataFrame) -> pd.DataFrame:
     too_long = "pvalue" in table and len(table) > MAX_ROWS
     return table[table["pvalue"].rank(method="first") <= MAX_ROWS] if too_long else table
-
-
-def side_files(folder: Path, *records: Path) -> tuple[set[str], dict[str, str]]:
-    """Sort the files that are named like side tables: ours, which a record lists, and the user's with digests."""
-    paths = (path for name in SIDE_FILES for path in folder.glob(f"*{name}") if path.is_file())
-    present = {path.name: digest(path) for path in paths}
-    ours = {name for record in records for name, _ in recorded_digests(record).items() & present.items()}
-    return ours, {name: checksum for name, checksum in present.items() if name not in ours}
-
-
-def recorded_digests(record: Path) -> dict[str, str]:
-    """Return the ``files`` that a JSON record lists, with their digests. A missing or damaged record lists none."""
-    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError, AttributeError):
-        return {name: str(checksum) for name, checksum in json.loads(record.read_bytes())["files"].items()}
-    return {}

@@ -25,6 +25,7 @@ from rids_torch.wording import examples
 
 _NAMES_TRIED = 1000  # if the names are labels, some of the first show it; parsing every barcode would be slow
 _TEXTS = ("mode", "dose", "batch", "context", "unit", "replicate", "lane", "series", "time", "repeat", "label_column")
+_IGNORED_TARGET = "ignore"  # reserved by Cell Ranger for a guide that is to be left out
 
 
 def annotate_samples(
@@ -70,11 +71,15 @@ def _with_guide_targets(metadata: pd.DataFrame, matrices: list[Matrix], notes: l
     targets = {guide: gene for matrix in matrices for guide, gene in matrix.guide_targets.items()}
     guides = {label: label.split("|") for label in metadata["label"].unique()} if targets else {}
     genes = {
-        label: "+".join(map(targets.__getitem__, own)) for label, own in guides.items() if set(own) <= set(targets)
+        label: "+".join(targets[guide] for guide in listed if targets[guide].casefold() != _IGNORED_TARGET)
+        for label, listed in guides.items()
+        if set(listed) <= set(targets)
     }
     if not genes:
         return metadata
     notes.append("The guides' targets are from Cell Ranger's target_gene_name.")
+    if ignored := [guide for guide, gene in targets.items() if gene.casefold() == _IGNORED_TARGET]:
+        notes.append(f"Guides whose target is 'Ignore' count as absent, as in Cell Ranger: {examples(ignored)}.")
     return metadata.assign(guide=metadata["label"], label=metadata["label"].map(genes).fillna(metadata["label"]))
 
 

@@ -9,6 +9,7 @@ import pytest
 import rids_torch as rt
 from rids_torch.analysis import steering
 from rids_torch.cli import main
+from rids_torch.io.knowledge.goal import read_goal
 
 STUDY = rt.simulate(20, 20, degree=3, noise=0.005, signed=True)
 
@@ -83,3 +84,11 @@ def test_the_command_reads_a_goal_from_a_file(result, pairs, layout, tmp_path, c
     expected = result.steer(goal).iloc[0]
     assert not stop.value.code and label == expected["perturbation"]
     assert float(distance) == pytest.approx(expected["distance"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "text", ["level,gene\n0.5,G3\n0.2,G4\n", "0.5,G3\n0.2,G4\n", ",note,gene,rank,level\n0,a,G3,1,0.5\n1,b,G4,2,0.2\n"]
+)
+def test_a_goals_columns_may_come_in_any_order_and_among_others(text, tmp_path):
+    (tmp_path / "goal.csv").write_text(text)
+    assert read_goal(tmp_path / "goal.csv", STUDY.genes).to_dict() == {"G3": 0.5, "G4": 0.2}

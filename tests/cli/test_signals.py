@@ -7,9 +7,9 @@ import pytest
     ("name", "function", "call", "checkpoints"),
     [
         ("SIGKILL", "os.fsync", 3, 1),  # the second checkpoint is written, but not yet in place
-        ("SIGKILL", "rids_torch.output.folder.RunFolder._clear_checkpoints", 2, 4),
+        ("SIGKILL", "rids_torch.output.run_folder.RunFolder._clear_checkpoints", 2, 4),
         ("SIGINT", "rids_torch.features.regression.message_passing.Block.update", 5, 0),
-        ("SIGINT", "rids_torch.output.folder.write_events", 1, 4),
+        ("SIGINT", "rids_torch.output.run_folder.write_events", 1, 4),
         ("SIGTERM", "rids_torch.paper.solvers.dispatch.solve_adam", 3, 2),
     ],
 )

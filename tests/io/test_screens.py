@@ -201,3 +201,16 @@ def test_a_feature_reference_beside_a_matrix_names_the_targets(tmp_path):
     calls = pd.DataFrame({"cell_barcode": adata.obs_names, "num_features": 1, "feature_call": guides[TARGET]})
     data = rt.read(folder, design=calls)
     assert data.perturbed == tuple(GENES[:TARGETS]) and set(data.guide_table["guide"]) == set(guides)
+
+
+def test_a_guide_that_cell_ranger_is_told_to_ignore_counts_as_absent():
+    adata = cells(fold_changes()[TARGET])
+    guides = np.array([f"oligo-{n}" for n in range(TARGETS + 1)], dtype=object)
+    calls = guides[TARGET] + np.resize(["", "|spare"], len(TARGET))
+    calls[:10] = "spare"
+    var = pd.DataFrame(index=[*GENES, *guides, "spare"])
+    var["feature_types"] = ["Gene Expression"] * len(GENES) + ["CRISPR Guide Capture"] * (TARGETS + 2)
+    var["target_gene_name"] = [""] * len(GENES) + [*GENES[:TARGETS], "Non-Targeting", "Ignore"]
+    counts = sparse.hstack([sparse.csr_array(adata.X), sparse.csr_array((len(TARGET), TARGETS + 2))], format="csr")
+    data = rt.read(type(adata)(counts, obs=pd.DataFrame({"feature_call": calls}, adata.obs_names), var=var))
+    assert data.perturbed == tuple(GENES[:TARGETS]) and data.cells.sum() == len(TARGET) - 10

@@ -11,7 +11,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import rids_torch as rt
-from rids_torch.output.folder import RunFolder
+from rids_torch.output.run_folder import RunFolder
 from rids_torch.training import per_gene as training
 
 QUICK = {"preset": "paper", "solver": "exact", "chunk": 6}
@@ -179,7 +179,7 @@ def test_a_damaged_plan_is_named(interrupt, fit_small, tmp_path):
 
 
 def test_two_fits_cannot_share_a_folder(fit_small, tmp_path):
-    with closing(RunFolder(tmp_path, {}, 0)), pytest.raises(rt.InputError, match="another fit is writing"):
+    with closing(RunFolder(tmp_path, {}, 0)), pytest.raises(rt.InputError, match="is writing"):
         fit_small(out=tmp_path, force=True)
 
 

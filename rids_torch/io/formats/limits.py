@@ -16,6 +16,9 @@ LIMITS = {
     "peaks": 5_000_000,
     "start sites": 2_000_000,
     "workbook cells": 20_000_000,
+    "files in an archive": 20_000,  # GEO's largest series of bulk samples have some thousands
+    "gene sets": 200_000,  # all of MSigDB has about 35,000
+    "members of gene sets": 10_000_000,  # and about 4 million
 }
 
 

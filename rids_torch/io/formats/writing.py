@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -56,6 +56,34 @@ def refuse_existing(paths: Iterable[Path], force: bool) -> None:
     for path in paths:
         if os.path.lexists(path):
             raise InputError(f"{path} already exists; choose another place, or replace it with --force")
+
+
+def files_among(*sources: object) -> tuple[Path, ...]:
+    """Return the files and folders that some arguments name, also within lists and mappings, or as ``GENE=FILE``."""
+    found: list[Path] = []
+    for source in sources:
+        if isinstance(source, Mapping):
+            found += files_among(*source.values())
+        elif isinstance(source, list | tuple):
+            found += files_among(*source)
+        elif isinstance(source, str | os.PathLike):
+            names = map(os.path.expanduser, (os.fspath(source), os.fspath(source).partition("=")[2]))
+            found += [Path(name).resolve() for name in names if os.path.exists(name)]
+    return tuple(found)
+
+
+def is_among(file: Path, inputs: Iterable[Path]) -> bool:
+    """Return whether a file is one of the inputs, under whatever name, or lies directly in a folder that is."""
+    if not file.exists():
+        return False
+    return any(each.exists() and (file.samefile(each) or file.parent.samefile(each)) for each in inputs)
+
+
+def refuse_replacing(outputs: Iterable[Path], inputs: Collection[Path]) -> None:
+    """Raise an error if an output would replace an input. No flag allows that."""
+    for path in outputs:
+        if is_among(path, inputs):
+            raise InputError(f"{path} is an input, which is never replaced; write somewhere else")
 
 
 def digest(path: Path) -> str:

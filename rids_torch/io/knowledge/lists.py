@@ -1,10 +1,9 @@
-"""Read the lists that go with a study: regulators, prior edges, gene sets, gold standards and ranked edges."""
+"""Read the lists that go with a study: regulators, prior edges, gold standards and ranked edges."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,15 +15,12 @@ from rids_torch.io.formats import headings
 from rids_torch.io.formats.names import gene_name, tidy
 from rids_torch.io.formats.numbers import is_missing
 from rids_torch.io.formats.table import TableSource, read_table
-from rids_torch.io.formats.text.gmt import is_gmt, read_gmt
-from rids_torch.io.formats.text.loading import as_path
 from rids_torch.io.knowledge.priors.databases import prior_edges
 from rids_torch.io.knowledge.priors.edge_tables import (
     SCORE,
     SIGN,
     TRUTH,
     WEIGHT,
-    count_genes,
     distinct_pairs,
     edge_pairs,
     finite_values,
@@ -101,12 +97,11 @@ def read_prior(source: TableSource, dataset: Dataset) -> tuple[pd.DataFrame, tup
             f"none of the {count(len(pairs), 'edge')} in {table.name} (between {examples(matches, 4)}) joins genes of "
             f"the data ({examples(dataset.genes, 3)}); use the same kind of name in both, or give --gene-map"
         )
+    found = f"{known.sum():,} of {count(len(pairs), 'edge')} in {table.name} end at genes of the data"
     if not known.all():
         lost = pairs[~known].head(3)
-        notes.append(
-            f"{known.sum():,} of {count(len(pairs), 'edge')} in {table.name} end at genes of the data; "
-            f"left out the others, such as {examples(lost['source'] + ' → ' + lost['target'])}."
-        )
+        found += f"; left out the others, such as {examples(lost['source'] + ' → ' + lost['target'])}"
+    notes.append(f"{found}. {_as_read(pairs)}")
     if len(absent := pairs["source"][known & ~in_study].unique()):
         notes.append(
             f"{count(len(absent), 'regulator')} of {table.name} neither measured nor perturbed, and so known only by "
@@ -117,32 +112,11 @@ def read_prior(source: TableSource, dataset: Dataset) -> tuple[pd.DataFrame, tup
     return merge_repeated_pairs(named[known & ~loops], table.name), (*notes, *_spelling_note(matches, table.name))
 
 
-def read_gene_sets(source: TableSource, dataset: Dataset) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """Read gene sets from a GMT file, or from a table of a set, a gene and perhaps a weight.
-
-    Returns:
-        A table of ``source`` (the set), ``target`` and ``weight`` for the measured genes, and a note on the rest.
-    """
-    path, gene_index = as_path(source), dataset._gene_index()
-    if path is not None and is_gmt(path):
-        table = read_gmt(path)
-    else:
-        table = read_table(source, what="gene set", is_label=is_control, has_header=has_edge_header)
-        genes = max(range(len(table.header)), key=lambda index: count_genes(table.text(index), gene_index), default=0)
-        if genes != 1 and not headings.find(table.header, headings.TARGET):  # as in genesymbol, geneset
-            table = replace(table, header=[*table.header[:genes], "target", *table.header[genes + 1 :]])
-    pairs, other_columns = edge_pairs(table)
-    weights = [index for index in headings.find(table.header, ["weight", "mor"]) if index in other_columns]
-    pairs["weight"] = finite_values(table, weights[0], "weight") if weights else 1.0
-    matches = {name: gene_index.find(name) for name in pairs["target"].unique()}
-    members = pairs.assign(target=pairs["target"].map(matches)).dropna().drop_duplicates(["source", "target"])
-    if members.empty:
-        raise InputError(
-            f"none of the {count(len(matches), 'gene')} in {table.name} ({examples(matches, 3)}) is a gene of the data "
-            f"({examples(dataset.genes, 3)}); use the same kind of name in both, or give --gene-map"
-        )
-    found = f"{members['target'].nunique():,} of {count(len(matches), 'gene')} in {table.name} are in the data."
-    return members.reset_index(drop=True), (*table.notes, found)
+def _as_read(pairs: pd.DataFrame) -> str:
+    """Show which columns of a prior were taken for what, by its first edge."""
+    source, target, weight = pairs[["source", "target", "weight"]].iloc[0]
+    first = f"The first was read as {examples([source])} → {examples([target])} with the weight {weight:g}"
+    return f"{first}, and a sign is stated for {pairs['signed'].sum():,}."
 
 
 def read_gold(source: TableSource) -> pd.DataFrame:

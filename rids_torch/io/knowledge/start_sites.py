@@ -38,7 +38,7 @@ def read_start_sites(source: TableSource, index: NameIndex) -> tuple[pd.DataFram
     """
     if (path := as_path(source)) is not None and (records := gtf_records(path)) is not None:
         name, sites = path.name, records[["chrom", "tss"]]
-        columns = [records["gene_id"].to_numpy(), records["gene_name"].to_numpy()]
+        columns = [records[column].to_numpy() for column in records.columns.drop(["chrom", "tss"])]
     else:
         table = _without_parts(read_intervals(source, "annotation", "start sites"))
         name, (sites, used) = table.name, _start_sites(table)

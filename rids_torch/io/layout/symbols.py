@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from rids_torch.errors import InputError
 from rids_torch.gene_names import id_and_symbol, without_version
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.limits import check_size
-from rids_torch.io.formats.matrix import Matrix
+from rids_torch.io.formats.matrix import Matrix, zero_filled
 from rids_torch.io.formats.names import gene_name, is_date
 from rids_torch.io.formats.numbers import is_missing
 from rids_torch.io.formats.options import ReadOptions
@@ -24,12 +25,40 @@ _JOINED_FRACTION = 0.25  # StringTie leaves the genes that it assembled without 
 _ENSEMBL = re.compile(r"ENS[A-Z]*G\d+|FBgn\d+|WBGene\d+")
 
 
-def gene_names(matrix: Matrix, labels: Sequence[str], options: ReadOptions, notes: list[str]) -> list[str]:
+class Abundance:
+    """How strongly the genes are expressed over all files of a study. It reads the values only when it is asked."""
+
+    def __init__(self, matrices: Sequence[Matrix]) -> None:
+        self._matrices = matrices
+
+    @cached_property
+    def of_genes(self) -> dict[str, float]:
+        """Each gene's sum over the first block of samples that has it, which for most studies is all of them."""
+        total: dict[str, float] = defaultdict(float)
+        for matrix in self._matrices:
+            sums = np.full(len(matrix.genes), np.nan)
+            for _, columns, block in matrix.blocks():
+                sums[columns] = np.asarray(abs(zero_filled(block)).sum(axis=0)).ravel()
+                if not np.isnan(sums).any():
+                    break
+            for gene, value in zip(matrix.genes, np.nan_to_num(sums), strict=True):
+                total[gene] += value
+        return total
+
+
+def gene_names(
+    matrix: Matrix, labels: Sequence[str], abundance: Abundance, options: ReadOptions, notes: list[str]
+) -> list[str]:
     """Return a name for each column, of the kind that the labels use; "" where a column has none."""
     check_size(matrix.name, len(matrix.genes), "genes", "keep the expressed genes, or check --genes-in")
-    written = _symbols(matrix, labels, options, notes) or matrix.genes
+
+    def expression(column: int) -> float:
+        return abundance.of_genes[matrix.genes[column]]
+
+    symbols = _symbols(matrix, labels, options, notes)
+    written = matrix.genes if symbols is None else _unique_symbols(matrix.genes, list(symbols), expression)
     if options.symbols is None:
-        written = _split_joined_names(written, labels, notes)
+        written = _split_joined_names(written, labels, expression, notes)
     names = [gene_name(name) for name in written]
     if restored := [f"{old} → {new}" for old, new in zip(written, names, strict=True) if old != new and is_date(old)]:
         notes.append(f"Restored gene names that a spreadsheet had turned into dates: {examples(restored)}.")
@@ -51,7 +80,7 @@ def gene_names(matrix: Matrix, labels: Sequence[str], options: ReadOptions, note
     return names
 
 
-def _symbols(matrix: Matrix, labels: Sequence[str], options: ReadOptions, notes: list[str]) -> list[str] | None:
+def _symbols(matrix: Matrix, labels: Sequence[str], options: ReadOptions, notes: list[str]) -> np.ndarray | None:
     """Return the names in the symbol column that was given or that fits the labels best; None to keep the ids."""
     header = list(matrix.gene_metadata)
     if options.symbols is not None:
@@ -69,10 +98,12 @@ def _symbols(matrix: Matrix, labels: Sequence[str], options: ReadOptions, notes:
         if not better or list(matrix.gene_metadata[column]) == matrix.genes:
             return None
         notes.append(Decision("genes", f"Genes go by their '{column}'", "the labels do", "--symbols none"))
-    return _unique_symbols(matrix.genes, matrix.gene_metadata[column])
+    return matrix.gene_metadata[column]
 
 
-def _split_joined_names(names: list[str], labels: Sequence[str], notes: list[str]) -> list[str]:
+def _split_joined_names(
+    names: list[str], labels: Sequence[str], expression: Callable[[int], float], notes: list[str]
+) -> list[str]:
     """Reduce names such as id|symbol to the half that the labels use; to the symbol if they use neither."""
     pairs = [id_and_symbol(name) for name in names]
     joined = {name for name, pair in zip(names, pairs, strict=True) if pair}
@@ -80,21 +111,23 @@ def _split_joined_names(names: list[str], labels: Sequence[str], notes: list[str
         return names
     ids, symbols = ([pair[half] if pair else name for name, pair in zip(names, pairs, strict=True)] for half in (0, 1))
     by_id = _count_targets(ids, labels) > _count_targets(symbols, labels)
-    halves = _unique_symbols(names, ids) if by_id else _unique_symbols(ids, symbols)
+    halves = _unique_symbols(names, ids, expression) if by_id else _unique_symbols(ids, symbols, expression)
     old, new = next(pair for pair in zip(names, halves, strict=True) if pair[0] in joined)
     choice = f"Genes go by half of their names ({old} → {new})"
     notes.append(Decision("genes", choice, "each joins an id to a symbol", "--symbols none"))
     return halves
 
 
-def _unique_symbols(genes: Sequence[str], symbols: Iterable[str]) -> list[str]:
-    """Give each symbol to the first gene that has it. The others are different genes, and keep their ids."""
-    owners: dict[str, str] = {}
-    names = []
-    for gene, symbol in zip(genes, symbols, strict=True):
-        owner = owners.setdefault(symbol, gene)
-        names.append(symbol if owner == gene and not is_missing(symbol) else gene)
-    return names
+def _unique_symbols(genes: Sequence[str], symbols: Sequence[str], expression: Callable[[int], float]) -> list[str]:
+    """Give each symbol to the most highly expressed gene that has it. The others are different, and keep their ids."""
+    owners: dict[str, int] = {}
+    for column, symbol in enumerate(symbols):
+        if not is_missing(symbol):
+            rival = owners.setdefault(symbol, column)
+            if genes[rival] != genes[column] and expression(column) > expression(rival):
+                owners[symbol] = column
+    owned = {symbol: genes[column] for symbol, column in owners.items()}
+    return [symbol if owned.get(symbol) == gene else gene for gene, symbol in zip(genes, symbols, strict=True)]
 
 
 def _count_targets(genes: Sequence[str] | np.ndarray, labels: Sequence[str]) -> int:

@@ -154,7 +154,8 @@ def _starts_table(row: list[str], later: list[list[str]], median_width: int) -> 
     above_data = not known_below and any(map(is_number, later[0]))
     padded_title = filled <= 1 and median_width != 1 and not known and not above_data
     if width >= median_width and not padded_title:
-        if known or median_width > _NARROW_COLUMNS:
+        is_first_of_a_list = median_width == 1 and not re.search(r"[\s:]", row[0])  # further down, TG or TF is a gene
+        if known or median_width > _NARROW_COLUMNS or is_first_of_a_list:
             return True
         return not any(map(_is_known_header, later[:_LINES_AHEAD]))
     short_header = known and width >= median_width - 1 and not known_below

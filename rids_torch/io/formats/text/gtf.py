@@ -18,6 +18,7 @@ _MAX_LINE = 2**20  # bytes; a longer line is no annotation
 _NO_RECORDS = (b"#", b"track ", b"track\t", b"browser ")
 _GTF_ATTRIBUTE = re.compile(r'(\w+) +(?:"([^"]*)"|([^\s;]+))')
 _IS_GFF3 = re.compile(r"\s*[\w-]+=")
+_ENTREZ_ID = re.compile(r"GeneID:(\d+)")  # in NCBI's cross-references
 _NAMES = ("gene_name", "gene_symbol", "gene")
 # Features that are only a part of a transcript. They count only where a file lists neither genes nor transcripts.
 PARTS = re.compile(rb"exon|CDS|.*UTR|.*utr|.*_codon|intron|Selenocysteine")
@@ -32,12 +33,14 @@ def is_gtf(path: Path) -> bool:
 def gtf_records(path: Path) -> pd.DataFrame | None:
     """Return a row for each gene and each transcript, or None if the file is no such annotation.
 
-    The columns are ``gene_id``, ``gene_name``, ``chrom`` and ``tss``, the start site from 1. A name may be empty.
+    The columns are ``gene_id``, ``gene_name``, ``entrez``, GFF3's own ``ID``, ``chrom``, and ``tss``, the start site
+    from 1. A name or one of the further ids may be empty.
     """
     if not is_gtf(path):
         return None
     spans: dict[tuple[str, str, str], list] = {}
     names: dict[str, str] = {}
+    entrez: dict[str, str] = {}
     gene_of: dict[str, str] = {}  # of GFF3's ID, by which a transcript names its parent
     has_wholes = False
     for cells in _records(path):
@@ -51,15 +54,25 @@ def gtf_records(path: Path) -> pd.DataFrame | None:
         has_wholes |= not is_part
         if name:
             names.setdefault(gene, name)
+        if gene not in entrez and (match := _ENTREZ_ID.search(text)):
+            entrez[gene] = match[1]
         start, end = int(cells[3]), int(cells[4])
         span = spans.setdefault((gene, transcript, cells[0].decode(errors="replace")), [start, end, cells[6]])
         span[:2] = min(span[0], start), max(span[1], end)
         check_size(path.name, len(spans), "start sites", "keep the genes and their main transcripts")
+    identifiers = {gene: identifier for identifier, gene in gene_of.items()}
     rows = [
-        (gene, names.get(gene, ""), chrom, end if strand == b"-" else start)
+        (
+            gene,
+            names.get(gene, ""),
+            entrez.get(gene, ""),
+            identifiers.get(gene, ""),
+            chrom,
+            end if strand == b"-" else start,
+        )
         for (gene, _, chrom), (start, end, strand) in spans.items()
     ]
-    return pd.DataFrame(rows, columns=["gene_id", "gene_name", "chrom", "tss"])
+    return pd.DataFrame(rows, columns=["gene_id", "gene_name", "entrez", "ID", "chrom", "tss"])
 
 
 def _records(path: Path) -> Iterator[list[bytes]]:

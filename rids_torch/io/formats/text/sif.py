@@ -15,7 +15,7 @@ from rids_torch.io.formats.text.loading import load_text
 
 def is_sif(path: Path) -> bool:
     """Return whether a file is SIF. Its extension decides, since nothing in the content marks the format."""
-    return ".sif" in path.suffixes[-2:]
+    return ".sif" in (suffix.lower() for suffix in path.suffixes[-2:])
 
 
 def read_sif(path: Path) -> Table:

@@ -13,13 +13,14 @@ from rids_torch.gene_names import NameIndex
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.names import gene_name
 from rids_torch.io.formats.numbers import is_number
+from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.table import Table, TableSource, read_table
 from rids_torch.io.formats.text.gmt import is_gmt, read_gmt
-from rids_torch.io.formats.text.loading import as_path
+from rids_torch.io.formats.text.loading import as_path, load_text
 from rids_torch.io.formats.text.sif import is_sif, read_sif
 from rids_torch.io.knowledge.priors.edge_tables import count_genes, edge_pairs, has_edge_header
 from rids_torch.io.knowledge.priors.matrices import matrix_edges
-from rids_torch.io.knowledge.priors.signs import signed_weights
+from rids_torch.io.knowledge.priors.signs import regulon_signs, signed_weights
 from rids_torch.sheet.vocabulary import is_control
 
 _ENDPOINT_PATTERNS = {
@@ -34,19 +35,26 @@ def prior_edges(source: TableSource, gene_index: NameIndex, perturbed: Collectio
 
     Genes keep the names that the prior gives them.
     """
-    path = as_path(source)
-    if path is not None and is_sif(path):
-        table = read_sif(path)
-    elif path is not None and is_gmt(path):
-        table = read_gmt(path)
-    else:
-        table = read_table(source, what="prior", is_label=is_control, has_header=_has_header)
+    table = _prior_table(source)
     if (edges := matrix_edges(table, gene_index, perturbed)) is not None:
         return table, edges
     table = _rename_endpoint_columns(table, gene_index)
     pairs, other_columns = edge_pairs(table)
     pairs["weight"], pairs["signed"] = signed_weights(table, other_columns)
+    pairs["source"], signs = regulon_signs(pairs["source"].to_numpy(), table)
+    pairs["weight"] = np.where(signs, signs * pairs["weight"].abs(), pairs["weight"])
+    pairs["signed"] |= signs != 0
     return table, _split_complexes(pairs, table)
+
+
+def _prior_table(source: TableSource) -> Table:
+    path = as_path(source)
+    if path is not None and is_sif(path):
+        return read_sif(path)
+    notes: list[str] = []
+    if path is not None and is_gmt(data := load_text(path, ReadOptions(), notes), path):
+        return read_gmt(data, path.name, notes)
+    return read_table(source, what="prior", is_label=is_control, has_header=_has_header)
 
 
 def _has_header(rows: list[list[str]]) -> bool:

@@ -47,6 +47,14 @@ _GRADE = re.compile(r"[A-E](?:[;,][A-E])*|high|medium|low|confirmed|strong|weak|
 _ID_COLUMN = re.compile(r"(?i:pmid|pubmed|entrez|(?<![a-z_])references?$|(?<![a-z])ids?(?![a-z]))|[a-z]I[dD]$")
 _ID = re.compile(r"\d{4,}(?:[;,|]\d+)*")
 _ACCOUNTING_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+[-−]")  # as a spreadsheet's formats for money write it
+# Words in the heading of a column whose numbers carry the sign, as in the Inferelator's beta.sign.sum.
+_SIGNED_NUMBERS = re.compile(
+    r"(?<![a-z])(?<!abs_)(?:signs?|betas?|coefs?|coefficients?|slope|estimate|rho|corr?|correlation"
+    r"|l(?:og2?.?)?f(?:c|old.?change))(?![a-z]|_abs)",
+    re.IGNORECASE,
+)
+# SCENIC's TF(+) and TF(-), with or without the number of genes, and SCENIC+'s TF_direct_+/+, whose first sign counts.
+_SIGNED_REGULON = re.compile(r"(.+?)(?:_(?:extended|direct))?(?:[ _]?\(([-+−])\)|_([-+])[/_][-+])(?:[ _]?\(\d+[gr]\))?")
 # OmniPath's pairs of flags. Its consensus settles the edges whose sources disagree.
 _FLAGS = (("consensusstimulation", "consensusinhibition"), ("isstimulation", "isinhibition"))
 
@@ -117,9 +125,27 @@ def _flagged_signs(table: Table) -> np.ndarray | None:
     return None
 
 
+def sign_columns(table: Table) -> list[int]:
+    """Return the columns whose headings say that they may state a sign, the most explicit first."""
+    explicit = headings.find(table.header, _INTERACTION_TYPES)
+    numeric = [index for index, name in enumerate(table.header) if _SIGNED_NUMBERS.search(name)]
+    return list(dict.fromkeys([*explicit, *numeric]))
+
+
+def regulon_signs(names: np.ndarray, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Split names such as ``TP53(-)`` into the regulator and the sign, which is 0 where a name has none."""
+    codes, distinct = pd.factorize(names)
+    matches = [_SIGNED_REGULON.fullmatch(name) for name in distinct]
+    regulators = np.array([match[1] if match else name for match, name in zip(matches, distinct, strict=True)], object)
+    signs = np.array([(1 if "+" in match.groups() else -1) if match else 0 for match in matches])
+    if (signs < 0).any():
+        table.notes.append(f"In {table.name}, a regulon such as {distinct[signs.argmin()]} lists repressed genes.")
+    return regulators[codes], signs[codes]
+
+
 def _stated_signs(table: Table, other_columns: list[int]) -> np.ndarray | None:
     """Read signs (−1, +1 or 0) from the first column that states them. None if there is none."""
-    by_name = [index for index in headings.find(table.header, _INTERACTION_TYPES) if index in other_columns]
+    by_name = [index for index in sign_columns(table) if index in other_columns]
     unnamed = [index for index in other_columns if not table.header[index]]
     for index in by_name + unnamed:
         codes, cells = pd.factorize(table.text(index, str.casefold))
@@ -127,7 +153,9 @@ def _stated_signs(table: Table, other_columns: list[int]) -> np.ndarray | None:
             raise InputError(f"{table.name} has the sign or weight {accounting}; write negative numbers like -1")
         signs = np.array([_sign_of(cell) for cell in cells])
         numbers = np.array([is_number(cell) for cell in cells])
-        numbers_are_signs = headings.key(table.header[index]) in _SIGN_COLUMNS or (signs[numbers] < 0).any()
+        heading = table.header[index]
+        is_of_signs = headings.key(heading) in _SIGN_COLUMNS or _SIGNED_NUMBERS.search(heading)
+        numbers_are_signs = is_of_signs or (signs[numbers] < 0).any()
         if not numbers_are_signs or index in unnamed:  # numbers without a column name are weights
             signs[numbers] = 0
         if signs.any():

@@ -1,0 +1,279 @@
+"""``--gene-sets``: read sets that have a line each, a column each, or a row for each member, by what the file holds."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rids_torch.data.dataset import Dataset
+from rids_torch.de.activities import MIN_TARGETS
+from rids_torch.errors import InputError
+from rids_torch.gene_names import NameIndex
+from rids_torch.io.formats import headings
+from rids_torch.io.formats.limits import check_size
+from rids_torch.io.formats.names import gene_name
+from rids_torch.io.formats.numbers import is_missing, is_number
+from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.formats.table import Table, TableSource, frame_table, read_table, text_table
+from rids_torch.io.formats.text.gmt import first_lines, is_gmt, read_gmt
+from rids_torch.io.formats.text.loading import as_path, load_text
+from rids_torch.io.knowledge.priors.edge_tables import count_genes
+from rids_torch.io.knowledge.priors.signs import regulon_signs, sign_columns, signed_weights
+from rids_torch.sheet.vocabulary import is_control
+from rids_torch.wording import count, examples
+
+# The headings of a column of sets, in order of preference. A database's ``source`` may only name the database.
+_SET_HEADINGS = (
+    *("geneset", "genesets", "genesetname", "gsname", "set", "setname", "pathway", "pathwayname", "signature"),
+    *("term", "termname", "gotermname", "module", "program", "programme", "regulon", "celltype", "cluster"),
+    *headings.SOURCE,
+)
+_WEIGHT_HEADINGS = ("weight", "weights", "mor", "loading")
+_GENE_HEADINGS = (*headings.TARGET, *headings.GENE)
+_LIST_SEPARATOR = re.compile(r"\s*[,;/|]\s*|\s+")
+
+
+def read_gene_sets(source: TableSource | Mapping[str, Any], dataset: Dataset) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """Read gene sets, and match their members to the measured genes.
+
+    Returns:
+        A table of ``source`` (the set), ``target`` and ``weight``, and notes on how the file was read.
+    """
+    index = dataset._gene_index()
+    table, layout = _member_table(source, index)
+    if not len(table):
+        raise InputError(f"{table.name} lists no gene set; give a GMT file, or a table of a set and a gene on each row")
+    check_size(table.name, len(table), "members of gene sets", "keep the collections that you need")
+    sets, genes = table.text(0, gene_name), table.text(1, gene_name)
+    weights = (
+        np.ones(len(table)) if len(table.header) == 2 else signed_weights(table, [*range(2, len(table.header))])[0]
+    )
+    _, signs = regulon_signs(sets, table)
+    members = pd.DataFrame(
+        {"source": sets, "target": index.find_all(genes), "weight": np.where(signs, signs, 1) * weights}
+    )
+    members = members[(members["target"] != "") & (members["source"] != "") & (members["weight"] != 0)]
+    members = members.drop_duplicates(["source", "target"], ignore_index=True)
+
+    listed, n_sets = [gene for gene in pd.unique(genes) if gene], len(set(pd.unique(sets)) - {""})
+    if members.empty:
+        raise InputError(
+            f"none of the {count(len(listed), 'gene')} in {table.name} ({examples(listed, 3)}) is a gene of the data "
+            f"({examples(dataset.genes, 3)}); use the same kind of name in both, or give --gene-map"
+        )
+    check_size(table.name, n_sets, "gene sets", "keep the collections that you need")
+    found = f"{members['target'].nunique():,} of its {count(len(listed), 'gene')} are in the data"
+    scored = int((members["source"].value_counts() >= MIN_TARGETS).sum())
+    if not scored:
+        raise InputError(
+            f"no set of {table.name} has the {MIN_TARGETS} measured genes that a score takes. It was read with "
+            f"{layout}, as {count(n_sets, 'set')} ({examples(pd.unique(sets), 3)}), and {found}"
+        )
+    large_enough = f"{scored:,} of {count(n_sets, 'set')} have {MIN_TARGETS} or more"
+    return members, (*table.notes, f"{table.name} has {layout}; {found}, and {large_enough}.")
+
+
+def _member_table(source: Any, index: NameIndex) -> tuple[Table, str]:
+    """Return a table of the set, the gene and any weight or sign of each member, and the layout in words."""
+    has_header = partial(_has_header, index)
+    if isinstance(source, Mapping):
+        return _from_lists(source, "the mapping of gene sets", []), "a list for each set"
+    if (path := as_path(source)) is None:
+        return _from_table(read_table(source, what="gene set", is_label=is_control), index)
+    notes: list[str] = []
+    data = load_text(path, ReadOptions(), notes)
+    if data.lstrip().startswith(b"{"):
+        return _from_lists(_json_lists(data, path.name), path.name, notes), "a list for each set"
+    lines = first_lines(data)
+    is_described = _has_line_for_each_set(lines, index)
+    if is_described is not None or (is_gmt(data, path) and not _has_genes_below_names(lines, index)):
+        return read_gmt(data, path.name, notes, 1 if is_described is False else 2), "a line for each set"
+    table = text_table(data, path.name, None, notes, is_label=is_control, has_header=has_header, name_columns=2)
+    return _from_table(table, index)
+
+
+def _genes_among(cells: Iterable[str], index: NameIndex) -> set[str]:
+    return set(filter(None, map(index.find, cells)))
+
+
+def _has_genes_below_names(lines: list[list[str]], index: NameIndex) -> bool:
+    """Return whether the first column holds genes under a line that has none."""
+    return not _genes_among(lines[0], index) and bool(_genes_among((cells[0] for cells in lines[1:]), index))
+
+
+def _has_line_for_each_set(lines: list[list[str]], index: NameIndex) -> bool | None:
+    """If each line lists several genes after a name that is no gene, return whether a description stands between.
+
+    Otherwise return None.
+    """
+    names = [cells[0] for cells in lines]
+    lists_genes = [len(_genes_among(cells[1:], index)) > 2 for cells in lines]
+    if not any(lists_genes) or len(_genes_among(names, index)) > len(names) / 2 or len(set(names)) < len(names) / 2:
+        return None
+    if _has_genes_below_names(lines, index):
+        return None
+    return len(_genes_among((cells[1] for cells in lines if len(cells) > 1), index)) < max(1, sum(lists_genes) / 4)
+
+
+def _has_header(index: NameIndex, rows: list[list[str]]) -> bool:
+    """Return whether the first row names the columns. Without a header, its set or its kind of value recurs below."""
+    first, below = rows[0], rows[1:]
+    known = (*_SET_HEADINGS, *_GENE_HEADINGS, *_WEIGHT_HEADINGS)
+    if any(headings.key(cell) in known and not index.find(cell) for cell in first):
+        return True
+    recurs = any(cell and cell in row[column : column + 1] for column, cell in enumerate(first) for row in below)
+    distinct_genes = max((len(_genes_among(row, index)) for row in below), default=0)
+    return not recurs and (distinct_genes > 1 or not (_genes_among(first, index) or any(map(is_number, first))))
+
+
+def _json_lists(data: bytes, name: str) -> dict[str, Any]:
+    """Read a JSON object with a list for each set, or MSigDB's, which keeps that list under ``geneSymbols``."""
+    try:
+        return {key: each["geneSymbols"] if isinstance(each, dict) else each for key, each in json.loads(data).items()}
+    except (ValueError, KeyError, RecursionError) as error:
+        raise InputError(f"{name} is no JSON object with a list of genes for each set ({error!r})") from None
+
+
+def _from_lists(lists: Mapping[str, Any], name: str, notes: list[str]) -> Table:
+    if wrong := [key for key, genes in lists.items() if isinstance(genes, str) or not isinstance(genes, Iterable)]:
+        raise InputError(f"{name} must give a list of genes for each set, and does not for {examples(wrong)}")
+    pairs = pd.DataFrame([(key, gene) for key, genes in lists.items() for gene in genes], columns=["source", "target"])
+    table = frame_table(pairs, name)
+    table.notes.extend(notes)
+    return table
+
+
+def _from_table(table: Table, index: NameIndex) -> tuple[Table, str]:
+    """Tell a table with a row for each member from one with a column or a row for each set."""
+    columns = range(len(table.header))
+    is_numbering = [_is_numbering(table, column) for column in columns]
+    matches = {column: index.find_all(table.text(column, gene_name)) for column in columns if not is_numbering[column]}
+    found = {column: len(set(genes) - {""}) for column, genes in matches.items()}
+    with_genes = [column for column in matches if found[column]]
+    if (listing := _column_of_lists(table, index, max(found.values(), default=0))) is not None:
+        return _from_table(_exploded(table, listing), index)
+    if not with_genes:  # the message then shows the names that match nothing
+        worded = table.text_columns() or list(columns)
+        with_genes = [max(worded, key=lambda column: len(set(table.text(column))))] if worded else []
+        found |= dict.fromkeys(with_genes, 0)
+    if not with_genes or not len(table):
+        return table.rows(np.zeros(len(table), bool)), ""
+    by_heading = [column for column in headings.find(table.header, _GENE_HEADINGS) if column in with_genes]
+    most = max(with_genes, key=found.__getitem__)
+    gene = next((column for column in by_heading if found[column] >= found[most] / 2), most)
+    if len(matches) == 1:
+        return _from_columns(table, [gene]), "one set"
+    if not by_heading and len(with_genes) > 1 and _lists_in_columns(table, [matches[each] for each in with_genes]):
+        return _from_columns(table, list(matches)), "a column for each set"
+    return _from_rows(table, gene, [column for column in matches if column != gene], matches)
+
+
+def _is_numbering(table: Table, column: int) -> bool:
+    """Return whether a column is the row numbers that R or pandas wrote, which could pass for Entrez ids."""
+    is_unnamed = any(table.header) and headings.key(table.header[column]) in ("", "unnamed0", "index", "x")
+    return column == 0 and is_unnamed and all(cell.isdigit() for cell in table.head().text(column))
+
+
+def _column_of_lists(table: Table, index: NameIndex, single_genes: int) -> int | None:
+    """Find a column whose cells list several genes each, as in ``TP53,MDM2``, and so more than any other column has."""
+    for column in table.text_columns():
+        cells = [_LIST_SEPARATOR.split(cell) for cell in table.head().text(column)]
+        if sum(len(_genes_among(cell, index)) > 2 for cell in cells) > len(cells) / 2:
+            listed = (name for cell in table.text(column) for name in _LIST_SEPARATOR.split(cell))
+            if count_genes(listed, index) > single_genes:
+                return column
+    return None
+
+
+def _exploded(table: Table, column: int) -> Table:
+    body = table.body.set_axis(range(len(table.header)), axis=1)
+    body[column] = [_LIST_SEPARATOR.split(cell) for cell in table.text(column)]
+    return Table(table.name, table.header, body.explode(column), table.decimal, table.notes, table.line_lengths)
+
+
+def _lists_in_columns(table: Table, matches: Sequence[np.ndarray]) -> bool:
+    """Return whether several columns each list genes of their own. A column of regulators would repeat its genes."""
+    measured = [genes[genes != ""] for genes in matches]
+    if any(len(set(genes)) < len(genes) / 2 for genes in measured):
+        return False
+    both = (matches[0] != "") & (matches[1] != "")
+    are_two_names_of_one_gene = both.any() and (matches[0][both] == matches[1][both]).mean() > 0.5
+    return not (are_two_names_of_one_gene and any(_repeats(table.text(each)) for each in range(len(table.header))))
+
+
+def _repeats(cells: np.ndarray) -> bool:
+    filled = cells[cells != ""]
+    return len(set(filled)) < len(filled) / 2
+
+
+def _from_columns(table: Table, columns: list[int]) -> Table:
+    """Read a set from each column. GMX's descriptions below the names match no gene, and so do no harm."""
+    if len(columns) > 1 and not all(table.header[column] for column in columns):
+        raise InputError(f"{table.name} has genes in several columns, but no name above each; head each with its set")
+    lists = {}
+    for column in columns:
+        is_named = table.header[column] and headings.key(table.header[column]) not in (*_GENE_HEADINGS, "x")
+        name = table.header[column] if is_named else table.name.partition(".")[0]
+        lists[name] = [cell for cell in table.text(column) if not is_missing(cell)]
+    return _from_lists(lists, table.name, table.notes)
+
+
+def _from_rows(table: Table, gene: int, others: list[int], matches: Mapping[int, np.ndarray]) -> tuple[Table, str]:
+    """Read a table with a row for each member or, if it has only numbers beside the genes, a weight for each set."""
+
+    def heading(column: int) -> str:
+        return f"'{table.header[column]}'" if table.header[column] else f"column {column + 1}"
+
+    values = [column for column in headings.find(table.header, _WEIGHT_HEADINGS) if column in others][:1]
+    values += [column for column in sign_columns(table) if column in others and column not in values]
+    text = set(table.text_columns())
+    if not any(table.header):
+        values = [column for column in others if column not in text and column > 1][:1]
+    named = [column for column in headings.find(table.header, _SET_HEADINGS) if column in others]
+    candidates = [
+        column for column in others if column not in values and not _names_gene(matches[column], matches[gene])
+    ]
+    worded = [column for column in candidates if column in text]
+    if not named and not worded and not values and len(candidates) > 1 and not _repeats(table.text(gene)):
+        return _from_matrix(table, gene, candidates), "a row for each gene and a column of weights for each set"
+    group = named[0] if named else _set_column(table, worded or candidates)
+    layout = f"its genes in {heading(gene)}"
+    layout += f", weighted by {' and '.join(map(heading, values))}" if values else ""
+    if group is None:
+        members = table.columns([gene, gene, *values])
+        members.body.isetitem(0, table.name.partition(".")[0])
+        return members, f"one set, with {layout}"
+    return table.columns([group, gene, *values]), f"its sets in {heading(group)} and {layout}"
+
+
+def _names_gene(names: np.ndarray, genes: np.ndarray) -> bool:
+    """Return whether a column only gives the genes another name."""
+    return bool(((names == genes) & (genes != "")).sum() > (genes != "").sum() / 2)
+
+
+def _set_column(table: Table, columns: list[int]) -> int | None:
+    """Choose the column that groups the rows most finely. A collection's is coarser, and a set's id just as fine."""
+    codes = {column: pd.factorize(table.text(column))[0] for column in columns}
+    grouping = [column for column in columns if codes[column].max() + 1 <= len(table) / 2] or columns
+    if not grouping:
+        return None
+    finest = max(grouping, key=lambda column: (codes[column].max(), len(table.text(column)[0])))
+    for column in grouping:
+        if pd.Series(codes[column]).groupby(codes[finest]).nunique().max() > 1:
+            names = examples([table.header[each] or f"column {each + 1}" for each in (finest, column)])
+            raise InputError(f"{table.name} could have its sets in either of {names}; head the right one 'set'")
+    return finest
+
+
+def _from_matrix(table: Table, gene: int, columns: list[int]) -> Table:
+    weights = np.nan_to_num(table.numbers(columns))
+    row, column = np.nonzero(weights)
+    names = np.array(table.header, dtype=object)[columns]
+    pairs = pd.DataFrame({"source": names[column], "target": table.text(gene)[row], "weight": weights[row, column]})
+    return frame_table(pairs, table.name)
