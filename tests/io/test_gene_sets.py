@@ -57,6 +57,7 @@ LAYOUTS = {
         gs_cat="H", gs_name=LONG["s"], gene_symbol=LONG["g"], entrez_gene=OF_ENTREZ, ensembl_gene=OF_IDS, gs_id="M1"
     ),
     "entrez.csv": csv(term=LONG["s"], entrez=OF_ENTREZ),
+    "two-headers.csv": "Details,,Values\n" + csv(geneset=LONG["s"], genesymbol=LONG["g"], weight=1),
     "lists.csv": csv(Term=list(SETS), Overlap=[10, 6], Genes=[";".join(genes) for genes in SETS.values()]),
     "matrix.csv": pd.crosstab(LONG["g"], LONG["s"]).to_csv(),
     "msigdb.json": json.dumps({name: {"pmid": "1", "geneSymbols": genes} for name, genes in SETS.items()}),
@@ -84,7 +85,8 @@ def test_sets_may_be_named_after_genes(name, data, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("heading", "down", "up"), [("sign", -1, 1), ("direction", "down", "up"), ("logFC", -2.5, 0.3), ("Sign", "-", "+")]
+    ("heading", "down", "up"),
+    [("sign", -1, 1), ("direction", "down", "up"), ("logFC", -2.5, 0.3), ("Sign", "-", "+"), ("stat", -3.5, 4)],
 )
 def test_a_signature_keeps_its_signs(heading, down, up, data):
     table = pd.DataFrame({"signature": "S", "gene": GENES[:6], "padj": 0.01, heading: [down] * 2 + [up] * 4})
@@ -110,6 +112,7 @@ def test_a_column_of_coefficients_signs_a_priors_confidences(heading, data):
     ("table", "cause"),
     [
         (LONG.assign(g="Other" + LONG["g"]), "none of the 12 genes"),
+        (LONG.assign(weight=["-", *["0.5"] * 15]), "no finite weight"),
         (LONG.groupby("s").head(4), "5 measured genes"),
         (LONG.assign(evidence=["IEA", "TAS"] * 8), "either of"),
     ],

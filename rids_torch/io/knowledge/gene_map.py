@@ -102,7 +102,7 @@ def _columns(table: Table) -> list[np.ndarray]:
     """Return each column as text, with missing entries empty and ids without their versions."""
 
     def clean(cell: str) -> str:
-        return "" if is_missing(cell) else without_version(cell)
+        return "" if is_missing(cell) else without_version(cell.upper() if STABLE_ID.fullmatch(cell.upper()) else cell)
 
     return [table.text(index, clean) for index in range(len(table.header))]
 

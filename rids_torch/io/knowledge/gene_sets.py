@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -36,6 +37,7 @@ _SET_HEADINGS = (
 )
 _WEIGHT_HEADINGS = ("weight", "weights", "mor", "loading")
 _GENE_HEADINGS = (*headings.TARGET, *headings.GENE)
+_HEADINGS = (*_SET_HEADINGS, *_GENE_HEADINGS, *_WEIGHT_HEADINGS)
 _LIST_SEPARATOR = re.compile(r"\s*[,;/|]\s*|\s+")
 
 
@@ -47,6 +49,8 @@ def read_gene_sets(source: TableSource | Mapping[str, Any], dataset: Dataset) ->
     """
     index = dataset._gene_index()
     table, layout = _member_table(source, index)
+    if len(table):
+        table = table.rows(table.non_empty(0) & table.non_empty(1))
     if not len(table):
         raise InputError(f"{table.name} lists no gene set; give a GMT file, or a table of a set and a gene on each row")
     check_size(table.name, len(table), "members of gene sets", "keep the collections that you need")
@@ -58,10 +62,10 @@ def read_gene_sets(source: TableSource | Mapping[str, Any], dataset: Dataset) ->
     members = pd.DataFrame(
         {"source": sets, "target": index.find_all(genes), "weight": np.where(signs, signs, 1) * weights}
     )
-    members = members[(members["target"] != "") & (members["source"] != "") & (members["weight"] != 0)]
+    members = members[(members["target"] != "") & (members["weight"] != 0)]
     members = members.drop_duplicates(["source", "target"], ignore_index=True)
 
-    listed, n_sets = [gene for gene in pd.unique(genes) if gene], len(set(pd.unique(sets)) - {""})
+    listed, n_sets = pd.unique(genes), len(pd.unique(sets))
     if members.empty:
         raise InputError(
             f"none of the {count(len(listed), 'gene')} in {table.name} ({examples(listed, 3)}) is a gene of the data "
@@ -95,6 +99,10 @@ def _member_table(source: Any, index: NameIndex) -> tuple[Table, str]:
     if is_described is not None or (is_gmt(data, path) and not _has_genes_below_names(lines, index)):
         return read_gmt(data, path.name, notes, 1 if is_described is False else 2), "a line for each set"
     table = text_table(data, path.name, None, notes, is_label=is_control, has_header=has_header, name_columns=2)
+    if len(table) and not headings.find(table.header, _HEADINGS):
+        first_row = [table.text(column)[0] for column in range(len(table.header))]
+        if len(headings.find(first_row, _HEADINGS)) > 1:  # the header has two rows, of which the upper only groups
+            table = replace(table, header=first_row, body=table.body.iloc[1:])
     return _from_table(table, index)
 
 
@@ -124,8 +132,7 @@ def _has_line_for_each_set(lines: list[list[str]], index: NameIndex) -> bool | N
 def _has_header(index: NameIndex, rows: list[list[str]]) -> bool:
     """Return whether the first row names the columns. Without a header, its set or its kind of value recurs below."""
     first, below = rows[0], rows[1:]
-    known = (*_SET_HEADINGS, *_GENE_HEADINGS, *_WEIGHT_HEADINGS)
-    if any(headings.key(cell) in known and not index.find(cell) for cell in first):
+    if any(headings.key(cell) in _HEADINGS and not index.find(cell) for cell in first):
         return True
     recurs = any(cell and cell in row[column : column + 1] for column, cell in enumerate(first) for row in below)
     distinct_genes = max((len(_genes_among(row, index)) for row in below), default=0)
@@ -204,12 +211,17 @@ def _lists_in_columns(table: Table, matches: Sequence[np.ndarray]) -> bool:
         return False
     both = (matches[0] != "") & (matches[1] != "")
     are_two_names_of_one_gene = both.any() and (matches[0][both] == matches[1][both]).mean() > 0.5
-    return not (are_two_names_of_one_gene and any(_repeats(table.text(each)) for each in range(len(table.header))))
+    return not (are_two_names_of_one_gene and _repeats_any(table, range(len(table.header))))
 
 
-def _repeats(cells: np.ndarray) -> bool:
-    filled = cells[cells != ""]
-    return len(set(filled)) < len(filled) / 2
+def _repeats_any(table: Table, columns: Iterable[int]) -> bool:
+    """Return whether one of these columns repeats its entries, as one of sets does."""
+    filled = (cells[cells != ""] for cells in map(table.text, columns))
+    return any(len(set(cells)) < len(cells) / 2 for cells in filled)
+
+
+def _has_negative_numbers(table: Table, column: int) -> bool:
+    return any(cell.startswith(("-", "−")) and is_number(cell) for cell in pd.unique(table.text(column)))
 
 
 def _from_columns(table: Table, columns: list[int]) -> Table:
@@ -235,12 +247,14 @@ def _from_rows(table: Table, gene: int, others: list[int], matches: Mapping[int,
     text = set(table.text_columns())
     if not any(table.header):
         values = [column for column in others if column not in text and column > 1][:1]
+    elif not values and _repeats_any(table, text):  # whatever their heading, negative numbers beside a member are signs
+        values = [column for column in others if column not in text and _has_negative_numbers(table, column)][:1]
     named = [column for column in headings.find(table.header, _SET_HEADINGS) if column in others]
     candidates = [
         column for column in others if column not in values and not _names_gene(matches[column], matches[gene])
     ]
     worded = [column for column in candidates if column in text]
-    if not named and not worded and not values and len(candidates) > 1 and not _repeats(table.text(gene)):
+    if not named and not worded and not values and len(candidates) > 1 and not _repeats_any(table, [gene]):
         return _from_matrix(table, gene, candidates), "a row for each gene and a column of weights for each set"
     group = named[0] if named else _set_column(table, worded or candidates)
     layout = f"its genes in {heading(gene)}"

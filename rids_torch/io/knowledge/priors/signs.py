@@ -109,7 +109,8 @@ def _weights(table: Table, other_columns: list[int]) -> tuple[np.ndarray, np.nda
     free_text = any(cell not in EDGE_WORDS and not is_number(cell) for cell in cells)
     if free_text and (key in _INTERACTION_TYPES or any(map(_sign_of, (cell for cell in cells if not is_number(cell))))):
         return ones, unsigned
-    if holds_edge_words(table, column):
+    has_fractions = any(is_number(cell) and re.search(r"[.,]\d*[1-9]", cell) for cell in cells)
+    if holds_edge_words(table, column) and not has_fractions:  # among fractions, a dash is a missing weight
         edge, sign = parse_edges_and_signs(table, column)
         return np.where(sign, sign, edge).astype(float), sign != 0
     values = finite_values(table, column, "weight")
