@@ -11,6 +11,7 @@ import pandas as pd
 
 STABLE_ID = re.compile(r"(?:ENS[A-Z]*G\d+|FBgn\d+|WBGene\d+|AT[1-5CM]G\d{5})(?:\.\d+)?")
 _VERSIONED = re.compile(r"(ENS[A-Z]*[GT]\d+|[NX][MR]_\d+)\.\d+(?:_\d+)?", re.IGNORECASE)  # _2 follows a lift-over
+_FLOAT_ID = re.compile(r"(\d+)\.0")  # an Entrez id, as pandas writes a column in which one is missing
 _JOINED = [
     re.compile(pattern)
     for pattern in (
@@ -81,7 +82,7 @@ def _add_spelling(index: dict[str, str | None], spelling: str, name: str) -> Non
 
 def without_version(name: str) -> str:
     """Strip the version from an id such as ENSG00000141510.17. In AL627309.1 the number is part of the name."""
-    match = "." in name and _VERSIONED.fullmatch(name)
+    match = "." in name and (_VERSIONED.fullmatch(name) or _FLOAT_ID.fullmatch(name))
     return match[1] if match else name
 
 

@@ -1,7 +1,7 @@
 """Measure time and memory, for docs/reference/speed.md. It needs RIDS_DATA, the extra `benchmark` and an idle
 Unix machine."""
 
-from benchmarks import costs, scaling, screens, speed
+from benchmarks import costs, real_files, scaling, screens, speed
 from common.command import run_parts
 
 if __name__ == "__main__":
@@ -9,6 +9,8 @@ if __name__ == "__main__":
         "ecoli": speed.ecoli,
         "genome": speed.genome,
         "effects": speed.effects,
+        "files": real_files.many_files,
+        "real-fit": real_files.real_fit,
         "busy": speed.busy,
         "scale": scaling.scale,
         "screens": screens.sizes,

@@ -104,12 +104,15 @@ def train(
 
 
 def main(args: argparse.Namespace) -> dict[str, float]:
-    work = args.out / "training"
-    if (work.exists() or (args.out / "run.json").exists()) and not (args.resume or args.force):
-        raise rt.InputError(f"{args.out} is taken; go on with --resume, or start again with --force")
+    work = args.out / "rids-training"
+    args.resume &= work.exists()
+    if any(args.out.glob("*")) and not (args.resume or args.force):
+        raise rt.InputError(f"{args.out} is not empty; go on with --resume, or replace its run with --force")
     study = rt.read(args.files, **{name: getattr(args, name) for name in READING})
     known, test = rt.split(study, args.seed)
     training, validation = rt.split(known, args.seed)
+    if any(file.is_relative_to(work.resolve()) for file in study.files):
+        raise rt.InputError(f"{work} is for the script's own files; move the study out of it")
     if not args.resume:
         shutil.rmtree(work, ignore_errors=True)
 
@@ -153,8 +156,8 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("files", nargs="+", type=Path, help="the study: anything that rt.read takes")
     parser.add_argument("--out", type=Path, required=True, help="the run folder to write")
-    parser.add_argument("--response", default="power", help="power, hill, saturating, linear, or the learned spline")
-    parser.add_argument("--b", default="gene", help="a b for each gene, one that is shared, or one that is fixed")
+    parser.add_argument("--response", default="power", choices=["power", "hill", "saturating", "linear", "spline"])
+    parser.add_argument("--b", default="gene", choices=["gene", "shared", "fixed"], help="how b is trained")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--epochs", type=int, default=50, help="the most epochs for each penalty")
     parser.add_argument("--seed", type=int, default=0, help="chooses the test and validation samples")
@@ -162,7 +165,10 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
     parser.add_argument("--force", action="store_true", help="replace what is in the folder")
     for name in READING:
         parser.add_argument(f"--{name.replace('_', '-')}", help=argparse.SUPPRESS)
-    return parser.parse_args(arguments)
+    args = parser.parse_args(arguments)
+    if args.epochs < 1:
+        parser.error("--epochs takes 1 or more")
+    return args
 
 
 if __name__ == "__main__":

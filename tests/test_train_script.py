@@ -48,12 +48,12 @@ def test_an_interrupted_training_resumes_to_a_run_that_beats_the_simple_rules(tr
 
     assert json.loads((tmp_path / "metrics.json").read_text()) == metrics
     assert metrics["model"] < 1.05 * metrics["ridge"] < metrics["mean"] and metrics["ridge"] < metrics["no_change"]
-    result, start = rt.load(tmp_path), rt.load(tmp_path / "training" / "final start")
+    result, start = rt.load(tmp_path), rt.load(tmp_path / "rids-training" / "final start")
     assert len(result.edges) == metrics["edges"]
     assert not torch.equal(result.response.log_slopes, start.response.log_slopes)
     assert not torch.equal(result.network.b, start.network.b)
     assert np.isfinite(result.predict_intervals("G1+G2")[["low", "high"]]).all(axis=None)
-    curve = EventAccumulator(str(tmp_path / "training" / "rho 0.1" / "validation error_ridge")).Reload()
+    curve = EventAccumulator(str(tmp_path / "rids-training" / "rho 0.1" / "validation error_ridge")).Reload()
     assert [event.step for event in curve.Scalars("validation error")] == [1, 2, 3]
 
 

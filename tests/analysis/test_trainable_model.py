@@ -87,3 +87,9 @@ def test_a_new_batch_is_shifted_onto_the_fits_control_and_scored_as_scikit_learn
     predictions = {"ridge": ridge.predict(design), "mean": np.delete(seen, [0, 4, 8], 0).mean(0), "no_change": 0}
     expected = {name: np.square(new - predicted).mean() for name, predicted in predictions.items()}
     assert result.examples(test).baselines(result.examples(train)) == pytest.approx(expected, rel=1e-4)
+
+
+def test_ridge_regression_is_not_weakened_by_a_study_without_replicates(fitted, study):
+    examples = fitted.examples(study)
+    errors = examples.baselines(examples)
+    assert errors["ridge"] < 0.01 * errors["mean"]

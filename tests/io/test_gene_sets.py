@@ -58,6 +58,13 @@ LAYOUTS = {
     ),
     "entrez.csv": csv(term=LONG["s"], entrez=OF_ENTREZ),
     "two-headers.csv": "Details,,Values\n" + csv(geneset=LONG["s"], genesymbol=LONG["g"], weight=1),
+    "evidence.csv": csv(SYMBOL=LONG["g"], GO=LONG["s"], EVIDENCE=["IEA", "TAS"] * 8, ONTOLOGY="BP"),
+    "reactome.csv": csv(g=OF_IDS, s=LONG["s"], url="https://" + LONG["s"], evidence=["IEA", "TAS"] * 8, header=False),
+    "library-first.csv": csv(source="KEGG", name=LONG["s"], gene=LONG["g"]),
+    "floats.csv": csv(term=LONG["s"], entrez=OF_ENTREZ.astype(float)),
+    "fgsea.csv": csv(pathway=list(SETS), NES=[-2.5, 1.5], leadingEdge=[",".join(genes) for genes in SETS.values()]),
+    "booleans.csv": (pd.crosstab(LONG["g"], LONG["s"]) > 0).to_csv(),
+    "matrix-turned.csv": pd.crosstab(LONG["s"], LONG["g"]).to_csv(),
     "lists.csv": csv(Term=list(SETS), Overlap=[10, 6], Genes=[";".join(genes) for genes in SETS.values()]),
     "matrix.csv": pd.crosstab(LONG["g"], LONG["s"]).to_csv(),
     "msigdb.json": json.dumps({name: {"pmid": "1", "geneSymbols": genes} for name, genes in SETS.items()}),
@@ -72,21 +79,41 @@ def test_every_layout_gives_the_same_sets_and_says_how_it_was_read(name, data, t
     assert name in notes[-1] and "12 of its" in notes[-1] and "2 of 2 sets" in notes[-1]
 
 
+def test_numbered_clusters_are_sets_and_their_statistics_are_not(data):
+    markers = pd.DataFrame({"group": [0] * 6 + [1] * 6, "names": GENES[:12], "pvals": 1e-5, "logfoldchanges": -1.5})
+    members, _ = read_gene_sets(markers, data)
+    assert set(members["source"]) == {"0", "1"} and set(members["weight"]) == {-1.5}
+    assert read_gene_sets(markers.drop(columns="group"), data)[0]["source"].nunique() == 1
+
+
+@pytest.mark.parametrize("members", [dict.fromkeys(GENES[:5], -1), [f"{gene}-" for gene in GENES[:5]]])
+def test_a_mapping_may_sign_its_members(members, data):
+    assert read_gene_sets({"S": members}, data)[0]["weight"].tolist() == [-1] * 5
+
+
 def test_a_mapping_and_a_plain_list_are_sets_too(data, tmp_path):
-    assert len(read_gene_sets(SETS, data)[0]) == len(LONG)
+    for sets in (SETS, pd.Series(SETS), pd.Series(SETS).rename_axis("set").reset_index(name="genes")):
+        assert len(read_gene_sets(sets, data)[0]) == len(LONG)
     (tmp_path / "mine.grp").write_text("\n".join(GENES[:7]))
     assert read_gene_sets(tmp_path / "mine.grp", data)[0]["source"].tolist() == ["mine"] * 7
 
 
 @pytest.mark.parametrize("name", ["regulons.gmt", "regulons.txt"])
 def test_sets_may_be_named_after_genes(name, data, tmp_path):
-    (tmp_path / name).write_text(lines("", sets={"ZNF30": GENES[:6], "ZNF31": GENES[6:14]}))
+    (tmp_path / name).write_text(lines("", sets={"AHR": list("ABCDE"), "ZNF30": GENES[:6], "ZNF31": GENES[6:14]}))
     assert read_gene_sets(tmp_path / name, data)[0]["source"].value_counts().to_dict() == {"ZNF30": 6, "ZNF31": 8}
 
 
 @pytest.mark.parametrize(
     ("heading", "down", "up"),
-    [("sign", -1, 1), ("direction", "down", "up"), ("logFC", -2.5, 0.3), ("Sign", "-", "+"), ("stat", -3.5, 4)],
+    [
+        ("sign", -1, 1),
+        ("direction", "down", "up"),
+        ("logFC", -2.5, 0.3),
+        ("Sign", "-", "+"),
+        ("stat", -3.5, 4),
+        ("change", "DN", "UP"),
+    ],
 )
 def test_a_signature_keeps_its_signs(heading, down, up, data):
     table = pd.DataFrame({"signature": "S", "gene": GENES[:6], "padj": 0.01, heading: [down] * 2 + [up] * 4})
@@ -102,9 +129,11 @@ def test_a_regulon_of_scenic_gives_its_regulator_and_its_sign(form, data, tmp_pa
         assert table["weight"].tolist() == [1] * 6 + [-1] * 6
 
 
-@pytest.mark.parametrize("heading", ["beta.sign.sum", "model_coefficient", "coef_mean", "rho"])
+@pytest.mark.parametrize("heading", ["beta.sign.sum", "model_coefficient", "coef_mean", "TF2G_rho", "spearCor"])
 def test_a_column_of_coefficients_signs_a_priors_confidences(heading, data):
-    table = pd.DataFrame({"target": GENES[1:3], "regulator": "ZNF0", "confidence": [0.9, 0.5], heading: [-5, 2]})
+    table = pd.DataFrame(
+        {"target": GENES[1:3], "regulator": "ZNF0", "confidence": [0.9, 0.5], "R2G_rho": 0.3, heading: [-5, 2]}
+    )
     assert read_prior(table, data)[0]["weight"].tolist() == [-0.9, 0.5]
 
 
@@ -114,7 +143,6 @@ def test_a_column_of_coefficients_signs_a_priors_confidences(heading, data):
         (LONG.assign(g="Other" + LONG["g"]), "none of the 12 genes"),
         (LONG.assign(weight=["-", *["0.5"] * 15]), "no finite weight"),
         (LONG.groupby("s").head(4), "5 measured genes"),
-        (LONG.assign(evidence=["IEA", "TAS"] * 8), "either of"),
     ],
 )
 def test_sets_that_cannot_be_scored_are_refused(table, cause, data):

@@ -31,6 +31,7 @@ _HEADING = re.compile(r"(?:.*[\W_])?(?:ids?|names?|symbols?|genes?)(?:[\W_].*)?|
 # The ids and names of transcripts and proteins, and those of genes in databases other than STABLE_ID's.
 _OTHER_ID = re.compile(
     r"(?:ENS[A-Z]*[TP]|FB(?:tr|pp)|[NX][MRP]_|HGNC:|MGI:|gene[-:]\D*)\d.*|AT.G\d{5}\.\d+|.+-2\d\d|.+_mRNA|\d+"
+    r"|[OPQ]\d[A-Z\d]{3}\d|[A-NR-Z]\d(?:[A-Z][A-Z\d]{2}\d){1,2}|[\w.]+:\d+[-.]+\d+.*"  # UniProt's ids, and positions
 )
 _SPARSE = 0.5  # a column that names fewer than this share of the genes that another does is passed over
 _MAX_ROW_NUMBER = 100  # times the rows: a filtered table keeps its row numbers, but Entrez ids run into the millions
@@ -43,11 +44,15 @@ def read_gene_map(source: TableSource, genes: Collection[str]) -> Table:
             raise InputError(f"--gene-map: {path.name} gives its genes no names; take a table of ids and symbols")
         names = records.drop(columns=["chrom", "tss"]).drop_duplicates(ignore_index=True)
         return frame_table(names, path.name)
-    has_header = partial(_has_header, set(_keys(genes)))
+    keys = set(_keys(genes))
+    has_header = partial(_has_header, keys)
     table = read_table(source, what="gene map", is_label=is_control, has_header=has_header)
     if len(table.header) < 2:
         raise InputError(f"--gene-map: {table.name} has one column; give one of gene ids and one of symbols")
-    return table.columns(range(1, len(table.header))) if _starts_with_row_numbers(table) else table
+    rest = table.columns(range(1, len(table.header)))
+    if _starts_with_row_numbers(table) and not all(keys.isdisjoint(column) for column in _columns(rest)):
+        return rest
+    return table
 
 
 def _keys(genes: Iterable[str]) -> list[str]:
@@ -102,6 +107,8 @@ def _columns(table: Table) -> list[np.ndarray]:
     """Return each column as text, with missing entries empty and ids without their versions."""
 
     def clean(cell: str) -> str:
+        if "Ensembl:" in cell and (linked := STABLE_ID.search(cell)):  # among the cross-references of NCBI's gene_info
+            cell = linked[0]
         return "" if is_missing(cell) else without_version(cell.upper() if STABLE_ID.fullmatch(cell.upper()) else cell)
 
     return [table.text(index, clean) for index in range(len(table.header))]
@@ -203,7 +210,9 @@ def _symbol_column(table: Table, columns: list[np.ndarray], key: int, options: R
     distinct = {
         index: len(set(cells) - {""}) for index, cells in enumerate(columns) if not _mostly(is_no_symbol, cells)
     }
-    if usual := [index for index in headings.find(table.header, headings.SYMBOL) if distinct.get(index)]:
+    if usual := [
+        index for index in headings.find(table.header, (*headings.SYMBOL, "approvedsymbol")) if distinct.get(index)
+    ]:
         return next(index for index in usual if distinct[index] >= _SPARSE * max(map(distinct.__getitem__, usual)))
     # A column of biotypes or chromosomes gives many genes the same entry.
     genes_with_entry = {index: len(set(columns[key][columns[index] != ""])) for index in distinct}

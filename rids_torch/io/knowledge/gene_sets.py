@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from rids_torch.data.dataset import Dataset
 from rids_torch.de.activities import MIN_TARGETS
@@ -25,7 +26,7 @@ from rids_torch.io.formats.table import Table, TableSource, frame_table, read_ta
 from rids_torch.io.formats.text.gmt import first_lines, is_gmt, read_gmt
 from rids_torch.io.formats.text.loading import as_path, load_text
 from rids_torch.io.knowledge.priors.edge_tables import count_genes
-from rids_torch.io.knowledge.priors.signs import regulon_signs, sign_columns, signed_weights
+from rids_torch.io.knowledge.priors.signs import holds_signs, regulon_signs, sign_columns, signed_weights
 from rids_torch.sheet.vocabulary import is_control
 from rids_torch.wording import count, examples
 
@@ -35,6 +36,9 @@ _SET_HEADINGS = (
     *("term", "termname", "gotermname", "module", "program", "programme", "regulon", "celltype", "cluster"),
     *headings.SOURCE,
 )
+_FINER_HEADINGS = ("name", "description", "native", "go", "goid", "termid", "id")  # of sets, beside one of collections
+_ABOUT_A_MEMBER = re.compile("evidence|qualifier|pubmed|pmid|species|organism|tax.?id|biotype|chrom", re.IGNORECASE)
+_STATISTIC = re.compile(r"^(?:adj)?[pq](?:val|adj)|fdr|^scores?$|^stat$|^[tz]$|fc$|foldchange|^pct|mean|^sign$|^kme$")
 _WEIGHT_HEADINGS = ("weight", "weights", "mor", "loading")
 _GENE_HEADINGS = (*headings.TARGET, *headings.GENE)
 _HEADINGS = (*_SET_HEADINGS, *_GENE_HEADINGS, *_WEIGHT_HEADINGS)
@@ -54,11 +58,10 @@ def read_gene_sets(source: TableSource | Mapping[str, Any], dataset: Dataset) ->
     if not len(table):
         raise InputError(f"{table.name} lists no gene set; give a GMT file, or a table of a set and a gene on each row")
     check_size(table.name, len(table), "members of gene sets", "keep the collections that you need")
-    sets, genes = table.text(0, gene_name), table.text(1, gene_name)
-    weights = (
-        np.ones(len(table)) if len(table.header) == 2 else signed_weights(table, [*range(2, len(table.header))])[0]
-    )
+    sets, (genes, member_signs) = table.text(0, gene_name), _signed_members(table.text(1, gene_name), index)
+    weights, _ = signed_weights(table, [*range(2, len(table.header))])
     _, signs = regulon_signs(sets, table)
+    weights = weights * member_signs
     members = pd.DataFrame(
         {"source": sets, "target": index.find_all(genes), "weight": np.where(signs, signs, 1) * weights}
     )
@@ -83,9 +86,23 @@ def read_gene_sets(source: TableSource | Mapping[str, Any], dataset: Dataset) ->
     return members, (*table.notes, f"{table.name} has {layout}; {found}, and {large_enough}.")
 
 
+def _signed_members(names: np.ndarray, index: NameIndex) -> tuple[np.ndarray, np.ndarray]:
+    """Split UCell's ``CD8A+`` and ``CD4-`` into the gene and its sign. Any other name counts as positive."""
+    codes, distinct = pd.factorize(names)
+    has_sign = np.array([name.endswith(("+", "-")) and not index.find(name) for name in distinct])
+    genes = np.where(has_sign, [name[:-1] for name in distinct], distinct)
+    signs = np.where(has_sign & np.array([name.endswith("-") for name in distinct]), -1, 1)
+    return genes[codes], signs[codes]
+
+
 def _member_table(source: Any, index: NameIndex) -> tuple[Table, str]:
     """Return a table of the set, the gene and any weight or sign of each member, and the layout in words."""
     has_header = partial(_has_header, index)
+    if isinstance(source, pd.Series) and source.map(is_list_like).all():
+        source = source.to_dict()
+    if isinstance(source, pd.DataFrame):
+        for column in source.columns[source.head(1).map(is_list_like).any()]:
+            source = source.explode(column)
     if isinstance(source, Mapping):
         return _from_lists(source, "the mapping of gene sets", []), "a list for each set"
     if (path := as_path(source)) is None:
@@ -95,9 +112,10 @@ def _member_table(source: Any, index: NameIndex) -> tuple[Table, str]:
     if data.lstrip().startswith(b"{"):
         return _from_lists(_json_lists(data, path.name), path.name, notes), "a list for each set"
     lines = first_lines(data)
-    is_described = _has_line_for_each_set(lines, index)
-    if is_described is not None or (is_gmt(data, path) and not _has_genes_below_names(lines, index)):
-        return read_gmt(data, path.name, notes, 1 if is_described is False else 2), "a line for each set"
+    if is_gmt(data, path):
+        return read_gmt(data, path.name, notes), "a line for each set"
+    if (is_described := _has_line_for_each_set(lines, index)) is not None:
+        return read_gmt(data, path.name, notes, 2 if is_described else 1), "a line for each set"
     table = text_table(data, path.name, None, notes, is_label=is_control, has_header=has_header, name_columns=2)
     if len(table) and not headings.find(table.header, _HEADINGS):
         first_row = [table.text(column)[0] for column in range(len(table.header))]
@@ -124,7 +142,8 @@ def _has_line_for_each_set(lines: list[list[str]], index: NameIndex) -> bool | N
     lists_genes = [len(_genes_among(cells[1:], index)) > 2 for cells in lines]
     if not any(lists_genes) or len(_genes_among(names, index)) > len(names) / 2 or len(set(names)) < len(names) / 2:
         return None
-    if _has_genes_below_names(lines, index):
+    is_matrix = len(lines) > 1 and not any(lists_genes[1:]) and all(map(is_number, lines[-1][1:]))
+    if is_matrix or not names[0] or _has_genes_below_names(lines, index):
         return None
     return len(_genes_among((cells[1] for cells in lines if len(cells) > 1), index)) < max(1, sum(lists_genes) / 4)
 
@@ -134,7 +153,11 @@ def _has_header(index: NameIndex, rows: list[list[str]]) -> bool:
     first, below = rows[0], rows[1:]
     if any(headings.key(cell) in _HEADINGS and not index.find(cell) for cell in first):
         return True
+    if first[:2] == ["", "0"] or first == [str(number) for number in range(len(first))]:  # as pandas numbers columns
+        return True
     recurs = any(cell and cell in row[column : column + 1] for column, cell in enumerate(first) for row in below)
+    if len(_genes_among(first, index)) >= MIN_TARGETS and any(map(is_number, below[0] if below else ())):
+        return True  # a matrix with its genes in columns
     distinct_genes = max((len(_genes_among(row, index)) for row in below), default=0)
     return not recurs and (distinct_genes > 1 or not (_genes_among(first, index) or any(map(is_number, first))))
 
@@ -142,7 +165,10 @@ def _has_header(index: NameIndex, rows: list[list[str]]) -> bool:
 def _json_lists(data: bytes, name: str) -> dict[str, Any]:
     """Read a JSON object with a list for each set, or MSigDB's, which keeps that list under ``geneSymbols``."""
     try:
-        return {key: each["geneSymbols"] if isinstance(each, dict) else each for key, each in json.loads(data).items()}
+        return {
+            key: each.get("geneSymbols", each) if isinstance(each, dict) else each
+            for key, each in json.loads(data).items()
+        }
     except (ValueError, KeyError, RecursionError) as error:
         raise InputError(f"{name} is no JSON object with a list of genes for each set ({error!r})") from None
 
@@ -150,8 +176,12 @@ def _json_lists(data: bytes, name: str) -> dict[str, Any]:
 def _from_lists(lists: Mapping[str, Any], name: str, notes: list[str]) -> Table:
     if wrong := [key for key, genes in lists.items() if isinstance(genes, str) or not isinstance(genes, Iterable)]:
         raise InputError(f"{name} must give a list of genes for each set, and does not for {examples(wrong)}")
-    pairs = pd.DataFrame([(key, gene) for key, genes in lists.items() for gene in genes], columns=["source", "target"])
-    table = frame_table(pairs, name)
+    rows = [
+        (key, gene, genes[gene] if isinstance(genes, Mapping) else 1.0)
+        for key, genes in lists.items()
+        for gene in genes
+    ]
+    table = frame_table(pd.DataFrame(rows, columns=["source", "target", "weight"]), name)
     table.notes.extend(notes)
     return table
 
@@ -165,6 +195,9 @@ def _from_table(table: Table, index: NameIndex) -> tuple[Table, str]:
     with_genes = [column for column in matches if found[column]]
     if (listing := _column_of_lists(table, index, max(found.values(), default=0))) is not None:
         return _from_table(_exploded(table, listing), index)
+    if not with_genes and len(_genes_among(table.header, index)) >= MIN_TARGETS:
+        weights = table.numbers(columns[1:]).T
+        return _from_matrix(table, table.header[1:], table.text(0), weights), "a row of weights for each set"
     if not with_genes:  # the message then shows the names that match nothing
         worded = table.text_columns() or list(columns)
         with_genes = [max(worded, key=lambda column: len(set(table.text(column))))] if worded else []
@@ -199,9 +232,11 @@ def _column_of_lists(table: Table, index: NameIndex, single_genes: int) -> int |
 
 
 def _exploded(table: Table, column: int) -> Table:
-    body = table.body.set_axis(range(len(table.header)), axis=1)
+    """Give each listed gene a row. The table's numbers describe whole sets, so they are no weights, and go."""
+    kept = table.text_columns()
+    body = table.body.iloc[:, kept].set_axis(kept, axis=1)
     body[column] = [_LIST_SEPARATOR.split(cell) for cell in table.text(column)]
-    return Table(table.name, table.header, body.explode(column), table.decimal, table.notes, table.line_lengths)
+    return replace(table, header=[table.header[each] for each in kept], body=body.explode(column))
 
 
 def _lists_in_columns(table: Table, matches: Sequence[np.ndarray]) -> bool:
@@ -237,33 +272,27 @@ def _from_columns(table: Table, columns: list[int]) -> Table:
 
 
 def _from_rows(table: Table, gene: int, others: list[int], matches: Mapping[int, np.ndarray]) -> tuple[Table, str]:
-    """Read a table with a row for each member or, if it has only numbers beside the genes, a weight for each set."""
+    """Read a table with a row for each member, or one with a column of weights for each set."""
 
     def heading(column: int) -> str:
         return f"'{table.header[column]}'" if table.header[column] else f"column {column + 1}"
 
-    values = [column for column in headings.find(table.header, _WEIGHT_HEADINGS) if column in others][:1]
-    values += [column for column in sign_columns(table) if column in others and column not in values]
-    text = set(table.text_columns())
-    if not any(table.header):
-        values = [column for column in others if column not in text and column > 1][:1]
-    elif not values and _repeats_any(table, text):  # whatever their heading, negative numbers beside a member are signs
-        values = [column for column in others if column not in text and _has_negative_numbers(table, column)][:1]
-    named = [column for column in headings.find(table.header, _SET_HEADINGS) if column in others]
-    candidates = [
-        column for column in others if column not in values and not _names_gene(matches[column], matches[gene])
-    ]
-    worded = [column for column in candidates if column in text]
-    if not named and not worded and not values and len(candidates) > 1 and not _repeats_any(table, [gene]):
-        return _from_matrix(table, gene, candidates), "a row for each gene and a column of weights for each set"
-    group = named[0] if named else _set_column(table, worded or candidates)
+    others = [column for column in others if not _names_gene(matches[column], matches[gene])]
+    if (weights := _weights_of_sets(table, gene, others)) is not None:
+        members = _from_matrix(table, table.text(gene), [table.header[column] for column in others], weights)
+        return members, "a row for each gene and a column of weights for each set"
+    values = _value_columns(table, others)
+    group = _set_column(table, [column for column in others if column not in values])
     layout = f"its genes in {heading(gene)}"
-    layout += f", weighted by {' and '.join(map(heading, values))}" if values else ""
+    if values:
+        layout += f", weighted by {' and '.join(map(heading, values))}"
+    members = table.columns([gene if group is None else group, gene, *values])
+    kinds = ["sign" if column in table.text_columns() and holds_signs(table, column) else "weight" for column in values]
+    members = replace(members, header=["source", "target", *(["weight", "sign"] if len(values) > 1 else kinds)])
     if group is None:
-        members = table.columns([gene, gene, *values])
         members.body.isetitem(0, table.name.partition(".")[0])
         return members, f"one set, with {layout}"
-    return table.columns([group, gene, *values]), f"its sets in {heading(group)} and {layout}"
+    return members, f"its sets in {heading(group)} and {layout}"
 
 
 def _names_gene(names: np.ndarray, genes: np.ndarray) -> bool:
@@ -271,23 +300,67 @@ def _names_gene(names: np.ndarray, genes: np.ndarray) -> bool:
     return bool(((names == genes) & (genes != "")).sum() > (genes != "").sum() / 2)
 
 
-def _set_column(table: Table, columns: list[int]) -> int | None:
-    """Choose the column that groups the rows most finely. A collection's is coarser, and a set's id just as fine."""
-    codes = {column: pd.factorize(table.text(column))[0] for column in columns}
-    grouping = [column for column in columns if codes[column].max() + 1 <= len(table) / 2] or columns
-    if not grouping:
+def _weights_of_sets(table: Table, gene: int, columns: list[int]) -> np.ndarray | None:
+    """Return the columns as [genes, sets] if they are a matrix of weights, and not statistics, ids or labels."""
+    keys = [headings.key(table.header[column]) for column in columns]
+    if len(keys) < 2 or any(not key or key in _HEADINGS or _STATISTIC.search(key) for key in keys):
         return None
-    finest = max(grouping, key=lambda column: (codes[column].max(), len(table.text(column)[0])))
-    for column in grouping:
-        if pd.Series(codes[column]).groupby(codes[finest]).nunique().max() > 1:
-            names = examples([table.header[each] or f"column {each + 1}" for each in (finest, column)])
-            raise InputError(f"{table.name} could have its sets in either of {names}; head the right one 'set'")
-    return finest
-
-
-def _from_matrix(table: Table, gene: int, columns: list[int]) -> Table:
+    cells = np.column_stack([table.text(column, str.casefold) for column in columns])
+    if np.isin(cells, ["true", "false", ""]).all():
+        return (cells == "true").astype(float)
+    if set(columns) & set(table.text_columns()) or _repeats_any(table, [gene]):
+        return None
     weights = np.nan_to_num(table.numbers(columns))
-    row, column = np.nonzero(weights)
-    names = np.array(table.header, dtype=object)[columns]
-    pairs = pd.DataFrame({"source": names[column], "target": table.text(gene)[row], "weight": weights[row, column]})
-    return frame_table(pairs, table.name)
+    are_labels = (weights % 1 == 0).all(0) & (weights > 1).any(0)
+    return None if are_labels.any() else weights
+
+
+def _value_columns(table: Table, columns: list[int]) -> list[int]:
+    """Return the column of the members' weights and that of their signs, as far as there are any.
+
+    Whatever their heading, negative numbers are signs, and so are words such as up and down.
+    """
+    text = table.text_columns()
+    numeric = [column for column in columns if column not in text]
+    weights = [column for column in headings.find(table.header, _WEIGHT_HEADINGS) if column in columns]
+    if not any(table.header):
+        weights = [column for column in numeric if column > 1]
+    signs = [column for column in columns if column in text and holds_signs(table, column)]
+    signs += [column for column in sign_columns(table) if column in numeric]
+    if not weights:
+        signs += [column for column in numeric if _has_negative_numbers(table, column)]
+    return list(dict.fromkeys(weights[:1] + signs[:1]))
+
+
+def _set_column(table: Table, columns: list[int]) -> int | None:
+    """Choose the column of sets: by its heading, or else the first that groups the rows.
+
+    If a later column divides its groups further, it was only one of collections, and the later one is taken.
+    """
+    codes, text = {column: pd.factorize(table.text(column))[0] for column in columns}, table.text_columns()
+    named = [column for column in headings.find(table.header, _SET_HEADINGS) if column in columns]
+    grouping = [column for column in columns if _repeats_any(table, [column])]
+    grouping = [column for column in grouping if not _ABOUT_A_MEMBER.search(table.header[column])]
+    worded = [column for column in grouping if column in text]
+    numbered = [column for column in grouping if all(cell.isdigit() for cell in table.text(column) if cell)]
+    if named:
+        candidates = named + [column for column in headings.find(table.header, _FINER_HEADINGS) if column in worded]
+        if headings.key(table.header[named[0]]) == "source" and not codes[named[0]].any():  # it may name a database
+            candidates += worded
+    else:
+        candidates = worded or numbered or [column for column in columns if column in text and len(columns) == 1]
+    chosen = next(iter(candidates), None)
+    for column in candidates[1:]:
+        assert chosen is not None
+        lies_within = pd.Series(codes[chosen]).groupby(codes[column]).nunique().max() == 1
+        if lies_within and codes[column].max() > codes[chosen].max():
+            chosen = column
+    return chosen
+
+
+def _from_matrix(
+    table: Table, genes: Sequence[str] | np.ndarray, sets: Sequence[str] | np.ndarray, weights: np.ndarray
+) -> Table:
+    row, column = np.nonzero(np.nan_to_num(weights))
+    names = {"source": np.array(sets, dtype=object)[column], "target": np.array(genes, dtype=object)[row]}
+    return frame_table(pd.DataFrame(names).assign(weight=weights[row, column]), table.name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from rids_torch.io.formats.names import gene_name
 from rids_torch.io.formats.numbers import is_number
 from rids_torch.io.formats.table import Table, read_table
 from rids_torch.io.knowledge.priors.edge_tables import count_genes
+from rids_torch.io.layout.measures import FOLD_CHANGE, bare_measure
 from rids_torch.wording import count, examples
 
 _LEVEL_HEADINGS = ("level", "levels", "goal", "wanted", "targetlevel", "expression", "value")
@@ -66,6 +68,8 @@ def _gene_and_level_columns(table: Table, gene_index: NameIndex) -> tuple[int, i
             f"{table.name} must have two columns, a gene and its wanted level, or one row of levels; among more "
             "columns, head that one 'level'"
         )
+    if bare_measure(heading := table.header[levels[0]]) == FOLD_CHANGE:
+        warnings.warn(f"the goal's '{heading}' is taken for levels in the data's units, not for changes", stacklevel=4)
     return gene, levels[0]
 
 

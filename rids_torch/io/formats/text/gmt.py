@@ -37,6 +37,8 @@ def is_gmt(data: bytes, path: Path) -> bool:
     lines = [cells for cells in first_lines(data) if len(cells) > 2]
     if not lines or sum(headings.key(cell) in headings.KNOWN for cell in lines[0][:3]) > 1:
         return False
+    if len(lines) > 1 and all(map(_NO_DESCRIPTION.fullmatch, lines[1])):  # GMX has the descriptions on its second line
+        return False
     if ".gmt" in (suffix.lower() for suffix in path.suffixes[-2:]):
         return True
     undescribed = all(_NO_DESCRIPTION.fullmatch(cells[1]) for cells in lines)

@@ -35,7 +35,7 @@ EDGE_WORDS = {
         "true yes y t x wahr vrai ? +- +/- unknown dual": (1, 0),
         "false no n f falsch faux": (0, 0),
         "+ '+ +1 activation activates activator positive up": (1, 1),
-        "- '- − – repression represses repressor inhibition inhibits negative down": (1, -1),
+        "- '- − – repression represses repressor inhibition inhibits negative down dn": (1, -1),
     }.items()
     for word in words.split()
 }

@@ -43,14 +43,18 @@ _CONFIDENCE_COLUMNS = (
 )  # unsigned, even if negative
 _ACTIVATES = re.compile(r"activat|stimulat|induc|up.?regulat|positive|promotes|enhances|increase|^-+>$")
 _REPRESSES = re.compile(r"repress|inhibit|suppress|down.?regulat|negative|inactivat|deactivat|decrease|^-+\|$")
+_SIGN_WORD = re.compile(
+    r"[-+−]|up|down|dn|(?:up|down).?regulated|activation|repression|positive|negative", re.IGNORECASE
+)
 _GRADE = re.compile(r"[A-E](?:[;,][A-E])*|high|medium|low|confirmed|strong|weak|[CSW?]|", re.IGNORECASE)
 _ID_COLUMN = re.compile(r"(?i:pmid|pubmed|entrez|(?<![a-z_])references?$|(?<![a-z])ids?(?![a-z]))|[a-z]I[dD]$")
 _ID = re.compile(r"\d{4,}(?:[;,|]\d+)*")
 _ACCOUNTING_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+[-−]")  # as a spreadsheet's formats for money write it
 # Words in the heading of a column whose numbers carry the sign, as in the Inferelator's beta.sign.sum.
 _SIGNED_NUMBERS = re.compile(
-    r"(?<![a-z])(?<!abs_)(?:signs?|betas?|coefs?|coefficients?|slope|estimate|rho|corr?|correlation"
-    r"|l(?:og2?.?)?f(?:c|old.?change))(?![a-z]|_abs)",
+    r"(?<![a-z])(?<!abs_)(?<!r2g_)"  # SCENIC+'s R2G is from a region to the gene, and says nothing of the regulator
+    r"(?:signs?|regulation|betas?|coefs?|coefficients?|slope|estimate|rho|(?:spear(?:man)?|pearson)?corr?|correlation"
+    r"|l(?:og2?.?)?f(?:c|old.?changes?))(?![a-z]|_abs)",
     re.IGNORECASE,
 )
 # SCENIC's TF(+) and TF(-), with or without the number of genes, and SCENIC+'s TF_direct_+/+, whose first sign counts.
@@ -130,7 +134,14 @@ def sign_columns(table: Table) -> list[int]:
     """Return the columns whose headings say that they may state a sign, the most explicit first."""
     explicit = headings.find(table.header, _INTERACTION_TYPES)
     numeric = [index for index, name in enumerate(table.header) if _SIGNED_NUMBERS.search(name)]
+    numeric.sort(key=lambda index: bool(re.search("cor|rho", table.header[index], re.IGNORECASE)))  # after coefficients
     return list(dict.fromkeys([*explicit, *numeric]))
+
+
+def holds_signs(table: Table, column: int) -> bool:
+    """Return whether a column holds single words or symbols that state a sign, such as up, down or +."""
+    states_sign = table.text(column, lambda cell: "yes" if _SIGN_WORD.fullmatch(cell) else "") != ""
+    return bool(states_sign.mean() > 1 / 3)  # TRRUST calls half of its signs unknown
 
 
 def regulon_signs(names: np.ndarray, table: Table) -> tuple[np.ndarray, np.ndarray]:
