@@ -69,6 +69,7 @@ def check(
     from rids_torch.fitting.inputs import named_files, read_inputs, split_options
     from rids_torch.io.formats.writing import files_among, refuse_existing, refuse_replacing
     from rids_torch.io.read import understood_sheet
+    from rids_torch.runtime.progress import showing_progress
     from rids_torch.sheet.table import write_sheet
 
     lists: dict[str, Any] = {"regulators": regulators, "prior": prior, "gene_sets": gene_sets, "gold": gold}
@@ -79,7 +80,8 @@ def check(
         refuse_existing([write_design], force)
     reading.pop("classifier", None)  # which a config may name for the fit
     try:
-        inputs = read_inputs(files, settings, **reading)
+        with showing_progress():
+            inputs = read_inputs(files, settings, **reading)
     except DesignError as error:
         if write_design is None or error.proposal is None:
             raise
@@ -107,10 +109,12 @@ def effects(
     from rids_torch.output.effects_folder import refuse_for_effects
     from rids_torch.output.folder import EFFECTS_RECORD, add_report
     from rids_torch.output.tables import REPORT
+    from rids_torch.runtime.progress import showing_progress
 
     inputs = files_among(files, prior, gene_sets, options["design"], options["gene_map"])
     refuse_for_effects(out, inputs, force=force)  # before a large file is read
-    data = rt.read(files, **options)
+    with showing_progress():
+        data = rt.read(files, **options)
     print_stderr(data.summary())
     result = rt.differential_expression(data, prior=prior, gene_sets=gene_sets)
     if about_lists := result.info["input"]["summary"].removeprefix(data.summary()).strip():

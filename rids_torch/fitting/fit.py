@@ -37,7 +37,7 @@ from rids_torch.pipeline import Known, fit_default
 from rids_torch.result import Result
 from rids_torch.runtime.distributed import ProcessGroup, process_group, settings_for_device
 from rids_torch.runtime.job import Job, isolated
-from rids_torch.runtime.progress import Progress, Stage
+from rids_torch.runtime.progress import Progress, Stage, showing_progress
 from rids_torch.settings import BMode, DType, Preset, ResponseName, Settings, Solver
 from rids_torch.sheet.conditions import Mode
 
@@ -209,7 +209,8 @@ def fit(
         response = _load_response(custom_response, settings)
         own_classifier = input_options.pop("classifier", None)
         classifier = _load_classifier(own_classifier, settings)
-        inputs = read_inputs(data, settings, **input_options)
+        with showing_progress(show):
+            inputs = read_inputs(data, settings, **input_options)
         files += inputs.data.files
         if show:
             print(inputs.summary, file=sys.stderr)

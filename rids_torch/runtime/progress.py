@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import Enum
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
+T = TypeVar("T")
+_SHOWN = ContextVar("shown", default=False)
 _BAR_FORMAT = "{percentage:3.0f}% |{bar:20}| {elapsed} so far, about {remaining} left: {desc}"
 
 
@@ -47,10 +52,8 @@ class Progress:
 
     def start(self, stages: list[Stage]) -> None:
         """Open the bar for the ``stages`` of the whole fit. One that will run twice is listed twice."""
-        interval = 1 if sys.stderr.isatty() else 30  # seconds; a log file keeps every redrawing
-        timing = {"delay": 2 * interval, "mininterval": interval, "miniters": 0, "smoothing": 0}
         total = sum(stage.percent for stage in stages)
-        self._bar = tqdm(total=total, bar_format=_BAR_FORMAT, leave=False, disable=not self.show, **timing)
+        self._bar = tqdm(total=total, bar_format=_BAR_FORMAT, leave=False, disable=not self.show, **_timing())
 
     def begin(self, stage: Stage, steps: int = 1) -> None:
         """End the current stage, and begin one that will advance by ``steps``."""
@@ -79,6 +82,28 @@ class Progress:
         if self.log:
             loss = total_loss(sums)
             self.log(self._global_step, {name: total / genes for name, total in (sums | {"loss": loss}).items()})
+
+
+@contextmanager
+def showing_progress(show: bool = True) -> Iterator[None]:
+    """Let ``shown_progress`` draw its bars within this context. A library call is silent otherwise."""
+    token = _SHOWN.set(show)
+    try:
+        yield
+    finally:
+        _SHOWN.reset(token)
+
+
+def shown_progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
+    """Iterate with a bar of its own, for the reading that comes before a fit's. A short loop draws none."""
+    if not _SHOWN.get():
+        return items
+    return tqdm(items, label, total, leave=False, bar_format=_BAR_FORMAT, **_timing())
+
+
+def _timing() -> dict[str, Any]:
+    interval = 1 if sys.stderr.isatty() else 30  # seconds; a log file keeps every redrawing
+    return {"delay": 2 * interval, "mininterval": interval, "miniters": 0, "smoothing": 0}
 
 
 def total_loss(terms: Mapping[str, float]) -> float:

@@ -9,9 +9,12 @@ import math
 import re
 import string
 import unicodedata
+from collections.abc import Collection
+from typing import Any
 
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a")) | {0xA0: " "}
+_PLAIN = bytes(set(range(ord(" "), ord("~") + 1)) - {ord('"')})  # printable ASCII, but for the quote
 _FULL_WIDTH = {ord(letter) + 0xFEE0: letter for letter in string.ascii_letters + string.digits + "."}
 _MONTHS = {"mar": 3, "mrz": 3, "mär": 3, "apr": 4, "sep": 9, "sept": 9, "oct": 10, "okt": 10, "dec": 12, "dez": 12}
 _DATES = [
@@ -58,6 +61,17 @@ def tidy(cell: object) -> str:
     if cell.endswith('"') and (quoted := re.fullmatch(r'=?"([^"]*)"', cell)):
         return quoted[1].strip()
     return cell
+
+
+def are_tidy(cells: Collection[Any]) -> bool:
+    """Return whether ``tidy`` would surely leave all these cells as they are. It is far quicker than trying each."""
+    try:
+        joined = "\0".join(cells)
+    except TypeError:  # a number or a missing value
+        return False
+    if not joined.isascii() or " \0" in joined or "\0 " in joined or joined.strip(" ") != joined:
+        return False
+    return len(joined.encode().translate(None, _PLAIN)) == max(len(cells) - 1, 0)  # only the separators are left
 
 
 def _float_as_text(number: float) -> str:

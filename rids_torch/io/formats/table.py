@@ -16,7 +16,7 @@ import pandas as pd
 from rids_torch.errors import InputError
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.limits import check_size
-from rids_torch.io.formats.names import tidy
+from rids_torch.io.formats.names import are_tidy, tidy
 from rids_torch.io.formats.numbers import decimal_mark, is_number, is_text, parse_numbers
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.text.dialect import CellTest, Dialect, filled_width, sniff
@@ -83,7 +83,10 @@ class Table:
 
     def text(self, column: int, transform: Callable[[str], str] = str) -> np.ndarray:
         """Return a column as clean strings, empty where missing. ``transform`` runs once on each distinct string."""
-        codes, distinct = pd.factorize(self.body.iloc[:, column])
+        cells = self.body.iloc[:, column]
+        if transform is str and cells.dtype.kind == "O" and are_tidy(listed := cells.to_numpy(dtype=object, copy=True)):
+            return listed
+        codes, distinct = pd.factorize(cells)
         return np.array([*(transform(tidy(cell)) for cell in distinct.tolist()), ""], dtype=object)[codes]
 
     def non_empty(self, column: int) -> np.ndarray:
@@ -97,7 +100,8 @@ class Table:
         sample = self.body.iloc[self._spaced_rows(_SCREENED_CELLS), unparsed].to_numpy(dtype=object, na_value="")
         numbers = [sum(is_number(tidy(cell)) for cell in cells) for cells in sample.T]
         likely = [column for column, found in zip(unparsed, numbers, strict=True) if found < _MIN_NUMERIC_CELLS]
-        return [column for column in likely if is_text(self.text(column)[self._spaced_rows(_TESTED_CELLS)])]
+        tested = replace(self, body=self.body.iloc[self._spaced_rows(_TESTED_CELLS)])
+        return [column for column in likely if is_text(tested.text(column))]
 
     def _spaced_rows(self, rows: int) -> slice:
         """Return a slice of about so many rows, evenly spaced."""
@@ -285,8 +289,8 @@ def _header_omits_row_names(header: list[str], rows: list[list[str]]) -> bool:
 def _filler_rows(table: Table) -> np.ndarray:
     """Return a mask [rows] of comments, repeats of the header and empty rows."""
     first = table.text(0)
-    filler_starts = {cell for cell in set(first) if cell in ("", table.header[0]) or cell.startswith(("#", "```"))}
-    candidates = np.flatnonzero(pd.Series(first).isin(filler_starts))
+    initials = first.astype("U1")
+    candidates = np.flatnonzero(np.isin(initials, ["", "#", "`"]) | (first == table.header[0]))
     filler = np.zeros(len(table), dtype=bool)
     for row, cells in zip(candidates, table.body.iloc[candidates].to_numpy(dtype=object), strict=True):
         empty = not any(map(tidy, cells))
@@ -298,7 +302,7 @@ def _is_comment(first: str, others: np.ndarray) -> bool:
     """Return whether a row is a comment. A name may start with #, so #12 opens one only if it stands alone."""
     if first == "#" or first.startswith(("# ", "##")):
         return True
-    return first.startswith(("#", "`")) and not any(map(tidy, others))
+    return first.startswith(("#", "```")) and not any(map(tidy, others))
 
 
 def _repeats_header(header: list[str], cells: np.ndarray) -> bool:
@@ -311,7 +315,7 @@ def _drop_totals(table: Table) -> Table:
     """Drop a last row of totals or means."""
     if len(table) < 2:
         return table
-    name = table.text(0)[-1]
+    name = replace(table, body=table.body.iloc[-1:]).text(0)[0]
     if name.casefold() not in _TOTALS or is_text(map(tidy, table.body.iloc[-1, 1:2])):
         return table
     table.notes.append(f"Left out the last row of {table.name}, '{name}'.")
@@ -321,7 +325,11 @@ def _drop_totals(table: Table) -> Table:
 def _drop_filler(table: Table, header_width: int) -> Table:
     """Drop comments, repeats of the header, a row of totals, and rows or unnamed columns that are empty."""
     table = _drop_totals(table.rows(~_filler_rows(table)))
-    keep = [index for index, column_name in enumerate(table.header) if column_name or table.non_empty(index).any()]
+    keep = [
+        index
+        for index, column_name in enumerate(table.header)
+        if column_name or table.head().non_empty(index).any() or table.non_empty(index).any()  # the head mostly tells
+    ]
     if header_width and keep[-1] >= header_width:
         filled = table.non_empty(keep[-1])
         if filled.mean() <= 0.5:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -64,6 +64,26 @@ def files_in(folder: Path, design_name: str | None) -> list[Path]:
     return [entry for entry in files if entry.suffix == commonest]
 
 
+def tables_of_one_sample(tables: Iterable[Table], options: ReadOptions) -> list[Table]:
+    """Return the tables that hold one sample each. One that is laid out like the one before it is not judged again."""
+    found: list[Table] = []
+    for table in tables:
+        if (found and _is_laid_out_like(table, found[-1])) or holds_one_sample(table, options):
+            found.append(table)
+    return found
+
+
+def _is_laid_out_like(table: Table, other: Table) -> bool:
+    """Return whether two tables differ in nothing but their numbers and the name of their only column of values."""
+    if table.body.shape != other.body.shape or list(table.body.dtypes) != list(other.body.dtypes):
+        return False
+    compared = slice(1 if len(table.header) == 2 else None)
+    if table.header[compared] != other.header[compared]:
+        return False
+    unparsed = [index for index, dtype in enumerate(table.body.dtypes) if dtype.kind not in "iuf"]
+    return all(np.array_equal(table.body.iloc[:, index], other.body.iloc[:, index]) for index in unparsed)
+
+
 def holds_one_sample(table: Table, options: ReadOptions) -> bool:
     """Return whether a table has a row for each gene, and one column of values or several measures of one sample."""
     labelled = headings.find(table.header[:1], [*headings.LABEL, "sample", "sampleid", "barcode"])
@@ -103,12 +123,15 @@ def join_samples(
 ) -> Matrix:
     """Join the tables of single samples into one matrix, over the union of their genes."""
     name = f"the {count(len(tables), 'file')}" if len(tables) > 1 else tables[0].name
-    columns = _value_columns(tables, options, notes)
+    is_repeat = [False, *map(_is_laid_out_like, tables[1:], tables)]
+    columns = _value_columns(tables, is_repeat, options, notes)
     column_names = [table.header[column] for table, column in zip(tables, columns, strict=True)]
     measures = set(map(bare_measure, column_names))
     if len(measures - {""}) > 1 or (FOLD_CHANGE in measures and len(measures) > 1):
         raise InputError(f"{name} hold different measures ({examples(column_names)}); give files of one kind")
-    genes = [_gene_keys(table) for table in tables]
+    genes: list[pd.MultiIndex] = []
+    for table, repeats in zip(tables, is_repeat, strict=True):
+        genes.append(genes[-1] if repeats else _gene_keys(table))
     all_genes = genes[0]
     for table, file_genes in zip(tables, genes, strict=True):
         if not file_genes.equals(all_genes):
@@ -120,7 +143,8 @@ def join_samples(
     check_size(name, len(tables) * len(all_genes), "values", "keep fewer genes")
     values = np.full((len(tables), len(all_genes)), np.nan)
     for row, table, file_genes, column in zip(values, tables, genes, columns, strict=True):
-        row[all_genes.get_indexer(file_genes)] = parse_complete_rows(table, [column])[:, 0]
+        places = slice(None) if file_genes is all_genes else all_genes.get_indexer(file_genes)
+        row[places] = parse_complete_rows(table, [column])[:, 0]
         notes.extend(table.notes)
     first = tables[0]
     gene_metadata = {
@@ -174,13 +198,14 @@ def _gene_keys(table: Table) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([names, names.groupby(names).cumcount()])
 
 
-def _value_columns(tables: list[Table], options: ReadOptions, notes: list[str]) -> list[int]:
+def _value_columns(tables: list[Table], is_repeat: list[bool], options: ReadOptions, notes: list[str]) -> list[int]:
     """Choose the column of values in each table."""
     if all(map(_is_star, tables)):
         return [1 + _choose_strand(tables, options, notes)] * len(tables)
     columns = []
-    for table in tables:
-        numbers = _numeric_columns(table)
+    for table, repeats in zip(tables, is_repeat, strict=True):
+        if not repeats:
+            numbers = _numeric_columns(table)
         column = value_column(table, numbers, options)
         if column is None and len(numbers) > 1:
             column_names = examples(table.header[index] for index in numbers)

@@ -20,10 +20,11 @@ from rids_torch.io.layout.contrasts import is_one_result
 from rids_torch.io.layout.dream import label_steady_states, label_time_courses
 from rids_torch.io.layout.long_tables import long_matrix
 from rids_torch.io.layout.non_genes import only_genes
-from rids_torch.io.layout.sample_files import files_in, holds_one_sample, join_samples
+from rids_torch.io.layout.sample_files import files_in, join_samples, tables_of_one_sample
 from rids_torch.io.layout.wide_tables import check_header, wide_matrix
 from rids_torch.notes import Decision
 from rids_torch.propose.names.controls import control_label
+from rids_torch.runtime.progress import shown_progress
 from rids_torch.sheet.reading import upright
 from rids_torch.sheet.vocabulary import is_control
 from rids_torch.wording import examples
@@ -48,12 +49,10 @@ def open_matrices(
     design_cells = _design_cells(design)
     sources = [source if (path := as_path(source)) is None else unpacked(path, files) for source in sources]
     sources, folders = _expand_folders(drop_companion_files(sources), design)
-    contents = [_open_uncentred(source, options, notes, files) for source in sources]
-    tables = [
-        content
-        for content in contents
-        if isinstance(content, Table) and len(contents) > 1 and holds_one_sample(content, options)
-    ]
+    opening = shown_progress(sources, "reading files")
+    contents = [_open_uncentred(source, options, notes, files) for source in opening]
+    tables = [content for content in contents if isinstance(content, Table)]
+    tables = tables_of_one_sample(tables, options) if len(contents) > 1 else []
     if len(contents) == 1 and options.label and isinstance(only := contents[0], Table) and is_one_result(only):
         tables = [only]
     if len(tables) == len(contents):
