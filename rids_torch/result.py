@@ -176,8 +176,9 @@ class Result(EffectTables):
         """The check of whether the learned system has a steady state near each training condition.
 
         Returns:
-            A row per ``condition``, integrated from its observed mean: the largest |dx/dt| at the end (``residual``),
-            the ``distance`` from that mean relative to its norm, and whether the system ``settled`` or ``diverged``.
+            A row per ``condition``, for up to 300 of each context, integrated from its observed mean: the largest |dx/dt|
+            at the end (``residual``), the ``distance`` from that mean relative to its norm, and whether
+            the system ``settled`` or ``diverged``.
 
         Example:
             >>> list(result.steady_states)

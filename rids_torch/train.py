@@ -68,7 +68,9 @@ def warm_start(study: TrainingSet, ranking: Ranking, job: Job) -> tuple[Network,
     def make_problem(rows: slice) -> Problem:
         return penalised(equations.problem(rows, b), logits[rows], ranking.weights[rows])
 
-    return train_per_gene(make_problem, solve, equations, study.chunks, job)
+    # A row is only as wide as its gene's list here, so a chunk holds more genes than where all regulators count.
+    chunks = job.chunks(len(candidates), max(len(equations.inputs), candidates.shape[1]))
+    return train_per_gene(make_problem, solve, equations, chunks, job)
 
 
 def train_steady_states(

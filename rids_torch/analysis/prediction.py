@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from rids_torch.runtime.parallel import parallel_map
 from rids_torch.training.scaled_data import ScaledData
 
 _ROUGHLY = {"tolerance": 1e-3, "max_time": 50}  # steady to far below the noise, for the study's own experiments
+_EULER_STEP = 0.5  # which settles wherever the loop gain is below 1, several times sooner than adaptive steps
 _BATCH = 64  # experiments that are integrated at once
 
 
@@ -36,7 +38,10 @@ def with_indirect_effects(model: FittedModel, scaled: ScaledData, data: Dataset)
     @torch.no_grad()
     def network_changes(rows: np.ndarray) -> np.ndarray:
         context = study.context[rows]
-        steady = module(model.tensor(study.held[rows]), context.tolist(), network_only=True, **_ROUGHLY)
+        settle = partial(module, model.tensor(study.held[rows]), context.tolist(), network_only=True, **_ROUGHLY)
+        steady = settle(step=_EULER_STEP) if model.network.log_tau is None else None
+        if steady is None or not steady.settled.all():
+            steady = settle()
         return np.where(steady.diverged.cpu().numpy()[:, None], 0, steady.x.cpu().numpy() - study.controls[context])
 
     batches = np.array_split(np.arange(len(study.context)), -(-len(study.context) // _BATCH))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import torch
@@ -16,6 +18,7 @@ from rids_torch.sheet.conditions import Condition
 from rids_torch.training.scaled_data import ScaledData, scale_values
 
 _MIN_BATCH = 32  # conditions; with fewer, matrix products lose speed
+_MAX_CONDITIONS = 300  # of a context; a fault in one condition of a hundred then shows 19 times in 20
 
 
 def condition_label(condition: Condition) -> str:
@@ -36,6 +39,7 @@ def check_steady_states(
     ``residual`` is the largest |dx/dt| at the end. ``distance`` is the norm of the final state less the observed one,
     relative to the norm of the observed one, on the ``expressed`` genes; it is NaN where the system diverged.
     ``no_change`` is that distance for the control. With contexts, which ``data`` names, each has rows of its own.
+    Of very many conditions, an evenly spaced sample is checked.
     """
     counted = model.tensor(np.ones(len(model.genes)) if expressed is None else 1.0 * expressed)
     steady = ~scaled.timed & ~scaled.disturbed
@@ -52,6 +56,7 @@ def check_steady_states(
 def _check(
     model: FittedModel, scaled: ScaledData, levels: np.ndarray, rows: np.ndarray, counted: Tensor, offset: Tensor | None
 ) -> pd.DataFrame:
+    rows = _sampled(rows, scaled.conditions)
     conditions, levels, perturbed = [scaled.conditions[row] for row in rows], levels[rows], scaled.perturbed[rows]
     if not conditions:  # only the study's typical level can then be expected to be steady
         conditions, levels, perturbed = [()], model.control[None], np.zeros((1, len(model.control)), bool)
@@ -63,6 +68,15 @@ def _check(
     batches = list(zip(observed.split(size), clamp.split(size), strict=True))
     ends = parallel_map(lambda batch: _integrate(model, *batch, counted, offset), batches)
     return pd.DataFrame({"condition": map(condition_label, numbers)}).join(pd.concat(ends, ignore_index=True))
+
+
+def _sampled(rows: np.ndarray, conditions: Sequence[Condition]) -> np.ndarray:
+    """Return the rows of up to ``_MAX_CONDITIONS`` conditions, the control among them."""
+    distinct = sorted({conditions[row] for row in rows})
+    if len(distinct) <= _MAX_CONDITIONS:
+        return rows
+    chosen = {distinct[index] for index in np.linspace(0, len(distinct) - 1, _MAX_CONDITIONS).astype(int)}
+    return rows[[conditions[row] in chosen for row in rows]]
 
 
 def _integrate(

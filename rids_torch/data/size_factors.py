@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from rids_torch.runtime.parallel import by_rows
 from rids_torch.stats import quantile, safe_divide
 
 _TRIM_RATIO, _TRIM_LEVEL = 0.3, 0.05  # trimmed from each end of the log ratios and of the levels; edgeR's defaults
@@ -40,7 +41,12 @@ def size_factors(counts: np.ndarray, smallest_group: int = 3) -> np.ndarray:
     genes = np.flatnonzero(expressed | (expressed.sum() < _MIN_GENES))
     genes = genes[np.argsort(-abundance[genes], kind="stable")]
     reference = _reference_sample(counts, genes)
-    depths = np.array([_relative_depth(sample[genes], counts[reference, genes], abundance[genes]) for sample in counts])
+    of_reference, abundance = counts[reference, genes], abundance[genes]
+
+    def relative_depths(samples: np.ndarray) -> np.ndarray:
+        return np.array([_relative_depth(sample[genes], of_reference, abundance) for sample in samples])
+
+    depths = by_rows(relative_depths, counts)
     depths = np.where(depths > 0, depths * totals[reference], totals)
     return _refined(counts, depths) if len(genes) < _MIN_GENES else depths
 

@@ -23,7 +23,7 @@ from rids_torch.de.variance_source import (
     make_observations,
     tested_against_zero,
 )
-from rids_torch.runtime.parallel import by_rows
+from rids_torch.runtime.parallel import by_rows, stack_rows
 from rids_torch.sheet.conditions import Condition
 from rids_torch.stats import NORMAL_QUARTILE, mean, quantile, safe_divide
 
@@ -130,11 +130,11 @@ def estimate_effects(data: Dataset) -> Effects:
     return Effects(
         conditions=design.conditions[1:],
         contexts=design.contexts[1:],
-        log2fc=log2fc.astype(kind, copy=False),
-        se=se.astype(kind, copy=False),
+        log2fc=np.ascontiguousarray(log2fc, kind),
+        se=np.ascontiguousarray(se, kind),
         statistic=np.where(compared, fit.statistic[1:] / sigma, np.nan).astype(kind, copy=False),
         df=model.df,
-        level=stabiliser.inverse(model.control + change).astype(kind, copy=False),
+        level=by_rows(lambda some: stabiliser.inverse(model.control + some).astype(kind), change),
         control=control,
         noise=stabiliser.inverse(model.control + model.sd) - control,
         error=np.nan_to_num(quantile((error / model.sd).T), nan=1.0),
@@ -212,14 +212,21 @@ def _in_log2(
     This is the delta method with the secant between the two levels, so that an error keeps its ratio to the change.
     """
 
-    def log2_at(step: np.ndarray | float) -> np.ndarray:
-        return model.stabiliser.log2(model.stabiliser.inverse(baselines + step))
+    def of_rows(rows: slice) -> np.ndarray:
+        start, step, its_error = baselines if baselines.ndim == 1 else baselines[rows], change[rows], error[rows]
 
-    control = log2_at(0.0)
-    log2fc = log2_at(change) - control
-    # Two levels that all but coincide give no line, so a step of one error up stands in.
-    moved = (log2fc != 0) & (np.abs(change) > _NEGLIGIBLE * error)
-    return log2fc, np.where(moved, error * safe_divide(np.abs(log2fc), np.abs(change)), log2_at(error) - control)
+        def log2_at(distance: np.ndarray | float) -> np.ndarray:
+            return model.stabiliser.log2(model.stabiliser.inverse(start + distance))
+
+        control = log2_at(0.0)
+        log2fc = log2_at(step) - control
+        # Two levels that all but coincide give no line, so a step of one error up stands in.
+        moved = (log2fc != 0) & (np.abs(step) > _NEGLIGIBLE * its_error)
+        by_secant = its_error * safe_divide(np.abs(log2fc), np.abs(step))
+        return np.stack([log2fc, np.where(moved, by_secant, log2_at(its_error) - control)], axis=1)
+
+    both = stack_rows(of_rows, change.shape)  # [conditions, 2, genes]
+    return both[:, 0], both[:, 1]
 
 
 def _inflation(z: np.ndarray) -> np.ndarray:

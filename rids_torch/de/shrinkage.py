@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from rids_torch.runtime.parallel import stack_rows
 from rids_torch.stats import safe_divide
 
 _COMPONENTS = 12  # of the prior; their widths then differ about two-fold
@@ -20,10 +21,12 @@ def shrink(log2fc: np.ndarray, se: np.ndarray, pvalue: np.ndarray) -> np.ndarray
     All arrays are [perturbations, genes]. As in ashr, the error is the one that gives the p-value under a normal
     distribution, which allows for the tails of Student's t.
     """
-    shrunk = np.empty(log2fc.shape)
-    for row in range(len(shrunk)):
-        shrunk[row] = _shrink_row(log2fc[row], se[row], pvalue[row])
-    return shrunk
+
+    def shrink_rows(rows: slice) -> np.ndarray:
+        shrunk = list(map(_shrink_row, log2fc[rows], se[rows], pvalue[rows]))
+        return np.array(shrunk, log2fc.dtype).reshape(log2fc[rows].shape)
+
+    return stack_rows(shrink_rows, log2fc.shape)
 
 
 def _shrink_row(log2fc: np.ndarray, se: np.ndarray, pvalue: np.ndarray) -> np.ndarray:

@@ -62,7 +62,6 @@ class TrainingSet(NamedTuple):
     scaled: ScaledData
     equations: Equations
     courses: TimeSteps | None
-    chunks: ByChunk
 
     @property
     def control(self) -> Tensor:
@@ -127,7 +126,7 @@ def training_set(features: FeatureSet, ranking: Ranking, study: Responses, job: 
     unmeasured = tuple(gene for gene in ranking.genes if gene not in measured)
     genes, scaled, courses = (*data.genes, *unmeasured), features.scaled, features.courses
     if genes == scaled.genes and len(ranking.regulators) == len(old.regulators):
-        return TrainingSet(scaled, old, courses, features.chunks), ranking
+        return TrainingSet(scaled, old, courses), ranking
     if genes != scaled.genes:
         classified = [scaled.genes[gene] for gene in old.regulators]
         scaled = standardise(data, study.effects, unmeasured, power=scaled.units.power)
@@ -138,8 +137,7 @@ def training_set(features: FeatureSet, ranking: Ranking, study: Responses, job: 
         scaled, samples, ranking.regulator_names, cast(Normalised, old.response).response, job
     )
     equations = replace(equations.with_column_scaling(old.log_b), pilot=old.pilot)
-    chunks = job.chunks(len(genes), max(equations.inputs.shape))
-    return TrainingSet(scaled, equations, courses, chunks), ranking.widened(genes)
+    return TrainingSet(scaled, equations, courses), ranking.widened(genes)
 
 
 def _default_equations(

@@ -48,9 +48,10 @@ def assemble_run(
     output = method(inputs.data, job)
 
     job.progress.begin(Stage.CHECKS)
-    analysed = job.ranks.threads.start(
-        partial(analyse_effects, inputs.data, output.effects, inputs.prior, inputs.gene_sets)
+    checked = job.ranks.threads.start(
+        partial(check_steady_states, output.model, output.scaled, output.data, output.expressed)
     )
+    effects_info, effect_tables = analyse_effects(inputs.data, output.effects, inputs.prior, inputs.gene_sets)
     model, edges = output.model, with_gene_names(output.edges, output.model.genes)
     if ids := inputs.data.gene_ids:
         edges = edges.assign(
@@ -61,13 +62,12 @@ def assemble_run(
         edges = edges.assign(in_prior=pd.MultiIndex.from_frame(edges[["source", "target"]]).isin(known))
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]
-    tables = output.tables | {"steady_states": check_steady_states(model, output.scaled, output.data, output.expressed)}
+    tables = output.tables | {"steady_states": checked()}
     if "evidence" in tables:
         tables["evidence"] = tables["evidence"][: len(edges)]
     courses = scores = in_gold = None
     if output.courses is not None and output.offsets is not None:
         courses, tables["courses"] = check_time_courses(model, output.courses, output.offsets)
-    effects_info, effect_tables = analysed()
     tables = effect_tables | tables
     if "evidence" in tables and "context" in tables["effects"]:
         tables["evidence"] = tables["evidence"].assign(context=_clearest_contexts(edges, tables["effects"]))

@@ -202,7 +202,7 @@ def steady_state(
     if len(rows) == 0:
         return steady._replace(x=x + _zero_that_depends_on(network, level, offset))
     fixed_points = differentiable(lambda inputs: update(inputs, rows), steady.x[rows], steady.settled[rows])
-    return steady._replace(x=x.index_copy(0, rows, all_genes(fixed_points, rows)))
+    return steady._replace(x=x.index_put((rows,), all_genes(fixed_points, rows)))
 
 
 def _zero_that_depends_on(network: nn.Module, *inputs: Tensor) -> Tensor:

@@ -87,7 +87,7 @@ def trajectory(
             rows, end = rows[stayed], end[stayed]
             if not stayed.all() and end.requires_grad and len(rows):  # 0 · ∞ would spoil the other rows' gradients
                 end = advance(rows, interval)
-            x = torch.full_like(x, torch.nan).index_copy(0, rows, end)
+            x = torch.full_like(x, torch.nan).index_put((rows,), end)
         path.append(x)
     return torch.stack(path)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -32,8 +33,15 @@ def parallel_map(task: Callable[[S], T], items: Sequence[S]) -> list[T]:
 
 def by_rows(task: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
     """Apply a ``task`` that treats each row alone to runs of rows, in parallel and with small temporary arrays."""
-    runs = min(1 + values.size // _VALUES_A_TASK, max(len(values), 1))
-    return np.vstack(parallel_map(task, np.array_split(values, runs)))
+    return stack_rows(lambda rows: task(values[rows]), values.shape)
+
+
+def stack_rows(task: Callable[[slice], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Do the same with a ``task`` that takes a run of the rows of several arrays, which have this ``shape``."""
+    step = max(1, _VALUES_A_TASK * shape[0] // max(math.prod(shape), 1))
+    return np.concatenate(
+        parallel_map(task, [slice(first, first + step) for first in range(0, max(shape[0], 1), step)])
+    )
 
 
 @contextmanager

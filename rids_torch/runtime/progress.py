@@ -94,11 +94,16 @@ def showing_progress(show: bool = True) -> Iterator[None]:
         _SHOWN.reset(token)
 
 
-def shown_progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
+def shown_progress(items: Iterable[T], label: str, total: int, size: Callable[[T], int] = lambda _: 1) -> Iterator[T]:
     """Iterate with a bar of its own, for the reading that comes before a fit's. A short loop draws none."""
-    if not _SHOWN.get():
-        return items
-    return tqdm(items, label, total, leave=False, bar_format=_BAR_FORMAT, **_timing())
+
+    def counted() -> Iterator[T]:
+        with tqdm(desc=label, total=total, leave=False, bar_format=_BAR_FORMAT, **_timing()) as bar:
+            for item in items:
+                yield item
+                bar.update(size(item))
+
+    return counted() if _SHOWN.get() else iter(items)
 
 
 def _timing() -> dict[str, Any]:

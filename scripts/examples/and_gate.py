@@ -32,7 +32,7 @@ def knockouts(size: int) -> Tensor:
 
 
 def settle(network: nn.Module, clamp: Tensor) -> Tensor:
-    return rt.steady_state(network, torch.ones(GENES), clamp, tolerance=1e-3).x
+    return rt.steady_state(network, torch.ones(GENES), clamp, tolerance=1e-3, step=0.5).x
 
 
 def train(network: rt.Network, clamp: Tensor, measured: Tensor, steps: int) -> rt.Network:

@@ -142,7 +142,7 @@ def main():
     torch.__future__.set_overwrite_module_params_on_conversion(True)
     study = rt.simulate(10, 10, degree=2, noise=0.02, signed=True)
     cases = {
-        "default": (study.expression, {}),
+        "default": (study.expression, {"steps": 40}),
         "a learned response and a prior": (
             study.expression,
             {"response": "spline", "prior": study.gold[:8], "steps": 30},

@@ -33,7 +33,7 @@ class CellMatrix:
         for matrix, gene_index, first in zip(self.matrices, self.gene_indices, self._starts(), strict=False):
             alignment = _alignment(gene_index, self.n_genes)
             in_order = np.array_equal(gene_index, np.arange(self.n_genes))
-            for cells, columns, values in prefetched(matrix.blocks()):
+            for cells, columns, values in prefetched(matrix.counted_blocks()):
                 block, start = sparse.csr_array(values), first + (cells.start or 0)
                 if not in_order or block.shape[1] < self.n_genes:
                     block = block @ alignment[columns]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from rids_torch.data.cells.matrix import CellMatrix
+
+_DENSE_FROM = 0.35  # the share of values that are not zero, from which whole rows add up faster; measured
 
 
 class GroupSums:
@@ -27,12 +30,9 @@ class GroupSums:
         # Σd to each power is alike for all genes, until a value is missing.
         self._totals = [self._by_group(np.arange(len(groups)), power) for power in self._POWERS]
 
-    def add(self, cells: np.ndarray, block: sparse.csr_array) -> np.ndarray:
-        """Add the finite values [cells, genes] of some cells. Return each value's index in the flattened sums."""
-        index = np.repeat(self.groups[cells] * self.shape[1], np.diff(block.indptr))
-        index += block.indices
-        np.add.at(self._sum_x.reshape(-1), index, block.data.astype(self._sum_x.dtype, copy=False))
-        return index
+    def add(self, cell: int, genes: np.ndarray | slice, values: np.ndarray) -> None:
+        """Add a cell's finite values of some genes."""
+        _add_to(self._sum_x[self.groups[cell]], genes, values)
 
     def discount(self, cells: np.ndarray, genes: np.ndarray, *, every_pair: bool) -> None:
         """Take out of Σd the cells that lack a value: of the gene at the same index, or with ``every_pair`` of all."""
@@ -67,12 +67,10 @@ class GroupMoments(GroupSums):
         super().__init__(groups, depth, n_genes)
         self._sum_xx, self._sum_xd = np.zeros(self.shape), np.zeros(self.shape)
 
-    def add(self, cells: np.ndarray, block: sparse.csr_array) -> np.ndarray:
-        index = super().add(cells, block)
-        term = np.repeat(self.depth[cells], np.diff(block.indptr))
-        np.add.at(self._sum_xd.reshape(-1), index, np.multiply(term, block.data, out=term))
-        np.add.at(self._sum_xx.reshape(-1), index, np.square(block.data, out=term))
-        return index
+    def add(self, cell: int, genes: np.ndarray | slice, values: np.ndarray) -> None:
+        super().add(cell, genes, values)
+        _add_to(self._sum_xd[self.groups[cell]], genes, values * self.depth[cell])
+        _add_to(self._sum_xx[self.groups[cell]], genes, values * values)
 
     def means_and_variances(self, *, counts: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return each group's mean and the variance of that mean. That of ``counts`` is at least Poisson."""
@@ -108,8 +106,25 @@ def accumulate(matrix: CellMatrix, groupings: Sequence[GroupSums]) -> None:
             block = sparse.csr_array((np.where(missing, 0, block.data), block.indices, block.indptr), block.shape)
             for sums in groupings:
                 sums.discount(owners, block.indices[missing], every_pair=False)
-        for sums in groupings:
-            sums.add(cells, block)
+        for cell, (genes, values) in zip(cells.tolist(), _rows(block), strict=True):
+            for sums in groupings:
+                sums.add(cell, genes, values)
+
+
+def _rows(block: sparse.csr_array) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
+    """Yield each row's genes and values. One row at a time stays in the processor's cache for all the sums."""
+    if block.nnz > _DENSE_FROM * block.shape[0] * block.shape[1]:
+        yield from ((slice(None), row) for row in block.toarray())
+    else:
+        genes = block.indices.astype(np.intp)
+        yield from ((genes[low:high], block.data[low:high]) for low, high in pairwise(block.indptr.tolist()))
+
+
+def _add_to(total: np.ndarray, genes: np.ndarray | slice, values: np.ndarray) -> None:
+    if isinstance(genes, slice):
+        total += values
+    else:
+        np.add.at(total, genes, values.astype(total.dtype, copy=False))
 
 
 def depth_table(rows: np.ndarray, columns: np.ndarray, depth: np.ndarray) -> sparse.csr_array:

@@ -13,6 +13,7 @@ from scipy import sparse
 from rids_torch.errors import InputError
 from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.table import Table
+from rids_torch.runtime.progress import shown_progress
 from rids_torch.wording import count, examples
 
 Block = tuple[slice, slice, Any]
@@ -56,6 +57,15 @@ class Matrix:
     spike_ins: np.ndarray | None = None
     guide_targets: dict[str, str] = field(default_factory=dict)
     tests: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def counted_blocks(self) -> Iterator[Block]:
+        """Return the blocks for a whole pass over the values, with a bar that shows how many have been read."""
+        n_samples, n_genes = len(self.samples), len(self.genes)
+
+        def values_in(block: Block) -> int:
+            return block[2].shape[0] * block[2].shape[1]
+
+        return shown_progress(self.blocks(), f"reading {self.name}", n_samples * n_genes, values_in)
 
     def dense(self) -> np.ndarray:
         """Load all values [samples, genes], with NaN for what is not finite."""

@@ -49,7 +49,7 @@ def open_matrices(
     design_cells = _design_cells(design)
     sources = [source if (path := as_path(source)) is None else unpacked(path, files) for source in sources]
     sources, folders = _expand_folders(drop_companion_files(sources), design)
-    opening = shown_progress(sources, "reading files")
+    opening = shown_progress(sources, "reading files", len(sources))
     contents = [_open_uncentred(source, options, notes, files) for source in opening]
     tables = [content for content in contents if isinstance(content, Table)]
     tables = tables_of_one_sample(tables, options) if len(contents) > 1 else []

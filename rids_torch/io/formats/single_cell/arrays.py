@@ -109,8 +109,9 @@ def sparse_blocks(data: Any, indices: Any, indptr: Any, shape: tuple[int, ...], 
         fitting = int(np.searchsorted(indptr, indptr[first] + entries, side="right")) - 1
         last = max(first + 1, fitting)  # a row that is over the bound on its own is still read
         stored = slice(int(indptr[first]), int(indptr[last]))
-        offsets = indptr[first : last + 1] - indptr[first]
-        parts = np.array(data[stored], dtype=float), np.array(indices[stored]), offsets
+        offsets = (indptr[first : last + 1] - indptr[first]).astype(np.int32)  # or SciPy would widen the indices too
+        of_block = indices[stored]
+        parts = np.array(data[stored], dtype=float), of_block if of_block.flags.owndata else of_block.copy(), offsets
         block = sparse.csr_array(parts, shape=(last - first, breadth))
         block.check_format(full_check=True)
         block.sum_duplicates()  # as SciPy reads an entry that is stored twice

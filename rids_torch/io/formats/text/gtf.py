@@ -76,10 +76,12 @@ def gtf_records(path: Path) -> pd.DataFrame | None:
 
 
 def _records(path: Path) -> Iterator[list[bytes]]:
-    """Yield the cells of each record. A file whose first record has another shape yields none."""
-    started = False
+    """Yield the cells of each record that may matter. A file whose first record has another shape yields none."""
+    started = has_genes = False
     with opened(path) as file:
         for number, line in enumerate(iter(lambda: file.readline(_MAX_LINE), b""), 1):
+            if has_genes and (b"\texon\t" in line or b"\tCDS\t" in line) and line.endswith(b"\n"):
+                continue  # most lines are these, and they add nothing to their gene's
             line = line.removeprefix(b"\xef\xbb\xbf")
             if line.startswith(b"##FASTA"):
                 return
@@ -88,6 +90,7 @@ def _records(path: Path) -> Iterator[list[bytes]]:
             cells = line.rstrip().split(b"\t", _COLUMNS - 1)
             if len(cells) == _COLUMNS and cells[3].isdigit() and cells[4].isdigit() and cells[6] in b"+-.?":
                 started = True
+                has_genes |= cells[2] == b"gene"
                 yield cells
             elif line.strip():
                 if not started:

@@ -37,14 +37,17 @@ def scan_cells(matrix: Matrix, given: Scale | None) -> CellScan:
     depth = np.zeros(len(matrix.samples))
     low, high, is_integer = 0.0, 0.0, True
     nonzero = missing = 0
-    for rows, _, block in prefetched(matrix.blocks()):
-        missing += int(np.count_nonzero(~np.isfinite(stored_values(block))))
-        block = zero_filled(block)
+    for rows, _, block in prefetched(matrix.counted_blocks()):
+        totals = block.sum(axis=1)
+        if not np.isfinite(totals).all():
+            missing += int(np.count_nonzero(~np.isfinite(stored_values(block))))
+            block = zero_filled(block)
+            totals = block.sum(axis=1)
         stored = stored_values(block)
-        depth[rows] += block.sum(axis=1)
+        depth[rows] += totals
         low, high = stored.min(initial=low), stored.max(initial=high)
         is_integer = is_integer and np.array_equal(stored, np.rint(stored))
-        nonzero += int(np.count_nonzero(stored))
+        nonzero += int(np.count_nonzero(stored != 0))
     size = len(depth) * len(matrix.genes)
     if given is not None:
         guess = ScaleGuess(given, "--scale says so")
