@@ -176,8 +176,8 @@ class Result(EffectTables):
         """The check of whether the learned system has a steady state near each training condition.
 
         Returns:
-            A row per ``condition``, for up to 300 of each context, integrated from its observed mean: the largest |dx/dt|
-            at the end (``residual``), the ``distance`` from that mean relative to its norm, and whether
+            A row per ``condition``, for up to 300 of each context, integrated from its observed mean: the largest
+            |dx/dt| at the end (``residual``), the ``distance`` from that mean relative to its norm, and whether
             the system ``settled`` or ``diverged``.
 
         Example:

@@ -106,9 +106,9 @@ def accumulate(matrix: CellMatrix, groupings: Sequence[GroupSums]) -> None:
             block = sparse.csr_array((np.where(missing, 0, block.data), block.indices, block.indptr), block.shape)
             for sums in groupings:
                 sums.discount(owners, block.indices[missing], every_pair=False)
-        for cell, (genes, values) in zip(cells.tolist(), _rows(block), strict=True):
+        for cell, row in zip(cells.tolist(), _rows(block), strict=True):
             for sums in groupings:
-                sums.add(cell, genes, values)
+                sums.add(cell, *row)
 
 
 def _rows(block: sparse.csr_array) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:

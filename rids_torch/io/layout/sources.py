@@ -13,9 +13,11 @@ from rids_torch.io.formats.archives import unpacked
 from rids_torch.io.formats.matrix import Matrix
 from rids_torch.io.formats.numbers import misread_thousands
 from rids_torch.io.formats.options import ReadOptions
+from rids_torch.io.formats.single_cell.stores import is_store
 from rids_torch.io.formats.sources import drop_companion_files, is_plain_folder, open_source
 from rids_torch.io.formats.table import Table
 from rids_torch.io.formats.text.loading import as_path
+from rids_torch.io.formats.text.template import Template
 from rids_torch.io.layout.contrasts import is_one_result
 from rids_torch.io.layout.dream import label_steady_states, label_time_courses
 from rids_torch.io.layout.long_tables import long_matrix
@@ -49,8 +51,7 @@ def open_matrices(
     design_cells = _design_cells(design)
     sources = [source if (path := as_path(source)) is None else unpacked(path, files) for source in sources]
     sources, folders = _expand_folders(drop_companion_files(sources), design)
-    opening = shown_progress(sources, "reading files", len(sources))
-    contents = [_open_uncentred(source, options, notes, files) for source in opening]
+    contents = _open_all(sources, options, notes, files)
     tables = [content for content in contents if isinstance(content, Table)]
     tables = tables_of_one_sample(tables, options) if len(contents) > 1 else []
     if len(contents) == 1 and options.label and isinstance(only := contents[0], Table) and is_one_result(only):
@@ -95,6 +96,23 @@ def _expand_folders(sources: list[Any], design: Table | None) -> tuple[list[Any]
         expanded += inside or [source]
         folders += [path] if path is not None and inside else []
     return expanded, folders
+
+
+def _open_all(sources: list[Any], options: ReadOptions, notes: list[str], files: ExitStack) -> list[Matrix | Table]:
+    """Open each source. Of files that are laid out like the first, only the numbers are parsed."""
+    contents: list[Matrix | Table] = []
+    template = None
+    for source in shown_progress(sources, "reading files", len(sources)):
+        path = as_path(source)
+        content: Matrix | Table | None = None
+        if template and path and path.is_file() and not is_store(path):
+            content = template.read(path, options)
+        if content is None:
+            content = _open_uncentred(source, options, notes, files)
+        if not contents and len(sources) > 1 and path and isinstance(content, Table):
+            template = Template.of(content, path, options)
+        contents.append(content)
+    return contents
 
 
 def _open_uncentred(source: Any, options: ReadOptions, notes: list[str], files: ExitStack) -> Matrix | Table:
