@@ -35,7 +35,6 @@ def loop_gain(network: Network, state: Tensor) -> float:
     return float(torch.stack(growth[_ITERATIONS // 2 :]).log().mean().exp())
 
 
-@torch.no_grad()
 def stabilise(network: Network, state: Tensor, highest: float = HIGHEST_LOOP_GAIN) -> float:
     """Weaken all edges, in place, until the network's feedback loops are weak enough for ``state`` to be stable.
 
@@ -62,6 +61,7 @@ def stabilise(network: Network, state: Tensor, highest: float = HIGHEST_LOOP_GAI
         raise InputError(f"state has shape {tuple(state.shape)}; it must list the {network.n_genes} genes")
     gain = loop_gain(network, state.detach().to(network.A))
     if gain > highest:
-        network.basal_rate.lerp_(network(state.to(network.A)), 1 - highest / gain)
-        network.gain *= highest / gain
+        with torch.no_grad():
+            network.basal_rate.lerp_(network(state.to(network.A)), 1 - highest / gain)
+            network.gain *= highest / gain
     return gain

@@ -100,6 +100,7 @@ def test_predict_prints_the_label_and_a_column_a_gene(rids, unbroken_run):
 
 def test_a_prediction_that_does_not_settle_is_a_warning(rids, unbroken_run, tmp_path):
     run = read_run(unbroken_run)
+    run.model.network.response.levels_off = False  # or it would settle, however high
     run.model.network.A.data.fill_(1e3)
     run.model.network.log_b.data.fill_(1)
     write_run(run, tmp_path / "unstable")

@@ -9,7 +9,6 @@ import torch
 
 import rids_torch as rt
 from rids_torch import train
-from rids_torch.analysis.prediction import levelled
 from rids_torch.training.steady_state import SteadyStateTrainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -84,7 +83,8 @@ def test_intervals_cover_the_truth_and_widen_with_their_level(result, truth):
 
 def test_a_free_gene_levels_off_above_its_highest_measurement_unless_it_has_no_noise(result):
     x, clamp = torch.tensor([[0.7], [1.6], [1.6]]).expand(3, 30), np.tile([[np.nan], [np.nan], [1.6]], 30)
-    noisy, clean = (levelled(replace(result._run.model, noise=np.full(30, sd)), x, clamp)[:, 0] for sd in (0.1, 1e-6))
+    models = (replace(result._run.model, noise=np.full(30, sd), indirect=None).module for sd in (0.1, 1e-6))
+    noisy, clean = (model.complete(x, torch.tensor(clamp))[:, 0] for model in models)
     assert noisy.tolist() == pytest.approx([0.7, 1.03, 1.6]) and clean.tolist() == pytest.approx([0.7, 1.6, 1.6])
 
 

@@ -151,7 +151,7 @@ def with_gene_map(matrix: Matrix, table: Table, options: ReadOptions, notes: lis
         named, distinct = int((symbols != "").sum()), len(set(symbols) - {""})
         note += f", and names {named:,} by its column {heading(symbol)}; the others keep their names"
         if named > distinct:
-            note += f", as do {named - distinct:,} whose symbol a more highly expressed gene has"
+            note += f", as do {named - distinct:,} whose symbol an earlier or more highly expressed gene has"
     notes.append(f"{note}.")
     return replace(matrix, gene_metadata=matrix.gene_metadata | {SYMBOL_COLUMN: symbols, ID_COLUMN: ids})
 

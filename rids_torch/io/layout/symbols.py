@@ -22,6 +22,7 @@ from rids_torch.sheet.grammar import LabelParser
 from rids_torch.wording import count, examples
 
 _JOINED_FRACTION = 0.25  # StringTie leaves the genes that it assembled without a symbol, and they may be the most
+_CLEARLY_HIGHER = 3  # times; between two genes that are expressed alike, noise must not decide the name
 _ENSEMBL = re.compile(r"ENS[A-Z]*G\d+|FBgn\d+|WBGene\d+")
 
 
@@ -119,12 +120,15 @@ def _split_joined_names(
 
 
 def _unique_symbols(genes: Sequence[str], symbols: Sequence[str], expression: Callable[[int], float]) -> list[str]:
-    """Give each symbol to the most highly expressed gene that has it. The others are different, and keep their ids."""
+    """Give a symbol to the first gene that has it, unless another is clearly more highly expressed.
+
+    The others are different genes, and keep their ids.
+    """
     owners: dict[str, int] = {}
     for column, symbol in enumerate(symbols):
         if not is_missing(symbol):
             rival = owners.setdefault(symbol, column)
-            if genes[rival] != genes[column] and expression(column) > expression(rival):
+            if genes[rival] != genes[column] and expression(column) > _CLEARLY_HIGHER * expression(rival):
                 owners[symbol] = column
     owned = {symbol: genes[column] for symbol, column in owners.items()}
     return [symbol if owned.get(symbol) == gene else gene for gene, symbol in zip(genes, symbols, strict=True)]
