@@ -22,7 +22,7 @@ from rids_torch.sheet.grammar import LabelParser
 from rids_torch.wording import count, examples
 
 _JOINED_FRACTION = 0.25  # StringTie leaves the genes that it assembled without a symbol, and they may be the most
-_CLEARLY_HIGHER = 3  # times; between two genes that are expressed alike, noise must not decide the name
+_CLEARLY_HIGHER = 10  # times; the earlier gene is then all but silent, and noise has not decided the name
 _ENSEMBL = re.compile(r"ENS[A-Z]*G\d+|FBgn\d+|WBGene\d+")
 
 
