@@ -32,7 +32,7 @@ from rids_torch.de.tables import (
 from rids_torch.errors import InputError
 from rids_torch.gene_names import NameIndex
 from rids_torch.io.formats.writing import files_among, refuse_replacing
-from rids_torch.io.knowledge.gene_sets import read_gene_sets
+from rids_torch.io.knowledge.gene_sets.members import read_gene_sets
 from rids_torch.io.knowledge.lists import read_prior
 from rids_torch.io.read import read
 from rids_torch.output.effect_text import effect_sentences

@@ -22,7 +22,7 @@ from rids_torch.features.candidates import candidate_count, describe_candidates,
 from rids_torch.io.formats.options import ReadOptions
 from rids_torch.io.formats.writing import files_among
 from rids_torch.io.knowledge.binding import BoundGenes, read_binding
-from rids_torch.io.knowledge.gene_sets import read_gene_sets
+from rids_torch.io.knowledge.gene_sets.members import read_gene_sets
 from rids_torch.io.knowledge.lists import read_gold, read_prior, read_regulators, with_symbols
 from rids_torch.io.knowledge.start_sites import has_positions
 from rids_torch.io.read import read

@@ -8,7 +8,7 @@ import pytest
 
 import rids_torch as rt
 from rids_torch.io.formats.limits import LIMITS
-from rids_torch.io.knowledge.gene_sets import read_gene_sets
+from rids_torch.io.knowledge.gene_sets.members import read_gene_sets
 from rids_torch.io.knowledge.lists import read_prior
 
 GENES = [f"ZNF{n}" for n in range(40)]

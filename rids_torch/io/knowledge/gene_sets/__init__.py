@@ -1,0 +1,1 @@
+"""``--gene-sets``: named sets of genes, in whatever layout a file has them."""
