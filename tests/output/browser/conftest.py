@@ -18,6 +18,8 @@ class Page:
         driver.get("about:blank")
         driver.get_log("performance")
         driver.get(self.address)
+        # On a busy machine the driver may return before the page has loaded.
+        self.wait_for(lambda: driver.execute_script("return document.readyState == 'complete' && 'Plotly' in window"))
 
     def find(self, selector):
         return self.driver.find_element("css selector", selector)
