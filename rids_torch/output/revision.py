@@ -143,7 +143,7 @@ def _with_trained_parts(model: FittedModel, trained: Model) -> FittedModel:
 
 def _warn_if_unstable(model: FittedModel, steady_states: pd.DataFrame) -> None:
     if unsettled := int((~steady_states["settled"]).sum()):
-        fault = f"does not settle under {unsettled:,} of the study's {len(steady_states):,} conditions"
+        fault = f"does not settle under {unsettled:,} of the {len(steady_states):,} conditions checked"
     elif is_plain(model.network) and (gain := loop_gain(model.network, model.tensor(model.control))) >= 1:
         fault = f"has a loop gain of {gain:.2f} at the control, and from 1 on it may be unstable"
     else:

@@ -104,7 +104,7 @@ def steady_state_check(run: Run) -> Check:
     if only_control_checked(run):
         return Check("untested", "Steady states are untested", "The study has no steady state of a perturbed gene.")
     stats = run.info["steady_state"]
-    conditions, distance = count(stats["conditions"], "training condition"), stats["distance"]
+    conditions, distance = count(stats["conditions"], "checked condition"), stats["distance"]
     if unsettled := stats["conditions"] - stats["settled"]:
         text = f"Integrated over time, it reaches no steady state in {unsettled:,} of {conditions}"
         frequency = "seldom reaches" if unsettled > stats["settled"] else "does not always reach"
