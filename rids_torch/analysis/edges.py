@@ -60,7 +60,9 @@ def edge_strengths(model: FittedModel, study: ScaledData) -> Tensor:
     source = network.regulators[network.columns].expand_as(network.A)
     lowest, highest = (model.tensor(end)[source] for end in (study.levels.min(0), study.levels.max(0)))
     low, high = (evaluate(network.response, end, network.b[:, None], source) for end in (lowest, highest))
-    effect = network.weight * network.gain[network.columns] * (high - low)
+    weight = network.weight * network.gain[network.columns]
+    rise = high - low
+    effect = weight * rise
     return effect.abs() / model.tensor(model.noise)[:, None]
 
 

@@ -183,7 +183,8 @@ def _fit_block(
         dual = (dual + smooth_dual) / 2
         changed["anchors"] = np.vstack([learned["anchors"], places])
         changed["duals"] = np.vstack([learned["duals"], (dose * smooth_dual / 2).astype("f4")])
-    changed["weights"] = learned["weights"] + (prior[:, None] * (features.T @ dual)).astype("f4")
+    posterior_mean = prior[:, None] * (features.T @ dual)  # of each feature's weights, from the kernel form of the fit
+    changed["weights"] = learned["weights"] + posterior_mean.astype("f4")
     return changed
 
 

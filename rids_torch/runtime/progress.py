@@ -95,7 +95,7 @@ def showing_progress(show: bool = True) -> Iterator[None]:
 
 
 def shown_progress(items: Iterable[T], label: str, total: int, size: Callable[[T], int] = lambda _: 1) -> Iterator[T]:
-    """Iterate with a bar of its own, for the reading that comes before a fit's. A short loop draws none."""
+    """Yield the items while a progress bar counts them, as when files are read. A short loop draws no bar."""
 
     def counted() -> Iterator[T]:
         with tqdm(desc=label, total=total, leave=False, bar_format=_BAR_FORMAT, **_timing()) as bar:
