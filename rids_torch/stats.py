@@ -23,6 +23,8 @@ def quantile(values: np.ndarray, q: float = 0.5) -> np.ndarray:
 
 def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the weighted mean along the first axis, skipping NaN. It is NaN where every value is missing."""
+    if np.isfinite(sums := weights @ values).all() and weights.sum() > 0:  # so nothing is missing, and no copy is made
+        return sums / weights.sum()
     total = weights @ ~np.isnan(values)
     return weights @ np.nan_to_num(values) / np.where(total > 0, total, np.nan)
 

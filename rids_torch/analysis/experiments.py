@@ -13,6 +13,20 @@ from rids_torch.sheet.conditions import Condition
 from rids_torch.training.scaled_data import ScaledData, scale_values
 
 
+class Clamps:
+    """The levels of the perturbed genes, [experiments, genes]. Only the rows that are asked for are made dense."""
+
+    def __init__(self, experiments: int, genes: int) -> None:
+        self.genes = genes
+        self.levels: list[dict[int, float]] = [{} for _ in range(experiments)]
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        dense = np.full((len(self.levels[rows]), self.genes), np.nan)
+        for row, levels in zip(dense, self.levels[rows], strict=True):
+            row[list(levels)] = list(levels.values())
+        return dense
+
+
 class Experiments(NamedTuple):
     """Each perturbation in each of its contexts.
 
@@ -32,8 +46,8 @@ class Experiments(NamedTuple):
     controls: np.ndarray
     doses: pd.DataFrame
     context: np.ndarray
-    clamps: np.ndarray
-    held: np.ndarray
+    clamps: Clamps
+    held: Clamps
     changes: np.ndarray
     errors: np.ndarray
 
@@ -59,18 +73,18 @@ def experiments_of(scaled: ScaledData, data: Dataset) -> Experiments:
         errors = np.fmin(errors, scaled.contrasts.error[rows])
 
     left_at: dict[tuple[int, str, str, int], list[np.ndarray]] = defaultdict(list)
-    clamps, held = np.full((2, *changes.shape), np.nan)
+    clamps, held, changes = Clamps(*changes.shape), Clamps(*changes.shape), changes.astype(np.float32, copy=False)
     for row, (condition, context) in sorted(enumerate(samples), key=lambda each: len(each[1][0])):  # singles first
         for each in condition:
             gene = scaled.index[each.gene]
             seen = left_at[gene, each.mode, each.dose, context]
             seen.append(levels[samples[condition, context], gene])
-            clamps[row, gene], held[row, gene] = seen[0].mean(), seen[-1].mean()
+            clamps.levels[row][gene], held.levels[row][gene] = seen[0].mean(), seen[-1].mean()
+            changes[row, gene] = np.nan
     doses = pd.DataFrame(
         [(*key, seen[0].mean(), min(map(min, seen)), max(map(max, seen))) for key, seen in left_at.items()],
         columns=["gene", "mode", "dose", "context", "level", "lowest", "highest"],
     )
-    changes = np.where(np.isnan(clamps), changes, np.nan).astype(np.float32)
     of_rows = np.array([context for _, context in samples], int)
     return Experiments(contexts, controls, doses, of_rows, clamps, held, changes, errors)
 

@@ -10,6 +10,7 @@ gene weighs the ratios of signal to noise by their marginal likelihood, so a noi
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy.sparse.linalg import splu
 
 from rids_torch.analysis.experiments import Experiments
 from rids_torch.nn.indirect import DoseSteps, IndirectEffects, smooth_kernel
+from rids_torch.runtime.parallel import by_columns, column_runs, joined, parallel_map, runs_of
 from rids_torch.stats import safe_divide, signal_share
 
 # The kernel's constants were chosen on the real and simulated pairs of docs/reference/accuracy.md.
@@ -29,6 +31,8 @@ _NOISE_WEIGHT = 2  # experiments' worth of belief in the effects' noise, which w
 _TEMPER = 2  # divides the log likelihood, since the experiments are not as independent as the model has them
 LARGE_Z = 3.5  # one gene in some thousands reaches it by chance; a residual this large is kept, and not shrunk
 _BLOCK = 1000  # experiments that are solved exactly, in about a second; each further block fits what the others left
+_ROWS = 64  # experiments whose clamps are dense at once
+_GENES = 256  # in a task; with fewer, matrix products lose speed
 _EXACT = 1e-6  # a penalty that only makes a system solvable
 _MIN_SINGLES = 3  # for their mean to stand for a gene that was not tried
 
@@ -38,23 +42,25 @@ def learn_indirect_effects(
 ) -> IndirectEffects:
     """Learn the term, given the changes that the network predicts for the experiments, [experiments, genes]."""
     measured = ~np.isnan(study.changes)
-    observed = np.where(measured, study.changes / noise, 0).astype("f4")
-    by_network = np.where(measured, by_network / noise, 0).astype("f4")
-    alone = (~np.isnan(study.clamps)).sum(1) == 1
+    observed, by_network = (_in_noise(changes, measured, noise) for changes in (study.changes, by_network))
+    alone = joined(lambda rows: (~np.isnan(study.clamps[rows])).sum(1) == 1, runs_of(len(observed), _ROWS), axis=0)
     steps = _dose_steps(study)
     features = _features(steps, study)
     is_shared = np.arange(features.shape[1]) % (len(steps.genes) + 1) == 0
     of_genes = sparse.csr_array(features.multiply(~is_shared))  # without the response that all perturbations share
-    trust = _trust(of_genes, alone, observed, by_network, np.where(measured, study.errors[:, None], 0))
-    residuals = observed - trust * by_network
+    trust = _trust(of_genes, alone, observed, by_network, study.errors**2 @ measured.sum(1))
+    residuals = np.subtract(observed, trust * by_network, out=by_network)
 
     # Real responses have heavy tails, so a single perturbation's clear residuals are taken as they are.
-    clear = signal_share(residuals[alone] / study.errors[alone, None], LARGE_Z) * residuals[alone]
-    mean_response, spread = _mean_response(observed[alone] if alone.any() else observed)
+    def clear(some: np.ndarray) -> np.ndarray:
+        return signal_share(some[alone] / study.errors[alone, None], LARGE_Z) * some[alone]
+
+    solve = _ridge(of_genes[alone], _EXACT)
+    mean_response, spread = _mean_response(observed, alone if alone.any() else ~alone)
     embedding = np.zeros((features.shape[1], 0)) if alone.all() else _embedding(of_genes, observed)
     learned = {
         "trust": np.array([trust]),
-        "weights": _ridge(of_genes[alone], clear, _EXACT),
+        "weights": by_columns(lambda some: solve(clear(some)), residuals),
         "embedding": embedding,
         "anchors": np.zeros((0, embedding.shape[1])),
         "duals": np.zeros((0, len(noise)), "f4"),
@@ -67,11 +73,16 @@ def learn_indirect_effects(
     blocks = -(-len(residuals) // _BLOCK)
     for block in range(blocks):
         rows = np.arange(block, len(residuals), blocks)
-        smooth = _smooth_kernel(features[rows], embedding, learned["anchors"]) @ learned["duals"]
-        left = residuals[rows] - features[rows] @ learned["weights"] - smooth
-        learned |= _fit_block(learned, features[rows], np.where(measured[rows], left, 0), study.errors[rows])
-    tensors = {name: torch.tensor(array, dtype=dtype, device="cpu") for name, array in learned.items()}
+        _fit_block(learned, features[rows], residuals[rows], measured[rows], study.errors[rows])
+    tensors = {
+        name: torch.from_numpy(np.array(array, copy=None, order="C")).to(dtype) for name, array in learned.items()
+    }
     return IndirectEffects(steps.to(dtype), **tensors)
+
+
+def _in_noise(changes: np.ndarray, measured: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Return the changes in units of the noise, and as zero where none was measured."""
+    return np.divide(changes, noise, out=np.zeros(changes.shape, "f4"), where=measured)
 
 
 def _dose_steps(study: Experiments) -> DoseSteps:
@@ -97,66 +108,68 @@ def _dose_steps(study: Experiments) -> DoseSteps:
 
 def _features(steps: DoseSteps, study: Experiments) -> sparse.csr_array:
     """Return the experiments' features. They are sparse, and so are computed a block at a time."""
-    blocks = []
-    for first in range(0, len(study.context), _BLOCK):
-        context = study.context[first : first + _BLOCK]
-        moved = np.nan_to_num(study.clamps[first : first + _BLOCK] - study.controls[context])
-        blocks.append(sparse.csr_array(steps(torch.from_numpy(moved), torch.from_numpy(context)).numpy()))
-    return sparse.vstack(blocks, format="csr")
+
+    def of_rows(rows: slice) -> sparse.csr_array:
+        context = study.context[rows]
+        moved = np.nan_to_num(study.clamps[rows] - study.controls[context])
+        return sparse.csr_array(steps(torch.from_numpy(moved), torch.from_numpy(context)).numpy())
+
+    return sparse.vstack(parallel_map(of_rows, runs_of(len(study.context), _ROWS)), format="csr")
 
 
 def _relative_variances(features: sparse.csr_array, residuals: np.ndarray) -> np.ndarray:
     """Estimate the variance of each feature's response, against 1 for a typical one."""
-    if len(residuals) >= _MIN_SINGLES:
-        residuals = residuals - residuals.mean(0)
-    sizes = np.square(_ridge(features, residuals, 1)).mean(1)
+    solve, centre = _ridge(features, 1), residuals.mean(0) * (len(residuals) >= _MIN_SINGLES)
+    runs = column_runs(residuals.shape)
+    sizes = np.sum(parallel_map(lambda run: np.square(solve(residuals[:, run] - centre[run])).sum(1), runs), axis=0)
     typical = sizes.sum() / max(np.count_nonzero(sizes), 1)
     return safe_divide(sizes, typical) + _EXACT
 
 
 def _trust(
-    features: sparse.csr_array, alone: np.ndarray, observed: np.ndarray, by_network: np.ndarray, errors: np.ndarray
+    features: sparse.csr_array, alone: np.ndarray, observed: np.ndarray, by_network: np.ndarray, by_chance: float
 ) -> float:
     """Weigh the network by the slope of the combinations' departures from addition on those that it predicts.
 
-    Without such combinations, its weight is the share of the responses that it explains, beyond their noise.
+    Without such combinations, its weight is the share of the responses that it explains, beyond the sum of
+    squares that their noise gives ``by_chance``.
     """
     never_alone = np.flatnonzero(features[alone].sum(0) == 0)
     rows = ~alone & (features[:, never_alone].sum(1) == 0)
     if rows.any():
         seen, said = (
-            x[rows] - features[rows] @ _ridge(features[alone], x[alone], _EXACT) for x in (observed, by_network)
+            x[rows] - features[rows] @ _ridge(features[alone], _EXACT)(x[alone]) for x in (observed, by_network)
         )
         share = safe_divide(np.sum(seen * said), np.sum(said * said), 1.0)
     else:
-        by_chance = np.square(errors).sum()
         missed, total = (max(np.square(x).sum() - by_chance, 0.0) for x in (observed - by_network, observed))
         share = 1 - safe_divide(np.array(missed), np.array(total))
     return float(np.clip(share, 0, 1))
 
 
-def _ridge(features: sparse.csr_array, responses: np.ndarray, penalty: float) -> np.ndarray:
-    """Return the coefficients of a ridge regression, [features, genes]."""
-    system = features.T @ features + penalty * sparse.eye_array(features.shape[1])
-    return splu(sparse.csc_array(system)).solve(features.T @ responses).astype("f4")
+def _ridge(features: sparse.csr_array, penalty: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function from responses [experiments, genes] to their ridge coefficients, [features, genes]."""
+    factors = splu(sparse.csc_array(features.T @ features + penalty * sparse.eye_array(features.shape[1])))
+    return lambda responses: factors.solve(features.T @ responses).astype("f4")
 
 
 def _embedding(features: sparse.csr_array, observed: np.ndarray) -> np.ndarray:
     """Place each feature by its additive response along the principal components, scaled to a typical length of 1."""
     centred = observed - observed.mean(0)
     directions = np.linalg.svd(centred[:: -(-len(centred) // _BLOCK)], full_matrices=False)[2][:_DIRECTIONS]
-    places = _ridge(features, centred @ directions.T, 1)
+    places = _ridge(features, 1)(centred @ directions.T)
     return safe_divide(places, np.sqrt(np.square(places).sum() / max(places.any(1).sum(), 1)))
 
 
-def _mean_response(responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean response, and the variance about it. It fades out where it would not beat no change."""
-    mean = np.zeros(responses.shape[1])
-    if len(responses) >= _MIN_SINGLES:
-        mean, error = responses.mean(0), responses.var(0, ddof=1).sum() / len(responses)
+def _mean_response(responses: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of some rows, and the variance about it. It fades out where it would not beat no change."""
+    mean, variance = by_columns(lambda some: (some[rows].mean(0), some[rows].var(0)), responses)
+    faded = np.zeros_like(mean)
+    if rows.sum() >= _MIN_SINGLES:
+        error = variance.sum() / (rows.sum() - 1)
         real = 1 - safe_divide(error, np.square(mean).sum())  # the share of it; from a half on, the mean wins
-        mean = mean * (2 * real).clip(0, 1)
-    return mean, np.square(responses - mean).mean(0)
+        faded = mean * (2 * real).clip(0, 1)
+    return faded, variance + np.square(mean - faded)
 
 
 def _smooth_kernel(features: sparse.csr_array, embedding: np.ndarray, anchors: np.ndarray) -> np.ndarray:
@@ -165,32 +178,54 @@ def _smooth_kernel(features: sparse.csr_array, embedding: np.ndarray, anchors: n
 
 
 def _fit_block(
-    learned: dict[str, np.ndarray], features: sparse.csr_array, residuals: np.ndarray, errors: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Add the fit of some experiments' residuals, and return what that changes of ``learned``.
+    learned: dict[str, np.ndarray],
+    features: sparse.csr_array,
+    residuals: np.ndarray,
+    measured: np.ndarray,
+    errors: np.ndarray,
+) -> None:
+    """Add to ``learned`` the fit of what it leaves of some experiments' residuals.
 
     With a smooth part, it is the mean of the fits with and without it. The likelihood cannot choose between those,
     since the embedding has seen the same responses.
     """
     prior, embedding = learned["prior"], learned["embedding"]
-    additive = (features * prior @ features.T).toarray()
-    dual, signal, noise = _posterior(additive, residuals, errors)
-    changed = {"signal": signal, "noise": noise}
+    places, dose = features @ embedding, features[:, [0]].toarray()
+    kernels = [(features * prior @ features.T).toarray()]
     if embedding.shape[1]:
-        places, dose = features @ embedding, features[:, [0]].toarray()
-        with_smooth_part = additive + _smooth_kernel(features, embedding, places) * dose.T
-        smooth_dual, _, _ = _posterior(with_smooth_part, residuals, errors)
-        dual = (dual + smooth_dual) / 2
-        changed["anchors"] = np.vstack([learned["anchors"], places])
-        changed["duals"] = np.vstack([learned["duals"], (dose * smooth_dual / 2).astype("f4")])
-    posterior_mean = prior[:, None] * (features.T @ dual)  # of each feature's weights, from the kernel form of the fit
-    changed["weights"] = learned["weights"] + posterior_mean.astype("f4")
-    return changed
+        kernels.append(kernels[0] + _smooth_kernel(features, embedding, places) * dose.T)
+    spectra = parallel_map(lambda kernel: _spectrum(kernel, errors), kernels)
+    to_anchors = _smooth_kernel(features, embedding, learned["anchors"])
+    used = np.unique(features.indices)
+    features = features[:, used]
+
+    def of_genes(genes: slice) -> tuple[np.ndarray, ...]:
+        left = (
+            residuals[:, genes] - features @ learned["weights"][used, genes] - to_anchors @ learned["duals"][:, genes]
+        )
+        fits = [_posterior(*spectrum, np.where(measured[:, genes], left, 0), errors) for spectrum in spectra]
+        (_, signal, noise), duals = fits[0], [dual / len(fits) for dual, _, _ in fits]
+        posterior_mean = prior[used, None] * (features.T @ sum(duals))  # of the weights, from the fit's kernel form
+        smooth_dual = dose * duals[1] if embedding.shape[1] else left[:0]
+        return posterior_mean.astype("f4"), smooth_dual.astype("f4"), signal, noise
+
+    added, duals, learned["signal"], learned["noise"] = joined(of_genes, runs_of(len(learned["unit"]), _GENES), axis=-1)
+    learned["weights"][used] += added
+    if embedding.shape[1]:
+        learned["anchors"] = np.vstack([learned["anchors"], places])
+        learned["duals"] = np.vstack([learned["duals"], duals])
 
 
-def _posterior(kernel: np.ndarray, residuals: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the dual weights, [experiments, genes], and each gene's variances of the signal and of the noise."""
+def _spectrum(kernel: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues and eigenvectors of a kernel, in units of the experiments' errors."""
     values, vectors = np.linalg.eigh(kernel / np.outer(errors, errors))
+    return values, vectors
+
+
+def _posterior(
+    values: np.ndarray, vectors: np.ndarray, residuals: np.ndarray, errors: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return the dual weights, [experiments, genes], and each gene's variances of the signal and of the noise."""
     rotated, weight = vectors.T @ (residuals / errors[:, None]), _NOISE_WEIGHT + len(errors)
     variances = 1 + np.outer(_RATIOS, values.clip(min=0))  # [ratios, experiments]
     noise = (_NOISE_WEIGHT + (1 / variances) @ np.square(rotated)) / weight  # [ratios, genes]

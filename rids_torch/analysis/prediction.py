@@ -19,7 +19,7 @@ from rids_torch.analysis.model import FittedModel
 from rids_torch.analysis.single_residuals import equation_residuals, response_residuals
 from rids_torch.data.dataset import Dataset
 from rids_torch.nn.dynamics import SteadyState
-from rids_torch.runtime.parallel import parallel_map
+from rids_torch.runtime.parallel import joined, runs_of
 from rids_torch.training.scaled_data import ScaledData
 
 _ROUGHLY = {"tolerance": 1e-3, "max_time": 50}  # steady to far below the noise, for the study's own experiments
@@ -36,18 +36,16 @@ def with_indirect_effects(model: FittedModel, scaled: ScaledData, data: Dataset)
     module = model.module
 
     @torch.no_grad()
-    def network_changes(rows: np.ndarray) -> np.ndarray:
+    def network_changes(rows: slice) -> np.ndarray:
         context = study.context[rows]
         settle = partial(module, model.tensor(study.held[rows]), context.tolist(), network_only=True, **_ROUGHLY)
         steady = settle(step=_EULER_STEP) if model.network.log_tau is None else None
         if steady is None or not steady.settled.all():
             steady = settle()
-        return np.where(steady.diverged.cpu().numpy()[:, None], 0, steady.x.cpu().numpy() - study.controls[context])
+        changes = steady.x.cpu().numpy() - study.controls[context]
+        return np.where(steady.diverged.cpu().numpy()[:, None], 0, changes).astype(study.changes.dtype)
 
-    batches = np.array_split(np.arange(len(study.context)), -(-len(study.context) // _BATCH))
-    by_network = np.empty_like(study.changes)
-    for rows, changes in zip(batches, parallel_map(network_changes, batches), strict=True):
-        by_network[rows] = changes
+    by_network = joined(network_changes, runs_of(len(study.context), _BATCH), axis=0)
     return replace(model, indirect=learn_indirect_effects(study, by_network, model.noise, model.network.A.dtype))
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rids_torch.features.edge_features import EdgeFeatures
+from rids_torch.nn.sparse_matmul import SparsityPattern
 from rids_torch.ranking import Ranking
 
 _TOP_REGULATORS = 8  # of each gene, through which triangles may run; a rule of thumb, as few genes have more
@@ -29,6 +30,7 @@ class Graph:
         source: [edges], the index of each one's source among the regulators.
         reverse: [edges], the edge that runs the other way, or ``absent``.
         column: [genes], each one's index among the regulators; their number for a gene that is none.
+        pattern: the edges as the entries of a sparse matrix [genes, regulators].
     """
 
     def __init__(self, features: EdgeFeatures | Ranking) -> None:
@@ -41,6 +43,7 @@ class Graph:
         self._stride = count + 1
         sorted_columns, indices = self.candidates.sort(dim=1)
         targets = torch.arange(genes, device=device)[:, None]
+        self.pattern = SparsityPattern(targets.expand_as(self.candidates).flatten(), self.source, genes)
         self._pairs = (targets * self._stride + sorted_columns).flatten()  # rising, so that any pair can be looked up
         self._edges = torch.where(allowed.gather(1, indices), targets * self.length + indices, self.absent)
         self.reverse = self.edge(self.regulators[self.candidates], self.column[:, None]).flatten()

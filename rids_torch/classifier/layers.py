@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from rids_torch import compat
 from rids_torch.classifier.graph import Graph, Triangles
+from rids_torch.features.regression.candidate_lists import CandidateLists
 
 # The widths of an edge's messages are rules of thumb, which the shipped weights fix.
 _SIDE_GATES = 4  # for an edge as each of a triangle's three sides; half of them also weigh whether the signs agree
@@ -16,7 +17,6 @@ _DEGREE_GATES = 4  # summed, they count a gene's likely edges
 _TO_REVERSE = 6  # values that an edge sends to its reverse
 _TO_GENES = 12  # values that a gene pools from its edges
 _GATE_BIAS = 3.0  # gates start at sigmoid(−3), about the share of listed edges that are real
-_CHUNK = 1024  # targets whose pairs with all regulators are in memory at once
 
 
 class Context(NamedTuple):
@@ -88,14 +88,9 @@ def _triangle_messages(gates: Tensor, sign: Tensor, triangles: Triangles) -> Ten
 def _target_similarity(gate: Tensor, sign: Tensor, profiles: Tensor, graph: Graph) -> Tensor:
     """Return the target's similarity to the regulator's other targets, times the sign and absolute: [edges, 2]."""
     votes, regulators = (gate * sign).view_as(graph.candidates), len(graph.regulators)
-    chunks = list(zip(votes.split(_CHUNK), graph.candidates.split(_CHUNK), profiles.split(_CHUNK), strict=True))
-    activity = profiles.new_zeros(regulators, profiles.shape[1])
-    for vote, columns, profile in chunks:
-        activity = activity.addmm(vote.new_zeros(len(vote), regulators).scatter(1, columns, vote).T, profile)
+    activity = graph.pattern.multiply_transposed(votes.flatten(), profiles, regulators)
     norm = (activity.square().sum(1) + 1).sqrt()
-    similarity = torch.empty_like(votes)
-    for first, (vote, columns, profile) in zip(range(0, len(votes), _CHUNK), chunks, strict=True):
-        similarity[first : first + _CHUNK] = (profile @ activity.T).gather(1, columns) - vote
+    similarity = CandidateLists(graph.candidates, regulators).sampled_matmul(profiles, activity) - votes
     similarity = similarity.flatten() / norm[graph.source]
     similarity = torch.asinh(similarity * profiles.shape[1] ** 0.5 / 2)
     return torch.stack([similarity * sign, similarity.abs()], dim=1)

@@ -23,7 +23,7 @@ from rids_torch.runtime.parallel import parallel_map
 from rids_torch.wording import count
 
 SHIPPED = Path(__file__).with_name("weights.safetensors")
-_MAX_EDGES_IN_PARALLEL = 250_000  # beyond this the members take turns, as each holds over 1 kB an edge
+_MAX_EDGES_IN_PARALLEL = 400_000  # beyond this the members take turns, as each holds over 1 kB an edge
 _LOGIT_OFFSET = 3.5  # the log odds against a listed edge at which training starts; a rule of thumb, as edges are rare
 
 

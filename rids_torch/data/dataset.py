@@ -18,6 +18,7 @@ from rids_torch.gene_names import NameIndex
 from rids_torch.notes import Decision, decisions_among, summary_lines
 from rids_torch.sheet.conditions import Condition, Mode
 from rids_torch.sheet.schema import TIMING, LeftOut, SampleSheet, TimeUnit
+from rids_torch.stats import quantile
 from rids_torch.wording import count, examples
 
 Scale = Literal["counts", "linear", "log", "logfc"]
@@ -225,8 +226,9 @@ class Dataset:
         """
         if self.variance is None:
             return np.ones(len(self.conditions))
-        variance = pd.DataFrame(self.variance).where(self.variance > 0)
-        relative = (variance / variance.median()).median(axis=1).to_numpy()
+        variance = np.where(self.variance > 0, self.variance, np.nan)
+        variance /= quantile(variance)
+        relative = quantile(variance.T)
         relative = np.nan_to_num(relative, nan=np.fmax.reduce(relative, initial=1.0))
         return 1 / (_BETWEEN_SAMPLE_FRACTION + (1 - _BETWEEN_SAMPLE_FRACTION) * relative)
 

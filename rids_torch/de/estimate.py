@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,11 @@ from rids_torch.de.observations import MIN_SCREEN_SIZE
 from rids_torch.de.variance_source import (
     VarianceSource,
     choose_variance_source,
+    full_design,
     is_unreplicated,
-    make_observations,
     tested_against_zero,
 )
-from rids_torch.runtime.parallel import by_rows, stack_rows
+from rids_torch.runtime.parallel import by_rows
 from rids_torch.sheet.conditions import Condition
 from rids_torch.stats import NORMAL_QUARTILE, mean, quantile, safe_divide
 
@@ -110,42 +111,45 @@ def estimate_effects(data: Dataset) -> Effects:
         return _with_given_tests(estimate_effects(replace(data, tests=None)), data)
     data = steady_state_view(independent_samples(data))
     samples, source = choose_variance_source(data)
-    observed = make_observations(samples, source)
-    model = (fit_counts if samples.scale == "counts" else fit_continuous)(samples, observed, source)
-    fit, stabiliser, design = model.fit, model.stabiliser, observed.design
-    sigma = np.sqrt(model.variance)
+    model = (fit_counts if samples.scale == "counts" else fit_continuous)(samples, source)
+    fit, stabiliser, design = model.fit, model.stabiliser, full_design(samples)
+    inflation = np.ones(len(design.conditions) - 1)
     # Neither other perturbations nor the replicates of a fold change show all of a comparison's noise.
     if is_unreplicated(source) or tested_against_zero(samples, source):
-        sigma = sigma * _inflation(fit.statistic[1:] / sigma)[:, None]
-    compared = np.isfinite(fit.unscaled_se[1:])
-    change = np.where(compared, fit.coefficients[1:], np.nan)
-    error = np.where(compared, fit.unscaled_se[1:] * sigma, np.nan)
-    baselines = _context_baselines(model, design, samples)
-    log2fc, se = _in_log2(model, baselines, change, error)
+        inflation = by_rows(lambda statistic: _inflation(statistic / np.sqrt(model.variance)), fit.statistic[1:])
+    baselines = np.broadcast_to(_context_baselines(model, design, samples), fit.statistic[1:].shape)
+    log2fc, se, statistic, level, error = by_rows(
+        partial(_effect_arrays, model),
+        fit.coefficients[1:],
+        fit.unscaled_se[1:],
+        fit.statistic[1:],
+        baselines,
+        inflation,
+    )
     control = stabiliser.inverse(model.control)
     condition, batch, _ = design.groups
     screen_batches = np.flatnonzero(np.bincount(batch[condition > 0], minlength=len(design.batches)) >= MIN_SCREEN_SIZE)
     sample, gene = np.nonzero(model.outliers[: len(samples.values)])
-    kind = np.float32 if log2fc.size > _MAX_FLOAT64 else float
+    sigma = inflation[:, None] * np.sqrt(model.variance)
     return Effects(
         conditions=design.conditions[1:],
         contexts=design.contexts[1:],
-        log2fc=np.ascontiguousarray(log2fc, kind),
-        se=np.ascontiguousarray(se, kind),
-        statistic=np.where(compared, fit.statistic[1:] / sigma, np.nan).astype(kind, copy=False),
+        log2fc=log2fc,
+        se=se,
+        statistic=statistic,
         df=model.df,
-        level=by_rows(lambda some: stabiliser.inverse(model.control + some).astype(kind), change),
+        level=level,
         control=control,
         noise=stabiliser.inverse(model.control + model.sd) - control,
-        error=np.nan_to_num(quantile((error / model.sd).T), nan=1.0),
+        error=error,
         base_mean=mean(data.values, np.ones(len(data.values))) if data.scale == "counts" else None,
         screen_baselines={design.batches[index]: stabiliser.inverse(fit.baseline[index]) for index in screen_batches},
         source=source,
         outliers=pd.DataFrame(
             {"sample": samples.sheet["sample"].to_numpy()[sample], "gene": gene, "row": design.condition[sample] - 1}
         ),
-        interactions=_interactions(model, design, np.broadcast_to(sigma, se.shape), log2fc, se),
-        epistasis=estimate_epistasis(model, design, np.broadcast_to(sigma, se.shape), log2fc, se),
+        interactions=_interactions(model, design, sigma, log2fc, se),
+        epistasis=estimate_epistasis(model, design, sigma, log2fc, se),
     )
 
 
@@ -204,6 +208,24 @@ def _context_baselines(model: ModeratedFit, design: Design, samples: Dataset) ->
     return means.loc[list(design.contexts[1:])].to_numpy()
 
 
+def _effect_arrays(
+    model: ModeratedFit,
+    coefficients: np.ndarray,
+    unscaled_se: np.ndarray,
+    statistic: np.ndarray,
+    baselines: np.ndarray,
+    inflation: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """Turn some rows of a fit into those of ``Effects``: log2fc, se, statistic, level and error."""
+    sigma, compared = inflation[:, None] * np.sqrt(model.variance), np.isfinite(unscaled_se)
+    change, error, statistic = (
+        np.where(compared, values, np.nan) for values in (coefficients, unscaled_se * sigma, statistic / sigma)
+    )
+    arrays = *_in_log2(model, baselines, change, error), statistic, model.stabiliser.inverse(model.control + change)
+    kind = np.float32 if model.fit.statistic[1:].size > _MAX_FLOAT64 else float
+    return *(array.astype(kind) for array in arrays), np.nan_to_num(quantile((error / model.sd).T), nan=1.0)
+
+
 def _in_log2(
     model: ModeratedFit, baselines: np.ndarray, change: np.ndarray, error: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -212,21 +234,15 @@ def _in_log2(
     This is the delta method with the secant between the two levels, so that an error keeps its ratio to the change.
     """
 
-    def of_rows(rows: slice) -> np.ndarray:
-        start, step, its_error = baselines if baselines.ndim == 1 else baselines[rows], change[rows], error[rows]
+    def log2_at(distance: np.ndarray | float) -> np.ndarray:
+        return model.stabiliser.log2(model.stabiliser.inverse(baselines + distance))
 
-        def log2_at(distance: np.ndarray | float) -> np.ndarray:
-            return model.stabiliser.log2(model.stabiliser.inverse(start + distance))
-
-        control = log2_at(0.0)
-        log2fc = log2_at(step) - control
-        # Two levels that all but coincide give no line, so a step of one error up stands in.
-        moved = (log2fc != 0) & (np.abs(step) > _NEGLIGIBLE * its_error)
-        by_secant = its_error * safe_divide(np.abs(log2fc), np.abs(step))
-        return np.stack([log2fc, np.where(moved, by_secant, log2_at(its_error) - control)], axis=1)
-
-    both = stack_rows(of_rows, change.shape)  # [conditions, 2, genes]
-    return both[:, 0], both[:, 1]
+    control = log2_at(0.0)
+    log2fc = log2_at(change) - control
+    # Two levels that all but coincide give no line, so a step of one error up stands in.
+    moved = (log2fc != 0) & (np.abs(change) > _NEGLIGIBLE * error)
+    by_secant = error * safe_divide(np.abs(log2fc), np.abs(change))
+    return log2fc, np.where(moved, by_secant, log2_at(error) - control)
 
 
 def _inflation(z: np.ndarray) -> np.ndarray:

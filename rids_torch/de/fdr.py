@@ -22,7 +22,7 @@ def q_values(pvalue: np.ndarray, base_mean: np.ndarray | None) -> np.ndarray:
 
 def _filtered(pvalue: np.ndarray, base_mean: np.ndarray | None) -> np.ndarray:
     qvalue = _benjamini_hochberg(pvalue)
-    if base_mean is not None:
+    if base_mean is not None and (base_mean <= _RARE).any():
         common = base_mean > _RARE
         qvalue[:, common] = _benjamini_hochberg(pvalue[:, common])
         qvalue[:, ~common] = np.maximum(qvalue[:, ~common], _benjamini_hochberg(pvalue[:, ~common]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from rids_torch.de.negative_binomial import INITIAL_DISPERSION, fit_negative_bin
 from rids_torch.de.observations import ModelFit, Observations, sum_of_squares, with_pseudo_controls
 from rids_torch.de.outliers import find_outliers, winsorised
 from rids_torch.de.stabilisation import VarianceStabiliser, for_intensities, for_logarithms, stabilising_power
-from rids_torch.de.variance_source import VarianceSource, is_unreplicated
+from rids_torch.de.variance_source import VarianceSource, is_unreplicated, make_observations
+from rids_torch.runtime.parallel import by_columns
 from rids_torch.stats import quantile, safe_divide
 
 _PRIOR_COUNT = 0.125  # added to a typical sample's count, as in edgeR, to keep fold changes finite
@@ -47,14 +49,17 @@ class ModeratedFit(NamedTuple):
     outliers: np.ndarray
 
 
-def fit_counts(data: Dataset, observed: Observations, source: VarianceSource) -> ModeratedFit:
+def fit_counts(data: Dataset, source: VarianceSource) -> ModeratedFit:
     """Fit a negative binomial GLM with moderated quasi-dispersions, like edgeR's ``glmQLFit``."""
     depth = np.ones(len(data.values)) if data.depth is None else data.depth
-    overdispersion = _cell_overdispersion(data, depth)
-    exposure, typical_exposure = depth[:, None] / overdispersion, np.median(depth) / overdispersion
-    present = observed.weights > 0
-    observed = replace(observed, values=observed.values + _PRIOR_COUNT / typical_exposure, weights=1.0 * present)
-    observed = replace(observed, exposure=exposure)
+    overdispersion = np.ones(len(data.genes))
+    if data.variance is not None:
+        overdispersion = by_columns(partial(_cell_overdispersion, depth), data.values, data.variance)
+    typical_exposure = np.median(depth) / overdispersion
+    observed = make_observations(data, source)
+    observed = replace(observed, weights=1.0 * (observed.weights > 0))
+    observed = replace(observed, values=observed.values + _PRIOR_COUNT / typical_exposure)
+    observed = replace(observed, exposure=depth[:, None] / overdispersion)
 
     outliers = _count_outliers(observed, typical_exposure)
     observed = observed.without(outliers)
@@ -75,24 +80,28 @@ def fit_counts(data: Dataset, observed: Observations, source: VarianceSource) ->
 
 def _mean_count(observed: Observations, typical_exposure: np.ndarray) -> np.ndarray:
     """Return each gene's mean count in a sample of typical exposure."""
-    exposure = observed.weights * observed.exposure
-    return typical_exposure * safe_divide((observed.values * exposure).sum(0), exposure.sum(0), 1.0)
+
+    def mean_level(some: Observations, _: slice) -> np.ndarray:
+        exposure = some.weights * some.exposure
+        return safe_divide((some.values * exposure).sum(0), exposure.sum(0), 1.0)
+
+    return typical_exposure * observed.by_genes(mean_level)
 
 
 def _count_outliers(observed: Observations, typical_exposure: np.ndarray) -> np.ndarray:
     """Find the outliers among counts, after the negative binomial's variance-stabilising transformation."""
+    if not observed.has_replicates:
+        return np.zeros(observed.values.shape, bool)
     stabilised = np.arcsinh(np.sqrt(INITIAL_DISPERSION * observed.values * typical_exposure))
     extra_poisson = INITIAL_DISPERSION * _mean_count(observed, typical_exposure)
     precision = (1 + extra_poisson) / (typical_exposure / observed.exposure + extra_poisson)
     return find_outliers(replace(observed, values=stabilised, weights=observed.weights * precision, exposure=None))
 
 
-def _cell_overdispersion(data: Dataset, depth: np.ndarray) -> np.ndarray:
+def _cell_overdispersion(depth: np.ndarray, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Estimate each gene's variance-to-mean ratio in pseudobulk counts, which exceeds 1 because cells differ."""
-    if data.variance is None:
-        return np.ones(len(data.genes))
-    counts = np.nan_to_num(data.values) * depth[:, None]
-    per_sample = safe_divide(data.variance * depth[:, None] ** 2, counts, np.nan)
+    counts = np.nan_to_num(values) * depth[:, None]
+    per_sample = safe_divide(variance * depth[:, None] ** 2, counts, np.nan)
     # The lower quartile is typical even if one of two samples holds an extreme cell; the median would not be.
     ordered = np.sort(per_sample, axis=0)
     lower_quartile = np.take_along_axis(ordered, (counts > 0).sum(0, keepdims=True) // 4, 0)[0]
@@ -101,11 +110,12 @@ def _cell_overdispersion(data: Dataset, depth: np.ndarray) -> np.ndarray:
     return safe_divide(depth @ capped, depth @ (counts > 0), 1.0).clip(min=1)
 
 
-def fit_continuous(data: Dataset, observed: Observations, source: VarianceSource) -> ModeratedFit:
+def fit_continuous(data: Dataset, source: VarianceSource) -> ModeratedFit:
     """Fit a linear model with moderated variances, like limma's ``lmFit`` and ``eBayes(trend=True)``.
 
     Linear values are fitted again after a power transformation if their noise grows with their level.
     """
+    observed = make_observations(data, source)
     if data.scale != "linear":
         return _fit_stabilised(data, observed, source, for_logarithms(data))
     untransformed = _fit_stabilised(data, observed, source, for_intensities(data, 1.0))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rids_torch.de.design import Design
-from rids_torch.runtime.parallel import parallel_map
+from rids_torch.runtime.parallel import Arrays, by_columns, joined, runs_of
 from rids_torch.stats import MAD_TO_SD, group_sums, quantile, safe_divide
 
 MIN_SCREEN_SIZE = 4  # perturbations; rule of thumb for when most of them leave a given gene unchanged
@@ -56,14 +56,25 @@ class Observations:
         return _ROUNDING_VARIANCE * (float(np.mean(np.abs(self.values))) ** 2 or 1.0)
 
     @property
+    def has_replicates(self) -> bool:
+        """Whether any gene has a residual degree of freedom."""
+        return bool(by_columns(self.design.residual_df, self.informs_variance).any())
+
+    @property
     def blocks(self) -> list[slice]:
         """Slices of the genes, each small enough for the processor's cache."""
         samples, genes = self.values.shape
         width = max(_BLOCK_VALUES // max(samples, self.design.covariates.size // _COVARIATES_PER_BLOCK), 1)
-        return [slice(start, start + width) for start in range(0, genes, width)]
+        return runs_of(genes, width)
+
+    def by_genes(self, task: Callable[[Observations, slice], Arrays]) -> Arrays:
+        """Apply ``task`` to each block of genes and its slice, in parallel, and join the results along the genes."""
+        return joined(lambda block: task(self.select_genes(block), block), self.blocks, axis=-1)
 
     def without(self, dropped: np.ndarray) -> Observations:
-        """Return a copy in which the ``dropped`` values count as missing."""
+        """Return the observations with the ``dropped`` values counted as missing."""
+        if not dropped.any():
+            return self
         return replace(self, weights=self.weights * ~dropped, informs_variance=self.informs_variance & ~dropped)
 
     def select_genes(self, genes: np.ndarray | slice) -> Observations:
@@ -98,16 +109,13 @@ class ModelFit(NamedTuple):
     epistasis_se: np.ndarray
     epistasis_statistic: np.ndarray
 
+    def of_genes(self, genes: slice) -> ModelFit:
+        return ModelFit(*(array[:, genes] for array in self))
+
 
 def fit_in_blocks(fit_block: Callable[..., ModelFit], observed: Observations, *by_gene: np.ndarray) -> ModelFit:
     """Fit blocks of genes in parallel. Genes are fitted independently, so this only saves time and memory."""
-    blocks = observed.blocks
-    if len(blocks) == 1:
-        return fit_block(observed, *by_gene)
-    fits = parallel_map(
-        lambda block: fit_block(observed.select_genes(block), *(array[block] for array in by_gene)), blocks
-    )
-    return ModelFit(*map(np.hstack, zip(*fits, strict=True)))
+    return ModelFit(*observed.by_genes(lambda some, block: fit_block(some, *(array[block] for array in by_gene))))
 
 
 def with_pseudo_controls(observed: Observations, *, unreplicated: bool) -> Observations:
@@ -126,18 +134,19 @@ def with_pseudo_controls(observed: Observations, *, unreplicated: bool) -> Obser
     if not len(batches):
         return observed
     perturbed = design.condition > 0
-    overall = _typical_level(observed, perturbed if perturbed.all() else ~perturbed)
-    levels = [
-        _typical_level(observed, perturbed & (design.batch == index)) if is_screen[index] else overall
-        for index in batches
-    ]
+
+    def typical_levels(some: Observations, _: slice) -> np.ndarray:
+        overall = _typical_level(some, perturbed if perturbed.all() else ~perturbed)
+        own = {index: _typical_level(some, perturbed & (design.batch == index)) for index in np.flatnonzero(is_screen)}
+        return np.array([own.get(index, overall) for index in batches])
+
     # A median is worth about half of its groups, less the few that may respond; a group is worth its replicates.
     replicates = safe_divide(np.bincount(design.batch[perturbed], minlength=len(perturbations)), perturbations)
     weight = np.where(is_screen, replicates * (perturbations - MIN_SCREEN_SIZE + 1) / 2, _UNMATCHED_WEIGHT)[batches]
-    pseudo_controls = np.array(levels)
+    pseudo_controls = observed.by_genes(typical_levels)
     exposure = observed.exposure
     if exposure is not None:
-        exposure = np.vstack([exposure, np.broadcast_to(np.median(exposure, axis=0), pseudo_controls.shape)])
+        exposure = np.vstack([exposure, np.broadcast_to(by_columns(quantile, exposure), pseudo_controls.shape)])
     return Observations(
         design.with_controls(batches),
         np.vstack([observed.values, np.nan_to_num(pseudo_controls)]),
@@ -168,6 +177,10 @@ def sum_of_squares(observed: Observations, fit: ModelFit, *, unreplicated: bool)
     In an ``unreplicated`` study, both also include a robust variance of the gene's changes across perturbations,
     most of which are null.
     """
+    return observed.by_genes(lambda some, block: _sum_of_squares(some, fit.of_genes(block), unreplicated))
+
+
+def _sum_of_squares(observed: Observations, fit: ModelFit, unreplicated: bool) -> tuple[np.ndarray, np.ndarray]:
     df = observed.design.residual_df(observed.informs_variance)
     rss = (fit.residuals**2).sum(0, where=observed.informs_variance) * (df > 0)
     rss, df = rss * observed.independence, df * observed.independence

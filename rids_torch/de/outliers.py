@@ -8,7 +8,6 @@ from scipy import special
 from rids_torch.de.least_squares import fit_least_squares
 from rids_torch.de.moderation import VariancePrior, fit_variance_prior
 from rids_torch.de.observations import ModelFit, Observations, sum_of_squares
-from rids_torch.runtime.parallel import parallel_map
 from rids_torch.stats import safe_divide
 
 _ALPHA = 2e-3  # rule of thumb: the fraction of genes that may lose a value to ordinary noise
@@ -22,18 +21,17 @@ def find_outliers(observed: Observations) -> np.ndarray:
     This is the Bonferroni outlier test on externally studentised residuals, with moderated variances. Of two
     replicates that disagree, the outlier is the one further from the gene's median.
     """
-    if not observed.design.residual_df(observed.informs_variance).any():
+    if not observed.has_replicates:
         return np.zeros(observed.values.shape, bool)
     fit = fit_least_squares(observed)
     prior = fit_variance_prior(
         *sum_of_squares(observed, fit, unreplicated=False), observed.level, observed.variance_floor
     )
 
-    def in_block(block: slice) -> np.ndarray:
-        block_fit = ModelFit(*(array[:, block] for array in fit))
-        return _remove_in_turn(observed.select_genes(block), block_fit, VariancePrior(prior.variance[block], prior.df))
+    def in_block(some: Observations, block: slice) -> np.ndarray:
+        return _remove_in_turn(some, fit.of_genes(block), VariancePrior(prior.variance[block], prior.df))
 
-    return np.hstack(parallel_map(in_block, observed.blocks))
+    return observed.by_genes(in_block)
 
 
 def winsorised(rss: np.ndarray, df: np.ndarray, prior: VariancePrior, outliers: np.ndarray) -> tuple[np.ndarray, ...]:

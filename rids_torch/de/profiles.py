@@ -22,12 +22,21 @@ _BACKGROUND = 0.1  # of a gene's mean, added to linear values so that noise arou
 
 def log_profiles(data: Dataset, n_genes: int = _PROFILE_GENES) -> tuple[np.ndarray, np.ndarray]:
     """Return the centred log2 levels of the highest genes, [samples, genes], 0 where missing, and those genes."""
+    genes = highest_genes(data, n_genes)
+    return centred_logs(data, genes), genes
+
+
+def highest_genes(data: Dataset, n_genes: int) -> np.ndarray:
+    """Return the indices of so many genes, the highest first. Fold changes hide the level, so they go by name."""
     level = np.nan_to_num(mean(data.values, np.ones(len(data.values))), nan=-np.inf)
-    if data.scale == "logfc":  # which hide the level
-        level = np.zeros_like(level)
-    genes = np.lexsort((data.genes, -level))[:n_genes]
-    logs = _to_log2(data, data.values[:, genes], level[genes])
-    return np.nan_to_num(logs - mean(logs, np.ones(len(logs)))), genes
+    return np.lexsort((data.genes, np.zeros_like(level) if data.scale == "logfc" else -level))[:n_genes]
+
+
+def centred_logs(data: Dataset, genes: np.ndarray) -> np.ndarray:
+    """Return the centred log2 levels of some genes, [samples, genes], 0 where missing."""
+    values, alike = data.values[:, genes], np.ones(len(data.values))
+    logs = _to_log2(data, values, mean(values, alike))
+    return np.nan_to_num(logs - mean(logs, alike))
 
 
 def _to_log2(data: Dataset, values: np.ndarray, level: np.ndarray) -> np.ndarray:

@@ -7,8 +7,17 @@ import pandas as pd
 
 from rids_torch.data.dataset import Dataset
 from rids_torch.de.mislabelled.replicates import Replicates
-from rids_torch.de.profiles import MAX_SAMPLES, MIN_GENES, counting_noise, distances, log_profiles
+from rids_torch.de.profiles import (
+    MAX_SAMPLES,
+    MIN_GENES,
+    centred_logs,
+    counting_noise,
+    distances,
+    highest_genes,
+    log_profiles,
+)
 from rids_torch.de.variance_source import zero_controls
+from rids_torch.runtime.parallel import column_runs, joined
 from rids_torch.sheet.table import design_table
 
 _COMPONENTS = 3
@@ -41,11 +50,18 @@ def sample_table(data: Dataset) -> tuple[pd.DataFrame, list[float]]:
 
 
 def _principal_components(data: Dataset) -> tuple[np.ndarray, list[float]]:
-    profiles, genes = log_profiles(data, _PCA_POOL)
-    if data.scale == "counts":  # shrink the genes whose spread is mostly counting noise
-        counts = np.nan_to_num(data.values[:, genes]).mean(0) * (1 if data.depth is None else np.median(data.depth))
-        profiles *= counts / (counts + _HALF_NOISE_COUNT)
-    profiles = profiles[:, np.argsort(-profiles.var(0), kind="stable")[:_PCA_GENES]]
+    genes = highest_genes(data, _PCA_POOL)
+
+    def weighted_profiles(some: np.ndarray) -> np.ndarray:
+        profiles = centred_logs(data, some)
+        if data.scale == "counts":  # shrink the genes whose spread is mostly counting noise
+            counts = np.nan_to_num(data.values[:, some]).mean(0) * (1 if data.depth is None else np.median(data.depth))
+            profiles *= counts / (counts + _HALF_NOISE_COUNT)
+        return profiles
+
+    runs = column_runs((len(data.values), len(genes)))
+    variances = joined(lambda run: weighted_profiles(genes[run]).var(0), runs, axis=0)
+    profiles = weighted_profiles(genes[np.argsort(-variances, kind="stable")[:_PCA_GENES]])
     left, singular, _ = np.linalg.svd(profiles, full_matrices=False)
     scores = np.zeros((len(profiles), _COMPONENTS))
     scores[:, : len(singular)] = (left * singular)[:, :_COMPONENTS]

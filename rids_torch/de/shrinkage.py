@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from rids_torch.runtime.parallel import stack_rows
-from rids_torch.stats import safe_divide
+from rids_torch.runtime.parallel import by_rows
+from rids_torch.stats import quantile, safe_divide
 
 _COMPONENTS = 12  # of the prior; their widths then differ about two-fold
 _NULL_PENALTY = 9  # genes added to the null component, which leans the estimate to the cautious side; ashr's default
@@ -21,34 +21,40 @@ def shrink(log2fc: np.ndarray, se: np.ndarray, pvalue: np.ndarray) -> np.ndarray
     All arrays are [perturbations, genes]. As in ashr, the error is the one that gives the p-value under a normal
     distribution, which allows for the tails of Student's t.
     """
-
-    def shrink_rows(rows: slice) -> np.ndarray:
-        shrunk = list(map(_shrink_row, log2fc[rows], se[rows], pvalue[rows]))
-        return np.array(shrunk, log2fc.dtype).reshape(log2fc[rows].shape)
-
-    return stack_rows(shrink_rows, log2fc.shape)
+    return by_rows(_shrink_rows, log2fc, se, pvalue)
 
 
-def _shrink_row(log2fc: np.ndarray, se: np.ndarray, pvalue: np.ndarray) -> np.ndarray:
-    shrunk, known = np.full(len(log2fc), np.nan), np.isfinite(log2fc * se * pvalue)
-    change = log2fc[known]
-    z = -special.ndtri(pvalue[known].clip(min=_MIN_PVALUE) / 2)
-    error = safe_divide(np.abs(change), z * (change != 0), se[known])
-    shrunk[known] = _posterior_mean(change, error) if change.any() else change
+def _shrink_rows(log2fc: np.ndarray, se: np.ndarray, pvalue: np.ndarray) -> np.ndarray:
+    known = np.isfinite(log2fc * se * pvalue)
+    shrunk = np.where(known, log2fc, np.nan)
+    z = -special.ndtri(pvalue.clip(min=_MIN_PVALUE) / 2)
+    error = safe_divide(np.abs(shrunk), z * (shrunk != 0), se)
+    rows = (known & (log2fc != 0)).any(1)
+    if rows.any():
+        shrunk[rows] = _posterior_mean(shrunk[rows], np.where(known, error, np.nan)[rows])
     return shrunk
 
 
 def _posterior_mean(change: np.ndarray, error: np.ndarray) -> np.ndarray:
-    largest = 2 * np.abs(change).max()
-    error = error.clip(min=largest * np.finfo(np.float32).eps)
-    narrowest = min(np.quantile(error, 0.1), largest) / 10
-    prior = np.append(0, np.geomspace(narrowest, largest, _COMPONENTS - 1))[:, None] ** 2
-    total = prior + error**2  # [components, genes]
-    log_likelihood = -(np.log(total) + change**2 / total) / 2
-    likelihood = np.exp((log_likelihood - log_likelihood.max(0)).clip(min=_LOG_NEGLIGIBLE), dtype=np.float32)
-    proportions = np.full(_COMPONENTS, 1 / _COMPONENTS, np.float32)
+    """Fit several rows at once, since threads would wait for one another over the small steps of one."""
+    largest = 2 * np.nanmax(np.abs(change), axis=1, keepdims=True)  # the unit, in which float32 holds every square
+    error = (error / largest).clip(np.finfo(np.float32).eps, 1 / np.finfo(np.float32).eps)
+    narrowest = np.minimum(quantile(error.T, 0.1), 1) / 10
+    widths = np.pad(np.geomspace(narrowest, 1, _COMPONENTS - 1, axis=1), [(0, 0), (1, 0)])
+    prior, known = np.square(widths[:, :, None], dtype=np.float32), ~np.isnan(change[:, None])
+    squared_change, variance = (np.where(known, x[:, None] ** 2, 1).astype("f4") for x in (change / largest, error))
+    total = prior + variance  # [rows, components, genes]
+    log_likelihood = (np.log(total) + squared_change / total) / -2
+    likelihood = np.exp((log_likelihood - log_likelihood.max(1, keepdims=True)).clip(min=_LOG_NEGLIGIBLE))
+    proportions = _mixture_proportions(likelihood, known.astype(np.float32))
+    return change * ((proportions @ (likelihood * prior / total)) / (proportions @ likelihood))[:, 0]
+
+
+def _mixture_proportions(likelihood: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return [rows, 1, components] by expectation maximisation. ``weights`` is [rows, 1, genes], 0 where unknown."""
+    proportions = np.full((len(likelihood), 1, _COMPONENTS), 1 / _COMPONENTS, np.float32)
     for _ in range(_ITERATIONS):
-        proportions = proportions * (likelihood @ (1 / (proportions @ likelihood)))
-        proportions[0] += _NULL_PENALTY
-        proportions = np.maximum(proportions / proportions.sum(), _MIN_PROPORTION)
-    return change * (proportions @ (likelihood * prior / total)) / (proportions @ likelihood)
+        proportions *= (weights / (proportions @ likelihood)) @ likelihood.swapaxes(1, 2)
+        proportions[:, :, 0] += _NULL_PENALTY
+        proportions = np.maximum(proportions / proportions.sum(2, keepdims=True), _MIN_PROPORTION)
+    return proportions

@@ -16,6 +16,7 @@ from rids_torch.de.pairs import pair_table
 from rids_torch.de.perturbations import clear_early_failures, join_flags, perturbation_table, with_earlier_controls
 from rids_torch.de.shrinkage import shrink
 from rids_torch.de.similarity import groups, responses
+from rids_torch.runtime.parallel import by_rows
 from rids_torch.sheet.conditions import STIMULUS, perturbed_mask
 from rids_torch.sheet.table import PERTURBATION_KEYS
 from rids_torch.stats import mean
@@ -76,13 +77,10 @@ def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> 
         tables["gene_means"]["mean"] = effects.base_mean
     if data.gene_ids:
         tables["gene_means"]["gene_id"] = pd.Series([data.gene_ids.get(gene, "") for gene in data.genes], dtype=object)
-    kept = np.flatnonzero(~np.isnan(pvalue))
-    if len(kept) > max_rows:  # the perturbed genes themselves stay in any case
-        kept = kept[np.argpartition(np.where(is_target, -1.0, pvalue).ravel()[kept], max_rows)[:max_rows]]
-        with np.errstate(divide="ignore"):
-            compact = {
-                name: np.log(a).astype("f4") if name in _LOGGED else a.astype("f4") for name, a in arrays.items()
-            }
+    tested = ~np.isnan(pvalue)
+    kept = _most_significant(pvalue.ravel(), max_rows, first=np.flatnonzero(is_target & tested))
+    if tested.sum() > max_rows:
+        compact = {name: by_rows(_logged, a) if name in _LOGGED else np.asarray(a, "f4") for name, a in arrays.items()}
         tables["all_effects"] = pd.DataFrame({name: array.ravel() for name, array in compact.items()}, copy=False)
     tables["effects"] = _long_table(tables, data.genes, arrays, kept)
     if len(tests.interactions):
@@ -94,6 +92,11 @@ def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> 
         pairs = tables["perturbations"].filter(KEYS).join(tests.pairs.set_index("row"), how="inner")
         tables["pairs"] = pairs.reset_index(drop=True)
     return tables
+
+
+def _logged(values: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.log(values).astype("f4")
 
 
 def has_combinations(perturbations: pd.DataFrame) -> bool:
@@ -138,9 +141,11 @@ def effect_matrix(tables: Mapping[str, pd.DataFrame], genes: Sequence[str], colu
 def _long_table(
     tables: Mapping[str, pd.DataFrame], genes: Sequence[str], arrays: dict[str, np.ndarray], kept: np.ndarray
 ) -> pd.DataFrame:
-    """Return a row for each ``kept`` entry of the flattened arrays, sorted by comparison and then by p-value."""
+    """Return a row for each ``kept`` index, rising, of the flat arrays, sorted by comparison and then by p-value."""
     flat = {name: array.ravel() for name, array in arrays.items()}
-    kept = kept[np.lexsort((kept, -np.abs(flat["log2fc"][kept]), flat["pvalue"][kept], kept // len(genes)))]
+    by_comparison = np.split(kept, np.flatnonzero(np.diff(kept // len(genes))) + 1)
+    orders = (own[np.lexsort((-np.abs(flat["log2fc"][own]), flat["pvalue"][own]))] for own in by_comparison)
+    kept = np.concatenate(list(orders))
     row, gene = np.divmod(kept, len(genes))
     comparisons = tables["perturbations"]
     return (
@@ -208,10 +213,19 @@ def _epistasis_rows(
     return tests, pair_table(tested, qvalue, effects.log2fc, is_target, effects.conditions)
 
 
-def _most_significant(pvalue: np.ndarray, max_rows: int) -> np.ndarray:
-    """Return the rising indices of the ``max_rows`` smallest p-values that are not NaN."""
-    kept = np.flatnonzero(~np.isnan(pvalue))
-    return kept if len(kept) <= max_rows else np.sort(kept[np.argpartition(pvalue[kept], max_rows)[:max_rows]])
+def _most_significant(pvalue: np.ndarray, max_rows: int, first: np.ndarray | None = None) -> np.ndarray:
+    """Return the rising indices of the ``max_rows`` smallest p-values that are not NaN. Those ``first`` lead."""
+    tested = ~np.isnan(pvalue)
+    if tested.sum() <= max_rows:
+        return np.flatnonzero(tested)
+    first = np.empty(0, int) if first is None else first
+    ordered = pvalue.copy()
+    ordered[first] = -1
+    ordered.partition(max_rows)  # NaN goes last
+    kept = pvalue < ordered[max_rows]
+    kept[first[:max_rows]] = True
+    kept[np.flatnonzero((pvalue == ordered[max_rows]) & ~kept)[: max_rows - kept.sum()]] = True
+    return np.flatnonzero(kept)
 
 
 def _named_tests(tests: pd.DataFrame, comparisons: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:

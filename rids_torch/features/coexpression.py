@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rids_torch.features.regression.eigenbasis import to_float64
-from rids_torch.features.ridge import Ridge, gram_matrix, self_columns, unit_profiles
+from rids_torch.features.ridge import Ridge, gram_matrix, ridges, self_columns, unit_profiles
 from rids_torch.stats import EXACT_UP_TO, leading_eigenvectors
 from rids_torch.training.scaled_data import ScaledData
 
@@ -83,22 +83,20 @@ class Coexpression:
 def covariation(scaled: ScaledData, regulators: np.ndarray, like: Tensor) -> Coexpression:
     """Compute the profiles and factorise their ridge regressions, on the device and in the dtype of ``like``."""
     weights = np.sqrt(scaled.precision)[:, None]
-    targets = unit_profiles(scaled.levels, scaled.known * weights, like)
+    targets = unit_profiles(scaled.levels, weights, like, known=scaled.known)
     sources = unit_profiles(scaled.levels[:, regulators], weights, like)
     spectrum, components, concentration = _principal_components(targets)
     whitening = (components * (spectrum * targets.shape[1] + _WHITENING_RIDGE).rsqrt())[:, -_MAX_COMPONENTS:]
     whitened_targets, whitened_sources = (
         torch.nn.functional.normalize(profile @ whitening, dim=1) for profile in (targets, sources)
     )
-    gram = gram_matrix(sources)
-    ridges = {name: Ridge(sources, penalty, gram) for name, penalty in _RIDGE_PENALTIES.items()}
     steady_state = None
     if scaled.timed.any():
         steady = weights * ~scaled.timed[:, None]
         ridge = Ridge(unit_profiles(scaled.levels[:, regulators], steady, like), _RIDGE_PENALTIES["partial"])
         steady_state = (
             ridge,
-            unit_profiles(scaled.levels, scaled.known * steady, like),
+            unit_profiles(scaled.levels, steady, like, known=scaled.known),
             float(1 - scaled.timed.mean()) ** 0.5,
         )
     self_column = self_columns(regulators, len(targets), like.device)
@@ -107,7 +105,7 @@ def covariation(scaled: ScaledData, regulators: np.ndarray, like: Tensor) -> Coe
         sources,
         whitened_targets,
         whitened_sources,
-        ridges,
+        ridges(sources, _RIDGE_PENALTIES),
         steady_state,
         self_column,
         float(spectrum[-1]),
@@ -123,7 +121,7 @@ def _principal_components(targets: Tensor) -> tuple[Tensor, Tensor, float]:
     genes, samples = targets.shape
     total = to_float64(targets.square().sum(1)).sum().clamp(min=1e-30)
     if min(genes, samples) > EXACT_UP_TO:
-        gram = targets.T @ targets
+        gram = gram_matrix(targets.T)
         variances, components = map(torch.from_numpy, leading_eigenvectors(gram.cpu().numpy(), _MAX_COMPONENTS))
         return (
             (variances / float(total)).to(targets),

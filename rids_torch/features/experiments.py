@@ -9,6 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from rids_torch.features.time_courses import TimeSteps
+from rids_torch.runtime.parallel import column_runs, joined
 from rids_torch.stats import group_sums, safe_divide
 from rids_torch.training.minibatches import Experiments, States
 from rids_torch.training.scaled_data import ScaledData
@@ -29,7 +30,8 @@ def experiments(
         stimuli += [f"segment {segment}" * int(on) for segment, on in zip(steps.segment, steps.stimulated, strict=True)]
     environments = _number_environments(batches, stimuli)
     of_steady_states, of_steps = np.split(environments, [len(steady)], axis=1)
-    steady_states, scatter = _average_replicates(scaled, steady, of_steady_states)
+    kind = tensor(np.empty(0)).cpu().numpy().dtype
+    steady_states, scatter = _average_replicates(scaled, steady, of_steady_states, kind)
     *windows, start, elapsed = _windows(steps, of_steps, len(scaled.genes))
 
     def states(levels: np.ndarray, weights: np.ndarray, clamp: np.ndarray, numbers: np.ndarray) -> States:
@@ -49,36 +51,44 @@ def _number_environments(batches: list[str], stimuli: list[str]) -> np.ndarray:
 
 
 def _average_replicates(
-    scaled: ScaledData, steady: np.ndarray, environments: np.ndarray
+    scaled: ScaledData, steady: np.ndarray, environments: np.ndarray, kind: np.dtype
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """Return the fields of ``States`` with replicates averaged, and each gene's sum of squares about the averages.
 
     Replicates must agree in their clamps, as graded doses do not.
     """
-    perturbed, levels = scaled.perturbed[steady], scaled.levels[steady]
-    clamp_z = np.where(perturbed, levels / scaled.contrasts.noise, 0)
+
+    def clamps_in_noise(indices: list[int]) -> np.ndarray:
+        levels, perturbed = scaled.levels[steady[indices]], scaled.perturbed[steady[indices]]
+        return np.where(perturbed, levels / scaled.contrasts.noise, 0)[:, perturbed.any(0)]
+
     keys = [(scaled.conditions[row], *environments[:, index]) for index, row in enumerate(steady)]
     members: dict[tuple, list[int]] = {}
     for index, key in enumerate(keys):
         members.setdefault(key, []).append(index)
     for key, indices in members.items():
-        if np.ptp(clamp_z[indices], axis=0).max() > _MAX_REPLICATE_RANGE:
-            for index in indices:
-                keys[index] = (*key, *clamp_z[index][perturbed[index]])
+        if (
+            len(indices) > 1
+            and np.ptp(clamps := clamps_in_noise(indices), axis=0).max(initial=0) > _MAX_REPLICATE_RANGE
+        ):
+            for index, own in zip(indices, clamps, strict=True):
+                keys[index] = (*key, *own)
     numbers = {key: number for number, key in enumerate(sorted(set(keys)))}
     group = np.array([numbers[key] for key in keys], dtype=int)
     member = np.unique(group, return_index=True)[1]
-    weights = (scaled.known[steady] | perturbed) * scaled.precision[steady, None]
-    precision = group_sums(weights, group, len(numbers))
-    means = safe_divide(group_sums(weights * levels, group, len(numbers)), precision)
-    scatter = (weights * ~perturbed * (levels - means[group]) ** 2).sum(0)
-    clamped = perturbed[member]
-    return (
-        means.T,
-        np.sqrt(precision * ~clamped).T,
-        np.where(clamped, means, np.nan).T,
-        environments[:, member],
-    ), scatter
+
+    def of_genes(genes: slice) -> tuple[np.ndarray, ...]:
+        levels, perturbed, known = (x[steady, genes] for x in (scaled.levels, scaled.perturbed, scaled.known))
+        weights = (known | perturbed) * scaled.precision[steady, None]
+        precision = group_sums(weights, group, len(numbers))
+        means = safe_divide(group_sums(weights * levels, group, len(numbers)), precision)
+        scatter = (weights * ~perturbed * (levels - means[group]) ** 2).sum(0)
+        clamped = perturbed[member]
+        fields = means, np.sqrt(precision * ~clamped), np.where(clamped, means, np.nan)
+        return *(field.T.astype(kind) for field in fields), scatter
+
+    *fields, scatter = joined(of_genes, column_runs(scaled.levels.shape), axis=0)
+    return (*fields, environments[:, member]), scatter
 
 
 def _windows(steps: TimeSteps | None, environments: np.ndarray, genes: int) -> tuple[np.ndarray, ...]:

@@ -38,7 +38,7 @@ class Lags:
             ("concurrent", steps.later, all_steps, None),
         ):
             ridge = Ridge(unit_profiles(inputs[:, regulators], weights, like, groups), RIDGE_PENALTY)
-            y, past = (unit_profiles(x, weights * steps.known, like, groups) for x in (production, steps.earlier))
+            y, past = (unit_profiles(x, weights, like, groups, steps.known) for x in (production, steps.earlier))
             self.fits[name] = _Fit(ridge, y, past, float((weights > 0).mean()) ** 0.5)
 
     def channel(self, name: str, rows: slice) -> Tensor:

@@ -14,12 +14,14 @@ from rids_torch.features.perturbation_response import PerturbationResponse
 from rids_torch.features.regression.fit import Regression
 from rids_torch.features.shortlist import Shortlist
 from rids_torch.features.time_courses import TimeSteps
+from rids_torch.runtime.parallel import by_columns
 from rids_torch.stats import NORMAL_QUARTILE
 from rids_torch.training.equations import Equations
 from rids_torch.training.scaled_data import ScaledData
 
 _RESPONSE_THRESHOLD = 3  # standard errors, from which a gene counts as responding; a rule of thumb
 _MAX_VALUES = 5_000_000  # from which quantiles are taken
+_RESPONSE_FEATURES = ("responder_share", "responders", "specificity", "background")
 
 
 def assemble_features(
@@ -60,9 +62,12 @@ def _log(size: Tensor) -> Tensor:
 def _gene_features(effects: Effects, scaled: ScaledData) -> dict[str, np.ndarray]:
     contrasts, unmeasured = scaled.contrasts, len(scaled.genes) - scaled.measured
     is_linear = not scaled.units.logarithmic
-    responded = (
-        np.nan_to_num(np.abs(contrasts.change / contrasts.error[:, None] / contrasts.noise)) > _RESPONSE_THRESHOLD
-    )
+
+    def count_responses(change: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return (np.abs(change / contrasts.error[:, None] / noise) > _RESPONSE_THRESHOLD).sum(0)
+
+    responses = by_columns(count_responses, contrasts.change, contrasts.noise)
+    spread = by_columns(lambda levels: levels.std(0), scaled.levels)
     # Fold changes do not show how highly a gene is expressed, and their controls lie about zero.
     has_abundance = effects.control.min() >= 0 or effects.control.max() <= 0
     abundance = (pd.Series(effects.control).rank().to_numpy() - 0.5) / scaled.measured - 0.5
@@ -72,26 +77,31 @@ def _gene_features(effects: Effects, scaled: ScaledData) -> dict[str, np.ndarray
         "linear_level": contrasts.control * is_linear,
         "abundance": np.pad(abundance * has_abundance, (0, unmeasured)),
         "noise": np.log(contrasts.noise.clip(1e-3, 1)),
-        "signal_to_noise": np.log((scaled.levels.std(0) / contrasts.noise).clip(0.3, 100)),
-        "responsiveness": np.log((responded.sum(0) + 0.5) / (len(responded) + 5)),
+        "signal_to_noise": np.log((spread / contrasts.noise).clip(0.3, 100)),
+        "responsiveness": np.log((responses + 0.5) / (len(contrasts.change) + 5)),
     }
+
+
+def _response_features(response: np.ndarray, specific: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the ``_RESPONSE_FEATURES`` of some perturbed regulators, from two channels [genes, regulators]."""
+    response, specific = np.nan_to_num(response), np.nan_to_num(specific)
+    responded = np.abs(response) > _RESPONSE_THRESHOLD
+    return (
+        np.log1p(100 * responded.mean(0)),
+        np.log1p(responded.sum(0)),
+        (specific**2).sum(0) / ((response**2).sum(0) + 1),
+        np.log(np.median(np.abs(response), axis=0) + 0.1),
+    )
 
 
 def _perturbation_features(
     scaled: ScaledData, regulators: np.ndarray, responses: PerturbationResponse
 ) -> dict[str, np.ndarray]:
-    response, specific = (np.nan_to_num(responses.channels[name]) for name in ("response", "response_specific"))
-    responded, sum_of_squares = np.abs(response) > _RESPONSE_THRESHOLD, (response**2).sum(0) + 1
-    of_perturbed = {
-        "responder_share": np.log1p(100 * responded.mean(0)),
-        "responders": np.log1p(responded.sum(0)),
-        "specificity": (specific**2).sum(0) / sum_of_squares,
-        "background": np.log(np.median(np.abs(response), axis=0) + 0.1),
-        "sign_balance": responses.sign_balance,
-    }
+    values = by_columns(_response_features, responses.channels["response"], responses.channels["response_specific"])
+    of_perturbed = dict(zip(_RESPONSE_FEATURES, values, strict=True)) | {"sign_balance": responses.sign_balance}
     features = {name: np.zeros(len(regulators)) for name in of_perturbed}
-    for name, values in of_perturbed.items():
-        features[name][responses.columns] = values
+    for name, feature in of_perturbed.items():
+        features[name][responses.columns] = feature
     perturbed = scaled.perturbed[:, regulators]
     alone = perturbed & (scaled.perturbed.sum(1) == 1)[:, None]
     return features | {

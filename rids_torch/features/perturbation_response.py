@@ -9,6 +9,8 @@ from scipy import sparse
 from scipy.special import expit
 
 from rids_torch.de.estimate import Effects
+from rids_torch.features.regression.candidate_lists import CandidateLists
+from rids_torch.runtime.parallel import by_columns, by_rows, column_runs, joined
 from rids_torch.sheet.conditions import perturbed_mask
 from rids_torch.stats import leading_directions, safe_divide
 from rids_torch.training.scaled_data import ScaledData
@@ -22,6 +24,14 @@ _DEGREES_OF_FREEDOM = 4  # of the Student's t distribution that a z-score is tak
 _RESPONDING = 0.05  # the prior odds that a gene responds
 _SHARED_COMPONENTS = 2  # responses that many perturbations share, such as slow growth and stress
 _PERTURBATIONS_PER_COMPONENT = 8  # fewer cannot show one
+
+_CHANNELS = (
+    "response",
+    "response_specific",  # without what many mutants have in common
+    "response_confirmed",  # by the regulator's other perturbations
+    "response_size",  # as a share of the gene's range
+    "fold_change",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,17 +57,19 @@ class PerturbationResponse:
         """Return one channel as [rows, regulators], zero where nothing is known."""
         return self._to_all_regulators(self.channels[name][rows], regulators)
 
-    def log_bayes_factor(self, rows: slice, regulators: int) -> np.ndarray:
-        """Return the log Bayes factor that each gene responds, [rows, regulators]."""
-        z = self.channels["response"][rows] / self.inflation
-        return self._to_all_regulators(
-            _log_bayes_factor(z, self.width) + np.log1p(self.sign_balance * np.tanh(z)), regulators
-        )
+    def log_bayes_factor(self, rows: slice, lists: CandidateLists) -> np.ndarray:
+        """Return the log Bayes factor that each gene responds to its listed regulators, [rows, list]."""
+        column = np.full(lists.regulators, -1)
+        column[self.columns] = np.arange(len(self.columns))
+        listed = column[None] if lists.columns is None else column[lists.columns.cpu().numpy()]
+        padded = np.pad(self.channels["response"][rows], [(0, 0), (0, 1)], constant_values=np.nan)
+        z, balance = np.take_along_axis(padded, listed, 1) / self.inflation, np.append(self.sign_balance, 0)[listed]
+        return np.nan_to_num(_log_bayes_factor(z, self.width) + np.log1p(balance * np.tanh(z))).astype(np.float32)
 
     def rms_response(self, regulators: int) -> np.ndarray:
         """Return the root mean square of each regulator's z-scores, [regulators], and at least the 1 of noise."""
-        squares = np.nan_to_num(self.channels["response"]) ** 2
-        return self._to_all_regulators(np.sqrt(squares.mean(0))[None], regulators)[0].clip(min=1)
+        squares = by_columns(lambda z: np.square(np.nan_to_num(z)).mean(0), self.channels["response"])
+        return self._to_all_regulators(np.sqrt(squares)[None], regulators)[0].clip(min=1)
 
     def _to_all_regulators(self, values: np.ndarray, regulators: int) -> np.ndarray:
         full = np.zeros((len(values), regulators), np.float32)
@@ -73,35 +85,39 @@ def perturbation_response(effects: Effects, scaled: ScaledData, regulators: np.n
     doses = _doses(effects, [scaled.genes[gene] for gene in regulators])
     columns = np.unique(doses.nonzero()[0])
     doses = doses[columns]
-    z, log2fc = (np.full(scaled.contrasts.change.shape, np.nan, np.float32) for _ in range(2))
-    z[:, : scaled.measured], log2fc[:, : scaled.measured] = effects.statistic, effects.log2fc
+    z = np.full(scaled.contrasts.change.shape, np.nan, np.float32)
+    z[:, : scaled.measured] = effects.statistic
     z[perturbed_mask(effects.conditions, scaled.genes)] = np.nan
-    observed = (~np.isnan(z)).astype(np.float32)
-    information = doses.power(2) @ observed
-    z = np.nan_to_num(z)
+    shared, loadings = _shared_components(z)
+    squared_doses, signed_squares, others = doses.power(2), doses.multiply(abs(doses)), _without_strongest(doses)
+    squared_others = others.power(2)
 
-    def pooled_z(values: np.ndarray, weights: sparse.csr_array = doses) -> np.ndarray:
-        return safe_divide(weights @ values, np.sqrt(weights.power(2) @ observed), np.nan).T.astype(np.float32)
+    def of_genes(genes: slice) -> tuple[np.ndarray, ...]:
+        observed = (~np.isnan(z[:, genes])).astype(np.float32)
+        known_z, information = np.nan_to_num(z[:, genes]), squared_doses @ observed
+        log2fc = effects.log2fc[:, genes].astype(np.float32)
+        log2fc = np.pad(log2fc, [(0, 0), (0, observed.shape[1] - log2fc.shape[1])])  # for genes that were not measured
+        sums = (
+            (doses @ known_z, np.sqrt(information)),
+            (doses @ (known_z - shared @ loadings[:, genes]), np.sqrt(information)),
+            (others @ known_z, np.sqrt(squared_others @ observed)),
+            (signed_squares @ (np.nan_to_num(scaled.contrasts.change[:, genes]) * observed), information),
+            (signed_squares @ (np.nan_to_num(log2fc) * observed), information),
+        )
+        return tuple(safe_divide(total, weight, np.nan).T.astype(np.float32) for total, weight in sums)
 
-    def averaged(values: np.ndarray) -> np.ndarray:
-        signed = doses.multiply(abs(doses)) @ (np.nan_to_num(values) * observed)
-        return safe_divide(signed, information, np.nan).T.astype(np.float32)
-
-    response, fold_change = pooled_z(z), averaged(log2fc)
-    channels = {
-        "response": response,
-        "response_specific": pooled_z(z - _shared_components(z)),  # without what many mutants have in common
-        "response_confirmed": pooled_z(z, _without_strongest(doses)),  # by the regulator's other perturbations
-        "response_size": averaged(scaled.contrasts.change),  # as a share of the gene's range
-        "fold_change": fold_change / _percentile_99(fold_change),
-    }
+    channels = dict(zip(_CHANNELS, joined(of_genes, column_runs(z.shape), axis=0), strict=True))
+    response = channels["response"]
+    channels["fold_change"] /= _percentile_99(channels["fold_change"])
     inflation = max(1, _percentile_99(response) / _MAX_PERCENTILE_99)
     width = _fit_width(response[~np.isnan(response)] / inflation)
-    probability = expit(_log_bayes_factor(response / inflation, width) + np.log(_RESPONDING))
-    responding = np.nan_to_num(np.sign(response) * probability)
-    return PerturbationResponse(
-        columns, channels, width, responding.sum(0) / (np.abs(responding).sum(0) + _SIGN_PSEUDOCOUNT), inflation
-    )
+
+    def sign_balance(z: np.ndarray) -> np.ndarray:
+        probability = expit(_log_bayes_factor(z / inflation, width) + np.log(_RESPONDING))
+        responding = np.nan_to_num(np.sign(z) * probability)
+        return responding.sum(0) / (np.abs(responding).sum(0) + _SIGN_PSEUDOCOUNT)
+
+    return PerturbationResponse(columns, channels, width, by_columns(sign_balance, response), inflation)
 
 
 def _doses(effects: Effects, regulators: list[str]) -> sparse.csr_array:
@@ -124,14 +140,17 @@ def _without_strongest(doses: sparse.csr_array) -> sparse.csr_array:
     return rest
 
 
-def _shared_components(z: np.ndarray) -> np.ndarray:
-    """Project z-scores [perturbations, genes] on their leading components, after compressing the largest."""
+def _shared_components(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factor z-scores [perturbations, genes] into their leading components, after compressing the largest.
+
+    Returns [perturbations, components] and [components, genes], whose product is the shared part.
+    """
     count = min(_SHARED_COMPONENTS, len(z) // _PERTURBATIONS_PER_COMPONENT)
     if not count:
-        return np.zeros_like(z)
-    compressed = 3 * np.arcsinh(z / 3)
+        return z[:, :0], z[:0]
+    compressed = by_rows(lambda some: 3 * np.arcsinh(np.nan_to_num(some) / 3), z)
     leading = leading_directions(compressed.T, count)[1].astype(np.float32)
-    return leading @ (leading.T @ compressed)
+    return leading, leading.T @ compressed
 
 
 def _percentile_99(values: np.ndarray) -> float:

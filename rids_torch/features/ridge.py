@@ -9,20 +9,35 @@ import torch
 from torch import Tensor
 
 from rids_torch.features.regression.eigenbasis import for_factorising
+from rids_torch.runtime.parallel import column_runs, joined, parallel_map, parallel_results, runs_of
 from rids_torch.stats import group_sums, safe_divide
 
+_BAND = 256  # rows of a Gram matrix in a task; with fewer, matrix products lose speed
 
-def unit_profiles(levels: np.ndarray, weights: np.ndarray, like: Tensor, groups: np.ndarray | None = None) -> Tensor:
-    """Turn levels [samples, genes] into weighted profiles [genes, samples] of unit norm, centred in each group.
 
-    They get the device and the dtype of ``like``.
+def unit_profiles(
+    levels: np.ndarray,
+    weights: np.ndarray,
+    like: Tensor,
+    groups: np.ndarray | None = None,
+    known: np.ndarray | None = None,
+) -> Tensor:
+    """Turn levels [samples, genes] into profiles [genes, samples] of unit norm, centred in each group.
+
+    ``weights`` is [samples, 1]. The profiles get the device and the dtype of ``like``.
+    A level that is not ``known`` has no weight.
     """
     groups = np.zeros(len(levels), int) if groups is None else np.unique(groups, return_inverse=True)[1]
-    precision, count = weights**2, groups.max() + 1
-    means = safe_divide(group_sums(levels * precision, groups, count), group_sums(precision, groups, count))
-    centred = levels - (means[groups] if count > 1 else means)
-    centred *= weights
-    return torch.nn.functional.normalize(torch.from_numpy(centred).to(like).T.contiguous(), dim=1, eps=1e-6)
+    count, kind = groups.max() + 1, np.float64 if like.dtype == torch.float64 else np.float32
+
+    def centred(genes: slice) -> np.ndarray:
+        own_levels, own_weights = levels[:, genes], weights if known is None else weights * known[:, genes]
+        precision = own_weights**2
+        means = safe_divide(group_sums(own_levels * precision, groups, count), group_sums(precision, groups, count))
+        return ((own_levels - means[groups]) * own_weights).T.astype(kind)
+
+    profiles = torch.from_numpy(joined(centred, column_runs(levels.shape), axis=0)).to(like).contiguous()
+    return profiles.div_(profiles.norm(dim=1, keepdim=True).clamp(min=1e-6))
 
 
 class Ridge:
@@ -33,14 +48,13 @@ class Ridge:
     Args:
         design: Xᵀ, the regulators' profiles.
         penalty: λ.
-        gram: ``gram_matrix(design)``, where several penalties share it.
+        inverse: the inverted matrix, where ``ridges`` has found it.
     """
 
-    def __init__(self, design: Tensor, penalty: float, gram: Tensor | None = None) -> None:
+    def __init__(self, design: Tensor, penalty: float, inverse: Tensor | None = None) -> None:
         self.design, self.penalty, self.dual = design, penalty, _is_dual(design)
-        gram = gram_matrix(design) if gram is None else gram.clone()
-        gram.diagonal().add_(penalty)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram))
+        if inverse is None:
+            inverse = _penalised_inverse(_smaller_gram(design), penalty)
         self._inverse = inverse.to(design)
         leverage = (self.solved * design).sum(1) if self.dual else (1 - penalty * inverse.diagonal()).to(design)
         self.leverage = leverage.clamp(1e-6, 1 - 1e-4)
@@ -96,9 +110,32 @@ class Ridge:
         return coefficients.scatter_add_(1, own, added), squares / self.penalty
 
 
-def gram_matrix(design: Tensor) -> Tensor:
+def ridges(design: Tensor, penalties: dict[str, float]) -> dict[str, Ridge]:
+    """Return a ``Ridge`` for each named penalty, factorised in parallel."""
+    gram = _smaller_gram(design)
+    inverses = parallel_map(lambda name: {name: _penalised_inverse(gram.clone(), penalties[name])}, list(penalties))
+    return {name: Ridge(design, penalties[name], inverse) for each in inverses for name, inverse in each.items()}
+
+
+def _penalised_inverse(gram: Tensor, penalty: float) -> Tensor:
+    gram.diagonal().add_(penalty)
+    return torch.cholesky_inverse(torch.linalg.cholesky(gram))
+
+
+def gram_matrix(rows: Tensor) -> Tensor:
+    """Return the inner products of the rows. One triangle is computed, in bands and in parallel."""
+    bands = runs_of(len(rows), _BAND)
+    gram = rows.new_empty(len(rows), len(rows))
+    results = parallel_results(lambda band: {"products": rows[band] @ rows[: band.stop].T}, bands)
+    for band, result in zip(bands, results, strict=True):
+        gram[band, : band.stop] = result["products"]
+        gram[: band.start, band] = gram[band, : band.start].T
+    return gram
+
+
+def _smaller_gram(design: Tensor) -> Tensor:
     """Return the products among the samples or the regulators, whichever are fewer, in a dtype for factorising."""
-    return for_factorising(design.T @ design if _is_dual(design) else design @ design.T)
+    return for_factorising(gram_matrix(design.T if _is_dual(design) else design))
 
 
 def _is_dual(design: Tensor) -> bool:

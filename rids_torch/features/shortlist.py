@@ -68,7 +68,7 @@ def shortlist(
         """Find each gene's likeliest regulators, with signed weights, by its responses and by the regression."""
         block = regression.blocks[chunk]
         response = block.lists.gather(tensor(responses.channel("response", rows, regulators)) / rms_response)
-        responds = block.lists.gather(tensor(responses.log_bayes_factor(rows, regulators)))
+        responds = tensor(responses.log_bayes_factor(rows, block.lists))
         logits = regression.prior.logits(block.lists) + responds + block.log_bayes_factor
         responders = response.sign() * (
             (response.abs() - _RESPONDER_THRESHOLD).clamp(0, _RESPONDER_THRESHOLD) / _RESPONDER_THRESHOLD
@@ -102,7 +102,7 @@ def shortlist(
         signed["weight"] = 10 * block.effect * lists.gather(activity_norm) / block.sum_of_squares.sqrt().clamp(min=1e-6)
         unsigned = {
             "regression": block.log_bayes_factor,
-            "responds": lists.gather(tensor(responses.log_bayes_factor(rows, regulators))),
+            "responds": tensor(responses.log_bayes_factor(rows, lists)),
         }
         unsigned["prior"] = torch.zeros_like(block.log_bayes_factor)  # filled in for a classifier of the user's own
         scores = [regression.prior.logits(block.lists) + unsigned["responds"] + block.log_bayes_factor]

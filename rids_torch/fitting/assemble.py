@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,9 +47,7 @@ def assemble_run(
     output = method(inputs.data, job)
 
     job.progress.begin(Stage.CHECKS)
-    checked = job.ranks.threads.start(
-        partial(check_steady_states, output.model, output.scaled, output.data, output.expressed)
-    )
+    steady_states = check_steady_states(output.model, output.scaled, output.data, output.expressed)
     effects_info, effect_tables = analyse_effects(inputs.data, output.effects, inputs.prior, inputs.gene_sets)
     model, edges = output.model, with_gene_names(output.edges, output.model.genes)
     if ids := inputs.data.gene_ids:
@@ -62,7 +59,7 @@ def assemble_run(
         edges = edges.assign(in_prior=pd.MultiIndex.from_frame(edges[["source", "target"]]).isin(known))
     if job.settings.fdr is not None:
         edges = edges[edges["qvalue"] <= job.settings.fdr]
-    tables = output.tables | {"steady_states": checked()}
+    tables = output.tables | {"steady_states": steady_states}
     if "evidence" in tables:
         tables["evidence"] = tables["evidence"][: len(edges)]
     courses = scores = in_gold = None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
+from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from rids_torch.analysis.model import FittedModel
@@ -61,8 +62,6 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
     inner = network.response.response if isinstance(network.response, Normalised) else network.response
     state, extra_state = split_state(network)
     tensors = {f"network.{key}": value for key, value in state.items()}
-    for key in (key for key in tensors if key.startswith("network.response.")):
-        tensors[key] = tensors[key].clone()  # safetensors refuses tied weights
     if isinstance(inner, CustomResponse):
         stand_in = tabulate(inner, network.log_b, network.regulators)
         tensors |= {f"stand_in.{key}": value for key, value in stand_in.state_dict().items()}
@@ -92,7 +91,7 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
                 codes, categories = pd.factorize(column)
                 arrays[f"{name}.{column_name}"], tables[name][column_name] = codes.astype(np.int32), list(categories)
     info = run.info | {"format": FORMAT}
-    tensors |= {name: torch.tensor(np.ascontiguousarray(array)) for name, array in arrays.items()}
+    tensors |= {name: torch.from_numpy(np.require(array, requirements=["C", "W"])) for name, array in arrays.items()}
     metadata = {
         "genes": model.genes,
         "measured": model.measured,
@@ -112,15 +111,36 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
         "tables": tables,
         "record": _record_digest(info),
     }
-    with atomic(folder / MODEL) as file:
-        contiguous = {key: tensor.cpu().contiguous() for key, tensor in tensors.items()}
-        file.write_bytes(save(contiguous, {"about": json.dumps(metadata)}))
-    write_tsv(folder / EDGES, run.edges)
-    if "effects" in run.tables:
-        write_tsv(folder / EFFECTS, run.tables["effects"])
-    files = {name: digest(folder / name) for name in (MODEL, EDGES, EFFECTS) if (folder / name).exists()}
+    files = {}
+    with ThreadPoolExecutor(1) as pool:  # the model needs the disk, and the tables need the interpreter
+        model_digest = pool.submit(_write_model, tensors, metadata, folder / MODEL)
+        for name, listed in ((EDGES, run.edges), (EFFECTS, run.tables.get("effects"))):
+            if listed is not None:
+                write_tsv(folder / name, listed)
+                files[name] = digest(folder / name)
+        files = {MODEL: model_digest.result()} | files
     files |= write_side_files(info, run.tables, folder, user_files or {})
     write_text(folder / RUN_RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
+
+
+def _write_model(tensors: dict[str, Tensor], metadata: dict[str, Any], path: Path) -> str:
+    """Write the model's file, and return its digest."""
+    separate = {}
+    storages = set()
+    for key, tensor in tensors.items():
+        tensor = tensor.cpu().contiguous()
+        storage = tensor.untyped_storage().data_ptr()
+        separate[key] = tensor.clone() if storage in storages else tensor  # safetensors refuses tied weights
+        storages.add(storage)
+    with atomic(path) as file:
+        file.touch()
+        mode = file.stat().st_mode  # as the user's umask has it; safetensors would keep the file from their group
+        try:
+            save_file(separate, file, {"about": json.dumps(metadata)})
+        except SafetensorError as error:
+            raise OSError(str(error)) from error
+        file.chmod(mode)
+    return digest(path)
 
 
 def _record_digest(info: dict[str, Any]) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeVar
 
 import torch
@@ -38,8 +37,11 @@ class ByChunk:
 
     def each(self, task: Callable[[int, slice], Tensors]) -> list[Tensors]:
         """Return the results of all ranks' chunks, in order."""
-        advance = partial(self.progress.advance, self.ranks.size / len(self.rows))
-        return self.ranks.map(lambda chunk: task(chunk, self.rows[chunk]), range(len(self.rows)), advance)
+        results = []
+        for result in self.ranks.results(lambda chunk: task(chunk, self.rows[chunk]), range(len(self.rows))):
+            results.append(result)
+            self.progress.advance(1 / len(self.rows))
+        return results
 
     def total(self, task: Callable[[int, slice], Tensor]) -> Tensor:
         """Sum the results in the chunks' order, so that the rounding does not depend on ranks or threads."""

@@ -19,6 +19,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from rids_torch.errors import InputError, RankError
+from rids_torch.runtime.exchange import exchange
 from rids_torch.runtime.parallel import using_runner
 from rids_torch.runtime.threads import Threads, default_thread_count, thread_pool
 from rids_torch.settings import Settings
@@ -27,6 +28,7 @@ S = TypeVar("S")
 T = TypeVar("T")
 _TIMEOUT = timedelta(minutes=30)  # for a rank whose machine went silent; one that dies is noticed at once
 _SHUTDOWN_PAUSE = 0.25  # seconds; a thread needs one turn on a core, and this leaves room for a busy machine
+_TASKS_A_GATHER = 16  # of each rank: enough for its threads, and few enough that their results take little memory
 _GROUP_IDS = itertools.count()  # numbers the process groups that this process starts
 
 
@@ -67,33 +69,51 @@ class ProcessGroup:
         """Return this rank's indices among ``count`` items. Item i belongs to rank i mod size."""
         return range(self.rank, count, self.size)
 
-    def gather(self, value: T) -> list[T]:
-        """Return every rank's value, on every rank (an all-gather). Tensors in it must be on the CPU."""
+    def gather(self, value: T, step: object = None) -> list[T]:
+        """Return every rank's value, on every rank (an all-gather). Tensors in it must be on the CPU.
+
+        ``step`` describes the work that gave the value. Ranks that differ in it cannot have had the same input.
+        """
         if self.size == 1:
             return [value]
-        values: list[Any] = [None] * self.size
         try:
-            dist.all_gather_object(values, value)
+            gathered = exchange((step, value))
         except RuntimeError as error:
             raise RankError(
                 f"rank {self.rank} lost touch with another rank, which has probably died ({str(error)[:200]}). "
                 "Finished chunks are kept: run again with --resume, on any number of ranks"
             ) from error
-        return values
+        steps, values = zip(*gathered, strict=True)
+        if others := [rank for rank, other in enumerate(steps) if other != steps[0]]:
+            raise InputError(
+                f"rank {others[0]} was given different data or settings than rank 0; give each the same files and flags"
+            )
+        return list(values)
 
-    def map(
-        self, task: Callable[[S], T], items: Sequence[S], on_result: Callable[[], object] = lambda: None
-    ) -> list[T]:
-        """Apply ``task`` to the items in parallel, and return all results in order, on every rank.
+    def map(self, task: Callable[[S], T], items: Sequence[S]) -> list[T]:
+        """Return the list of ``results``."""
+        return list(self.results(task, items))
 
-        With several ranks, the tensors of a result that is a dict arrive on the CPU.
+    def results(self, task: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
+        """Apply ``task`` to the items in parallel, and yield all results in order, on every rank.
+
+        With several ranks, the tensors of a result that is a dict arrive on the CPU, and all raise any ``InputError``.
         """
-        local = []
-        for result in self.threads.map(task, [items[index] for index in self.local_indices(len(items))]):
-            local.append(result if self.size == 1 else _to_cpu(result))
-            on_result()
-        by_rank = self.gather(local)
-        return [by_rank[index % self.size][index // self.size] for index in range(len(items))]
+        if self.size == 1:
+            yield from self.threads.map(task, items)
+            return
+        for first in range(0, len(items), _TASKS_A_GATHER * self.size):
+            batch = items[first : first + _TASKS_A_GATHER * self.size]
+            local: Any
+            try:
+                local = [_to_cpu(result) for result in self.threads.map(task, batch[self.rank :: self.size])]
+            except InputError as error:
+                local = error
+            by_rank = self.gather(local, step=len(items))
+            for outcome in by_rank:
+                if isinstance(outcome, InputError):
+                    raise outcome
+            yield from (by_rank[index % self.size][index // self.size] for index in range(len(batch)))
 
     def broadcast(self, tensors: list[Tensor]) -> None:
         """Overwrite the tensors, on every rank, with rank 0's values."""
@@ -130,7 +150,7 @@ def process_group(device: str, threads: int | None = None) -> Iterator[ProcessGr
             stack.enter_context(_temporary_group(chosen))
         pool = stack.enter_context(thread_pool(threads or default_thread_count(chosen)))
         ranks = ProcessGroup(chosen, pool, distributed=launched or in_a_group)
-        stack.enter_context(using_runner(ranks.map))
+        stack.enter_context(using_runner(ranks.results))
         yield ranks
 
 

@@ -1,4 +1,7 @@
-"""A parallel map, with which numerical code marks tasks as independent without knowing of threads or ranks."""
+"""A parallel map, with which numerical code marks tasks as independent without knowing of threads or ranks.
+
+Ranks share the tasks, so all of them must make the same calls in the same order.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import chain, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,39 +18,81 @@ from threadpoolctl import threadpool_limits
 
 S = TypeVar("S")
 T = TypeVar("T")
-Runner = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+Arrays = TypeVar("Arrays", bound=np.ndarray | tuple[np.ndarray, ...])
+Runner = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 _VALUES_A_TASK = 100_000  # which fit in a core's cache
-_RUNNER: ContextVar[Runner | None] = ContextVar("runner", default=None)
+_MIN_COLUMNS = 32  # of a task; narrower runs of an array's rows are slow to fetch from memory
+_RUNNER: ContextVar[Runner] = ContextVar("runner", default=map)
 
 
-def parallel_map(task: Callable[[S], T], items: Sequence[S]) -> list[T]:
-    """Apply ``task`` to each item, and return the results in order.
+def parallel_results(task: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
+    """Apply ``task`` to each item, and yield the results in order, as they come.
 
     A task may run in another process, so it must have no side effects.
     """
-    runner = _RUNNER.get()
-    if runner is None or len(items) < 2:
-        return [task(item) for item in items]
-    with using_runner(None):  # a nested map runs in series
-        return runner(task, items)
+
+    def in_series(item: S) -> T:
+        with using_runner(map):  # for any map within the task
+            return task(item)
+
+    return map(task, items) if len(items) < 2 else _RUNNER.get()(in_series, items)
 
 
-def by_rows(task: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
-    """Apply a ``task`` that treats each row alone to runs of rows, in parallel and with small temporary arrays."""
-    return stack_rows(lambda rows: task(values[rows]), values.shape)
+def parallel_map(task: Callable[[S], T], items: Sequence[S]) -> list[T]:
+    """Return the list of ``parallel_results``."""
+    return list(parallel_results(task, items))
 
 
-def stack_rows(task: Callable[[slice], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """Do the same with a ``task`` that takes a run of the rows of several arrays, which have this ``shape``."""
-    step = max(1, _VALUES_A_TASK * shape[0] // max(math.prod(shape), 1))
-    return np.concatenate(
-        parallel_map(task, [slice(first, first + step) for first in range(0, max(shape[0], 1), step)])
-    )
+def by_rows(task: Callable[..., Arrays], *arrays: np.ndarray) -> Arrays:
+    """Return ``task(*arrays)`` for a task that treats each row alone, and returns one array or a tuple of them.
+
+    It is applied to runs of rows, in parallel, so that its temporary arrays stay small.
+    """
+    rows, width = len(arrays[0]), math.prod(arrays[0].shape[1:])
+    runs = runs_of(rows, max(1, _VALUES_A_TASK // max(width, 1)))
+    return joined(lambda run: task(*(array[run] for array in arrays)), runs, axis=0)
+
+
+def by_columns(task: Callable[..., Arrays], *arrays: np.ndarray) -> Arrays:
+    """Do the same along the last axis, which usually holds the genes."""
+    runs = column_runs(arrays[0].shape)
+    return joined(lambda run: task(*(np.ascontiguousarray(array[..., run]) for array in arrays)), runs, axis=-1)
+
+
+def column_runs(shape: Sequence[int]) -> list[slice]:
+    """Split the columns of an array into runs that are each small enough for a core's cache."""
+    rows, columns = shape
+    return runs_of(columns, max(_MIN_COLUMNS, _VALUES_A_TASK // max(rows, 1)))
+
+
+def runs_of(length: int, step: int) -> list[slice]:
+    """Split the indices below ``length`` into consecutive runs of at most ``step``. There is always one."""
+    return [slice(first, min(first + step, length)) for first in range(0, max(length, 1), step)]
+
+
+def joined(task: Callable[[slice], Arrays], runs: list[slice], axis: int) -> Arrays:
+    """Apply ``task`` to consecutive runs of an ``axis``, and join the results along it without holding them twice."""
+    if len(runs) == 1:
+        return task(runs[0])
+    wholes: list[np.ndarray] = []
+    for run, result in zip(runs, parallel_results(task, runs), strict=True):
+        parts: Any = result if isinstance(result, tuple) else (result,)
+        if not wholes:
+            wholes = [_empty_like(part, axis, runs[-1].stop) for part in parts]
+        for whole, part in zip(wholes, parts, strict=True):
+            whole.swapaxes(0, axis)[run] = part.swapaxes(0, axis)
+    return tuple(wholes) if isinstance(result, tuple) else wholes[0]  # type: ignore[return-value]
+
+
+def _empty_like(part: np.ndarray, axis: int, length: int) -> np.ndarray:
+    shape = list(part.shape)
+    shape[axis] = length
+    return np.empty(shape, part.dtype)
 
 
 @contextmanager
-def using_runner(runner: Runner | None) -> Iterator[None]:
-    """Make ``parallel_map`` use ``runner`` within this context. None runs the tasks in series."""
+def using_runner(runner: Runner) -> Iterator[None]:
+    """Make ``parallel_map`` use ``runner`` within this context. The built-in ``map`` runs the tasks in series."""
     token = _RUNNER.set(runner)
     try:
         yield
@@ -57,18 +103,13 @@ def using_runner(runner: Runner | None) -> Iterator[None]:
 @contextmanager
 def using_threads(count: int) -> Iterator[None]:
     """Make ``parallel_map`` use so many threads within this context, where there is no fit to provide them."""
-    with (
-        ThreadPoolExecutor(count) as pool,
-        threadpool_limits(1, user_api="blas"),
-        using_runner(lambda task, items: list(pool.map(task, items))),
-    ):
+    with ThreadPoolExecutor(count) as pool, threadpool_limits(1, user_api="blas"), using_runner(pool.map):
         yield
 
 
-def prefetched(items: Iterator[T]) -> Iterator[T]:
-    """Yield the items, none of which is None, while another thread prepares the next."""
+def one_ahead(task: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
+    """Yield ``task`` of each item, while another thread of this process prepares the next."""
     with ThreadPoolExecutor(1) as pool:
-        upcoming = pool.submit(next, items, None)
-        while (item := upcoming.result()) is not None:
-            upcoming = pool.submit(next, items, None)
-            yield item
+        started = (pool.submit(task, item) for item in items)
+        for current, _ in pairwise(chain(started, [None])):
+            yield current.result()  # type: ignore[union-attr]

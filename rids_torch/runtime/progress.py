@@ -94,14 +94,14 @@ def showing_progress(show: bool = True) -> Iterator[None]:
         _SHOWN.reset(token)
 
 
-def shown_progress(items: Iterable[T], label: str, total: int, size: Callable[[T], int] = lambda _: 1) -> Iterator[T]:
+def shown_progress(items: Iterable[T], label: str, total: int) -> Iterator[T]:
     """Yield the items while a progress bar counts them, as when files are read. A short loop draws no bar."""
 
     def counted() -> Iterator[T]:
         with tqdm(desc=label, total=total, leave=False, bar_format=_BAR_FORMAT, **_timing()) as bar:
             for item in items:
                 yield item
-                bar.update(size(item))
+                bar.update()
 
     return counted() if _SHOWN.get() else iter(items)
 

@@ -16,7 +16,7 @@ from typing import TypeVar
 import torch
 from threadpoolctl import threadpool_limits
 
-from rids_torch.runtime.heap import Heap
+from rids_torch.runtime.heap import Heap, keeping_freed_memory
 from rids_torch.runtime.machine import usable_cores
 
 S = TypeVar("S")
@@ -43,13 +43,6 @@ class Threads:
             self.heap.trim_if_grown()
             yield result
 
-    def start(self, task: Callable[[], T]) -> Callable[[], T]:
-        """Start ``task`` on a thread of the pool, and return a function that waits for its result.
-
-        Without a pool, that function runs it.
-        """
-        return self.pool.submit(task).result if self.pool else task
-
     def close(self) -> None:
         if self.pool:
             self.pool.shutdown(cancel_futures=True)
@@ -69,6 +62,7 @@ def thread_pool(count: int) -> Iterator[Threads]:
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         stack.enter_context(threadpool_limits(1, user_api="blas"))
+        stack.enter_context(keeping_freed_memory())
         torch.set_num_threads(1)
         threads = Threads(count)
         stack.callback(threads.close)

@@ -12,6 +12,7 @@ import pandas as pd
 from common.tables import show
 
 import rids_torch as rt
+from benchmarks.screens import SCREEN, write_screen
 from benchmarks.timing import python, report, rids
 
 _DENSE_RELEASE = "2bf1e14"  # works on every pair of genes at every stage
@@ -51,11 +52,13 @@ def scale(out: Path) -> None:
 
 
 def ranks(out: Path) -> None:
-    """Time 20,000 genes under torchrun, on one rank and on two, each with one thread."""
-    taken, alone = {}, os.environ | {"OMP_NUM_THREADS": "1"}
+    """Fit a screen under torchrun, on one rank and on two, each with one thread. Memory is that of the larger rank."""
+    costs, alone = {}, os.environ | {"OMP_NUM_THREADS": "1"}
     with TemporaryDirectory() as scratch:
-        arguments = _simulated_fit(20_000, Path(scratch))
+        write_screen(file := Path(scratch, "screen.h5ad"), *SCREEN)
         for count in (1, 2):
             launch = ["-m", "torch.distributed.run", "--nproc-per-node", count, "--master-addr", "127.0.0.1"]
-            taken[count] = python(*launch, "-m", "rids_torch", *arguments, env=alone).seconds
-    report({"one rank (s)": taken[1], "two (s)": taken[2], "times as fast": taken[1] / taken[2]}, out / "ranks.md")
+            costs[count] = python(*launch, "-m", "rids_torch", "fit", file, "--out", f"{scratch}/{count}", env=alone)
+    figures = {"one rank (s)": costs[1].seconds, "its peak memory (GB)": costs[1].gigabytes}
+    figures |= {"two (s)": costs[2].seconds, "the peak memory of each (GB)": costs[2].gigabytes}
+    report(figures | {"times as fast": costs[1].seconds / costs[2].seconds}, out / "ranks.md")

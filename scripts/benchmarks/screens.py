@@ -14,18 +14,19 @@ from common.tables import show
 from benchmarks.timing import python, report, rids
 from rids_torch.simulation.screens import Screen, random_screen
 
-# Perturbations, cells of each, genes and lanes.
-_SIZES = [(200, 95, 5000, 3), (200, 95, 5000, 270), (2000, 60, 8000, 48), (9900, 60, 8000, 267)]
+# Perturbations, cells of each, genes, lanes, and a perturbed gene's mean number of direct targets.
+SCREEN = (2000, 60, 8000, 48, 5)
+_SIZES = [(200, 95, 5000, 3, 5), (200, 95, 5000, 270, 5), SCREEN, (2000, 60, 8000, 48, 30), (9900, 60, 8000, 267, 5)]
 _PDEX = """
 import sys, anndata, pdex
 pdex.pdex(anndata.read_h5ad(sys.argv[1]), "gene", reference="non-targeting", is_log1p=False).write_csv(sys.argv[2])
 """
 
 
-def write_screen(path: Path, perturbations: int, cells: int, genes: int, lanes: int) -> Screen:
+def write_screen(path: Path, perturbations: int, cells: int, genes: int, lanes: int, targets: int = 5) -> Screen:
     """Simulate a screen into an .h5ad file, a block of cells at a time."""
     rng = np.random.default_rng(0)
-    screen = random_screen(rng, perturbations, genes)
+    screen = random_screen(rng, perturbations, genes, degree=targets)
     obs, blocks = screen.cells(rng, cells, lanes)
     anndata.AnnData(obs=obs, var=pd.DataFrame(index=screen.measured)).write_h5ad(path)
     with h5py.File(path, "a") as file:
@@ -49,7 +50,8 @@ def sizes(out: Path) -> None:
             edges = pd.read_table(run / "edges.tsv").query("qvalue <= 0.1")
         right = len(true & set(zip(edges["source"], edges["target"], strict=True)))
         rows.append([*size, *cost, len(true), len(edges), right])
-    columns = ["perturbations", "cells each", "genes", "lanes", "s", "GB", "true edges", "confident", "of them true"]
+    columns = ["perturbations", "cells each", "genes", "lanes", "targets", "s", "GB"]
+    columns += ["true edges", "confident", "of them true"]
     show(pd.DataFrame(rows, columns=columns), out / "screens.md")
 
 

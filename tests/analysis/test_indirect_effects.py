@@ -136,7 +136,8 @@ def test_the_dual_weights_are_those_of_a_gaussian_process(monkeypatch):
     features, errors, residuals = rng.normal(size=(9, 4)), rng.uniform(0.5, 2, 9), rng.normal(size=(9, 3))
     kernel = features @ features.T
     expected = np.linalg.solve(kernel + np.diag(errors**2) / 2.5, residuals)
-    np.testing.assert_allclose(indirect._posterior(kernel, residuals, errors)[0], expected)
+    spectrum = indirect._spectrum(kernel, errors)
+    np.testing.assert_allclose(indirect._posterior(*spectrum, residuals, errors)[0], expected)
 
 
 def additive_experiments(rng, departure):

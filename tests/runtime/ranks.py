@@ -6,12 +6,20 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
+import anndata
+import numpy as np
+import pandas as pd
 import torch.distributed as dist
+from scipy import sparse
 
 import rids_torch as rt
 from rids_torch.errors import RankError
+from rids_torch.io.formats.single_cell import arrays
+from rids_torch.runtime import parallel
 from rids_torch.runtime.distributed import process_group
+from rids_torch.simulation.screens import random_screen
 
 RANK = int(os.environ["RANK"])
 STUDY = rt.simulate(8, 8, degree=2, noise=0.01, signed=True).expression
@@ -32,6 +40,36 @@ def other_values():
     data = STUDY.copy()
     data.iloc[3, 1:] *= 1 + 0.1 * RANK
     return fit(data)
+
+
+def screen(added=0):
+    """Cells in many blocks, which the ranks share out. The second rank's first cell may have ``added`` counts."""
+    rng = np.random.default_rng(0)
+    obs, blocks = (simulated := random_screen(rng, 6, 40, level=5)).cells(rng, 30, 2)
+    cells = anndata.AnnData(sparse.vstack(list(blocks), "csr"), obs, pd.DataFrame(index=simulated.measured))
+    cells.X.data[0] += added * RANK
+    return cells
+
+
+def other_cells():
+    with patch.object(arrays, "BLOCK_VALUES", 800):
+        return fit(screen(added=1))
+
+
+def shared_cells():
+    """Return the effects of the ranks together, and of this one alone."""
+    with patch.object(arrays, "BLOCK_VALUES", 800), patch.object(parallel, "_VALUES_A_TASK", 50):
+        together = rt.fit(screen(), steps=2, device="cpu")
+    return [table["pvalue"].tolist() for table in (together.effects, rt.differential_expression(screen()).effects)]
+
+
+def one_bad_task():
+    def task(item):
+        if item == 41:
+            raise rt.InputError("item 41 is damaged")
+
+    with process_group("cpu") as ranks:
+        return ranks.map(task, range(50))
 
 
 def other_settings():
@@ -80,8 +118,16 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     EXCEPTHOOK = sys.excepthook
     outcomes = {}
-    refusals = [other_values, other_settings, other_classifier, taken_folder, one_rank_leaves]
-    for scenario in [*refusals, repeated_groups, fit, nothing_left_behind, callers_group]:
+    refusals = [
+        other_values,
+        other_settings,
+        other_cells,
+        other_classifier,
+        one_bad_task,
+        taken_folder,
+        one_rank_leaves,
+    ]
+    for scenario in [*refusals, repeated_groups, fit, shared_cells, nothing_left_behind, callers_group]:
         try:
             outcomes[scenario.__name__] = scenario()
         except (rt.InputError, RankError) as error:

@@ -34,6 +34,8 @@ def outcomes(tmp_path_factory):
     ("scenario", "cause"),
     [
         ("other_values", "different data"),
+        ("other_cells", "different data"),
+        ("one_bad_task", "item 41 is damaged"),
         ("other_settings", "different data or settings"),
         ("other_classifier", "different data or settings"),
         ("taken_folder", "already holds"),
@@ -42,6 +44,11 @@ def outcomes(tmp_path_factory):
 def test_every_rank_refuses(outcomes, scenario, cause):
     for outcome in outcomes[scenario]:
         assert re.match(f"InputError: .*{cause}", str(outcome))
+
+
+def test_ranks_that_share_the_cells_and_the_tests_get_the_effects_of_one_process(outcomes):
+    for together, alone in outcomes["shared_cells"]:
+        assert len(alone) == 6 * 40 and together == pytest.approx(alone, rel=1e-9)
 
 
 def test_a_rank_that_leaves_is_noticed_at_once(outcomes):

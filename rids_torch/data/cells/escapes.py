@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from rids_torch.data.cells.guides import GuideChecks
-from rids_torch.data.cells.matrix import CellMatrix
+from rids_torch.data.cells.matrix import CellBlock, CellMatrix
 from rids_torch.data.cells.reference import Reference
 from rids_torch.io.formats.matrix import zero_filled
 
@@ -53,10 +53,17 @@ def _sums(
     matrix: CellMatrix, markers: sparse.csr_array, comparison: np.ndarray, controls: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sum each cell's values with the weights of its own comparison, and those of the ``controls`` with all."""
-    own, of_controls = np.zeros(len(comparison)), np.zeros((len(controls), markers.shape[0]))
-    for rows, block in matrix.blocks():
-        block = zero_filled(block)
-        own[rows] += block.multiply(markers[comparison[rows]]).sum(axis=1)
-        _, in_block, among_controls = np.intersect1d(rows, controls, assume_unique=True, return_indices=True)
-        of_controls[among_controls] += (markers @ block[in_block].toarray().T).T
-    return own, of_controls
+    has_markers, marker_genes = np.diff(markers.indptr)[comparison] > 0, np.unique(markers.indices)
+
+    def of_block(block: CellBlock) -> tuple[np.ndarray, np.ndarray, np.ndarray, sparse.csr_array]:
+        values, scored = zero_filled(block.values), np.flatnonzero(has_markers[block.rows])
+        runs = np.array_split(scored, 1 + len(scored) // values.shape[0])  # so that no copy is larger than the block
+        sums = [values[block.cells[run]].multiply(markers[comparison[block.rows[run]]]).sum(axis=1) for run in runs]
+        _, in_block, among_controls = np.intersect1d(block.rows, controls, assume_unique=True, return_indices=True)
+        return block.rows[scored], np.concatenate(sums), among_controls, values[block.cells[in_block]][:, marker_genes]
+
+    own, control_values = np.zeros(len(comparison)), np.zeros((len(controls), len(marker_genes)))
+    for rows, sums, among_controls, values in matrix.map_blocks(of_block):
+        own[rows] += sums
+        control_values[among_controls] += values.toarray()
+    return own, (markers[:, marker_genes] @ control_values.T).T

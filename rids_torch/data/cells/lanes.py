@@ -13,11 +13,11 @@ import numpy as np
 
 from rids_torch.data.cells.pseudobulk import depth_table
 from rids_torch.data.dataset import Scale
+from rids_torch.runtime.parallel import by_columns, column_runs
 
 _SWEEPS = 4  # where each perturbation is spread over the lanes, the second already changes next to nothing
 # A lane's effect is shrunk toward none, as if it had this many more ordinary cells and counts. Rules of thumb.
 _PRIOR_CELLS, _PRIOR_COUNTS = 2, 5
-_GENES_AT_ONCE = 512  # so that nothing of samples × genes is copied
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class LaneEffects:
         """Take the lanes' effects out of the ``means`` [groups, genes] of some groups of cells, in place."""
         table = depth_table(groups, self.lanes, self.depth).toarray()
         shares = table / table.sum(1, keepdims=True)
-        for genes in _slices(means.shape[1]):
+        for genes in column_runs(means.shape):
             effect = shares @ self.effects[:, genes]
             if self.additive:
                 means[:, genes] -= effect
@@ -59,17 +59,16 @@ def fit_lanes(
     table = depth_table(groups, lanes, depth).toarray()
     # Values that are never negative are scaled, and so stay that way. Those of log(1 + x) are, where most x are 0.
     additive = scale == "logfc" or (scale == "log" and bool(np.nanmin(means) < 0))
-    effects = np.empty_like(lane_means)
-    for genes in _slices(means.shape[1]):
-        known = ~np.isnan(lane_means[:, genes])
-        level = np.nansum(lane_means[:, genes], axis=0) / known.sum(0).clip(min=1)
-        by_sample, by_lane = (np.where(np.isnan(m[:, genes]), level, m[:, genes]) for m in (means, lane_means))
+
+    def effects(by_sample: np.ndarray, by_lane: np.ndarray) -> np.ndarray:
+        level = np.nansum(by_lane, axis=0) / (~np.isnan(by_lane)).sum(0).clip(min=1)
+        by_sample, by_lane = (np.where(np.isnan(values), level, values) for values in (by_sample, by_lane))
         if additive:
-            effects[:, genes] = _shifts(table, by_sample, by_lane)
-        else:
-            prior = _PRIOR_CELLS * level + (_PRIOR_COUNTS if scale == "counts" else np.finfo(float).tiny)
-            effects[:, genes] = _factors(table, by_sample, by_lane, prior)
-    return LaneEffects(effects, additive, lanes, depth)
+            return _shifts(table, by_sample, by_lane)
+        prior = _PRIOR_CELLS * level + (_PRIOR_COUNTS if scale == "counts" else np.finfo(float).tiny)
+        return _factors(table, by_sample, by_lane, prior)
+
+    return LaneEffects(by_columns(effects, means, lane_means), additive, lanes, depth)
 
 
 def _factors(table: np.ndarray, by_sample: np.ndarray, by_lane: np.ndarray, prior: np.ndarray) -> np.ndarray:
@@ -88,7 +87,3 @@ def _shifts(table: np.ndarray, by_sample: np.ndarray, by_lane: np.ndarray) -> np
         levels = by_sample - table @ shifts / sample_depth
         shifts = (by_lane * lane_depth - table.T @ levels) / (lane_depth + _PRIOR_CELLS)
     return shifts
-
-
-def _slices(n_genes: int) -> list[slice]:
-    return [slice(start, start + _GENES_AT_ONCE) for start in range(0, n_genes, _GENES_AT_ONCE)]

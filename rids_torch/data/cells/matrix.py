@@ -2,14 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from rids_torch.io.formats.matrix import Matrix
-from rids_torch.runtime.parallel import prefetched
+from rids_torch.io.formats.matrix import Block, Matrix
+from rids_torch.runtime.parallel import Runner, parallel_results
+
+T = TypeVar("T")
+
+
+class CellBlock(NamedTuple):
+    """Some values of a ``CellMatrix``.
+
+    Attributes:
+        values: [some cells, genes].
+        rows, cells: the matrix's rows that these cells make, and each one's index in ``values``.
+    """
+
+    values: sparse.csr_array
+    rows: np.ndarray
+    cells: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -27,20 +44,24 @@ class CellMatrix:
     n_genes: int
     cells: np.ndarray
 
-    def blocks(self) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
-        """Yield the indices of some rows, with some of their values as [those rows, genes]. Each value comes once."""
-        copy = np.arange(len(self.cells)) - np.searchsorted(self.cells, self.cells)
+    def map_blocks(self, task: Callable[[CellBlock], T], runner: Runner = parallel_results) -> Iterator[T]:
+        """Read the blocks of all files, and yield ``task`` of each, in order. Each value comes once."""
+
+        def of_block(first: int, alignment: sparse.csr_array | None, block: Block) -> T:
+            cells, columns, stored = block
+            values, start = sparse.csr_array(stored), first + (cells.start or 0)
+            if alignment is not None:
+                values = values @ alignment[columns]
+            elif values.shape[1] < self.n_genes:
+                parts = values.data, values.indices + columns.start, values.indptr
+                values = sparse.csr_array(parts, shape=(values.shape[0], self.n_genes))
+            rows = np.arange(*np.searchsorted(self.cells, [start, start + values.shape[0]]))
+            return task(CellBlock(values, rows, self.cells[rows] - start))
+
         for matrix, gene_index, first in zip(self.matrices, self.gene_indices, self._starts(), strict=False):
-            alignment = _alignment(gene_index, self.n_genes)
             in_order = np.array_equal(gene_index, np.arange(self.n_genes))
-            for cells, columns, values in prefetched(matrix.counted_blocks()):
-                block, start = sparse.csr_array(values), first + (cells.start or 0)
-                if not in_order or block.shape[1] < self.n_genes:
-                    block = block @ alignment[columns]
-                rows = np.arange(*np.searchsorted(self.cells, [start, start + block.shape[0]]))
-                for number in np.unique(copy[rows]):  # one copy of each cell at a time, which bounds the memory
-                    chosen = rows[copy[rows] == number]
-                    yield chosen, block if len(chosen) == block.shape[0] else block[self.cells[chosen] - start]
+            alignment = None if in_order else _alignment(gene_index, self.n_genes)
+            yield from matrix.map_blocks(partial(of_block, first, alignment), runner)
 
     def gaps(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the rows of each file that lacks some of the study's genes, with those genes."""

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from rids_torch.data.cells.matrix import CellMatrix
+from rids_torch.io.formats.matrix import zero_filled
+from rids_torch.runtime.parallel import one_ahead
 
 _DENSE_FROM = 0.35  # the share of values that are not zero, from which whole rows add up faster; measured
 
@@ -100,24 +102,25 @@ def accumulate(matrix: CellMatrix, groupings: Sequence[GroupSums]) -> None:
     for cells, genes in matrix.gaps():
         for sums in groupings:
             sums.discount(cells, genes, every_pair=True)
-    for cells, block in matrix.blocks():
-        if (missing := ~np.isfinite(block.data)).any():
-            owners = np.repeat(cells, np.diff(block.indptr))[missing]
-            block = sparse.csr_array((np.where(missing, 0, block.data), block.indices, block.indptr), block.shape)
+    for block, by_cell in matrix.map_blocks(lambda block: (block, _by_cell(zero_filled(block.values))), one_ahead):
+        if not np.isfinite(block.values.data).all():
+            missing = block.values.copy()
+            missing.data = ~np.isfinite(missing.data)
+            missing.eliminate_zeros()
+            rows, genes = missing[block.cells].nonzero()
             for sums in groupings:
-                sums.discount(owners, block.indices[missing], every_pair=False)
-        for cell, row in zip(cells.tolist(), _rows(block), strict=True):
+                sums.discount(block.rows[rows], genes, every_pair=False)
+        for row, cell in zip(block.rows.tolist(), block.cells.tolist(), strict=True):
             for sums in groupings:
-                sums.add(cell, *row)
+                sums.add(row, *by_cell[cell])
 
 
-def _rows(block: sparse.csr_array) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
-    """Yield each row's genes and values. One row at a time stays in the processor's cache for all the sums."""
+def _by_cell(block: sparse.csr_array) -> list[tuple[np.ndarray | slice, np.ndarray]]:
+    """List each cell's genes and values. One cell at a time stays in the processor's cache for all the sums."""
     if block.nnz > _DENSE_FROM * block.shape[0] * block.shape[1]:
-        yield from ((slice(None), row) for row in block.toarray())
-    else:
-        genes = block.indices.astype(np.intp)
-        yield from ((genes[low:high], block.data[low:high]) for low, high in pairwise(block.indptr.tolist()))
+        return [(slice(None), row) for row in block.toarray()]
+    genes = block.indices.astype(np.intp)
+    return [(genes[low:high], block.data[low:high]) for low, high in pairwise(block.indptr.tolist())]
 
 
 def _add_to(total: np.ndarray, genes: np.ndarray | slice, values: np.ndarray) -> None:

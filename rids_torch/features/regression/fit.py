@@ -13,13 +13,13 @@ from rids_torch.features.regression.eigenbasis import DesignBuilder
 from rids_torch.features.regression.message_passing import ROUNDS, Block, run_message_passing
 from rids_torch.features.regression.spike_and_slab import SpikeAndSlab
 from rids_torch.runtime.chunks import ByChunk
+from rids_torch.runtime.parallel import by_columns, by_rows, column_runs, joined
 from rids_torch.stats import signal_share
 from rids_torch.training.equations import Equations
 from rids_torch.training.scaled_data import ScaledData
 
 # Rules of thumb.
 _OVERLAP = 0.8  # of a perturbation response's log Bayes factor, the most that the regression is taken to see too
-_VALUES_AT_ONCE = 2**20
 _LARGE_ROUNDS = 12  # a large screen's regulators are nearly uncorrelated, and b stays fixed, so few rounds do
 _NOISE_THRESHOLD = 1.5  # standard deviations, at which a regulator's change is as likely noise as not
 
@@ -60,11 +60,20 @@ def regress(
     """Fit the posterior of each gene's weights on the regulators that its chunk of ``screened`` lists."""
     tensor, settings, regulators = equations.tensor, equations.settings, equations.regulators
     sample_weights = np.sqrt(scaled.precision)
-    means = (scaled.precision @ (scaled.observed * scaled.known)) / (scaled.precision @ scaled.known).clip(min=1e-30)
-    sum_of_squares = scaled.precision * np.square(scaled.observed - means).sum(1, where=scaled.known)  # [samples]
+    weight = scaled.precision
+    means = by_columns(
+        lambda y, known: weight @ (y * known) / (weight @ known).clip(min=1e-30), scaled.observed, scaled.known
+    )
+    squares = by_rows(lambda y, known: np.square(y - means).sum(1, where=known), scaled.observed, scaled.known)
+    sum_of_squares = weight * squares  # [samples]
     targets = int(scaled.known.any(0).sum())
     scale = float(np.sqrt(sum_of_squares.sum() / targets)) or 1.0
-    independent = tensor(_independent_share(scaled, regulators))
+
+    def of_regulators(run: slice) -> tuple[np.ndarray, np.ndarray]:
+        centre = np.median(scaled.levels[:, regulators[run]], axis=0)
+        return _independent_share(scaled, regulators[run], centre), _denoised(scaled, regulators[run], centre)
+
+    independent, denoised = map(tensor, joined(of_regulators, column_runs(equations.inputs.shape), axis=-1))
 
     def block(chunk: int, rows: slice) -> Block:
         lists = screened[chunk]
@@ -73,10 +82,10 @@ def regress(
             weights=equations.weights(rows),
             lists=lists,
             mask=lists.gather(equations.allowed(rows)),
-            logit_offset=lists.gather(tensor(responses.log_bayes_factor(rows, len(regulators))) * independent),
+            logit_offset=tensor(responses.log_bayes_factor(rows, lists)) * lists.gather(independent),
         )
 
-    blocks, denoised = chunks.here(block), tensor(_denoised(scaled, regulators))
+    blocks = chunks.here(block)
 
     def activities(log_b: Tensor) -> tuple[Tensor, Tensor]:
         return equations.activities(denoised, log_b), equations.activities(equations.inputs, log_b)
@@ -95,24 +104,19 @@ def regress(
     return Regression(blocks, prior, scale, settings.nonnegative)
 
 
-def _independent_share(scaled: ScaledData, regulators: np.ndarray) -> np.ndarray:
+def _independent_share(scaled: ScaledData, regulators: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """Return the share of each regulator's perturbation response that is new to the regression, [regulators].
 
     The regression already sees a perturbation that makes up most of a regulator's variation.
     """
-    levels = scaled.levels[:, regulators]
-    variation = (levels - np.median(levels, axis=0)) ** 2
+    variation = (scaled.levels[:, regulators] - centre) ** 2
     caused = (variation * scaled.perturbed[:, regulators]).sum(0)
     return 1 - _OVERLAP * caused / variation.sum(0).clip(min=1e-12)
 
 
-def _denoised(scaled: ScaledData, regulators: np.ndarray) -> np.ndarray:
+def _denoised(scaled: ScaledData, regulators: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """Shrink the regulators' small changes away, since their measurement noise does not reach their targets."""
-    denoised = scaled.levels[:, regulators]
-    for at in np.array_split(np.arange(len(regulators)), 1 + denoised.size // _VALUES_AT_ONCE):
-        levels, genes = denoised[:, at], regulators[at]
-        centre = np.median(levels, axis=0)
-        z = (levels - centre) / scaled.contrasts.noise[genes] * np.sqrt(scaled.precision)[:, None]
-        shrunk = centre + (levels - centre) * signal_share(z, _NOISE_THRESHOLD)
-        denoised[:, at] = np.where(scaled.known[:, genes], shrunk, levels)
-    return denoised
+    levels = scaled.levels[:, regulators]
+    z = (levels - centre) / scaled.contrasts.noise[regulators] * np.sqrt(scaled.precision)[:, None]
+    shrunk = centre + (levels - centre) * signal_share(z, _NOISE_THRESHOLD)
+    return np.where(scaled.known[:, regulators], shrunk, levels)

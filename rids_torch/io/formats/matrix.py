@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -13,13 +13,23 @@ from scipy import sparse
 from rids_torch.errors import InputError
 from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.table import Table
+from rids_torch.runtime.parallel import Runner, parallel_results
 from rids_torch.runtime.progress import shown_progress
 from rids_torch.wording import count, examples
 
+T = TypeVar("T")
 Block = tuple[slice, slice, Any]
 """Samples, genes, and their values as a dense or sparse array."""
 
 BLOCK_VALUES = 4_000_000  # 32 MB of float64: small beside memory, and large beside the cost of a call
+
+
+class StoredBlock(NamedTuple):
+    """Some samples and genes, whose values ``read`` fetches. Threads and ranks can so share out a file's blocks."""
+
+    rows: slice
+    columns: slice
+    read: Callable[[], Any]
 
 
 @dataclass(frozen=True)
@@ -31,7 +41,7 @@ class Matrix:
         genes: a name for each gene.
         samples: a name for each sample, empty where there is none.
         sample_metadata: a row for each sample, like AnnData's ``obs``.
-        blocks: returns a new iterator over the blocks of values.
+        stored_blocks: returns a new iterator over the blocks, which between them hold each value once.
         gene_metadata: other names and annotations of the genes by column name, like AnnData's ``var``.
         from_container: whether the source is one such as AnnData, whose metadata cannot be mistaken for genes.
         log1p_base: the base, where the source records that log(1 + x) was taken.
@@ -47,7 +57,7 @@ class Matrix:
     genes: list[str]
     samples: np.ndarray
     sample_metadata: Table
-    blocks: Callable[[], Iterator[Block]]
+    stored_blocks: Callable[[], Iterator[StoredBlock]]
     gene_metadata: dict[str, np.ndarray] = field(default_factory=dict)
     from_container: bool = False
     log1p_base: float | None = None
@@ -58,14 +68,15 @@ class Matrix:
     guide_targets: dict[str, str] = field(default_factory=dict)
     tests: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def counted_blocks(self) -> Iterator[Block]:
-        """Return the blocks for a whole pass over the values, with a bar that shows how many have been read."""
-        n_samples, n_genes = len(self.samples), len(self.genes)
+    def blocks(self) -> Iterator[Block]:
+        """Read the blocks of values, one by one."""
+        return ((rows, columns, read()) for rows, columns, read in self.stored_blocks())
 
-        def values_in(block: Block) -> int:
-            return block[2].shape[0] * block[2].shape[1]
-
-        return shown_progress(self.blocks(), f"reading {self.name}", n_samples * n_genes, values_in)
+    def map_blocks(self, task: Callable[[Block], T], runner: Runner = parallel_results) -> Iterator[T]:
+        """Read the blocks and yield ``task`` of each, in order, with a bar that shows how many have been read."""
+        stored = list(self.stored_blocks())
+        results = runner(lambda block: task((block.rows, block.columns, block.read())), stored)
+        return shown_progress(results, f"reading {self.name}", len(stored))
 
     def dense(self) -> np.ndarray:
         """Load all values [samples, genes], with NaN for what is not finite."""
@@ -83,25 +94,33 @@ class Matrix:
             return self
         kept_before = np.concatenate([[0], np.cumsum(keep)])
 
-        def blocks() -> Iterator[Block]:
-            for rows, columns, block in self.blocks():
-                start, stop, _ = columns.indices(len(keep))
-                if keep[columns].any():
+        def read_kept(block: StoredBlock) -> Any:
+            return block.read()[:, np.flatnonzero(keep[block.columns])]
+
+        def blocks() -> Iterator[StoredBlock]:
+            for block in self.stored_blocks():
+                start, stop, _ = block.columns.indices(len(keep))
+                if keep[block.columns].any():
                     kept_columns = slice(int(kept_before[start]), int(kept_before[stop]))
-                    yield rows, kept_columns, block[:, np.flatnonzero(keep[columns])]
+                    yield StoredBlock(block.rows, kept_columns, partial(read_kept, block))
 
         genes = [gene for gene, kept in zip(self.genes, keep, strict=True) if kept]
         gene_metadata = {column_name: cells[keep] for column_name, cells in self.gene_metadata.items()}
         tests = {name: values[:, keep] for name, values in self.tests.items()}
-        return replace(self, genes=genes, blocks=blocks, gene_metadata=gene_metadata, tests=tests)
+        return replace(self, genes=genes, stored_blocks=blocks, gene_metadata=gene_metadata, tests=tests)
 
 
-def dense_blocks(values: Any) -> Iterator[Block]:
-    """Yield blocks of whole rows from a dense array in memory or on disk."""
-    step = max(1, BLOCK_VALUES // max(1, values.shape[1]))
-    for start in range(0, values.shape[0], step):
-        rows = slice(start, min(start + step, values.shape[0]))
-        yield rows, slice(None), np.asarray(values[rows], dtype=float)
+def dense_blocks(values: Any, *, transposed: bool = False) -> Iterator[StoredBlock]:
+    """Yield blocks of whole samples from a dense array in memory or on disk. A ``transposed`` one has genes in rows."""
+    samples, genes = values.shape[::-1] if transposed else values.shape
+
+    def read(rows: slice) -> np.ndarray:
+        return np.asarray(values[:, rows].T if transposed else values[rows], dtype=float)
+
+    step = max(1, BLOCK_VALUES // max(1, genes))
+    for start in range(0, samples, step):
+        rows = slice(start, min(start + step, samples))
+        yield StoredBlock(rows, slice(None), partial(read, rows))
 
 
 def matrix_from_gene_rows(table: Table, columns: list[int], sample_metadata: Table) -> Matrix:

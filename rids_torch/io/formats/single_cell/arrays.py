@@ -14,7 +14,7 @@ from scipy import sparse
 from rids_torch.errors import InputError
 from rids_torch.io.formats import headings
 from rids_torch.io.formats.limits import check_size
-from rids_torch.io.formats.matrix import BLOCK_VALUES, Block, Matrix, dense_blocks
+from rids_torch.io.formats.matrix import BLOCK_VALUES, Matrix, StoredBlock, dense_blocks
 from rids_torch.io.formats.names import tidy
 from rids_torch.io.formats.numbers import is_missing
 from rids_torch.io.formats.table import Table, frame_table
@@ -82,12 +82,13 @@ def guide_targets(features: Table) -> dict[str, str]:
     return {guide: gene for own in names for guide, gene in zip(own, genes, strict=True) if not is_missing(gene)}
 
 
-def _blocks_reporting_damage(name: str, blocks: Any) -> Iterator[Block]:
+def _blocks_reporting_damage(name: str, blocks: Any) -> Iterator[StoredBlock]:
     with reporting_damage(name):
-        yield from blocks()
+        stored = list(blocks())
+    return (block._replace(read=reporting_damage(name)(block.read)) for block in stored)
 
 
-def array_blocks(values: Any) -> Iterator[Block]:
+def array_blocks(values: Any) -> Iterator[StoredBlock]:
     """Yield the blocks of an array [cells, genes], as NumPy or SciPy holds it or as AnnData stores it."""
     if sparse.issparse(values):
         values = values if values.format in ("csr", "csc") else values.tocsr()
@@ -100,20 +101,26 @@ def array_blocks(values: Any) -> Iterator[Block]:
     )
 
 
-def sparse_blocks(data: Any, indices: Any, indptr: Any, shape: tuple[int, ...], by_row: bool) -> Iterator[Block]:
+def sparse_blocks(data: Any, indices: Any, indptr: Any, shape: tuple[int, ...], by_row: bool) -> Iterator[StoredBlock]:
     """Yield runs of whole rows of a CSR matrix, or of whole columns of a CSC one, of a bounded number of entries."""
     length, breadth = shape if by_row else shape[::-1]
     entries = BLOCK_VALUES // _ROWS_SMALLER if by_row else BLOCK_VALUES
-    first, indptr = 0, np.asarray(indptr[:], dtype=np.int64)
-    while first < length:
-        fitting = int(np.searchsorted(indptr, indptr[first] + entries, side="right")) - 1
-        last = max(first + 1, fitting)  # a row that is over the bound on its own is still read
-        stored = slice(int(indptr[first]), int(indptr[last]))
-        offsets = (indptr[first : last + 1] - indptr[first]).astype(np.int32)  # or SciPy would widen the indices too
+    starts = np.asarray(indptr[:], dtype=np.int64)
+
+    def read(run: slice) -> Any:
+        stored = slice(int(starts[run.start]), int(starts[run.stop]))
+        offsets = (starts[run.start : run.stop + 1] - stored.start).astype(np.int32)  # or SciPy would widen the indices
         of_block = indices[stored]
         parts = np.array(data[stored], dtype=float), of_block if of_block.flags.owndata else of_block.copy(), offsets
-        block = sparse.csr_array(parts, shape=(last - first, breadth))
+        block = sparse.csr_array(parts, shape=(run.stop - run.start, breadth))
         block.check_format(full_check=True)
         block.sum_duplicates()  # as SciPy reads an entry that is stored twice
-        yield (slice(first, last), slice(None), block) if by_row else (slice(None), slice(first, last), block.T)
-        first = last
+        return block if by_row else block.T
+
+    first, whole = 0, slice(None)
+    while first < length:
+        fitting = int(np.searchsorted(starts, starts[first] + entries, side="right")) - 1
+        run = slice(first, max(first + 1, fitting))  # a row that is over the bound on its own is still read
+        rows, columns = (run, whole) if by_row else (whole, run)
+        yield StoredBlock(rows, columns, partial(read, run))
+        first = run.stop

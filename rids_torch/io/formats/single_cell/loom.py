@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 
 from rids_torch.errors import InputError
 from rids_torch.io.formats import headings
-from rids_torch.io.formats.matrix import BLOCK_VALUES, Block, Matrix
+from rids_torch.io.formats.matrix import Matrix, dense_blocks
 from rids_torch.io.formats.names import tidy
 from rids_torch.io.formats.single_cell.arrays import check_shape, container_matrix
 from rids_torch.wording import examples
@@ -31,17 +31,9 @@ def loom_matrix(file: Any, name: str, layer: str | None) -> Matrix:
         raise InputError(f"{name} has no layer '{layer}'; --layer can be: {examples(layers, 12)}")
     values = layers[layer]
     check_shape(name, values.shape[::-1])
-    genes, cells = values.shape
-
-    def blocks() -> Iterator[Block]:
-        step = max(1, BLOCK_VALUES // genes)
-        for start in range(0, cells, step):
-            rows = slice(start, min(start + step, cells))
-            yield rows, slice(None), np.asarray(values[:, rows], dtype=float).T
-
     obs = _attributes(file["col_attrs"], ("cellid", "obsnames", *headings.SAMPLE))
     var = _attributes(file["row_attrs"], ("varnames", *headings.GENE, "accession"))
-    matrix = container_matrix(name, (cells, genes), blocks, obs, var)
+    matrix = container_matrix(name, values.shape[::-1], partial(dense_blocks, values, transposed=True), obs, var)
     return replace(matrix, other_layers=tuple(key for key in layers if key != layer))
 
 

@@ -9,11 +9,10 @@ from scipy import sparse
 
 from rids_torch.data.dataset import Scale
 from rids_torch.errors import InputError
-from rids_torch.io.formats.matrix import BLOCK_VALUES, Matrix, stored_values, zero_filled
+from rids_torch.io.formats.matrix import BLOCK_VALUES, Block, Matrix, stored_values, zero_filled
 from rids_torch.io.layout.scale.log1p import CELL_BASE, detect_log1p_base
 from rids_torch.io.layout.scale.rules import ScaleGuess, detect_scale
 from rids_torch.io.layout.scale.statistics import ValueStatistics
-from rids_torch.runtime.parallel import prefetched
 from rids_torch.wording import examples
 
 _MAX_LOG1P = 20  # log2 of a million
@@ -32,22 +31,39 @@ class CellScan(NamedTuple):
     present: int
 
 
+class _BlockScan(NamedTuple):
+    rows: slice
+    totals: np.ndarray
+    low: float
+    high: float
+    is_integer: bool
+    nonzero: int
+    missing: int
+
+
+def _scan_block(block: Block) -> _BlockScan:
+    rows, _, values = block
+    totals, missing = values.sum(axis=1), 0
+    if not np.isfinite(totals).all():
+        missing = int(np.count_nonzero(~np.isfinite(stored_values(values))))
+        values = zero_filled(values)
+        totals = values.sum(axis=1)
+    stored = stored_values(values)
+    is_integer, nonzero = np.array_equal(stored, np.rint(stored)), int(np.count_nonzero(stored != 0))
+    return _BlockScan(rows, totals, stored.min(initial=0.0), stored.max(initial=0.0), is_integer, nonzero, missing)
+
+
 def scan_cells(matrix: Matrix, given: Scale | None) -> CellScan:
     """Summarise a file in one pass, and detect its scale unless that is ``given``."""
     depth = np.zeros(len(matrix.samples))
     low, high, is_integer = 0.0, 0.0, True
     nonzero = missing = 0
-    for rows, _, block in prefetched(matrix.counted_blocks()):
-        totals = block.sum(axis=1)
-        if not np.isfinite(totals).all():
-            missing += int(np.count_nonzero(~np.isfinite(stored_values(block))))
-            block = zero_filled(block)
-            totals = block.sum(axis=1)
-        stored = stored_values(block)
-        depth[rows] += totals
-        low, high = stored.min(initial=low), stored.max(initial=high)
-        is_integer = is_integer and np.array_equal(stored, np.rint(stored))
-        nonzero += int(np.count_nonzero(stored != 0))
+    for block in matrix.map_blocks(_scan_block):
+        depth[block.rows] += block.totals
+        low, high = min(low, block.low), max(high, block.high)
+        is_integer &= block.is_integer
+        nonzero += block.nonzero
+        missing += block.missing
     size = len(depth) * len(matrix.genes)
     if given is not None:
         guess = ScaleGuess(given, "--scale says so")
