@@ -17,17 +17,16 @@ from rids_torch.de.activities import COLUMNS as ACTIVITY_COLUMNS
 from rids_torch.de.activities import MIN_TARGETS
 from rids_torch.de.analysis import analyse_effects, effect_warnings
 from rids_torch.de.estimate import estimate_effects
-from rids_torch.de.similarity import responses
 from rids_torch.de.tables import (
     EPISTASIS_COLUMNS,
     GUIDE_COLUMNS,
     INTERACTION_COLUMNS,
     KEYS,
     PAIR_COLUMNS,
-    effect_matrix,
     every_effect,
     gene_ids,
     has_combinations,
+    response_vectors,
 )
 from rids_torch.errors import InputError
 from rids_torch.gene_names import NameIndex
@@ -41,7 +40,6 @@ from rids_torch.output.notebook import html_summary
 from rids_torch.output.record import input_record, versions
 from rids_torch.runtime.machine import usable_cores
 from rids_torch.runtime.parallel import using_threads
-from rids_torch.sheet.conditions import Perturbation, perturbed_mask
 from rids_torch.wording import count, examples
 
 
@@ -170,10 +168,11 @@ class EffectTables:
             A row per ``guide``: its ``cells``, the fraction of its target's mRNA that is ``left``, the number of genes
             that are clearly ``responding`` to it alone, the cosine between its response and its siblings'
             (``agreement``), the share of its cells that ``escaped``, and a ``flag`` if it disagrees with them.
+            Its ``strength`` is how much of a sibling's response it shows, where 1 is all; of several, the lowest.
 
         Example:
             >>> list(result.guides)
-            ['guide', 'perturbation', 'mode', 'cells', 'left', 'responding', 'agreement', 'escaped', 'flag']
+            ['guide', 'perturbation', 'mode', 'cells', 'left', 'responding', 'agreement', 'escaped', 'flag', 'strength']
         """
         return self._tables.get("guides", pd.DataFrame(columns=list(GUIDE_COLUMNS)))
 
@@ -191,15 +190,8 @@ class EffectTables:
             >>> list(result.similar("G2"))
             ['perturbation', 'similarity']
         """
-        table, genes = self.perturbations, self._measured
-        rows = self._comparisons(name)
-        # Runs of release 2 have no shrunken fold changes.
-        column = "log2fc_shrunk" if "log2fc_shrunk" in self._tables["effects"] else "log2fc"
-        change, se = (effect_matrix(self._tables, genes, each) for each in (column, "se"))
-        conditions = [
-            tuple(Perturbation(gene, "knockout") for gene in label.split("+")) for label in table["perturbation"]
-        ]
-        vectors = responses(change, se, perturbed_mask(conditions, genes), table["responding"].to_numpy())
+        table, rows = self.perturbations, self._comparisons(name)
+        vectors = response_vectors(self._tables, self._measured)
         similarity = (vectors @ vectors[table["responding"][rows].idxmax()]).clip(-1, 1).astype(float)
         others = (
             table.filter(KEYS if table["perturbation"].duplicated().any() else KEYS[:1])

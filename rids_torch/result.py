@@ -261,7 +261,7 @@ class Result(EffectTables):
     def _model(self, context: str | None) -> FittedModel:
         """Return the model of a context, with the warnings that hold for all its predictions."""
         model = self._run.model
-        if steady_state_check(self._run).state == "caution":
+        if steady_state_check(self.info, self._run.tables).state == "caution":
             warnings.warn("this fit failed its check of steady states, so do not rely on its predictions", stacklevel=3)
         if context is None and len(model.contexts) > 1:
             message = f"this is for the context {model.contexts[0]!r}; give context (--context) for another"
@@ -514,7 +514,8 @@ class Result(EffectTables):
 
         Returns:
             That object. ``varp["rids_weight"]`` and ``varp["rids_score"]`` are sparse, as [source, target].
-            ``varm["rids_log2fc"]`` and ``varm["rids_qvalue"]`` are the effects, as [genes, comparisons]. ``var`` gets
+            ``varm["rids_log2fc_table"]`` and ``varm["rids_qvalue_table"]`` are the effects, as DataFrames with a named
+            column for each comparison. Without ``_table``, the same keys give plain arrays. ``var`` gets
             ``rids_measured``, ``rids_perturbed``, ``rids_targets`` and ``rids_regulators``. ``uns["rids"]`` names the
             ``comparisons``, the network's genes that ``adata`` lacks (``absent``), and all ``edges``, theirs too.
 

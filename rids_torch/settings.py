@@ -27,26 +27,38 @@ class Settings:
     """The settings of a fit, each with the help text of its flag. None leaves a setting to the preset."""
 
     preset: Preset = _setting(
-        "default", "The default estimator, or the paper's method with the constants of one of its studies."
+        "default", "The default method, or the paper's method with the constants of one of its studies."
     )
-    solver: Solver = _setting("adam", "How A is trained.")
-    response: ResponseName | None = _setting(None, "The response function h; 'spline' is learned.")
-    b: BMode | None = _setting(None, "Learn b for each gene, learn one for all, or fix it.")
-    initial_b: tuple[float, ...] | None = _setting(None, "Where b starts; separate several values with commas.")
+    solver: Solver = _setting("adam", "How the weights of each gene's regulators are solved for.")
+    response: ResponseName | None = _setting(
+        None, "The curve by which a gene responds to its regulators. 'spline' learns its form."
+    )
+    b: BMode | None = _setting(
+        None, "Whether that curve's shape b is learned for each gene, learned once for all, or fixed."
+    )
+    initial_b: tuple[float, ...] | None = _setting(
+        None, "The starting value of b. Separate several values with commas."
+    )
     nonnegative: bool = _setting(False, "Forbid repression.")
-    rho: float | None = _setting(None, "The strength of the ℓ1 penalty.", 0)
-    gamma: float | None = _setting(None, "The strength of the ℓ2 penalty.", 0)
-    delta: float | None = _setting(None, "The threshold of the zero set, under the paper presets.", 0)
-    hard_mask: bool = _setting(False, "Make basis pursuit obey the zero set, even where the data then cannot be met.")
-    steps: int = _setting(2000, "The most steps that Adam takes.", 1)
+    rho: float | None = _setting(
+        None, "The strength of the ℓ1 penalty. A higher one leaves fewer edges with a weight.", 0
+    )
+    gamma: float | None = _setting(None, "The strength of the ℓ2 penalty, which keeps the weights small.", 0)
+    delta: float | None = _setting(
+        None, "For the paper's presets: an edge is ruled out if its target responds by less than this ratio.", 0
+    )
+    hard_mask: bool = _setting(
+        False, "For --solver basis-pursuit: never use an edge that --delta ruled out, even if no weights then fit."
+    )
+    steps: int = _setting(2000, "The most steps in each stage of the training.", 1)
     top: int = _setting(500_000, "List at most this many edges.", 1)
     fdr: float | None = _setting(None, "List only the edges whose q-value is at most this.", 0)
     holdout: bool = _setting(False, "Also fit without a fifth of the perturbations, and report how they are predicted.")
-    device: str = _setting("auto", "auto, cpu, cuda, cuda:N or mps.")
-    dtype: DType | None = _setting(None, "The precision of training.")
+    device: str = _setting("auto", "Where to compute: auto, cpu, cuda, cuda:N or mps.")
+    dtype: DType | None = _setting(None, "The floating-point precision of the training.")
     chunk: int | None = _setting(None, "How many target genes are trained, and checkpointed, at a time.", 1)
-    seed: int = _setting(0, "Fixes the held-out perturbations, and any randomness in a response of your own.", 0)
-    threads: int | None = _setting(None, "How many cores to use. Default: those that this process may.", 1)
+    seed: int = _setting(0, "The random seed, which chooses the held-out perturbations.", 0)
+    threads: int | None = _setting(None, "How many cores to use. Default: all that this process is allowed.", 1)
 
 
 _SATURATING = {"response": "saturating", "b": "gene", "delta": 0.005, "dtype": "float64"}

@@ -2,11 +2,13 @@ import os
 import shutil
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 import rids_torch as rt
+from rids_torch.cli import main
 
 
 @pytest.fixture(scope="session")
@@ -70,3 +72,22 @@ def assert_same():
             np.testing.assert_allclose(first.variance, second.variance, rtol=1e-9)
 
     return assert_same
+
+
+class Completed(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def rids(capsys, monkeypatch, tmp_path):
+    """A function that runs the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Completed(stop.value.code, *capsys.readouterr())
+
+    return run

@@ -6,8 +6,10 @@ from pathlib import Path
 import pytest
 import torch
 
+from rids_torch import __version__
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def anchors(page):
@@ -29,10 +31,14 @@ def test_every_source_file_that_is_named_exists(page):
     assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
-def test_the_readme_maps_every_folder_of_the_package():
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+def test_the_guide_for_contributors_maps_every_folder_of_the_package():
+    guide = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
     folders = [file.parent.name for file in (ROOT / "rids_torch").glob("*/__init__.py")]
-    assert [folder for folder in folders if f"`{folder}/" not in readme] == []
+    assert [folder for folder in folders if f"`{folder}/" not in guide] == []
+
+
+def test_the_changelog_starts_with_this_version():
+    assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"), re.MULTILINE)[0] == __version__
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -9,6 +9,8 @@ import pandas as pd
 
 from rids_torch.errors import InputError
 
+_BANDS = (1.0, 0.9, 0.7, 0.5, 0.3, 0.1, 0.01, 0.0)  # of probability; wide, so that each holds enough edges to judge
+
 
 @dataclass(frozen=True)
 class Accuracy:
@@ -26,6 +28,11 @@ class Accuracy:
     @property
     def positives(self) -> int:
         return round(self.hits[-1])
+
+    @property
+    def confirmed(self) -> int:
+        """How many of the listed pairs are true edges."""
+        return round(self.hits[self.listed - 1]) if self.listed else 0
 
     @property
     def recall(self) -> np.ndarray:
@@ -67,6 +74,13 @@ class Accuracy:
         ranks = np.unique(np.r_[np.geomspace(1, last, half), np.linspace(1, last, half)].round().astype(int)) - 1
         names = ("recall", "precision", "false_positive_rate")
         return pd.DataFrame({name: getattr(self, name)[ranks] for name in names})
+
+
+def calibration(edges: pd.DataFrame, gold: pd.DataFrame) -> pd.DataFrame:
+    """Count the edges that ``gold`` covers and confirms, in bands of probability from ``lowest`` to ``highest``."""
+    likelier = [accuracy(edges[edges["probability"] >= bound], gold, strict=False) for bound in _BANDS[1:]]
+    covered, confirmed = (np.diff([0, *(getattr(each, name) for each in likelier)]) for name in ("listed", "confirmed"))
+    return pd.DataFrame({"lowest": _BANDS[1:], "highest": _BANDS[:-1], "covered": covered, "confirmed": confirmed})
 
 
 def accuracy(edges: pd.DataFrame, gold: pd.DataFrame, top: int | None = None, *, strict: bool = True) -> Accuracy:

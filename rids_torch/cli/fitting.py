@@ -21,11 +21,16 @@ Files = Annotated[
     typer.Argument(
         metavar="EXPRESSION",
         help="A table (text, xlsx, GCT, GEO series matrix), .h5ad, .h5mu, .loom, Zarr, or Cell Ranger's folder or .h5; "
-        "or several of one study, such as a file a sample.",
+        "or several files of one study, such as one for each sample.",
     ),
 ]
 Regulators = Annotated[
-    Path | None, option("The genes that may regulate. Default: as the data allow.", "FILE", panel=STUDY)
+    Path | None,
+    option(
+        "The genes that may regulate. Default: the perturbed genes, and others if there are enough samples.",
+        "FILE",
+        panel=STUDY,
+    ),
 ]
 Prior = Annotated[
     Path | None, option("Known edges, such as CollecTRI's: regulator, target, weight.", "FILE", panel=STUDY)
@@ -33,17 +38,25 @@ Prior = Annotated[
 GeneSets = Annotated[Path | None, option("Gene sets to score, such as MSigDB's, as GMT.", "FILE", panel=STUDY)]
 Binding = Annotated[
     list[str] | None,
-    option("A regulator's peaks, or a list of the genes that it binds. Repeat for more.", "[GENE=]FILE", panel=STUDY),
+    option(
+        "A regulator's peaks, or a list of the genes that it binds. Repeat the flag for more.",
+        "[GENE=]FILE",
+        panel=STUDY,
+    ),
 ]
 Annotation = Annotated[
-    Path | None, option("The genes' start sites for those peaks, such as a GTF.", "FILE", panel=STUDY)
+    Path | None, option("The genes' start sites, such as a GTF. Peaks in --binding need them.", "FILE", panel=STUDY)
 ]
 Gold = Annotated[
     Path | None, option("A gold standard of known edges, used only to score the result.", "FILE", panel=STUDY)
 ]
 Config = Annotated[
     Path | None,
-    option("Flags as a TOML or JSON file, or an earlier run.json. Flags given here win.", "FILE", panel=RUN),
+    option(
+        "A TOML or JSON file of flags, or an earlier run.json. Flags on the command line override it.",
+        "FILE",
+        panel=RUN,
+    ),
 ]
 _DEMO: dict[str, Any] = {"genes": 50, "perturbations": 40, "degree": 3, "noise": 0.005, "signed": True}
 
@@ -59,7 +72,11 @@ def check(
     gold: Gold = None,
     write_design: Annotated[
         Path | None,
-        option("Write the sample sheet as it was understood, or a proposal to finish.", "FILE", panel=STUDY),
+        option(
+            "Write the sample sheet as it was understood. If that is unclear, write a proposal to complete.",
+            "FILE",
+            panel=STUDY,
+        ),
     ] = None,
     force: Annotated[bool, switch("--force", "Replace the file of --write-design.", RUN)] = False,
     config: Config = None,

@@ -14,9 +14,9 @@ from rids_torch.cli.flags import Force, option, switch
 
 def simulate(
     genes: Annotated[int, option("How many genes.", "N")],
-    perturbations: Annotated[int, option("How many genes are perturbed, each alone, beside controls.", "K")],
+    perturbations: Annotated[int, option("How many genes are perturbed, one at a time.", "K")],
     out: Annotated[Path, option("The folder to write to.", "DIR")],
-    graph: Annotated[str, option("One of: er (Erdős–Rényi), regular, scale-free.", "TEXT")] = "er",
+    graph: Annotated[str, option("The kind of network. One of: er (Erdős–Rényi), regular, scale-free.", "TEXT")] = "er",
     degree: Annotated[
         float | None, option("Regulators per gene, on average. Default: depends on the family.", "D")
     ] = None,
@@ -24,17 +24,25 @@ def simulate(
     signed: Annotated[bool, switch("--signed", "Make half of the edges repress.")] = False,
     regulators: Annotated[int | None, option("How many of the genes may regulate. Default: all.", "N")] = None,
     seed: Annotated[int, option("The random seed of the network, the knockouts and the noise.", "S")] = 0,
-    family: Annotated[str, option("One of: paper, kinetic, log (messy, like real data), noise.", "TEXT")] = "paper",
+    family: Annotated[
+        str, option("The model of the cell. One of: paper, kinetic, log (messy, like real data), noise.", "TEXT")
+    ] = "paper",
     assay: Annotated[
         str | None,
         option(
-            "One of: intensities, arrays, fold-changes, counts, shallow-counts, log-counts, cells, cytometry.", "TEXT"
+            "How the genes are measured. One of: intensities, arrays, fold-changes, counts, shallow-counts, "
+            "log-counts, cells, cytometry.",
+            "TEXT",
         ),
     ] = None,
-    mode: Annotated[str, option("One of: knockout, knockdown, overexpression.", "TEXT")] = "knockout",
+    mode: Annotated[
+        str, option("How the genes are perturbed. One of: knockout, knockdown, overexpression.", "TEXT")
+    ] = "knockout",
     replicates: Annotated[int, option("Replicates of each perturbation and of the control.", "N")] = 1,
     batches: Annotated[bool, switch("--batches", "Put the samples in batches.")] = False,
-    compendium: Annotated[int | None, option("About N samples from many small experiments.", "N")] = None,
+    compendium: Annotated[
+        int | None, option("Simulate a compendium of about N samples from many small experiments.", "N")
+    ] = None,
     courses: Annotated[int, option("Add N time courses.", "N")] = 0,
     stimuli: Annotated[int, option("Add N steady states under stimuli with unknown targets.", "N")] = 0,
     force: Force = False,
@@ -55,11 +63,17 @@ def simulate(
 
 def evaluate(
     edges: Annotated[Path, typer.Argument(metavar="EDGES", help="An edge list, best first, or a run's folder.")],
-    gold: Annotated[Path, option("Regulator, target and 0 or 1; or the true pairs alone.", "FILE")],
+    gold: Annotated[
+        Path, option("The gold standard: lines of regulator, target and 0 or 1, or only the true pairs.", "FILE")
+    ],
     top: Annotated[int | None, option("Score only the first N edges; DREAM5 took 100000.", "N")] = None,
     null: Annotated[
         Path | None,
-        option("For p-values: STEM_AUROC.mat and STEM_AUPR.mat. Default: DREAM5's, if beside the gold file.", "STEM"),
+        option(
+            "Get p-values from the null densities in STEM_AUROC.mat and STEM_AUPR.mat. "
+            "Default: those of DREAM5, if they lie beside the gold standard.",
+            "STEM",
+        ),
     ] = None,
     as_json: Annotated[bool, switch("--json", "Print JSON.")] = False,
 ) -> None:
@@ -76,7 +90,9 @@ def evaluate(
 
 
 def benchmark(
-    device: Annotated[str, option("auto, cuda, cuda:N, mps, or cpu to try the command out.", "TEXT")] = "auto",
+    device: Annotated[
+        str, option("The device to time: auto, cuda, cuda:N or mps. cpu only tries the command out.", "TEXT")
+    ] = "auto",
     genes: Annotated[int, option("The size of the study; a tenth of the genes are knocked out.", "N")] = 5000,
 ) -> None:
     """Time a device against the CPU on a simulated study, and check that the two agree. Exits with 1 if not."""

@@ -60,11 +60,11 @@ def _format_network(run: Run) -> str:
     }
     if joint := convergence.get("joint"):
         lines["Convergence"] += f"; then A and b {describe_joint_training(joint)}"
-    if (check := steady_state_check(run)).state == "good":
+    if (check := steady_state_check(info, run.tables)).state == "good":
         lines["Steady states"] = f"passed: {lines['Steady states']}"
     else:
         lines["Steady states"] = f"FAILED, as {check.title[0].lower()}{check.title[1:]}: {lines['Steady states']}"
-    if only_control_checked(run):
+    if only_control_checked(info, run.tables):
         lines["Steady states"] = "untested, as the study has none of a perturbed gene"
     if info.get("courses"):
         lines["Time courses"] = _format_time_courses(info["courses"])

@@ -10,7 +10,9 @@ from rids_torch.cli.console import print_stderr
 from rids_torch.cli.flags import Force, RunPath, option, switch
 from rids_torch.errors import InputError
 
-Context = Annotated[str | None, option("The context to predict in. Default: the reference.", "NAME")]
+Context = Annotated[
+    str | None, option("The context to predict in. Default: the untreated one, or else the first.", "NAME")
+]
 
 
 def report(run: RunPath) -> None:
@@ -27,7 +29,11 @@ def predict(
     run: RunPath,
     perturb: Annotated[
         list[str],
-        option("`G1` knocks out, `G1+G7` both; `G1=0.2x` is a fraction of the control, `G1=3.5` a level.", "LABEL"),
+        option(
+            "`G1` knocks out a gene, and `G1+G7` two. `G1=0.2x` holds it at that multiple of the control, "
+            "and `G1=3.5` at that level. Repeat the flag for more.",
+            "LABEL",
+        ),
     ],
     times: Annotated[
         str | None,
@@ -36,12 +42,14 @@ def predict(
     interval: Annotated[float | None, option("Add an interval with this coverage, such as 0.9.", "P")] = None,
     noise: Annotated[bool, switch("--noise", "Give the interval of a new measurement, not of the true level.")] = False,
     context: Context = None,
-    network_only: Annotated[bool, switch("--network-only", "Give what the network alone says.")] = False,
+    network_only: Annotated[
+        bool, switch("--network-only", "Leave out the indirect effects that were learned beside the network.")
+    ] = False,
 ) -> None:
     """Predict every gene's level under new perturbations.
 
-    Prints a TSV in the input's units, with a row for each `--perturb`, and with `--times` for each time. With
-    `--interval` it has a row for each gene too.
+    Prints a TSV in the input's units, with a row for each `--perturb`. With `--times` each of those has a row for
+    each time, and with `--interval` a row for each gene.
     """
     from rids_torch.io.formats.writing import as_tsv
 
@@ -59,7 +67,7 @@ def predict(
     print(as_tsv(table), end="")
 
 
-def suggest(run: RunPath, n: Annotated[int, option("How many genes.", "N", "-n")] = 10) -> None:
+def suggest(run: RunPath, n: Annotated[int, option("How many genes to suggest.", "N", "-n")] = 10) -> None:
     """Rank the genes to perturb next, with a reason for each."""
     from rids_torch.io.formats.writing import as_tsv
 
@@ -81,7 +89,7 @@ def suggest(run: RunPath, n: Annotated[int, option("How many genes.", "N", "-n")
 
 def steer(
     run: RunPath,
-    goal: Annotated[Path, option("A gene and its wanted level on each line, in the data's units.", "FILE")],
+    goal: Annotated[Path, option("A file with a gene and its wanted level on each line, in the data's units.", "FILE")],
     n: Annotated[int, option("The most genes to perturb at once, from 1 to 3.", "N", "-n")] = 2,
     overexpress: Annotated[
         bool, switch("--overexpress", "Consider raising every gene, and not only those that the study raised.")

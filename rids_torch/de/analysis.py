@@ -48,6 +48,7 @@ def analyse_effects(
     tests = tables["all_effects"]["pvalue"].count() if "all_effects" in tables else len(tables["effects"])
     summary = {
         "model": "given" if data.tests else "negative binomial" if data.scale == "counts" else "moderated t",
+        "scale": data.scale,
         "noise_from": effects.source,
         "adjusted_for": [*["batch"] * (data.sheet["batch"].nunique() > 1), *data.covariates],
         "fdr": FDR,

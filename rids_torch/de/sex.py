@@ -44,7 +44,7 @@ def sex_warnings(data: Dataset) -> Iterator[str]:
             )
     if uneven:
         yield (
-            f"sex is uneven: {'; '.join(uneven[:3])} express the genes of the Y chromosome, so genes that differ "
+            f"sex is uneven: {', and '.join(uneven[:3])} express the genes of the Y chromosome, so genes that differ "
             "between the sexes may pass for effects. Add a column of the sex, and give it to --covariate; the "
             f"samples that look male are {examples(data.sheet['sample'][male], 8)}"
         )

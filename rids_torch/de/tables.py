@@ -17,7 +17,7 @@ from rids_torch.de.perturbations import clear_early_failures, join_flags, pertur
 from rids_torch.de.shrinkage import shrink
 from rids_torch.de.similarity import groups, responses
 from rids_torch.runtime.parallel import by_rows
-from rids_torch.sheet.conditions import STIMULUS, perturbed_mask
+from rids_torch.sheet.conditions import STIMULUS, Perturbation, perturbed_mask
 from rids_torch.sheet.table import PERTURBATION_KEYS
 from rids_torch.stats import mean
 
@@ -26,7 +26,18 @@ KEYS = (*PERTURBATION_KEYS, "context", "time")  # the columns that, where presen
 INTERACTION_COLUMNS = ("perturbation", "context", "reference", "gene", "log2fc", "se", "pvalue", "qvalue")
 EPISTASIS_COLUMNS = tuple(column for column in INTERACTION_COLUMNS if column != "reference")
 PAIR_COLUMNS = ("perturbation", "mode", "departing", "stronger", "weaker", "verdict")
-GUIDE_COLUMNS = ("guide", "perturbation", "mode", "cells", "left", "responding", "agreement", "escaped", "flag")
+GUIDE_COLUMNS = (
+    "guide",
+    "perturbation",
+    "mode",
+    "cells",
+    "left",
+    "responding",
+    "agreement",
+    "escaped",
+    "flag",
+    "strength",
+)
 _BY_ROW = ("outliers", "interactions", "epistasis", "pairs")  # the tables of ``_Tests`` that have a column ``row``
 _LOGGED = ("pvalue", "qvalue")  # stored as logarithms in ``all_effects``, whose float32 would round them to zero
 
@@ -136,6 +147,14 @@ def effect_matrix(tables: Mapping[str, pd.DataFrame], genes: Sequence[str], colu
     rows = effects[list(comparisons)].merge(comparisons.reset_index(), how="left")["index"]
     values[rows, pd.Index(genes).get_indexer(effects["gene"])] = effects[column]
     return values
+
+
+def response_vectors(tables: Mapping[str, pd.DataFrame], genes: Sequence[str]) -> np.ndarray:
+    """Return the ``responses`` of the rows of ``perturbations``. Runs of release 2 have no shrunken fold changes."""
+    table, column = tables["perturbations"], "log2fc_shrunk" if "log2fc_shrunk" in tables["effects"] else "log2fc"
+    change, se = (effect_matrix(tables, genes, each) for each in (column, "se"))
+    conditions = [tuple(Perturbation(gene, "knockout") for gene in label.split("+")) for label in table["perturbation"]]
+    return responses(change, se, perturbed_mask(conditions, genes), table["responding"].to_numpy())
 
 
 def _long_table(

@@ -13,7 +13,7 @@ import pandas as pd
 from rids_torch.analysis.findings import findings, study_warnings
 from rids_torch.analysis.holdout import held_out_errors
 from rids_torch.analysis.method_output import MethodOutput
-from rids_torch.analysis.metrics import accuracy
+from rids_torch.analysis.metrics import accuracy, calibration
 from rids_torch.analysis.steady_state_check import check_steady_states
 from rids_torch.analysis.trajectories import check_time_courses
 from rids_torch.data.dataset import Dataset
@@ -74,7 +74,9 @@ def assemble_run(
         scored = accuracy(edges, inputs.gold, strict=False)
         scores, tables["accuracy"] = scored.summary(), scored.curves()
         confident = accuracy(edges[edges["qvalue"] <= (job.settings.fdr or DEFAULT_FDR)], inputs.gold, strict=False)
-        in_gold = {"pairs": confident.listed, "true": round(np.r_[0, confident.hits][confident.listed])}
+        in_gold = {"pairs": confident.listed, "true": confident.confirmed}
+        if edges["probability"].notna().any():
+            tables["calibration"] = calibration(edges, inputs.gold)
         if output.snapshots is not None:
             tables["weight_accuracy"] = _weight_accuracy(with_gene_names(output.snapshots, model.genes), inputs.gold)
 

@@ -24,6 +24,7 @@ _VARIANCE_SOURCES = {
     "other perturbations": "Without replicates, the noise was estimated from the other perturbations.",
     "other genes": "Without replicates, the noise was guessed from the other genes, so the effects are tentative.",
 }
+_UNITS = {"log": "Expression, on the input's log scale", "logfc": "log₂ fold change"}
 # The keys are the values of the ``flag`` column, where "; " separates several.
 _FLAG_MEANINGS = {
     "did not work": "its target's mRNA did not change as intended, and hardly any gene responds",
@@ -52,6 +53,14 @@ def effect_sentences(info: Mapping[str, Any], tables: Tables) -> list[str]:
 def noise_sentence(effects: Mapping[str, Any]) -> str:
     """Say where the estimate of the noise came from."""
     return _VARIANCE_SOURCES.get(effects["noise_from"], f"The noise was estimated from {effects['noise_from']}.")
+
+
+def level_unit(info: Mapping[str, Any], tables: Tables) -> str:
+    """Name the unit of a sample's level of a gene. A record of release 3 or before does not give the scale."""
+    effects = info["effects"]
+    if effects["model"] == "negative binomial":
+        return "Normalised count per cell" if "cells" in tables["perturbations"] else "Normalised count"
+    return _UNITS.get(effects.get("scale", ""), "Expression, in the input's unit")
 
 
 def _response_sentence(effects: dict[str, Any], tables: Tables) -> str:

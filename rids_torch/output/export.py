@@ -161,15 +161,22 @@ def to_anndata(run: Run, adata: Any, top: int | None) -> Any:
 
 
 def _add_effects(run: Run, adata: Any, var_rows: np.ndarray) -> None:
-    """Put the effects in ``varm``, [genes, comparisons], and name the comparisons in ``uns``."""
+    """Put the effects in ``varm``, [genes, comparisons], as tables with named columns.
+
+    Programs index the arrays of release 3 by position, so those stay beside them, with their names in ``uns``.
+    """
     for name in ("log2fc", "qvalue"):
-        adata.varm.pop(f"rids_{name}", None)
+        for key in (f"rids_{name}", f"rids_{name}_table"):
+            adata.varm.pop(key, None)
         if len(run.tables.get("perturbations", ())):
             matrix = effect_matrix(run.tables, run.model.genes[: run.model.measured], name).T
             placed = np.full((adata.n_vars, matrix.shape[1]), np.nan, matrix.dtype)
             placed[var_rows[var_rows >= 0]] = matrix[var_rows >= 0]
+            names = perturbation_names(run.tables["perturbations"])
+            headings = pd.Index([each.replace("/", "∕") for each in names], dtype=object)  # HDF5 parts paths at a slash
             adata.varm[f"rids_{name}"] = placed
-            adata.uns["rids"]["comparisons"] = np.array(perturbation_names(run.tables["perturbations"]), dtype=object)
+            adata.varm[f"rids_{name}_table"] = pd.DataFrame(placed, adata.var_names, headings, copy=False)
+            adata.uns["rids"]["comparisons"] = np.array(names, dtype=object)
 
 
 def write_h5ad(run: Run, path: Path, source: Path | None, top: int | None) -> None:

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from rids_torch.de.control_check import describe_failure
-from rids_torch.output.effect_text import Tables, noise_sentence
-from rids_torch.wording import count
+from rids_torch.output.effect_text import Tables, explained_flags, noise_sentence
+from rids_torch.wording import count, examples
 
 Record = Mapping[str, Any]
 _REFERENCES = {
@@ -33,6 +33,8 @@ _REFERENCES = {
     "Representations.",
     "Chen et al. 2018": "Neural ordinary differential equations. Advances in Neural Information Processing Systems 31.",
 }
+_MAX_NAMED = 8  # comparisons with one flag
+_ADVICE = re.compile(r"(; |\. (?=[A-Z]))(?![^(]*\)).*")  # what follows a warning's first clause, outside brackets
 _MARKUP = re.compile(r"[\\`*\[\]<>&|~$^{}]|(?<![^\W_])_|_(?![^\W_])")  # an underscore within a word is no mark
 _RESPONSES = {"power": "a power law", "hill": "a Hill function", "linear": "linear", "spline": "a learned spline"}
 
@@ -50,12 +52,13 @@ def _as_markdown(text: str) -> str:
 
 
 def methods_paragraphs(info: Record, tables: Tables) -> list[str]:
-    """Return a paragraph each on the effects, the network and the software, as far as the record has them."""
+    """Return a paragraph each on the effects, the network, failed checks and the software, where there are any."""
     versions = dict(info["versions"])
     ours, others = versions.pop("rids-torch"), ", ".join(f"{name} {number}" for name, number in versions.items())
     return [
         *([" ".join(_effects(info, tables))] if info.get("effects") else []),
         *([" ".join(_network(info))] if "settings" in info else []),
+        *([" ".join(failed)] if (failed := list(_failed_checks(info, tables))) else []),
         f"The analysis used rids-torch {ours} ({others}).",
     ]
 
@@ -87,8 +90,6 @@ def _effects(info: Record, tables: Tables) -> Iterator[str]:
     if len(tables.get("pairs", ())):
         yield "For epistasis, each pair's log2 fold changes were tested against the sum of those of its two singles."
     yield noise_sentence(effects)
-    if (check := info.get("control_check")) and not check["passed"]:
-        yield f"A test of controls against other controls failed, with {describe_failure(check)}."
     if outliers := effects.get("wild_values"):
         yield f"The tests left out {count(outliers, 'outlying value')}."
     yield (
@@ -102,6 +103,29 @@ def _effects(info: Record, tables: Tables) -> Iterator[str]:
             "Regulons and gene sets were scored by a univariate linear model (Badia-i-Mompel et al. 2022), and tested "
             "with allowance for the correlation among their genes (Wu and Smyth 2012)."
         )
+
+
+def _failed_checks(info: Record, tables: Tables) -> Iterator[str]:
+    """Name all that the report marks with a warning or a flag, without its advice."""
+    if (check := info.get("control_check")) and not check["passed"]:
+        yield f"A test of controls against other controls failed, with {describe_failure(check)}."
+    for warning in (info.get("effects") or {}).get("warnings", ()):
+        yield f"A check of the samples failed: {_ADVICE.sub('', warning)}."
+    if "perturbations" in tables:
+        for flag, names, _ in explained_flags(tables["perturbations"]):
+            yield f"The flag '{flag}' was raised for {count(len(names), 'comparison')}: {examples(names, _MAX_NAMED)}."
+    if "settings" not in info:
+        return
+    from rids_torch.output.report.checks import recorded_checks  # it imports PyTorch, which effects alone do without
+
+    for state, title, text in recorded_checks(info, tables):
+        if state == "caution":
+            yield f"A check of the network failed: {title[0].lower()}{title[1:]}. {text}"
+    if unusual := info.get("estimates", {}).get("unusual"):
+        yield f"The edges' probabilities are untested, as {' and '.join(unusual)} than in the classifier's training."
+    if (scored := info.get("confident_in_gold")) and scored["true"] < scored["pairs"]:
+        covered = count(scored["pairs"], "confident edge")
+        yield f"The gold standard confirmed {scored['true']:,} of the {covered} that it covers."
 
 
 def _network(info: Record) -> Iterator[str]:
@@ -132,7 +156,7 @@ def _network(info: Record) -> Iterator[str]:
         steps = f" for {count(joint['steps'], 'step')}" if joint else ""
         yield f"The likely edges were then trained{steps} by Adam (Kingma and Ba 2015) with an ℓ1 proximal step."
     if prior := info.get("prior"):
-        outcome = "bore it out" if prior.get("passed") else "did not bear it out"
+        outcome = "bore out its regulons" if prior.get("passed") else "did not bear out its regulons"
         test = f"tests on left-out genes {outcome}" if prior["tested"] else "the study was too small to test it"
         yield f"A prior network of {count(prior['edges'], 'edge')} was used, and {test}."
     states = info["steady_state"]

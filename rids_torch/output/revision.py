@@ -35,6 +35,7 @@ from rids_torch.training.scaled_data import ScaledData
 
 _STALE_TABLES = (
     "accuracy",
+    "calibration",
     "holdout",
     "evidence",
     "binding",

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -111,20 +110,17 @@ def write_run(run: Run, folder: Path, user_files: dict[str, str] | None = None) 
         "tables": tables,
         "record": _record_digest(info),
     }
-    files = {}
-    with ThreadPoolExecutor(1) as pool:  # the model needs the disk, and the tables need the interpreter
-        model_digest = pool.submit(_write_model, tensors, metadata, folder / MODEL)
-        for name, listed in ((EDGES, run.edges), (EFFECTS, run.tables.get("effects"))):
-            if listed is not None:
-                write_tsv(folder / name, listed)
-                files[name] = digest(folder / name)
-        files = {MODEL: model_digest.result()} | files
+    _write_model(tensors, metadata, folder / MODEL)
+    write_tsv(folder / EDGES, run.edges)
+    if "effects" in run.tables:
+        write_tsv(folder / EFFECTS, run.tables["effects"])
+    files = {name: digest(folder / name) for name in (MODEL, EDGES, EFFECTS) if (folder / name).exists()}
     files |= write_side_files(info, run.tables, folder, user_files or {})
     write_text(folder / RUN_RECORD, json.dumps(info | {"files": files}, indent=2, ensure_ascii=False) + "\n")
 
 
-def _write_model(tensors: dict[str, Tensor], metadata: dict[str, Any], path: Path) -> str:
-    """Write the model's file, and return its digest."""
+def _write_model(tensors: dict[str, Tensor], metadata: dict[str, Any], path: Path) -> None:
+    """Write the model's file straight from the tensors, which in a screen take gigabytes."""
     separate = {}
     storages = set()
     for key, tensor in tensors.items():
@@ -140,7 +136,6 @@ def _write_model(tensors: dict[str, Tensor], metadata: dict[str, Any], path: Pat
         except SafetensorError as error:
             raise OSError(str(error)) from error
         file.chmod(mode)
-    return digest(path)
 
 
 def _record_digest(info: dict[str, Any]) -> str:

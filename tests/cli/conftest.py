@@ -2,30 +2,8 @@ import multiprocessing
 import runpy
 import sys
 from pathlib import Path
-from typing import NamedTuple
 
 import pytest
-
-from rids_torch.cli import main
-
-
-class Completed(NamedTuple):
-    status: int
-    out: str
-    err: str
-
-
-@pytest.fixture
-def rids(capsys, monkeypatch, tmp_path):
-    """A function that runs the command in this process, in an empty folder."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main([str(argument) for argument in arguments])
-        return Completed(stop.value.code, *capsys.readouterr())
-
-    return run
 
 
 @pytest.fixture

@@ -140,6 +140,7 @@ def test_the_guide_that_disagrees_is_named(change, flag, left):
     assert guides["left"]["G0_3"] == pytest.approx(left, rel=0.35)
     assert guides["left"].drop("G0_3").median() == pytest.approx(0.3, rel=0.15)
     assert abs(guides["agreement"]["G0_3"]) < 0.4 < 0.8 < guides["agreement"].drop("G0_3").min()
+    assert guides["strength"]["G0_3"] < 1 / 3 < 0.6 < guides["strength"].drop("G0_3").min()
     assert result.perturbations["verdict"][0].endswith(f"guide G0_3 is {flag}")
 
 

@@ -1,5 +1,6 @@
 """The figures of rt.plot, the methods, the notebook's view and the effects in AnnData, against the tables."""
 
+import anndata
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -78,6 +79,58 @@ def test_the_methods_say_what_was_done_and_spare_the_users_own(result, fit_small
     for words in ("12 samples", "allowed for batch", "- Robinson and Oshlack 2010. ", "trained on simulated studies"):
         assert words in counts and words not in paper
     assert "- Smyth 2004. " in paper and "preset 'paper'" in paper and "prior" not in counts + paper
+
+
+def test_the_methods_name_every_failed_check_and_flag(fit_small, tmp_path):
+    table = pd.DataFrame(np.random.default_rng(0).poisson(300, (9, 60))).add_prefix("G")
+    table.iloc[:3, [0, *range(10, 30)]] //= 8
+    result = fit_small(
+        table.assign(perturbation=np.repeat(["G0", "G1", "control"], 3)), chunk=60, steps=1, out=tmp_path
+    )
+    methods = (tmp_path / "methods.md").read_text(encoding="utf-8")
+    assert "technical replicate of" in methods and "--design" not in methods
+    assert "'did not work' was raised for 1 comparison: G1" in methods
+    assert not result.info["convergence"]["converged"] and "failed: training did not converge" in methods
+
+
+def test_a_volcano_names_the_chosen_genes_whether_they_respond_or_not(result):
+    chosen = [f"G{number}" for number in (12, *range(40, 50))]
+    assert [label.get_text() for label in rt.plot.volcano(result, "G0", genes=chosen).texts] == chosen
+    with pytest.raises(rt.InputError, match="TP53"):
+        rt.plot.volcano(result, "G0", genes="TP53")
+
+
+def test_a_heat_map_shows_the_chosen_genes_in_their_order(result):
+    ax = rt.plot.heatmap(result, genes=["G50", "g25", "G12"])
+    rows, genes = (
+        [label.get_text().replace("\\", "") for label in each] for each in (ax.get_yticklabels(), ax.get_xticklabels())
+    )
+    expected = result.effects.pivot(index="perturbation", columns="gene", values="log2fc").loc[rows, genes]
+    assert genes == ["G50", "G25", "G12"] and len(rows) == 2
+    np.testing.assert_allclose(ax.images[0].get_array(), expected, atol=0.005)
+
+
+def test_the_bars_of_the_activities_are_their_scores(result):
+    sets = pd.DataFrame(
+        {"source": np.repeat(["raised", "quiet"], 10), "target": [f"G{n}" for n in np.r_[10:20, 40:50]]}
+    )
+    counts = result.normalised.T.round().assign(perturbation=result.samples["perturbation"].to_numpy())
+    effects = rt.differential_expression(counts, gene_sets=sets)
+    ax = rt.plot.activities(effects, "G0", top=1)
+    (bar,), (label,) = ax.patches, ax.get_yticklabels()
+    assert label.get_text() == "raised"
+    assert bar.get_width() == effects.activities.query("perturbation == 'G0' and source == 'raised'")["score"].item()
+    with pytest.raises(rt.InputError, match="gene_sets"):
+        rt.plot.activities(result, "G0")
+
+
+def test_anndata_names_the_columns_of_its_effects_even_with_a_slash(fit_small, small_study, tmp_path):
+    table = pd.read_table(small_study / "expression.tsv").assign(context="a/b")
+    result = fit_small(pd.concat([table, table.assign(context="c")]), steps=1)
+    result.to_anndata().write_h5ad(tmp_path / "run.h5ad")
+    named = anndata.read_h5ad(tmp_path / "run.h5ad").varm["rids_log2fc_table"]
+    expected = result.effects.query("perturbation == 'G2' and context == 'a/b'").set_index("gene")["log2fc"]
+    np.testing.assert_allclose(named["G2 in a∕b"], expected[named.index])
 
 
 def test_anndata_gets_the_effects(result):

@@ -98,12 +98,27 @@ def test_a_long_ranking_is_cut_but_every_gene_keeps_its_best_edges(run):
     assert (listed["between"] == listed["rank"] - 1).all()
 
 
-def test_top_regulators_are_counted_by_sign(run):
-    best = pd.DataFrame({"source": ["G2", "G5", "G5", "G5"], "sign": [1, -1, 1, -1]})
-    assert plot_data.top_regulators(run, best) == [
-        {"gene": 4, "activates": 1, "represses": 2},
-        {"gene": 1, "activates": 1, "represses": 0},
+def test_top_regulators_are_counted_by_sign_and_confidence(run):
+    best = pd.DataFrame({"source": ["G2", "G5", "G5", "G5"], "sign": [1, -1, 1, -1], "qvalue": [0, 0.05, 0.1, 0.9]})
+    assert plot_data.top_regulators(run, best, 0.1) == [
+        {"gene": 4, "activates": 1, "represses": 1, "activates_unsure": 0, "represses_unsure": 1},
+        {"gene": 1, "activates": 1, "represses": 0, "activates_unsure": 0, "represses_unsure": 0},
     ]
+
+
+@pytest.mark.parametrize(
+    ("passed", "odds", "state", "title"),
+    [
+        (True, 8, "good", "bear out"),
+        (False, 8, "caution", "only its own edges"),
+        (False, 1.1, "caution", "do not bear"),
+    ],
+)
+def test_the_priors_card_agrees_with_what_the_prior_does(run, passed, odds, state, title):
+    test = {"tested": True, "passed": passed, "listing_gain": np.log(odds), "doubted": []}
+    test |= {"auroc": 0.52, "scrambled": 0.5, "regulons": 30}
+    card = checks(replace(run, info=run.info | {"prior": test}))[0]
+    assert card.state == state and title in card.title and f"odds by {odds}" in card.text
 
 
 def test_response_curves_span_the_genes(run):

@@ -62,7 +62,7 @@ def check_guides(
     factor = np.ones(len(data.values)) if data.depth is None else data.depth / np.bincount(sample + 1, depth)[1:]
     means /= (np.bincount(guide[guide >= 0], (depth * factor[sample])[guide >= 0]) / exposure)[:, None]
     index = {gene: column for column, gene in enumerate(data.genes)}
-    columns = {name: np.full(len(table), np.nan) for name in ("left", "responding", "agreement")}
+    columns = {name: np.full(len(table), np.nan) for name in ("left", "responding", "agreement", "strength")}
     flags, markers = np.full(len(table), "", dtype=object), []
     for rows in table.groupby(comparison).indices.values():
         condition, expected = conditions[rows[0]], strata[rows] @ reference.levels
@@ -75,6 +75,7 @@ def check_guides(
             at_mrna = [index[gene] for gene, _ in mrna_targets(condition) if gene in index]
             columns["left"][rows] = _left(data, condition, at_mrna, means[rows], expected)
             flags[rows] = siblings.flags()
+            columns["strength"][rows] = siblings.strength(flags[rows] != UNLIKE)
             columns["agreement"][rows] = siblings.agreement(flags[rows] == "")
         weights = np.where(flags[rows] == UNLIKE, 0, exposure[rows]) * bool(condition)
         markers.append(_markers(change, weights, control_noise.mean(), reference))
@@ -128,13 +129,19 @@ class _Siblings:
         genes = responders.any(0)
         self.change, self.responders = change[:, genes], responders[:, genes]
         self.responds = self.responders.sum(1) >= _MIN_RESPONDERS
+        responses = self.change * self.responders
+        self.size = (responses**2).sum(1)
+        # slope[i, j] is how much of guide j's response guide i shows, on the genes that j moves.
+        self.slope = safe_divide(self.change @ responses.T, self.size)
+
+    def strength(self, trusted: np.ndarray) -> np.ndarray:
+        """Return each guide's lowest slope on a ``trusted`` sibling that has a response, or NaN if none has."""
+        compared = self.responds & trusted & ~np.eye(len(trusted), dtype=bool)
+        return np.fmin.reduce(np.where(compared, self.slope, np.nan), axis=1)
 
     def flags(self) -> np.ndarray:
         """Flag the guides that lack a response which a sibling shows, or whose response no working sibling shares."""
-        # slope[i, j] is how much of guide j's response guide i shows, on the genes that j moves.
-        responses = self.change * self.responders
-        size = (responses**2).sum(1)
-        slope, error = safe_divide(self.change @ responses.T, size), np.sqrt(safe_divide(self.noise[:, None], size))
+        slope, error = self.slope, np.sqrt(safe_divide(self.noise[:, None], self.size))
         misses = self.responds & (slope < _FOLLOWS) & (1 - slope > _APART * np.hypot(error, error.diagonal()))
         siblings = ~np.eye(len(slope), dtype=bool)
         alone = (misses | ~siblings).all(0)

@@ -22,28 +22,42 @@ def _option(text: str) -> Any:
 class ReadOptions:
     """How to read expression data. Where an option is None, the reader infers it and says what it chose."""
 
-    design: str | None = _option("A table of what was perturbed in each sample, or a DREAM5 chip-features file.")
+    design: str | None = _option(
+        "The sample sheet, which says what was perturbed in each sample; or a DREAM5 chip-features file."
+    )
     column: str | None = _option("The column that holds the perturbation labels.")
     control: str | None = _option("The label of the controls; separate several with commas.")
-    batch: str | None = _option("The columns of batches, as A,B; 'file' for a batch a file, 'none' for one batch.")
+    batch: str | None = _option(
+        "The columns that hold batches, as in A,B. 'file' makes each file a batch, and 'none' puts all samples in one."
+    )
     context: str | None = _option("The column of treatments, cell lines or tissues. Each gets its own effects.")
-    unit: str | None = _option("The column of independent replicates, such as clones. Rows of one count once.")
-    covariate: tuple[str, ...] | None = _option("A column of categories or numbers to adjust for. Repeat for more.")
-    time: str | None = _option("The column of times. Without a column 'series', a course a perturbation and batch.")
+    unit: str | None = _option(
+        "The column of independent replicates, such as clones or animals. Samples of one unit count as one."
+    )
+    covariate: tuple[str, ...] | None = _option(
+        "A column of categories or numbers to adjust for. Repeat the flag for more."
+    )
+    time: str | None = _option(
+        "The column of times. Without a column 'series', each combination of perturbation and batch is one time course."
+    )
     label: str | None = _option("The label of every sample in a file that has no labels, such as 'stimulus'.")
     layer: str | None = _option("Which values to read: a layer or 'raw', a modality, or a measure such as TPM.")
-    scale: Literal["counts", "linear", "log", "logfc"] | None = _option("What the values are.")
+    scale: Literal["counts", "linear", "log", "logfc"] | None = _option(
+        "What the values are; logfc means log fold changes."
+    )
     mode: Literal["knockout", "knockdown", "overexpression", "activation", "inhibition"] | None = _option(
-        "What was done to the perturbed genes, where no mode column or label says."
+        "What was done to the perturbed genes, if neither a column 'mode' nor the labels say it."
     )
     genes_in: Literal["columns", "rows"] | None = _option("Whether the table has its genes in columns or in rows.")
     assay: Literal["bulk", "single-cell"] | None = _option("Whether the samples are single cells, which are pooled.")
     gene_map: str | None = _option("A table, such as BioMart's, or a GTF that gives the gene ids their symbols.")
-    symbols: str | None = _option("The column of gene names, in the data or the map; 'none' keeps the ids.")
-    keep: tuple[str, ...] | None = _option("Names that are genes, whatever they look like, as A,B.")
+    symbols: str | None = _option("The column of the data or the gene map that names the genes. 'none' keeps the ids.")
+    keep: tuple[str, ...] | None = _option("Names to treat as genes although they look like something else, as in A,B.")
     sheet: str | None = _option("The sheet of a workbook that holds the expression values.")
     encoding: str | None = _option("The encoding of text files, such as cp1250 or shift_jis.")
-    decimal: Literal["point", "comma"] | None = _option("The decimal mark, where a number like 1,234 leaves it open.")
+    decimal: Literal["point", "comma"] | None = _option(
+        "The decimal mark, if a number like 1,234 could be read both ways."
+    )
 
     @staticmethod
     def of(**given: Any) -> ReadOptions:

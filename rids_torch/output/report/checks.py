@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 from rids_torch.analysis.holdout import compare_with_baselines
+from rids_torch.output.effect_text import Tables
 from rids_torch.output.export import confident_edge_count
 from rids_torch.output.report.effect_checks import Check
 from rids_torch.output.report.headline import gold_standard_doubt
 from rids_torch.output.run import Run
 from rids_torch.wording import count, examples
 
-# Both are rules of thumb.
+# Rules of thumb.
+_USEFUL_GAIN = 2  # times the odds of an edge that the prior lists
 _WORSE = 1.1  # times the control's distance from the data; a network that does nothing is at 1
 _MAX_DISTANCE = 0.2  # relative distance from the observed steady state, beyond which the model's is another state
 _MAX_ERROR_RATIO = 0.9  # an error above this fraction of the no-change baseline's is no real gain
@@ -19,15 +23,18 @@ _MAX_ERROR_RATIO = 0.9  # an error above this fraction of the no-change baseline
 
 def checks(run: Run) -> list[Check]:
     """Return the network's diagnostics: prior, convergence, steady states, courses, held-out error and q-values."""
-    info = run.info
+    return [*recorded_checks(run.info, run.tables), _confident_edges(run)]
+
+
+def recorded_checks(info: Mapping[str, Any], tables: Tables) -> list[Check]:
+    """Return those diagnostics that a run's record and tables are enough for."""
     return [
         *([_prior(info["prior"])] if info.get("prior") else []),
         *(_binding(regulator, test) for regulator, test in (info.get("binding") or {}).items()),
         _convergence(info["convergence"]),
-        steady_state_check(run),
+        steady_state_check(info, tables),
         *([_time_courses(info["courses"])] if info.get("courses") else []),
         _held_out(info["holdout"]),
-        _confident_edges(run),
     ]
 
 
@@ -36,21 +43,33 @@ def describe_prior_test(test: dict) -> str:
     listing = f"being listed multiplies an edge's odds by {math.exp(test['listing_gain']):.3g}"
     if not test["tested"]:
         return f"the study is too small to test it; {listing}"
-    areas = (
+    if test["passed"]:
+        return f"passed, with {_prior_areas(test)}; {listing}"
+    return f"its regulons are NOT borne out, with {_prior_areas(test)}, so it suggests few new targets; {listing}"
+
+
+def _prior_areas(test: dict) -> str:
+    return (
         f"AUROC {test['auroc']:.2f} in {count(test['regulons'], 'regulon')}, and {test['scrambled']:.2f} if scrambled"
     )
-    return f"{'passed' if test['passed'] else 'NOT borne out'}, with {areas}; {listing}"
 
 
 def _prior(test: dict) -> Check:
-    method = "Each known target is left out in turn, and must be recognised by how it resembles the others"
-    text = f"{method}. Result: {describe_prior_test(test)}."
+    """Say what the prior does in each of its two uses: to support its own edges, and to suggest new ones."""
+    gain = math.exp(test["listing_gain"])
+    own_edges = f"Being listed in it multiplies an edge's odds by {gain:.3g}."
     if not test["tested"]:
-        return Check("untested", "The prior was not tested", f"{text} No new targets are inferred from it.")
-    if not test["passed"]:
-        return Check("caution", "The data do not bear out the prior", f"{text} It counts for little.")
-    doubted = f" These regulons count for little: {examples(test['doubted'], 12)}." * bool(test["doubted"])
-    return Check("good", "The data bear out the prior", text + doubted)
+        text = f"{own_edges} The study is too small to test its regulons, so no new targets are inferred from them."
+        return Check("untested", "The prior was not tested", text)
+    if test["passed"]:
+        text = f"{own_edges} A regulator's known targets move alike ({_prior_areas(test)}), which suggests new ones."
+        if test["doubted"]:
+            text += f" These regulons do not, and suggest few: {examples(test['doubted'], 12)}."
+        return Check("good", "The data bear out the prior", text)
+    new_edges = f"known targets hardly move alike ({_prior_areas(test)}), so few new targets are inferred from them."
+    if gain >= _USEFUL_GAIN:
+        return Check("caution", "The prior helps only its own edges", f"{own_edges} But a regulator's {new_edges}")
+    return Check("caution", "The data do not bear out the prior", f"{own_edges} A regulator's {new_edges}")
 
 
 def describe_binding(test: dict) -> str:
@@ -83,7 +102,10 @@ def _convergence(stats: dict) -> Check:
     steps, joint = count(stats["steps"], "step"), stats.get("joint")
     if joint and stats["genes_converged"] == stats["genes"]:
         title = "Training converged" if joint["converged"] else "Training did not converge"
-        return Check("good" if joint["converged"] else "caution", title, f"A and b {describe_joint_training(joint)}.")
+        text = f"The edges' weights and the shapes of the response curves {describe_joint_training(joint)}."
+        if joint["converged"]:
+            text += " More steps would hardly improve the fit, which does not show that the network is right."
+        return Check("good" if joint["converged"] else "caution", title, text)
     if stats["converged"]:
         return Check("good", "Training converged", f"Every gene converged within {steps}.")
     unconverged = f"{stats['genes'] - stats['genes_converged']:,} of {count(stats['genes'], 'gene')}"
@@ -92,18 +114,19 @@ def _convergence(stats: dict) -> Check:
     )
 
 
-def only_control_checked(run: Run) -> bool:
+def only_control_checked(info: Mapping[str, Any], tables: Tables) -> bool:
     """Return whether the control is the only steady state that was checked.
 
     The default method makes the control a steady state by construction, so that check alone says nothing.
     """
-    return not run.model.anchored and run.tables["steady_states"]["condition"].str.fullmatch("control( in .*)?").all()
+    by_default = info["settings"]["preset"] == "default" and "effects" in info  # as it has been since format 2
+    return by_default and tables["steady_states"]["condition"].str.fullmatch("control( in .*)?").all()
 
 
-def steady_state_check(run: Run) -> Check:
-    if only_control_checked(run):
+def steady_state_check(info: Mapping[str, Any], tables: Tables) -> Check:
+    if only_control_checked(info, tables):
         return Check("untested", "Steady states are untested", "The study has no steady state of a perturbed gene.")
-    stats = run.info["steady_state"]
+    stats = info["steady_state"]
     conditions, distance = count(stats["conditions"], "checked condition"), stats["distance"]
     if unsettled := stats["conditions"] - stats["settled"]:
         text = f"Integrated over time, it reaches no steady state in {unsettled:,} of {conditions}"

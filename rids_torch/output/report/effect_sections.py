@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rids_torch.de.fdr import FDR
-from rids_torch.de.tables import KEYS, gene_ids
+from rids_torch.de.tables import KEYS, effect_matrix, gene_ids, response_vectors
 from rids_torch.output.effect_text import (
     Tables,
     explained_flags,
     format_remaining_mrna,
     is_stimulus,
+    level_unit,
     like_perturbations,
     perturbation_names,
     ranked_pairs,
@@ -48,6 +51,7 @@ def effect_data(info: Mapping[str, Any], tables: Tables, genes: Sequence[str]) -
     """Return the data of the tables and plots. A comparison is its ``row`` in ``names``."""
     perturbations, effects = ranked_perturbations(tables), placed_effects(tables, genes)
     ids = gene_ids(tables, genes)
+    log2fc = partial(_fold_changes, tables, genes)
     return {
         "fdr": FDR,
         "ids": [ids.get(gene, "") for gene in genes] if ids else None,
@@ -58,10 +62,37 @@ def effect_data(info: Mapping[str, Any], tables: Tables, genes: Sequence[str]) -
         "samples": _samples(tables),
         "explained": info["effects"].get("variance_explained"),
         "levels": _levels(tables),
+        "unit": level_unit(info, tables),
+        "alike": _most_alike(tables, genes, perturbations),
+        "reference": tables["interactions"]["reference"].iloc[0] if "interactions" in tables else None,
         "guides": columns(tables["guides"], digits=3) if "guides" in tables else None,
         "pairs": _pairs(tables, perturbations),
         "controls": columns(tables["control_check"]) if "control_check" in tables else None,
-    } | {name: _best_tests(tables.get(name), perturbations) for name in ("interactions", "epistasis", "activities")}
+        "activities": _best_tests(tables.get("activities"), perturbations),
+    } | {name: _best_tests(tables.get(name), perturbations, log2fc) for name in ("interactions", "epistasis")}
+
+
+def _most_alike(tables: Tables, genes: Sequence[str], perturbations: pd.DataFrame) -> dict[str, list] | None:
+    """Pair each comparison that has a response with the most similar one of other genes, the closest pairs first."""
+    if tables["effects"].empty:
+        return None
+    vectors = response_vectors(tables, genes)
+    responding = np.flatnonzero(vectors.any(1))
+    table, vectors = tables["perturbations"].iloc[responding], vectors[responding]
+    targets = pd.factorize(table["perturbation"])[0]
+    if targets.max(initial=0) == 0:
+        return None
+    similarity = vectors @ vectors.T
+    similarity[targets[:, None] == targets] = -np.inf
+    rows = comparison_rows(table, perturbations)
+    pairs = pd.DataFrame({"row": rows, "other": rows[similarity.argmax(1)], "similarity": similarity.max(1)})
+    return columns(pairs.sort_values("similarity", ascending=False, kind="stable"))
+
+
+def _fold_changes(tables: Tables, genes: Sequence[str], tests: pd.DataFrame) -> np.ndarray:
+    """Look up the effect that each test of an interaction or of epistasis is about."""
+    rows = comparison_rows(tests, tables["perturbations"])
+    return effect_matrix(tables, genes, "log2fc")[rows, pd.Index(genes, dtype=object).get_indexer(tests["gene"])]
 
 
 def _pairs(tables: Tables, perturbations: pd.DataFrame) -> dict[str, list] | None:
@@ -87,8 +118,15 @@ def _levels(tables: Tables) -> dict[int, list[float | None]]:
     return {int(gene): [levels[row] for row in rows.tolist()] for gene, rows in by_gene.items()}
 
 
-def _best_tests(table: pd.DataFrame | None, perturbations: pd.DataFrame) -> dict[str, list] | None:
-    """Return each comparison's most significant rows of a table of tests."""
+def _best_tests(
+    table: pd.DataFrame | None,
+    perturbations: pd.DataFrame,
+    effect_of: Callable[[pd.DataFrame], np.ndarray] | None = None,
+) -> dict[str, list] | None:
+    """Return each comparison's most significant rows of a table of tests.
+
+    Where the tests are of differences, ``effect_of`` gives their effects, and each gets what it was compared with.
+    """
     if table is None or table.empty:
         return None
     table = table.assign(row=comparison_rows(table, perturbations), significant=(table["qvalue"] <= FDR).astype(int))
@@ -97,4 +135,6 @@ def _best_tests(table: pd.DataFrame | None, perturbations: pd.DataFrame) -> dict
         .groupby("row")
         .head(max(_MIN_TESTS, _MAX_TESTS // table["row"].nunique()))
     )
-    return columns(best.drop(columns=[*KEYS, "se", "gene_id"], errors="ignore"), digits=3)
+    if effect_of:
+        best = best.assign(effect=effect_of(best), compared_with=lambda tests: tests["effect"] - tests["log2fc"])
+    return columns(best.drop(columns=[*KEYS, "reference", "se", "gene_id"], errors="ignore"), digits=3)

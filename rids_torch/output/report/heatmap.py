@@ -24,21 +24,37 @@ def heat_maps(effects: pd.DataFrame, fdr: float) -> list[dict[str, Any]]:
     return [_heat_map(own, fdr) for _, own in shown.groupby(np.searchsorted(rows, shown["row"]) // _SIZE)]
 
 
+def heat_map_of(effects: pd.DataFrame, fdr: float) -> dict[str, Any]:
+    """Return the map of all genes of these effects, in their order, under the rows that change them most surely."""
+    rows = effects.groupby("row")["pvalue"].min().sort_values(kind="stable").index[:_SIZE]
+    cells = effects[effects["row"].isin(rows)]
+    return _clustered(cells, cells["gene"].unique(), cells["log2fc"].dropna(), fdr, cluster_genes=False)
+
+
 def _heat_map(effects: pd.DataFrame, fdr: float) -> dict[str, Any]:
-    """Choose the genes, and cluster both axes. The result's ``log2fc`` and ``significant`` are [rows, genes]."""
-    rows, responses = np.unique(effects["row"]), effects[effects["responds"]]
+    """Choose the genes for the map of these effects' rows."""
+    responses = effects[effects["responds"]]
     # The perturbations take turns to name their best gene, so that a strong one does not crowd out the others.
     round_robin = responses.assign(turn=responses.groupby("row").cumcount()).sort_values(["turn", "pvalue"])
     genes = round_robin["gene"].unique()[:_SIZE]
+    return _clustered(effects, genes, responses["log2fc"][responses["gene"].isin(genes)], fdr, cluster_genes=True)
 
-    cells = effects[effects["gene"].isin(genes)]
+
+def _clustered(
+    effects: pd.DataFrame, genes: np.ndarray, changes: pd.Series, fdr: float, *, cluster_genes: bool
+) -> dict[str, Any]:
+    """Return a map whose colours span the ``changes``. Its ``log2fc`` and ``significant`` are [rows, genes]."""
+    rows, cells = np.unique(effects["row"]), effects[effects["gene"].isin(genes)]
     positions = pd.Index(rows).get_indexer(cells["row"]), pd.Index(genes).get_indexer(cells["gene"])
     log2fc, significant = np.full((len(rows), len(genes)), np.nan), np.zeros((len(rows), len(genes)), int)
     log2fc[positions], significant[positions] = cells["log2fc"], cells["qvalue"] <= fdr
-    limit = max(float(np.quantile(cells["log2fc"][cells["responds"]].abs(), _COLOUR_QUANTILE)), 0.1)
+    limit = float(np.fmax(changes.abs().quantile(_COLOUR_QUANTILE), 0.1))
 
     pattern = np.nan_to_num(log2fc).clip(-limit, limit) * significant
-    row_order, gene_order = _cluster_order(pattern), _cluster_order(pattern.T)
+    row_order, gene_order = (
+        _cluster_order(pattern),
+        _cluster_order(pattern.T) if cluster_genes else np.arange(len(genes)),
+    )
     order = np.ix_(row_order, gene_order)
     return {
         "rows": rows[row_order].tolist(),

@@ -18,15 +18,20 @@ from rids_torch.output.run import Run
 def network_sections(run: Run, suggestions: pd.DataFrame) -> dict[str, Any]:
     """Return what the template says of the network, with the ``data`` of its tables and plots."""
     best, (fdr, confident) = top_edges(run), confident_edge_count(run)
+
+    def degrees(edges: pd.DataFrame) -> dict[str, list]:
+        return columns(gene_table(run, edges)[["regulators", "targets"]])
+
     data = {
         "measured": run.model.measured,
         "perturbed": run.model.perturbed.astype(int).tolist(),
         "fdr": fdr,
         "confident": confident,
-        "degrees": columns(gene_table(run, run.edges[:confident])[["regulators", "targets"]]),
+        "best": len(best),
+        "degrees": {"listed": degrees(run.edges), "confident": degrees(run.edges[:confident])},
         "edges": plot_data.listed_edges(run),
         "layouts": layouts(run),
-        "regulators": plot_data.top_regulators(run, best),
+        "regulators": plot_data.top_regulators(run, best, fdr),
         "response": plot_data.response_curves(run),
         "courses": plot_data.course_curves(run),
         "tables": {name: columns(run.tables[name]) for name in plot_data.PLOTTED_TABLES if name in run.tables},
@@ -38,7 +43,6 @@ def network_sections(run: Run, suggestions: pd.DataFrame) -> dict[str, Any]:
         "indirect_edge_caveat": indirect_edge_caveat(run),
         "checks": checks(run),
         "ranked": len(run.edges),
-        "best": len(best),
         "repeat": suggestions.attrs.get("repeat"),
         "untried_pairs": suggestions.attrs.get("pairs"),
         "data": data,

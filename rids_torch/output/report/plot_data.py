@@ -13,7 +13,7 @@ from rids_torch.output.export import drop_empty_probability
 from rids_torch.output.report.columns import columns, rounded
 from rids_torch.output.run import Run, with_gene_indices
 
-PLOTTED_TABLES = ("accuracy", "binding", "history", "holdout", "through")
+PLOTTED_TABLES = ("accuracy", "binding", "calibration", "history", "holdout", "through")
 # Rules of thumb that keep the page small and its plots legible.
 _MAX_TOP_EDGES = 20_000
 _EDGES_PER_GENE = {"source": 25, "target": 5}
@@ -46,10 +46,15 @@ def _measured_changes(edges: pd.DataFrame, effects: pd.DataFrame) -> np.ndarray:
     return best["log2fc"].reindex(pd.MultiIndex.from_frame(edges[["source", "target"]])).to_numpy()
 
 
-def top_regulators(run: Run, best: pd.DataFrame) -> list[dict[str, int]]:
-    """Return the genes with the most targets in ``best``, and how many of them each activates and represses."""
-    signs = {"activates": best["sign"] > 0, "represses": best["sign"] < 0}
-    counts = pd.DataFrame(signs).groupby(best["source"], sort=False).sum()
+def top_regulators(run: Run, best: pd.DataFrame, fdr: float) -> list[dict[str, int]]:
+    """Return the genes with the most targets in ``best``, and how many of them each activates and represses.
+
+    Edges with a q-value above ``fdr`` are counted apart, as unsure.
+    """
+    activates, unsure = best["sign"] > 0, best["qvalue"] > fdr
+    kinds = {"activates": activates & ~unsure, "represses": ~activates & ~unsure}
+    kinds |= {"activates_unsure": activates & unsure, "represses_unsure": ~activates & unsure}
+    counts = pd.DataFrame(kinds).groupby(best["source"], sort=False).sum()
     top = counts.loc[counts.sum(axis=1).nlargest(_MAX_REGULATORS).index]
     return top.assign(gene=[run.model.genes.index(gene) for gene in top.index]).to_dict("records")
 

@@ -16,11 +16,13 @@ _MIN_PER_PERTURBATION = 10  # responding genes, and as many others, for each per
 def volcanoes(effects: pd.DataFrame, perturbations: int) -> list[dict[str, Any]]:
     """Return each perturbation's effects as columns, with its ``targets`` and the number of rows ``listed`` in all.
 
+    Its ``threshold`` is the largest p-value of a gene that responds, if any does.
     ``effects`` comes from ``placed_effects``. If there are too many, half of the budget goes to the most significant
     responding genes, and the rest to a sample of the others.
     """
     groups = effects.groupby("row").indices
     is_target, responds = effects["is_target"].to_numpy(), effects["responds"].to_numpy()
+    pvalue = effects["pvalue"].to_numpy()
     rows = [groups.get(row, np.empty(0, int)) for row in range(perturbations)]
     best = _allocate(np.array([responds[indices].sum() for indices in rows], int), _MAX_EFFECTS // 2)
     sampled = _allocate(np.array([len(indices) for indices in rows], int) - best, _MAX_EFFECTS - best.sum())
@@ -31,7 +33,10 @@ def volcanoes(effects: pd.DataFrame, perturbations: int) -> list[dict[str, Any]]
         table = columns(shown.iloc[kept], digits=3)
         # Rounding must not carry a q-value across the threshold, so the page is told which genes respond.
         marks = {"targets": np.flatnonzero(is_target[kept]).tolist(), "responds": responds[kept].astype(int).tolist()}
-        plots.append(table | marks | {"listed": len(indices)})
+        threshold = pvalue[indices][responds[indices]].max(initial=-1)
+        plots.append(
+            table | marks | {"listed": len(indices), "threshold": float(threshold) if threshold >= 0 else None}
+        )
     return plots
 
 

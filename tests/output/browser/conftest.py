@@ -15,11 +15,7 @@ class Page:
     def __init__(self, driver, result, path):
         self.driver, self.result, self.address = driver, result, path.as_uri()
         result.report(path)
-        driver.get("about:blank")
-        driver.get_log("performance")
-        driver.get(self.address)
-        # On a busy machine the driver may return before the page has loaded.
-        self.wait_for(lambda: driver.execute_script("return document.readyState == 'complete' && 'Plotly' in window"))
+        self.open(self.address)
 
     def find(self, selector):
         return self.driver.find_element("css selector", selector)
@@ -27,6 +23,25 @@ class Page:
     def texts(self, selector):
         return self.driver.execute_script(
             "return [...document.querySelectorAll(arguments[0])].map(found => found.textContent)", selector
+        )
+
+    def title(self, plot):
+        """Return a plot's title and note as one line."""
+        return self.driver.execute_script(
+            "return document.querySelector(arguments[0]).layout.title.text.replace(/(<[^>]*>)+/g, ' ')", plot
+        )
+
+    def focused(self):
+        return self.driver.execute_script("return document.activeElement.id || document.activeElement.textContent")
+
+    def open(self, address):
+        """Load the page afresh, as from a bookmark."""
+        self.driver.get("about:blank")
+        self.driver.get_log("performance")
+        self.driver.get(address)
+        # On a busy machine the driver may return before the page has loaded.
+        self.wait_for(
+            lambda: self.driver.execute_script("return document.readyState == 'complete' && 'Plotly' in window")
         )
 
     def column(self, number):

@@ -69,6 +69,7 @@ class TestAReportOfEffects:
     def test_it_has_the_effects_and_no_network(self, page):
         parts = ("volcano", "gene", "activity", "heat", "sample", "control")
         assert page.plots() == [f"{name}-plot" for name in parts] and page.texts("#edges, #guides") == []
+        Select(page.find("#activity-of")).select_by_visible_text("G0 in drug")
         assert page.texts("#activity-table td")[0] == "pathway"
         assert page.texts("#interaction-table td")[0] == page.result.interactions.nsmallest(1, "pvalue")["gene"].item()
         assert page.problems() == []
@@ -109,14 +110,114 @@ class TestAReportOfEffects:
         page.driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
         assert 600 < max(widths) < 700
 
-    def test_the_menu_and_the_numbers_agree_after_back(self, page):
+    def test_back_and_a_bookmark_give_the_same_view(self, page):
+        def view():
+            return page.texts("#effects-title, #effect-table td, #effect-table .pages span, #gene-table td")
+
+        page.open(page.address)
         Select(page.find("#perturbation")).select_by_visible_text("G5 in none")
+        page.find("#effect-table [type=checkbox]").click()
+        page.find("#effect-table th[data-key=log2fc]").click()
+        page.type("#one-gene", "G47\n")
+        page.find("nav a[href='#effects']").click()
+        page.wait_for(lambda: page.driver.current_url.endswith("at=effects"))
+        before, bookmark = view(), page.driver.current_url
         page.driver.get("about:blank")
         with suppress(TimeoutException):  # the driver may lose the page while Chromium restores it from its cache
             page.driver.back()
-        page.wait_for(lambda: page.driver.current_url.startswith(page.address) and page.texts("#effects-title"))
-        chosen = Select(page.find("#perturbation")).first_selected_option.text
-        assert page.texts("#effects-title") == [f"Effects of {chosen}"]
+        page.wait_for(lambda: page.driver.current_url == bookmark and view() == before)
+        page.open(bookmark)
+        assert view() == before and before[0] == "Effects of G5 in none"
+        assert Select(page.find("#perturbation")).first_selected_option.text == "G5 in none"
+        assert page.find("#effect-table [type=checkbox]").is_selected()
+        page.driver.execute_script("location.hash = 'perturbation=absent&effect-table.from=x&effect-table.sort=y'")
+        page.wait_for(lambda: page.texts("#effect-table .pages span") == ["1–12 of 200"])
+        assert page.problems() == []
+
+    def test_a_filtered_table_says_so_where_it_is_printed(self, page):
+        page.type("#effect-table input", "G2")
+        page.find("#effect-table [type=checkbox]").click()
+        (status,) = page.texts("#effect-table .pages span")
+        assert all(words in status for words in ("“G2”", "q ≤ 0.1", "200 rows"))
+        page.find("#effect-table [type=checkbox]").click()
+        page.type("#effect-table input", " ")
+
+    def test_a_phrase_is_not_split_into_its_words(self, page):
+        for text, rows in (("did not work", 0), ("the target rose", 0), ("in drug", 14), ("G1 in drug, G2 in", 3)):
+            page.type("#perturbation-table input", text)
+            status = page.texts("#perturbation-table .pages span")[0]
+            assert f" of {rows}." in status if rows else status.startswith("Nothing")
+        page.type("#perturbation-table input", " ")
+
+    def test_a_like_name_is_offered_and_no_other_gene_is_shown(self, page):
+        page.type("#one-gene", "199\n")
+        assert page.texts("#gene-note button") == ["G199"] and not page.find("#gene-plot").is_displayed()
+        page.find("#gene-note button").send_keys("\n")
+        assert page.title("#gene-plot").split()[0] == "G199" and page.find("#gene-plot").is_displayed()
+        assert page.focused() == "One gene"
+        offered = page.driver.execute_script(
+            "const was = lowerCaseNames[7]; lowerCaseNames[7] = 'trp53';"
+            "const found = ['p53', 'TP53', '(.*'].map((typed) => similarGenes(typed, 200)); lowerCaseNames[7] = was;"
+            "return found"
+        )
+        assert offered == [[7], [7], []]
+
+    def test_an_interaction_has_the_effect_in_each_context_and_links_to_its_gene(self, page):
+        gene, comparison, *shown = page.texts("#interaction-table td")[:5]
+        effects = page.result.effects.set_index(["gene", "perturbation", "context"])["log2fc"]
+        there, in_reference = (effects[gene, comparison.split()[0], context] for context in ("drug", "none"))
+        assert shown == [f"{value:+.2f}" for value in (there, in_reference, there - in_reference)]
+        page.find("#interaction-table td button").click()
+        assert page.title("#gene-plot").split()[0] == gene
+
+    def test_fold_changes_are_rounded_once(self, page):
+        shown = page.driver.execute_script(
+            "return effectsOf(0).map((each) => [data.genes[each.gene], signed(each.log2fc)])"
+        )
+        effects = page.result.effects
+        comparison = page.driver.execute_script("return study.names[0]")
+        effects = effects[effects["perturbation"] + " in " + effects["context"] == comparison]
+        assert dict(shown) == {gene: f"{value:+.2f}" for gene, value in effects[["gene", "log2fc"]].to_numpy()}
+
+    def test_the_table_of_activities_follows_the_menu(self, page, tmp_path):
+        Select(page.find("#activity-of")).select_by_visible_text("G3 in drug")
+        saved = pd.read_table(page.download("#activity-table .download", tmp_path))
+        assert saved["perturbation"].tolist() == ["G3 in drug"] * 2
+        page.find("#all-activities").click()
+        assert page.texts("#activity-table .pages span") == ["1–12 of 56"]
+
+    def test_each_perturbation_has_the_one_most_like_it(self, page):
+        first, second, similarity = page.texts("#alike-table td")[:3]
+        assert first.split()[0] != second.split()[0] and page.texts("#alike-table .pages span") == ["1–8 of 28"]
+        assert -1 <= float(similarity) < 0.5  # no two knockouts move the same genes
+
+    def test_the_plots_have_their_unit_their_threshold_and_a_look_for_each_perturbation(self, page):
+        Select(page.find("#perturbation")).select_by_visible_text("G2 in drug")
+        effects = page.result.effects.query("perturbation == 'G2' and context == 'drug' and gene != 'G2'")
+        line, unit, looks = page.driver.execute_script(
+            "return [byId('volcano-plot').data.at(-1).y, byId('gene-plot').layout.yaxis.title.text,"
+            "byId('sample-plot').data.slice(0, -1).map(({marker}) => marker.color + marker.symbol)]"
+        )
+        assert line == pytest.approx([-np.log10(effects.query("qvalue <= 0.1")["pvalue"].max())] * 2)
+        assert (
+            unit == "Normalised count"
+            and len(set(looks)) == page.result.samples.groupby(["perturbation", "context"]).ngroups
+        )
+
+    def test_names_and_verdicts_stay_in_view_on_a_phone(self, page):
+        phone = {"width": 480, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+        page.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+        try:
+            verdict_ends, scrolled, name_starts = page.driver.execute_script(
+                """const frame = document.querySelector('#perturbation-table .scroll');
+                const box = (key) => frame.querySelector(`td[data-key=${key}]`).getBoundingClientRect();
+                const right = box('verdict').right;
+                frame.scrollLeft = 1000;
+                return [right, frame.scrollLeft, box('perturbation').left]"""
+            )
+        finally:
+            page.driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+        assert verdict_ends < 480 and scrolled > 50 and name_starts > 0
 
 
 def test_a_pair_has_its_line_and_its_genes(show):
@@ -126,6 +227,6 @@ def test_a_pair_has_its_line_and_its_genes(show):
     labels = np.repeat(["G0", "G1", "G0+G1", "control"], 3)
     page = show(rt.differential_expression(table.assign(perturbation=labels)))
     line = page.texts("#pair-table td")
-    assert (line[0], line[-1]) == ("G0+G1", "like G1")
+    assert line[:2] == ["G0+G1", "like G1"]
     assert page.texts("#epistasis-table td")[0] == page.result.epistasis["gene"][0]
     assert page.problems() == []

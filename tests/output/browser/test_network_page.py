@@ -84,18 +84,21 @@ class TestAFullReport:
         np.testing.assert_allclose(saved["weight"], confident["weight"].sort_values(ascending=False), rtol=5e-3)
 
     def test_a_gene_with_more_edges_than_are_drawn_says_so(self, page):
-        page.driver.execute_script("data.degrees.targets[0] += 40; await showGene(0); data.degrees.targets[0] -= 40")
-        targets = len(page.result.edges.query("source == 'G1' and qvalue <= 0.1"))
-        assert f"of its {targets + 40} confident targets" in page.texts("#network-plot .gtitle")[0]
+        page.driver.execute_script(
+            "const {targets} = data.degrees.listed; targets[0] += 40; await showGene(0); targets[0] -= 40"
+        )
+        listed = page.result.edges.query("source == 'G1'")
+        confident = (listed["qvalue"] <= 0.1).sum() or "none"
+        assert f"of its {len(listed) + 40} candidate targets, of which {confident} " in page.title("#network-plot")
 
     def test_an_edge_opens_its_evidence_below_its_row_and_closes_it_again(self, page):
         page.find("#edge-table .next").click()
         edge, button = page.result.evidence.iloc[16], page.find("#edge-table tr:nth-child(2) .ask")
         button.click()
         (conclusion,), shown = page.texts("#edge-table tr:nth-child(3) .why p"), page.column(8)[1]
-        assert conclusion == f"The probability that {edge['source']} acts directly on {edge['target']} is {shown}."
+        assert conclusion.endswith(f"probability that {edge['source']} acts directly on {edge['target']} is {shown}.")
         assert float(shown.strip("<>%")) == pytest.approx(100 * edge["probability"], abs=1)
-        assert (edge["between"] or "No likely path") in page.texts(".why li")[2]
+        assert (edge["between"] or "No likely path") in page.texts(".why li")[3]
         button.click()
         assert page.texts(".why") == [] and page.pairs() == pairs(page.result.edges.iloc[15:])
 
@@ -137,12 +140,62 @@ class TestAFullReport:
         Select(page.find("#size")).select_by_visible_text("Top 25 edges")
         *links, _, nodes = page.driver.execute_script("return byId('network-plot').data")
         at = dict(zip(zip(nodes["x"], nodes["y"], strict=True), nodes["text"], strict=True))
-        drawn = set()
+        drawn, points = set(), page.driver.execute_script("return PATH_POINTS")
         for trace in links:
             names = [at.get(point, "").strip("</b>") for point in zip(trace["x"], trace["y"], strict=True)]
-            drawn |= {(*pair, trace["marker"]["symbol"]) for pair in zip(names[::4], names[2::4], strict=True)}
+            drawn |= {
+                (*pair, trace["marker"]["symbol"])
+                for pair in zip(names[:: points + 1], names[points - 1 :: points + 1], strict=True)
+            }
         top = page.result.edges.head(25)[["source", "target", "weight"]].to_numpy()
         assert drawn == {(source, target, "arrow" if weight > 0 else "line-ew") for source, target, weight in top}
+
+    def test_no_edge_runs_through_a_third_gene(self, page):
+        """Five genes lie on one line, and an edge joins the two ends. The page is measured, not its arithmetic."""
+        closest = page.driver.execute_script(
+            """const nodes = [0, 1, 2, 3, 4].map((gene) => ({gene, size: 14, x: 0.3 + gene / 10, y: 0.5}));
+            await drawNetwork(nodes, [{edge: edges[0], from: nodes[0], to: nodes[4]}], 0.04);
+            const figure = byId('network-plot'), path = figure.querySelector('.js-line');
+            const step = path.getTotalLength() / 199;
+            const along = [...Array(200).keys()].map((index) => path.getPointAtLength(index * step));
+            return [...figure.querySelectorAll('.scatterlayer .trace:last-child .point')].map((dot) => {
+              const {e, f} = dot.transform.baseVal[0].matrix;
+              return Math.min(...along.map(({x, y}) => Math.hypot(x - e, y - f)));
+            })"""
+        )
+        assert max(closest[0], closest[4]) < 1 and min(closest[1:4]) > 7 + 2
+
+    def test_confident_edges_can_be_drawn_alone(self, page):
+        Select(page.find("#size")).select_by_visible_text("Top 25 edges")
+        page.find("#confident-only").click()
+        ranks = page.driver.execute_script("return byId('network-plot').data.at(-2).meta.ranks")
+        page.find("#confident-only").click()
+        confident = (page.result.edges["qvalue"] <= 0.1).sum()
+        assert 0 < confident < 25 and ranks == list(range(1, confident + 1))
+
+    def test_the_bars_of_the_regulators_tell_confident_edges_apart(self, page):
+        counts = {"gene": 0, "activates": 2, "represses": 0, "activates_unsure": 7, "represses_unsure": 1}
+        bars = page.driver.execute_script("return (await plotRegulators([arguments[0]])).data", counts)
+        assert [(bar["name"], bar["x"], "pattern" in bar["marker"]) for bar in bars] == [
+            ("activates", [2], False),
+            ("activates, q > 0.1", [7], True),
+            ("represses, q > 0.1", [1], True),
+        ]
+
+    def test_the_measured_precision_stands_beside_the_probability(self, page, small_study):
+        gold = pd.read_table(small_study / "gold.tsv", names=["source", "target", "edge"])
+        likeliest = page.result.edges.query("probability >= 0.9").merge(gold)["edge"]
+        assert page.texts("#edge-table td[data-key=confirmed]")[0] == f"{likeliest.mean():.0%}"
+        page.find("#edge-table td .ask").click()
+        assert f"Of the {len(likeliest)} edges" in (reason := page.texts(".why li")[0])
+        assert f"confirms {likeliest.sum()} " in reason
+
+    def test_a_gene_that_is_not_found_leaves_no_other_in_its_place(self, page):
+        page.type("#focus", "G3\n")
+        page.type("#focus", "11\n")
+        assert page.texts("#network-title") == ["The top of the network"]
+        page.find("#network-hint button").click()
+        assert page.texts("#network-title") == ["Around G11"] and page.focused() == "network-title"
 
     def test_the_labels_of_close_genes_do_not_collide(self, page):
         boxes = page.driver.execute_script(

@@ -1,4 +1,4 @@
-// The activities of regulons and gene sets: the strongest under one perturbation, and a table of all.
+// The activities of regulons and gene sets: the strongest under one perturbation, and a table of the rest.
 
 const ACTIVITY_BARS = 16;
 const activities = records(study.activities);
@@ -23,10 +23,20 @@ function plotActivities() {
   });
 }
 
-fillMenu(byId("activity-of"), [...new Set(study.activities.row)].sort((a, b) => a - b));
-byId("activity-of").onchange = plotActivities;
-keepDrawn("activity-plot", plotActivities);
-dataTable("activity-table", {
-  columns: [{ key: "source", label: "Regulator or set", kind: "long" }, PERTURBATION_COLUMN, { key: "score", label: "Score", descending: true }, TEST_COLUMNS[1]],
+const listActivities = dataTable("activity-table", {
+  columns: [{ key: "source", label: "Regulator or set", kind: "long" }, PERTURBATION_COLUMN, { key: "score", label: "Score", descending: true, show: ({ score }) => rounded(score) }, TEST_COLUMNS[1]],
   filters: { [SIGNIFICANT]: (each) => each.significant },
-})(activities, "Activities");
+});
+
+function showActivities() {
+  const row = Number(byId("activity-of").value);
+  if (byId("all-activities").checked) listActivities(activities, "Activities");
+  else listActivities(activities.filter((each) => each.row === row), `Activities under ${study.names[row]}`);
+  return keepDrawn("activity-plot", plotActivities);
+}
+
+fillMenu(byId("activity-of"), [...new Set(study.activities.row)].sort((a, b) => a - b));
+byId("activity-of").onchange = byId("all-activities").onchange = showActivities;
+showActivities();
+keepMenu(byId("activity-of"));
+keepCheckbox(byId("all-activities"));

@@ -27,4 +27,5 @@ function plotBinding() {
 
 byId("binding-of").append(...[...new Set(data.tables.binding.source)].map((source) => new Option(source)));
 byId("binding-of").onchange = plotBinding;
+keepMenu(byId("binding-of"));
 keepDrawn("binding-plot", plotBinding);

@@ -6,6 +6,8 @@ const style = getComputedStyle(document.body);
 const colour = (name) => style.getPropertyValue(`--${name}`).trim();
 const narrow = () => innerWidth <= 600;
 const EFFECTS = ["activates", "represses"];
+const NOT_IN_STUDY = "Not in this study: no such gene was measured.";
+const MAX_OFFERED = 6; // names, for one that was not found
 
 /** Turn a list for each column into an object for each row. */
 const records = (columns) => Object.values(columns)[0].map((_, row) => Object.fromEntries(Object.keys(columns).map((key) => [key, columns[key][row]])));
@@ -18,6 +20,7 @@ function element(tag, properties = {}, ...children) {
   return made;
 }
 
+const link = (text, onclick) => element("button", { className: "link", onclick }, text);
 const fileName = (title) => title.replace(/[^\p{L}\p{N}+]+/gu, "-").replace(/^-|-$/g, "").slice(0, 80);
 
 /** Escape text for a label, in which Plotly would read tags and entities. */
@@ -32,13 +35,24 @@ const compareNames = new Intl.Collator("en", { numeric: true }).compare; // G2 b
 const lowerCaseNames = data.genes.map((name) => name.toLowerCase());
 const lowerCaseIds = (data.effects?.ids ?? []).map((id) => id.toLowerCase());
 
+/** Split a search into its terms. Commas part them, and so do spaces, unless the words can be a phrase of the names. */
+function searchTerms(names, query) {
+  if (names.includes(query)) return [query];
+  const hasPhrases = names.some((name) => name.includes(" "));
+  return query.split(",").map((part) => part.trim().replace(/\s+/g, " ")).filter(Boolean).flatMap((part) => {
+    const words = part.split(" ");
+    const isList = !hasPhrases || words.some((word) => names.includes(word));
+    return isList && !names.some((name) => name.includes(part)) ? words : [part];
+  });
+}
+
 /** Return whether each of the lower-case names matches, or null for an empty search. A whole name matches alone: G1, not G10. */
 function search(names, text) {
   const query = text.trim().toLowerCase();
   if (!query) return null;
-  const words = names.includes(query) ? [query] : query.split(/[\s,]+/).filter(Boolean);
-  const whole = words.map((word) => names.includes(word));
-  return names.map((name) => words.some((word, index) => (whole[index] ? name === word : name.includes(word))));
+  const terms = searchTerms(names, query);
+  const whole = terms.map((term) => names.includes(term));
+  return names.map((name) => terms.some((term, index) => (whole[index] ? name === term : name.includes(term))));
 }
 
 /** Search the genes by name, and by id. */
@@ -54,8 +68,32 @@ function findGene(typed) {
   return typed ? lists.map(([names, name]) => names.indexOf(name)).find((gene) => gene >= 0) ?? -1 : -1;
 }
 
-/** Suggest the genes' names in every box that asks for one, once one is used. */
+/** List a few of the first `count` genes whose names hold what was typed or, failing that, its letters in order. */
+function similarGenes(typed, count) {
+  const query = typed.toLowerCase();
+  const inOrder = new RegExp([...query.replace(/[^\p{L}\p{N}]/gu, "")].join(".?") || "^$"); // TP53 finds Trp53
+  const matching = (test) => [...Array(count).keys()].filter((gene) => test(lowerCaseNames[gene]));
+  const found = [matching((name) => name.includes(query)), matching((name) => inOrder.test(name))].find((some) => some.length) ?? [];
+  return found.sort((a, b) => data.genes[a].length - data.genes[b].length).slice(0, MAX_OFFERED);
+}
+
+/** Say that a gene is not in the study, and offer like names, a click on which calls `show`. */
+function notFound(typed, count, show) {
+  const offers = similarGenes(typed, count).flatMap((gene) => [", ", link(data.genes[gene], () => show(gene))]).slice(1);
+  return offers.length ? [`No gene is named “${typed}”. Did you mean `, ...offers, "?"] : [NOT_IN_STUDY];
+}
+
+/** Bring a section into view, and the keyboard's focus with it. */
+function moveTo(id, block = "nearest") {
+  const heading = byId(id).querySelector("h2");
+  heading.tabIndex = -1;
+  heading.focus({ preventScroll: true });
+  byId(id).scrollIntoView({ block });
+}
+
+/** Suggest the genes' names in every box that asks for one, once one is used. What is typed replaces its text. */
 addEventListener("focusin", ({ target }) => {
+  if (target.list) target.select();
   if (target.list && !target.list.children.length) data.genes.forEach((name) => target.list.append(new Option("", name)));
 });
 

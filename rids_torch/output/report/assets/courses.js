@@ -43,4 +43,6 @@ for (let first = 0; first < courseNames.length; first += PANELS) {
 }
 byId("course-page").hidden = courseNames.length <= PANELS;
 byId("course-gene").onchange = byId("course-page").onchange = plotCourses;
+keepMenu(byId("course-gene"));
+keepMenu(byId("course-page"));
 keepDrawn("course-plot", plotCourses);

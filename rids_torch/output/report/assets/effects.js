@@ -20,11 +20,13 @@ const PERTURBATION_COLUMN = {
   value: ({ row }) => study.names[row],
   show: ({ row }) => link(study.names[row], () => goToEffects(row)),
 };
+const GENE_COLUMN = { key: "gene", label: "Gene", show: ({ gene }) => link(gene, () => goToGene(findGene(gene))) }; // from its name
+const changeColumn = (key, label) => ({ key, label, descending: true, show: (row) => (row[key] === null ? "" : signed(row[key])) });
 let chosen = { row: 0, effects: [], thinned: false };
 
 /** Return the effects of a perturbation that the page holds. */
 function effectsOf(row) {
-  const { targets, listed, ...columns } = study.volcanoes[row];
+  const { targets, listed, threshold, ...columns } = study.volcanoes[row];
   return records(columns).map((effect, index) => ({ ...effect, row, isTarget: targets.includes(index) })).filter(({ log2fc }) => log2fc !== null);
 }
 
@@ -60,7 +62,7 @@ function showEffects(row) {
 
 function goToEffects(row) {
   showEffects(row);
-  byId("effects").scrollIntoView({ block: "nearest" });
+  moveTo("effects");
 }
 
 function listPerturbations() {
@@ -68,14 +70,22 @@ function listPerturbations() {
   const flagged = table.flag.some(Boolean);
   const columns = [
     PERTURBATION_COLUMN,
+    table.verdict && { key: "verdict", label: "Verdict", kind: "prose" },
+    flagged && { key: "flag", label: "Flag", kind: "flag" },
     ...plainColumns(table, { ...(new Set(table.mode).size > 1 && { mode: "Mode" }), samples: "Samples", cells: "Cells" }),
     { key: "left", label: "mRNA left", show: (row) => row.left_text },
     ...plainColumns(table, { responding: "Responding", up: "Up", down: "Down" }).map((column) => ({ ...column, descending: true })),
-    table.verdict && { key: "verdict", label: "Verdict", kind: "prose" },
-    flagged && { key: "flag", label: "Flag", kind: "flag" },
   ];
   const filters = { "with a response": (row) => row.responding > 0, ...(flagged && { flagged: (row) => row.flag }) };
   dataTable("perturbation-table", { columns, filters, whole: true })(records(table).map((each, row) => ({ ...each, row })), "Perturbations");
+}
+
+/** List each perturbation beside the one whose response is most like its own. */
+function listAlike() {
+  const partner = { key: "most_like", label: "Most like", value: ({ other }) => study.names[other], show: ({ other }) => link(study.names[other], () => goToEffects(other)) };
+  const similarity = { key: "similarity", label: "Similarity", descending: true, show: (row) => row.similarity.toFixed(2) };
+  const ifNone = () => "Nothing matches. A perturbation to which hardly any gene responds is like no other, and is not listed.";
+  dataTable("alike-table", { columns: [PERTURBATION_COLUMN, partner, similarity], size: 8, ifNone })(records(study.alike), "Most alike");
 }
 
 /** Fill a menu with some perturbations. Steady states and time courses are grouped apart. */
@@ -96,19 +106,35 @@ if (study.names.length > 1 && study.names.length <= MAX_TABS) {
 byId("perturbation").onchange = ({ target }) => showEffects(Number(target.value));
 listPerturbations();
 showEffects(0);
+keepMenu(byId("perturbation"));
+if (study.alike) listAlike();
 if (byId("guide-table")) {
-  const labels = { guide: "Guide", perturbation: "Perturbation", context: "Context", cells: "Cells", left: "mRNA left", responding: "Responding", agreement: "Agreement", escaped: "Escaped" };
-  const columns = [...plainColumns(study.guides, labels), { key: "flag", label: "Flag", kind: "flag" }];
+  const labels = { perturbation: "Perturbation", context: "Context", cells: "Cells", left: "mRNA left", responding: "Responding", strength: "Strength", agreement: "Agreement", escaped: "Escaped" };
+  const columns = [{ key: "guide", label: "Guide" }, { key: "flag", label: "Flag", kind: "flag" }, ...plainColumns(study.guides, labels)];
   const rows = records(study.guides).sort((a, b) => Boolean(b.flag) - Boolean(a.flag));
   dataTable("guide-table", { columns, filters: { flagged: (row) => row.flag } })(rows, "Guides");
 }
 if (study.interactions) {
-  const columns = [{ key: "gene", label: "Gene" }, PERTURBATION_COLUMN, { key: "reference", label: "Against its effect in" }, { ...LOG2FC_COLUMN, label: "Difference, log₂" }, ...TEST_COLUMNS];
+  const columns = [
+    GENE_COLUMN,
+    PERTURBATION_COLUMN,
+    changeColumn("effect", "log₂ FC there"),
+    changeColumn("compared_with", `log₂ FC in ${study.reference}`),
+    changeColumn("log2fc", "Difference"),
+    ...TEST_COLUMNS,
+  ];
   dataTable("interaction-table", { columns, filters: { [SIGNIFICANT]: (row) => row.significant } })(records(study.interactions), "Interactions");
 }
 if (study.pairs) {
-  const labels = { departing: "Genes that depart", stronger: "Stronger than the sum", weaker: "Weaker", verdict: "Verdict" };
-  dataTable("pair-table", { columns: [PERTURBATION_COLUMN, ...plainColumns(study.pairs, labels)] })(records(study.pairs), "Pairs");
-  const columns = [{ key: "gene", label: "Gene" }, PERTURBATION_COLUMN, { ...LOG2FC_COLUMN, label: "Pair less the sum, log₂" }, ...TEST_COLUMNS];
+  const labels = { departing: "Genes that depart", stronger: "Stronger than the sum", weaker: "Weaker" };
+  dataTable("pair-table", { columns: [PERTURBATION_COLUMN, { key: "verdict", label: "Verdict" }, ...plainColumns(study.pairs, labels)] })(records(study.pairs), "Pairs");
+  const columns = [
+    GENE_COLUMN,
+    PERTURBATION_COLUMN,
+    changeColumn("effect", "log₂ FC of the pair"),
+    changeColumn("compared_with", "Sum of the singles"),
+    changeColumn("log2fc", "Difference"),
+    ...TEST_COLUMNS,
+  ];
   dataTable("epistasis-table", { columns, filters: { [SIGNIFICANT]: (row) => row.significant } })(records(study.epistasis), "Epistasis");
 }

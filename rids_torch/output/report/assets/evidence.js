@@ -1,11 +1,23 @@
 // The evidence for one edge, in words. Names go in as text.
 
 const hasEvidence = "regression" in data.edges;
+const calibration = data.tables.calibration ? records(data.tables.calibration) : []; // the likeliest edges first
 const WEAK_Z = 2; // standard errors, within which lie 95% of the values under the null
 const CLEAR_Z = 4; // and beyond which lies fewer than one in 10,000
 
 /** Format a probability. The edge classifier is never certain enough for 0% or 100%. */
 const percent = (p) => (p > 0.99 ? ">99%" : p < 0.01 ? "<1%" : `${Math.round(100 * p)}%`);
+
+/** Return the gold standard's verdict on edges of about this probability, if it covers any. */
+const goldBand = ({ probability }) => calibration.find(({ lowest }) => probability >= lowest);
+
+function describeGold(edge) {
+  const band = goldBand(edge);
+  if (!band) return null;
+  const edgesThere = `edges with a probability of ${Math.round(100 * band.lowest)}% to ${Math.round(100 * band.highest)}%`;
+  if (!band.covered) return `It covers none of the ${edgesThere}.`;
+  return `Of the ${thousands(band.covered)} ${edgesThere} that it covers, it confirms ${thousands(band.confirmed)} (${Math.round((100 * band.confirmed) / band.covered)}%).`;
+}
 
 function standardErrors(z) {
   const size = Math.abs(z);
@@ -77,11 +89,11 @@ function describePrior(edge, source, target) {
 
 function evidencePanel(edge) {
   const [source, target] = [data.genes[edge.source], data.genes[edge.target]];
-  const reasons = { Response: describeResponse, Regression: describeRegression, "Gene in between": describeIndirectPath };
+  const reasons = { "Gold standard": describeGold, Response: describeResponse, Regression: describeRegression, "Gene in between": describeIndirectPath };
   if ("in_prior" in edge) reasons.Prior = describePrior;
   Object.assign(reasons, { Binding: describeBinding, Odds: describeShares });
   const texts = Object.entries(reasons).map(([title, reason]) => [title, reason(edge, source, target)]);
   const items = texts.filter(([, text]) => text).map(([title, text]) => element("li", {}, element("strong", {}, `${title}. `), text));
-  const conclusion = `The probability that ${source} acts directly on ${target} is ${percent(edge.probability)}.`;
+  const conclusion = `${calibration.length ? "By the model's own estimate, the" : "The"} probability that ${source} acts directly on ${target} is ${percent(edge.probability)}.`;
   return element("div", { className: "why" }, element("p", {}, conclusion), element("ul", {}, ...items));
 }

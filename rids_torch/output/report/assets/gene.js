@@ -1,5 +1,6 @@
 // One gene under every perturbation: its replicates where the page has them, and otherwise its fold changes.
 
+let shownGene = 0;
 const listGeneEffects = dataTable("gene-table", {
   columns: [PERTURBATION_COLUMN, LOG2FC_COLUMN, ...TEST_COLUMNS],
   filters: { [SIGNIFICANT]: (effect) => effect.qvalue <= study.fdr },
@@ -37,7 +38,7 @@ function plotGene(gene, effects) {
     note: shown.length < study.names.length ? `The ${shown.length} of ${thousands(study.names.length)} that change it most surely.` : "",
     legend: LEGEND_BELOW,
     xaxis: axis("", { tickvals: [...names.keys()], ticktext: names.map((name) => shortened(name, 28)), tickangle: names.length > 2 ? -90 : 0, tickfont: { size: 11 }, showgrid: false, range: [-0.6, names.length - 0.4] }),
-    yaxis: axis(levels ? "Level in each sample" : "log₂ fold change", { zeroline: !levels }),
+    yaxis: axis(levels ? study.unit : "log₂ fold change", { zeroline: !levels }),
   });
 }
 
@@ -48,6 +49,8 @@ function showGeneEffects(gene) {
   });
   effects.sort((a, b) => a.pvalue - b.pvalue);
   byId("one-gene").value = data.genes[gene];
+  byId("gene-view").hidden = false;
+  shownGene = gene;
   byId("gene-note").textContent =
     effects.length < study.names.length ? `This page holds its tests under ${thousands(effects.length)} of the ${thousands(study.names.length)} perturbations; see effects.tsv for any others.` : "";
   listGeneEffects(effects, `${data.genes[gene]} under each perturbation`);
@@ -56,12 +59,16 @@ function showGeneEffects(gene) {
 
 function goToGene(gene) {
   showGeneEffects(gene);
-  byId("gene").scrollIntoView({ block: "nearest" });
+  moveTo("gene");
 }
 
-byId("one-gene").onchange = ({ target }) => {
-  const gene = findGene(target.value.trim());
-  if (gene >= 0 && gene < data.measured) showGeneEffects(gene);
-  else byId("gene-note").textContent = NOT_IN_STUDY;
-};
+function askForGene(typed) {
+  const gene = findGene(typed);
+  if (gene >= 0 && gene < data.measured) return showGeneEffects(gene);
+  byId("gene-view").hidden = true; // or the last gene's plot would pass for this one's
+  byId("gene-note").replaceChildren(...notFound(typed, data.measured, goToGene));
+}
+
+byId("one-gene").onchange = ({ target }) => target.value.trim() && askForGene(target.value.trim());
 showGeneEffects(chosen.effects.find((effect) => !effect.isTarget)?.gene ?? 0);
+keep("gene", () => data.genes[shownGene], askForGene);

@@ -46,6 +46,7 @@ study.heat.reduce((first, { rows }, page) => {
 }, 0);
 byId("heat-page").hidden = study.heat.length === 1;
 byId("heat-page").onchange = plotHeat;
+keepMenu(byId("heat-page"));
 keepDrawn("heat-plot", plotHeat).then((figure) =>
   figure.on("plotly_click", ({ points: [{ y }] }) => goToEffects(study.heat[byId("heat-page").value].rows[y])),
 );

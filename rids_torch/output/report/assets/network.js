@@ -12,15 +12,18 @@ const describe = ({ source, effect, target, rank, weight, qvalue, probability })
   (probability === undefined ? "" : `, probability ${percent(probability)}`);
 
 const aboveFdr = (edge) => edge.rank > (data.confident ?? Infinity);
+const isWanted = (edge) => !(byId("confident-only")?.checked && aboveFdr(edge));
+const edgeKind = (effect, faint) => (faint ? `${effect}, q > ${data.fdr}` : effect);
+let focused = null; // the gene that the plot is centred on
 
-/** Build the trace of some links, each as start, middle, end and a gap. The end has the arrowhead. */
+/** Build the trace of some links, each as its path and a gap. The end has the arrowhead. */
 function linkTrace(links, effect, faint) {
   const each = (values) => links.flatMap(values);
-  const along = (key) => each(({ from, middle, to }) => [from[key], middle[key], to[key], null]);
-  const gaps = each(({ to }) => [0, 0, to.size / 2 + 3, 0]);
+  const along = (key) => each(({ path }) => [...path.map((point) => point[key]), null]);
+  const atEnds = (value) => each((link) => [...Array(PATH_POINTS - 1).fill(0), value(link), 0]);
   const activates = effect === "activates";
   return {
-    name: faint ? `${effect}, q > ${data.fdr}` : effect,
+    name: edgeKind(effect, faint),
     mode: "lines+markers",
     x: along("x"),
     y: along("y"),
@@ -29,8 +32,8 @@ function linkTrace(links, effect, faint) {
     marker: {
       symbol: activates ? "arrow" : "line-ew",
       angleref: "previous",
-      standoff: gaps,
-      size: each(() => [0, 0, activates ? 10 : 8, 0]),
+      standoff: atEnds(({ to }) => to.size / 2 + 3),
+      size: atEnds(() => (activates ? 10 : 8)),
       color: colour(effect),
       opacity: 1,
       line: { color: colour(effect), width: activates ? 0 : 2.5 },
@@ -78,10 +81,15 @@ function nodeTrace(nodes) {
   };
 }
 
+/** Return about how many pixels the unit square takes, in which the genes lie. */
+function networkFrame(padding) {
+  const { clientWidth, clientHeight } = byId("network-plot");
+  return { width: clientWidth / (1 + 2 * padding), height: (clientHeight - 90) / (1 + 2 * Y_PADDING) };
+}
+
 /** Give each gene's label the side where it covers the fewest other labels, genes and edges, inside the frame. */
 function placeLabels(nodes, links, padding) {
-  const { clientWidth, clientHeight } = byId("network-plot");
-  const [width, height] = [clientWidth / (1 + 2 * padding), (clientHeight - 90) / (1 + 2 * Y_PADDING)];
+  const [{ clientWidth }, { width, height }] = [byId("network-plot"), networkFrame(padding)];
   // A box is its centre and half its extent, in pixels.
   const dot = ({ x, y, size }) => ({ x: x * width, y: y * height, w: size / 2, h: size / 2 });
   const box = (node, side) => {
@@ -113,13 +121,7 @@ function placeLabels(nodes, links, padding) {
 
 function drawNetwork(nodes, links, padding, title = "", note = "") {
   placeLabels(nodes, links, padding);
-  // Two genes that regulate each other get an edge on either side of the straight line.
-  const mutual = (link) => links.some((other) => other.from === link.to && other.to === link.from);
-  for (const link of links) {
-    const [dx, dy] = [link.to.x - link.from.x, link.to.y - link.from.y];
-    const aside = mutual(link) ? 0.006 / Math.hypot(dx, dy) : 0;
-    link.middle = { x: link.from.x + dx / 2 + aside * dy, y: link.from.y + dy / 2 - aside * dx };
-  }
+  routeLinks(nodes, links, networkFrame(padding));
   const traces = [true, false].flatMap((faint) =>
     EFFECTS.map((effect) =>
       linkTrace(links.filter(({ edge }) => edge.effect === effect && aboveFdr(edge) === faint), effect, faint),
@@ -135,57 +137,66 @@ function drawNetwork(nodes, links, padding, title = "", note = "") {
   });
 }
 
-function caption(title, hint, focused) {
+function caption(title, hint) {
   byId("network-title").textContent = title;
   byId("network-hint").textContent = hasEvidence ? `${hint} Click the middle of an edge for its evidence.` : hint;
   byId("network-why").replaceChildren();
-  byId("size").hidden = focused;
-  byId("overview").hidden = !focused;
+  byId("size").hidden = focused !== null;
+  byId("overview").hidden = focused === null;
 }
 
 function showTop() {
+  focused = null;
   return keepDrawn("network-plot", drawTop);
 }
 
 function drawTop() {
   if (!byId("size").dataset.chosen) byId("size").value = Math.max(0, data.layouts.findLastIndex(isLegible));
   const layout = data.layouts[byId("size").value];
-  const shown = edges.slice(0, layout.edges);
+  const shown = edges.slice(0, layout.edges).filter(isWanted);
   const [x, y] = narrow() ? [layout.y, layout.x] : [layout.x, layout.y];
   const nodes = new Map(
     layout.genes.map((gene, index) => {
       const size = Math.min(30, 9 + 3.2 * Math.sqrt(shown.filter((edge) => edge.source === gene).length));
       return [gene, { gene, size, x: x[index], y: y[index] }];
-    }),
+    }).filter(([gene]) => shown.some(({ source, target }) => gene === source || gene === target)),
   );
-  caption("The top of the network", "Click a gene for its neighbours.", false);
+  caption("The top of the network", "Click a gene for its neighbours.");
   byId("focus").value = "";
   const links = shown.map((edge) => ({ edge, from: nodes.get(edge.source), to: nodes.get(edge.target) }));
-  return drawNetwork([...nodes.values()], links, narrow() ? 0.12 : 0.04, `The top ${layout.edges} edges`);
+  const title = shown.length < layout.edges ? `Confident edges at q ≤ ${data.fdr}: ${shown.length || "none"}` : `The top ${layout.edges} edges`;
+  return drawNetwork([...nodes.values()], links, narrow() ? 0.12 : 0.04, title);
 }
 
 function showGene(gene) {
-  byId("network").scrollIntoView({ block: "nearest" });
+  focused = gene;
   return keepDrawn("network-plot", () => drawAround(gene));
 }
 
-/** Say how many of a gene's confident regulators or targets are drawn, if not all. */
+function goToNetwork(gene) {
+  showGene(gene);
+  moveTo("network");
+}
+
+/** Say how many of a gene's regulators or targets are drawn, if not all, and how many are confident. */
 function countLeftOut(gene, shown, noun) {
-  const all = data.degrees[noun][gene];
-  return all > shown.length ? `The best ${shown.length} of its ${thousands(all)} ${data.confident === null ? "" : "confident "}${noun}.` : "";
+  const [listed, confident] = [data.degrees.listed[noun][gene], data.degrees.confident[noun][gene]];
+  if (listed <= shown.length) return "";
+  const sure = data.confident === null ? "" : `, of which ${confident ? thousands(confident) : "none"} ${confident > 1 ? "are" : "is"} confident`;
+  return `Drawn: the best ${shown.length} of its ${thousands(listed)} candidate ${noun}${sure}.`;
 }
 
 function drawAround(gene) {
   const centre = { gene, size: 30, x: 0.5, y: 0.5, label: "top center" };
   const side = (role, other, x, label) => {
-    const best = edges.filter((edge) => edge[role] === gene);
-    // All the confident edges that fit, and a few candidates where those are scarce.
-    const shown = best.filter((edge, index) => index < (aboveFdr(edge) ? 5 : NEIGHBOURS));
+    const best = edges.filter((edge) => edge[role] === gene && isWanted(edge));
+    // All that fit of the edges that the bars of the top regulators count, and a few more where those are scarce.
+    const shown = best.filter((edge, index) => index < (aboveFdr(edge) && edge.rank > data.best ? 5 : NEIGHBOURS));
     const y = (index) => 0.5 + ((shown.length - 1) / 2 - index) / Math.max(shown.length - 1, 10);
     return shown.map((edge, index) => ({ edge, node: { gene: edge[other], size: 11, x, y: y(index), label } }));
   };
   const [inward, outward] = [side("target", "source", 0, "middle left"), side("source", "target", 1, "middle right")];
-  caption(`Around ${data.genes[gene]}`, "Regulators are on the left, and targets on the right.", true);
+  caption(`Around ${data.genes[gene]}`, "Regulators are on the left, and targets on the right.");
   byId("focus").value = data.genes[gene];
   const links = [
     ...inward.map(({ edge, node }) => ({ edge, from: node, to: centre })),
@@ -198,7 +209,7 @@ function drawAround(gene) {
 
 /** Make a click on a gene's point in this plot show that gene. */
 function linkToGenes(figure) {
-  figure.on("plotly_click", ({ points: [{ customdata }] }) => customdata === undefined || showGene(customdata));
+  figure.on("plotly_click", ({ points: [{ customdata }] }) => customdata === undefined || goToNetwork(customdata));
 }
 
 function linkToEvidence(figure) {
@@ -211,18 +222,29 @@ function linkToEvidence(figure) {
 }
 
 data.layouts.forEach((layout, index) => byId("size").add(new Option(`Top ${layout.edges} edges`, index)));
-byId("overview").onclick = showTop;
+byId("overview").onclick = () => {
+  showTop();
+  moveTo("network"); // the button is gone
+};
 byId("size").onchange = ({ target }) => {
   target.dataset.chosen = true;
   showTop();
 };
-byId("focus").onchange = ({ target }) => {
-  const typed = target.value.trim();
+function askForNetwork(typed) {
   const gene = findGene(typed);
-  if (gene >= 0) showGene(gene);
-  else if (typed) byId("network-hint").textContent = NOT_IN_STUDY;
-  else showTop();
-};
+  if (gene >= 0) return showGene(gene);
+  showTop(); // or the last gene's plot would pass for this one's
+  byId("focus").value = typed;
+  if (typed) byId("network-hint").replaceChildren(...notFound(typed, data.genes.length, goToNetwork));
+}
+
+byId("focus").onchange = ({ target }) => askForNetwork(target.value.trim());
+keepMenu(byId("size"));
+keep("around", () => data.genes[focused] ?? "", askForNetwork);
+if (byId("confident-only")) {
+  byId("confident-only").onchange = () => redraws.get("network-plot")();
+  keepCheckbox(byId("confident-only"));
+}
 showTop().then((figure) => {
   linkToGenes(figure);
   if (hasEvidence) linkToEvidence(figure);

@@ -4,16 +4,17 @@ const UNIT = { range: [-0.01, 1.02] };
 
 function plotRegulators(regulators) {
   const indices = [...regulators.keys()];
-  const bars = EFFECTS.map((effect) => ({
+  const kinds = [false, true].flatMap((faint) => EFFECTS.map((effect) => ({ effect, faint, key: faint ? `${effect}_unsure` : effect })));
+  const bars = kinds.filter(({ key }) => regulators.some((row) => row[key])).map(({ effect, faint, key }) => ({
     type: "bar",
     orientation: "h",
-    name: effect,
-    x: regulators.map((row) => row[effect]),
+    name: edgeKind(effect, faint),
+    x: regulators.map((row) => row[key]),
     y: indices,
     customdata: regulators.map((row) => row.gene),
-    marker: { color: colour(effect) },
+    marker: { color: colour(effect), ...(faint && { opacity: 0.55, pattern: { shape: "/", size: 6 } }) },
     hoverinfo: "text",
-    hovertext: regulators.map((row) => `<b>${fullName(row.gene)}</b> ${effect} ${thousands(row[effect])}`),
+    hovertext: regulators.map((row) => `<b>${fullName(row.gene)}</b>: ${thousands(row[key])} that it ${edgeKind(effect, faint)}`),
   }));
   return plot("regulator-plot", bars, {
     barmode: "stack",
@@ -79,7 +80,7 @@ if (edges.length) plotRegulators(data.regulators).then(linkToGenes);
 plotResponse(data.response);
 if (data.accuracy) plotAccuracy(data.tables.accuracy, data.accuracy);
 byId("diagnostics").ontoggle = () => {
-  plotHistory("history-plot", "The warm start, gene by gene", data.tables.history);
-  if (byId("steady-state-plot")) plotHistory("steady-state-plot", "The joint training of A and b", data.tables.through);
+  plotHistory("history-plot", "First stage: each gene fitted to its regulators", data.tables.history);
+  if (byId("steady-state-plot")) plotHistory("steady-state-plot", "Second stage: the whole network fitted together", data.tables.through);
   if (data.tables.holdout) plotHoldout(data.tables.holdout);
 };

@@ -25,7 +25,8 @@ function download(name, text) {
  *
  * A column has a `key` and a `label`. Its `value(row)` is sorted and saved, and `show(row)` gives the text or element
  * that is seen. `filters` maps the label of each checkbox to its test of a row. `find(text)` gives such a test for a
- * search, which otherwise looks at all the text. `detail(row)` gives what a row's "Why?" opens.
+ * search, which otherwise looks at all the text. `detail(row)` gives what a row's "Why?" opens. `tools` are menus that
+ * qualify the search.
  */
 function dataTable(id, { columns, size = 12, whole = false, filters = {}, find, ifNone, detail, onFilter, tools = [] }) {
   columns = columns.filter(Boolean).map((column) => ({ value: (row) => row[column.key], ...column }));
@@ -54,17 +55,27 @@ function dataTable(id, { columns, size = 12, whole = false, filters = {}, find, 
     return button;
   }
 
+  /** Name the search and the filters, whose controls are not printed. */
+  function describeSelection(total) {
+    const searched = box.value.trim() && [`“${box.value.trim()}”`, ...tools.map((menu) => menu.selectedOptions[0].text)].join(" ");
+    const named = [searched, ...Object.keys(filters).filter((_, index) => checks[index].checked)].filter(Boolean);
+    return named.length ? `${total ? "." : ""} Selected from ${thousands(view.rows.length)} rows by: ${named.join("; ")}.` : "";
+  }
+
   function list(first, count = size) {
     const [total, last] = [view.shown.length, Math.min(first + count, view.shown.length)];
     body.replaceChildren();
     for (const row of view.shown.slice(first, last)) {
       const line = body.insertRow();
-      columns.forEach(({ value, show, kind }, index) => {
-        line.append(element("td", { className: kind ?? headers[index].className }, show ? show(row) : formatCell(value(row))));
+      columns.forEach(({ key, value, show, kind }, index) => {
+        const cell = element("td", { className: kind ?? headers[index].className }, show ? show(row) : formatCell(value(row)));
+        cell.dataset.key = key;
+        line.append(cell);
       });
       if (detail) line.insertCell().append(detailButton(line, row));
     }
-    status.textContent = total ? `${thousands(first + 1)}–${thousands(last)} of ${thousands(total)}` : ifNone?.(box.value) ?? "Nothing matches.";
+    const rows = `${thousands(first + 1)}–${thousands(last)} of ${thousands(total)}`;
+    status.textContent = `${total ? rows : ifNone?.(box.value) ?? "Nothing matches."}${describeSelection(total)}`;
     [previous.disabled, next.disabled] = [first === 0, last === total];
     previous.hidden = next.hidden = total <= size;
   }
@@ -94,7 +105,7 @@ function dataTable(id, { columns, size = 12, whole = false, filters = {}, find, 
   }
 
   columns.forEach((column, index) => {
-    headers[index].dataset.key = column.key;
+    Object.assign(headers[index].dataset, { key: column.key, label: column.label });
     headers[index].onclick = () => {
       view.direction = column === view.column ? -view.direction : column.descending ? -1 : 1;
       view.column = column;
@@ -108,6 +119,21 @@ function dataTable(id, { columns, size = 12, whole = false, filters = {}, find, 
     const lines = [columns.map(({ key }) => key), ...view.shown.map((row) => columns.map(({ value }) => value(row)))];
     download(`${fileName(view.title)}.tsv`, lines.map((cells) => `${cells.map(tsvCell).join("\t")}\n`).join(""));
   };
+  keep(`${id}.search`, () => box.value, (text) => {
+    box.value = text;
+    refresh();
+  });
+  tools.forEach((menu, index) => keepMenu(menu, `${id}.menu${index}`));
+  Object.keys(filters).forEach((label, index) => keepCheckbox(checks[index], `${id}.${label}`));
+  keep(`${id}.sort`, () => (view.column ? `${view.direction < 0 ? "-" : ""}${view.column.key}` : ""), (text) => {
+    view.column = columns.find(({ key }) => key === text.replace(/^-/, "")) ?? null;
+    view.direction = text.startsWith("-") ? -1 : 1;
+    refresh();
+  });
+  keep(`${id}.from`, () => String(view.first + 1), (text) => {
+    const first = size * Math.floor((Number(text) - 1) / size);
+    list((view.first = first >= 0 && first < view.shown.length ? first : 0));
+  });
   if (whole) {
     addEventListener("beforeprint", () => list(0, PRINTED_ROWS));
     addEventListener("afterprint", () => list(view.first));
@@ -121,5 +147,3 @@ function dataTable(id, { columns, size = 12, whole = false, filters = {}, find, 
 
 /** Describe the columns that a table has, from their labels by key. */
 const plainColumns = (table, labels) => Object.entries(labels).filter(([key]) => key in table).map(([key, label]) => ({ key, label }));
-const link = (text, onclick) => element("button", { className: "link", onclick }, text);
-const NOT_IN_STUDY = "Not in this study: no such gene was measured.";

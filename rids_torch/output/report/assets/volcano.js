@@ -87,6 +87,11 @@ function plotVolcano({ row, effects }, found) {
     points("the target", targets, { color: colour("ink"), symbol: "diamond", size: 11 }),
     points("found", marked, { color: colour("ink"), symbol: "circle-open", size: 12, line: { width: 2 } }),
   ];
+  const { threshold } = study.volcanoes[row];
+  if (threshold !== null) {
+    const height = minusLog10P({ pvalue: threshold });
+    traces.push({ ...guide(frame.x, [height, height]), name: `the largest p with ${SIGNIFICANT}`, showlegend: true });
+  }
   return plot("volcano-plot", traces, {
     title: `Effects of ${study.names[row]}`,
     legend: LEGEND_BELOW,
