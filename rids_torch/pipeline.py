@@ -119,8 +119,9 @@ def edge_features(
 def classify_edges(features: FeatureSet, responses: Responses, classifier: nn.Module, job: Job) -> Ranking:
     """Rank the edges by the expression alone, the same on every rank."""
     job.progress.begin(Stage.CLASSIFIER)
-    job.ranks.threads.heap.trim()  # this step sets the peak of memory
+    job.ranks.threads.heap.trim()  # in a study of few samples, this step sets the peak of memory
     ranking = first_ranking(features, responses, classifier)
+    job.ranks.threads.heap.trim()
     job.ranks.broadcast([ranking.logits])
     return ranking
 

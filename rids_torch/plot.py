@@ -89,8 +89,11 @@ def _annotate(ax: Axes, points: pd.DataFrame, most: int | None = None) -> None:
             label.xyann = across, label.xyann[1] + _SMALL
         if covers or len(boxes) == most:
             label.remove()
-        else:
-            boxes.append(label.get_window_extent().expanded(1.2, 1.1))
+            continue
+        if label.xyann[1] > _SMALL:
+            line = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0}
+            ax.annotate("", (x, y), label.xyann, textcoords="offset points", arrowprops=line)
+        boxes.append(label.get_window_extent().expanded(1.2, 1.1))
 
 
 def _gene_indices(result: Result | DifferentialExpression, names: str | Sequence[str]) -> list[int]:

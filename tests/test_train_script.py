@@ -2,6 +2,7 @@
 
 import json
 import runpy
+import time
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,7 @@ def test_an_interrupted_training_resumes_to_a_run_that_beats_the_simple_rules(tr
         train(tmp_path)
     with pytest.raises(rt.InputError, match="--resume"):
         train(tmp_path)
+    time.sleep(1)  # as a restart takes; TensorBoard orders event files by the second in their names
     metrics = train(tmp_path, "--resume")
     assert steps[:10] == [0.3] * 3 + [0.1] * 4 + [0.03] * 3  # only the interrupted step is taken twice
 

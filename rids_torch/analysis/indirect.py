@@ -49,7 +49,9 @@ def learn_indirect_effects(
     is_shared = np.arange(features.shape[1]) % (len(steps.genes) + 1) == 0
     of_genes = sparse.csr_array(features.multiply(~is_shared))  # without the response that all perturbations share
     trust = _trust(of_genes, alone, observed, by_network, study.errors**2 @ measured.sum(1))
-    residuals = np.subtract(observed, trust * by_network, out=by_network)
+    residuals = by_network  # worked out in its place, since each of these arrays may take hundreds of megabytes
+    residuals *= -trust
+    residuals += observed
 
     # Real responses have heavy tails, so a single perturbation's clear residuals are taken as they are.
     def clear(some: np.ndarray) -> np.ndarray:
@@ -142,7 +144,10 @@ def _trust(
         )
         share = safe_divide(np.sum(seen * said), np.sum(said * said), 1.0)
     else:
-        missed, total = (max(np.square(x).sum() - by_chance, 0.0) for x in (observed - by_network, observed))
+        squares = by_columns(
+            lambda seen, said: (np.square(seen - said).sum(0), np.square(seen).sum(0)), observed, by_network
+        )
+        missed, total = (max(of_genes.sum() - by_chance, 0.0) for of_genes in squares)
         share = 1 - safe_divide(np.array(missed), np.array(total))
     return float(np.clip(share, 0, 1))
 

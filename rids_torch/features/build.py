@@ -13,13 +13,13 @@ from rids_torch.data.dataset import Dataset
 from rids_torch.de.estimate import Effects
 from rids_torch.de.responses import Responses
 from rids_torch.features.candidates import choose_candidates
-from rids_torch.features.coexpression import covariation
+from rids_torch.features.coexpression import Profiles, covariation
 from rids_torch.features.edge_features import EdgeFeatures
 from rids_torch.features.lagged_regression import Lags
 from rids_torch.features.node_features import assemble_features
-from rids_torch.features.perturbation_response import perturbation_response
+from rids_torch.features.perturbation_response import PerturbationResponse, perturbation_response
 from rids_torch.features.regression.fit import regress, rounds
-from rids_torch.features.screening import screen
+from rids_torch.features.screening import Screened, screen
 from rids_torch.features.shortlist import shortlist
 from rids_torch.features.time_courses import TimeSteps, thinned, time_courses, with_steps
 from rids_torch.nn.response import Normalised
@@ -94,18 +94,15 @@ def build_features(
     equations = train_shared_parameters(equations, scaled, job, with_pilot_penalties, _SHRINKAGE)
     chunks = job.chunks(len(scaled.genes), max(equations.inputs.shape))
 
-    direct = perturbation_response(effects, scaled, equations.regulators)
-    coexpression = covariation(thinned(scaled, courses) if courses else scaled, equations.regulators, equations.inputs)
-    lags = Lags(courses, equations.regulators, equations.inputs) if courses else None
-    screened = chunks.here(lambda _, targets: screen(equations, direct, coexpression, lags, targets))
+    direct, profiles, screened = _screen_all_pairs(effects, scaled, equations, courses, chunks)
 
     job.progress.begin(Stage.REGRESSION, 2 + rounds(equations))
-    regression = regress(samples, equations, direct, screened, chunks)
+    regression = regress(samples, equations, direct, {chunk: each.lists for chunk, each in screened.items()}, chunks)
     equations = equations.with_column_scaling(regression.prior.log_b)
 
     job.progress.begin(Stage.FEATURES, 2)
-    candidates = shortlist(equations, direct, regression, coexpression, lags, chunks)
-    features = assemble_features(candidates, effects, scaled, equations, direct, regression, coexpression, courses)
+    candidates = shortlist(equations, direct, regression, profiles, screened, chunks)
+    features = assemble_features(candidates, effects, scaled, equations, direct, regression, profiles, courses)
     estimates = {
         "power": scaled.units.power,
         "common_b": equations.log_b.exp()[0].tolist(),
@@ -114,6 +111,17 @@ def build_features(
         "common_tau": courses and courses.tau,
     }
     return FeatureSet(scaled, equations, courses, chunks, features, candidates.effect, estimates)
+
+
+def _screen_all_pairs(
+    effects: Effects, scaled: ScaledData, equations: Equations, courses: TimeSteps | None, chunks: ByChunk
+) -> tuple[PerturbationResponse, Profiles, dict[int, Screened]]:
+    """Screen this rank's chunks. What that takes for all pairs, which is gigabytes in a screen, is freed on return."""
+    coexpression = covariation(thinned(scaled, courses) if courses else scaled, equations.regulators, equations.inputs)
+    direct = perturbation_response(effects, scaled, equations.regulators)
+    lags = Lags(courses, equations.regulators, equations.inputs) if courses else None
+    screened = chunks.here(lambda _, targets: screen(equations, direct, coexpression, lags, targets))
+    return direct.z_scores_only(), coexpression.profiles, screened
 
 
 def training_set(features: FeatureSet, ranking: Ranking, study: Responses, job: Job) -> tuple[TrainingSet, Ranking]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from rids_torch.features.regression.eigenbasis import array_type
 from rids_torch.features.time_courses import TimeSteps
 from rids_torch.runtime.parallel import column_runs, joined
 from rids_torch.stats import group_sums, safe_divide
@@ -30,7 +31,7 @@ def experiments(
         stimuli += [f"segment {segment}" * int(on) for segment, on in zip(steps.segment, steps.stimulated, strict=True)]
     environments = _number_environments(batches, stimuli)
     of_steady_states, of_steps = np.split(environments, [len(steady)], axis=1)
-    kind = tensor(np.empty(0)).cpu().numpy().dtype
+    kind = array_type(tensor(np.empty(0)))
     steady_states, scatter = _average_replicates(scaled, steady, of_steady_states, kind)
     *windows, start, elapsed = _windows(steps, of_steps, len(scaled.genes))
 
@@ -51,7 +52,7 @@ def _number_environments(batches: list[str], stimuli: list[str]) -> np.ndarray:
 
 
 def _average_replicates(
-    scaled: ScaledData, steady: np.ndarray, environments: np.ndarray, kind: np.dtype
+    scaled: ScaledData, steady: np.ndarray, environments: np.ndarray, kind: type
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """Return the fields of ``States`` with replicates averaged, and each gene's sum of squares about the averages.
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rids_torch.de.estimate import Effects
-from rids_torch.features.coexpression import Coexpression
+from rids_torch.features.coexpression import Profiles
 from rids_torch.features.edge_features import EdgeFeatures
 from rids_torch.features.perturbation_response import PerturbationResponse
 from rids_torch.features.regression.fit import Regression
@@ -31,7 +31,7 @@ def assemble_features(
     equations: Equations,
     responses: PerturbationResponse,
     regression: Regression,
-    coexpressed: Coexpression,
+    profiles: Profiles,
     steps: TimeSteps | None,
 ) -> EdgeFeatures:
     """Add the node and study features to those of the listed pairs.
@@ -40,19 +40,19 @@ def assemble_features(
     """
     tensor, regulators = equations.tensor, equations.regulators
     genes = {name: tensor(values) for name, values in _gene_features(effects, scaled).items()}
-    genes["skew"] = coexpressed.targets.pow(3).sum(1)
+    genes["skew"] = profiles.skew
     targets = genes | {name: _log(size) for name, size in listed.target_sizes.items()}
     sources = {name: values[regulators] for name, values in genes.items()}
     sources |= {name: _log(size) for name, size in listed.source_sizes.items()}
     sources |= {name: tensor(values) for name, values in _perturbation_features(scaled, regulators, responses).items()}
     sources["target_share"] = regression.prior.rate.logit()
-    study = _study_features(effects, scaled, len(regulators), responses, coexpressed) | _time_course_features(
+    study = _study_features(effects, scaled, len(regulators), responses, profiles) | _time_course_features(
         scaled, steps
     )
     study |= {"prior_trust": 0.0} | _response_shape(responses)
     indices = torch.tensor(regulators, device=listed.candidates.device)
     pairs = listed.candidates, listed.allowed, listed.signed, listed.unsigned
-    return EdgeFeatures(indices, *pairs, targets, sources, study, coexpressed.whitened_targets).to(torch.float32)
+    return EdgeFeatures(indices, *pairs, targets, sources, study, profiles.whitened).to(torch.float32)
 
 
 def _log(size: Tensor) -> Tensor:
@@ -82,14 +82,14 @@ def _gene_features(effects: Effects, scaled: ScaledData) -> dict[str, np.ndarray
     }
 
 
-def _response_features(response: np.ndarray, specific: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the ``_RESPONSE_FEATURES`` of some perturbed regulators, from two channels [genes, regulators]."""
-    response, specific = np.nan_to_num(response), np.nan_to_num(specific)
+def _response_features(response: np.ndarray, specific_squares: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the ``_RESPONSE_FEATURES`` of some perturbed regulators, from their responses [genes, regulators]."""
+    response = np.nan_to_num(response)
     responded = np.abs(response) > _RESPONSE_THRESHOLD
     return (
         np.log1p(100 * responded.mean(0)),
         np.log1p(responded.sum(0)),
-        (specific**2).sum(0) / ((response**2).sum(0) + 1),
+        specific_squares / ((response**2).sum(0) + 1),
         np.log(np.median(np.abs(response), axis=0) + 0.1),
     )
 
@@ -97,7 +97,7 @@ def _response_features(response: np.ndarray, specific: np.ndarray) -> tuple[np.n
 def _perturbation_features(
     scaled: ScaledData, regulators: np.ndarray, responses: PerturbationResponse
 ) -> dict[str, np.ndarray]:
-    values = by_columns(_response_features, responses.channels["response"], responses.channels["response_specific"])
+    values = by_columns(_response_features, responses.channels["response"], responses.specific_squares)
     of_perturbed = dict(zip(_RESPONSE_FEATURES, values, strict=True)) | {"sign_balance": responses.sign_balance}
     features = {name: np.zeros(len(regulators)) for name in of_perturbed}
     for name, feature in of_perturbed.items():
@@ -121,7 +121,7 @@ def _time_course_features(scaled: ScaledData, steps: TimeSteps | None) -> dict[s
 
 
 def _study_features(
-    effects: Effects, scaled: ScaledData, regulators: int, responses: PerturbationResponse, coexpressed: Coexpression
+    effects: Effects, scaled: ScaledData, regulators: int, responses: PerturbationResponse, profiles: Profiles
 ) -> dict[str, float]:
     noise = scaled.contrasts.noise[: scaled.measured]
     features = {
@@ -134,8 +134,8 @@ def _study_features(
         "replication": not effects.source.startswith("other"),
         "noise": np.log(np.median(noise).clip(min=1e-4)),
         "response_scale": np.log(responses.width * responses.inflation).clip(max=10),
-        "first_component_share": coexpressed.first_share,
-        "effective_components": -np.log(max(coexpressed.concentration, 1e-6)),
+        "first_component_share": profiles.first_share,
+        "effective_components": -np.log(max(profiles.concentration, 1e-6)),
     }
     return {name: float(value) for name, value in features.items()}
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -45,6 +45,7 @@ class PerturbationResponse:
         width: the scale of a responding gene's z-score, as a multiple of that of the other genes.
         sign_balance: [columns], from −1 for a regulator that only represses to 1 for one that only activates.
         inflation: divides the z-scores where they must stand out from indirect effects rather than from noise.
+        specific_squares: [columns], the sum of squares of the channel ``response_specific``.
     """
 
     columns: np.ndarray
@@ -52,6 +53,11 @@ class PerturbationResponse:
     width: float
     sign_balance: np.ndarray
     inflation: float
+    specific_squares: np.ndarray
+
+    def z_scores_only(self) -> PerturbationResponse:
+        """Drop the other channels, which only the screening reads."""
+        return replace(self, channels={"response": self.channels["response"]})
 
     def channel(self, name: str, rows: slice, regulators: int) -> np.ndarray:
         """Return one channel as [rows, regulators], zero where nothing is known."""
@@ -110,14 +116,16 @@ def perturbation_response(effects: Effects, scaled: ScaledData, regulators: np.n
     response = channels["response"]
     channels["fold_change"] /= _percentile_99(channels["fold_change"])
     inflation = max(1, _percentile_99(response) / _MAX_PERCENTILE_99)
-    width = _fit_width(response[~np.isnan(response)] / inflation)
+    width = _fit_width(_sizes(response), inflation)
 
     def sign_balance(z: np.ndarray) -> np.ndarray:
         probability = expit(_log_bayes_factor(z / inflation, width) + np.log(_RESPONDING))
         responding = np.nan_to_num(np.sign(z) * probability)
         return responding.sum(0) / (np.abs(responding).sum(0) + _SIGN_PSEUDOCOUNT)
 
-    return PerturbationResponse(columns, channels, width, by_columns(sign_balance, response), inflation)
+    specific_squares = by_columns(lambda some: np.square(np.nan_to_num(some)).sum(0), channels["response_specific"])
+    balance = by_columns(sign_balance, response)
+    return PerturbationResponse(columns, channels, width, balance, inflation, specific_squares)
 
 
 def _doses(effects: Effects, regulators: list[str]) -> sparse.csr_array:
@@ -153,10 +161,16 @@ def _shared_components(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return leading, leading.T @ compressed
 
 
+def _sizes(values: np.ndarray) -> np.ndarray:
+    """Return the absolute values that are not NaN, in one new array."""
+    sizes = values[~np.isnan(values)]
+    return np.abs(sizes, out=sizes)
+
+
 def _percentile_99(values: np.ndarray) -> float:
     """Return the 99th percentile of the absolute values, or 1 if that is zero or there are none."""
-    sizes = np.abs(values[~np.isnan(values)])
-    return (float(np.quantile(sizes, 0.99)) if len(sizes) else 0.0) or 1.0
+    sizes = _sizes(values)
+    return (float(np.quantile(sizes, 0.99, overwrite_input=True)) if len(sizes) else 0.0) or 1.0
 
 
 def _log_bayes_factor(z: np.ndarray, width: np.ndarray | float) -> np.ndarray:
@@ -166,13 +180,16 @@ def _log_bayes_factor(z: np.ndarray, width: np.ndarray | float) -> np.ndarray:
     ) - np.log(width)
 
 
-def _fit_width(z: np.ndarray) -> float:
-    """Estimate the width by maximum likelihood, on a grid, in a mixture of responding and null genes."""
+def _fit_width(sizes: np.ndarray, inflation: float) -> float:
+    """Estimate the width by maximum likelihood, on a grid, in a mixture of responding and null genes.
+
+    ``sizes`` are the absolute z-scores, and are sorted in place.
+    """
     widths, shares = np.geomspace(3, 200, 40), np.geomspace(0.005, 0.16, 11)
-    if not len(z):
+    if not len(sizes):
         return float(widths[0])
-    ordered = np.sort(np.abs(z))
-    sample = ordered[((np.arange(2000) + 0.5) / 2000 * len(ordered)).astype(int)]
+    sizes.sort()
+    sample = sizes[((np.arange(2000) + 0.5) / 2000 * len(sizes)).astype(int)] / inflation
     ratios = np.exp(_log_bayes_factor(sample, widths[:, None]))
     likelihood = np.log1p(shares[:, None, None] * (ratios - 1)).sum(2).max(0)
     return float(widths[likelihood.argmax()])

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rids_torch.features.regression.eigenbasis import for_factorising
+from rids_torch.features.regression.eigenbasis import array_type, for_factorising
 from rids_torch.runtime.parallel import column_runs, joined, parallel_map, parallel_results, runs_of
 from rids_torch.stats import group_sums, safe_divide
 
@@ -28,7 +28,7 @@ def unit_profiles(
     A level that is not ``known`` has no weight.
     """
     groups = np.zeros(len(levels), int) if groups is None else np.unique(groups, return_inverse=True)[1]
-    count, kind = groups.max() + 1, np.float64 if like.dtype == torch.float64 else np.float32
+    count, kind = groups.max() + 1, array_type(like)
 
     def centred(genes: slice) -> np.ndarray:
         own_levels, own_weights = levels[:, genes], weights if known is None else weights * known[:, genes]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from rids_torch.features.coexpression import Coexpression
-from rids_torch.features.lagged_regression import Lags
+from rids_torch.features.lagged_regression import LAGGED_CHANNELS, Lags
 from rids_torch.features.perturbation_response import PerturbationResponse
 from rids_torch.features.regression.candidate_lists import CandidateLists
 from rids_torch.training.equations import Equations
@@ -17,6 +19,22 @@ _LARGE_LENGTH = 40  # in a large screen, where each costs a product over thousan
 _ALL_UP_TO = 250  # regulators; for so few, dense matrices are as fast as lists
 _FEW_PAIRS = 10**6  # for so few, lists save seconds at most, which is not worth any lost edge
 
+RMS_CHANNELS = ("response", "correlation", "partial", "whitened", "lagged")  # also summarised by gene and regulator
+
+
+class Screened(NamedTuple):
+    """What is kept of all pairs of some targets.
+
+    Attributes:
+        signed: each cheap feature of the listed pairs, [targets, list].
+        squares: for each of ``RMS_CHANNELS``, its sum of squares over all allowed pairs of a target, as
+            ``target.NAME`` [targets], and of a regulator, as ``source.NAME`` [1, regulators].
+    """
+
+    lists: CandidateLists
+    signed: dict[str, Tensor]
+    squares: dict[str, Tensor]
+
 
 def screen(
     equations: Equations,
@@ -24,17 +42,36 @@ def screen(
     coexpressed: Coexpression,
     lagged: Lags | None,
     rows: slice,
-) -> CandidateLists:
-    """Return the candidates of some genes: the top regulators by each cheap feature, or all in a small study."""
-    (genes, regulators), tensor = equations.shape, equations.tensor
+) -> Screened:
+    """Compute the cheap features for all pairs of some genes, and keep those of each gene's candidates."""
+    regulators, allowed = equations.shape[1], equations.allowed(rows)
+    all_pairs = {name: equations.tensor(responses.channel(name, rows, regulators)) for name in responses.channels}
+    all_pairs |= coexpressed.channels(rows)
+    if lagged:
+        all_pairs |= lagged.channels(rows)
+    else:
+        all_pairs |= dict.fromkeys(
+            LAGGED_CHANNELS, allowed.new_zeros((), dtype=equations.inputs.dtype).expand_as(allowed)
+        )
+    sums = {}
+    for name in RMS_CHANNELS:
+        squares = (all_pairs[name] * allowed).square_()
+        sums |= {f"target.{name}": squares.sum(1), f"source.{name}": squares.sum(0, keepdim=True)}
+    ranked_by = ["partial", "whitened", "response"]  # which together miss the fewest edges
+    if lagged:
+        ranked_by.append("lagged")
+    lists = _candidates(equations, [all_pairs[name] for name in ranked_by], allowed)
+    return Screened(lists, {name: lists.gather(channel) for name, channel in all_pairs.items()}, sums)
+
+
+def _candidates(equations: Equations, channels: list[Tensor], allowed: Tensor) -> CandidateLists:
+    """List the top regulators by each channel, or all in a small study."""
+    genes, regulators = equations.shape
     if regulators <= _ALL_UP_TO or genes * regulators <= _FEW_PAIRS:
         return CandidateLists(None, regulators)
-    channels = [*coexpressed.screening_channels(rows), tensor(responses.channel("response", rows, regulators))]
-    if lagged:
-        channels.append(lagged.channel("lagged", rows))
-    scores = [channel.abs() for channel in channels]
     length = _LARGE_LENGTH if equations.is_large else SCREENED_LENGTH
-    return CandidateLists(merge_rankings(scores, equations.allowed(rows), length).sort().values, regulators)
+    best = merge_rankings([channel.abs() for channel in channels], allowed, length)
+    return CandidateLists(best.sort().values, regulators)
 
 
 def merge_rankings(scores: list[Tensor], allowed: Tensor, length: int) -> Tensor:

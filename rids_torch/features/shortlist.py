@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rids_torch.features.coexpression import Coexpression
-from rids_torch.features.lagged_regression import LAGGED_CHANNELS, Lags
+from rids_torch.features.coexpression import Profiles
+from rids_torch.features.lagged_regression import LAGGED_CHANNELS
 from rids_torch.features.perturbation_response import PerturbationResponse
 from rids_torch.features.regression.fit import Regression
-from rids_torch.features.screening import SCREENED_LENGTH, merge_rankings
+from rids_torch.features.screening import RMS_CHANNELS, SCREENED_LENGTH, Screened, merge_rankings
 from rids_torch.runtime.chunks import ByChunk
 from rids_torch.training.equations import Equations
 
@@ -22,8 +22,6 @@ _MIN_LENGTH = 32  # of a list, as no gene has more regulators; a panel of up to 
 _PAIRS = 200_000  # in all lists together, as far as their lengths allow; the classifier needs about 1 kB for each
 _VOTES = 6  # the regulators whose activity one gene helps to estimate
 _RESPONDER_THRESHOLD = 3  # times a regulator's typical response, from which a gene counts as one of its responders
-
-_RMS_CHANNELS = ("response", "correlation", "partial", "whitened", "lagged")  # also summarised by gene and regulator
 
 
 class Shortlist(NamedTuple):
@@ -53,11 +51,11 @@ def shortlist(
     equations: Equations,
     responses: PerturbationResponse,
     regression: Regression,
-    coexpressed: Coexpression,
-    lagged: Lags | None,
+    profiles: Profiles,
+    screened: dict[int, Screened],
     chunks: ByChunk,
 ) -> Shortlist:
-    """Compute every channel, chunk by chunk, and keep the regulators that rank best by any of the main ones."""
+    """Add the channels that need the regression, and keep the regulators that rank best by any of the main ones."""
     genes, regulators = equations.shape
     length = list_length(genes, regulators)
     tensor = equations.tensor
@@ -67,7 +65,7 @@ def shortlist(
     def votes(chunk: int, rows: slice) -> Channels:
         """Find each gene's likeliest regulators, with signed weights, by its responses and by the regression."""
         block = regression.blocks[chunk]
-        response = block.lists.gather(tensor(responses.channel("response", rows, regulators)) / rms_response)
+        response = screened[chunk].signed["response"] / block.lists.gather(rms_response)
         responds = tensor(responses.log_bayes_factor(rows, block.lists))
         logits = regression.prior.logits(block.lists) + responds + block.log_bayes_factor
         responders = response.sign() * (
@@ -82,23 +80,15 @@ def shortlist(
 
     voted = _concatenate(chunks.each(votes), equations)
     similarities = {
-        n: coexpressed.target_similarity(voted[f"{n}.columns"], voted[n]) for n in ("like_responders", "like_targets")
+        n: profiles.target_similarity(voted[f"{n}.columns"], voted[n], regulators)
+        for n in ("like_responders", "like_targets")
     }
 
     def choose(chunk: int, rows: slice) -> Channels:
-        block, allowed = regression.blocks[chunk], equations.allowed(rows)
-        lists = block.lists
-        outputs: Channels = {}
-        all_pairs = {name: tensor(responses.channel(name, rows, regulators)) for name in responses.channels}
-        all_pairs |= coexpressed.channels(rows) | {name: channel(rows) for name, channel in similarities.items()}
-        all_pairs |= (
-            lagged.channels(rows) if lagged else dict.fromkeys(LAGGED_CHANNELS, torch.zeros_like(all_pairs["response"]))
-        )
-        for name in _RMS_CHANNELS:
-            squares = (all_pairs[name] * allowed).square_()
-            outputs |= {f"target.{name}": squares.sum(1), f"source.{name}": squares.sum(0, keepdim=True)}
-
-        signed = {name: lists.gather(channel) for name, channel in all_pairs.items()}
+        block, (lists, cheap, squares) = regression.blocks[chunk], screened[chunk]
+        signed = {name: channel for name, channel in cheap.items() if name not in LAGGED_CHANNELS}
+        signed |= {name: lists.gather(channel(rows)) for name, channel in similarities.items()}
+        signed |= cheap  # the lagged channels come after those, as a classifier's inputs may follow this order
         signed["weight"] = 10 * block.effect * lists.gather(activity_norm) / block.sum_of_squares.sqrt().clamp(min=1e-6)
         unsigned = {
             "regression": block.log_bayes_factor,
@@ -110,14 +100,14 @@ def shortlist(
         indices = merge_rankings(scores, block.mask, min(length, block.mask.shape[1]))
         channels = {f"signed.{n}": p for n, p in signed.items()} | {f"unsigned.{n}": p for n, p in unsigned.items()}
         channels |= {"allowed": block.mask, "effect": regression.effect(chunk)}
-        outputs |= {name: channel.gather(1, indices) for name, channel in channels.items()}
+        outputs = squares | {name: channel.gather(1, indices) for name, channel in channels.items()}
         return outputs | {"candidates": lists.to_columns(indices), "target.degree": block.degree[:, 0]}
 
     chosen = _concatenate(chunks.each(choose), equations)
     signed, unsigned, target_sizes, source_sizes = (
         _with_prefix(chosen, key) for key in ("signed", "unsigned", "target", "source")
     )
-    for name in _RMS_CHANNELS:
+    for name in RMS_CHANNELS:
         target_sizes[name] = (
             target_sizes[name] / max(1, len(responses.columns) if name == "response" else regulators)
         ).sqrt()

@@ -15,6 +15,7 @@ from contextlib import contextmanager
 import psutil
 
 _TRIM_AFTER = 2**27  # bytes of growth between two trims; pages that are given back take time to fetch again
+_TRIM_AFTER_SHARE = 0.05  # of the resident memory, if that is more: the tasks of a large study vary by more
 _SETTLING_TASKS = 4  # as many as a step of the joint stage has
 _LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
 _MALLOC_TRIM = getattr(_LIBC, "malloc_trim", None)
@@ -52,7 +53,7 @@ class Heap:
         self._tasks_since_trim += 1
         if self._tasks_since_trim <= _SETTLING_TASKS:
             self._usual = self._resident()
-        elif self._resident() > self._usual + _TRIM_AFTER:
+        elif self._resident() > self._usual + max(_TRIM_AFTER, _TRIM_AFTER_SHARE * self._usual):
             self.trim()
 
     def trim(self) -> None:

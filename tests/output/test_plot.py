@@ -95,7 +95,9 @@ def test_the_methods_name_every_failed_check_and_flag(fit_small, tmp_path):
 
 def test_a_volcano_names_the_chosen_genes_whether_they_respond_or_not(result):
     chosen = [f"G{number}" for number in (12, *range(40, 50))]
-    assert [label.get_text() for label in rt.plot.volcano(result, "G0", genes=chosen).texts] == chosen
+    assert [
+        label.get_text() for label in rt.plot.volcano(result, "G0", genes=chosen).texts if label.get_text()
+    ] == chosen
     with pytest.raises(rt.InputError, match="TP53"):
         rt.plot.volcano(result, "G0", genes="TP53")
 

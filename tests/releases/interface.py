@@ -80,7 +80,7 @@ def interface(result):
 def record_release(folder):
     """Save the interface, a run, its predictions, and modules with what they compute."""
     folder.mkdir()
-    result = fit_study()
+    result = fit_study(top=300)  # which keeps the files small
     with TemporaryDirectory() as scratch:
         result.save(scratch)
         shutil.copytree(scratch, folder / "run", ignore=shutil.ignore_patterns("events.*", ".lock"))

@@ -321,3 +321,18 @@ class TestRelease3:
         adata = result.to_anndata()
         first = result.effects[result.effects["perturbation"] == adata.uns["rids"]["comparisons"][0]].set_index("gene")
         np.testing.assert_allclose(adata.varm["rids_log2fc"][:, 0], first["log2fc"][GENES])
+
+
+class TestRelease4:
+    def test_a_script_splits_a_study_trains_its_model_and_keeps_it(self, study):
+        train, test = rt.split(rt.read(study.expression))
+        fitted = rt.fit(train, steps=10)
+        model, examples = fitted.to_model(), fitted.examples(train)
+        optimizer = rt.ProximalAdam(model.parameter_groups(rho=0.1), lr=0.001)
+        predicted = model(examples.clamps, examples.contexts).x
+        (examples.weights * (predicted - examples.levels)).square().sum().backward()
+        optimizer.step()
+        rt.stabilise(model.network, model.controls[0], 0.95)
+        trained = fitted.with_network(model, train)
+        assert trained.predict(test.perturbed[0], network_only=True).shape == (1, 10)
+        assert not torch.equal(trained.network.log_b, fitted.network.log_b)

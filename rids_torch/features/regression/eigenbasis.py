@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -83,9 +84,11 @@ class DesignBuilder(NamedTuple):
 
     def _centred(self, log_b: Tensor) -> tuple[Tensor, float]:
         """Return the weighted, centred, scaled H, and the scale, which gives the raw H's rows unit norm on average."""
-        matrix, raw = (weighted(h.T, self.weights, centre=True) for h in self.activities(log_b))
-        scale = float(raw.square().sum(1).mean().clamp(min=1e-24).sqrt())
-        return matrix / scale, scale
+        matrix, raw = self.activities(log_b)
+        raw = weighted(raw.T, self.weights, centre=True).square_()
+        scale = float(raw.sum(1).mean().clamp(min=1e-24).sqrt())
+        del raw
+        return weighted(matrix.T, self.weights, centre=True).div_(scale), scale
 
     def _eigenvectors(self, centred: Tensor, derivatives: list[Tensor]) -> Tensor:
         """Return the eigenvectors of HᵀH.
@@ -115,6 +118,11 @@ def _leading_basis(centred: Tensor) -> Basis:
 def for_factorising(matrix: Tensor) -> Tensor:
     """Cast to float64, unless the matrix is so large that this would take gigabytes and minutes more."""
     return matrix if min(matrix.shape) > _FLOAT64_UP_TO and matrix.device.type != "mps" else to_float64(matrix)
+
+
+def array_type(like: Tensor) -> type:
+    """Return NumPy's type for the precision of a tensor, in which a large array can be built without a copy."""
+    return np.float64 if like.dtype == torch.float64 else np.float32
 
 
 def to_float64(values: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rids_torch.features.perturbation_response import PerturbationResponse
 from rids_torch.features.regression.candidate_lists import CandidateLists
-from rids_torch.features.regression.eigenbasis import DesignBuilder
+from rids_torch.features.regression.eigenbasis import DesignBuilder, array_type
 from rids_torch.features.regression.message_passing import ROUNDS, Block, run_message_passing
 from rids_torch.features.regression.spike_and_slab import SpikeAndSlab
 from rids_torch.runtime.chunks import ByChunk
@@ -71,7 +71,8 @@ def regress(
 
     def of_regulators(run: slice) -> tuple[np.ndarray, np.ndarray]:
         centre = np.median(scaled.levels[:, regulators[run]], axis=0)
-        return _independent_share(scaled, regulators[run], centre), _denoised(scaled, regulators[run], centre)
+        denoised = _denoised(scaled, regulators[run], centre).astype(array_type(equations.inputs))
+        return _independent_share(scaled, regulators[run], centre), denoised
 
     independent, denoised = map(tensor, joined(of_regulators, column_runs(equations.inputs.shape), axis=-1))
 
