@@ -168,7 +168,8 @@ class EffectTables:
             A row per ``guide``: its ``cells``, the fraction of its target's mRNA that is ``left``, the number of genes
             that are clearly ``responding`` to it alone, the cosine between its response and its siblings'
             (``agreement``), the share of its cells that ``escaped``, and a ``flag`` if it disagrees with them.
-            Its ``strength`` is how much of a sibling's response it shows, where 1 is all; of several, the lowest.
+            Its ``strength`` is how much of a sibling's response it shows, where 1 is all of it. With several siblings,
+            it is the lowest of those shares.
 
         Example:
             >>> list(result.guides)
@@ -180,7 +181,8 @@ class EffectTables:
         """List the perturbations that act most like one of them.
 
         Args:
-            name: a ``perturbation`` or a ``label``. Of several contexts, modes, doses or times, the strongest is taken.
+            name: a ``perturbation`` or a ``label``. If it has several contexts, modes, doses or times, the one with the
+                most responding genes is taken.
 
         Returns:
             A row for each other ``perturbation``, the most alike first. ``similarity`` is the cosine between the two

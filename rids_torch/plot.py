@@ -255,7 +255,7 @@ def heatmap(
 
     Args:
         result: a ``Result`` or a ``DifferentialExpression``.
-        genes: the genes to show in their place, in this order, under the 60 perturbations that change them most surely.
+        genes: the genes to show instead, in this order, under the 60 perturbations that change them most surely.
         ax: where to draw. Default: a new figure.
 
     Returns:

@@ -86,11 +86,12 @@ class Result(EffectTables):
 
         Returns:
             A row per edge. ``source`` regulates ``target``, with a ``weight`` that is positive for activation. The list
-            is sorted by ``score``. With the default preset that is the logit of the edge's ``probability``, and
-            ``qvalue`` is the expected fraction of false edges down to that row. A weight that is not ``trained`` only
-            stands in for one, and no prediction uses it. With a gene map, ``source_id`` and
-            ``target_id`` follow. With a prior, ``in_prior`` marks the edges that it lists. With binding, ``distance``
-            is the bases from the target's start site to the nearest peak, or ``bound`` is 1 if the list names it.
+            is sorted by ``score``. With the default preset that is the log odds of the edge's ``probability``, after
+            any prior and binding. With a paper's preset it is the size of the fitted weight. ``qvalue`` is the expected
+            fraction of false edges down to that row. A weight that is not ``trained`` only stands in for one, and no
+            prediction uses it. With a gene map, ``source_id`` and ``target_id`` follow. With a prior, ``in_prior``
+            marks the edges that it lists. With binding, ``distance`` is the bases from the target's start site to the
+            nearest peak, or ``bound`` is 1 if the list names it.
 
         Example:
             >>> list(result.edges)
@@ -309,7 +310,7 @@ class Result(EffectTables):
             goal: the wanted levels of some genes, in the input's units: a mapping, a Series, or a table or file with
                 a gene and a level on each line. The other genes may do anything.
             n: the most genes to perturb at once, from 1 to 3.
-            overexpress: consider raising every gene. Otherwise only those that the study raised are.
+            overexpress: consider raising every gene. By default, only those that the study raised are considered.
             context: as for ``predict``.
 
         Returns:
@@ -516,8 +517,9 @@ class Result(EffectTables):
             That object. ``varp["rids_weight"]`` and ``varp["rids_score"]`` are sparse, as [source, target].
             ``varm["rids_log2fc_table"]`` and ``varm["rids_qvalue_table"]`` are the effects, as DataFrames with a named
             column for each comparison. Without ``_table``, the same keys give plain arrays. ``var`` gets
-            ``rids_measured``, ``rids_perturbed``, ``rids_targets`` and ``rids_regulators``. ``uns["rids"]`` names the
-            ``comparisons``, the network's genes that ``adata`` lacks (``absent``), and all ``edges``, theirs too.
+            ``rids_measured``, ``rids_perturbed``, ``rids_targets`` and ``rids_regulators``. ``uns["rids"]`` has the
+            names of the ``comparisons``, the network's genes that ``adata`` lacks (``absent``), and the ``edges``,
+            including those of the absent genes.
 
         Example:
             >>> result.to_anndata(top=5).varp["rids_weight"].shape

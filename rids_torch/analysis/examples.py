@@ -69,7 +69,7 @@ class Examples(TensorDataset):
 
         Returns:
             Each perturbed sample's mean squared error, over its genes that are measured and free. It is in the
-            input's units, but for counts in log₂(1 + count), lest the few most abundant genes decide it.
+            input's units, but for counts in log₂(1 + count), so that the few most abundant genes do not decide it.
 
         Example:
             >>> examples = result.examples(study.expression)
@@ -89,7 +89,8 @@ class Examples(TensorDataset):
         Returns:
             The errors of ``ridge``, a ridge regression on what was perturbed; ``mean``, the mean response; and
             ``no_change``. The regression chooses its penalty, and whether to use the doses, by leaving one sample out.
-            If ``train`` has each perturbation only once, that says nothing, and it gets what scores best here.
+            If ``train`` has each perturbation only once, that cannot work, and it is given the choice that scores best
+            on these samples.
 
         Example:
             >>> train, test = map(result.examples, rt.split(rt.read(study.expression)))

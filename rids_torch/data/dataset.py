@@ -74,8 +74,9 @@ class Dataset:
         cell_design: for single cells, the perturbation that each label was read as.
         guide_table: for single cells, the quality of each guide, as ``Result.guides`` describes it. Cells without a
             named guide have a row with the guide "".
-        high_multiplicity: whether cells have many targets each. The control is then all cells, and a target's sample
-            stands to it as the cells with that target stood to the rest.
+        high_multiplicity: whether cells have many targets each. The control is then the pool of all cells. A target's
+            sample is scaled so that its fold change against that pool equals the one between the cells with and without
+            the target.
         gene_ids: with a gene map, the id of each gene, by its name.
         gene_aliases: with a gene map, the gene that each of its other names and ids stands for, in lower case.
         tests: for finished tables of differential expression, their own p-values, standard errors and mean counts.

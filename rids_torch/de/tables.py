@@ -154,7 +154,8 @@ def response_vectors(tables: Mapping[str, pd.DataFrame], genes: Sequence[str]) -
     table, column = tables["perturbations"], "log2fc_shrunk" if "log2fc_shrunk" in tables["effects"] else "log2fc"
     change, se = (effect_matrix(tables, genes, each) for each in (column, "se"))
     conditions = [tuple(Perturbation(gene, "knockout") for gene in label.split("+")) for label in table["perturbation"]]
-    return responses(change, se, perturbed_mask(conditions, genes), table["responding"].to_numpy())
+    is_target = perturbed_mask(conditions, genes)[:, : change.shape[1]]  # ``all_effects`` lacks the unmeasured genes
+    return responses(change, se, is_target, table["responding"].to_numpy())
 
 
 def _long_table(

@@ -119,7 +119,8 @@ def fit(
             tested on the data, its regulons are extended, and their activities are scored.
         gene_sets: a GMT file, or a table of sets and genes, whose activities are scored.
         binding: where regulators bind, as ``{gene: source}``. A source is a file or DataFrame of peaks, or a list of
-            bound genes. With one perturbed gene, the source alone will do. A folder has a file named after each gene.
+            bound genes. With one perturbed gene, you may give the source alone. You may also give a folder with a file
+            named after each gene.
         annotation: the genes' start sites, for peaks: a GTF, GFF3, BED or refGene file, or a table of ``gene``,
             ``chrom`` and ``tss``. Default: the ``gene_map``, if it has positions.
         gold: a gold standard, as a file or DataFrame. It only scores the result.
@@ -143,8 +144,9 @@ def fit(
         nonnegative: forbid repression. Default: False.
         rho: the strength of the ℓ1 penalty. Default: 0.3.
         gamma: the strength of the ℓ2 penalty. Default: 0.2.
-        delta: the threshold of the zero set, under the paper presets.
-        hard_mask: make basis pursuit obey the zero set, even where the data then cannot be met. Default: False.
+        delta: for the paper's presets: an edge is ruled out if its target responds by less than this ratio.
+        hard_mask: for basis pursuit: never use an edge that ``delta`` ruled out, even if no weights then fit. Default:
+            False.
         steps: the most steps that Adam takes in a stage. Default: 2000.
         top: list at most this many edges. Default: 500000.
         fdr: list only the edges whose q-value is at most this.
@@ -153,16 +155,17 @@ def fit(
         dtype: the precision of training, "float32" or "float64". Default: "float32".
         chunk: how many target genes are trained, and checkpointed, at a time.
         seed: fixes the held-out perturbations, and any randomness in your own response. Default: 0.
-        threads: how many cores to use. By default, those that this process may.
+        threads: how many cores to use. By default, all that this process is allowed.
         design: a table of what was perturbed in each sample, or a DREAM5 chip-features file.
         column: the column that holds the perturbation labels.
         control: the label of the controls; separate several with commas.
         batch: the columns of batches, as a list or as "A,B"; "file" for one batch per file, "none" for a single one.
         context: the column of treatments, cell lines or tissues. A perturbation is tested within each.
         unit: the column of independent replicates, such as clones or animals. Rows of one unit, perturbation and
-            context count once, and a unit that spans perturbations pairs them.
+            context count once, and several perturbations of one unit are compared within it.
         covariate: one or more columns of categories or numbers, for which the effects are adjusted.
-        time: the column of times. Without a column ``series``, each perturbation and batch is one time course.
+        time: the column of times. Without a column ``series``, each combination of perturbation and batch is one time
+            course.
         label: the label of every sample in a file that has no labels, such as "stimulus".
         layer: which values to read: a layer or "raw", a modality, or a measure such as TPM.
         scale: what the values are: "counts", "linear", "log" or "logfc".
@@ -171,7 +174,7 @@ def fit(
         assay: "bulk", or "single-cell" for cells, which are summed into pseudobulk samples.
         gene_map: a table or a GTF that gives the gene ids their symbols. Labels and lists may then use either.
         symbols: the column of gene names, in the data or the map, to use in place of the ids; "none" keeps the ids.
-        keep: names that are genes, whatever they look like.
+        keep: names to treat as genes although they look like something else.
         sheet: the sheet of a workbook that holds the expression values.
         encoding: the encoding of text files, such as cp1250 or shift_jis.
         decimal: "point" or "comma", where a number like 1,234 leaves the decimal mark open.

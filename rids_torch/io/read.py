@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import asdict, replace
 from typing import Any, Literal
 
@@ -36,6 +36,8 @@ from rids_torch.propose.annotations import annotate_samples
 from rids_torch.propose.factors import split_batches
 from rids_torch.propose.proposal import Proposal, propose_sheet
 from rids_torch.propose.single_cells import is_single_cell
+from rids_torch.runtime.machine import usable_cores
+from rids_torch.runtime.parallel import using_threads
 from rids_torch.sheet.conditions import Mode
 from rids_torch.sheet.reading import read_design
 from rids_torch.sheet.table import filled_table
@@ -82,10 +84,10 @@ def read(
         batch: the columns of batches, as a list or as "A,B"; "file" for one batch per file, "none" for a single one.
         context: the column of treatments, cell lines or tissues. A perturbation is tested within each.
         unit: the column of independent replicates, such as clones or animals. Rows of one unit, perturbation and
-            context count once, and a unit that spans perturbations pairs them.
+            context count once, and several perturbations of one unit are compared within it.
         covariate: one or more columns of categories or numbers, for which the effects are adjusted.
         time: the column of times. Times with units, such as "2h", are converted to minutes. Without a column
-            "series", each perturbation and batch is one time course.
+            "series", each combination of perturbation and batch is one time course.
         label: the label of every sample in a file that has no labels, such as "stimulus".
         layer: which values to read: a layer or "raw", a modality, or a measure such as "TPM".
         scale: what the values are: "counts", "linear" intensities, "log" values or "logfc" (log fold changes).
@@ -94,7 +96,7 @@ def read(
         assay: "bulk", or "single-cell" for cells, which are aggregated into pseudobulk samples.
         gene_map: a table or a GTF that gives the gene ids their symbols. Labels and lists may then use either.
         symbols: the column of gene names, in the data or the map, to use in place of the ids; "none" keeps the ids.
-        keep: names that are genes, whatever they look like.
+        keep: names to treat as genes although they look like something else.
         sheet: the sheet of a workbook that holds the expression values.
         encoding: the encoding of text files, such as "cp1250" or "shift_jis".
         decimal: the decimal mark, "point" or "comma", where a number like 1,234 is ambiguous.
@@ -186,7 +188,8 @@ def _read(
             raise design_error(question, samples, sources, given)
         single_cell = options.assay == "single-cell" if options.assay else is_single_cell(matrices, samples, notes)
         assemble = pseudobulk_dataset if single_cell else bulk_dataset
-        dataset = assemble(matrices, genes, gene_indices, samples, options, notes)
+        with using_threads(usable_cores()) if single_cell else nullcontext():
+            dataset = assemble(matrices, genes, gene_indices, samples, options, notes)
     if question := first_question(notes):  # one that only the values could raise
         raise design_error(question, samples, sources, given)
     if options.scale is None:

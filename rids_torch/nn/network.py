@@ -28,7 +28,7 @@ class Network(nn.Module):
 
     Args:
         n_genes: the length of a state x.
-        response: h, such as ``Hill()``. ``rids_torch.nn.response`` says how to write your own.
+        response: h, such as ``Hill()``. docs/training.md says how to write your own.
         regulators: indices of the genes that may regulate. A has a column for these alone. Default: all.
         targets: indices of the genes that A has a row for. Default: all.
         mask: [targets, regulators], false where an edge is forbidden. No gene regulates itself.

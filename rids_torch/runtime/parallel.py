@@ -102,7 +102,10 @@ def using_runner(runner: Runner) -> Iterator[None]:
 
 @contextmanager
 def using_threads(count: int) -> Iterator[None]:
-    """Make ``parallel_map`` use so many threads within this context, where there is no fit to provide them."""
+    """Make ``parallel_map`` use so many threads within this context, unless a fit already provides its own."""
+    if _RUNNER.get() is not map:
+        yield
+        return
     with ThreadPoolExecutor(count) as pool, threadpool_limits(1, user_api="blas"), using_runner(pool.map):
         yield
 

@@ -1,6 +1,7 @@
 """What the page and the terminal say of effects."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import rids_torch as rt
 from rids_torch.cli.outcome import format_paths, outcome
+from rids_torch.de import analysis
 from rids_torch.output.effect_text import perturbation_names
 from rids_torch.output.report import volcano
 from rids_torch.output.report.columns import rounded
@@ -18,6 +20,8 @@ from rids_torch.output.report.headline import headline
 from rids_torch.output.report.heatmap import heat_maps
 from rids_torch.output.run import read_run
 from rids_torch.output.tensorboard_log import write_events
+
+from ..studies import bulk
 
 FAILED = {"comparisons": 2, "tests": 1000, "calls": 40, "share_below_0.05": 0.2, "passed": False}
 TWO_MODES = [
@@ -161,3 +165,11 @@ def test_numbers_are_rounded_as_python_prints_them(digits):
     values = np.r_[rng.normal(size=2000) * 10.0 ** rng.integers(-40, 20, 2000), 0, 1000, 0.001, 1e-310]
     assert rounded(values, digits) == [float(f"{value:.{digits}g}") for value in values]
     assert rounded(np.array([np.nan, np.inf, -np.inf]), digits) == [None] * 3
+
+
+def test_a_screen_with_a_short_table_and_an_unmeasured_target_gets_its_report(fit_small, monkeypatch, tmp_path):
+    monkeypatch.setattr(analysis, "effect_tables", partial(analysis.effect_tables, max_rows=100))
+    result = fit_small(bulk().reset_index(), steps=1, chunk=50)
+    assert "all_effects" in result._tables and "JAK2" in result.genes[40:]
+    result.report(tmp_path / "report.html")
+    assert 'id="alike-table"' in (tmp_path / "report.html").read_text(encoding="utf-8")
