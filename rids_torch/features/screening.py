@@ -53,7 +53,7 @@ def screen(
         all_pairs |= dict.fromkeys(
             LAGGED_CHANNELS, allowed.new_zeros((), dtype=equations.inputs.dtype).expand_as(allowed)
         )
-    sums = {}
+    sums: dict[str, Tensor] = {}
     for name in RMS_CHANNELS:
         squares = (all_pairs[name] * allowed).square_()
         sums |= {f"target.{name}": squares.sum(1), f"source.{name}": squares.sum(0, keepdim=True)}

@@ -28,10 +28,10 @@ def exchange(value: T) -> list[T]:
     device, ranks = "cuda" if dist.get_backend() == "nccl" else "cpu", range(dist.get_world_size())
     pickled = io.BytesIO()
     _Pickler(pickled, pickle.HIGHEST_PROTOCOL).dump(value)
-    own = torch.frombuffer(pickled.getbuffer(), dtype=torch.uint8).to(device)
+    sent = torch.frombuffer(pickled.getbuffer(), dtype=torch.uint8).to(device)
     sizes = [torch.zeros(1, dtype=torch.int64, device=device) for _ in ranks]
-    dist.all_gather(sizes, torch.tensor([len(own)], device=device))
-    buffers = [own if rank == dist.get_rank() else own.new_empty(int(sizes[rank])) for rank in ranks]
+    dist.all_gather(sizes, torch.tensor([len(sent)], device=device))
+    buffers = [sent if rank == dist.get_rank() else sent.new_empty(int(sizes[rank])) for rank in ranks]
     for sending in [dist.broadcast(buffers[rank], rank, async_op=True) for rank in ranks]:
         sending.wait()
-    return [value if buffer is own else pickle.loads(buffer.cpu().numpy().data) for buffer in buffers]
+    return [value if buffer is sent else pickle.loads(buffer.cpu().numpy().data) for buffer in buffers]

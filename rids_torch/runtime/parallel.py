@@ -106,8 +106,12 @@ def using_threads(count: int) -> Iterator[None]:
     if _RUNNER.get() is not map:
         yield
         return
-    with ThreadPoolExecutor(count) as pool, threadpool_limits(1, user_api="blas"), using_runner(pool.map):
-        yield
+    pool = ThreadPoolExecutor(count)
+    try:
+        with threadpool_limits(1, user_api="blas"), using_runner(pool.map):
+            yield
+    finally:
+        pool.shutdown(cancel_futures=True)  # after Ctrl-C, the rest of a large file is not read
 
 
 def one_ahead(task: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:

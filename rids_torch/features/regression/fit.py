@@ -71,7 +71,7 @@ def regress(
 
     def of_regulators(run: slice) -> tuple[np.ndarray, np.ndarray]:
         centre = np.median(scaled.levels[:, regulators[run]], axis=0)
-        denoised = _denoised(scaled, regulators[run], centre).astype(array_type(equations.inputs))
+        denoised: np.ndarray = _denoised(scaled, regulators[run], centre).astype(array_type(equations.inputs))
         return _independent_share(scaled, regulators[run], centre), denoised
 
     independent, denoised = map(tensor, joined(of_regulators, column_runs(equations.inputs.shape), axis=-1))
