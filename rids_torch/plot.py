@@ -150,8 +150,9 @@ def volcano(
         (f"down, q ≤ {FDR:g}", called & (log2fc < 0), _DOWN),
         (f"up, q ≤ {FDR:g}", called & (log2fc > 0), _UP),
     ):
-        own = points[kind & ~is_target]
-        ax.scatter(own["x"], own["y"], s=9, c=colour, linewidths=0, label=f"{label} ({len(own):,})", rasterized=True)
+        cloud = points[kind & ~is_target]
+        counted = f"{label} ({len(cloud):,})"
+        ax.scatter(cloud["x"], cloud["y"], s=9, c=colour, linewidths=0, label=counted, rasterized=True)
     if is_target.any():
         ax.scatter(points["x"][is_target], points["y"][is_target], c="black", marker="D", s=25, label="the target")
     if (responds := called & ~is_target).any():

@@ -210,9 +210,10 @@ def _fit_block(
         )
         fits = [_posterior(*spectrum, np.where(measured[:, genes], left, 0), errors) for spectrum in spectra]
         (_, signal, noise), duals = fits[0], [dual / len(fits) for dual, _, _ in fits]
-        posterior_mean = prior[used, None] * (features.T @ sum(duals))  # of the weights, from the fit's kernel form
+        mean_dual = sum(duals)
+        added_weights = prior[used, None] * (features.T @ mean_dual)  # their posterior mean
         smooth_dual = dose * duals[1] if embedding.shape[1] else left[:0]
-        return posterior_mean.astype("f4"), smooth_dual.astype("f4"), signal, noise
+        return added_weights.astype("f4"), smooth_dual.astype("f4"), signal, noise
 
     added, duals, learned["signal"], learned["noise"] = joined(of_genes, runs_of(len(learned["unit"]), _GENES), axis=-1)
     learned["weights"][used] += added

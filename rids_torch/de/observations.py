@@ -137,8 +137,9 @@ def with_pseudo_controls(observed: Observations, *, unreplicated: bool) -> Obser
 
     def typical_levels(some: Observations, _: slice) -> np.ndarray:
         overall = _typical_level(some, perturbed if perturbed.all() else ~perturbed)
-        own = {index: _typical_level(some, perturbed & (design.batch == index)) for index in np.flatnonzero(is_screen)}
-        return np.array([own.get(index, overall) for index in batches])
+        screens = np.flatnonzero(is_screen)
+        of_screens = {index: _typical_level(some, perturbed & (design.batch == index)) for index in screens}
+        return np.array([of_screens.get(index, overall) for index in batches])
 
     # A median is worth about half of its groups, less the few that may respond; a group is worth its replicates.
     replicates = safe_divide(np.bincount(design.batch[perturbed], minlength=len(perturbations)), perturbations)

@@ -163,9 +163,12 @@ def _long_table(
 ) -> pd.DataFrame:
     """Return a row for each ``kept`` index, rising, of the flat arrays, sorted by comparison and then by p-value."""
     flat = {name: array.ravel() for name, array in arrays.items()}
+
+    def by_pvalue(tests: np.ndarray) -> np.ndarray:
+        return tests[np.lexsort((-np.abs(flat["log2fc"][tests]), flat["pvalue"][tests]))]
+
     by_comparison = np.split(kept, np.flatnonzero(np.diff(kept // len(genes))) + 1)
-    orders = (own[np.lexsort((-np.abs(flat["log2fc"][own]), flat["pvalue"][own]))] for own in by_comparison)
-    kept = np.concatenate(list(orders))
+    kept = np.concatenate([by_pvalue(tests) for tests in by_comparison])
     row, gene = np.divmod(kept, len(genes))
     comparisons = tables["perturbations"]
     return (

@@ -68,12 +68,12 @@ def _average_replicates(
     for index, key in enumerate(keys):
         members.setdefault(key, []).append(index)
     for key, indices in members.items():
-        if (
-            len(indices) > 1
-            and np.ptp(clamps := clamps_in_noise(indices), axis=0).max(initial=0) > _MAX_REPLICATE_RANGE
-        ):
-            for index, own in zip(indices, clamps, strict=True):
-                keys[index] = (*key, *own)
+        if len(indices) == 1:
+            continue
+        clamps = clamps_in_noise(indices)
+        if np.ptp(clamps, axis=0).max(initial=0) > _MAX_REPLICATE_RANGE:
+            for index, doses in zip(indices, clamps, strict=True):
+                keys[index] = (*key, *doses)
     numbers = {key: number for number, key in enumerate(sorted(set(keys)))}
     group = np.array([numbers[key] for key in keys], dtype=int)
     member = np.unique(group, return_index=True)[1]

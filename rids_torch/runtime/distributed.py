@@ -90,10 +90,6 @@ class ProcessGroup:
             )
         return list(values)
 
-    def map(self, task: Callable[[S], T], items: Sequence[S]) -> list[T]:
-        """Return the list of ``results``."""
-        return list(self.results(task, items))
-
     def results(self, task: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
         """Apply ``task`` to the items in parallel, and yield all results in order, on every rank.
 

@@ -69,7 +69,7 @@ def one_bad_task():
             raise rt.InputError("item 41 is damaged")
 
     with process_group("cpu") as ranks:
-        return ranks.map(task, range(50))
+        return list(ranks.results(task, range(50)))
 
 
 def other_settings():

@@ -18,7 +18,7 @@ def test_each_item_is_done_by_one_rank_and_all_come_back_in_order(size):
     for rank in range(size):
         ranks = simulated_rank(rank, size)
         ranks.gather = lambda local, step: by_rank.append(local) or [items] * size
-        ranks.map(str.upper, items)
+        list(ranks.results(str.upper, items))
     assert sorted(item for local in by_rank for item in local) == list("ABCDE")
     ranks.gather = lambda local, step: by_rank
-    assert ranks.map(str.upper, items) == list("ABCDE")
+    assert list(ranks.results(str.upper, items)) == list("ABCDE")

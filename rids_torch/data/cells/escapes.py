@@ -62,8 +62,9 @@ def _sums(
         _, in_block, among_controls = np.intersect1d(block.rows, controls, assume_unique=True, return_indices=True)
         return block.rows[scored], np.concatenate(sums), among_controls, values[block.cells[in_block]][:, marker_genes]
 
-    own, control_values = np.zeros(len(comparison)), np.zeros((len(controls), len(marker_genes)))
+    of_cells, control_values = np.zeros(len(comparison)), np.zeros((len(controls), len(marker_genes)))
     for rows, sums, among_controls, values in matrix.map_blocks(of_block):
-        own[rows] += sums
+        of_cells[rows] += sums
         control_values[among_controls] += values.toarray()
-    return own, (markers[:, marker_genes] @ control_values.T).T
+    of_controls = markers[:, marker_genes] @ control_values.T  # [comparisons, controls]
+    return of_cells, of_controls.T
