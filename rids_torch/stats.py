@@ -5,12 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 MAD_TO_SD = 1.4826  # a normal distribution's standard deviation over its median absolute deviation: 1 / Φ⁻¹(3/4)
 NORMAL_QUARTILE = 0.3186  # the lower quartile of |z|, for a standard normal z
 EXACT_UP_TO = 1500  # rows of a matrix whose eigenvectors are all found; that takes under a second
+_SERIES_DF, _SERIES_T = 100, 6  # from so many degrees of freedom and up to this t, Hill's series gives ten digits
 _OVERSAMPLING, _POWER_ITERATIONS = 16, 4  # as Halko et al. advise for a spectrum that decays slowly
+_MAX_FLOAT64 = 10_000_000  # values in an array; only a screen has more, and memory is what limits its size
+
+
+def float_type(size: int) -> type:
+    """Return the type in which to keep so many values. A large array is float32, as in a saved run."""
+    return np.float32 if size > _MAX_FLOAT64 else np.float64
 
 
 def quantile(values: np.ndarray, q: float = 0.5) -> np.ndarray:
@@ -36,6 +43,25 @@ def signal_share(z: np.ndarray, threshold: float) -> np.ndarray:
     """
     size = np.square(np.square(z))
     return size / (size + threshold**4 + 1e-30)
+
+
+def t_pvalue(t: np.ndarray, df: np.ndarray | float) -> np.ndarray:
+    """Return the two-sided p-values of Student's t.
+
+    Nearly all tests of a screen have many degrees of freedom and a moderate t. Those are turned into z-scores by the
+    series of Hill (1970, Algorithm 395), which is several times faster than the incomplete beta function.
+    """
+    size, df = np.abs(t), np.asarray(df, float)
+    if not (df >= _SERIES_DF).any():
+        return 2 * special.stdtr(df, -size)
+    bounded_df = df.clip(_SERIES_DF, 1 / np.finfo(float).eps)
+    a = bounded_df - 0.5
+    b, y = 48 * a**2, a * np.log1p(np.square(size.clip(max=_SERIES_T), dtype=float) / bounded_df)
+    correction = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y**2 + 100 + b) + y + 3
+    pvalue = 2 * special.ndtr(-(1 + correction / b) * np.sqrt(y))
+    others = (size > _SERIES_T) | ~(df >= _SERIES_DF)
+    pvalue[others] = 2 * special.stdtr(np.broadcast_to(df, size.shape)[others], -size[others])
+    return pvalue
 
 
 def resistant_slope(x: np.ndarray, y: np.ndarray) -> float:

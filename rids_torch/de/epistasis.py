@@ -12,7 +12,7 @@ from scipy import special
 
 from rids_torch.de.design import Design
 from rids_torch.de.models import ModeratedFit
-from rids_torch.stats import safe_divide
+from rids_torch.stats import safe_divide, t_pvalue
 
 
 class Epistasis(NamedTuple):
@@ -29,9 +29,9 @@ class Epistasis(NamedTuple):
 
 
 def estimate_epistasis(
-    model: ModeratedFit, design: Design, sigma: np.ndarray, log2fc: np.ndarray, se: np.ndarray
+    model: ModeratedFit, design: Design, inflation: np.ndarray, log2fc: np.ndarray, se: np.ndarray
 ) -> Epistasis:
-    """Test each pair against the sum of its singles. ``sigma``, ``log2fc`` and ``se`` are those of the effects."""
+    """Test each pair against the sum of its singles. ``inflation``, ``log2fc`` and ``se`` are those of the effects."""
     fit, rows = model.fit, design.pairs - 1
     departure = _departure(log2fc, rows)
     known = np.isfinite(fit.epistasis_se + departure)
@@ -41,11 +41,11 @@ def estimate_epistasis(
     overlap = fit.epistasis_se / independent
     error = overlap * np.linalg.norm(se[rows], axis=0)
     if model.stabiliser.is_logarithm:
-        pooled_sigma = np.linalg.norm(sigma[rows] * unscaled_se, axis=0) / independent
+        pooled_sigma = np.linalg.norm(model.sigma(inflation[rows]) * unscaled_se, axis=0) / independent
         statistic = fit.epistasis_statistic / pooled_sigma
     else:  # fold changes do not add on the scale of the fit
         statistic = safe_divide(departure, error)
-    pvalue = np.where(known, 2 * special.stdtr(model.df, -np.abs(statistic)), np.nan)
+    pvalue = np.where(known, t_pvalue(statistic, model.df), np.nan)
     return Epistasis(rows, departure, error, pvalue)
 
 

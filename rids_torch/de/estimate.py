@@ -26,10 +26,9 @@ from rids_torch.de.variance_source import (
 )
 from rids_torch.runtime.parallel import by_rows
 from rids_torch.sheet.conditions import Condition
-from rids_torch.stats import NORMAL_QUARTILE, mean, quantile, safe_divide
+from rids_torch.stats import NORMAL_QUARTILE, float_type, mean, quantile, safe_divide, t_pvalue
 
 _HALF_WEIGHT_GENES = 20  # rule of thumb: with this many genes, an estimated log inflation is shrunk by half
-_MAX_FLOAT64 = 10_000_000  # effects; more are kept in float32, as a saved run keeps them
 _MIN_PVALUE = 1e-300  # whose z-score is still finite
 _NORMAL = 1e12  # degrees of freedom, with which Student's t is normal even at that z-score
 _NEGLIGIBLE = 1e-6  # standard errors, below which a change is mostly rounding
@@ -98,7 +97,7 @@ class Effects:
     @property
     def pvalue(self) -> np.ndarray:
         """The two-sided p-values, [conditions, genes]."""
-        return by_rows(lambda some: 2 * special.stdtr(self.df, -np.abs(some)), self.statistic)
+        return by_rows(lambda some: t_pvalue(some, self.df), self.statistic)
 
 
 def estimate_effects(data: Dataset) -> Effects:
@@ -130,7 +129,6 @@ def estimate_effects(data: Dataset) -> Effects:
     condition, batch, _ = design.groups
     screen_batches = np.flatnonzero(np.bincount(batch[condition > 0], minlength=len(design.batches)) >= MIN_SCREEN_SIZE)
     sample, gene = np.nonzero(model.outliers[: len(samples.values)])
-    sigma = inflation[:, None] * np.sqrt(model.variance)
     return Effects(
         conditions=design.conditions[1:],
         contexts=design.contexts[1:],
@@ -148,8 +146,8 @@ def estimate_effects(data: Dataset) -> Effects:
         outliers=pd.DataFrame(
             {"sample": samples.sheet["sample"].to_numpy()[sample], "gene": gene, "row": design.condition[sample] - 1}
         ),
-        interactions=_interactions(model, design, sigma, log2fc, se),
-        epistasis=estimate_epistasis(model, design, sigma, log2fc, se),
+        interactions=_interactions(model, design, inflation, log2fc, se),
+        epistasis=estimate_epistasis(model, design, inflation, log2fc, se),
     )
 
 
@@ -182,9 +180,9 @@ def _with_given_tests(effects: Effects, data: Dataset) -> Effects:
 
 
 def _interactions(
-    model: ModeratedFit, design: Design, sigma: np.ndarray, log2fc: np.ndarray, se: np.ndarray
+    model: ModeratedFit, design: Design, inflation: np.ndarray, log2fc: np.ndarray, se: np.ndarray
 ) -> Interactions:
-    """Test the differences between contexts. ``sigma``, ``log2fc`` and ``se`` are those of the effects."""
+    """Test the differences between contexts. ``inflation``, ``log2fc`` and ``se`` are those of the effects."""
     fit, (first, second) = model.fit, design.interactions
     rows, partners = first - 1, second - 1
     difference = log2fc[rows] - log2fc[partners]
@@ -192,10 +190,10 @@ def _interactions(
     both = np.isfinite(fit.interaction_se + difference)
     overlap = safe_divide(np.where(both, fit.interaction_se, np.nan), np.hypot(*fit.unscaled_se[[first, second]]))
     error = overlap * np.hypot(se[rows], se[partners])
-    statistic = fit.interaction_statistic / np.maximum(sigma[rows], sigma[partners])
+    statistic = fit.interaction_statistic / model.sigma(np.maximum(inflation[rows], inflation[partners]))
     if not model.stabiliser.is_logarithm:  # then equal differences on its scale are not equal fold changes
         statistic = safe_divide(difference, error)
-    pvalue = np.where(both, 2 * special.stdtr(model.df, -np.abs(statistic)), np.nan)
+    pvalue = np.where(both, t_pvalue(statistic, model.df), np.nan)
     return Interactions(rows, design.reference, difference, error, pvalue)
 
 
@@ -217,12 +215,12 @@ def _effect_arrays(
     inflation: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Turn some rows of a fit into those of ``Effects``: log2fc, se, statistic, level and error."""
-    sigma, compared = inflation[:, None] * np.sqrt(model.variance), np.isfinite(unscaled_se)
+    sigma, compared = model.sigma(inflation), np.isfinite(unscaled_se)
     change, error, statistic = (
         np.where(compared, values, np.nan) for values in (coefficients, unscaled_se * sigma, statistic / sigma)
     )
     arrays = *_in_log2(model, baselines, change, error), statistic, model.stabiliser.inverse(model.control + change)
-    kind = np.float32 if model.fit.statistic[1:].size > _MAX_FLOAT64 else float
+    kind = float_type(model.fit.statistic[1:].size)
     return *(array.astype(kind) for array in arrays), np.nan_to_num(quantile((error / model.sd).T), nan=1.0)
 
 

@@ -48,6 +48,10 @@ class ModeratedFit(NamedTuple):
     sd: np.ndarray
     outliers: np.ndarray
 
+    def sigma(self, inflation: np.ndarray) -> np.ndarray:
+        """Return the residual standard deviations, [..., genes], of some comparisons with this ``inflation`` [...]."""
+        return inflation[..., None] * np.sqrt(self.variance)
+
 
 def fit_counts(data: Dataset, source: VarianceSource) -> ModeratedFit:
     """Fit a negative binomial GLM with moderated quasi-dispersions, like edgeR's ``glmQLFit``."""

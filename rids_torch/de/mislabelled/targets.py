@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from rids_torch.data.dataset import Dataset
+from rids_torch.runtime.parallel import column_runs, joined
 from rids_torch.sheet.conditions import mrna_targets, perturbed_mask
-from rids_torch.stats import MAD_TO_SD
+from rids_torch.stats import MAD_TO_SD, quantile
 from rids_torch.wording import count
 
 # Rules of thumb, set so that no simulated or public study raises an alarm.
@@ -41,16 +41,21 @@ class TargetCheck:
         self._batches = np.unique(np.array(data.batches)[rows], return_inverse=True)[1]
         self._bulk = data.cells is None
         # [samples, genes]: whether the sample perturbs the gene, and how far the gene went the expected way.
-        self._perturbs = perturbed_mask(conditions, genes) & ~np.isnan(data.values[np.ix_(rows, columns)])
-        self._shift = _log_ratios(data, rows, columns) * direction
-        self._shift, self._perturbs = (
-            self._shift[:, self._perturbs.any(axis=0)],
-            self._perturbs[:, self._perturbs.any(axis=0)],
-        )
-        others = np.ma.masked_array(np.abs(self._shift), self._perturbs)
-        self._noise = np.maximum(MAD_TO_SD * np.ma.median(others, axis=0).filled(np.inf), NOISE_FLOOR)
+        perturbs = perturbed_mask(conditions, genes) & ~np.isnan(data.values)[np.ix_(rows, columns)]
+        seen = perturbs.any(axis=0)
+        self._perturbs, columns, direction = perturbs[:, seen], columns[seen], direction[seen]
+        baseline_rows = _baseline_rows(self._batches, self._controls)
+
+        def of_genes(run: slice) -> tuple[np.ndarray, np.ndarray]:
+            logs = _logs(data, data.values[np.ix_(rows, columns[run])])
+            baselines = np.array([quantile(logs[own]) for own in baseline_rows])
+            shift = np.nan_to_num(logs - baselines[self._batches]) * direction[run]
+            return shift, quantile(np.where(self._perturbs[:, run], np.nan, np.abs(shift)))
+
+        self._shift, deviation = joined(of_genes, column_runs(self._perturbs.shape), axis=-1)
+        self._noise = np.maximum(MAD_TO_SD * np.nan_to_num(deviation, nan=np.inf), NOISE_FLOOR)
         self._n_samples = self._perturbs.sum(axis=0)
-        self._mean_shift = (self._shift * self._perturbs).sum(axis=0) / self._n_samples
+        self._mean_shift = self._shift.sum(axis=0, where=self._perturbs) / self._n_samples
         self._threshold = np.maximum(_MIN_SHIFT, _Z_THRESHOLD * self._noise)
 
     def _z_scores(self) -> np.ndarray:
@@ -63,7 +68,7 @@ class TargetCheck:
 
     def evidence_of_shuffling(self) -> str | None:
         """Return a reason if most genes change clearly in other samples, each in different ones."""
-        if len(self._n_samples) < _MIN_GENES:
+        if len(self._n_samples) < _MIN_GENES or self.supports_labels():
             return None
         ranked = -np.sort(-self._shift, axis=0)
         best = np.cumsum(ranked, axis=0)[self._n_samples - 1, np.arange(len(self._n_samples))] / self._n_samples
@@ -72,12 +77,7 @@ class TargetCheck:
         elsewhere = clear & ~in_labelled
         n_peak_samples = len(set(self._shift.argmax(axis=0)[elsewhere]))  # one sick mutant may lower all of them
         by_chance = np.median(self._mean_shift / np.maximum(best, NOISE_FLOOR)) < _MINORITY
-        if (
-            n_peak_samples < _MAJORITY * len(best)
-            or in_labelled.mean() > _MINORITY
-            or not by_chance
-            or self.supports_labels()
-        ):
+        if n_peak_samples < _MAJORITY * len(best) or in_labelled.mean() > _MINORITY or not by_chance:
             return None
         return f"{elsewhere.sum():,} of {len(best):,} perturbed genes move far in other samples and not in their own"
 
@@ -125,14 +125,15 @@ class TargetCheck:
         return sorted(swaps)
 
 
-def _log_ratios(data: Dataset, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return [rows, columns] log2 ratios to the batch's median, of its controls if it has enough; 0 where missing."""
-    values = pd.DataFrame(data.values[np.ix_(rows, columns)])
-    if data.scale in ("counts", "linear"):
-        background = _BACKGROUND * values.quantile(0.75) + (data.scale == "counts" and data.cells is None)
-        values = np.log2(values + background.where(background > 0))
-    batches, controls = np.array(data.batches)[rows], data.controls[rows]
-    enough = pd.Series(controls).groupby(batches).transform("sum").to_numpy() >= _MIN_CONTROLS
-    reference = controls | ~enough
-    baseline = values[reference].groupby(batches[reference]).median()
-    return np.nan_to_num(values.to_numpy() - baseline.loc[batches].to_numpy())
+def _baseline_rows(batches: np.ndarray, controls: np.ndarray) -> list[np.ndarray]:
+    """Return the samples whose median is each batch's baseline: its controls if it has enough, and otherwise all."""
+    members = (np.flatnonzero(batches == batch) for batch in range(batches.max() + 1))
+    return [rows[controls[rows]] if controls[rows].sum() >= _MIN_CONTROLS else rows for rows in members]
+
+
+def _logs(data: Dataset, values: np.ndarray) -> np.ndarray:
+    """Return some of the study's values, [samples, genes], on a log2 scale."""
+    if data.scale not in ("counts", "linear"):
+        return values
+    background = _BACKGROUND * quantile(values, 0.75) + (data.scale == "counts" and data.cells is None)
+    return np.log2(values + np.where(background > 0, background, np.nan))
