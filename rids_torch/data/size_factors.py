@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rids_torch.runtime.parallel import by_rows
+from rids_torch.runtime.parallel import over_ranks
 from rids_torch.stats import quantile, safe_divide
 
 _TRIM_RATIO, _TRIM_LEVEL = 0.3, 0.05  # trimmed from each end of the log ratios and of the levels; edgeR's defaults
@@ -42,11 +42,9 @@ def size_factors(counts: np.ndarray, smallest_group: int = 3) -> np.ndarray:
     genes = genes[np.argsort(-abundance[genes], kind="stable")]
     reference = _reference_sample(counts, genes)
     of_reference, abundance = counts[reference, genes], abundance[genes]
-
-    def relative_depths(samples: np.ndarray) -> np.ndarray:
-        return np.array([_relative_depth(sample[genes], of_reference, abundance) for sample in samples])
-
-    depths = by_rows(relative_depths, counts)
+    depths = np.array(
+        over_ranks(lambda row: _relative_depth(counts[row, genes], of_reference, abundance), range(len(counts)))
+    )
     depths = np.where(depths > 0, depths * totals[reference], totals)
     return _refined(counts, depths) if len(genes) < _MIN_GENES else depths
 
@@ -67,9 +65,14 @@ def _refined(counts: np.ndarray, depths: np.ndarray) -> np.ndarray:
 
 def _reference_sample(counts: np.ndarray, genes: np.ndarray) -> int:
     """Choose the sample whose upper quartile is the most typical, as edgeR does, among the deep ones."""
-    depth = np.array([np.nansum(np.sqrt(sample[genes])) for sample in counts])
+
+    def summary(row: int) -> tuple[float, float]:
+        sample = counts[row, genes]
+        return np.nansum(np.sqrt(sample)), safe_divide(quantile(sample, 0.75), np.nansum(sample), np.nan).item()
+
+    depth, quartile = np.transpose(over_ranks(summary, range(len(counts))))
     deep = np.flatnonzero(depth >= _DEEP_ENOUGH * depth.max())
-    quartile = np.array([np.nanquantile(counts[row, genes], 0.75) / np.nansum(counts[row, genes]) for row in deep])
+    quartile = quartile[deep]
     distance = (np.abs(quartile - quartile.mean()) / (quartile.mean() or 1)).round(9)
     return int(deep[np.lexsort((-depth[deep], distance))[0]])  # a tie, as between two samples, goes to the deeper
 

@@ -241,7 +241,8 @@ def fit(
                     )
                     progress.begin(Stage.WRITING)
                     if folder:
-                        folder.publish(run)
+                        with ranks.by_itself():
+                            folder.publish(run)
             elif show:
                 print(f"{out} was already finished.", file=sys.stderr)
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from rids_torch.notes import Question
 from rids_torch.propose.labels import Labels
+from rids_torch.runtime.parallel import over_ranks
 from rids_torch.sheet.conditions import Condition, Mode, Perturbation
 from rids_torch.sheet.grammar import Target
 from rids_torch.sheet.vocabulary import is_solvent, is_vehicle
@@ -78,12 +79,13 @@ def target_levels(
     for sample, perturbed in enumerate(targets):
         for gene, _ in perturbed:
             perturbing[gene].append(sample)
-    controls, levels = np.array([not perturbed for perturbed in targets]), []
+    controls = np.array([not perturbed for perturbed in targets])
     batches = np.unique(batches, return_inverse=True)[1]
-    for gene in sorted(perturbing.keys() & columns.keys()):
-        level = values[:, columns[gene]]
+
+    def level_of(gene: str) -> TargetLevel | None:
+        level = values[:, columns[gene]].copy()
         if np.isnan(level).all():
-            continue
+            return None
         if log:
             centred = level - np.nanmedian(level)
             level = np.exp2(centred.clip(-_MAX_LOG_RATIO, _MAX_LOG_RATIO))
@@ -91,7 +93,7 @@ def target_levels(
         samples = np.array([sample for sample in perturbing[gene] if others[sample]], dtype=int)
         others[samples] = False
         if not (others.any() and len(samples)):
-            continue
+            return None
         baseline = np.empty(len(samples))
         for batch in np.unique(batches[samples]):
             reference = _reference_samples(others, batches == batch, controls)
@@ -100,8 +102,9 @@ def target_levels(
         sd = upper - median
         rounding = max(1e-9 * np.nanmax(np.abs(level)), 1e-300)  # stands in for the noise of a constant gene
         baseline = np.maximum(baseline, _MIN_BASELINE * max(sd, rounding))
-        levels.append(TargetLevel(gene, samples, level[samples] / baseline, float(sd / baseline.mean()), log))
-    return levels
+        return TargetLevel(gene, samples, level[samples] / baseline, float(sd / baseline.mean()), log)
+
+    return list(filter(None, over_ranks(level_of, sorted(perturbing.keys() & columns.keys()))))
 
 
 def _reference_samples(others: np.ndarray, in_batch: np.ndarray, controls: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import chain, pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -22,7 +22,43 @@ Arrays = TypeVar("Arrays", bound=np.ndarray | tuple[np.ndarray, ...])
 Runner = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 _VALUES_A_TASK = 100_000  # which fit in a core's cache
 _MIN_COLUMNS = 32  # of a task; narrower runs of an array's rows are slow to fetch from memory
-_RUNNER: ContextVar[Runner] = ContextVar("runner", default=map)
+_ROWS_AT_ONCE = 256  # that the ranks exchange, so that their buffers stay small
+
+
+class Workers(NamedTuple):
+    """Who shares the work. By default it is one thread of one process.
+
+    Attributes:
+        run: applies a task to some items, and yields the results in order.
+        threads: how many this rank has.
+        gather: returns every rank's value, and raises an error if they differ in its second argument.
+    """
+
+    run: Runner = map
+    threads: int = 1
+    rank: int = 0
+    ranks: int = 1
+    gather: Callable[[Any, object], list[Any]] = lambda value, _: [value]
+
+    def own_run(self, length: int) -> slice:
+        """Return this rank's part of the indices below ``length``."""
+        return slice(length * self.rank // self.ranks, length * (self.rank + 1) // self.ranks)
+
+    def share_columns(self, array: np.ndarray) -> None:
+        """Complete an array in place, of whose columns each rank has filled its ``own_run``."""
+        if self.ranks == 1:
+            return
+        own = self.own_run(array.shape[1])
+        for rows in runs_of(len(array), _ROWS_AT_ONCE):
+            np.concatenate(self.gather(array[rows, own].copy(), array.shape), axis=1, out=array[rows])
+
+
+_ALONE = Workers()
+_WORKERS: ContextVar[Workers] = ContextVar("workers", default=_ALONE)
+
+
+def current_workers() -> Workers:
+    return _WORKERS.get()
 
 
 def parallel_results(task: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
@@ -32,15 +68,23 @@ def parallel_results(task: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
     """
 
     def in_series(item: S) -> T:
-        with using_runner(map):  # for any map within the task
+        with using_workers(_ALONE):  # for any map within the task
             return task(item)
 
-    return map(task, items) if len(items) < 2 else _RUNNER.get()(in_series, items)
+    return map(task, items) if len(items) < 2 else current_workers().run(in_series, items)
 
 
 def parallel_map(task: Callable[[S], T], items: Sequence[S]) -> list[T]:
     """Return the list of ``parallel_results``."""
     return list(parallel_results(task, items))
+
+
+def over_ranks(task: Callable[[S], T], items: Sequence[S]) -> list[T]:
+    """Return ``parallel_map`` of a task that is mostly Python. Only ranks share it, as threads would take turns."""
+    workers = current_workers()
+    with using_workers(_ALONE):
+        own = [task(item) for item in items[workers.own_run(len(items))]]
+    return list(chain.from_iterable(workers.gather(own, len(items))))
 
 
 def by_rows(task: Callable[..., Arrays], *arrays: np.ndarray) -> Arrays:
@@ -91,31 +135,34 @@ def _empty_like(part: np.ndarray, axis: int, length: int) -> np.ndarray:
 
 
 @contextmanager
-def using_runner(runner: Runner) -> Iterator[None]:
-    """Make ``parallel_map`` use ``runner`` within this context. The built-in ``map`` runs the tasks in series."""
-    token = _RUNNER.set(runner)
+def using_workers(workers: Workers) -> Iterator[None]:
+    """Make ``parallel_map`` use these workers within this context."""
+    token = _WORKERS.set(workers)
     try:
         yield
     finally:
-        _RUNNER.reset(token)
+        _WORKERS.reset(token)
 
 
 @contextmanager
 def using_threads(count: int) -> Iterator[None]:
     """Make ``parallel_map`` use so many threads within this context, unless a fit already provides its own."""
-    if _RUNNER.get() is not map:
+    if current_workers() is not _ALONE:
         yield
         return
     pool = ThreadPoolExecutor(count)
     try:
-        with threadpool_limits(1, user_api="blas"), using_runner(pool.map):
+        with threadpool_limits(1, user_api="blas"), using_workers(Workers(pool.map, count)):
             yield
     finally:
         pool.shutdown(cancel_futures=True)  # after Ctrl-C, the rest of a large file is not read
 
 
 def one_ahead(task: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
-    """Yield ``task`` of each item, while another thread of this process prepares the next."""
+    """Yield ``task`` of each item on every rank. A second thread, if there is one, prepares the next meanwhile."""
+    if current_workers().threads == 1:
+        yield from map(task, items)
+        return
     with ThreadPoolExecutor(1) as pool:
         started = (pool.submit(task, item) for item in items)
         for current, _ in pairwise(chain(started, [None])):

@@ -42,25 +42,42 @@ def other_values():
     return fit(data)
 
 
-def screen(added=0):
-    """Cells in many blocks, which the ranks share out. The second rank's first cell may have ``added`` counts."""
+def screen():
     rng = np.random.default_rng(0)
     obs, blocks = (simulated := random_screen(rng, 6, 40, level=5)).cells(rng, 30, 2)
-    cells = anndata.AnnData(sparse.vstack(list(blocks), "csr"), obs, pd.DataFrame(index=simulated.measured))
-    cells.X.data[0] += added * RANK
-    return cells
+    return anndata.AnnData(sparse.vstack(list(blocks), "csr"), obs, pd.DataFrame(index=simulated.measured))
 
 
 def other_cells():
+    cells = screen()
+    cells.X.data[0] += RANK
     with patch.object(arrays, "BLOCK_VALUES", 800):
-        return fit(screen(added=1))
+        return fit(cells)
+
+
+def other_labels():
+    """The second rank has two cells' labels swapped, which changes no total and no group's size."""
+    cells = screen()
+    swapped = cells.obs.drop_duplicates("gene").index[:2]
+    cells.obs.loc[swapped] = cells.obs.loc[swapped[::-1] if RANK else swapped].to_numpy()
+    return fit(cells)
 
 
 def shared_cells():
-    """Return the effects of the ranks together, and of this one alone."""
+    """Return the effects of the ranks together, and of this one alone. The cells come in many blocks."""
     with patch.object(arrays, "BLOCK_VALUES", 800), patch.object(parallel, "_VALUES_A_TASK", 50):
         together = rt.fit(screen(), steps=2, device="cpu")
     return [table["pvalue"].tolist() for table in (together.effects, rt.differential_expression(screen()).effects)]
+
+
+def sparse_sums():
+    """Return the pooled counts of mostly empty cells, from the ranks together and from this one alone."""
+    cells = screen()
+    cells.X.data[np.random.default_rng(0).random(cells.X.nnz) > 0.3] = 0
+    cells.X.eliminate_zeros()
+    with process_group("cpu"):
+        together = rt.read(cells)
+    return [[data.values.tolist(), data.variance.tolist()] for data in (together, rt.read(cells))]
 
 
 def one_bad_task():
@@ -122,12 +139,13 @@ if __name__ == "__main__":
         other_values,
         other_settings,
         other_cells,
+        other_labels,
         other_classifier,
         one_bad_task,
         taken_folder,
         one_rank_leaves,
     ]
-    for scenario in [*refusals, repeated_groups, fit, shared_cells, nothing_left_behind, callers_group]:
+    for scenario in [*refusals, repeated_groups, fit, shared_cells, sparse_sums, nothing_left_behind, callers_group]:
         try:
             outcomes[scenario.__name__] = scenario()
         except (rt.InputError, RankError) as error:

@@ -35,6 +35,7 @@ def outcomes(tmp_path_factory):
     [
         ("other_values", "different data"),
         ("other_cells", "different data"),
+        ("other_labels", "different data"),
         ("one_bad_task", "item 41 is damaged"),
         ("other_settings", "different data or settings"),
         ("other_classifier", "different data or settings"),
@@ -49,6 +50,11 @@ def test_every_rank_refuses(outcomes, scenario, cause):
 def test_ranks_that_share_the_cells_and_the_tests_get_the_effects_of_one_process(outcomes):
     for together, alone in outcomes["shared_cells"]:
         assert len(alone) == 6 * 40 and together == pytest.approx(alone, rel=1e-9)
+
+
+def test_ranks_that_each_sum_some_genes_of_sparse_cells_get_exactly_the_sums_of_one_process(outcomes):
+    for together, alone in outcomes["sparse_sums"]:
+        assert len(alone[0][0]) == 40 and together == alone
 
 
 def test_a_rank_that_leaves_is_noticed_at_once(outcomes):

@@ -11,6 +11,7 @@ from scipy import sparse
 from rids_torch.data.cells.pseudobulk import depth_table
 from rids_torch.data.cells.reference import Reference
 from rids_torch.data.dataset import Dataset
+from rids_torch.runtime.parallel import over_ranks
 from rids_torch.sheet.conditions import Condition, mrna_targets
 from rids_torch.sheet.table import perturbation_labels
 from rids_torch.stats import safe_divide
@@ -62,25 +63,29 @@ def check_guides(
     factor = np.ones(len(data.values)) if data.depth is None else data.depth / np.bincount(sample + 1, depth)[1:]
     means /= (np.bincount(guide[guide >= 0], (depth * factor[sample])[guide >= 0]) / exposure)[:, None]
     index = {gene: column for column, gene in enumerate(data.genes)}
-    columns = {name: np.full(len(table), np.nan) for name in ("left", "responding", "agreement", "strength")}
-    flags, markers = np.full(len(table), "", dtype=object), []
-    for rows in table.groupby(comparison).indices.values():
+
+    def check(rows: np.ndarray) -> tuple[dict[str, np.ndarray], sparse.csr_array]:
+        """Return the table's columns for the guides of one comparison, and its markers."""
         condition, expected = conditions[rows[0]], strata[rows] @ reference.levels
         targets = [index[gene] for gene, _ in condition if gene in index]
         change = reference.standardised(means[rows], expected, exposure[rows])
         control_noise = strata[rows] ** 2 @ (1 / reference.cells)
         siblings = _Siblings(change, 1 / exposure[rows] + control_noise, targets)
-        columns["responding"][rows] = siblings.responders.sum(1)
+        flags = siblings.flags() if condition else np.full(len(rows), "")
+        columns = {name: np.full(len(rows), np.nan) for name in ("left", "responding", "agreement", "strength")}
+        columns |= {"responding": siblings.responders.sum(1), "flag": flags.astype(object)}
         if condition:
             at_mrna = [index[gene] for gene, _ in mrna_targets(condition) if gene in index]
-            columns["left"][rows] = _left(data, condition, at_mrna, means[rows], expected)
-            flags[rows] = siblings.flags()
-            columns["strength"][rows] = siblings.strength(flags[rows] != UNLIKE)
-            columns["agreement"][rows] = siblings.agreement(flags[rows] == "")
-        weights = np.where(flags[rows] == UNLIKE, 0, exposure[rows]) * bool(condition)
-        markers.append(_markers(change, weights, control_noise.mean(), reference))
-    table = table.assign(**columns, flag=flags).astype({"responding": int})
-    return GuideChecks(table, comparison, sparse.vstack(markers, format="csr"))
+            columns["left"][:] = _left(data, condition, at_mrna, means[rows], expected)
+            columns |= {"strength": siblings.strength(flags != UNLIKE), "agreement": siblings.agreement(flags == "")}
+        weights = np.where(flags == UNLIKE, 0, exposure[rows]) * bool(condition)
+        return columns, _markers(change, weights, control_noise.mean(), reference)
+
+    members = list(table.groupby(comparison).indices.values())
+    checks, markers = zip(*over_ranks(check, members), strict=True)
+    in_order = np.argsort(np.concatenate(members))
+    columns = {name: np.concatenate([each[name] for each in checks])[in_order] for name in checks[0]}
+    return GuideChecks(table.assign(**columns), comparison, sparse.vstack(markers, format="csr"))
 
 
 def _threshold(n_genes: int) -> float:

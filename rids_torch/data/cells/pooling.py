@@ -20,9 +20,8 @@ from rids_torch.data.size_factors import size_factors
 from rids_torch.errors import InputError
 from rids_torch.io.formats.limits import check_size
 from rids_torch.sheet.schema import SampleSheet
+from rids_torch.stats import float_type
 from rids_torch.wording import count, examples
-
-_MAX_FLOAT64 = 10_000_000  # sums by guide and gene; more are kept in float32, since there may be 100,000 guides
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +102,10 @@ def pool_cells(matrix: CellMatrix, layout: CellLayout, depth: np.ndarray, scale:
     check_size(f"the table of {n_pools:,} pools and {n_genes:,} genes", n_pools * n_genes, "values", remedy)
     assignment = assign_pseudo_replicates(cells, n_genes)
     samples = GroupMoments(groups, depth, n_genes)
-    guide_type = np.float32 if cells["guide"].max() * n_genes > _MAX_FLOAT64 else np.float64
-    sums = {"guides": GroupSums(cells["guide"].to_numpy(), depth, n_genes, guide_type)}
+    guides, sums = cells["guide"].to_numpy(), {}
+    guide_type = float_type(guides.max() * n_genes)  # there may be 100,000 guides
+    if not np.array_equal(guides, groups):  # otherwise the samples' sums serve
+        sums["guides"] = GroupSums(guides, depth, n_genes, guide_type)
     if assignment is not None:
         replicates = assignment["replicate"].reindex(cells.index, fill_value=-1).to_numpy()
         sums["replicates"] = GroupSums(replicates, depth, n_genes)
@@ -121,8 +122,9 @@ def pool_cells(matrix: CellMatrix, layout: CellLayout, depth: np.ndarray, scale:
         effects.remove(groups, values, variance)
         for name, own in means.items():
             effects.remove(sums[name].groups, own)
+    guide_means = means["guides"] if "guides" in means else values.astype(guide_type)
     sample_depth = _normalise(values, variance, np.bincount(groups + 1, depth)[1:]) if scale == "counts" else None
-    replicate_means, guide_means = means.get("replicates"), means["guides"]
+    replicate_means = means.get("replicates")
     return Pools(values, variance, sample_depth, replicate_means, guide_means, matrix, cells, depth, assignment, scale)
 
 

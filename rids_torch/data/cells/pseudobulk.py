@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from rids_torch.data.cells.matrix import CellMatrix
+from rids_torch.data.cells.matrix import CellBlock, CellMatrix
 from rids_torch.io.formats.matrix import zero_filled
-from rids_torch.runtime.parallel import one_ahead
+from rids_torch.runtime.parallel import current_workers, one_ahead
 
 _DENSE_FROM = 0.35  # the share of values that are not zero, from which whole rows add up faster; measured
 
@@ -31,6 +34,11 @@ class GroupSums:
         self._sum_x: np.ndarray = np.zeros(self.shape, dtype)
         # Σd to each power is alike for all genes, until a value is missing.
         self._totals = [self._by_group(np.arange(len(groups)), power) for power in self._POWERS]
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """The sums that ``add`` fills, each [groups + 1, genes]."""
+        return (self._sum_x,)
 
     def add(self, cell: int, genes: np.ndarray | slice, values: np.ndarray) -> None:
         """Add a cell's finite values of some genes."""
@@ -69,10 +77,15 @@ class GroupMoments(GroupSums):
         super().__init__(groups, depth, n_genes)
         self._sum_xx, self._sum_xd = np.zeros(self.shape), np.zeros(self.shape)
 
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return self._sum_x, self._sum_xd, self._sum_xx
+
     def add(self, cell: int, genes: np.ndarray | slice, values: np.ndarray) -> None:
-        super().add(cell, genes, values)
-        _add_to(self._sum_xd[self.groups[cell]], genes, values * self.depth[cell])
-        _add_to(self._sum_xx[self.groups[cell]], genes, values * values)
+        group = self.groups[cell]
+        _add_to(self._sum_x[group], genes, values)
+        _add_to(self._sum_xd[group], genes, values * self.depth[cell])
+        _add_to(self._sum_xx[group], genes, values * values)
 
     def means_and_variances(self, *, counts: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return each group's mean and the variance of that mean. That of ``counts`` is at least Poisson."""
@@ -97,37 +110,74 @@ class GroupMoments(GroupSums):
         return mean, np.divide(squares, sum_d**2, out=squares)
 
 
+class _Unpacked(NamedTuple):
+    """A block, ready to be added.
+
+    Attributes:
+        by_row: each row, with its genes and its values of them.
+        missing: the rows and the genes of the values that are not finite.
+        total: the sum of the others.
+    """
+
+    by_row: list[tuple[int, np.ndarray | slice, np.ndarray]]
+    missing: tuple[np.ndarray, np.ndarray] | None
+    total: float
+
+
 def accumulate(matrix: CellMatrix, groupings: Sequence[GroupSums]) -> None:
-    """Add all cells to each of the sums, in one pass over the files."""
+    """Add all cells to each of the sums, in one pass over the files.
+
+    Each rank adds up its own genes. Were the cells split instead, the rounding would depend on the number of ranks.
+    """
+    workers, totals = current_workers(), []
     for cells, genes in matrix.gaps():
         for sums in groupings:
             sums.discount(cells, genes, every_pair=True)
-    for block, by_cell in matrix.map_blocks(lambda block: (block, _by_cell(zero_filled(block.values))), one_ahead):
-        if not np.isfinite(block.values.data).all():
-            missing = block.values.copy()
-            missing.data = ~np.isfinite(missing.data)
-            missing.eliminate_zeros()
-            rows, genes = missing[block.cells].nonzero()
+    for block in matrix.map_blocks(partial(_unpack, workers.own_run(matrix.n_genes)), one_ahead):
+        totals.append(block.total)
+        if block.missing:
             for sums in groupings:
-                sums.discount(block.rows[rows], genes, every_pair=False)
-        for row, cell in zip(block.rows.tolist(), block.cells.tolist(), strict=True):
+                sums.discount(*block.missing, every_pair=False)
+        for row in block.by_row:
             for sums in groupings:
-                sums.add(row, *by_cell[cell])
+                sums.add(*row)
+    # Once the sums are shared, nothing would show that the ranks had read different files.
+    workers.gather(None, (totals, [zlib.crc32(sums.groups.tobytes()) for sums in groupings]))
+    for sums in groupings:
+        for array in sums.arrays:
+            workers.share_columns(array)
 
 
-def _by_cell(block: sparse.csr_array) -> list[tuple[np.ndarray | slice, np.ndarray]]:
+def _unpack(genes: slice, block: CellBlock) -> _Unpacked:
+    """Prepare a block for the sums of some ``genes``."""
+    values, total, missing = block.values, block.values.data.sum(), None
+    if not np.isfinite(total):
+        marks = values.copy()
+        marks.data = ~np.isfinite(marks.data)
+        rows, columns = marks[block.cells].nonzero()
+        values, missing = zero_filled(values), (block.rows[rows], columns)
+        total = values.data.sum()
+    by_cell = _by_cell(values, genes)
+    by_row = [(row, *by_cell[cell]) for row, cell in zip(block.rows.tolist(), block.cells.tolist(), strict=True)]
+    return _Unpacked(by_row, missing, float(total))
+
+
+def _by_cell(block: sparse.csr_array, genes: slice) -> list[tuple[np.ndarray | slice, np.ndarray]]:
     """List each cell's genes and values. One cell at a time stays in the processor's cache for all the sums."""
     if block.nnz > _DENSE_FROM * block.shape[0] * block.shape[1]:
-        return [(slice(None), row) for row in block.toarray()]
-    genes = block.indices.astype(np.intp)
-    return [(genes[low:high], block.data[low:high]) for low, high in pairwise(block.indptr.tolist())]
+        return [(genes, row) for row in block.toarray()[:, genes]]
+    if genes.stop - genes.start < block.shape[1]:
+        block = block[:, genes]
+    columns = np.add(block.indices, genes.start, dtype=np.intp)
+    return [(columns[low:high], block.data[low:high]) for low, high in pairwise(block.indptr.tolist())]
 
 
 def _add_to(total: np.ndarray, genes: np.ndarray | slice, values: np.ndarray) -> None:
+    values = values.astype(total.dtype, copy=False)
     if isinstance(genes, slice):
-        total += values
+        total[genes] += values
     else:
-        np.add.at(total, genes, values.astype(total.dtype, copy=False))
+        np.add.at(total, genes, values)
 
 
 def depth_table(rows: np.ndarray, columns: np.ndarray, depth: np.ndarray) -> sparse.csr_array:

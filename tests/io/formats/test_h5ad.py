@@ -23,10 +23,11 @@ def adata():
 
 
 @pytest.mark.parametrize("storage", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
-def test_any_storage_streams_to_the_same_result(adata, storage, tmp_path, monkeypatch, assert_same):
+@pytest.mark.parametrize("compression", [None, "gzip"])
+def test_any_storage_streams_to_the_same_result(adata, storage, compression, tmp_path, monkeypatch, assert_same):
     whole = read(adata)
     adata.X = storage(adata.X)
-    adata.write_h5ad(tmp_path / "screen.h5ad")
+    adata.write_h5ad(tmp_path / "screen.h5ad", compression=compression)
     for module in (arrays, matrix):
         monkeypatch.setattr(module, "BLOCK_VALUES", 1000)
     for source in (adata, adata[:, :], tmp_path / "screen.h5ad", anndata.read_h5ad(tmp_path / "screen.h5ad", "r")):

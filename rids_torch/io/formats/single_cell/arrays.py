@@ -92,16 +92,33 @@ def array_blocks(values: Any) -> Iterator[StoredBlock]:
     """Yield the blocks of an array [cells, genes], as NumPy or SciPy holds it or as AnnData stores it."""
     if sparse.issparse(values):
         values = values if values.format in ("csr", "csc") else values.tocsr()
-        return sparse_blocks(values.data, values.indices, values.indptr, values.shape, values.format == "csr")
+        return _sparse_blocks(values.data, values.indices, values.indptr, values.shape, values.format == "csr")
     if hasattr(values, "shape"):
         return dense_blocks(values)
     layout = tidy(values.attrs.get("encoding-type", values.attrs.get("h5sparse_format")))
-    return sparse_blocks(
-        values["data"], values["indices"], values["indptr"], shape_of(values), layout.startswith("csr")
-    )
+    return stored_sparse_blocks(values, shape_of(values), layout.startswith("csr"))
 
 
-def sparse_blocks(data: Any, indices: Any, indptr: Any, shape: tuple[int, ...], by_row: bool) -> Iterator[StoredBlock]:
+def stored_sparse_blocks(group: Any, shape: tuple[int, ...], by_row: bool) -> Iterator[StoredBlock]:
+    """Yield the blocks of a sparse matrix that HDF5 or Zarr holds as a group of three arrays."""
+    return _sparse_blocks(_streamed(group, "data"), _streamed(group, "indices"), group["indptr"], shape, by_row)
+
+
+def _streamed(group: Any, name: str) -> Any:
+    """Open an array that is read from end to end.
+
+    HDF5 would copy each chunk through its cache, which triples the time. Only a compressed chunk is worth keeping.
+    """
+    if not type(group).__module__.startswith("h5py") or group[name].compression:
+        return group[name]
+    import h5py  # which is optional
+
+    uncached = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    uncached.set_chunk_cache(0, 0, 1.0)
+    return h5py.Dataset(h5py.h5d.open(group.id, name.encode(), uncached), readonly=True)
+
+
+def _sparse_blocks(data: Any, indices: Any, indptr: Any, shape: tuple[int, ...], by_row: bool) -> Iterator[StoredBlock]:
     """Yield runs of whole rows of a CSR matrix, or of whole columns of a CSC one, of a bounded number of entries."""
     length, breadth = shape if by_row else shape[::-1]
     entries = BLOCK_VALUES // _ROWS_SMALLER if by_row else BLOCK_VALUES

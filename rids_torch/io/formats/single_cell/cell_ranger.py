@@ -23,7 +23,7 @@ from rids_torch.io.formats.single_cell.arrays import (
     container_matrix,
     guide_targets,
     reporting_damage,
-    sparse_blocks,
+    stored_sparse_blocks,
 )
 from rids_torch.io.formats.table import frame_table
 from rids_torch.io.formats.text.loading import load_text
@@ -63,7 +63,7 @@ def hdf5_matrix(file: Any, name: str, layer: str | None) -> Matrix:
     if "features/target_gene_name" in group:
         var["target_gene_name"] = group["features/target_gene_name"][:]
     obs = pd.DataFrame(index=group["barcodes"][:].tolist())
-    blocks = partial(sparse_blocks, group["data"], group["indices"], group["indptr"], shape, True)
+    blocks = partial(stored_sparse_blocks, group, shape, True)
     return container_matrix(name, shape, blocks, obs, var.set_index(_FEATURE_COLUMNS[0]))
 
 
