@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -13,9 +13,11 @@ import numpy as np
 import pandas as pd
 
 from rids_torch.errors import InputError
+from rids_torch.io.formats import cell_text
 from rids_torch.io.formats.names import escape_name
+from rids_torch.runtime.parallel import parallel_results, runs_of
 
-_ROWS_AT_ONCE = 10_000  # as Python objects, a row takes about 600 bytes
+_ROWS_AT_ONCE = 10_000  # a few megabytes of text
 _NEEDS_QUOTES = re.compile('[\t\r\n"]')  # before Python 3.13, the csv module leaves a lone carriage return bare
 
 
@@ -97,34 +99,40 @@ def as_tsv(table: pd.DataFrame, *, header: bool = True, exact: bool = False) -> 
 
     Floats have seven significant digits, or all of them if ``exact`` is set or their column is whole numbers.
     """
-    return "".join(_tsv_blocks(table, header, exact))
+    return b"".join(_tsv_blocks(table, header, exact)).decode()
 
 
 def write_tsv(path: Path, table: pd.DataFrame) -> None:
     """Write the text of ``as_tsv`` atomically, without holding all of it in memory."""
     with atomic(path) as partial, partial.open("wb") as file:
-        file.writelines(block.encode() for block in _tsv_blocks(table, header=True, exact=False))
+        file.writelines(_tsv_blocks(table, header=True, exact=False))
 
 
-def _tsv_blocks(table: pd.DataFrame, header: bool, exact: bool) -> Iterator[str]:
+def _tsv_blocks(table: pd.DataFrame, header: bool, exact: bool) -> Iterator[bytes]:
     if header:
-        yield "\t".join(map(_format_text, table.columns)) + "\n"
-    columns = [_format_column(column, exact) for _, column in table.items()]
-    format_row = "\t".join(form for form, _ in columns).__mod__  # several times faster than ``to_csv``
-    for first in range(0, len(table) if columns else 0, _ROWS_AT_ONCE):
-        rows = zip(*(values[first : first + _ROWS_AT_ONCE].tolist() for _, values in columns), strict=True)
-        yield "\n".join([line or '""' for line in map(format_row, rows)]) + "\n"
+        yield ("\t".join(map(_format_text, table.columns)) + "\n").encode()
+    if table.empty:
+        return
+    empty = '""' if table.shape[1] == 1 else ""  # readers skip a blank line
+    columns = [_cells_of(column, exact, empty) for _, column in table.items()]
+    blocks = runs_of(len(table), _ROWS_AT_ONCE)
+    yield from parallel_results(lambda rows: cell_text.joined_lines([cells(rows) for cells in columns]), blocks)
 
 
-def _format_column(column: pd.Series, exact: bool) -> tuple[str, np.ndarray]:
-    """Return a column's printf format, and the values that it takes."""
-    if pd.api.types.is_float_dtype(column):
-        is_count = column.abs().max() < 2**53 and (column.dropna() % 1 == 0).all()  # whole, and exactly so
-        return "%r" if exact else "%.0f" if is_count else "%.7g", column.to_numpy()
-    format_cell = str if pd.api.types.is_numeric_dtype(column) else _format_text
-    codes, distinct = pd.factorize(column)
-    formatted = [*map(format_cell, distinct), ""]  # a missing value has the code −1
-    return "%s", np.array(formatted, dtype=object)[codes]
+def _cells_of(column: pd.Series, exact: bool, empty: str) -> Callable[[slice], np.ndarray]:
+    """Return the function from some rows of a column to their cells, as ``cell_text`` holds them."""
+    if not pd.api.types.is_float_dtype(column):
+        format_cell = str if pd.api.types.is_numeric_dtype(column) else _format_text
+        codes, distinct = pd.factorize(column)
+        texts = [*(format_cell(each) or empty for each in distinct), empty]  # a missing value has the code −1
+        cells = cell_text.of_texts(texts)
+        widths = np.count_nonzero(cells, axis=1)
+        return lambda rows: cells[codes[rows], : widths[codes[rows]].max()]
+    values = column.to_numpy()
+    is_count = np.array_equal(values, np.rint(values), equal_nan=True) and column.abs().max() < 2**53  # exactly whole
+    if exact or is_count:
+        return lambda rows: cell_text.of_texts(map(repr if exact else "{:.0f}".format, values[rows].tolist()))
+    return lambda rows: cell_text.of_floats(values[rows])
 
 
 def _format_text(text: str) -> str:

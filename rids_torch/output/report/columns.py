@@ -27,7 +27,7 @@ def columns(table: pd.DataFrame, digits: int = 6) -> dict[str, list]:
 
 def rounded(values: Any, digits: int = 4) -> list[float | None]:
     """Round an array to significant digits, with None for what is not finite."""
-    numbers = np.array(values.tolist(), float)  # a tensor may be on any device
+    numbers = np.asarray(values.cpu() if hasattr(values, "cpu") else values).astype(float)  # a tensor may be on a GPU
     with np.errstate(all="ignore"):
         decimals = digits - 1 - np.floor(np.log10(np.where(numbers == 0, 1, np.abs(numbers))))
         quick = (decimals >= 0) & (decimals <= _EXACT_POWERS)

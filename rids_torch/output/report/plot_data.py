@@ -41,9 +41,15 @@ def listed_edges(run: Run) -> dict[str, list]:
 
 def _measured_changes(edges: pd.DataFrame, effects: pd.DataFrame) -> np.ndarray:
     """Return the most significant log₂ fold change of each edge's target when its regulator alone was perturbed."""
-    effects = effects[effects["perturbation"].isin(edges["source"]) & effects["gene"].isin(edges["target"])]
-    best = effects.sort_values("pvalue").drop_duplicates(["perturbation", "gene"]).set_index(["perturbation", "gene"])
-    return best["log2fc"].reindex(pd.MultiIndex.from_frame(edges[["source", "target"]])).to_numpy()
+    genes = pd.Index(pd.concat([edges["source"], edges["target"]]).unique())
+
+    def pairs(sources: pd.Series, targets: pd.Series) -> np.ndarray:
+        return genes.get_indexer(sources) * (len(genes) + 1) + genes.get_indexer(targets)
+
+    listed = pairs(edges["source"], edges["target"])
+    tests = effects[["pvalue", "log2fc"]].assign(pair=pairs(effects["perturbation"], effects["gene"]))
+    best = tests[tests["pair"].isin(listed)].sort_values("pvalue").drop_duplicates("pair").set_index("pair")
+    return best["log2fc"].reindex(listed).to_numpy()
 
 
 def top_regulators(run: Run, best: pd.DataFrame, fdr: float) -> list[dict[str, int]]:

@@ -26,17 +26,21 @@ def volcanoes(effects: pd.DataFrame, perturbations: int) -> list[dict[str, Any]]
     rows = [groups.get(row, np.empty(0, int)) for row in range(perturbations)]
     best = _allocate(np.array([responds[indices].sum() for indices in rows], int), _MAX_EFFECTS // 2)
     sampled = _allocate(np.array([len(indices) for indices in rows], int) - best, _MAX_EFFECTS - best.sum())
-    shown, plots = effects[["gene", "log2fc", "pvalue", "qvalue"]], []
+    shown = []
     for indices, n_best, n_sampled in zip(rows, best, sampled, strict=True):
         targets, others = indices[is_target[indices]], indices[~is_target[indices]]
-        kept = np.sort(np.concatenate([targets, others[:n_best], _subsample(others[n_best:], n_sampled)]))
-        table = columns(shown.iloc[kept], digits=3)
+        shown.append(np.sort(np.concatenate([targets, others[:n_best], _subsample(others[n_best:], n_sampled)])))
+    table = columns(
+        effects[["gene", "log2fc", "pvalue", "qvalue"]].iloc[np.concatenate([np.empty(0, int), *shown])], digits=3
+    )
+    plots, start = [], 0
+    for indices, kept in zip(rows, shown, strict=True):
+        plot = {name: values[start : start + len(kept)] for name, values in table.items()}
+        start += len(kept)
         # Rounding must not carry a q-value across the threshold, so the page is told which genes respond.
         marks = {"targets": np.flatnonzero(is_target[kept]).tolist(), "responds": responds[kept].astype(int).tolist()}
         threshold = pvalue[indices][responds[indices]].max(initial=-1)
-        plots.append(
-            table | marks | {"listed": len(indices), "threshold": float(threshold) if threshold >= 0 else None}
-        )
+        plots.append(plot | marks | {"listed": len(indices), "threshold": float(threshold) if threshold >= 0 else None})
     return plots
 
 

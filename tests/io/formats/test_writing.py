@@ -2,6 +2,7 @@ import csv
 import errno
 import io
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -56,3 +57,22 @@ def test_a_table_that_is_written_in_blocks_is_that_of_pandas(rows, tmp_path):
     write_tsv(tmp_path / "table.tsv", table)
     expected = table.to_csv(sep="\t", index=False, float_format="%.7g", lineterminator="\n")
     assert (tmp_path / "table.tsv").read_bytes() == expected.encode()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_kind_of_float_is_written_as_printf_writes_it(dtype):
+    rng = np.random.default_rng(0)
+    any_bits = np.frombuffer(rng.bytes(40_000), dtype)
+    powers = 10.0 ** np.arange(-12, 12)
+    ties = (rng.integers(10**6, 10**7, (50, 1)) + 0.5) * powers
+    short = rng.integers(-999, 999, (50, 1)) * powers
+    edges = [0.0, -0.0, np.nan, np.inf, -np.inf, *powers, *(powers * 0.99999995), *np.nextafter(powers, 0)]
+    values = np.append(any_bits[~np.isnan(any_bits)], np.concatenate([ties, short, edges], axis=None).astype(dtype))
+    lines = as_tsv(pd.DataFrame({"x": values}), header=False).splitlines()
+    assert lines == [f"{value:.7g}" for value in values.tolist()]
+
+
+def test_odd_names_and_nullable_columns_keep_their_cells():
+    assert as_tsv(pd.DataFrame({"gene": ["", None, "é\0b"]})) == 'gene\n""\n""\né\0b\n'
+    table = pd.DataFrame({"n": [1, None], "x": [0.5, None], "yes": [True, None]}).convert_dtypes()
+    assert as_tsv(table, header=False) == "1\t0.5\tTrue\n\tnan\t\n"
