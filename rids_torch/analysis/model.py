@@ -148,7 +148,8 @@ def fitted_model(network: Network, scaled: ScaledData, *, anchored: bool) -> Fit
     contrasts, index = scaled.contrasts, scaled.index
     singles = [row for row, condition in enumerate(contrasts.conditions) if len(condition) == 1]
     genes = np.array([index[contrasts.conditions[row][0].gene] for row in singles], dtype=np.int64)
-    changes = np.nan_to_num(contrasts.change[singles]).astype(np.float32)
+    changes = contrasts.change[singles].astype(np.float32, copy=False)
+    changes[np.isnan(changes)] = 0
     errors = contrasts.error[singles]
     members = defaultdict(list)
     for sample, condition in enumerate(scaled.conditions):

@@ -121,7 +121,7 @@ def _screen_all_pairs(
     direct = perturbation_response(effects, scaled, equations.regulators)
     lags = Lags(courses, equations.regulators, equations.inputs) if courses else None
     screened = chunks.here(lambda _, targets: screen(equations, direct, coexpression, lags, targets))
-    return direct.z_scores_only(), coexpression.profiles, screened
+    return direct, coexpression.profiles, screened
 
 
 def training_set(features: FeatureSet, ranking: Ranking, study: Responses, job: Job) -> tuple[TrainingSet, Ranking]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from rids_torch.features.regression.eigenbasis import array_type
@@ -31,15 +32,17 @@ def experiments(
         stimuli += [f"segment {segment}" * int(on) for segment, on in zip(steps.segment, steps.stimulated, strict=True)]
     environments = _number_environments(batches, stimuli)
     of_steady_states, of_steps = np.split(environments, [len(steady)], axis=1)
-    kind = array_type(tensor(np.empty(0)))
-    steady_states, scatter = _average_replicates(scaled, steady, of_steady_states, kind)
+    like = tensor(np.empty(0))
+    by_state, of_averages, scatter = _average_replicates(scaled, steady, of_steady_states, array_type(like))
     *windows, start, elapsed = _windows(steps, of_steps, len(scaled.genes))
 
     def states(levels: np.ndarray, weights: np.ndarray, clamp: np.ndarray, numbers: np.ndarray) -> States:
         return States(tensor(levels), tensor(weights), tensor(clamp), tensor(numbers).long())
 
     samples = np.bincount(environments.ravel(), minlength=1)[1:]
-    tensors = states(*steady_states), tensor(scatter), states(*windows), tensor(start), tensor(elapsed), tensor(samples)
+    levels, weights, clamp = (torch.from_numpy(field).to(like).T for field in by_state)  # a screen's are not copied
+    steady_states = States(levels, weights, clamp, tensor(of_averages).long())
+    tensors = steady_states, tensor(scatter), states(*windows), tensor(start), tensor(elapsed), tensor(samples)
     return Experiments(*tensors), tensor(of_steps).long()
 
 
@@ -53,10 +56,12 @@ def _number_environments(batches: list[str], stimuli: list[str]) -> np.ndarray:
 
 def _average_replicates(
     scaled: ScaledData, steady: np.ndarray, environments: np.ndarray, kind: type
-) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Return the fields of ``States`` with replicates averaged, and each gene's sum of squares about the averages.
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """Average the replicates. They must agree in their clamps, as graded doses do not.
 
-    Replicates must agree in their clamps, as graded doses do not.
+    Returns:
+        The levels, weights and clamps, each [states, genes]; the states' environments; and each gene's sum of squares
+        about the averages.
     """
 
     def clamps_in_noise(indices: list[int]) -> np.ndarray:
@@ -86,10 +91,10 @@ def _average_replicates(
         scatter = (weights * ~perturbed * (levels - means[group]) ** 2).sum(0)
         clamped = perturbed[member]
         fields = means, np.sqrt(precision * ~clamped), np.where(clamped, means, np.nan)
-        return *(field.T.astype(kind) for field in fields), scatter
+        return *(field.astype(kind) for field in fields), scatter
 
-    *fields, scatter = joined(of_genes, column_runs(scaled.levels.shape), axis=0)
-    return (*fields, environments[:, member]), scatter
+    *fields, scatter = joined(of_genes, column_runs(scaled.levels.shape), axis=-1)
+    return fields, environments[:, member], scatter
 
 
 def _windows(steps: TimeSteps | None, environments: np.ndarray, genes: int) -> tuple[np.ndarray, ...]:

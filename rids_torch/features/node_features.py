@@ -97,7 +97,7 @@ def _response_features(response: np.ndarray, specific_squares: np.ndarray) -> tu
 def _perturbation_features(
     scaled: ScaledData, regulators: np.ndarray, responses: PerturbationResponse
 ) -> dict[str, np.ndarray]:
-    values = by_columns(_response_features, responses.channels["response"], responses.specific_squares)
+    values = by_columns(_response_features, responses.z, responses.specific_squares)
     of_perturbed = dict(zip(_RESPONSE_FEATURES, values, strict=True)) | {"sign_balance": responses.sign_balance}
     features = {name: np.zeros(len(regulators)) for name in of_perturbed}
     for name, feature in of_perturbed.items():
@@ -142,7 +142,7 @@ def _study_features(
 
 def _response_shape(responses: PerturbationResponse) -> dict[str, float]:
     """Describe the responses' tails. Outliers thicken them gradually and everywhere; edges stand apart, and in hubs."""
-    z = np.abs(responses.channels["response"])
+    z = np.abs(responses.z)
     observed = z[z > 0][:: 1 + z.size // _MAX_VALUES]
     if not len(observed):
         return dict.fromkeys(("response_shoulder", "response_tail", "responder_dispersion"), 0.0)

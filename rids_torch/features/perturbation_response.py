@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -10,9 +11,9 @@ from scipy.special import expit
 
 from rids_torch.de.estimate import Effects
 from rids_torch.features.regression.candidate_lists import CandidateLists
-from rids_torch.runtime.parallel import by_columns, by_rows, column_runs, joined
+from rids_torch.runtime.parallel import by_columns, column_runs, joined, parallel_results
 from rids_torch.sheet.conditions import perturbed_mask
-from rids_torch.stats import leading_directions, safe_divide
+from rids_torch.stats import leading_directions
 from rids_torch.training.scaled_data import ScaledData
 
 # Rules of thumb.
@@ -40,92 +41,133 @@ class PerturbationResponse:
 
     Attributes:
         columns: the indices of those regulators among all.
-        channels: each [genes, columns], positive for activation and NaN where nothing was observed. ``response`` is a
-            z-score; ``classifier/feature_table.py`` describes the others.
+        z: [genes, columns], positive for activation and NaN where nothing was observed.
         width: the scale of a responding gene's z-score, as a multiple of that of the other genes.
         sign_balance: [columns], from −1 for a regulator that only represses to 1 for one that only activates.
         inflation: divides the z-scores where they must stand out from indirect effects rather than from noise.
         specific_squares: [columns], the sum of squares of the channel ``response_specific``.
+        pooled: gives the other channels, which would take gigabytes for all genes of a screen.
+        large_fold_change: the unit of the channel ``fold_change``.
     """
 
     columns: np.ndarray
-    channels: dict[str, np.ndarray]
+    z: np.ndarray
     width: float
     sign_balance: np.ndarray
     inflation: float
     specific_squares: np.ndarray
+    pooled: PooledEffects
+    large_fold_change: float
 
-    def z_scores_only(self) -> PerturbationResponse:
-        """Drop the other channels, which only the screening reads."""
-        return replace(self, channels={"response": self.channels["response"]})
-
-    def channel(self, name: str, rows: slice, regulators: int) -> np.ndarray:
-        """Return one channel as [rows, regulators], zero where nothing is known."""
-        return self._to_all_regulators(self.channels[name][rows], regulators)
+    def channels(self, rows: slice, regulators: int) -> dict[str, np.ndarray]:
+        """Return each channel as [rows, regulators], zero where nothing is known. The feature table describes them."""
+        channels = {"response": self.z[rows]} | self.pooled.channels(rows, _CHANNELS[1:])
+        channels["fold_change"] /= self.large_fold_change
+        return {name: self._to_all_regulators(values, regulators) for name, values in channels.items()}
 
     def log_bayes_factor(self, rows: slice, lists: CandidateLists) -> np.ndarray:
         """Return the log Bayes factor that each gene responds to its listed regulators, [rows, list]."""
         column = np.full(lists.regulators, -1)
         column[self.columns] = np.arange(len(self.columns))
         listed = column[None] if lists.columns is None else column[lists.columns.cpu().numpy()]
-        padded = np.pad(self.channels["response"][rows], [(0, 0), (0, 1)], constant_values=np.nan)
+        padded = np.pad(self.z[rows], [(0, 0), (0, 1)], constant_values=np.nan)
         z, balance = np.take_along_axis(padded, listed, 1) / self.inflation, np.append(self.sign_balance, 0)[listed]
         return np.nan_to_num(_log_bayes_factor(z, self.width) + np.log1p(balance * np.tanh(z))).astype(np.float32)
 
     def rms_response(self, regulators: int) -> np.ndarray:
         """Return the root mean square of each regulator's z-scores, [regulators], and at least the 1 of noise."""
-        squares = by_columns(lambda z: np.square(np.nan_to_num(z)).mean(0), self.channels["response"])
+        squares = by_columns(lambda z: np.square(np.nan_to_num(z)).mean(0), self.z)
         return self._to_all_regulators(np.sqrt(squares)[None], regulators)[0].clip(min=1)
 
     def _to_all_regulators(self, values: np.ndarray, regulators: int) -> np.ndarray:
+        if len(self.columns) == regulators:
+            return _zero_filled(values)
         full = np.zeros((len(values), regulators), np.float32)
-        full[:, self.columns] = np.nan_to_num(values)
+        full[:, self.columns] = _zero_filled(values)
         return full
 
 
-def perturbation_response(effects: Effects, scaled: ScaledData, regulators: np.ndarray) -> PerturbationResponse:
-    """Pool the effects of all perturbations of each regulator, by Stouffer's weighted z-score method.
+class PooledEffects:
+    """The effects of all perturbations of each regulator, pooled by Stouffer's weighted z-score method.
 
-    Doses only weigh one perturbation against another.
+    Args:
+        doses: [regulators, perturbations]. They only weigh one perturbation against another.
     """
+
+    def __init__(self, effects: Effects, scaled: ScaledData, doses: sparse.csr_array) -> None:
+        self._effects, self._change = effects, scaled.contrasts.change
+        self._targets = sparse.csc_array(perturbed_mask(effects.conditions, scaled.genes))
+        self._doses, self._others = doses, _without_strongest(doses)
+        self._shared, self._loadings = _shared_components(self._z, self._change.shape)
+
+    def channels(self, genes: slice, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """Return the named channels, each [genes, regulators], with NaN where nothing was observed."""
+        z, doses, others = self._z(genes), self._doses, self._others
+        observed, z = (~np.isnan(z)).astype(np.float32), _zero_filled(z)
+        information, signed_squares = doses.power(2) @ observed, doses.multiply(abs(doses))
+        totals_and_weights = {
+            "response": lambda: (doses @ z, np.sqrt(information)),
+            "response_specific": lambda: (doses @ (z - self._shared @ self._loadings[:, genes]), np.sqrt(information)),
+            "response_confirmed": lambda: (others @ z, np.sqrt(others.power(2) @ observed)),
+            "response_size": lambda: (signed_squares @ (_zero_filled(self._change[:, genes]) * observed), information),
+            "fold_change": lambda: (
+                signed_squares @ (_zero_filled(self._of(self._effects.log2fc, genes)) * observed),
+                information,
+            ),
+        }
+        return {name: _ratio(*totals_and_weights[name]()).T for name in names}
+
+    def _z(self, genes: slice) -> np.ndarray:
+        """Return the z-scores, [perturbations, genes], with NaN for a perturbation's own targets."""
+        z = self._of(self._effects.statistic, genes)
+        z[self._targets[:, genes].nonzero()] = np.nan
+        return z
+
+    def _of(self, measured: np.ndarray, genes: slice) -> np.ndarray:
+        """Copy some columns of an array of effects, with NaN for the genes that were not measured."""
+        values, own = np.full(self._change[:, genes].shape, np.nan, np.float32), measured[:, genes]
+        values[:, : own.shape[1]] = own
+        return values
+
+
+def _ratio(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    return (total / np.where(weight > 0, weight, np.nan)).astype(np.float32, copy=False)
+
+
+def _zero_filled(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values), 0, values)
+
+
+def perturbation_response(effects: Effects, scaled: ScaledData, regulators: np.ndarray) -> PerturbationResponse:
+    """Pool the effects of each regulator's perturbations, and estimate how responses differ from noise."""
     doses = _doses(effects, [scaled.genes[gene] for gene in regulators])
     columns = np.unique(doses.nonzero()[0])
-    doses = doses[columns]
-    z = np.full(scaled.contrasts.change.shape, np.nan, np.float32)
-    z[:, : scaled.measured] = effects.statistic
-    z[perturbed_mask(effects.conditions, scaled.genes)] = np.nan
-    shared, loadings = _shared_components(z)
-    squared_doses, signed_squares, others = doses.power(2), doses.multiply(abs(doses)), _without_strongest(doses)
-    squared_others = others.power(2)
+    pooled = PooledEffects(effects, scaled, doses[columns])
+    runs = column_runs(scaled.contrasts.change.shape)
+    specific_squares = np.zeros(len(columns), np.float32)
 
     def of_genes(genes: slice) -> tuple[np.ndarray, ...]:
-        observed = (~np.isnan(z[:, genes])).astype(np.float32)
-        known_z, information = np.nan_to_num(z[:, genes]), squared_doses @ observed
-        log2fc = effects.log2fc[:, genes].astype(np.float32)
-        log2fc = np.pad(log2fc, [(0, 0), (0, observed.shape[1] - log2fc.shape[1])])  # for genes that were not measured
-        sums = (
-            (doses @ known_z, np.sqrt(information)),
-            (doses @ (known_z - shared @ loadings[:, genes]), np.sqrt(information)),
-            (others @ known_z, np.sqrt(squared_others @ observed)),
-            (signed_squares @ (np.nan_to_num(scaled.contrasts.change[:, genes]) * observed), information),
-            (signed_squares @ (np.nan_to_num(log2fc) * observed), information),
-        )
-        return tuple(safe_divide(total, weight, np.nan).T.astype(np.float32) for total, weight in sums)
+        z, fold_change, specific = pooled.channels(genes, ["response", "fold_change", "response_specific"]).values()
+        return z, np.abs(fold_change), np.square(_zero_filled(specific)).sum(0)
 
-    channels = dict(zip(_CHANNELS, joined(of_genes, column_runs(z.shape), axis=0), strict=True))
-    response = channels["response"]
-    channels["fold_change"] /= _percentile_99(channels["fold_change"])
-    inflation = max(1, _percentile_99(response) / _MAX_PERCENTILE_99)
-    width = _fit_width(_sizes(response), inflation)
+    response, fold_changes = (np.empty((len(scaled.genes), len(columns)), np.float32) for _ in range(2))
+    for genes, results in zip(runs, parallel_results(of_genes, runs), strict=True):
+        response[genes], fold_changes[genes], squares = results
+        specific_squares += squares
+    large_fold_change = _percentile_99(_sorted(fold_changes))
+    sizes = _sorted(np.abs(response, out=fold_changes))
+    inflation = max(1, _percentile_99(sizes) / _MAX_PERCENTILE_99)
+    width = _fit_width(sizes, inflation)
 
     def sign_balance(z: np.ndarray) -> np.ndarray:
         probability = expit(_log_bayes_factor(z / inflation, width) + np.log(_RESPONDING))
         responding = np.nan_to_num(np.sign(z) * probability)
         return responding.sum(0) / (np.abs(responding).sum(0) + _SIGN_PSEUDOCOUNT)
 
-    specific_squares = by_columns(lambda some: np.square(np.nan_to_num(some)).sum(0), channels["response_specific"])
     balance = by_columns(sign_balance, response)
-    return PerturbationResponse(columns, channels, width, balance, inflation, specific_squares)
+    return PerturbationResponse(
+        columns, response, width, balance, inflation, specific_squares, pooled, large_fold_change
+    )
 
 
 def _doses(effects: Effects, regulators: list[str]) -> sparse.csr_array:
@@ -148,29 +190,30 @@ def _without_strongest(doses: sparse.csr_array) -> sparse.csr_array:
     return rest
 
 
-def _shared_components(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _shared_components(z_of: Callable[[slice], np.ndarray], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Factor z-scores [perturbations, genes] into their leading components, after compressing the largest.
 
     Returns [perturbations, components] and [components, genes], whose product is the shared part.
     """
-    count = min(_SHARED_COMPONENTS, len(z) // _PERTURBATIONS_PER_COMPONENT)
+    count = min(_SHARED_COMPONENTS, shape[0] // _PERTURBATIONS_PER_COMPONENT)
     if not count:
-        return z[:, :0], z[:0]
-    compressed = by_rows(lambda some: 3 * np.arcsinh(np.nan_to_num(some) / 3), z)
+        return np.zeros((shape[0], 0), np.float32), np.zeros((0, shape[1]), np.float32)
+    compressed = joined(lambda genes: 3 * np.arcsinh(_zero_filled(z_of(genes)) / 3), column_runs(shape), axis=-1)
     leading = leading_directions(compressed.T, count)[1].astype(np.float32)
     return leading, leading.T @ compressed
 
 
-def _sizes(values: np.ndarray) -> np.ndarray:
-    """Return the absolute values that are not NaN, in one new array."""
-    sizes = values[~np.isnan(values)]
-    return np.abs(sizes, out=sizes)
+def _sorted(values: np.ndarray) -> np.ndarray:
+    """Sort an array in place, and return the values that are not NaN, flat."""
+    values = values.ravel()
+    values.sort()
+    return values[: np.searchsorted(values, np.float32(np.nan))]
 
 
-def _percentile_99(values: np.ndarray) -> float:
-    """Return the 99th percentile of the absolute values, or 1 if that is zero or there are none."""
-    sizes = _sizes(values)
-    return (float(np.quantile(sizes, 0.99, overwrite_input=True)) if len(sizes) else 0.0) or 1.0
+def _percentile_99(sizes: np.ndarray) -> float:
+    """Return the 99th percentile of sorted values, or 1 if that is zero or there are none."""
+    below, share = divmod(0.99 * (len(sizes) - 1), 1)
+    return (float(np.quantile(sizes[int(below) :][:2], share)) if len(sizes) else 0.0) or 1.0
 
 
 def _log_bayes_factor(z: np.ndarray, width: np.ndarray | float) -> np.ndarray:
@@ -183,12 +226,11 @@ def _log_bayes_factor(z: np.ndarray, width: np.ndarray | float) -> np.ndarray:
 def _fit_width(sizes: np.ndarray, inflation: float) -> float:
     """Estimate the width by maximum likelihood, on a grid, in a mixture of responding and null genes.
 
-    ``sizes`` are the absolute z-scores, and are sorted in place.
+    ``sizes`` are the absolute z-scores, sorted.
     """
     widths, shares = np.geomspace(3, 200, 40), np.geomspace(0.005, 0.16, 11)
     if not len(sizes):
         return float(widths[0])
-    sizes.sort()
     sample = sizes[((np.arange(2000) + 0.5) / 2000 * len(sizes)).astype(int)] / inflation
     ratios = np.exp(_log_bayes_factor(sample, widths[:, None]))
     likelihood = np.log1p(shares[:, None, None] * (ratios - 1)).sum(2).max(0)

@@ -45,7 +45,7 @@ def screen(
 ) -> Screened:
     """Compute the cheap features for all pairs of some genes, and keep those of each gene's candidates."""
     regulators, allowed = equations.shape[1], equations.allowed(rows)
-    all_pairs = {name: equations.tensor(responses.channel(name, rows, regulators)) for name in responses.channels}
+    all_pairs = {name: equations.tensor(channel) for name, channel in responses.channels(rows, regulators).items()}
     all_pairs |= coexpressed.channels(rows)
     if lagged:
         all_pairs |= lagged.channels(rows)

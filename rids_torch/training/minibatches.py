@@ -55,10 +55,13 @@ class MicroBatch:
     """
 
     def __init__(self, experiments: Experiments, columns: slice) -> None:
-        selected = [_select(states, columns) for states in (experiments.steady_states, experiments.segments)]
+        selected = [
+            States(*(field[..., columns] for field in states))
+            for states in (experiments.steady_states, experiments.segments)
+        ]
         self.environments = torch.cat([states.environments.flatten() for states in selected]).unique()
         self.steady_states, segments = (
-            states._replace(environments=torch.searchsorted(self.environments, states.environments))
+            states._replace(environments=torch.searchsorted(self.environments, states.environments.contiguous()))
             for states in selected
         )
         self.columns, self.start = columns, experiments.start[:, columns].contiguous()
@@ -75,15 +78,17 @@ class MicroBatch:
         """
 
         def offset(states: States) -> Tensor:
+            if len(offsets) == 1:  # the same for all states
+                return 2 * offsets.T
             batch, stimulus = (offsets.index_select(0, indices) for indices in states.environments)
             return (batch + stimulus).T.contiguous()
 
         def error(x: Tensor, states: States) -> Tensor:
             return (states.weights * (x - states.levels)).square().sum(1)
 
-        system = model.system()
-        x = system.rest(guess, self.steady_states.clamp, offset(self.steady_states), _ITERATIONS)
-        squares, solved = error(x, self.steady_states), x.detach()[model.core]
+        system, steady_states = model.system(), _select(self.steady_states, slice(None))  # copied only for a step
+        x = system.rest(guess, steady_states.clamp, offset(steady_states), _ITERATIONS)
+        squares, solved = error(x, steady_states), x.detach()[model.core]
         x = self.start
         for elapsed, reached in self.steps:
             x = system.advance(x[:, : len(elapsed)], reached.clamp, offset(reached), elapsed)

@@ -49,7 +49,7 @@ def effect_z(study: Study) -> pd.DataFrame:
     regulators = np.array([scaled.index[gene] for gene in study.regulators or scaled.genes])
     direct = perturbation_response(effects, scaled, regulators)
     sources = [scaled.genes[gene] for gene in regulators[direct.columns]]
-    sizes = pd.DataFrame(direct.channels["response"], scaled.genes, sources).abs().unstack().dropna()
+    sizes = pd.DataFrame(direct.z, scaled.genes, sources).abs().unstack().dropna()
     return sizes.rename_axis(["source", "target"]).sort_values(ascending=False).reset_index()
 
 
