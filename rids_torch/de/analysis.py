@@ -107,8 +107,8 @@ def _warnings(data: Dataset, independent: Dataset, effects: Effects, samples: pd
     usable = ~independent.timed & ~independent.disturbed
     if len(independent.values) == len(data.values):  # an odd sample would make any column that singles it out count
         usable &= (flags == "").to_numpy()
-    if usable.any():
+    if usable.any() and data.cells is None:  # those of cells are found while they are read
         messages += confounder_warnings(independent.select(np.flatnonzero(usable)))
     messages += sex_warnings(independent)
-    of_cells = (note for note in data.decisions if note.topic == "confounder")  # found while the cells were read
+    of_cells = (note for note in data.decisions if note.topic == "confounder")
     return messages + [note[0].lower() + note[1:].removesuffix(".") for note in of_cells]

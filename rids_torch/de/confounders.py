@@ -27,7 +27,7 @@ _RANK_TOLERANCE = 1e-2  # of a column's length; backfitting leaves about this mu
 
 def confounder_warnings(data: Dataset) -> list[str]:
     """Return a sentence for each finding. ``data`` holds independent bulk samples at steady state."""
-    if data.cells is not None or len(data.genes) < MIN_GENES or not _MIN_DF < len(data.values) <= MAX_SAMPLES:
+    if len(data.genes) < MIN_GENES or not _MIN_DF < len(data.values) <= MAX_SAMPLES:
         return []
     design, profiles = full_design(data), log_profiles(data)[0]
     return [

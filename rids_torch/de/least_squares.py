@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from rids_torch.de.covariates import CovariateFit
-from rids_torch.de.observations import ModelFit, Observations, fit_in_blocks
+from rids_torch.de.observations import GeneBlocks, ModelFit, Observations, fit_in_blocks
 from rids_torch.stats import safe_divide
 
 
-def fit_least_squares(observed: Observations) -> ModelFit:
+def fit_least_squares(observed: GeneBlocks) -> ModelFit:
     """Fit every gene by weighted least squares, as limma's ``lmFit`` does.
 
     Without covariates the solver is backfitting, which suits hundreds of batches. It starts from each batch's controls,

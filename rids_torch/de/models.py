@@ -12,7 +12,15 @@ from rids_torch.data.dataset import Dataset
 from rids_torch.de.least_squares import fit_least_squares
 from rids_torch.de.moderation import MAX_PRIOR_DF, fit_variance_prior, trended_variance
 from rids_torch.de.negative_binomial import INITIAL_DISPERSION, fit_negative_binomial, trended_dispersion
-from rids_torch.de.observations import ModelFit, Observations, sum_of_squares, with_pseudo_controls
+from rids_torch.de.observations import (
+    ROUNDING_VARIANCE,
+    GeneBlocks,
+    Genes,
+    ModelFit,
+    Observations,
+    sum_of_squares,
+    with_pseudo_controls,
+)
 from rids_torch.de.outliers import find_outliers, winsorised
 from rids_torch.de.stabilisation import VarianceStabiliser, for_intensities, for_logarithms, stabilising_power
 from rids_torch.de.variance_source import VarianceSource, is_unreplicated, make_observations
@@ -60,19 +68,21 @@ def fit_counts(data: Dataset, source: VarianceSource) -> ModeratedFit:
     if data.variance is not None:
         overdispersion = by_columns(partial(_cell_overdispersion, depth), data.values, data.variance)
     typical_exposure = np.median(depth) / overdispersion
-    observed = make_observations(data, source)
-    observed = replace(observed, weights=1.0 * (observed.weights > 0))
-    observed = replace(observed, values=observed.values + _PRIOR_COUNT / typical_exposure)
-    observed = replace(observed, exposure=depth[:, None] / overdispersion)
 
+    def as_counts(some: Observations, genes: Genes) -> Observations:
+        values, exposure = some.values + _PRIOR_COUNT / typical_exposure[genes], depth[:, None] / overdispersion[genes]
+        return replace(some, values=values, weights=1.0 * (some.weights > 0), exposure=exposure)
+
+    observed = make_observations(data, source).then(as_counts)
     outliers = _count_outliers(observed, typical_exposure)
-    observed = observed.without(outliers)
+    observed = observed.then(lambda some, genes: some.without(outliers[:, genes]))
     mean_count = _mean_count(observed, typical_exposure)
     observed = with_pseudo_controls(observed, unreplicated=is_unreplicated(source))
     dispersion = trended_dispersion(observed, mean_count, unreplicated=is_unreplicated(source))
     fit = fit_negative_binomial(observed, dispersion)
     informative = mean_count >= _MIN_INFORMATIVE_COUNT
-    variances, df = _moderated_variance(observed, fit, np.log(mean_count), source, outliers, informative)
+    level, floor = np.log(mean_count), ROUNDING_VARIANCE  # the statistic of counts has no unit
+    variances, df = _moderated_variance(observed, fit, level, floor, source, outliers, informative)
     typical, variance = np.maximum(variances, 1 / (1 + dispersion * mean_count))  # never below Poisson noise
 
     control = np.log(_control_level(observed, fit.baseline))
@@ -82,7 +92,7 @@ def fit_counts(data: Dataset, source: VarianceSource) -> ModeratedFit:
     return ModeratedFit(fit._replace(baseline=np.log(fit.baseline)), stabiliser, control, variance, df, sd, outliers)
 
 
-def _mean_count(observed: Observations, typical_exposure: np.ndarray) -> np.ndarray:
+def _mean_count(observed: GeneBlocks, typical_exposure: np.ndarray) -> np.ndarray:
     """Return each gene's mean count in a sample of typical exposure."""
 
     def mean_level(some: Observations, _: slice) -> np.ndarray:
@@ -92,14 +102,18 @@ def _mean_count(observed: Observations, typical_exposure: np.ndarray) -> np.ndar
     return typical_exposure * observed.by_genes(mean_level)
 
 
-def _count_outliers(observed: Observations, typical_exposure: np.ndarray) -> np.ndarray:
+def _count_outliers(observed: GeneBlocks, typical_exposure: np.ndarray) -> np.ndarray:
     """Find the outliers among counts, after the negative binomial's variance-stabilising transformation."""
     if not observed.has_replicates:
-        return np.zeros(observed.values.shape, bool)
-    stabilised = np.arcsinh(np.sqrt(INITIAL_DISPERSION * observed.values * typical_exposure))
+        return np.zeros((len(observed.design.condition), observed.n_genes), bool)
     extra_poisson = INITIAL_DISPERSION * _mean_count(observed, typical_exposure)
-    precision = (1 + extra_poisson) / (typical_exposure / observed.exposure + extra_poisson)
-    return find_outliers(replace(observed, values=stabilised, weights=observed.weights * precision, exposure=None))
+
+    def stabilised(some: Observations, genes: Genes) -> Observations:
+        values = np.arcsinh(np.sqrt(INITIAL_DISPERSION * some.values * typical_exposure[genes]))
+        precision = (1 + extra_poisson[genes]) / (typical_exposure[genes] / some.exposure + extra_poisson[genes])
+        return replace(some, values=values, weights=some.weights * precision, exposure=None)
+
+    return find_outliers(observed.then(stabilised).held())
 
 
 def _cell_overdispersion(depth: np.ndarray, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -119,7 +133,7 @@ def fit_continuous(data: Dataset, source: VarianceSource) -> ModeratedFit:
 
     Linear values are fitted again after a power transformation if their noise grows with their level.
     """
-    observed = make_observations(data, source)
+    observed = make_observations(data, source).held()
     if data.scale != "linear":
         return _fit_stabilised(data, observed, source, for_logarithms(data))
     untransformed = _fit_stabilised(data, observed, source, for_intensities(data, 1.0))
@@ -137,22 +151,23 @@ def _fit_stabilised(
     level = observed.level
     if data.scale == "logfc":  # fold changes hide the level; their mean is the very effect that is tested
         level = np.zeros_like(level)
-    observed = with_pseudo_controls(observed, unreplicated=is_unreplicated(source))
-    fit = fit_least_squares(observed)
-    variances, df = _moderated_variance(observed, fit, level, source, outliers)
+    compared = with_pseudo_controls(observed, unreplicated=is_unreplicated(source))
+    fit = fit_least_squares(compared)
+    variances, df = _moderated_variance(compared, fit, level, observed.variance_floor, source, outliers)
     if data.variance is not None:  # a pseudobulk value varies at least as much as the sampling of its cells implies
         sampling_sd = stabiliser.transform(data.values + np.sqrt(data.variance)) - stabiliser.transform(data.values)
         variances = np.fmax(variances, quantile(sampling_sd**2 * data.precision[:, None]))
     typical, variance = variances
     return ModeratedFit(
-        fit, stabiliser, _control_level(observed, fit.baseline), variance, df, np.sqrt(typical), outliers
+        fit, stabiliser, _control_level(compared, fit.baseline), variance, df, np.sqrt(typical), outliers
     )
 
 
 def _moderated_variance(
-    observed: Observations,
+    observed: GeneBlocks,
     fit: ModelFit,
     level: np.ndarray,
+    variance_floor: float,
     source: VarianceSource,
     outliers: np.ndarray,
     informative: np.ndarray | None = None,
@@ -161,20 +176,21 @@ def _moderated_variance(
 
     The first variance ignores the ``outliers``. The second, for the tests, allows for them.
     """
-    variance_floor = observed.variance_floor
     if source == "other genes":  # a gene's own change cannot be both its effect and its noise
         variance = trended_variance(fit.statistic[1:], level, variance_floor)
         return np.array([variance, variance]), np.full(len(level), _TRENDED_DF)
     rss, df = sum_of_squares(observed, fit, unreplicated=is_unreplicated(source))
-    has_controls = observed.informs_variance[observed.design.condition == 0].any()
-    unreplicated_df = _MAX_PRIOR_DF_UNREPLICATED if has_controls else _MAX_PRIOR_DF_NO_CONTROLS
-    max_df = unreplicated_df if is_unreplicated(source) else MAX_PRIOR_DF
+    max_df = MAX_PRIOR_DF
+    if is_unreplicated(source):
+        controls = observed.design.condition == 0
+        has_controls = observed.by_genes(lambda some, _: some.informs_variance[controls].any(0)).any()
+        max_df = _MAX_PRIOR_DF_UNREPLICATED if has_controls else _MAX_PRIOR_DF_NO_CONTROLS
     prior = fit_variance_prior(rss, df, level, variance_floor, max_df, informative)
     tested_rss, tested_df = winsorised(rss, df, prior, outliers)
     return np.array([prior.posterior(rss, df), prior.posterior(tested_rss, tested_df)]), prior.df + tested_df
 
 
-def _control_level(observed: Observations, baseline: np.ndarray) -> np.ndarray:
+def _control_level(observed: GeneBlocks, baseline: np.ndarray) -> np.ndarray:
     """Return each gene's mean baseline over the batches, weighted by their controls' precision."""
-    weights = observed.design.sum_controls(observed.weights)
+    weights = observed.by_genes(lambda some, _: some.design.sum_controls(some.weights))
     return safe_divide((weights * baseline).sum(0), weights.sum(0), baseline.mean(0))

@@ -11,7 +11,7 @@ import numpy as np
 from rids_torch.de.covariates import CovariateFit
 from rids_torch.de.likelihood_ratio import Group, interaction_statistic, ratio_statistic
 from rids_torch.de.moderation import binned_trend
-from rids_torch.de.observations import ModelFit, Observations, fit_in_blocks, sum_of_squares
+from rids_torch.de.observations import GeneBlocks, ModelFit, Observations, OnDemand, fit_in_blocks, sum_of_squares
 from rids_torch.stats import safe_divide
 
 INITIAL_DISPERSION = 0.04  # replicates that differ by a fifth; only a start
@@ -24,20 +24,21 @@ _CONVERGED = 1e-3  # the root mean square step of the log means, weighted by the
 _MAX_STEP = 2.0  # of a log mean; Fisher scoring overshoots where a count lies far above its mean
 
 
-def trended_dispersion(observed: Observations, mean_count: np.ndarray, *, unreplicated: bool) -> np.ndarray:
+def trended_dispersion(observed: GeneBlocks, mean_count: np.ndarray, *, unreplicated: bool) -> np.ndarray:
     """Estimate the dispersion φ as a smooth function of ``mean_count``, [genes].
 
     This is a method of moments: φ is adjusted until the Pearson χ² of similar genes matches its degrees of freedom.
     """
     dispersion, level = np.full(len(mean_count), INITIAL_DISPERSION), np.log(mean_count)
-    step = max(min(observed.values.size // _TREND_VALUES, len(level) // _TREND_GENES), 1)
+    step = max(min(len(observed.design.condition) * len(level) // _TREND_VALUES, len(level) // _TREND_GENES), 1)
     subset = np.arange(len(level))
     if step > 1:  # evenly along the levels; their spread settles the order of genes with equal totals
-        subset = np.lexsort((observed.values.var(0), level.astype(np.float32)))[::step]
-        observed = observed.select_genes(subset)
+        spread = observed.by_genes(lambda some, _: some.values.var(0))
+        subset = np.lexsort((spread, level.astype(np.float32)))[::step]
+    chosen = OnDemand(observed.design, len(subset), lambda genes: observed.select_genes(subset[genes]))
     for _ in range(_ROUNDS):
-        fit = fit_negative_binomial(observed, dispersion[subset])
-        rss, df = sum_of_squares(observed, fit, unreplicated=unreplicated)
+        fit = fit_negative_binomial(chosen, dispersion[subset])
+        rss, df = sum_of_squares(chosen, fit, unreplicated=unreplicated)
         if not (usable := (df > 0) & (rss > 0)).any():
             break
         quasi_dispersion = binned_trend(level[subset][usable], rss[usable] / df[usable], level)
@@ -45,7 +46,7 @@ def trended_dispersion(observed: Observations, mean_count: np.ndarray, *, unrepl
     return dispersion
 
 
-def fit_negative_binomial(observed: Observations, dispersion: np.ndarray) -> ModelFit:
+def fit_negative_binomial(observed: GeneBlocks, dispersion: np.ndarray) -> ModelFit:
     """Fit every gene by maximum likelihood at a fixed ``dispersion``. The values must be above zero.
 
     Without covariates the solver updates the fold changes, the baselines and the weights in turn. With them it is

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,20 +10,72 @@ from typing import NamedTuple
 import numpy as np
 
 from rids_torch.de.design import Design
-from rids_torch.runtime.parallel import Arrays, by_columns, joined, runs_of
+from rids_torch.runtime.parallel import Arrays, joined, runs_of
 from rids_torch.stats import MAD_TO_SD, group_sums, quantile, safe_divide
 
+Genes = slice | np.ndarray
 MIN_SCREEN_SIZE = 4  # perturbations; rule of thumb for when most of them leave a given gene unchanged
 _MEDIAN_EFFICIENCY = 0.37  # the asymptotic efficiency of the median absolute deviation, for normal data
 _UNMATCHED_WEIGHT = 0.1  # rule of thumb: how many controls the study-wide level is worth in a batch without any
 _FEW_COUNTS = 10  # below this, the median of counts lies well under their mean
-_ROUNDING_VARIANCE = 1e-14  # the square of float32's precision, in which files often come
+ROUNDING_VARIANCE = 1e-14  # the square of float32's precision, in which files often come
 _BLOCK_VALUES = 80_000  # a few arrays of this size fit in a processor's cache
 _COVARIATES_PER_BLOCK = 8  # with more, a block has fewer genes, since it holds an array for each covariate
 
 
+class GeneBlocks(ABC):
+    """The observations of a study, which are worked on a block of genes at a time."""
+
+    design: Design
+
+    @property
+    @abstractmethod
+    def n_genes(self) -> int: ...
+
+    @abstractmethod
+    def select_genes(self, genes: Genes) -> Observations: ...
+
+    @property
+    def blocks(self) -> list[slice]:
+        """Slices of the genes, each small enough for the processor's cache."""
+        samples = len(self.design.condition)
+        width = max(_BLOCK_VALUES // max(samples, self.design.covariates.size // _COVARIATES_PER_BLOCK), 1)
+        return runs_of(self.n_genes, width)
+
+    @property
+    def has_replicates(self) -> bool:
+        """Whether any gene has a residual degree of freedom."""
+        return bool(self.by_genes(lambda some, _: self.design.residual_df(some.informs_variance)).any())
+
+    def by_genes(self, task: Callable[[Observations, slice], Arrays]) -> Arrays:
+        """Apply ``task`` to each block of genes and its slice, in parallel, and join the results along the genes."""
+        return joined(lambda block: task(self.select_genes(block), block), self.blocks, axis=-1)
+
+    def held(self) -> Observations:
+        """Return the observations of all genes at once."""
+        return self.select_genes(slice(None))
+
+    def then(self, step: Callable[[Observations, Genes], Observations], design: Design | None = None) -> GeneBlocks:
+        """Return these observations as ``step`` changes each block, with a new ``design`` if it adds samples."""
+        return OnDemand(design or self.design, self.n_genes, lambda genes: step(self.select_genes(genes), genes))
+
+
+class OnDemand(GeneBlocks):
+    """Observations that are computed whenever a block is asked for, since a screen's would take gigabytes to hold."""
+
+    def __init__(self, design: Design, n_genes: int, of_genes: Callable[[Genes], Observations]) -> None:
+        self.design, self._n_genes, self._of_genes = design, n_genes, of_genes
+
+    @property
+    def n_genes(self) -> int:
+        return self._n_genes
+
+    def select_genes(self, genes: Genes) -> Observations:
+        return self._of_genes(genes)
+
+
 @dataclass(frozen=True, eq=False)
-class Observations:
+class Observations(GeneBlocks):
     """The values to fit, with their design and weights. The arrays are [samples, genes].
 
     Attributes:
@@ -43,6 +96,10 @@ class Observations:
     independence: float = 1.0
 
     @property
+    def n_genes(self) -> int:
+        return self.values.shape[1]
+
+    @property
     def level(self) -> np.ndarray:
         """Each gene's mean over the values that are not missing, [genes]."""
         present = self.weights > 0
@@ -50,26 +107,8 @@ class Observations:
 
     @property
     def variance_floor(self) -> float:
-        """The variance that rounding alone may give a fit's statistic in data without noise."""
-        if self.exposure is not None:  # the statistic of counts has no unit
-            return _ROUNDING_VARIANCE
-        return _ROUNDING_VARIANCE * (float(np.mean(np.abs(self.values))) ** 2 or 1.0)
-
-    @property
-    def has_replicates(self) -> bool:
-        """Whether any gene has a residual degree of freedom."""
-        return bool(by_columns(self.design.residual_df, self.informs_variance).any())
-
-    @property
-    def blocks(self) -> list[slice]:
-        """Slices of the genes, each small enough for the processor's cache."""
-        samples, genes = self.values.shape
-        width = max(_BLOCK_VALUES // max(samples, self.design.covariates.size // _COVARIATES_PER_BLOCK), 1)
-        return runs_of(genes, width)
-
-    def by_genes(self, task: Callable[[Observations, slice], Arrays]) -> Arrays:
-        """Apply ``task`` to each block of genes and its slice, in parallel, and join the results along the genes."""
-        return joined(lambda block: task(self.select_genes(block), block), self.blocks, axis=-1)
+        """The variance that rounding alone may give a fit's statistic in continuous values without noise."""
+        return ROUNDING_VARIANCE * (float(np.mean(np.abs(self.values))) ** 2 or 1.0)
 
     def without(self, dropped: np.ndarray) -> Observations:
         """Return the observations with the ``dropped`` values counted as missing."""
@@ -77,7 +116,7 @@ class Observations:
             return self
         return replace(self, weights=self.weights * ~dropped, informs_variance=self.informs_variance & ~dropped)
 
-    def select_genes(self, genes: np.ndarray | slice) -> Observations:
+    def select_genes(self, genes: Genes) -> Observations:
         values, weights, informs_variance = (
             np.ascontiguousarray(array[:, genes]) for array in (self.values, self.weights, self.informs_variance)
         )
@@ -113,12 +152,12 @@ class ModelFit(NamedTuple):
         return ModelFit(*(array[:, genes] for array in self))
 
 
-def fit_in_blocks(fit_block: Callable[..., ModelFit], observed: Observations, *by_gene: np.ndarray) -> ModelFit:
+def fit_in_blocks(fit_block: Callable[..., ModelFit], observed: GeneBlocks, *by_gene: np.ndarray) -> ModelFit:
     """Fit blocks of genes in parallel. Genes are fitted independently, so this only saves time and memory."""
     return ModelFit(*observed.by_genes(lambda some, block: fit_block(some, *(array[block] for array in by_gene))))
 
 
-def with_pseudo_controls(observed: Observations, *, unreplicated: bool) -> Observations:
+def with_pseudo_controls(observed: GeneBlocks, *, unreplicated: bool) -> GeneBlocks:
     """Add a pseudo-control to each batch that needs a reference.
 
     Most perturbations leave a given gene unchanged, so in a screen their median can serve as a control. It is added to
@@ -135,27 +174,32 @@ def with_pseudo_controls(observed: Observations, *, unreplicated: bool) -> Obser
         return observed
     perturbed = design.condition > 0
 
-    def typical_levels(some: Observations, _: slice) -> np.ndarray:
-        overall = _typical_level(some, perturbed if perturbed.all() else ~perturbed)
-        screens = np.flatnonzero(is_screen)
-        of_screens = {index: _typical_level(some, perturbed & (design.batch == index)) for index in screens}
-        return np.array([of_screens.get(index, overall) for index in batches])
+    def typical_samples(some: Observations, _: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pseudo-controls' values, [batches, genes], and their exposure, [genes]."""
+        levels = np.empty((len(batches), some.n_genes))
+        if not is_screen[batches].all():
+            levels[:] = _typical_level(some, perturbed if perturbed.all() else ~perturbed)
+        for row in np.flatnonzero(is_screen[batches]):
+            levels[row] = _typical_level(some, perturbed & (design.batch == batches[row]))
+        return levels, np.ones(some.n_genes) if some.exposure is None else quantile(some.exposure)
 
     # A median is worth about half of its groups, less the few that may respond; a group is worth its replicates.
     replicates = safe_divide(np.bincount(design.batch[perturbed], minlength=len(perturbations)), perturbations)
     weight = np.where(is_screen, replicates * (perturbations - MIN_SCREEN_SIZE + 1) / 2, _UNMATCHED_WEIGHT)[batches]
-    pseudo_controls = observed.by_genes(typical_levels)
-    exposure = observed.exposure
-    if exposure is not None:
-        exposure = np.vstack([exposure, np.broadcast_to(by_columns(quantile, exposure), pseudo_controls.shape)])
-    return Observations(
-        design.with_controls(batches),
-        np.vstack([observed.values, np.nan_to_num(pseudo_controls)]),
-        np.vstack([observed.weights, weight[:, None] * ~np.isnan(pseudo_controls)]),
-        np.vstack([observed.informs_variance, np.zeros(pseudo_controls.shape, bool)]),
-        exposure,
-        observed.independence,
-    )
+    (levels, exposure), extended = observed.by_genes(typical_samples), design.with_controls(batches)
+
+    def extend(some: Observations, genes: Genes) -> Observations:
+        added = levels[:, genes]
+        return Observations(
+            extended,
+            np.vstack([some.values, np.nan_to_num(added)]),
+            np.vstack([some.weights, weight[:, None] * ~np.isnan(added)]),
+            np.vstack([some.informs_variance, np.zeros(added.shape, bool)]),
+            None if some.exposure is None else np.vstack([some.exposure, *[exposure[genes]] * len(added)]),
+            some.independence,
+        )
+
+    return observed.then(extend, extended)
 
 
 def _typical_level(observed: Observations, samples: np.ndarray) -> np.ndarray:
@@ -169,10 +213,10 @@ def _typical_level(observed: Observations, samples: np.ndarray) -> np.ndarray:
         return quantile(means)
     exposure = observed.exposure[samples] * weights
     pooled = safe_divide((exposure * values).sum(0), exposure.sum(0), np.nan)
-    return np.where(pooled * np.median(exposure, axis=0) < _FEW_COUNTS, pooled, quantile(means))
+    return np.where(pooled * quantile(exposure) < _FEW_COUNTS, pooled, quantile(means))
 
 
-def sum_of_squares(observed: Observations, fit: ModelFit, *, unreplicated: bool) -> tuple[np.ndarray, np.ndarray]:
+def sum_of_squares(observed: GeneBlocks, fit: ModelFit, *, unreplicated: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return each gene's residual sum of squares and its degrees of freedom, both [genes].
 
     In an ``unreplicated`` study, both also include a robust variance of the gene's changes across perturbations,

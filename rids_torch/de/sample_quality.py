@@ -19,6 +19,7 @@ from rids_torch.de.profiles import (
 from rids_torch.de.variance_source import zero_controls
 from rids_torch.runtime.parallel import column_runs, joined
 from rids_torch.sheet.table import design_table
+from rids_torch.stats import row_totals
 
 _COMPONENTS = 3
 _PCA_POOL, _PCA_GENES = 10_000, 500  # the most variable of the expressed genes, as in DESeq2's plotPCA
@@ -36,7 +37,7 @@ def sample_table(data: Dataset) -> tuple[pd.DataFrame, list[float]]:
     if data.cells is not None:
         table["cells"] = data.cells
     counted = data.scale == "counts" and data.depth is not None
-    table["reads"] = (np.nansum(data.values, axis=1) * data.depth).round() if counted else np.nan
+    table["reads"] = (row_totals(data.values) * data.depth).round() if counted else np.nan
     table["size_factor"] = data.depth if counted else np.nan
     scores, explained = _principal_components(data)
     table[[f"PC{number + 1}" for number in range(_COMPONENTS)]] = scores

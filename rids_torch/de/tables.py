@@ -76,6 +76,8 @@ def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> 
         tests = _stacked([_at_time(tests, np.nan), *over_time], timed=bool(data.timed.any()))
     arrays = dict(tests.arrays)
     is_target, pvalue = arrays.pop("is_target"), arrays["pvalue"]
+    tested = ~np.isnan(pvalue)
+    kept = _most_significant(pvalue.ravel(), max_rows, first=np.flatnonzero(is_target & tested))
     arrays["log2fc_shrunk"] = shrink(arrays["log2fc"], arrays["se"], pvalue)
     responding, labels = tests.perturbations["responding"].to_numpy(), tests.perturbations["label"]
     group = groups(responses(arrays["log2fc_shrunk"], arrays["se"], is_target, responding), responding)
@@ -88,8 +90,6 @@ def effect_tables(data: Dataset, effects: Effects, max_rows: int = MAX_ROWS) -> 
         tables["gene_means"]["mean"] = effects.base_mean
     if data.gene_ids:
         tables["gene_means"]["gene_id"] = pd.Series([data.gene_ids.get(gene, "") for gene in data.genes], dtype=object)
-    tested = ~np.isnan(pvalue)
-    kept = _most_significant(pvalue.ravel(), max_rows, first=np.flatnonzero(is_target & tested))
     if tested.sum() > max_rows:
         compact = {name: by_rows(_logged, a) if name in _LOGGED else np.asarray(a, "f4") for name, a in arrays.items()}
         tables["all_effects"] = pd.DataFrame({name: array.ravel() for name, array in compact.items()}, copy=False)

@@ -11,7 +11,7 @@ import pandas as pd
 from rids_torch.data.dataset import Dataset
 from rids_torch.de.covariates import estimable_covariates
 from rids_torch.de.design import Design
-from rids_torch.de.observations import MIN_SCREEN_SIZE, Observations
+from rids_torch.de.observations import MIN_SCREEN_SIZE, GeneBlocks, Genes, Observations, OnDemand
 from rids_torch.sheet.conditions import perturbed_mask
 
 # What the variance is estimated from, best first. ``run.json`` records it as ``noise_from``.
@@ -70,19 +70,23 @@ def tested_against_zero(data: Dataset, source: VarianceSource) -> bool:
     return data.scale == "logfc" and not measured_controls.any() and source != "other perturbations"
 
 
-def make_observations(data: Dataset, source: VarianceSource) -> Observations:
+def make_observations(data: Dataset, source: VarianceSource) -> GeneBlocks:
     """Return the dataset's values with their design and weights."""
-    design, present = full_design(data), ~np.isnan(data.values)
-    measured = present & ~zero_controls(data)[:, None]
-    informs_variance = measured & ~perturbed_mask(data.conditions, data.genes)
-    values = np.where(present, data.values, 0.0)
-    if (data.scale in ("counts", "linear") or data.log1p_base is not None) and not is_unreplicated(source):
-        # Replicates that all detect nothing agree whatever the noise.
-        informs_variance &= (design.sum_by_condition(values) > 0)[design.condition]
-    observed = Observations(
-        design, values, present * data.precision[:, None], informs_variance, None, _independence(data)
-    )
-    return _with_exact_zeros(observed) if tested_against_zero(data, source) else observed
+    design, precision, independence = full_design(data), data.precision[:, None], _independence(data)
+    measures_noise = ~(zero_controls(data)[:, None] | perturbed_mask(data.conditions, data.genes))
+    has_zero = data.scale in ("counts", "linear") or data.log1p_base is not None
+
+    def of_genes(genes: Genes) -> Observations:
+        values = data.values[:, genes].astype(float, order="C")
+        present = ~np.isnan(values)
+        values[~present] = 0
+        informs_variance = present & measures_noise[:, genes]
+        if has_zero and not is_unreplicated(source):  # replicates that all detect nothing agree whatever the noise
+            informs_variance &= (design.sum_by_condition(values) > 0)[design.condition]
+        return Observations(design, values, present * precision, informs_variance, None, independence)
+
+    observed = OnDemand(design, len(data.genes), of_genes)
+    return _with_exact_zeros(observed.held()) if tested_against_zero(data, source) else observed
 
 
 def _independence(data: Dataset) -> float:
