@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse, special
+from scipy import linalg, sparse, special
 
 MAD_TO_SD = 1.4826  # a normal distribution's standard deviation over its median absolute deviation: 1 / Φ⁻¹(3/4)
 NORMAL_QUARTILE = 0.3186  # the lower quartile of |z|, for a standard normal z
@@ -26,6 +26,12 @@ def quantile(values: np.ndarray, q: float = 0.5) -> np.ndarray:
     position = q * ((~np.isnan(values)).sum(0) - 1).clip(min=0)
     below, above = (np.take_along_axis(ordered, f(position).astype(int)[None], 0)[0] for f in (np.floor, np.ceil))
     return below + (above - below) * (position % 1)
+
+
+def row_totals(values: np.ndarray) -> np.ndarray:
+    """Return the sum of each row, skipping NaN. ``np.nansum`` copies its array even if nothing is missing."""
+    totals = values.sum(axis=1)
+    return np.nansum(values, axis=1) if np.isnan(totals).any() else totals
 
 
 def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -114,6 +120,6 @@ def _subspace_iteration(
     The first ``basis`` is its columns with the largest diagonal, so that their order does not matter.
     """
     for _ in range(_POWER_ITERATIONS):
-        basis = np.linalg.qr(multiply(basis))[0]
+        basis = linalg.qr(multiply(basis), mode="economic", check_finite=False)[0]  # NumPy's would work in float64
     values, vectors = np.linalg.eigh((basis.T @ multiply(basis)).astype(float))
     return values[-count:].clip(min=0), basis @ vectors[:, -count:]

@@ -78,7 +78,7 @@ def experiments_of(scaled: ScaledData, data: Dataset) -> Experiments:
         for each in condition:
             gene = scaled.index[each.gene]
             seen = left_at[gene, each.mode, each.dose, context]
-            seen.append(levels[samples[condition, context], gene])
+            seen.append(levels[samples[condition, context], gene].astype(float))
             clamps.levels[row][gene], held.levels[row][gene] = seen[0].mean(), seen[-1].mean()
             changes[row, gene] = np.nan
     doses = pd.DataFrame(

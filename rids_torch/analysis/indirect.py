@@ -20,7 +20,7 @@ from scipy.sparse.linalg import splu
 
 from rids_torch.analysis.experiments import Experiments
 from rids_torch.nn.indirect import DoseSteps, IndirectEffects, smooth_kernel
-from rids_torch.runtime.parallel import by_columns, column_runs, joined, parallel_map, runs_of
+from rids_torch.runtime.parallel import by_columns, by_rows, column_runs, joined, on_this_rank, parallel_map, runs_of
 from rids_torch.stats import safe_divide, signal_share
 
 # The kernel's constants were chosen on the real and simulated pairs of docs/reference/accuracy.md.
@@ -84,7 +84,8 @@ def learn_indirect_effects(
 
 def _in_noise(changes: np.ndarray, measured: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Return the changes in units of the noise, and as zero where none was measured."""
-    return np.divide(changes, noise, out=np.zeros(changes.shape, "f4"), where=measured)
+    with on_this_rank():
+        return by_rows(lambda some, kept: np.where(kept, some / noise, 0).astype("f4"), changes, measured)
 
 
 def _dose_steps(study: Experiments) -> DoseSteps:
@@ -93,10 +94,12 @@ def _dose_steps(study: Experiments) -> DoseSteps:
     doses = study.doses.assign(side=np.sign(change), size=change.abs())[change != 0]
     genes, reaches = [], []
     knots: list[tuple[float, float]] = []
-    for (gene, side), group in doses.groupby(["gene", "side"]):
-        reach = np.full(len(study.contexts), group["size"].max())
-        reach[group["context"]] = group.groupby("context")["size"].transform("max")
-        shares = np.unique(np.r_[0, group["size"] / reach[group["context"]]])
+    sizes, contexts = doses["size"].to_numpy(), doses["context"].to_numpy()
+    for (gene, side), rows in sorted(doses.groupby(["gene", "side"]).indices.items()):
+        farthest = np.zeros(len(study.contexts))
+        np.maximum.at(farthest, contexts[rows], sizes[rows])
+        reach = np.where(farthest > 0, farthest, farthest.max())
+        shares = np.unique(np.append(0, sizes[rows] / reach[contexts[rows]]))
         for knot in pairwise(shares):
             genes.append(gene)
             knots.append(knot)

@@ -173,7 +173,7 @@ def fitted_model(network: Network, scaled: ScaledData, *, anchored: bool) -> Fit
         single_errors=errors,
         anchored=anchored,
         screen=scaled.screen,
-        control_mean=scaled.levels[steady_controls].mean(0) if steady_controls else None,
+        control_mean=scaled.levels[steady_controls].mean(0, float) if steady_controls else None,
         tried_pairs=tuple(
             tuple(sorted(index[gene] for gene, _ in pair)) for pair in contrasts.conditions if len(pair) == 2
         ),

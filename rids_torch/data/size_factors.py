@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rids_torch.runtime.parallel import over_ranks
-from rids_torch.stats import quantile, safe_divide
+from rids_torch.stats import quantile, row_totals, safe_divide
 
 _TRIM_RATIO, _TRIM_LEVEL = 0.3, 0.05  # trimmed from each end of the log ratios and of the levels; edgeR's defaults
 _EXPRESSED_COUNT = 10  # at the median depth, in as many samples as a group has: edgeR's filterByExpr
@@ -35,7 +35,7 @@ def size_factors(counts: np.ndarray, smallest_group: int = 3) -> np.ndarray:
     Returns:
         [samples] numbers in proportion to the depths.
     """
-    totals, abundance = np.nansum(counts, axis=1), np.nansum(counts, axis=0)
+    totals, abundance = row_totals(counts), row_totals(counts.T)
     detections = (counts >= _EXPRESSED_COUNT * (totals / np.median(totals))[:, None]).sum(0)
     expressed = detections >= min(np.clip(smallest_group, *_GROUP_SIZES), -(-len(counts) // 2))
     genes = np.flatnonzero(expressed | (expressed.sum() < _MIN_GENES))
@@ -129,5 +129,5 @@ def _trimmed_mean_ratio(sample: np.ndarray, reference: np.ndarray) -> float:
 def _central(values: np.ndarray, trim: float) -> np.ndarray:
     """Mask the values that are left when the fraction ``trim`` is cut from each end. Ties at a cut stay."""
     cut = int(len(values) * trim)
-    low, high = np.partition(values, [cut, -cut - 1])[[cut, -cut - 1]]
+    low, high = np.sort(values)[[cut, -cut - 1]]  # which NumPy does faster than a partition at two places
     return (values >= low) & (values <= high)

@@ -95,7 +95,7 @@ def covariation(scaled: ScaledData, regulators: np.ndarray, like: Tensor) -> Coe
     """Compute the profiles and factorise their ridge regressions, on the device and in the dtype of ``like``."""
     weights = np.sqrt(scaled.precision)[:, None]
     targets = unit_profiles(scaled.levels, weights, like, known=scaled.known)
-    sources = unit_profiles(scaled.levels[:, regulators], weights, like)
+    sources = unit_profiles(scaled.levels.take(regulators, axis=1), weights, like)
     spectrum, components, concentration = _principal_components(targets)
     whitening = (components * (spectrum * targets.shape[1] + _WHITENING_RIDGE).rsqrt())[:, -_MAX_COMPONENTS:]
     whitened_targets, whitened_sources = (
@@ -123,7 +123,7 @@ def _principal_components(targets: Tensor) -> tuple[Tensor, Tensor, float]:
     The third result is the sum of the squared shares of all components.
     """
     genes, samples = targets.shape
-    total = to_float64(targets.square().sum(1)).sum().clamp(min=1e-30)
+    total = to_float64(targets.norm(dim=1)).square().sum().clamp(min=1e-30)
     if min(genes, samples) > EXACT_UP_TO:
         gram = gram_matrix(targets.T)
         variances, components = map(torch.from_numpy, leading_eigenvectors(gram.cpu().numpy(), _MAX_COMPONENTS))

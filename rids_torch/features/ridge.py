@@ -118,8 +118,9 @@ def ridges(design: Tensor, penalties: dict[str, float]) -> dict[str, Ridge]:
 
 
 def _penalised_inverse(gram: Tensor, penalty: float) -> Tensor:
+    """Return the inverse of ``gram`` + λ, in its place."""
     gram.diagonal().add_(penalty)
-    return torch.cholesky_inverse(torch.linalg.cholesky(gram))
+    return torch.cholesky_inverse(torch.linalg.cholesky(gram), out=gram.T).T  # transposed, it is in LAPACK's order
 
 
 def gram_matrix(rows: Tensor) -> Tensor:

@@ -37,6 +37,7 @@ from rids_torch.pipeline import Known, fit_default
 from rids_torch.result import Result
 from rids_torch.runtime.distributed import ProcessGroup, process_group, settings_for_device
 from rids_torch.runtime.job import Job, isolated
+from rids_torch.runtime.parallel import on_this_rank
 from rids_torch.runtime.progress import Progress, Stage, showing_progress
 from rids_torch.settings import BMode, DType, Preset, ResponseName, Settings, Solver
 from rids_torch.sheet.conditions import Mode
@@ -241,7 +242,7 @@ def fit(
                     )
                     progress.begin(Stage.WRITING)
                     if folder:
-                        with ranks.by_itself():
+                        with on_this_rank():
                             folder.publish(run)
             elif show:
                 print(f"{out} was already finished.", file=sys.stderr)

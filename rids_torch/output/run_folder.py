@@ -138,8 +138,8 @@ class RunFolder(OutputFolder):
     def save(self, name: str, state: dict[str, Tensor]) -> None:
         """Save a checkpoint atomically, prefixed with its SHA-256."""
         tensors = save(state)
-        with atomic(self.checkpoints / f"{name}.part") as partial:
-            partial.write_bytes(hashlib.sha256(tensors).digest() + tensors)
+        with atomic(self.checkpoints / f"{name}.part") as partial, partial.open("wb") as file:
+            file.writelines([hashlib.sha256(tensors).digest(), tensors])
 
     def publish(self, run: Run) -> None:
         """Replace the folder's contents by the finished run, and delete the checkpoints.

@@ -8,7 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta
 from functools import cache
@@ -20,7 +20,7 @@ from torch import Tensor
 
 from rids_torch.errors import InputError, RankError
 from rids_torch.runtime.exchange import exchange
-from rids_torch.runtime.parallel import Workers, using_workers
+from rids_torch.runtime.parallel import Workers, on_this_rank, using_workers
 from rids_torch.runtime.threads import Threads, default_thread_count, thread_pool
 from rids_torch.settings import Settings
 
@@ -117,16 +117,12 @@ class ProcessGroup:
         for tensor, first in zip(tensors, by_rank[0], strict=True):
             tensor.copy_(first)
 
-    def by_itself(self) -> AbstractContextManager[None]:
-        """Keep ``parallel_map`` on this rank's threads, for work in which the other ranks take no part."""
-        return using_workers(Workers(self.threads.map, self.threads.count))
-
     def on_rank_zero(self, task: Callable[[], T]) -> T:
         """Run ``task`` on rank 0. Every rank gets its result, or its ``InputError``."""
         outcome: Any = None
         if self.rank == 0:
             try:
-                with self.by_itself():
+                with on_this_rank():
                     outcome = task()
             except InputError as error:
                 outcome = error
@@ -151,7 +147,8 @@ def process_group(device: str, threads: int | None = None) -> Iterator[ProcessGr
             stack.enter_context(_temporary_group(chosen))
         pool = stack.enter_context(thread_pool(threads or default_thread_count(chosen)))
         ranks = ProcessGroup(chosen, pool, distributed=launched or in_a_group)
-        stack.enter_context(using_workers(Workers(ranks.results, pool.count, ranks.rank, ranks.size, ranks.gather)))
+        workers = Workers(ranks.results, pool.map, pool.count, ranks.rank, ranks.size, ranks.gather)
+        stack.enter_context(using_workers(workers))
         yield ranks
 
 

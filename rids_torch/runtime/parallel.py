@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from itertools import chain, pairwise
 from typing import Any, NamedTuple, TypeVar
@@ -30,11 +30,12 @@ class Workers(NamedTuple):
 
     Attributes:
         run: applies a task to some items, and yields the results in order.
-        threads: how many this rank has.
+        run_here: does the same on this rank's ``threads`` alone.
         gather: returns every rank's value, and raises an error if they differ in its second argument.
     """
 
     run: Runner = map
+    run_here: Runner = map
     threads: int = 1
     rank: int = 0
     ranks: int = 1
@@ -144,6 +145,15 @@ def using_workers(workers: Workers) -> Iterator[None]:
         _WORKERS.reset(token)
 
 
+def on_this_rank() -> AbstractContextManager[None]:
+    """Keep ``parallel_map`` on this rank's threads within this context, where its tasks may so fill a shared array.
+
+    That is for work in which the other ranks take no part, and for results that take longer to send than to compute.
+    """
+    workers = current_workers()
+    return using_workers(Workers(workers.run_here, workers.run_here, workers.threads))
+
+
 @contextmanager
 def using_threads(count: int) -> Iterator[None]:
     """Make ``parallel_map`` use so many threads within this context, unless a fit already provides its own."""
@@ -152,7 +162,7 @@ def using_threads(count: int) -> Iterator[None]:
         return
     pool = ThreadPoolExecutor(count)
     try:
-        with threadpool_limits(1, user_api="blas"), using_workers(Workers(pool.map, count)):
+        with threadpool_limits(1, user_api="blas"), using_workers(Workers(pool.map, pool.map, count)):
             yield
     finally:
         pool.shutdown(cancel_futures=True)  # after Ctrl-C, the rest of a large file is not read

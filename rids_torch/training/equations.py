@@ -14,9 +14,10 @@ from torch import Tensor, nn
 
 from rids_torch.nn.loss import weighted
 from rids_torch.nn.network import Network, starting_b
-from rids_torch.nn.response import evaluate, per_regulator
+from rids_torch.nn.response import evaluate
 from rids_torch.nn.sparse_network import SparseNetwork
 from rids_torch.runtime.job import Job
+from rids_torch.runtime.parallel import column_runs, on_this_rank, parallel_map
 from rids_torch.settings import Settings
 from rids_torch.training.problem import Problem, mean_square_features
 from rids_torch.training.scaled_data import ScaledData
@@ -92,10 +93,22 @@ class Equations:
         """Convert an array to the device and dtype of training."""
         return torch.tensor(np.ascontiguousarray(values), dtype=self.inputs.dtype, device=self.inputs.device)
 
+    @torch.no_grad()
     def activities(self, levels: Tensor, log_b: Tensor) -> Tensor:
-        """Return h of the regulators' ``levels`` [samples, regulators], at one ``log_b`` [1, shape parameters]."""
-        genes = torch.tensor(self.regulators, device=levels.device) if per_regulator(self.response) else None
-        return evaluate(self.response, levels, log_b.exp()[None], genes)
+        """Return h of the regulators' ``levels`` [samples, regulators], at one ``log_b`` [1, shape parameters].
+
+        The result is [regulators, samples], centred and weighted as the equations are.
+        """
+        genes, weights = torch.tensor(self.regulators, device=levels.device), self.tensor(np.sqrt(self.precision))
+        activities = levels.new_empty(len(genes), len(levels))
+
+        def fill(run: slice) -> None:
+            h = evaluate(self.response, levels[:, run].T.contiguous(), log_b.exp()[None], genes[run, None])
+            activities[run] = weighted(h, weights, centre=True)
+
+        with on_this_rank():
+            parallel_map(fill, column_runs(levels.shape))
+        return activities
 
     def weights(self, rows: Rows) -> Tensor:
         """Return each sample's weight in each target's residual, [targets, samples]."""
@@ -139,8 +152,7 @@ class Equations:
 
         All the way would blow up the regulators that show nothing but noise.
         """
-        features = self.activities(self.inputs, log_b).T
-        norms = weighted(features, self.tensor(np.sqrt(self.precision)), centre=True).norm(dim=1)
+        norms = self.activities(self.inputs, log_b).norm(dim=1)
         typical = norms.square().mean().sqrt().clamp(min=1e-6)
         norms = norms.clamp(min=1e-2 * typical)  # so that no gain is more than ten times the typical one
         return replace(self, log_b=log_b, gain=(norms * typical).rsqrt())
@@ -154,7 +166,7 @@ def build_equations(
     columns = genes if regulators is None else np.sort([index[name] for name in regulators])
 
     def tensor(values: np.ndarray) -> Tensor:
-        return torch.tensor(np.ascontiguousarray(values), dtype=job.dtype, device=job.ranks.device)
+        return torch.from_numpy(values).to(job.ranks.device, job.dtype)
 
     return Equations(
         levels=scaled.observed,
@@ -163,7 +175,7 @@ def build_equations(
         regulators=columns,
         can_be_regulated=scaled.known.sum(0) > 0,
         can_regulate=np.ones(len(columns), bool),
-        inputs=tensor(scaled.levels[:, columns]),
+        inputs=tensor(scaled.levels.take(columns, axis=1)),
         response=response.to(job.ranks.device, job.dtype),
         log_b=tensor(np.log([starting_b(response, job.settings.initial_b)])),
         gain=tensor(np.ones(len(columns))),

@@ -11,7 +11,9 @@ from rids_torch.data.dataset import Dataset
 from rids_torch.data.scaling import Units
 from rids_torch.de.estimate import Effects
 from rids_torch.de.stabilisation import LOWEST_POWER, stabilising_power
+from rids_torch.runtime.parallel import by_rows, on_this_rank
 from rids_torch.sheet.conditions import PROTEIN_MODES, Condition, perturbed_mask
+from rids_torch.stats import float_type, row_totals
 
 # A perturbed gene's activity, in times its control level, where its mRNA does not give it.
 ASSUMED = {"knockout": 0.0, "knockdown": 0.5, "overexpression": 2.0, "activation": 2.0, "inhibition": 0.0}
@@ -88,8 +90,8 @@ class ScaledData:
     @property
     def varies_unperturbed(self) -> np.ndarray:
         """Whether each gene varies among the samples that do not perturb it, [genes]."""
-        free = np.where(self.known, self.levels, np.nan)
-        return np.fmax.reduce(free) - np.fmin.reduce(free) > _MIN_RANGE
+        highest = self.levels.max(0, where=self.known, initial=-np.inf)
+        return highest - self.levels.min(0, where=self.known, initial=np.inf) > _MIN_RANGE
 
     @property
     def signal_to_noise(self) -> np.ndarray:
@@ -106,9 +108,9 @@ def standardise(
         power = (
             1.0 if logarithmic else float(np.clip(stabilising_power(effects.control, effects.noise), LOWEST_POWER, 1))
         )
-    stabilised = _with_activities(data, effects) ** power
-    low = np.nan_to_num(np.fmin.reduce(stabilised)) if logarithmic else np.zeros(len(data.genes))
-    span = np.nan_to_num(np.fmax.reduce(stabilised)) - low
+    values = _with_activities(data, effects)
+    low = np.nan_to_num(np.fmin.reduce(values) ** power) if logarithmic else np.zeros(len(data.genes))
+    span = np.nan_to_num(np.fmax.reduce(values) ** power) - low
     span = np.where(span > 0, span, 1.0)
     units = Units(power, low, span, logarithmic, data.log1p_base, typical_depth(data))
     return scale_data(data, effects, units, unmeasured=unmeasured)
@@ -132,7 +134,7 @@ def _with_activities(data: Dataset, effects: Effects) -> np.ndarray:
 
 def typical_depth(data: Dataset) -> float | None:
     """Return the median library size, to which the study was normalised. None unless the values are counts."""
-    return float(np.median(np.nansum(data.values, axis=1))) if data.scale == "counts" else None
+    return float(np.median(row_totals(data.values))) if data.scale == "counts" else None
 
 
 def scale_data(
@@ -149,18 +151,30 @@ def scale_data(
     def pad(values: np.ndarray, fill: float) -> np.ndarray:
         return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(unmeasured))], constant_values=fill)
 
-    values, control = units.to_level(_with_activities(data, effects)), units.to_level(effects.control)
-    change = (units.to_level(effects.level) - control).astype(effects.level.dtype, copy=False)
-    change[perturbed_mask(effects.conditions, data.genes)] = np.nan
+    control = units.to_level(effects.control)
     noise = (units.to_level(effects.control + effects.noise) - control).clip(min=_MIN_NOISE)
-    for batch, unperturbed in effects.screen_baselines.items() if correct else ():
-        rows, drift = np.array(data.batches) == batch, units.to_level(unperturbed) - control
-        values[rows] = (values[rows] - drift).clip(min=0)
-    values, control = pad(values, np.nan), pad(control, 1)
-    levels, index = np.where(np.isnan(values), control, values), {gene: i for i, gene in enumerate(genes)}
+    baselines = effects.screen_baselines if correct else {}
+    drifts = {batch: units.to_level(unperturbed) - control for batch, unperturbed in baselines.items()}
+
+    def to_changes(level: np.ndarray) -> np.ndarray:
+        return pad((units.to_level(level) - control).astype(level.dtype, copy=False), np.nan)
+
+    def to_levels(values: np.ndarray, batches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        levels = units.to_level(values)
+        for batch in drifts.keys() & set(batches):
+            levels[batches == batch] = (levels[batches == batch] - drifts[batch]).clip(min=0)
+        present = ~np.isnan(levels)
+        levels = np.where(present, levels, control).astype(float_type(data.values.size), copy=False)
+        return pad(levels, 1), pad(present, False)
+
+    with on_this_rank():
+        change = by_rows(to_changes, effects.level)
+        levels, present = by_rows(to_levels, _with_activities(data, effects), np.array(data.batches))
+    change[:, : len(data.genes)][perturbed_mask(effects.conditions, data.genes)] = np.nan
+    control, index = pad(control, 1), {gene: i for i, gene in enumerate(genes)}
     for sample, condition in enumerate(data.conditions):
         for gene, mode in condition:
-            if np.isnan(values[sample, index[gene]]) or (correct and not ASSUMED[mode]):
+            if not present[sample, index[gene]] or (correct and not ASSUMED[mode]):
                 levels[sample, index[gene]] = ASSUMED[mode] * control[index[gene]]
     perturbed = perturbed_mask(data.conditions, genes)
     return ScaledData(
@@ -169,9 +183,9 @@ def scale_data(
         conditions=data.conditions,
         levels=levels,
         perturbed=perturbed,
-        known=~perturbed & ~np.isnan(values),
+        known=present & ~perturbed,
         precision=data.precision,
-        contrasts=ScaledEffects(effects.conditions, pad(change, np.nan), effects.error, pad(noise, 1), control),
+        contrasts=ScaledEffects(effects.conditions, change, effects.error, pad(noise, 1), control),
         units=replace(units, low=pad(units.low, 0), span=pad(units.span, 1)),
         batches=data.batches,
         timed=data.timed,

@@ -10,6 +10,7 @@ A batch or a stimulus is an environment e, which may offset any gene's basal rat
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,7 +32,8 @@ _COOL_DOWN_STEPS = 16  # over which the learning rate then falls to zero
 _INTERPOLATE_EVERY, _INTERPOLATION_ERROR = 10, 3e-3  # h is interpolated anew as b spreads; noise is far larger
 _MINIBATCH_ENTRIES = 400_000  # edges × states in a step; beyond it a step takes a mini-batch of the states
 _MIN_MINIBATCH_SIZE, _MAX_MINIBATCHES = 16, 8  # each state is then seen 15 times or more
-_MICRO_BATCH_THRESHOLDS = (300_000, 4_000_000)  # genes × states in a step, from which to split it in 2, and in 4
+_SPLIT_FROM = 300_000  # genes × states in a step, from which two threads gain by sharing it
+_MICRO_BATCH_ENTRIES = 1_000_000  # genes × states; the gradient of so many takes about 250 MB
 _NORM_EPS = 1e-4  # rounds off the kink of a norm at zero
 _L2_FACTOR = 0.1  # of γ, which gene by gene also guards against the noise of the regulators; here there is none
 # Levels run from 0 to 1, and b and τ are trained as logarithms.
@@ -45,7 +47,9 @@ def _split(experiments: Experiments, edges: int, genes: int) -> list[list[MicroB
     time_steps = int(experiments.elapsed.count_nonzero())
     states = experiments.steady_states.levels.shape[-1] + 2 * time_steps  # a step in time takes two evaluations
     n_mini = max(1, min(states * edges // _MINIBATCH_ENTRIES, states // _MIN_MINIBATCH_SIZE, _MAX_MINIBATCHES))
-    n_micro = n_mini * 2 ** sum(states // n_mini * genes >= size for size in _MICRO_BATCH_THRESHOLDS)
+    entries = states // n_mini * genes
+    halvings = math.ceil(math.log2(max(entries / _MICRO_BATCH_ENTRIES, 2))) if entries >= _SPLIT_FROM else 0
+    n_micro = n_mini * 2**halvings
     micro_batches = [MicroBatch(experiments, slice(first, None, n_micro)) for first in range(n_micro)]
     return [micro_batches[index::n_mini] for index in range(n_mini)]
 

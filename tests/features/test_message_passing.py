@@ -60,9 +60,9 @@ def test_a_truncated_basis_keeps_inner_products_and_leads_with_the_shared_direct
     generator = torch.Generator().manual_seed(0)
     shared = torch.randn(1600, generator=generator)
     h = torch.randn(1600, 200, generator=generator) + shared[:, None] * torch.randn(200, generator=generator)
-    design = DesignBuilder(lambda _: (h, h), torch.ones(1600), torch.ones(1600), truncated=True)(
-        torch.zeros(1, 1), None, learning=False
-    )
+    centred = (h - h.mean(0)).T
+    build = DesignBuilder(lambda _: (centred, centred.norm(dim=1)), torch.ones(1600), torch.ones(1600), truncated=True)
+    design = build(torch.zeros(1, 1), None, learning=False)
     torch.testing.assert_close(design.rotated @ design.rotated.T, design.matrix @ design.matrix.T, atol=1e-4, rtol=0)
     leading = torch.linalg.svd(design.matrix, full_matrices=False).Vh[0]
     assert abs(leading @ design.basis.vectors[:, -1]) == pytest.approx(1, abs=1e-4)

@@ -15,7 +15,8 @@ def blas_threads():
 
 
 def test_the_number_of_threads_does_not_change_a_run(fit_small, monkeypatch):
-    monkeypatch.setattr(steady_state, "_MICRO_BATCH_THRESHOLDS", (0, 0))
+    monkeypatch.setattr(steady_state, "_SPLIT_FROM", 0)
+    monkeypatch.setattr(steady_state, "_MICRO_BATCH_ENTRIES", 50)
     one, three = (fit_small(threads=count) for count in (1, 3))
     assert one.edges.equals(three.edges) and torch.equal(one.network.A, three.network.A)
     assert one.network.A.count_nonzero() > 5

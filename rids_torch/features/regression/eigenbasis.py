@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rids_torch.nn.loss import weighted
 from rids_torch.stats import leading_directions
 
 _FINITE_DIFFERENCE = 0.01  # the step in log b for H's derivative, whose error is then about 1 %, far above rounding
@@ -59,7 +58,8 @@ class DesignBuilder(NamedTuple):
     """Builds the ``Design`` for any value of b.
 
     Attributes:
-        activities: maps log b to H and to H before denoising, each [samples, regulators].
+        activities: maps log b to H, and to the norms that its rows had before denoising. H is [regulators, samples],
+            weighted and centred, and may be overwritten.
         weights: [samples].
         tie_break: [samples]. It picks a basis among equal eigenvalues, whatever the order of genes and samples.
         truncated: whether to find only the leading eigenvectors. b cannot then be learned.
@@ -80,15 +80,13 @@ class DesignBuilder(NamedTuple):
             basis = _leading_basis(centred) if self.truncated else Basis(self._eigenvectors(centred, derivatives))
         rotated, derivatives = basis.rotate(centred), [basis.rotate(derivative) for derivative in derivatives]
         pairs = [(derivative, derivative * rotated) for derivative in derivatives]
-        return Design((centred / self.weights).contiguous(), basis, rotated, rotated.square(), pairs, scale)
+        return Design(centred.div_(self.weights), basis, rotated, rotated.square(), pairs, scale)
 
     def _centred(self, log_b: Tensor) -> tuple[Tensor, float]:
         """Return the weighted, centred, scaled H, and the scale, which gives the raw H's rows unit norm on average."""
-        matrix, raw = self.activities(log_b)
-        raw = weighted(raw.T, self.weights, centre=True).square_()
-        scale = float(raw.sum(1).mean().clamp(min=1e-24).sqrt())
-        del raw
-        return weighted(matrix.T, self.weights, centre=True).div_(scale), scale
+        matrix, raw_norms = self.activities(log_b)
+        scale = float(raw_norms.square().mean().clamp(min=1e-24).sqrt())
+        return matrix.div_(scale), scale
 
     def _eigenvectors(self, centred: Tensor, derivatives: list[Tensor]) -> Tensor:
         """Return the eigenvectors of HᵀH.

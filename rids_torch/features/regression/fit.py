@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from rids_torch.features.perturbation_response import PerturbationResponse
@@ -59,7 +61,7 @@ def regress(
 ) -> Regression:
     """Fit the posterior of each gene's weights on the regulators that its chunk of ``screened`` lists."""
     tensor, settings, regulators = equations.tensor, equations.settings, equations.regulators
-    sample_weights = np.sqrt(scaled.precision)
+    sample_weights = tensor(np.sqrt(scaled.precision))
     weight = scaled.precision
     means = by_columns(
         lambda y, known: weight @ (y * known) / (weight @ known).clip(min=1e-30), scaled.observed, scaled.known
@@ -69,50 +71,62 @@ def regress(
     targets = int(scaled.known.any(0).sum())
     scale = float(np.sqrt(sum_of_squares.sum() / targets)) or 1.0
 
-    def of_regulators(run: slice) -> tuple[np.ndarray, np.ndarray]:
-        centre = np.median(scaled.levels[:, regulators[run]], axis=0)
-        denoised: np.ndarray = _denoised(scaled, regulators[run], centre).astype(array_type(equations.inputs))
-        return _independent_share(scaled, regulators[run], centre), denoised
-
-    independent, denoised = map(tensor, joined(of_regulators, column_runs(equations.inputs.shape), axis=-1))
+    centre, independent = joined(
+        lambda run: _centre_and_independent_share(scaled, regulators[run]), column_runs(equations.inputs.shape), axis=0
+    )
+    independent_share = tensor(independent)
 
     def block(chunk: int, rows: slice) -> Block:
         lists = screened[chunk]
         return Block(
             observed=tensor(scaled.observed[:, rows].T / scale),
-            weights=equations.weights(rows),
+            known=torch.tensor(equations.known[:, rows].T.copy(), device=equations.inputs.device),
+            sample_weights=sample_weights,
             lists=lists,
             mask=lists.gather(equations.allowed(rows)),
-            logit_offset=tensor(responses.log_bayes_factor(rows, lists)) * lists.gather(independent),
+            logit_offset=tensor(responses.log_bayes_factor(rows, lists)) * lists.gather(independent_share),
         )
 
     blocks = chunks.here(block)
 
+    def denoised() -> Tensor:
+        def of_run(run: slice) -> np.ndarray:
+            return _denoised(scaled, regulators[run], centre[run]).astype(array_type(equations.inputs))
+
+        levels = joined(of_run, column_runs(equations.inputs.shape), axis=-1)
+        return torch.from_numpy(levels).to(equations.inputs)
+
+    learns_b = settings.b != "fixed" and equations.log_b.numel() > 0 and not equations.is_large
+    levels = cache(denoised) if learns_b else denoised  # at a fixed b they are needed only once
+
     def activities(log_b: Tensor) -> tuple[Tensor, Tensor]:
-        return equations.activities(denoised, log_b), equations.activities(equations.inputs, log_b)
+        raw_norms = equations.activities(equations.inputs, log_b).norm(dim=1)
+        return equations.activities(levels(), log_b), raw_norms
 
     tie_break = tensor(sum_of_squares / sum_of_squares.max().clip(min=1e-30))
     prior = run_message_passing(
         lambda task: chunks.total(lambda chunk, _: task(blocks[chunk])),
-        DesignBuilder(activities, tensor(sample_weights), tie_break, truncated=equations.is_large),
+        DesignBuilder(activities, sample_weights, tie_break, truncated=equations.is_large),
         equations.log_b,
-        learns_b=settings.b != "fixed" and equations.log_b.numel() > 0 and not equations.is_large,
+        learns_b=learns_b,
         rounds=rounds(equations),
-        hubs=tensor(scaled.perturbed[:, regulators].sum(0)).bool(),
+        hubs=tensor(scaled.perturbed.sum(0)[regulators]).bool(),
         targets=targets,
         nonnegative=settings.nonnegative,
     )
     return Regression(blocks, prior, scale, settings.nonnegative)
 
 
-def _independent_share(scaled: ScaledData, regulators: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """Return the share of each regulator's perturbation response that is new to the regression, [regulators].
+def _centre_and_independent_share(scaled: ScaledData, regulators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each regulator's median level, and the share of its perturbation response that is new to the regression.
 
     The regression already sees a perturbation that makes up most of a regulator's variation.
     """
-    variation = (scaled.levels[:, regulators] - centre) ** 2
+    levels = scaled.levels[:, regulators]
+    centre = np.median(levels, axis=0)
+    variation = (levels - centre) ** 2
     caused = (variation * scaled.perturbed[:, regulators]).sum(0)
-    return 1 - _OVERLAP * caused / variation.sum(0).clip(min=1e-12)
+    return centre, 1 - _OVERLAP * caused / variation.sum(0).clip(min=1e-12)
 
 
 def _denoised(scaled: ScaledData, regulators: np.ndarray, centre: np.ndarray) -> np.ndarray:

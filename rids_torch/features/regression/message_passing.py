@@ -45,7 +45,8 @@ class Block:
 
     Args:
         observed: [targets, samples], scaled so that the typical target has unit norm about its mean.
-        weights: [targets, samples].
+        known: [targets, samples], false for the samples that a target leaves out.
+        sample_weights: [samples].
         lists: the regulators that each target is regressed on.
         mask: [targets, list], true where an edge is allowed.
         logit_offset: [targets, list], added to the prior log odds.
@@ -59,15 +60,17 @@ class Block:
     def __init__(
         self,
         observed: Tensor,
-        weights: Tensor,
+        known: Tensor,
+        sample_weights: Tensor,
         lists: CandidateLists,
         mask: Tensor,
         logit_offset: Tensor,
     ) -> None:
-        self.observed, self.weights, self.lists = weighted(observed, weights, centre=True), weights, lists
+        self.known, self.sample_weights, self.lists = known, sample_weights, lists
+        self.observed = self._weighted(observed, slice(None))
         self.mask, self.logit_offset = mask, logit_offset
-        self.count = (weights > 0).sum(1, keepdim=True).clamp(min=1)
-        self.incomplete = (weights == 0).any(1).nonzero()[:, 0]  # the targets that leave a sample out
+        self.count = known.sum(1, keepdim=True).clamp(min=1)
+        self.complete, self.incomplete = known.all(1).nonzero()[:, 0], (~known).any(1).nonzero()[:, 0]
         self.sum_of_squares = self.observed.square().sum(1, keepdim=True)
         self.noise = (self.sum_of_squares / 2 + _MIN_NOISE) / self.count
         self.mean, self.damped_mean, self.variance, self.effect = (torch.zeros_like(logit_offset) for _ in range(4))
@@ -129,7 +132,7 @@ class Block:
             leading, prior, prior.logits(self.lists) + self.logit_offset, self.mask
         )
         # For a few targets the messages overshoot. Their weights are scaled down by the least-squares factor.
-        fit = weighted(lists.matmul(self.effect * design.scale, design.matrix), self.weights, centre=True)
+        fit = self._weighted(lists.matmul(self.effect * design.scale, design.matrix), slice(None))
         best_scale = (fit * self.observed).sum(1) / fit.square().sum(1).clamp(min=1e-30)
         self.effect *= best_scale.clamp(1e-3, 1)[:, None]
         del (
@@ -139,31 +142,38 @@ class Block:
             self.logit_offset,
             self.scaled_residual,
             self.observed,
-            self.weights,
+            self.known,
             self.rotated,
         )
         self.basis = None
 
+    def _weighted(self, values: Tensor, targets: Tensor | slice) -> Tensor:
+        """Centre and weigh the ``values`` of some targets, over the samples that each of them knows."""
+        return weighted(values, self.known[targets] * self.sample_weights, centre=True)
+
     def _rotate_to(self, basis: Basis) -> None:
+        """Restate the messages in ``basis``. The incomplete targets' residuals are rotated anew in each round."""
         if basis is self.basis:
             return
-        self.rotated: Tensor = basis.rotate(self.observed)
+        self.rotated: Tensor = basis.rotate(self.observed[self.complete])
         if self.basis is None:
-            self.scaled_residual: Tensor = torch.zeros_like(self.rotated)
+            self.scaled_residual: Tensor = self.rotated.new_zeros(len(self.observed), self.rotated.shape[1])
         else:
             self.scaled_residual = basis.rotate(self.scaled_residual @ self.basis.vectors.T)
-        self.basis, self.outside_basis = basis, self.sum_of_squares - self.rotated.square().sum(1, keepdim=True)
+        outside_basis = self.sum_of_squares[self.complete] - self.rotated.square().sum(1, keepdim=True)
+        self.basis, self.outside_basis = basis, torch.zeros_like(self.noise).index_put_((self.complete,), outside_basis)
 
     def _residual(self, design: Design, fitted: Tensor) -> tuple[Tensor, Tensor]:
         """Return the residual in the basis, and its sum of squares outside the basis, [targets, 1]."""
-        residual, incomplete = self.rotated - fitted, self.incomplete
+        incomplete = self.incomplete
         if not len(incomplete):
-            return residual, self.outside_basis
+            return self.rotated - fitted, self.outside_basis
         fit = self.lists.subset(incomplete).matmul(self.mean[incomplete], design.matrix)
-        exact = self.observed[incomplete] - weighted(fit, self.weights[incomplete], centre=True)
+        exact = self.observed[incomplete] - self._weighted(fit, incomplete)
         rotated = design.basis.rotate(exact)
         outside_basis = exact.square().sum(1, keepdim=True) - rotated.square().sum(1, keepdim=True)
-        return residual.index_put_((incomplete,), rotated), self.outside_basis.index_put((incomplete,), outside_basis)
+        residual = fitted.neg().index_add_(0, self.complete, self.rotated).index_copy_(0, incomplete, rotated)
+        return residual, self.outside_basis.index_put((incomplete,), outside_basis)
 
     def _learn_noise(self, scaled_residual: Tensor, inverse_variance: Tensor, outside_basis: Tensor) -> None:
         """Update each target's noise variance, by the ratio of its observed to its expected squared residuals."""
@@ -189,12 +199,12 @@ class Block:
         noise = self.noise[:, :, None] * torch.diag(torch.ones_like(basis[0]))
         if not len(incomplete):
             return noise
-        fitted_variance = (
-            self.lists.subset(incomplete).matmul(self.variance[incomplete], design.matrix.square())
-            + self.noise[incomplete]
-        )
-        imputed_variance = _IMPUTED_VARIANCE * fitted_variance * (self.weights[incomplete] == 0)
-        outer = (basis[:, :, None] * basis[:, None]).flatten(1)
+        left_out = (~self.known & self.known.any(1, keepdim=True))[incomplete]  # a target without data has no edge
+        samples = left_out.any(0)
+        squares = design.matrix[:, samples].square_().contiguous()
+        fitted_variance = self.lists.subset(incomplete).matmul(self.variance[incomplete], squares)
+        imputed_variance = _IMPUTED_VARIANCE * (fitted_variance + self.noise[incomplete]) * left_out[:, samples]
+        outer = (basis[samples, :, None] * basis[samples, None]).flatten(1)
         return noise.index_add_(0, incomplete, (imputed_variance @ outer).view(-1, *noise.shape[1:]))
 
 
