@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 T = TypeVar("T")
+_SENT_APART_FROM = 2**17  # bytes; a smaller array is copied in less time than another message takes
 _NUMPY_TYPES = (torch.float32, torch.float64, torch.int64, torch.bool)
 
 
@@ -26,12 +28,39 @@ class _Pickler(pickle.Pickler):
 def exchange(value: T) -> list[T]:
     """Return every rank's value, as ``all_gather_object`` does. That takes several times as long for arrays."""
     device, ranks = "cuda" if dist.get_backend() == "nccl" else "cpu", range(dist.get_world_size())
-    pickled = io.BytesIO()
-    _Pickler(pickled, pickle.HIGHEST_PROTOCOL).dump(value)
-    sent = torch.frombuffer(pickled.getbuffer(), dtype=torch.uint8).to(device)
-    sizes = [torch.zeros(1, dtype=torch.int64, device=device) for _ in ranks]
-    dist.all_gather(sizes, torch.tensor([len(sent)], device=device))
-    buffers = [sent if rank == dist.get_rank() else sent.new_empty(int(sizes[rank])) for rank in ranks]
-    for sending in [dist.broadcast(buffers[rank], rank, async_op=True) for rank in ranks]:
+    parts = [torch.frombuffer(part, dtype=torch.uint8).to(device) for part in _pickled(value)]
+    counts = _all_gather(torch.tensor([len(parts)], device=device))
+    own_sizes = [len(part) for part in parts] + [0] * (int(max(counts)) - len(parts))
+    sizes = _all_gather(torch.tensor(own_sizes, device=device))
+    by_rank = [
+        parts if rank == dist.get_rank() else [parts[0].new_empty(size) for size in sizes[rank].tolist() if size]
+        for rank in ranks
+    ]
+    for sending in [dist.broadcast(part, rank, async_op=True) for rank in ranks for part in by_rank[rank]]:
         sending.wait()
-    return [value if buffer is sent else pickle.loads(buffer.cpu().numpy().data) for buffer in buffers]
+    return [value if each is parts else _unpickled(each) for each in by_rank]
+
+
+def _pickled(value: object) -> list[memoryview]:
+    """Return the pickle, and then the large arrays, which are sent from where they lie (PEP 574)."""
+    stream, arrays = io.BytesIO(), []
+
+    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+        if (memory := buffer.raw()).nbytes < _SENT_APART_FROM or memory.readonly:
+            return True
+        arrays.append(memory)
+        return False
+
+    _Pickler(stream, pickle.HIGHEST_PROTOCOL, buffer_callback=stays_inside).dump(value)
+    return [stream.getbuffer(), *arrays]
+
+
+def _unpickled(parts: list[Tensor]) -> Any:
+    stream, *arrays = (part.cpu().numpy().data for part in parts)
+    return pickle.loads(stream, buffers=arrays)
+
+
+def _all_gather(own: Tensor) -> list[Tensor]:
+    gathered = [torch.empty_like(own) for _ in range(dist.get_world_size())]
+    dist.all_gather(gathered, own)
+    return gathered

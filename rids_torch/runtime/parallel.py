@@ -41,17 +41,11 @@ class Workers(NamedTuple):
     ranks: int = 1
     gather: Callable[[Any, object], list[Any]] = lambda value, _: [value]
 
-    def own_run(self, length: int) -> slice:
-        """Return this rank's part of the indices below ``length``."""
-        return slice(length * self.rank // self.ranks, length * (self.rank + 1) // self.ranks)
-
-    def share_columns(self, array: np.ndarray) -> None:
-        """Complete an array in place, of whose columns each rank has filled its ``own_run``."""
-        if self.ranks == 1:
-            return
-        own = self.own_run(array.shape[1])
-        for rows in runs_of(len(array), _ROWS_AT_ONCE):
-            np.concatenate(self.gather(array[rows, own].copy(), array.shape), axis=1, out=array[rows])
+    def share_rows(self, array: np.ndarray) -> None:
+        """Complete an array in place, whose row i has been filled on rank i mod ``ranks``."""
+        for run in runs_of(len(array), _ROWS_AT_ONCE * self.ranks) if self.ranks > 1 else ():
+            for rank, rows in enumerate(self.gather(array[run][self.rank :: self.ranks].copy(), array.shape)):
+                array[run][rank :: self.ranks] = rows
 
 
 _ALONE = Workers()
@@ -83,8 +77,9 @@ def parallel_map(task: Callable[[S], T], items: Sequence[S]) -> list[T]:
 def over_ranks(task: Callable[[S], T], items: Sequence[S]) -> list[T]:
     """Return ``parallel_map`` of a task that is mostly Python. Only ranks share it, as threads would take turns."""
     workers = current_workers()
+    first, end = (len(items) * rank // workers.ranks for rank in (workers.rank, workers.rank + 1))
     with using_workers(_ALONE):
-        own = [task(item) for item in items[workers.own_run(len(items))]]
+        own = [task(item) for item in items[first:end]]
     return list(chain.from_iterable(workers.gather(own, len(items))))
 
 

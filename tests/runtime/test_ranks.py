@@ -52,7 +52,7 @@ def test_ranks_that_share_the_cells_and_the_tests_get_the_effects_of_one_process
         assert len(alone) == 6 * 40 and together == pytest.approx(alone, rel=1e-9)
 
 
-def test_ranks_that_each_sum_some_genes_of_sparse_cells_get_exactly_the_sums_of_one_process(outcomes):
+def test_ranks_that_each_sum_some_groups_of_sparse_cells_get_exactly_the_sums_of_one_process(outcomes):
     for together, alone in outcomes["sparse_sums"]:
         assert len(alone[0][0]) == 40 and together == alone
 

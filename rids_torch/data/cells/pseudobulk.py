@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -40,8 +40,8 @@ class GroupSums:
         """The sums that ``add`` fills, each [groups + 1, genes]."""
         return (self._sum_x,)
 
-    def add(self, cell: int, genes: np.ndarray | slice, values: np.ndarray) -> None:
-        """Add a cell's finite values of some genes."""
+    def add(self, cell: int, genes: np.ndarray | None, values: np.ndarray) -> None:
+        """Add a cell's finite values of some genes, or with None of all."""
         _add_to(self._sum_x[self.groups[cell]], genes, values)
 
     def discount(self, cells: np.ndarray, genes: np.ndarray, *, every_pair: bool) -> None:
@@ -81,7 +81,7 @@ class GroupMoments(GroupSums):
     def arrays(self) -> tuple[np.ndarray, ...]:
         return self._sum_x, self._sum_xd, self._sum_xx
 
-    def add(self, cell: int, genes: np.ndarray | slice, values: np.ndarray) -> None:
+    def add(self, cell: int, genes: np.ndarray | None, values: np.ndarray) -> None:
         group = self.groups[cell]
         _add_to(self._sum_x[group], genes, values)
         _add_to(self._sum_xd[group], genes, values * self.depth[cell])
@@ -114,12 +114,12 @@ class _Unpacked(NamedTuple):
     """A block, ready to be added.
 
     Attributes:
-        by_row: each row, with its genes and its values of them.
+        by_row: each row that is wanted, with its genes and its values of them.
         missing: the rows and the genes of the values that are not finite.
         total: the sum of the others.
     """
 
-    by_row: list[tuple[int, np.ndarray | slice, np.ndarray]]
+    by_row: list[tuple[int, np.ndarray | None, np.ndarray]]
     missing: tuple[np.ndarray, np.ndarray] | None
     total: float
 
@@ -127,29 +127,30 @@ class _Unpacked(NamedTuple):
 def accumulate(matrix: CellMatrix, groupings: Sequence[GroupSums]) -> None:
     """Add all cells to each of the sums, in one pass over the files.
 
-    Each rank adds up its own genes. Were the cells split instead, the rounding would depend on the number of ranks.
+    Each rank adds the cells of its own groups. So no sum is split, and none is rounded differently for more ranks.
     """
     workers, totals = current_workers(), []
     for cells, genes in matrix.gaps():
         for sums in groupings:
             sums.discount(cells, genes, every_pair=True)
-    for block in matrix.map_blocks(partial(_unpack, workers.own_run(matrix.n_genes)), one_ahead):
+    own = np.array([(sums.groups >= 0) & (sums.groups % workers.ranks == workers.rank) for sums in groupings])
+    for block in matrix.map_blocks(partial(_unpack, own.any(0)), one_ahead):
         totals.append(block.total)
         if block.missing:
             for sums in groupings:
                 sums.discount(*block.missing, every_pair=False)
         for row in block.by_row:
-            for sums in groupings:
+            for sums in compress(groupings, own[:, row[0]].tolist()):
                 sums.add(*row)
     # Once the sums are shared, nothing would show that the ranks had read different files.
     workers.gather(None, (totals, [zlib.crc32(sums.groups.tobytes()) for sums in groupings]))
     for sums in groupings:
         for array in sums.arrays:
-            workers.share_columns(array)
+            workers.share_rows(array)
 
 
-def _unpack(genes: slice, block: CellBlock) -> _Unpacked:
-    """Prepare a block for the sums of some ``genes``."""
+def _unpack(wanted: np.ndarray, block: CellBlock) -> _Unpacked:
+    """Prepare a block for the sums of the rows that are ``wanted``, a mask of all."""
     values, total, missing = block.values, block.values.data.sum(), None
     if not np.isfinite(total):
         marks = values.copy()
@@ -157,25 +158,24 @@ def _unpack(genes: slice, block: CellBlock) -> _Unpacked:
         rows, columns = marks[block.cells].nonzero()
         values, missing = zero_filled(values), (block.rows[rows], columns)
         total = values.data.sum()
-    by_cell = _by_cell(values, genes)
-    by_row = [(row, *by_cell[cell]) for row, cell in zip(block.rows.tolist(), block.cells.tolist(), strict=True)]
+    kept = wanted[block.rows]
+    by_cell = _by_cell(values)
+    by_row = [(row, *by_cell[cell]) for row, cell in np.c_[block.rows, block.cells][kept].tolist()]
     return _Unpacked(by_row, missing, float(total))
 
 
-def _by_cell(block: sparse.csr_array, genes: slice) -> list[tuple[np.ndarray | slice, np.ndarray]]:
-    """List each cell's genes and values. One cell at a time stays in the processor's cache for all the sums."""
+def _by_cell(block: sparse.csr_array) -> list[tuple[np.ndarray | None, np.ndarray]]:
+    """List each cell's genes, or None for all, and its values. One cell stays in the cache for all the sums."""
     if block.nnz > _DENSE_FROM * block.shape[0] * block.shape[1]:
-        return [(genes, row) for row in block.toarray()[:, genes]]
-    if genes.stop - genes.start < block.shape[1]:
-        block = block[:, genes]
-    columns = np.add(block.indices, genes.start, dtype=np.intp)
-    return [(columns[low:high], block.data[low:high]) for low, high in pairwise(block.indptr.tolist())]
+        return [(None, row) for row in block.toarray()]
+    genes = block.indices.astype(np.intp)
+    return [(genes[low:high], block.data[low:high]) for low, high in pairwise(block.indptr.tolist())]
 
 
-def _add_to(total: np.ndarray, genes: np.ndarray | slice, values: np.ndarray) -> None:
+def _add_to(total: np.ndarray, genes: np.ndarray | None, values: np.ndarray) -> None:
     values = values.astype(total.dtype, copy=False)
-    if isinstance(genes, slice):
-        total[genes] += values
+    if genes is None:
+        total += values
     else:
         np.add.at(total, genes, values)
 
