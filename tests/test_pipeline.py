@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import rids_torch as rt
+from rids_torch.training import equations
 
 PAIR = ["source", "target"]
 
@@ -123,3 +124,11 @@ def test_a_drift_between_plates_costs_little(study, edges):
     drifted = table * np.exp(0.3 * np.random.default_rng(0).standard_normal((3, 50)))[plates]
     found = rt.evaluate(rank(drifted.assign(batch=plates).reset_index()), study.gold)
     assert found["aupr"] > rt.evaluate(edges, study.gold)["aupr"] - 0.05
+
+
+def test_the_shortcuts_for_a_large_screen_cost_little_accuracy(monkeypatch):
+    study = rt.simulate(80, 80, degree=2, noise=0.03, signed=True)
+    usual = rt.evaluate(rank(study.expression), study.gold)["aupr"]
+    monkeypatch.setattr(equations, "_LARGE", 10)
+    shortened = rt.evaluate(rank(study.expression), study.gold)["aupr"]
+    assert shortened != usual and shortened > usual - 0.05 > 0.5

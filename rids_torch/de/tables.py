@@ -242,13 +242,17 @@ def _most_significant(pvalue: np.ndarray, max_rows: int, first: np.ndarray | Non
     if tested.sum() <= max_rows:
         return np.flatnonzero(tested)
     first = np.empty(0, int) if first is None else first
-    ordered = pvalue.copy()
-    ordered[first] = -1
-    ordered.partition(max_rows)  # NaN goes last
-    kept = pvalue < ordered[max_rows]
-    kept[first[:max_rows]] = True
-    kept[np.flatnonzero((pvalue == ordered[max_rows]) & ~kept)[: max_rows - kept.sum()]] = True
-    return np.flatnonzero(kept)
+    rough = pvalue.astype(np.float32)  # so that a screen's copy takes half the memory
+    rough.partition(max_rows)  # NaN goes last
+    is_candidate = pvalue <= np.nextafter(rough[max_rows], np.inf)
+    is_candidate[first] = True
+    candidates = np.flatnonzero(is_candidate)
+    keys = pvalue[candidates]
+    keys[np.searchsorted(candidates, first)] = -1
+    limit = np.partition(keys, max_rows)[max_rows]
+    kept = keys < limit
+    kept[np.flatnonzero(keys == limit)[: max_rows - kept.sum()]] = True
+    return candidates[kept]
 
 
 def _named_tests(tests: pd.DataFrame, comparisons: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:

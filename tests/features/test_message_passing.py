@@ -61,8 +61,9 @@ def test_a_truncated_basis_keeps_inner_products_and_leads_with_the_shared_direct
     shared = torch.randn(1600, generator=generator)
     h = torch.randn(1600, 200, generator=generator) + shared[:, None] * torch.randn(200, generator=generator)
     centred = (h - h.mean(0)).T
-    build = DesignBuilder(lambda _: (centred, centred.norm(dim=1)), torch.ones(1600), torch.ones(1600), truncated=True)
+    build = DesignBuilder(lambda _: (centred, centred.norm(dim=1)), torch.ones(1600), truncated=True)
     design = build(torch.zeros(1, 1), None, learning=False)
-    torch.testing.assert_close(design.rotated @ design.rotated.T, design.matrix @ design.matrix.T, atol=1e-4, rtol=0)
-    leading = torch.linalg.svd(design.matrix, full_matrices=False).Vh[0]
+    torch.testing.assert_close(design.rotated @ design.rotated.T, centred @ centred.T, atol=1e-4, rtol=0)
+    torch.testing.assert_close(design.columns(torch.tensor([3, 900])), centred[:, [3, 900]], atol=1e-6, rtol=0)
+    leading = torch.linalg.svd(centred, full_matrices=False).Vh[0]
     assert abs(leading @ design.basis.vectors[:, -1]) == pytest.approx(1, abs=1e-4)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rids_torch.features.regression.candidate_lists import CandidateLists
 from rids_torch.stats import leading_directions
 
 _FINITE_DIFFERENCE = 0.01  # the step in log b for H's derivative, whose error is then about 1 %, far above rounding
@@ -34,24 +35,40 @@ class Basis(NamedTuple):
         along = profiles @ self.vectors
         return torch.cat([profiles.addmm(along, self.vectors.T, alpha=-1), along], dim=1) if self.truncated else along
 
+    def restore(self, coordinates: Tensor, samples: Tensor | slice = slice(None)) -> Tensor:
+        """Undo the rotation to a truncated basis, and return the profiles at some samples."""
+        rest, along = coordinates.split(list(self.vectors.shape), dim=1)
+        return rest[:, samples].addmm(along, self.vectors[samples].T)
+
 
 class Design(NamedTuple):
     """The design matrix at one value of b, and its rotation.
 
     Attributes:
-        matrix: H, [regulators, samples], centred and divided by ``scale``.
+        matrix: H, [regulators, samples], weighted, centred and divided by ``scale``. With a truncated basis it is None,
+            since it would take much memory and ``rotated`` gives it back exactly.
         basis: the eigenvectors of HᵀH under the sample weights.
-        rotated: the weighted H in that basis, [regulators, directions].
+        rotated: H in that basis, [regulators, directions].
         squares: the entries of ``rotated``, squared.
         derivatives: for each shape parameter being learned, those of ``rotated`` and of half ``squares`` in log b.
     """
 
-    matrix: Tensor
+    matrix: Tensor | None
     basis: Basis
     rotated: Tensor
     squares: Tensor
     derivatives: list[tuple[Tensor, Tensor]]
     scale: float
+
+    def product(self, lists: CandidateLists, values: Tensor, rotated: Tensor | None = None) -> Tensor:
+        """Return ``values`` [targets, list] times H, as [targets, samples]. The caller may know it ``rotated``."""
+        if self.matrix is not None:
+            return lists.matmul(values, self.matrix)
+        return self.basis.restore(lists.matmul(values, self.rotated) if rotated is None else rotated)
+
+    def columns(self, samples: Tensor) -> Tensor:
+        """Return H at some samples, which are given as indices."""
+        return self.basis.restore(self.rotated, samples) if self.matrix is None else self.matrix[:, samples]
 
 
 class DesignBuilder(NamedTuple):
@@ -60,13 +77,11 @@ class DesignBuilder(NamedTuple):
     Attributes:
         activities: maps log b to H, and to the norms that its rows had before denoising. H is [regulators, samples],
             weighted and centred, and may be overwritten.
-        weights: [samples].
         tie_break: [samples]. It picks a basis among equal eigenvalues, whatever the order of genes and samples.
         truncated: whether to find only the leading eigenvectors. b cannot then be learned.
     """
 
     activities: Callable[[Tensor], tuple[Tensor, Tensor]]
-    weights: Tensor
     tie_break: Tensor
     truncated: bool = False
 
@@ -80,7 +95,9 @@ class DesignBuilder(NamedTuple):
             basis = _leading_basis(centred) if self.truncated else Basis(self._eigenvectors(centred, derivatives))
         rotated, derivatives = basis.rotate(centred), [basis.rotate(derivative) for derivative in derivatives]
         pairs = [(derivative, derivative * rotated) for derivative in derivatives]
-        return Design(centred.div_(self.weights), basis, rotated, rotated.square(), pairs, scale)
+        matrix = None if self.truncated else centred
+        del centred
+        return Design(matrix, basis, rotated, rotated.square(), pairs, scale)
 
     def _centred(self, log_b: Tensor) -> tuple[Tensor, float]:
         """Return the weighted, centred, scaled H, and the scale, which gives the raw H's rows unit norm on average."""
@@ -100,11 +117,11 @@ class DesignBuilder(NamedTuple):
         if samples <= regulators * (1 + len(derivatives)):
             gram = centred.T @ centred
             gram.diagonal().add_(ties)
-            return torch.linalg.eigh(gram).eigenvectors.to(self.weights)
+            return torch.linalg.eigh(gram).eigenvectors.to(self.tie_break)
         span = torch.linalg.qr(torch.cat([centred, *(own.to(centred) for own in derivatives)]).T).Q
         projected = centred @ span
         rotation = torch.linalg.eigh(projected.T @ projected + (span.T * ties) @ span).eigenvectors
-        return (span @ rotation).to(self.weights)
+        return (span @ rotation).to(self.tie_break)
 
 
 def _leading_basis(centred: Tensor) -> Basis:

@@ -106,7 +106,7 @@ def regress(
     tie_break = tensor(sum_of_squares / sum_of_squares.max().clip(min=1e-30))
     prior = run_message_passing(
         lambda task: chunks.total(lambda chunk, _: task(blocks[chunk])),
-        DesignBuilder(activities, sample_weights, tie_break, truncated=equations.is_large),
+        DesignBuilder(activities, tie_break, truncated=equations.is_large),
         equations.log_b,
         learns_b=learns_b,
         rounds=rounds(equations),

@@ -132,7 +132,7 @@ class Block:
             leading, prior, prior.logits(self.lists) + self.logit_offset, self.mask
         )
         # For a few targets the messages overshoot. Their weights are scaled down by the least-squares factor.
-        fit = self._weighted(lists.matmul(self.effect * design.scale, design.matrix), slice(None))
+        fit = self._weighted(design.product(lists, self.effect * design.scale) / self.sample_weights, slice(None))
         best_scale = (fit * self.observed).sum(1) / fit.square().sum(1).clamp(min=1e-30)
         self.effect *= best_scale.clamp(1e-3, 1)[:, None]
         del (
@@ -168,11 +168,11 @@ class Block:
         incomplete = self.incomplete
         if not len(incomplete):
             return self.rotated - fitted, self.outside_basis
-        fit = self.lists.subset(incomplete).matmul(self.mean[incomplete], design.matrix)
-        exact = self.observed[incomplete] - self._weighted(fit, incomplete)
+        fit = design.product(self.lists.subset(incomplete), self.mean[incomplete], fitted[incomplete])
+        exact = self.observed[incomplete] - self._weighted(fit.div_(self.sample_weights), incomplete)
         rotated = design.basis.rotate(exact)
         outside_basis = exact.square().sum(1, keepdim=True) - rotated.square().sum(1, keepdim=True)
-        residual = fitted.neg().index_add_(0, self.complete, self.rotated).index_copy_(0, incomplete, rotated)
+        residual = fitted.neg().index_add_(0, self.complete, self.rotated).index_put_((incomplete,), rotated)
         return residual, self.outside_basis.index_put((incomplete,), outside_basis)
 
     def _learn_noise(self, scaled_residual: Tensor, inverse_variance: Tensor, outside_basis: Tensor) -> None:
@@ -200,8 +200,8 @@ class Block:
         if not len(incomplete):
             return noise
         left_out = (~self.known & self.known.any(1, keepdim=True))[incomplete]  # a target without data has no edge
-        samples = left_out.any(0)
-        squares = design.matrix[:, samples].square_().contiguous()
+        samples = left_out.any(0).nonzero()[:, 0]
+        squares = (design.columns(samples) / self.sample_weights[samples]).square_().contiguous()
         fitted_variance = self.lists.subset(incomplete).matmul(self.variance[incomplete], squares)
         imputed_variance = _IMPUTED_VARIANCE * (fitted_variance + self.noise[incomplete]) * left_out[:, samples]
         outer = (basis[samples, :, None] * basis[samples, None]).flatten(1)
