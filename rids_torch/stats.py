@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse, special
+
+from rids_torch.runtime.parallel import MATRIX_BAND, joined, runs_of
 
 MAD_TO_SD = 1.4826  # a normal distribution's standard deviation over its median absolute deviation: 1 / Φ⁻¹(3/4)
 NORMAL_QUARTILE = 0.3186  # the lower quartile of |z|, for a standard normal z
@@ -101,7 +104,9 @@ def leading_eigenvectors(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.n
     if len(gram) <= EXACT_UP_TO:
         values, vectors = np.linalg.eigh(gram.astype(float))
         return values[-count:], vectors[:, -count:]
-    return _subspace_iteration(gram.__matmul__, gram[:, np.argsort(-gram.diagonal())[: count + _OVERSAMPLING]], count)
+    return _subspace_iteration(
+        partial(_product, gram), gram[:, np.argsort(-gram.diagonal())[: count + _OVERSAMPLING]], count
+    )
 
 
 def leading_directions(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +114,13 @@ def leading_directions(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.n
     if matrix.shape[1] <= EXACT_UP_TO:
         return leading_eigenvectors(matrix.T @ matrix, count)
     largest = np.argsort(-np.einsum("ij,ij->j", matrix, matrix))[: count + _OVERSAMPLING]
-    return _subspace_iteration(lambda basis: matrix.T @ (matrix @ basis), matrix.T @ matrix[:, largest], count)
+    start = _product(matrix.T, matrix[:, largest])
+    return _subspace_iteration(lambda basis: _product(matrix.T, _product(matrix, basis)), start, count)
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Multiply two matrices, a band of rows in each parallel task."""
+    return joined(lambda rows: left[rows] @ right, runs_of(len(left), MATRIX_BAND), axis=0)
 
 
 def _subspace_iteration(

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from rids_torch.features.regression.eigenbasis import to_float64
 from rids_torch.features.ridge import Ridge, gram_matrix, ridges, self_columns, unit_profiles
+from rids_torch.runtime.parallel import MATRIX_BAND, on_this_rank, parallel_map
 from rids_torch.stats import EXACT_UP_TO, leading_eigenvectors
 from rids_torch.training.scaled_data import ScaledData
 
 # Rules of thumb.
 _RIDGE_PENALTIES = {"partial": 1.0, "partial_weak_ridge": 0.1}  # on profiles of unit norm; the classifier sees both
 _WHITENING_RIDGE = 0.3  # components with less than this share of the mean variance are mostly noise, and not amplified
-_ROWS_AT_ONCE = 256  # so that no second copy of the profiles is made
 _MAX_COMPONENTS = 512  # of the whitened profiles; more samples than this add little to a correlation
 
 
@@ -98,9 +98,8 @@ def covariation(scaled: ScaledData, regulators: np.ndarray, like: Tensor) -> Coe
     sources = unit_profiles(scaled.levels.take(regulators, axis=1), weights, like)
     spectrum, components, concentration = _principal_components(targets)
     whitening = (components * (spectrum * targets.shape[1] + _WHITENING_RIDGE).rsqrt())[:, -_MAX_COMPONENTS:]
-    whitened_targets, whitened_sources = (
-        torch.nn.functional.normalize(profile @ whitening, dim=1) for profile in (targets, sources)
-    )
+    with on_this_rank():
+        whitened_targets, whitened_sources = (_whitened(profiles, whitening) for profiles in (targets, sources))
     steady_state = None
     if scaled.timed.any():
         steady = weights * ~scaled.timed[:, None]
@@ -111,10 +110,15 @@ def covariation(scaled: ScaledData, regulators: np.ndarray, like: Tensor) -> Coe
             float(1 - scaled.timed.mean()) ** 0.5,
         )
     self_column = self_columns(regulators, len(targets), like.device)
-    skew = torch.cat([some.pow(3).sum(1) for some in targets.split(_ROWS_AT_ONCE)])
+    skew = torch.cat([some.pow(3).sum(1) for some in targets.split(MATRIX_BAND)])  # with no second copy of them all
     profiles = Profiles(whitened_targets, skew, targets.shape[1], float(spectrum[-1]), concentration)
     fitted = ridges(sources, _RIDGE_PENALTIES)
     return Coexpression(targets, sources, profiles, whitened_sources, fitted, steady_state, self_column)
+
+
+def _whitened(profiles: Tensor, whitening: Tensor) -> Tensor:
+    bands = parallel_map(lambda band: band @ whitening, profiles.split(MATRIX_BAND))
+    return torch.nn.functional.normalize(torch.cat(bands), dim=1)
 
 
 def _principal_components(targets: Tensor) -> tuple[Tensor, Tensor, float]:

@@ -142,12 +142,13 @@ def _study_features(
 
 def _response_shape(responses: PerturbationResponse) -> dict[str, float]:
     """Describe the responses' tails. Outliers thicken them gradually and everywhere; edges stand apart, and in hubs."""
-    z = np.abs(responses.z)
-    observed = z[z > 0][:: 1 + z.size // _MAX_VALUES]
+    z = responses.z
+    observed = np.abs(z[(z > 0) | (z < 0)][:: 1 + z.size // _MAX_VALUES])
     if not len(observed):
         return dict.fromkeys(("response_shoulder", "response_tail", "responder_dispersion"), 0.0)
     quartile, middle, shoulder, tail = np.quantile(observed, [0.25, 0.5, 0.85, 0.99])
-    responders = (z > _RESPONSE_THRESHOLD * max(quartile / NORMAL_QUARTILE, 1)).sum(0)
+    threshold = _RESPONSE_THRESHOLD * max(quartile / NORMAL_QUARTILE, 1)
+    responders = by_columns(lambda some: (np.abs(some) > threshold).sum(0), z)
     return {
         "response_shoulder": float(np.log(shoulder / middle).clip(max=3)),
         "response_tail": float(np.log(tail / shoulder).clip(max=4)),

@@ -9,10 +9,8 @@ import torch
 from torch import Tensor
 
 from rids_torch.features.regression.eigenbasis import array_type, for_factorising
-from rids_torch.runtime.parallel import column_runs, joined, parallel_map, parallel_results, runs_of
+from rids_torch.runtime.parallel import MATRIX_BAND, column_runs, joined, parallel_map, parallel_results, runs_of
 from rids_torch.stats import group_sums, safe_divide
-
-_BAND = 256  # rows of a Gram matrix in a task; with fewer, matrix products lose speed
 
 
 def unit_profiles(
@@ -125,7 +123,7 @@ def _penalised_inverse(gram: Tensor, penalty: float) -> Tensor:
 
 def gram_matrix(rows: Tensor) -> Tensor:
     """Return the inner products of the rows. One triangle is computed, in bands and in parallel."""
-    bands = runs_of(len(rows), _BAND)
+    bands = runs_of(len(rows), MATRIX_BAND)
     gram = rows.new_empty(len(rows), len(rows))
     results = parallel_results(lambda band: {"products": rows[band] @ rows[: band.stop].T}, bands)
     for band, result in zip(bands, results, strict=True):

@@ -20,6 +20,7 @@ S = TypeVar("S")
 T = TypeVar("T")
 Arrays = TypeVar("Arrays", bound=np.ndarray | tuple[np.ndarray, ...])
 Runner = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
+MATRIX_BAND = 256  # rows of a matrix product in a task; with fewer, it loses speed
 _VALUES_A_TASK = 100_000  # which fit in a core's cache
 _MIN_COLUMNS = 32  # of a task; narrower runs of an array's rows are slow to fetch from memory
 _ROWS_AT_ONCE = 256  # that the ranks exchange, so that their buffers stay small

@@ -94,7 +94,8 @@ class GroupMoments(GroupSums):
         del self._sum_xd
         # Σ(x − m d)² = Σx² + m (m Σd² − 2 Σxd), worked out in place, since each array may take gigabytes.
         sum_xd *= -2
-        sum_xd += mean * sum_dd
+        for of_group, its_mean, its_dd in zip(sum_xd, mean, sum_dd, strict=True):
+            of_group += its_mean * its_dd
         sum_xd *= mean
         squares = np.add(sum_xx, sum_xd, out=sum_xx)
         np.maximum(squares, 0, out=squares)  # rounding may take it below zero
