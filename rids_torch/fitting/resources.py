@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+import numpy as np
 import torch
 
 from rids_torch.de.tables import MAX_ROWS
@@ -12,6 +13,7 @@ from rids_torch.features.shortlist import list_length
 from rids_torch.runtime.distributed import ProcessGroup
 from rids_torch.runtime.machine import free_memory
 from rids_torch.settings import Settings
+from rids_torch.stats import EXACT_UP_TO, float_type
 
 _FEWER_REGULATORS = "Name fewer regulators with --regulators, keep only the variable genes"
 _FEWER_SAMPLES = "If the samples are cells, pool them with --assay single-cell; if not, average the replicates"
@@ -21,6 +23,7 @@ _SMALLER_TABLE = "Keep only the variable genes, average the replicates"
 _BYTES_PER_VALUE, _GPU_BYTES_PER_VALUE = 130, 40  # of the table of samples × genes
 _BYTES_PER_CANDIDATE = 1500  # a candidate edge, in the classifier
 _BYTES_PER_EIGENVECTOR_ENTRY = 40
+_SCREEN_BYTES_PER_VALUE = 100  # with the eigenvectors: so large a table is in float32, and only the first are found
 _COPIES_OF_A, _GPU_COPIES_OF_A = 12, 7  # of the dense A of the paper's method
 
 
@@ -35,6 +38,14 @@ def _pair_bytes(genes: int, regulators: int, settings: Settings, copies: int) ->
     if settings.preset == "default":
         return _BYTES_PER_CANDIDATE * genes * list_length(genes, regulators)
     return copies * _matrix_bytes(genes, regulators, settings)
+
+
+def _table_bytes(samples: int, genes: int, eigenvectors: int, settings: Settings) -> int:
+    """Return the peak memory that grows with the table of samples × genes."""
+    is_large = float_type(samples * genes) is np.float32 and min(samples, genes) > EXACT_UP_TO
+    if is_large and settings.preset == "default" and settings.dtype != "float64":
+        return _SCREEN_BYTES_PER_VALUE * samples * genes
+    return _BYTES_PER_VALUE * samples * genes + eigenvectors
 
 
 def disk_needed(shape: tuple[int, int, int], settings: Settings) -> int:
@@ -58,7 +69,7 @@ def require_memory(shape: tuple[int, int, int], settings: Settings, ranks: Proce
     table_remedy = _FEWER_SAMPLES if samples > genes else _SMALLER_TABLE
     by_remedy = {
         _FEWER_REGULATORS: _pair_bytes(genes, regulators, settings, _COPIES_OF_A),
-        table_remedy: _BYTES_PER_VALUE * samples * genes + eigenvectors,
+        table_remedy: _table_bytes(samples, genes, eigenvectors, settings),
     }
     remedy = max(by_remedy, key=by_remedy.__getitem__)
     per_process = sum(by_remedy.values())

@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 import subprocess
 import tarfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,7 +15,7 @@ from common.tables import show
 
 import rids_torch as rt
 from benchmarks.screens import SCREEN, write_screen
-from benchmarks.timing import python, report, rids
+from benchmarks.timing import Cost, python, report, rids
 
 _DENSE_RELEASE = "2bf1e14"  # works on every pair of genes at every stage
 
@@ -52,13 +54,24 @@ def scale(out: Path) -> None:
 
 
 def ranks(out: Path) -> None:
-    """Fit a screen under torchrun, on one rank and on two, each with one thread. Memory is that of the larger rank."""
-    costs, alone = {}, os.environ | {"OMP_NUM_THREADS": "1"}
+    """Fit a screen under torchrun, on one rank and on two, each with one thread. Memory is that of the larger rank.
+
+    Two separate fits at once show how much two cores of this machine can give at all, since they share its memory.
+    """
+    alone = os.environ | {"OMP_NUM_THREADS": "1"}
     with TemporaryDirectory() as scratch:
         write_screen(file := Path(scratch, "screen.h5ad"), *SCREEN)
-        for count in (1, 2):
-            launch = ["-m", "torch.distributed.run", "--nproc-per-node", count, "--master-addr", "127.0.0.1"]
-            costs[count] = python(*launch, "-m", "rids_torch", "fit", file, "--out", f"{scratch}/{count}", env=alone)
+
+        def fit(count: int, name: str) -> Cost:
+            launch = ["-m", "torch.distributed.run", "--standalone", "--nproc-per-node", count]
+            launch += ["--local-addr", "127.0.0.1"]
+            return python(*launch, "-m", "rids_torch", "fit", file, "--out", Path(scratch, name), env=alone)
+
+        costs = {count: fit(count, str(count)) for count in (1, 2)}
+        with ThreadPoolExecutor(2) as pool:
+            side_by_side = max(cost.seconds for cost in pool.map(partial(fit, 1), ["first", "second"]))
     figures = {"one rank (s)": costs[1].seconds, "its peak memory (GB)": costs[1].gigabytes}
     figures |= {"two (s)": costs[2].seconds, "the peak memory of each (GB)": costs[2].gigabytes}
-    report(figures | {"times as fast": costs[1].seconds / costs[2].seconds}, out / "ranks.md")
+    figures["times as fast"] = costs[1].seconds / costs[2].seconds
+    figures["two separate fits at once: times the work done"] = 2 * costs[1].seconds / side_by_side
+    report(figures, out / "ranks.md")

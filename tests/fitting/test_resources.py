@@ -27,6 +27,13 @@ def test_human_scale_and_a_genome_wide_screen_fit_in_6_gb_unless_a_is_dense(monk
         resources.require_memory((301, 20_000, 2_000), resolve({}), ALONE)
 
 
+def test_the_largest_benchmark_is_allowed_on_a_machine_of_16_gb_unless_it_is_trained_in_float64(monkeypatch):
+    monkeypatch.setattr(resources, "free_memory", lambda: 12e9)
+    resources.require_memory((9_901, 9_900, 9_900), resolve({}), ALONE)
+    with pytest.raises(rt.InputError, match="GB of memory"):
+        resources.require_memory((9_901, 9_900, 9_900), resolve({"dtype": "float64"}), ALONE)
+
+
 @pytest.mark.parametrize(
     ("shape", "preset", "processes", "advice", "useless"),
     [

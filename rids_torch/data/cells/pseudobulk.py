@@ -135,7 +135,7 @@ def accumulate(matrix: CellMatrix, groupings: Sequence[GroupSums]) -> None:
         for sums in groupings:
             sums.discount(cells, genes, every_pair=True)
     own = np.array([(sums.groups >= 0) & (sums.groups % workers.ranks == workers.rank) for sums in groupings])
-    for block in matrix.map_blocks(partial(_unpack, own.any(0)), one_ahead):
+    for block in matrix.map_blocks(partial(_unpack, own.sum(0) > 0), one_ahead):
         totals.append(block.total)
         if block.missing:
             for sums in groupings:
