@@ -11,7 +11,13 @@ from torch import Tensor, nn
 from rids_torch.nn.sparse_network import EdgeIndex, SparseNetwork
 
 _INTERPOLATION_ERROR = 1e-3  # as a fraction of a curve's range
+_ALL_BUT_ZERO = 1e-6  # of a gene's range; float32 resolves no less
 _DAMPING = 0.75  # the iteration then converges for a negative feedback with a gain of up to 1.6 (< 2 / 0.75 − 1)
+
+
+def _flat_near_zero(x: Tensor) -> Tensor:
+    """Pass no gradient through a level that is all but zero, where x^b is so steep that a cascade would overflow."""
+    return torch.where((x > 0) & (x < _ALL_BUT_ZERO), x.detach(), x) if x.requires_grad else x
 
 
 class System(NamedTuple):
@@ -80,7 +86,7 @@ class SteadyStateModel(nn.Module):
     def _production(self, edges: EdgeIndex, a: Tensor, control: Tensor) -> Callable[[Tensor], Tensor]:
         product = self.network.product(edges)
         at_control = product.responses(self.control[self.core, None])
-        return lambda x: control[:, None] + product.multiply(a, product.responses(x) - at_control)
+        return lambda x: control[:, None] + product.multiply(a, product.responses(_flat_near_zero(x)) - at_control)
 
     @torch.no_grad()
     def write_back(self) -> None:

@@ -82,3 +82,13 @@ def test_the_tensors_carry_times_series_and_labels_and_unpack_into_three():
     assert (tensors.steady == tensors.times.isnan()).all()
     assert (tensors.clamps[tensors.labels == "G1", 0] == tensors.levels[tensors.labels == "G1", 0]).all()
     assert (tensors.labels == "G1").any()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_genes_that_are_off_in_the_controls_do_not_overflow_the_gradient():
+    table = rt.simulate(30, 12, family="kinetic", replicates=3).expression
+    genes = table.filter(regex=r"^G\d").columns
+    table[genes] = (table[genes] - 0.05).clip(lower=0)
+    losses = []
+    result = rt.fit(table, scale="linear", steps=40, callback=lambda state: losses.append(state["loss"]))
+    assert np.isfinite(losses).all() and result.edges["weight"].notna().all()
