@@ -15,7 +15,7 @@ NORMAL_QUARTILE = 0.3186  # the lower quartile of |z|, for a standard normal z
 EXACT_UP_TO = 1500  # rows of a matrix whose eigenvectors are all found; that takes under a second
 _SERIES_DF, _SERIES_T = 100, 6  # from so many degrees of freedom and up to this t, Hill's series gives ten digits
 _OVERSAMPLING, _POWER_ITERATIONS = 16, 4  # as Halko et al. advise for a spectrum that decays slowly
-_MAX_FLOAT64 = 10_000_000  # values in an array; only a screen has more, and memory is what limits its size
+_MAX_FLOAT64 = 10_000_000  # values in an array; beyond this, memory is what limits the size of a study
 
 
 def float_type(size: int) -> type:

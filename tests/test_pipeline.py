@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import rids_torch as rt
+from rids_torch import stats
+from rids_torch.features import build
 from rids_torch.training import equations
 
 PAIR = ["source", "target"]
@@ -132,3 +134,18 @@ def test_the_shortcuts_for_a_large_screen_cost_little_accuracy(monkeypatch):
     monkeypatch.setattr(equations, "_LARGE", 10)
     shortened = rt.evaluate(rank(study.expression), study.gold)["aupr"]
     assert shortened != usual and shortened > usual - 0.05 > 0.5
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_large_studys_levels_have_the_precision_of_its_training(monkeypatch, dtype):
+    seen, build_equations = [], build.build_equations
+
+    def watched(scaled, *arguments, **options):
+        seen.append(scaled.levels.dtype)
+        return build_equations(scaled, *arguments, **options)
+
+    monkeypatch.setattr(stats, "_MAX_FLOAT64", 10)
+    monkeypatch.setattr(build, "build_equations", watched)
+    fit(rt.simulate(8, 8, degree=2, noise=0.01).expression, steps=1, dtype=dtype)
+    assert seen == [np.dtype(dtype)]

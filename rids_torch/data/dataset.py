@@ -16,7 +16,7 @@ from rids_torch.compat import public
 from rids_torch.data.released import with_released_arguments
 from rids_torch.gene_names import NameIndex
 from rids_torch.notes import Decision, decisions_among, summary_lines
-from rids_torch.runtime.parallel import by_columns, by_rows
+from rids_torch.runtime.parallel import by_columns, by_rows, on_this_rank
 from rids_torch.sheet.conditions import Condition, Mode
 from rids_torch.sheet.schema import TIMING, LeftOut, SampleSheet, TimeUnit
 from rids_torch.stats import quantile
@@ -228,10 +228,9 @@ class Dataset:
         """
         if self.variance is None:
             return np.ones(len(self.conditions))
-        typical = by_columns(lambda variance: quantile(np.where(variance > 0, variance, np.nan)), self.variance)
-        relative = by_rows(
-            lambda variance: quantile(np.where(variance > 0, variance / typical, np.nan).T), self.variance
-        )
+        with on_this_rank():  # since another rank may have the result cached, and so not take part
+            typical = by_columns(lambda some: quantile(np.where(some > 0, some, np.nan)), self.variance)
+            relative = by_rows(lambda some: quantile(np.where(some > 0, some / typical, np.nan).T), self.variance)
         relative = np.nan_to_num(relative, nan=np.fmax.reduce(relative, initial=1.0))
         return 1 / (_BETWEEN_SAMPLE_FRACTION + (1 - _BETWEEN_SAMPLE_FRACTION) * relative)
 

@@ -151,15 +151,15 @@ def _fit_stabilised(
     level = observed.level
     if data.scale == "logfc":  # fold changes hide the level; their mean is the very effect that is tested
         level = np.zeros_like(level)
-    compared = with_pseudo_controls(observed, unreplicated=is_unreplicated(source))
-    fit = fit_least_squares(compared)
-    variances, df = _moderated_variance(compared, fit, level, observed.variance_floor, source, outliers)
+    observed = with_pseudo_controls(observed, unreplicated=is_unreplicated(source)).held()
+    fit = fit_least_squares(observed)
+    variances, df = _moderated_variance(observed, fit, level, observed.variance_floor, source, outliers)
     if data.variance is not None:  # a pseudobulk value varies at least as much as the sampling of its cells implies
         sampling_sd = stabiliser.transform(data.values + np.sqrt(data.variance)) - stabiliser.transform(data.values)
         variances = np.fmax(variances, quantile(sampling_sd**2 * data.precision[:, None]))
     typical, variance = variances
     return ModeratedFit(
-        fit, stabiliser, _control_level(compared, fit.baseline), variance, df, np.sqrt(typical), outliers
+        fit, stabiliser, _control_level(observed, fit.baseline), variance, df, np.sqrt(typical), outliers
     )
 
 

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
+import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor, nn
 
 from rids_torch.data.dataset import Dataset
@@ -27,6 +29,7 @@ from rids_torch.ranking import Ranking
 from rids_torch.runtime.chunks import ByChunk
 from rids_torch.runtime.job import Job
 from rids_torch.runtime.progress import Stage
+from rids_torch.stats import float_type
 from rids_torch.training.equations import Equations, build_equations
 from rids_torch.training.penalties import with_pilot_penalties
 from rids_torch.training.scaled_data import ScaledData, standardise
@@ -85,7 +88,7 @@ def build_features(
     The ``prior`` only helps to choose the regulators, and those whose binding is known (``bound``) always join them.
     """
     job.progress.begin(Stage.SCREENING)
-    scaled = standardise(data, effects)
+    scaled = standardise(data, effects, dtype=_level_type(data, job))
     regulators = [gene for gene in regulators or () if gene in scaled.index] or choose_candidates(data, scaled, prior)
     regulators = list(dict.fromkeys([*regulators, *(gene for gene in bound if gene in scaled.index)]))
     courses = time_courses(data, scaled, regulators)
@@ -113,6 +116,11 @@ def build_features(
     return FeatureSet(scaled, equations, courses, chunks, features, candidates.effect, estimates)
 
 
+def _level_type(data: Dataset, job: Job) -> type:
+    """Return float32 for the levels of a large study, unless it is to be trained in float64."""
+    return np.float64 if job.dtype == torch.float64 else float_type(data.values.size)
+
+
 def _screen_all_pairs(
     effects: Effects, scaled: ScaledData, equations: Equations, courses: TimeSteps | None, chunks: ByChunk
 ) -> tuple[PerturbationResponse, Profiles, dict[int, Screened]]:
@@ -137,7 +145,7 @@ def training_set(features: FeatureSet, ranking: Ranking, study: Responses, job: 
         return TrainingSet(scaled, old, courses), ranking
     if genes != scaled.genes:
         classified = [scaled.genes[gene] for gene in old.regulators]
-        scaled = standardise(data, study.effects, unmeasured, power=scaled.units.power)
+        scaled = standardise(data, study.effects, unmeasured, power=scaled.units.power, dtype=_level_type(data, job))
         if courses and (steps := time_courses(data, scaled, classified)):
             courses = replace(steps, tau=courses.tau)
     samples = scaled if courses is None else with_steps(scaled, courses)

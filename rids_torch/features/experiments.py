@@ -40,7 +40,8 @@ def experiments(
         return States(tensor(levels), tensor(weights), tensor(clamp), tensor(numbers).long())
 
     samples = np.bincount(environments.ravel(), minlength=1)[1:]
-    levels, weights, clamp = (torch.from_numpy(field).to(like).T for field in by_state)  # a screen's are not copied
+    # These are views, since a copy of a screen's states would take gigabytes.
+    levels, weights, clamp = (torch.from_numpy(field).to(like).T for field in by_state)
     steady_states = States(levels, weights, clamp, tensor(of_averages).long())
     tensors = steady_states, tensor(scatter), states(*windows), tensor(start), tensor(elapsed), tensor(samples)
     return Experiments(*tensors), tensor(of_steps).long()

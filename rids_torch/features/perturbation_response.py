@@ -60,7 +60,10 @@ class PerturbationResponse:
     large_fold_change: float
 
     def channels(self, rows: slice, regulators: int) -> dict[str, np.ndarray]:
-        """Return each channel as [rows, regulators], zero where nothing is known. The feature table describes them."""
+        """Return each channel as [rows, regulators], zero where nothing is known.
+
+        ``classifier/feature_table.py`` describes them.
+        """
         channels = {"response": self.z[rows]} | self.pooled.channels(rows, _CHANNELS[1:])
         channels["fold_change"] /= self.large_fold_change
         return {name: self._to_all_regulators(values, regulators) for name, values in channels.items()}

@@ -23,7 +23,7 @@ _SMALLER_TABLE = "Keep only the variable genes, average the replicates"
 _BYTES_PER_VALUE, _GPU_BYTES_PER_VALUE = 130, 40  # of the table of samples × genes
 _BYTES_PER_CANDIDATE = 1500  # a candidate edge, in the classifier
 _BYTES_PER_EIGENVECTOR_ENTRY = 40
-_SCREEN_BYTES_PER_VALUE = 100  # with the eigenvectors: so large a table is in float32, and only the first are found
+_SCREEN_BYTES_PER_VALUE = 100  # of a large table, which is in float32; this includes its leading eigenvectors
 _COPIES_OF_A, _GPU_COPIES_OF_A = 12, 7  # of the dense A of the paper's method
 
 

@@ -60,7 +60,7 @@ def current_workers() -> Workers:
 def parallel_results(task: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
     """Apply ``task`` to each item, and yield the results in order, as they come.
 
-    A task may run in another process, so it must have no side effects.
+    A task may run in another process, so it must have no side effects, except under ``on_this_rank``.
     """
 
     def in_series(item: S) -> T:
@@ -142,9 +142,10 @@ def using_workers(workers: Workers) -> Iterator[None]:
 
 
 def on_this_rank() -> AbstractContextManager[None]:
-    """Keep ``parallel_map`` on this rank's threads within this context, where its tasks may so fill a shared array.
+    """Keep ``parallel_map`` on this rank's threads within this context.
 
     That is for work in which the other ranks take no part, and for results that take longer to send than to compute.
+    Its tasks may also write into parts of one array.
     """
     workers = current_workers()
     return using_workers(Workers(workers.run_here, workers.run_here, workers.threads))

@@ -86,7 +86,8 @@ class MicroBatch:
         def error(x: Tensor, states: States) -> Tensor:
             return (states.weights * (x - states.levels)).square().sum(1)
 
-        system, steady_states = model.system(), _select(self.steady_states, slice(None))  # copied only for a step
+        # The states are held as views of the experiments, and made contiguous only for this step.
+        system, steady_states = model.system(), _select(self.steady_states, slice(None))
         x = system.rest(guess, steady_states.clamp, offset(steady_states), _ITERATIONS)
         squares, solved = error(x, steady_states), x.detach()[model.core]
         x = self.start

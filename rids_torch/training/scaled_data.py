@@ -13,7 +13,7 @@ from rids_torch.de.estimate import Effects
 from rids_torch.de.stabilisation import LOWEST_POWER, stabilising_power
 from rids_torch.runtime.parallel import by_rows, on_this_rank
 from rids_torch.sheet.conditions import PROTEIN_MODES, Condition, perturbed_mask
-from rids_torch.stats import float_type, row_totals
+from rids_torch.stats import row_totals
 
 # A perturbed gene's activity, in times its control level, where its mRNA does not give it.
 ASSUMED = {"knockout": 0.0, "knockdown": 0.5, "overexpression": 2.0, "activation": 2.0, "inhibition": 0.0}
@@ -100,7 +100,11 @@ class ScaledData:
 
 
 def standardise(
-    data: Dataset, effects: Effects, unmeasured: tuple[str, ...] | None = None, power: float | None = None
+    data: Dataset,
+    effects: Effects,
+    unmeasured: tuple[str, ...] | None = None,
+    power: float | None = None,
+    dtype: type = np.float64,
 ) -> ScaledData:
     """Stabilise the variance with a power, then scale each gene to [0, 1]: from 0, or for logs from its minimum."""
     logarithmic = data.scale in ("log", "logfc")
@@ -113,7 +117,7 @@ def standardise(
     span = np.nan_to_num(np.fmax.reduce(values) ** power) - low
     span = np.where(span > 0, span, 1.0)
     units = Units(power, low, span, logarithmic, data.log1p_base, typical_depth(data))
-    return scale_data(data, effects, units, unmeasured=unmeasured)
+    return scale_data(data, effects, units, unmeasured=unmeasured, dtype=dtype)
 
 
 def _with_activities(data: Dataset, effects: Effects) -> np.ndarray:
@@ -138,12 +142,19 @@ def typical_depth(data: Dataset) -> float | None:
 
 
 def scale_data(
-    data: Dataset, effects: Effects, units: Units, *, correct: bool = True, unmeasured: tuple[str, ...] | None = None
+    data: Dataset,
+    effects: Effects,
+    units: Units,
+    *,
+    correct: bool = True,
+    unmeasured: tuple[str, ...] | None = None,
+    dtype: type = np.float64,
 ) -> ScaledData:
     """Put ``data`` and its ``effects`` on the scale of ``units``.
 
     ``correct`` sets a knocked-out gene to zero, and takes out the drift between the batches of a screen, which would
-    make every gene seem to follow every other. ``unmeasured`` replaces the study's unmeasured genes.
+    make every gene seem to follow every other. ``unmeasured`` replaces the study's unmeasured genes, and
+    ``dtype`` is that of the levels.
     """
     unmeasured = data.unmeasured if unmeasured is None else unmeasured
     genes = data.genes + unmeasured
@@ -164,7 +175,7 @@ def scale_data(
         for batch in drifts.keys() & set(batches):
             levels[batches == batch] = (levels[batches == batch] - drifts[batch]).clip(min=0)
         present = ~np.isnan(levels)
-        levels = np.where(present, levels, control).astype(float_type(data.values.size), copy=False)
+        levels = np.where(present, levels, control).astype(dtype, copy=False)
         return pad(levels, 1), pad(present, False)
 
     with on_this_rank():

@@ -70,6 +70,15 @@ def shared_cells():
     return [table["pvalue"].tolist() for table in (together.effects, rt.differential_expression(screen()).effects)]
 
 
+def used_on_one_rank():
+    """Only the first rank has tested the study before the fit, and so holds what that left cached."""
+    data = rt.read(screen())
+    with patch.object(parallel, "_VALUES_A_TASK", 50):
+        if RANK == 0:
+            rt.differential_expression(data)
+        return len(rt.fit(data, steps=2, device="cpu").edges)
+
+
 def sparse_sums():
     """Return the pooled counts of mostly empty cells, from the ranks together and from this one alone."""
     cells = screen()
@@ -145,7 +154,8 @@ if __name__ == "__main__":
         taken_folder,
         one_rank_leaves,
     ]
-    for scenario in [*refusals, repeated_groups, fit, shared_cells, sparse_sums, nothing_left_behind, callers_group]:
+    of_cells = [shared_cells, used_on_one_rank, sparse_sums]
+    for scenario in [*refusals, repeated_groups, fit, *of_cells, nothing_left_behind, callers_group]:
         try:
             outcomes[scenario.__name__] = scenario()
         except (rt.InputError, RankError) as error:

@@ -57,6 +57,11 @@ def test_ranks_that_each_sum_some_groups_of_sparse_cells_get_exactly_the_sums_of
         assert len(alone[0][0]) == 40 and together == alone
 
 
+def test_one_rank_may_have_used_the_study_before(outcomes):
+    first, second = outcomes["used_on_one_rank"]
+    assert first == second and isinstance(first, int) and first > 0
+
+
 def test_a_rank_that_leaves_is_noticed_at_once(outcomes):
     stayed, _ = outcomes["one_rank_leaves"]
     assert re.match("RankError: rank 0 lost touch.*--resume", stayed)

@@ -30,7 +30,7 @@ class GroupSums:
 
     def __init__(self, groups: np.ndarray, depth: np.ndarray, n_genes: int, dtype: type = np.float64) -> None:
         self.groups, self.depth = groups, depth
-        self.shape = (groups.max() + 2, n_genes)  # the last row, which −1 indexes, takes the cells without a group
+        self.shape = (groups.max() + 2, n_genes)  # with a spare last row, which the group −1 indexes
         self._sum_x: np.ndarray = np.zeros(self.shape, dtype)
         # Σd to each power is alike for all genes, until a value is missing.
         self._totals = [self._by_group(np.arange(len(groups)), power) for power in self._POWERS]

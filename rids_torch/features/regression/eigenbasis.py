@@ -46,7 +46,7 @@ class Design(NamedTuple):
 
     Attributes:
         matrix: H, [regulators, samples], weighted, centred and divided by ``scale``. With a truncated basis it is None,
-            since it would take much memory and ``rotated`` gives it back exactly.
+            since it would take much memory and can be restored from ``rotated``.
         basis: the eigenvectors of HᵀH under the sample weights.
         rotated: H in that basis, [regulators, directions].
         squares: the entries of ``rotated``, squared.
