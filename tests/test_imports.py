@@ -8,7 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "rids_torch"
 ORDER = [
-    *("compat", "errors", "version", "wording", "stats", "settings", "runtime", "notes", "gene_names"),
+    *("compat", "errors", "version", "wording", "stats", "settings", "runtime", "eigenvectors", "notes", "gene_names"),
     *("io.formats", "sheet", "data", "de", "propose.names", "io.layout", "io.knowledge", "propose", "io"),
     *("nn", "ranking", "training", "features", "classifier", "evidence", "simulation", "analysis", "paper", "theory"),
     *("train", "output"),

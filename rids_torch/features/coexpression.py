@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rids_torch.eigenvectors import EXACT_UP_TO, leading_eigenvectors
 from rids_torch.features.regression.eigenbasis import to_float64
 from rids_torch.features.ridge import Ridge, gram_matrix, ridges, self_columns, unit_profiles
 from rids_torch.runtime.parallel import MATRIX_BAND, on_this_rank, parallel_map
-from rids_torch.stats import EXACT_UP_TO, leading_eigenvectors
 from rids_torch.training.scaled_data import ScaledData
 
 # Rules of thumb.

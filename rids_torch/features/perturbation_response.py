@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.special import expit
 
 from rids_torch.de.estimate import Effects
+from rids_torch.eigenvectors import leading_directions
 from rids_torch.features.regression.candidate_lists import CandidateLists
 from rids_torch.runtime.parallel import by_columns, column_runs, joined, parallel_results
 from rids_torch.sheet.conditions import perturbed_mask
-from rids_torch.stats import leading_directions
 from rids_torch.training.scaled_data import ScaledData
 
 # Rules of thumb.

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 
 from rids_torch.de.tables import MAX_ROWS
+from rids_torch.eigenvectors import EXACT_UP_TO
 from rids_torch.errors import InputError
 from rids_torch.features.shortlist import list_length
 from rids_torch.runtime.distributed import ProcessGroup
 from rids_torch.runtime.machine import free_memory
 from rids_torch.settings import Settings
-from rids_torch.stats import EXACT_UP_TO, float_type
+from rids_torch.stats import float_type
 
 _FEWER_REGULATORS = "Name fewer regulators with --regulators, keep only the variable genes"
 _FEWER_SAMPLES = "If the samples are cells, pool them with --assay single-cell; if not, average the replicates"

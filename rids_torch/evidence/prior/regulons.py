@@ -13,8 +13,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.special import expit
 
+from rids_torch.eigenvectors import leading_eigenvectors
 from rids_torch.runtime.parallel import parallel_map
-from rids_torch.stats import leading_eigenvectors, safe_divide
+from rids_torch.stats import safe_divide
 
 # These were chosen on the four public sets with a gold standard.
 _COMPONENTS = 200  # of a profile; further ones are mostly noise

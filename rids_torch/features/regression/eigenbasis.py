@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rids_torch.eigenvectors import leading_directions
 from rids_torch.features.regression.candidate_lists import CandidateLists
-from rids_torch.stats import leading_directions
 
 _FINITE_DIFFERENCE = 0.01  # the step in log b for H's derivative, whose error is then about 1 %, far above rounding
 _FLOAT64_UP_TO = 1800  # rows and columns; only screens are larger, and their matrices are well conditioned
