@@ -20,7 +20,16 @@ from scipy.sparse.linalg import splu
 
 from rids_torch.analysis.experiments import Experiments
 from rids_torch.nn.indirect import DoseSteps, IndirectEffects, smooth_kernel
-from rids_torch.runtime.parallel import by_columns, by_rows, column_runs, joined, on_this_rank, parallel_map, runs_of
+from rids_torch.runtime.parallel import (
+    MATRIX_BAND,
+    by_columns,
+    by_rows,
+    column_runs,
+    joined,
+    on_this_rank,
+    parallel_map,
+    runs_of,
+)
 from rids_torch.stats import safe_divide, signal_share
 
 # The kernel's constants were chosen on the real and simulated pairs of docs/reference/accuracy.md.
@@ -32,7 +41,6 @@ _TEMPER = 2  # divides the log likelihood, since the experiments are not as inde
 LARGE_Z = 3.5  # one gene in some thousands reaches it by chance; a residual this large is kept, and not shrunk
 _BLOCK = 1000  # experiments that are solved exactly, in about a second; each further block fits what the others left
 _ROWS = 64  # experiments whose clamps are dense at once
-_GENES = 256  # in a task; with fewer, matrix products lose speed
 _EXACT = 1e-6  # a penalty that only makes a system solvable
 _MIN_SINGLES = 3  # for their mean to stand for a gene that was not tried
 
@@ -218,7 +226,9 @@ def _fit_block(
         smooth_dual = dose * duals[1] if embedding.shape[1] else left[:0]
         return added_weights.astype("f4"), smooth_dual.astype("f4"), signal, noise
 
-    added, duals, learned["signal"], learned["noise"] = joined(of_genes, runs_of(len(learned["unit"]), _GENES), axis=-1)
+    added, duals, learned["signal"], learned["noise"] = joined(
+        of_genes, runs_of(len(learned["unit"]), MATRIX_BAND), axis=-1
+    )
     learned["weights"][used] += added
     if embedding.shape[1]:
         learned["anchors"] = np.vstack([learned["anchors"], places])

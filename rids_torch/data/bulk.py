@@ -10,6 +10,7 @@ from rids_torch.data.size_factors import size_factors
 from rids_torch.errors import InputError
 from rids_torch.io.formats.limits import check_size
 from rids_torch.io.formats.matrix import Matrix
+from rids_torch.stats import row_totals
 from rids_torch.wording import count, examples
 
 _MAX_VALUE = 1e100  # sums of squares stay finite in float64; anything larger is a program's mark for a gap
@@ -76,7 +77,7 @@ def measured_genes(values: np.ndarray, genes: list[str], notes: list[str]) -> tu
 
 def normalise_counts(values: np.ndarray, smallest_group: int, notes: list[str]) -> np.ndarray:
     """Divide the counts, in place, by their size factors, and return those."""
-    depth, has_counts = np.ones(len(values)), np.nansum(values, axis=1) > 0
+    depth, has_counts = np.ones(len(values)), row_totals(values) > 0
     if not has_counts.any():
         return depth
     factors = size_factors(values[has_counts], smallest_group)

@@ -14,6 +14,7 @@ from rids_torch.data.log1p import common_log1p_base
 from rids_torch.data.size_factors import size_factors
 from rids_torch.errors import InputError
 from rids_torch.sheet.schema import ONE_BATCH, stack_sheets
+from rids_torch.stats import row_totals
 from rids_torch.wording import examples
 
 
@@ -61,7 +62,7 @@ def _normalised_together(parts: Sequence[Dataset]) -> list[Dataset]:
     """Rescale the counts of all parts to one depth, by size factors that are estimated from all their samples."""
     depth = np.concatenate([np.ones(len(part.values)) if part.depth is None else part.depth for part in parts])
     counts = _stack_columns(parts, [part.values for part in parts]) * depth[:, None]
-    factors, has_counts = np.ones(len(counts)), np.nansum(counts, axis=1) > 0
+    factors, has_counts = np.ones(len(counts)), row_totals(counts) > 0
     if has_counts.any():
         ratios = depth[has_counts] / size_factors(counts[has_counts])
         factors[has_counts] = ratios / np.exp(np.log(ratios).mean())  # so that the values keep their size

@@ -14,6 +14,7 @@ from rids_torch.eigenvectors import leading_directions
 from rids_torch.features.regression.candidate_lists import CandidateLists
 from rids_torch.runtime.parallel import by_columns, column_runs, joined, parallel_results
 from rids_torch.sheet.conditions import perturbed_mask
+from rids_torch.stats import safe_divide
 from rids_torch.training.scaled_data import ScaledData
 
 # Rules of thumb.
@@ -118,7 +119,7 @@ class PooledEffects:
                 information,
             ),
         }
-        return {name: _ratio(*totals_and_weights[name]()).T for name in names}
+        return {name: safe_divide(*totals_and_weights[name](), np.nan).astype(np.float32).T for name in names}
 
     def _z(self, genes: slice) -> np.ndarray:
         """Return the z-scores, [perturbations, genes], with NaN for a perturbation's own targets."""
@@ -128,13 +129,10 @@ class PooledEffects:
 
     def _of(self, measured: np.ndarray, genes: slice) -> np.ndarray:
         """Copy some columns of an array of effects, with NaN for the genes that were not measured."""
-        values, own = np.full(self._change[:, genes].shape, np.nan, np.float32), measured[:, genes]
-        values[:, : own.shape[1]] = own
+        values = np.full(self._change[:, genes].shape, np.nan, np.float32)
+        measured_part = measured[:, genes]
+        values[:, : measured_part.shape[1]] = measured_part
         return values
-
-
-def _ratio(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    return (total / np.where(weight > 0, weight, np.nan)).astype(np.float32, copy=False)
 
 
 def _zero_filled(values: np.ndarray) -> np.ndarray:

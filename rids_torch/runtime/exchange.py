@@ -29,12 +29,9 @@ def exchange(value: T) -> list[T]:
     """Return every rank's value, as ``all_gather_object`` does. That takes several times as long for arrays."""
     device, ranks = "cuda" if dist.get_backend() == "nccl" else "cpu", range(dist.get_world_size())
     parts = [torch.frombuffer(part, dtype=torch.uint8).to(device) for part in _pickled(value)]
-    counts = _all_gather(torch.tensor([len(parts)], device=device))
-    own_sizes = [len(part) for part in parts] + [0] * (int(max(counts)) - len(parts))
-    sizes = _all_gather(torch.tensor(own_sizes, device=device))
+    sizes = _sizes_by_rank(parts)
     by_rank = [
-        parts if rank == dist.get_rank() else [parts[0].new_empty(size) for size in sizes[rank].tolist() if size]
-        for rank in ranks
+        parts if rank == dist.get_rank() else [parts[0].new_empty(size) for size in sizes[rank]] for rank in ranks
     ]
     for sending in [dist.broadcast(part, rank, async_op=True) for rank in ranks for part in by_rank[rank]]:
         sending.wait()
@@ -60,7 +57,15 @@ def _unpickled(parts: list[Tensor]) -> Any:
     return pickle.loads(stream, buffers=arrays)
 
 
-def _all_gather(own: Tensor) -> list[Tensor]:
-    gathered = [torch.empty_like(own) for _ in range(dist.get_world_size())]
-    dist.all_gather(gathered, own)
+def _sizes_by_rank(parts: list[Tensor]) -> list[list[int]]:
+    """Return the sizes of every rank's parts. An all-gather needs equal lengths, so they travel padded."""
+    sizes = torch.tensor([len(part) for part in parts], device=parts[0].device)
+    counts = [int(count) for count in _all_gather(sizes.new_tensor([len(parts)]))]
+    padded = torch.nn.functional.pad(sizes, (0, max(counts) - len(parts)))
+    return [of_rank[:count].tolist() for of_rank, count in zip(_all_gather(padded), counts, strict=True)]
+
+
+def _all_gather(tensor: Tensor) -> list[Tensor]:
+    gathered = [torch.empty_like(tensor) for _ in range(dist.get_world_size())]
+    dist.all_gather(gathered, tensor)
     return gathered

@@ -44,8 +44,11 @@ class Workers(NamedTuple):
 
     def share_rows(self, array: np.ndarray) -> None:
         """Complete an array in place, whose row i has been filled on rank i mod ``ranks``."""
-        for run in runs_of(len(array), _ROWS_AT_ONCE * self.ranks) if self.ranks > 1 else ():
-            for rank, rows in enumerate(self.gather(array[run][self.rank :: self.ranks].copy(), array.shape)):
+        if self.ranks == 1:
+            return
+        for run in runs_of(len(array), _ROWS_AT_ONCE * self.ranks):
+            filled_here = array[run][self.rank :: self.ranks].copy()
+            for rank, rows in enumerate(self.gather(filled_here, array.shape)):
                 array[run][rank :: self.ranks] = rows
 
 
@@ -80,8 +83,9 @@ def over_ranks(task: Callable[[S], T], items: Sequence[S]) -> list[T]:
     workers = current_workers()
     first, end = (len(items) * rank // workers.ranks for rank in (workers.rank, workers.rank + 1))
     with using_workers(_ALONE):
-        own = [task(item) for item in items[first:end]]
-    return list(chain.from_iterable(workers.gather(own, len(items))))
+        local_results = [task(item) for item in items[first:end]]
+    by_rank = workers.gather(local_results, len(items))
+    return list(chain.from_iterable(by_rank))
 
 
 def by_rows(task: Callable[..., Arrays], *arrays: np.ndarray) -> Arrays:

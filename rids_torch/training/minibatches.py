@@ -55,10 +55,7 @@ class MicroBatch:
     """
 
     def __init__(self, experiments: Experiments, columns: slice) -> None:
-        selected = [
-            States(*(field[..., columns] for field in states))
-            for states in (experiments.steady_states, experiments.segments)
-        ]
+        selected = [_select(states, columns) for states in (experiments.steady_states, experiments.segments)]
         self.environments = torch.cat([states.environments.flatten() for states in selected]).unique()
         self.steady_states, segments = (
             states._replace(environments=torch.searchsorted(self.environments, states.environments.contiguous()))
@@ -66,7 +63,7 @@ class MicroBatch:
         )
         self.columns, self.start = columns, experiments.start[:, columns].contiguous()
         self.steps = [
-            (elapsed[:running], _select(States(*reached), slice(running)))
+            (elapsed[:running], _contiguous(_select(States(*reached), slice(running))))
             for elapsed, *reached in zip(experiments.elapsed[:, columns], *segments, strict=True)
             if (running := int(elapsed.count_nonzero()))
         ]
@@ -78,7 +75,7 @@ class MicroBatch:
         """
 
         def offset(states: States) -> Tensor:
-            if len(offsets) == 1:  # the same for all states
+            if len(offsets) == 1:  # every state's batch and stimulus are then this one environment
                 return 2 * offsets.T
             batch, stimulus = (offsets.index_select(0, indices) for indices in states.environments)
             return (batch + stimulus).T.contiguous()
@@ -87,7 +84,7 @@ class MicroBatch:
             return (states.weights * (x - states.levels)).square().sum(1)
 
         # The states are held as views of the experiments, and made contiguous only for this step.
-        system, steady_states = model.system(), _select(self.steady_states, slice(None))
+        system, steady_states = model.system(), _contiguous(self.steady_states)
         x = system.rest(guess, steady_states.clamp, offset(steady_states), _ITERATIONS)
         squares, solved = error(x, steady_states), x.detach()[model.core]
         x = self.start
@@ -98,4 +95,8 @@ class MicroBatch:
 
 
 def _select(states: States, columns: slice) -> States:
-    return States(*(field[..., columns].contiguous() for field in states))
+    return States(*(field[..., columns] for field in states))
+
+
+def _contiguous(states: States) -> States:
+    return States(*(field.contiguous() for field in states))

@@ -89,6 +89,13 @@ def sparse_sums():
     return [[data.values.tolist(), data.variance.tolist()] for data in (together, rt.read(cells))]
 
 
+def large_arrays():
+    """The first rank sends one array that is large enough to travel apart from its pickle, and the second two."""
+    with process_group("cpu") as ranks:
+        by_rank = ranks.gather([np.arange(40_000 + number) * (RANK + 1) for number in range(RANK + 1)])
+    return [[[len(array), int(array.sum())] for array in arrays] for arrays in by_rank]
+
+
 def one_bad_task():
     def task(item):
         if item == 41:
@@ -155,7 +162,7 @@ if __name__ == "__main__":
         one_rank_leaves,
     ]
     of_cells = [shared_cells, used_on_one_rank, sparse_sums]
-    for scenario in [*refusals, repeated_groups, fit, *of_cells, nothing_left_behind, callers_group]:
+    for scenario in [*refusals, repeated_groups, large_arrays, fit, *of_cells, nothing_left_behind, callers_group]:
         try:
             outcomes[scenario.__name__] = scenario()
         except (rt.InputError, RankError) as error:

@@ -22,7 +22,7 @@ def split_finely(monkeypatch):
     monkeypatch.setattr(observations, "_BLOCK_VALUES", 150)
     monkeypatch.setattr(arrays, "BLOCK_VALUES", 4000)
     monkeypatch.setattr(ridge, "MATRIX_BAND", 3)
-    monkeypatch.setattr(indirect, "_GENES", 7)
+    monkeypatch.setattr(indirect, "MATRIX_BAND", 7)
     monkeypatch.setattr(indirect, "_ROWS", 2)
 
 

@@ -62,6 +62,11 @@ def test_one_rank_may_have_used_the_study_before(outcomes):
     assert first == second and isinstance(first, int) and first > 0
 
 
+def test_ranks_may_send_different_numbers_of_large_arrays(outcomes):
+    expected = [[[40_000, 799_980_000]], [[40_000, 1_599_960_000], [40_001, 1_600_040_000]]]
+    assert list(outcomes["large_arrays"]) == [expected, expected]
+
+
 def test_a_rank_that_leaves_is_noticed_at_once(outcomes):
     stayed, _ = outcomes["one_rank_leaves"]
     assert re.match("RankError: rank 0 lost touch.*--resume", stayed)

@@ -134,17 +134,19 @@ def accumulate(matrix: CellMatrix, groupings: Sequence[GroupSums]) -> None:
     for cells, genes in matrix.gaps():
         for sums in groupings:
             sums.discount(cells, genes, every_pair=True)
-    own = np.array([(sums.groups >= 0) & (sums.groups % workers.ranks == workers.rank) for sums in groupings])
-    for block in matrix.map_blocks(partial(_unpack, own.sum(0) > 0), one_ahead):
+    groups = np.array([sums.groups for sums in groupings])  # [groupings, rows]
+    added_here = (groups >= 0) & (groups % workers.ranks == workers.rank)
+    wanted = added_here.sum(0) > 0
+    for block in matrix.map_blocks(partial(_unpack, wanted), one_ahead):
         totals.append(block.total)
         if block.missing:
             for sums in groupings:
                 sums.discount(*block.missing, every_pair=False)
-        for row in block.by_row:
-            for sums in compress(groupings, own[:, row[0]].tolist()):
-                sums.add(*row)
+        for row, genes_of_row, values in block.by_row:
+            for sums in compress(groupings, added_here[:, row].tolist()):
+                sums.add(row, genes_of_row, values)
     # Once the sums are shared, nothing would show that the ranks had read different files.
-    workers.gather(None, (totals, [zlib.crc32(sums.groups.tobytes()) for sums in groupings]))
+    workers.gather(None, (totals, zlib.crc32(groups.tobytes())))
     for sums in groupings:
         for array in sums.arrays:
             workers.share_rows(array)
@@ -159,9 +161,9 @@ def _unpack(wanted: np.ndarray, block: CellBlock) -> _Unpacked:
         rows, columns = marks[block.cells].nonzero()
         values, missing = zero_filled(values), (block.rows[rows], columns)
         total = values.data.sum()
-    kept = wanted[block.rows]
-    by_cell = _by_cell(values)
-    by_row = [(row, *by_cell[cell]) for row, cell in np.c_[block.rows, block.cells][kept].tolist()]
+    by_cell, kept = _by_cell(values), wanted[block.rows]
+    rows_and_cells = zip(block.rows[kept].tolist(), block.cells[kept].tolist(), strict=True)
+    by_row = [(row, *by_cell[cell]) for row, cell in rows_and_cells]
     return _Unpacked(by_row, missing, float(total))
 
 

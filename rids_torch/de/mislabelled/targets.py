@@ -48,7 +48,7 @@ class TargetCheck:
 
         def of_genes(run: slice) -> tuple[np.ndarray, np.ndarray]:
             logs = _logs(data, data.values[np.ix_(rows, columns[run])])
-            baselines = np.array([quantile(logs[own]) for own in baseline_rows])
+            baselines = np.array([quantile(logs[samples]) for samples in baseline_rows])
             shift = np.nan_to_num(logs - baselines[self._batches]) * direction[run]
             return shift, quantile(np.where(self._perturbs[:, run], np.nan, np.abs(shift)))
 

@@ -14,6 +14,7 @@ _DIGITS = 7  # as many as float32 holds
 _LOWEST_PLAIN = -4  # the exponent below which printf turns to scientific notation
 _MAX_EXPONENT = 290  # up to which scaling a number cannot overflow
 _NEAR_A_TIE = 1e-6  # of the last digit; far above what scaling rounds off
+_NO_POINT = -1  # among the digits of a number below 1, whose prefix holds it
 _NUL_STAND_IN = b"\xff"  # which UTF-8 never uses, for a zero that is part of a text
 _RESTORE_NUL = bytes.maketrans(_NUL_STAND_IN, b"\0")
 
@@ -53,7 +54,8 @@ def _by_exponent() -> tuple[np.ndarray, ...]:
         if 0 <= exponent < _DIGITS:
             rows.append((scale, exponent, "", ""))
         elif _LOWEST_PLAIN <= exponent < 0:
-            rows.append((scale, -1, "0." + "0" * (-1 - exponent), ""))
+            leading_zeros = "0" * (-exponent - 1)
+            rows.append((scale, _NO_POINT, f"0.{leading_zeros}", ""))
         else:
             rows.append((scale, 0, "", f"e{exponent:+03d}"))
     scales, points, prefixes, suffixes = zip(*rows, strict=True)
